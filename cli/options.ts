@@ -1,0 +1,95 @@
+import { type Command, Option } from 'commander';
+import type { Range, SoftmaxOptions } from '../attention/softmax.js';
+import { badArgument, CiphermaxError } from '../he/errors.js';
+import type { CommandContext } from './command.js';
+
+/** The values of the flags that `addSharedOptions` adds. */
+export type SharedFlags = Omit<SoftmaxOptions, 'onProgress' | 'signal'>;
+
+const MAX_THREADS = 1024;
+const DECIMAL = /^[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?$/i;
+
+const SHARED_OPTIONS: Record<keyof SharedFlags, () => Option> = {
+  redis: () => new Option('--redis <url>', 'the Redis server that holds the job queue').argParser(parseRedisUrl),
+  device: () => new Option('--device <name>', 'auto (the default), cpu, opencl or opencl:INDEX').argParser(parseDevice),
+  threads: () =>
+    new Option('--threads <n>', 'how many CPU threads to use').argParser(integerParser('--threads', 1, MAX_THREADS)),
+  keys: () => new Option('--keys <dir>', "the folder that keeps the keys (default: the user's cache folder)"),
+  client: () =>
+    new Option('--client <name>', 'the library that holds the secret key, native by default').choices([
+      'native',
+      'seal',
+    ]),
+  simulate: () => new Option('--simulate', 'run the circuit on floats with injected noise; nothing is encrypted'),
+  params: () =>
+    new Option('--params <name>', 'the CKKS parameters, n16 by default; the other is a toy for tests').choices([
+      'n16',
+      'insecure-n12',
+    ]),
+};
+
+/** Adds the shared flags, or only those named. A flag that is not given stays undefined, so the library decides. */
+export function addSharedOptions(
+  command: Command,
+  names: readonly (keyof SharedFlags)[] = Object.keys(SHARED_OPTIONS) as (keyof SharedFlags)[],
+): Command {
+  for (const name of names) command.addOption(SHARED_OPTIONS[name]().helpGroup('Shared options:'));
+  return command;
+}
+
+/** The library's options for these flags, tied to the progress display and to Ctrl-C. */
+export function softmaxOptions(flags: SharedFlags, context: CommandContext): SoftmaxOptions {
+  const { redis, device, threads, keys, client, simulate, params } = flags;
+  const onProgress = context.progress.report;
+  return { redis, device, threads, keys, client, simulate, params, onProgress, signal: context.signal };
+}
+
+/** `--range`, mandatory, as a `Range`. */
+export function rangeOption(): Option {
+  return new Option('--range <lo,hi>', 'public bounds on the scores, as in --range=-128,0')
+    .argParser(parseRange)
+    .makeOptionMandatory();
+}
+
+export function algorithmOption(): Option {
+  return new Option('--algorithm <name>', "the paper's version A or B, or the planner's choice")
+    .choices(['auto', 'a', 'b'])
+    .default('auto');
+}
+
+export function bitsOption(): Option {
+  return new Option('--bits <n>', 'the accuracy wanted on the worst value, in bits').argParser(
+    integerParser('--bits', 1, 52),
+  );
+}
+
+/** An argument parser for commander that takes whole numbers from `min` to `max`. */
+export function integerParser(flag: string, min: number, max = Number.MAX_SAFE_INTEGER): (text: string) => number {
+  const bounds = max === Number.MAX_SAFE_INTEGER ? `of at least ${min}` : `from ${min} to ${max}`;
+  return (text) => {
+    const value = /^[+-]?\d+$/.test(text) ? Number(text) : NaN;
+    if (!(value >= min && value <= max)) throw badArgument(flag, `a whole number ${bounds}`, text);
+    return value;
+  };
+}
+
+export function parseRange(text: string): Range {
+  const bounds = text.split(',').map((part) => part.trim().replace('−', '-'));
+  const [low, high] = bounds.map((bound) => (DECIMAL.test(bound) ? Number(bound) : NaN));
+  if (bounds.length !== 2 || !Number.isFinite(low) || !Number.isFinite(high)) {
+    throw badArgument('--range', 'two finite numbers with a comma between them, as in --range=-128,0', text);
+  }
+  if (low >= high) throw badArgument('--range', 'a low bound and then a higher one, as in --range=-128,0', text);
+  return [low, high];
+}
+
+function parseDevice(text: string): string {
+  if (/^(auto|cpu|opencl(:\d+)?)$/.test(text)) return text;
+  throw badArgument('--device', 'auto, cpu, opencl or opencl:INDEX', text);
+}
+
+function parseRedisUrl(text: string): string {
+  if (/^rediss?:\/\//.test(text) && URL.canParse(text)) return text;
+  // The value can hold a password, so it is not shown.
+  throw new CiphermaxError('BAD_ARGUMENT', 'Expected --redis to be a URL such as redis://localhost:6379.');
+}

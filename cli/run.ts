@@ -1,0 +1,78 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { Command, CommanderError } from 'commander';
+import { CiphermaxError, isBadInput } from '../he/errors.js';
+import { PACKAGE_ROOT } from '../he/paths.js';
+import type { CommandContext, RegisterCommand } from './command.js';
+import { ProgressDisplay } from './progress.js';
+
+const EXIT = { failed: 1, badInput: 2, interrupted: 130 } as const;
+/** npm and npx pass on a Ctrl-C that the terminal has already delivered, so one key press can arrive twice. */
+const ECHO_MS = 500;
+
+/** Runs the command that the process's arguments name, and sets the exit code. */
+export async function runCommandLine(commands: readonly RegisterCommand[]): Promise<void> {
+  const progress = new ProgressDisplay(process.stderr);
+  const context: CommandContext = { progress, ...watchInterrupts(progress) };
+  const fail = (error: unknown): number => {
+    progress.clear();
+    return context.signal.aborted ? EXIT.interrupted : reportFailure(error);
+  };
+  process.on('uncaughtException', (error) => process.exit(fail(error)));
+  // A reader that has seen enough, such as `head`, closes the pipe. That is no failure.
+  process.stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.code === 'EPIPE' ? 0 : fail(error)));
+  process.stderr.on('error', () => {});
+
+  try {
+    const program = createProgram();
+    for (const register of commands) register(program, context);
+    await program.parseAsync();
+    progress.clear();
+  } catch (error) {
+    process.exitCode = fail(error);
+  }
+  if (context.signal.aborted) process.exit(EXIT.interrupted);
+}
+
+function createProgram(): Command {
+  const { version, description } = JSON.parse(readFileSync(join(PACKAGE_ROOT, 'package.json'), 'utf8'));
+  return new Command('ciphermax')
+    .description(description)
+    .version(version, '-V, --version', 'print the version')
+    .helpOption('-h, --help', 'print this help')
+    .helpCommand('help [command]', "print a command's options and an example")
+    .showHelpAfterError('Add --help for the usage.')
+    .configureOutput({ outputError: (message, write) => write(hidePasswords(message)) })
+    .exitOverride();
+}
+
+function watchInterrupts(progress: ProgressDisplay): Omit<CommandContext, 'progress'> {
+  const controller = new AbortController();
+  let graceSeconds = 2;
+  let firstAt = 0;
+  process.on('SIGINT', () => {
+    if (controller.signal.aborted) {
+      if (performance.now() - firstAt > ECHO_MS) process.exit(EXIT.interrupted);
+      return;
+    }
+    firstAt = performance.now();
+    progress.print('Interrupted.');
+    controller.abort();
+    setTimeout(() => process.exit(EXIT.interrupted), graceSeconds * 1000);
+  });
+  return { signal: controller.signal, setGracePeriod: (seconds) => void (graceSeconds = seconds) };
+}
+
+/** Prints the failure and returns its exit code. Only a fault of the program gets a stack trace. */
+function reportFailure(error: unknown): number {
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT.badInput;
+  const isFault = error instanceof Error && !(error instanceof CiphermaxError) && !('syscall' in error);
+  const text = error instanceof Error ? (isFault && error.stack) || error.message : String(error);
+  process.stderr.write(`error: ${hidePasswords(text)}\n`);
+  return isBadInput(error) ? EXIT.badInput : EXIT.failed;
+}
+
+/** A mistyped flag is echoed with its value, which can be a Redis URL. */
+function hidePasswords(text: string): string {
+  return text.replace(/:\/\/[^\s/:@]*:\S*@/g, '://***@');
+}
