@@ -42,11 +42,7 @@ export class ProgressDisplay {
 
   /** The `onProgress` of the library's options. */
   readonly report = (progress: Progress): void => {
-    if (progress.status === 'warning') {
-      if (!this.warned.has(progress.message)) this.print(`warning: ${progress.message}`);
-      this.warned.add(progress.message);
-      return;
-    }
+    if (progress.status === 'warning') return this.warn(progress.message);
     const at = this.now();
     const previous = this.last?.progress.status === progress.status ? this.last : undefined;
     this.last = { progress, at };
@@ -57,6 +53,12 @@ export class ProgressDisplay {
     this.barShown = this.terminal;
     // A line that wraps cannot be erased.
     this.stream.write(this.terminal ? ERASE_LINE + line.slice(0, (this.stream.columns || 80) - 1) : `${line}\n`);
+  };
+
+  /** Prints each different warning once. */
+  readonly warn = (message: string): void => {
+    if (!this.warned.has(message)) this.print(`warning: ${message}`);
+    this.warned.add(message);
   };
 
   /** Prints a line that stays. */

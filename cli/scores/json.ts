@@ -1,0 +1,97 @@
+import { CiphermaxError } from '../../he/errors.js';
+import { type ScoreTable, TableBuilder } from './table.js';
+import { isScore, notAScore, parseValue, quote } from './value.js';
+
+const MAX_DEPTH = 64;
+const MAX_WORD_LENGTH = 4096;
+const PUNCTUATION_OR_WORD = /[[\]{},\n]|[^[\]{},\s]+/g;
+
+/**
+ * Reads nested arrays, whose innermost ones are the rows. JSON.parse would need the whole text at once, and neither
+ * it nor the streaming parsers accept the -Infinity that Python writes.
+ */
+export async function readJson(texts: AsyncIterable<string>, name: string): Promise<ScoreTable> {
+  const parser = new ArrayParser(name);
+  let unfinished = '';
+  for await (const chunk of texts) {
+    const text = unfinished + chunk;
+    const tokens = text.match(PUNCTUATION_OR_WORD) ?? [];
+    // A word that touches the end of the chunk may go on in the next.
+    unfinished = /[^[\]{},\s]/.test(text.slice(-1)) ? (tokens.pop() ?? '') : '';
+    for (const token of tokens) parser.take(token);
+    if (unfinished.length > MAX_WORD_LENGTH) throw notAScore(parser.place(), unfinished);
+  }
+  if (unfinished) parser.take(unfinished);
+  return parser.finish();
+}
+
+class ArrayParser {
+  private readonly table: TableBuilder;
+  private line = 1;
+  private depth = 0;
+  /** How deep the scores lie, once the first row has shown it. */
+  private rowDepth?: number;
+  private afterItem = false;
+
+  constructor(private readonly name: string) {
+    this.table = new TableBuilder(name);
+  }
+
+  take(token: string): void {
+    if (token === '\n') this.line++;
+    else if (token === ',') this.comma();
+    else if (token === '[') this.open();
+    else if (token === ']') this.close();
+    else if (token === '{') this.refuse('found an object', 'Save the array of rows alone, as in [[1, 2], [3, 4]].');
+    else this.value(token);
+  }
+
+  finish(): ScoreTable {
+    if (this.depth > 0) this.refuse('the text ends inside an array', 'The file may be cut short: save it again.');
+    return this.table.finish();
+  }
+
+  place(): string {
+    return `${this.name}, line ${this.line} (row ${this.table.row}, column ${this.table.column})`;
+  }
+
+  private comma(): void {
+    if (!this.afterItem) this.refuse('a comma has no value before it', 'Write null for a masked place.');
+    this.afterItem = false;
+  }
+
+  private open(): void {
+    // Arrays may follow each other at the top with no comma, as in JSON Lines.
+    if (this.afterItem && this.depth > 0) this.refuse('a comma is missing before "["', 'Add it.');
+    if (this.depth === this.rowDepth) this.refuseNesting();
+    if (++this.depth > MAX_DEPTH) this.refuse(`arrays are nested over ${MAX_DEPTH} deep`, 'Save an array of rows.');
+    this.afterItem = false;
+  }
+
+  private close(): void {
+    if (this.depth === 0) this.refuse('"]" closes no array', 'Remove it.');
+    this.rowDepth ??= this.depth;
+    if (this.depth-- === this.rowDepth) this.table.endRow();
+    this.afterItem = true;
+  }
+
+  private value(word: string): void {
+    if (this.depth === 0) this.refuse(`${quote(word)} is outside any array`, 'Remove it.');
+    if (this.afterItem) this.refuse(`a comma is missing before ${quote(word)}`, 'Add it.');
+    const text = word[0] === '"' && word.length > 2 && word.endsWith('"') ? word.slice(1, -1) : word;
+    const value = parseValue(text);
+    if (!isScore(value)) throw notAScore(this.place(), text);
+    this.rowDepth ??= this.depth;
+    if (this.depth !== this.rowDepth) this.refuseNesting();
+    this.table.push(value);
+    this.afterItem = true;
+  }
+
+  private refuseNesting(): never {
+    this.refuse('numbers and arrays are mixed', 'Nest every row equally deep.');
+  }
+
+  private refuse(cause: string, remedy: string): never {
+    throw new CiphermaxError('BAD_FILE', `${this.place()}: ${cause}. ${remedy}`);
+  }
+}
