@@ -15,13 +15,13 @@ export async function readDelimited(
   const lastHeading = layout.heading.at(-1)?.number ?? 0;
   const table = new TableBuilder(name);
   const marks = new DecimalMarks(name, layout.separator);
-  let countingLine: Line | undefined;
+  const numbering = new Numbering();
   for await (const line of lines) {
     if (line.number <= lastHeading) continue;
     const cells = splitCells(line.text, layout.separator);
     if (!cells) throw lineError(name, line, 'a quotation mark is not closed. Close or remove it.');
     if (layout.labelled) cells.shift();
-    else if (table.row === 1 && countsColumns(cells)) countingLine = line;
+    else numbering.observe(cells, line);
     for (const cell of cells) {
       const value = parseCell(cell);
       if (!isScore(value)) {
@@ -33,10 +33,7 @@ export async function readDelimited(
     table.endRow();
   }
   marks.finish();
-  if (countingLine && marks.anyFraction) {
-    const cause = `${quote(countingLine.text)} could be column numbers or scores`;
-    throw lineError(name, countingLine, `${cause}. Put # before a header, or write the first score with decimals.`);
-  }
+  if (marks.anyFraction) numbering.refuse(name);
 
   const result = table.finish();
   if (lastHeading > 0) warn(`${name}: the text up to line ${lastHeading} is taken as a heading.`);
@@ -50,6 +47,37 @@ async function* contentLines(texts: AsyncIterable<string>, name: string): AsyncG
   for await (const line of splitLines(texts, name, LIMITS.lineLength)) {
     const kept = content(line);
     if (kept) yield kept;
+  }
+}
+
+/** Notices a first line or a first column that only counts. Beside fractions, those are seldom scores. */
+class Numbering {
+  private first?: Line;
+  private ofColumns = false;
+  private ofRows = true;
+  private start = 0;
+  private rows = 0;
+
+  observe(cells: readonly string[], line: Line): void {
+    if (!this.first) {
+      this.first = line;
+      this.ofColumns = countsColumns(cells);
+      this.start = cells[0] === '1' ? 1 : 0;
+    }
+    this.ofRows &&= cells[0] === String(this.start + this.rows++);
+  }
+
+  refuse(name: string): void {
+    if (!this.first) return;
+    const otherwise = 'or write the first score with decimals';
+    if (this.ofColumns) {
+      const cause = `${quote(this.first.text)} could be column numbers or scores`;
+      throw lineError(name, this.first, `${cause}. Put # before a header, ${otherwise}.`);
+    }
+    if (this.ofRows && this.rows >= 3) {
+      const cause = 'the first column could be row numbers or scores';
+      throw lineError(name, this.first, `${cause}. Remove row numbers, ${otherwise}.`);
+    }
   }
 }
 

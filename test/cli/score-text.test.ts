@@ -95,6 +95,7 @@ test.each([
   ['1,2x,3\n4,5,6', /line 1: .* a heading or a row with a mistake/],
   ['1.5f,2.5f\n4,5', /line 1: .* a heading or a row with a mistake/],
   ['0,1,2\n0.5,1.5,2.5', /line 1: .* column numbers or scores/],
+  ['0,0.5\n1,1.5\n2,2.5', /first column could be row numbers or scores/],
   ['1.234;2,5', /"1.234" on line 1 has a point, and "2,5" on line 1 has a comma/],
   ['1,234\t5', /decimals or thousands/],
   ['1 234,5\t5', /"1 234,5" is not a score/],
