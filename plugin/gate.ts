@@ -1,0 +1,158 @@
+import type { SoftmaxService } from '../attention/softmax.js';
+import { CiphermaxError } from '../he/errors.js';
+import { MASKED_BELOW } from '../models/rows.js';
+import type { ScoreRows } from '../models/rows.js';
+import type { Encryption, Settings } from './options.js';
+import { MAX_WIDTH } from './profile.js';
+import type { LayerRange } from './profile.js';
+import { headOf, widened } from './ranges.js';
+
+/** One softmax of a model, with its public range. */
+export interface Site {
+  readonly label: string;
+  range: LayerRange;
+}
+
+/** Sees each call in the clear, on the client, for the fidelity report. */
+export type Observer = (site: Site, rows: ScoreRows, probabilities: Float64Array) => void;
+
+/** Below this, adding a mask has rounded the score away. */
+const ABSORBED_BELOW = -1e30;
+
+/** The one way from a model to the softmax service: it shifts the scores, checks their range, and counts. */
+export class SoftmaxGate {
+  readonly encryption: Encryption;
+  observer?: Observer;
+  private readonly counts = { attentionCalls: 0, tokenCalls: 0, bootstraps: 0, widenings: 0 };
+  private readonly closing = new AbortController();
+  private readonly signal: AbortSignal;
+
+  constructor(
+    private readonly service: SoftmaxService,
+    private readonly settings: Settings,
+  ) {
+    const { counts, closing } = this;
+    this.signal = settings.signal ? AbortSignal.any([settings.signal, closing.signal]) : closing.signal;
+    this.encryption = {
+      simulated: service.simulated,
+      get stats() {
+        return { ...counts };
+      },
+    };
+  }
+
+  async attention(site: Site, rows: ScoreRows): Promise<Float64Array> {
+    const probabilities = await this.send(site, rows, this.admit(site, rows));
+    this.counts.attentionCalls++;
+    restoreMasks(rows, probabilities);
+    return probabilities;
+  }
+
+  /** `logits` is asked again after a widening, since it may put banned tokens at the bottom of the range. */
+  async tokens(site: Site, logits: (range: LayerRange) => ScoreRows, temperature: number): Promise<Float64Array> {
+    const before = site.range;
+    let rows = logits(before);
+    let shifted = this.admit(site, rows);
+    if (site.range !== before) shifted = this.admit(site, (rows = logits(site.range)));
+    const probabilities = await this.send(site, rows, shifted, temperature);
+    this.counts.tokenCalls++;
+    return probabilities;
+  }
+
+  /** Rejects the calls in flight and all later ones. */
+  close(): void {
+    this.closing.abort(new CiphermaxError('CLOSED', 'The model was disposed. Load it again to use it.'));
+  }
+
+  private async send(site: Site, rows: ScoreRows, scores: Float64Array, temperature = 1): Promise<Float64Array> {
+    const { signal } = this;
+    const { label } = site;
+    const { dim } = rows;
+    signal.throwIfAborted();
+    let { width } = site.range;
+    if (temperature !== 1) {
+      width = temperedWidth(site.range, temperature);
+      for (let i = 0; i < scores.length; i++) scores[i] /= temperature;
+    }
+    const request = { scores, rows: scores.length / dim, dim, range: [-width, 0] as const, label, signal };
+    const result = await this.service.run(request).finally(() => signal.throwIfAborted());
+    this.counts.bootstraps += result.bootstraps;
+    this.observer?.(site, rows, result.probabilities);
+    return result.probabilities;
+  }
+
+  /** The scores moved into [-width, 0] by the public shifts, and by nothing that depends on them. */
+  private admit(site: Site, rows: ScoreRows): Float64Array {
+    const { scores, dim } = rows;
+    const { width, shifts } = site.range;
+    const shifted = new Float64Array(scores.length);
+    let worst = { excess: 0, score: 0, head: 0 };
+    for (let row = 0; row * dim < scores.length; row++) {
+      const head = headOf(row, rows, shifts.length);
+      const shift = shifts[head];
+      for (let i = row * dim; i < (row + 1) * dim; i++) {
+        const score = scores[i];
+        const value = (shifted[i] = score <= MASKED_BELOW ? -Infinity : score - shift);
+        if (value === -Infinity || (value <= 0 && value >= -width)) continue;
+        if (!Number.isFinite(score)) throw notFinite(site, score);
+        const excess = Math.max(value, -width - value);
+        if (excess > worst.excess) worst = { excess, score, head };
+      }
+    }
+    if (worst.excess === 0) return shifted;
+
+    const wider = widened(site.range, width + 2 * worst.excess + 1);
+    if (!this.settings.widen || wider.width > MAX_WIDTH) throw outOfRange(site, worst, this.settings.widen);
+    site.range = wider;
+    this.counts.widenings++;
+    const message = `The range of ${site.label} grew from ${width} to ${wider.width} wide. The worker can see that.`;
+    this.settings.onProgress?.({ status: 'warning', message });
+    return this.admit(site, rows);
+  }
+}
+
+function temperedWidth(range: LayerRange, temperature: number): number {
+  const { width } = widened(range, range.width / temperature);
+  if (width <= MAX_WIDTH) return width;
+  const lowest = Math.ceil((1000 * range.width) / MAX_WIDTH) / 1000;
+  throw new CiphermaxError(
+    'OUT_OF_RANGE',
+    `At temperature ${temperature} the logits span ${Math.ceil(range.width / temperature)}, and the limit is ` +
+      `${MAX_WIDTH}. Use a temperature of at least ${lowest}, or greedy decoding.`,
+  );
+}
+
+/**
+ * Masks are public, so masked places get their exact value. In a row with no visible place, as padding has,
+ * a plain softmax spreads evenly over the least masked places; such a row holds nothing but the mask.
+ */
+function restoreMasks({ scores, dim }: ScoreRows, probabilities: Float64Array): void {
+  for (let start = 0; start < scores.length; start += dim) {
+    let top = -Infinity;
+    for (let i = start; i < start + dim; i++) {
+      if (scores[i] <= MASKED_BELOW) probabilities[i] = 0;
+      if (scores[i] > top) top = scores[i];
+    }
+    if (top === -Infinity || top > ABSORBED_BELOW) continue;
+    let ties = 0;
+    for (let i = start; i < start + dim; i++) if (scores[i] === top) ties++;
+    for (let i = start; i < start + dim; i++) if (scores[i] === top) probabilities[i] = 1 / ties;
+  }
+}
+
+function outOfRange({ label, range }: Site, at: { score: number; head: number }, widen: boolean): CiphermaxError {
+  const round = (value: number): number => Number(value.toPrecision(6));
+  const high = range.shifts[at.head];
+  const place = range.shifts.length > 1 ? `${label}, head ${at.head + 1}` : label;
+  const remedy = widen
+    ? `No range can be wider than ${MAX_WIDTH}; try a shorter or plainer input.`
+    : "Make a profile from text like yours with `ciphermax calibrate`, or set onOutOfRange: 'widen' (--widen).";
+  const bounds = `[${round(high - range.width)}, ${round(high)}]`;
+  const message = `A score of ${round(at.score)} in ${place} is outside the public range ${bounds}. ${remedy}`;
+  return new CiphermaxError('OUT_OF_RANGE', message);
+}
+
+function notFinite({ label }: Site, score: number): CiphermaxError {
+  const message = `A score in ${label} is ${score}, which no range holds. Check the inputs, or use the fp32 file.`;
+  return new CiphermaxError('OUT_OF_RANGE', message);
+}

@@ -1,0 +1,125 @@
+// What the plugin uses of @huggingface/transformers 4 and @xenova/transformers 2. Some of it is private to
+// them, so the tests run on both.
+import { badArgument } from '../he/errors.js';
+import type { RuntimeTensor } from '../models/runtime.js';
+
+export interface HostTensor extends RuntimeTensor {
+  slice(...ranges: (number | null)[]): HostTensor;
+}
+
+export interface GenerationConfig {
+  readonly do_sample?: boolean;
+  readonly num_beams?: number;
+  readonly temperature?: number | null;
+  readonly top_k?: number | null;
+  readonly top_p?: number | null;
+  readonly repetition_penalty?: number | null;
+}
+
+/** The newer host returns the logits; the older one changes them in place. */
+export type LogitsProcessor = (ids: unknown, logits: HostTensor) => HostTensor | undefined;
+
+export type Outputs = Record<string, HostTensor | undefined>;
+
+export interface HostModel {
+  readonly config: Readonly<Record<string, unknown>>;
+  readonly can_generate?: boolean;
+  readonly sessions?: Readonly<Record<string, object>>;
+  _call(inputs: object): Promise<Outputs>;
+  forward(inputs: object): Promise<Outputs>;
+  generate(...args: unknown[]): Promise<unknown>;
+  dispose(): Promise<unknown>;
+  _get_logits_processor(config: GenerationConfig, ...rest: unknown[]): LogitsProcessor;
+  /** The step before each forward pass of generation in the newer host. */
+  prepare_inputs_for_generation?(ids: unknown, ...rest: unknown[]): unknown;
+  /** One step of one sequence in the older host. */
+  runBeam?(beam: { readonly output_token_ids: unknown }): Promise<Outputs>;
+}
+
+export interface HostTokenizer {
+  (text: string, options?: object): { readonly input_ids: HostTensor; readonly attention_mask: HostTensor };
+  readonly model_max_length?: number;
+  readonly chat_template?: unknown;
+  readonly pad_token_id?: number;
+  decode(ids: number[], options?: object): string;
+  apply_chat_template(messages: object[], options: object): unknown;
+}
+
+export interface Loader<T> {
+  from_pretrained(id: string, options?: object): Promise<T>;
+}
+
+export interface HostPipeline {
+  readonly model: HostModel;
+  readonly tokenizer?: HostTokenizer | null;
+}
+
+export interface Host {
+  readonly Tensor: new (type: string, data: ArrayLike<number | bigint>, dims: readonly number[]) => HostTensor;
+  readonly PreTrainedModel: abstract new (...args: never[]) => unknown;
+  readonly AutoTokenizer: Loader<HostTokenizer>;
+  pipeline(...args: unknown[]): Promise<HostPipeline>;
+}
+
+export function checkHost(transformers: unknown): Host {
+  const members = ['pipeline', 'Tensor', 'PreTrainedModel', 'AutoTokenizer'] as const;
+  if (members.every((name) => typeof (transformers as Host | undefined)?.[name] === 'function')) {
+    return transformers as Host;
+  }
+  const expected = "the whole module, as in `import * as transformers from '@huggingface/transformers'`";
+  throw badArgument('transformers', expected, typeof transformers);
+}
+
+/** The older host's names for its sessions, as the newer one has them, so that one profile serves both. */
+const SESSION_NAMES: Readonly<Record<string, string>> = {
+  session: 'model',
+  decoder_merged_session: 'decoder_model_merged',
+};
+
+export function sessionsOf(model: HostModel): [name: string, session: object][] {
+  const entries = Object.entries(model.sessions ?? model) as [string, { run?: unknown } | undefined][];
+  return entries
+    .flatMap(([name, value]): [string, object][] =>
+      typeof value?.run === 'function' ? [[SESSION_NAMES[name] ?? name, value]] : [],
+    )
+    .sort(([a], [b]) => Number(b === 'model') - Number(a === 'model'));
+}
+
+export function idsTensor(host: Host, ids: readonly number[]): HostTensor {
+  return new host.Tensor('int64', BigInt64Array.from(ids, BigInt), [1, ids.length]);
+}
+
+export function tokenize(tokenizer: HostTokenizer, text: string): number[] {
+  return Array.from(tokenizer(text, { add_special_tokens: true }).input_ids.data, Number);
+}
+
+/** One forward pass over a sequence. An encoder-decoder gets it on both sides, as if it were to copy it. */
+export function forwardIds(host: Host, model: HostModel, ids: readonly number[]): Promise<Outputs> {
+  const { is_encoder_decoder, decoder_start_token_id = 0 } = model.config;
+  return model.forward({
+    input_ids: idsTensor(host, ids),
+    attention_mask: idsTensor(host, Array<number>(ids.length).fill(1)),
+    ...(is_encoder_decoder
+      ? { decoder_input_ids: idsTensor(host, [Number(decoder_start_token_id), ...ids.slice(0, -1)]) }
+      : {}),
+  });
+}
+
+/** Generates from token ids, in the calling convention of the model's host, and returns the sequence. */
+export async function generateIds(
+  host: Host,
+  model: HostModel,
+  ids: readonly number[],
+  config: object,
+): Promise<number[]> {
+  const input_ids = idsTensor(host, ids);
+  if (model.runBeam) return ((await model.generate(input_ids, config)) as number[][])[0];
+  const attention_mask = idsTensor(host, Array<number>(ids.length).fill(1));
+  return Array.from(((await model.generate({ input_ids, attention_mask, ...config })) as HostTensor).data, Number);
+}
+
+/** How many tokens the model takes, or Infinity if neither it nor its tokenizer says. */
+export function contextLength(model: HostModel, tokenizer?: HostTokenizer | null): number {
+  const limits = [model.config.max_position_embeddings, model.config.n_positions, tokenizer?.model_max_length];
+  return Math.min(...limits.filter((limit): limit is number => typeof limit === 'number' && limit > 0));
+}
