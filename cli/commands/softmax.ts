@@ -1,0 +1,54 @@
+import type { Command } from 'commander';
+import type { Range } from '../../attention/softmax.js';
+import { openSoftmaxService } from '../../service.js';
+import { addCommand, type CommandContext } from '../command.js';
+import {
+  addSharedOptions,
+  algorithmOption,
+  bitsOption,
+  rangeOption,
+  type SharedFlags,
+  softmaxOptions,
+} from '../options.js';
+import { checkOutput } from '../output-file.js';
+import { loadScores } from '../scores/read.js';
+import { writeRows } from '../scores/write.js';
+
+interface Flags extends SharedFlags {
+  readonly range: Range;
+  readonly causal?: boolean;
+  readonly algorithm: 'auto' | 'a' | 'b';
+  readonly bits?: number;
+  readonly out?: string;
+}
+
+export function registerSoftmax(program: Command, context: CommandContext): void {
+  const command = addCommand(program, 'softmax', 'compute the softmax of each row of a file under encryption', [
+    'softmax scores.csv --range=-128,0',
+    'softmax scores.npy --range=-32,32 --causal --out probabilities.json',
+  ])
+    .argument('<file>', 'rows of scores as JSON, .npy, CSV, TSV or space-separated text; - is standard input')
+    .addOption(rangeOption())
+    .option('--causal', 'row r sees places 0 to r mod n, where n is the length of the longest row')
+    .addOption(algorithmOption())
+    .addOption(bitsOption())
+    .option('--out <file>', 'write the JSON array of rows there instead of to standard output');
+  addSharedOptions(command).action((file: string, flags: Flags) => runSoftmax(file, flags, context));
+}
+
+async function runSoftmax(file: string, flags: Flags, context: CommandContext): Promise<void> {
+  const { range, causal, algorithm, bits, out } = flags;
+  const { signal, progress } = context;
+  await checkOutput(out);
+  const table = await loadScores(file, { range, causal, signal, warn: progress.warn });
+
+  const service = await openSoftmaxService(softmaxOptions(flags, context));
+  try {
+    const { scores, rows, dim } = table;
+    const { probabilities } = await service.run({ scores, rows, dim, range, algorithm, bits, signal });
+    progress.clear();
+    await writeRows(out, probabilities, table, signal);
+  } finally {
+    await service.close();
+  }
+}
