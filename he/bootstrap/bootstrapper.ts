@@ -1,0 +1,120 @@
+// Bootstrapping of real slots, with slots-to-coefficients first and sparse-secret encapsulation.
+//
+// In this order the sine acts on each slot's own value, and no transform follows to spread its error. The sine is not
+// straightened here either: a caller that goes on to a polynomial fits that to the sine, and so may use a twelfth of q0.
+import type { CkksCiphertext, CkksEvaluator } from '../ckks-evaluator.js';
+import { galoisOfConjugation } from '../encoding.js';
+import { checkLevel, type BootstrapRequest } from '../evaluator.js';
+import { KeySwitcher, type KeyLookup } from '../key-switcher.js';
+import { rotationTier, TO_SPARSE } from '../keys/key-id.js';
+import { reinterpret } from '../operations.js';
+import { primeAt } from '../params.js';
+import type { Poly } from '../ring/poly.js';
+import type { Ring } from '../ring/ring.js';
+import { dftMatrix } from './dft-matrices.js';
+import { bootstrapDepth, toCoefficientRuns, toSlotRuns, type StageRun } from './layout.js';
+import { applyMatrix, encodeMatrix, type EncodedMatrix } from './linear-transform.js';
+import { evaluateSine, SINE_GAIN } from './sine.js';
+
+const MAX_CACHED_MATRICES = 96;
+
+/** Encoded matrices on one ring. They are public, so every key set shares them. */
+export class TransformCache {
+  private readonly matrices = new Map<string, EncodedMatrix>();
+
+  constructor(private readonly ring: Ring) {}
+
+  get(switcher: KeySwitcher, slots: number, run: StageRun, inverse: boolean, scale: number): EncodedMatrix {
+    const name = JSON.stringify([slots, run, inverse, scale, switcher.tier]);
+    const matrix =
+      this.matrices.get(name) ??
+      this.ring.lasting(() => encodeMatrix(this.ring, dftMatrix(slots, run, inverse), switcher.tier, scale));
+    // A map keeps the order of insertion, so its first entry is the one longest unused.
+    this.matrices.delete(name);
+    this.matrices.set(name, matrix);
+    if (this.matrices.size > MAX_CACHED_MATRICES) {
+      const [[oldest, evicted]] = this.matrices;
+      this.matrices.delete(oldest);
+      this.ring.free(evicted);
+    }
+    return matrix;
+  }
+}
+
+/** 2^-bits modulo an odd prime. */
+function halved(bits: number, prime: bigint): bigint {
+  return ((prime + 1n) / 2n) ** BigInt(bits) % prime;
+}
+
+export class Bootstrapper {
+  constructor(
+    private readonly ev: CkksEvaluator,
+    private readonly ring: Ring,
+    private readonly keys: KeyLookup,
+    private readonly transforms: TransformCache,
+  ) {}
+
+  run(c: CkksCiphertext, { slots, amplitude, level, scale }: BootstrapRequest): CkksCiphertext {
+    const top = level + bootstrapDepth(slots);
+    checkLevel({ level: this.ring.params.maxLevel }, top);
+    const turns = reinterpret(c, 1 / (2 * Math.PI * amplitude));
+    const raised = this.ring.scope(() => this.raise(this.toCoefficients(turns, slots), top));
+    const x = this.ring.scope(() => this.toSlots(raised, slots, top), raised);
+    return reinterpret(evaluateSine(this.ev, x, { level, scale: (scale * amplitude) / 2 }), amplitude / 2);
+  }
+
+  /** Down to level 0, with each slot's value times q0 as a coefficient. */
+  private toCoefficients(c: CkksCiphertext, slots: number): Poly {
+    const { params } = this.ring;
+    const runs = toCoefficientRuns(slots);
+    checkLevel(c, runs.length);
+    return runs.reduce((poly, run, i) => {
+      const switcher = new KeySwitcher(this.ring, this.keys, runs.length - i);
+      // The first matrix has the shortest period, so it is the cheapest to keep for each input scale.
+      const scale = primeAt(params, switcher.level) * (i === 0 ? primeAt(params, 0) / c.scale : 1);
+      const matrix = this.transforms.get(switcher, slots, run, false, scale);
+      return switcher.finish(applyMatrix(switcher, poly, matrix), true);
+    }, c.poly);
+  }
+
+  /** The same integers modulo more primes, still under the sparse secret, which keeps the multiples of q0 small. */
+  private raise(poly: Poly, top: number): Poly {
+    const switcher = new KeySwitcher(this.ring, this.keys, 0, { limbs: TO_SPARSE.limbs, special: TO_SPARSE.special });
+    return this.ring.raise(switcher.finish(switcher.apply(poly, [switcher.step('to-sparse')]), false), top + 1);
+  }
+
+  /** Back under the dense secret, with each coefficient over q0, times the sine's gain, in its slot. */
+  private toSlots(raised: Poly, slots: number, top: number): CkksCiphertext {
+    const { ring } = this;
+    const { params } = ring;
+    const runs = toSlotRuns(slots);
+    // Summing the replicas multiplies by their number. Dividing beforehand, modulo Q, is exact but magnifies the noise
+    // of the sum; dividing in the matrices costs them precision. Each takes a part.
+    const replicaBits = Math.log2(params.slots / slots);
+    const matrixBits = Math.min(replicaBits, 3 * runs.length + 1);
+    const divisor = (prime: bigint): bigint => halved(replicaBits - matrixBits, prime);
+    // Adding the conjugate doubles the real part.
+    const gain = (params.scale * SINE_GAIN) / 2 / 2 ** matrixBits / primeAt(params, 0);
+    const matrixScale = params.scale * gain ** (1 / runs.length);
+
+    const tier = rotationTier(params, top);
+    const first = new KeySwitcher(ring, this.keys, top, tier);
+    let poly = ring.scope(() => {
+      const divided = matrixBits === replicaBits ? raised : ring.sum(raised, { terms: [[raised, divisor]] });
+      return first.sumSlots(first.apply(divided, [first.step('from-sparse')]), slots);
+    });
+    let scale = params.scale;
+    runs.forEach((run, i) => {
+      const switcher = new KeySwitcher(ring, this.keys, top - i, tier);
+      const matrix = this.transforms.get(switcher, slots, run, true, matrixScale);
+      poly = ring.scope(() => {
+        const product = applyMatrix(switcher, poly, matrix);
+        if (i < runs.length - 1) return switcher.finish(product, true);
+        const conjugation = switcher.step('galois', galoisOfConjugation(params.degree));
+        return switcher.finish(switcher.apply(product, [switcher.rotation(0), conjugation]), true);
+      }, poly);
+      scale *= params.scale / primeAt(params, top - i);
+    });
+    return { poly, level: top - runs.length, scale, count: poly.count };
+  }
+}

@@ -1,0 +1,45 @@
+// How a bootstrap of so many slots is cut into levels. The planner reads this too.
+import type { Params } from '../params.js';
+
+/** A run of FFT stages that is merged into one matrix: those on blocks of 2^(from + 1) to 2^to slots. */
+export interface StageRun {
+  readonly from: number;
+  readonly to: number;
+}
+
+/** One squaring, a polynomial of degree 15, and three double angles. */
+export const SINE_DEPTH = 8;
+
+/** The worst error of a bootstrap's sine, as a share of the amplitude, in units of the rounding noise at the scale. */
+export const BOOTSTRAP_NOISE = { typical: 2 ** 9.5, worst: 2 ** 13, shared: 2 ** 8.5 };
+
+function runsOf(bits: number, size: number): StageRun[] {
+  // A last run of one bit joins the one before: its diagonals wrap around, so they are no more.
+  const count = Math.max(1, Math.ceil((bits - 1) / size));
+  return Array.from({ length: count }, (_, i) => ({ from: i * size, to: i === count - 1 ? bits : (i + 1) * size }));
+}
+
+/** Slots to coefficients runs on two to four limbs, where diagonals are cheap and levels are dear. */
+export function toCoefficientRuns(slots: number): StageRun[] {
+  const bits = Math.log2(slots);
+  return runsOf(bits, bits > 13 ? 5 : 6);
+}
+
+/** Coefficients to slots runs at the top. Its runs start at the same bits for most sizes, so that they share keys. */
+export function toSlotRuns(slots: number): StageRun[] {
+  const bits = Math.log2(slots);
+  return runsOf(bits, bits > 13 ? 5 : 4).reverse();
+}
+
+export function bootstrapInputLevel(slots: number): number {
+  return toCoefficientRuns(slots).length;
+}
+
+/** The levels between the raised ciphertext and the result. */
+export function bootstrapDepth(slots: number): number {
+  return toSlotRuns(slots).length + SINE_DEPTH;
+}
+
+export function highestBootstrapLevel(params: Params, slots: number): number {
+  return params.maxLevel - bootstrapDepth(slots);
+}

@@ -1,0 +1,37 @@
+// The step that removes multiples of q0: x ↦ 2·sin(2πx), for x within ±16.
+import type { Ciphertext, Evaluator, Target } from '../evaluator.js';
+import { pendingFor, product } from '../operations.js';
+import { primeAt } from '../params.js';
+import { evaluatePolynomial } from '../polynomial/chebyshev.js';
+import { interpolate } from '../polynomial/minimax.js';
+import { SINE_DEPTH } from './layout.js';
+
+/**
+ * Under a secret of weight 32, x is a sum of 33 uniform numbers in ±1/2. It passes ±16 with probability
+ * 2·0.5^33 / 33! = 2^-154.7, or 2^-139.7 in any of 2^15 slots.
+ */
+const K = 16;
+
+/** The sine takes its input as x · SINE_GAIN, which puts x − 1/4 within ±2. */
+export const SINE_GAIN = 2 / (K + 0.25);
+
+const DOUBLE_ANGLES = 3;
+
+// sin(2πx) is the cosine of 2π(x − 1/4). An eighth of that angle has an even cosine of degree 30, so degree 15 in u² − 2.
+const COSINE = interpolate((v) => 2 * Math.cos((2 * Math.PI * Math.sqrt(v + 2)) / SINE_GAIN / 2 ** DOUBLE_ANGLES), 15);
+
+/** Pending. Any target scale is free: the polynomial's own scale is chosen so that the squarings end there. */
+export function evaluateSine<C extends Ciphertext>(ev: Evaluator<C>, x: C, target: Target): C {
+  const doubleAngle = (c: C, level: number): C => product(ev, c, c, level, -2);
+  let scale = target.scale;
+  for (let i = 1; i <= DOUBLE_ANGLES; i++) scale = Math.sqrt(scale * primeAt(ev.params, target.level + i));
+
+  const top = target.level + SINE_DEPTH;
+  const u = ev.sum({ terms: [[x, 1]], constant: -SINE_GAIN / 4 }, { level: top, scale: x.scale });
+  const even = ev.scope(() => ev.rescale(doubleAngle(u, top - 1)), u);
+  let cosine = evaluatePolynomial(ev, even, COSINE, { level: target.level + DOUBLE_ANGLES, scale });
+  for (let level = target.level + DOUBLE_ANGLES - 1; level >= target.level; level--) {
+    cosine = ev.scope(() => doubleAngle(ev.rescale(cosine), level), cosine);
+  }
+  return { ...cosine, ...pendingFor(ev.params, target) };
+}

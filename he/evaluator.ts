@@ -1,0 +1,75 @@
+// What a circuit computes with. CKKS and the float simulator both implement it.
+import type { Params } from './params.js';
+
+/** A stack of `count` ciphertexts of real slots. The scale is exact; nothing rounds it. */
+export interface Ciphertext {
+  readonly level: number;
+  readonly scale: number;
+  readonly count: number;
+}
+
+/** Σ a·b + Σ coefficient·term + constant. A stack of one serves every item of a larger stack. */
+export interface Sum<C> {
+  readonly products?: readonly (readonly [C, C])[];
+  readonly terms?: readonly (readonly [C, number])[];
+  readonly constant?: number;
+  /** Also sums over the items of stacks. */
+  readonly collapse?: boolean;
+}
+
+export interface Target {
+  readonly level: number;
+  readonly scale: number;
+}
+
+export interface BootstrapRequest extends Target {
+  /** The period of the slots, a power of two. Fewer are faster. */
+  readonly slots: number;
+  /** The result is amplitude · sin(x / amplitude), for |x| up to half of the amplitude or a little more. */
+  readonly amplitude: number;
+}
+
+/**
+ * Results of `sum` with products, and of `bootstrap`, are pending: they stand one level up, at a scale that still holds
+ * that level's prime, until `rescale` ends them. Whatever is summed meanwhile shares one relinearization and one rounding.
+ */
+export interface Evaluator<C extends Ciphertext> {
+  readonly params: Params;
+  /** Frees what `body` makes, and `consumed`, unless `body` returns it. */
+  scope<T>(body: () => T, consumed?: unknown): T;
+  /** Public values, repeated over the slots, as the right factor of a product or as a term. */
+  encode(values: (item: number) => Float64Array, target: Target, count: number): C;
+  /** Spends no level. Products must have the target's scale, and each coefficient must be an integer at that scale. */
+  sum(sum: Sum<C>, target: Target): C;
+  rescale(pending: C): C;
+  /** Moves slot j + steps to slot j. */
+  rotate(c: C, steps: number): C;
+  /** Gives each slot the sum of all those a multiple of `period` away, and rescales if asked. */
+  sumSlots(c: C, period: number, rescale: boolean): C;
+  /** Needs `inputLevel` levels (see bootstrap/layout.ts) at any scale. Rescaling the result meets the target. */
+  bootstrap(c: C, request: BootstrapRequest): C;
+}
+
+/** The integer that multiplies a term of a sum. Scales that do not fit are a bug in the circuit, and never rounded over. */
+export function termFactor(term: Ciphertext, coefficient: number, target: Target): number {
+  const exact = (coefficient * target.scale) / term.scale;
+  const error = Math.abs((Math.round(exact) * term.scale) / target.scale - coefficient);
+  if (!(error <= 2 ** -24 * Math.max(1, Math.abs(coefficient)))) {
+    throw new RangeError(`A term at scale ${term.scale} cannot be multiplied by ${coefficient} at ${target.scale}.`);
+  }
+  return Math.round(exact);
+}
+
+export function checkSum({ products = [], terms = [] }: Sum<Ciphertext>, target: Target): void {
+  for (const { level } of [...products.flat(), ...terms.map(([term]) => term)]) checkLevel({ level }, target.level);
+  for (const [a, b] of products) {
+    if (!(Math.abs((a.scale * b.scale) / target.scale - 1) < 2 ** -44)) {
+      throw new RangeError(`A product at scale ${a.scale * b.scale} cannot join a sum at ${target.scale}.`);
+    }
+  }
+}
+
+export function checkLevel({ level }: { readonly level: number }, needed: number): void {
+  if (needed < 0 || level < needed)
+    throw new RangeError(`A ciphertext at level ${level} cannot serve level ${needed}.`);
+}

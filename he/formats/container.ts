@@ -1,0 +1,109 @@
+// The envelope of every stored object:
+//   "CIPHRMAX", u32 header length, u64 payload length, JSON header, payload, SHA-256 of all that comes before.
+// The header always has `kind` and `version`. Numbers are little-endian.
+import { createHash } from 'node:crypto';
+import { z } from 'zod';
+import { CiphermaxError } from '../errors.js';
+
+const MAGIC = Buffer.from('CIPHRMAX');
+const CHECKSUM_BYTES = 32;
+const MAX_HEADER_BYTES = 2 ** 22;
+export const PREFIX_BYTES = 20;
+export const MAX_CONTAINER_BYTES = 2 ** 31 - 1;
+
+export interface Format<Header> {
+  readonly kind: string;
+  readonly version: number;
+  readonly header: z.ZodType<Header>;
+}
+
+export interface Container<Header> {
+  readonly header: Header;
+  readonly payload: Uint8Array;
+}
+
+export function damaged(kind: string, problem: string): CiphermaxError {
+  return new CiphermaxError('BAD_FILE', `This ${kind} cannot be read: ${problem}. Copy it or make it again.`);
+}
+
+const checksum = (bytes: Uint8Array): Buffer => createHash('sha256').update(bytes).digest();
+const asBuffer = (bytes: Uint8Array): Buffer => Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+
+/** The result owns its whole ArrayBuffer, so it can be transferred to another thread. */
+export function seal<Header>(format: Format<Header>, header: Header, parts: readonly Uint8Array[]): Uint8Array {
+  const json = Buffer.from(JSON.stringify({ kind: format.kind, version: format.version, ...header }));
+  const payloadBytes = parts.reduce((total, part) => total + part.length, 0);
+  const bytes = Buffer.allocUnsafeSlow(PREFIX_BYTES + json.length + payloadBytes + CHECKSUM_BYTES);
+  bytes.set(MAGIC);
+  bytes.writeUInt32LE(json.length, 8);
+  bytes.writeBigUInt64LE(BigInt(payloadBytes), 12);
+  let end = PREFIX_BYTES;
+  for (const part of [json, ...parts]) {
+    bytes.set(part, end);
+    end += part.length;
+  }
+  bytes.set(checksum(bytes.subarray(0, end)), end);
+  return bytes;
+}
+
+/** The whole length that a container's first PREFIX_BYTES declare, checked against the limits. */
+export function declaredLength(kind: string, prefix: Uint8Array): number {
+  const bytes = asBuffer(prefix);
+  if (!bytes.subarray(0, 8).equals(MAGIC.subarray(0, bytes.length))) throw damaged(kind, 'it is not a ciphermax file');
+  if (bytes.length < PREFIX_BYTES) throw damaged(kind, `it is cut short at ${bytes.length} bytes`);
+  const length = PREFIX_BYTES + bytes.readUInt32LE(8) + Number(bytes.readBigUInt64LE(12)) + CHECKSUM_BYTES;
+  if (bytes.readUInt32LE(8) > MAX_HEADER_BYTES || length > MAX_CONTAINER_BYTES) {
+    throw damaged(kind, `it declares ${length} bytes, which is more than any has`);
+  }
+  return length;
+}
+
+const envelope = z.looseObject({ kind: z.string().regex(/^[a-z -]{1,40}$/), version: z.number() });
+
+function parseHeader<Header>({ kind, version, header }: Format<Header>, json: string): Header {
+  let fields: z.infer<typeof envelope>;
+  try {
+    fields = envelope.parse(JSON.parse(json));
+  } catch {
+    throw damaged(kind, 'its header is malformed');
+  }
+  if (fields.kind !== kind) {
+    throw new CiphermaxError(
+      'BAD_FILE',
+      `Expected a file of kind "${kind}", received "${fields.kind}". Check the path.`,
+    );
+  }
+  if (fields.version !== version) {
+    const message = `This ${kind} has format version ${fields.version}, and this release reads version ${version}.`;
+    throw new CiphermaxError('UNKNOWN_VERSION', `${message} Upgrade ciphermax.`);
+  }
+  const parsed = header.safeParse(fields);
+  if (!parsed.success) throw damaged(kind, `its header has a bad "${parsed.error.issues[0].path.join('.')}"`);
+  return parsed.data;
+}
+
+/** Checks everything before it returns anything. The payload is a view of `data`. */
+export function unseal<Header>(format: Format<Header>, data: Uint8Array): Container<Header> {
+  const bytes = asBuffer(data);
+  const length = declaredLength(format.kind, bytes);
+  if (length !== bytes.length) {
+    const problem = bytes.length < length ? 'is cut short' : 'is too long';
+    throw damaged(format.kind, `it ${problem}, with ${bytes.length} bytes for ${length}`);
+  }
+  const end = length - CHECKSUM_BYTES;
+  if (!checksum(bytes.subarray(0, end)).equals(bytes.subarray(end)))
+    throw damaged(format.kind, 'its checksum is wrong');
+  const start = PREFIX_BYTES + bytes.readUInt32LE(8);
+  return {
+    header: parseHeader(format, bytes.toString('utf8', PREFIX_BYTES, start)),
+    payload: bytes.subarray(start, end),
+  };
+}
+
+/** Cuts a payload into parts of the sizes that its header implies. */
+export function splitPayload(kind: string, payload: Uint8Array, sizes: readonly number[]): Uint8Array[] {
+  const expected = sizes.reduce((a, b) => a + b, 0);
+  if (payload.length !== expected) throw damaged(kind, `it holds ${payload.length} bytes of data for ${expected}`);
+  let end = 0;
+  return sizes.map((size) => payload.subarray(end, (end += size)));
+}

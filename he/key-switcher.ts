@@ -1,0 +1,67 @@
+import { galoisOfRotation } from './encoding.js';
+import { rotationTier, type KeyId } from './keys/key-id.js';
+import type { Basis, Poly } from './ring/poly.js';
+import type { Ring, SwitchStep } from './ring/ring.js';
+
+/** Finds an evaluation key on the ring's device. */
+export type KeyLookup = (id: KeyId) => Poly;
+
+/** Rotations that sum all slots `period` apart, in stages of two bits. Stages start at even bits, so periods share keys. */
+export function summingStages(slots: number, period: number): number[][] {
+  const stages: number[][] = [];
+  for (let step = period; step < slots; step *= stages.at(-1)!.length) {
+    const pair = Math.log2(step) % 2 === 0 && 4 * step <= slots;
+    stages.push(pair ? [0, step, 2 * step, 3 * step] : [0, step]);
+  }
+  return stages;
+}
+
+/**
+ * Key switches at one level, in one tier of keys. Results stay modulo QP, and can be switched again as they are,
+ * which saves a quarter of the work of each step; `finish` brings one back.
+ */
+export class KeySwitcher {
+  readonly basis: Basis;
+
+  constructor(
+    readonly ring: Ring,
+    private readonly keys: KeyLookup,
+    readonly level: number,
+    readonly tier: Basis = rotationTier(ring.params, level),
+  ) {
+    this.basis = { limbs: level + 1, special: tier.special };
+  }
+
+  step(kind: KeyId['kind'], galois = 1): SwitchStep {
+    return kind === 'galois' && galois === 1 ? { galois } : { galois, key: this.keys({ kind, galois, ...this.tier }) };
+  }
+
+  rotation(steps: number): SwitchStep {
+    return this.step('galois', galoisOfRotation(this.ring.params.degree, steps));
+  }
+
+  apply(input: Poly, steps: readonly SwitchStep[], addend?: Poly): Poly {
+    return this.ring.switchKeys(input, this.basis, steps, addend);
+  }
+
+  relinearize(input: Poly): Poly {
+    return input.polys === 3 ? this.apply(input, [this.step('square')]) : input;
+  }
+
+  sumSlots(input: Poly, period: number): Poly {
+    return this.ring.scope(() => {
+      let sum = input;
+      for (const stage of summingStages(this.ring.params.slots, period)) {
+        const steps = stage.map((amount) => this.rotation(amount));
+        sum = this.ring.scope(() => this.apply(sum, steps), sum);
+      }
+      return sum;
+    });
+  }
+
+  /** Divides by P and, in the same pass, by the level's prime if asked. */
+  finish(input: Poly, rescale: boolean): Poly {
+    const { limbs } = this.basis;
+    return input.special === 0 && !rescale ? input : this.ring.divide(input, limbs, rescale ? limbs - 1 : limbs);
+  }
+}

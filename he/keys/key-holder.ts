@@ -1,0 +1,126 @@
+import { coefficientsToSlots, slotsToCoefficients } from '../encoding.js';
+import type { Target } from '../evaluator.js';
+import type { PackedCiphertext } from '../formats/ciphertexts.js';
+import { newSeed, sampleNoise, SEED_BYTES } from '../random.js';
+import { packedSize, readPacked, writePacked, writeUniform } from '../ring/limbs.js';
+import type { Basis, Poly } from '../ring/poly.js';
+import type { Ring, Scalar } from '../ring/ring.js';
+import { keyName, TO_SPARSE, type KeyId } from './key-id.js';
+import { evaluationKeyLayout, publicKeyLayout, saveKey, type KeyLayout } from './public-keys.js';
+import type { SecretKey } from './secret-key.js';
+
+export interface Encryptor {
+  /** The values repeat over the slots; their number is a power of two. */
+  encrypt(values: Float64Array, target: Target): PackedCiphertext;
+}
+
+export interface Decryptor {
+  decrypt(ciphertext: PackedCiphertext): Float64Array;
+}
+
+const ZERO = (): Float64Array => new Float64Array(1);
+
+/** m(X^galois). */
+function substitute(coefficients: Float64Array, galois: number): Float64Array {
+  const degree = coefficients.length;
+  const result = new Float64Array(degree);
+  for (let i = 0; i < degree; i++) {
+    const exponent = Math.imul(i, galois) & (2 * degree - 1);
+    result[exponent & (degree - 1)] = exponent < degree ? coefficients[i] : -coefficients[i];
+  }
+  return result;
+}
+
+/** Everything that needs the secret key: making the other keys, encrypting and decrypting. */
+export class KeyHolder implements Encryptor, Decryptor {
+  readonly #minusSecret: Poly;
+
+  constructor(
+    private readonly ring: Ring,
+    readonly secret: SecretKey,
+  ) {
+    const all = { limbs: ring.params.primes.length, special: 0 };
+    this.#minusSecret = ring.lasting(() => this.negated(all, 'dense'));
+  }
+
+  encrypt(values: Float64Array, { level, scale }: Target): PackedCiphertext {
+    const seed = newSeed();
+    const message = (): Float64Array => slotsToCoefficients({ re: values }, scale);
+    return { level, scale, c0: this.hide({ limbs: level + 1, special: 0 }, seed, 0, message), c1: seed };
+  }
+
+  decrypt({ level, scale, c0, c1 }: PackedCiphertext): Float64Array {
+    const { ring } = this;
+    // Two limbs hold any value below 2^49 at the default scale.
+    const basis = { limbs: Math.min(2, level + 1), special: 0 };
+    return ring.scope(() => {
+      const [b, a] = [ring.allocate(basis), ring.allocate(basis)];
+      writePacked(ring, b, c0);
+      if (c1.length === SEED_BYTES) writeUniform(ring, a, c1, 0);
+      else writePacked(ring, a, c1);
+      const minusMessage = ring.sum(basis, { products: [[a, this.#minusSecret]], terms: [[b, -1n]] });
+      return coefficientsToSlots(ring.native!.coefficients(minusMessage.handle), -scale);
+    });
+  }
+
+  makePublicKey(): Uint8Array {
+    const layout = publicKeyLayout(this.ring.params);
+    return this.makeKey(layout, (seed) => this.hide(layout.basis, seed, 0, ZERO));
+  }
+
+  /** Digit d encrypts P times the source secret, at the primes of that digit only. */
+  makeEvaluationKey(id: KeyId): Uint8Array {
+    const { ring } = this;
+    const toSparse = id.kind === 'to-sparse';
+    if (toSparse && keyName(id) !== keyName(TO_SPARSE)) throw new RangeError('The sparse secret is safe at q0·p only.');
+    const layout = evaluationKeyLayout(id);
+    const specialModulus = ring.params.primes.slice(-id.special).reduce((a, b) => a * b);
+    return ring.scope(() => {
+      const source = this.sourceOf(id, layout.basis);
+      const under = toSparse ? this.negated(layout.basis, 'sparse') : this.#minusSecret;
+      return this.makeKey(layout, (seed, digit) => {
+        const gadget: Scalar = (_, index) =>
+          index < id.limbs && Math.floor(index / id.special) === digit ? specialModulus : 0n;
+        return this.hide(layout.basis, seed, digit, ZERO, [[source, gadget]], under);
+      });
+    });
+  }
+
+  private makeKey(layout: KeyLayout, makeItem: (seed: Uint8Array, item: number) => Uint8Array): Uint8Array {
+    const seed = newSeed();
+    const items = Array.from({ length: layout.items }, (_, item) => makeItem(seed, item));
+    return saveKey(this.secret, layout, seed, items);
+  }
+
+  private sourceOf({ kind, galois }: KeyId, basis: Basis): Poly {
+    if (kind === 'square') return this.ring.sum(basis, { products: [[this.#minusSecret, this.#minusSecret]] });
+    return this.ring.lift(basis, () =>
+      substitute(this.secret.coefficients(kind === 'from-sparse' ? 'sparse' : 'dense'), galois),
+    );
+  }
+
+  private negated(basis: Basis, which: 'dense' | 'sparse'): Poly {
+    return this.ring.lift(basis, () => this.secret.coefficients(which).map((value) => -value));
+  }
+
+  /** The packed b = −a·s + e + message + terms, where the seed's stream gives a. */
+  private hide(
+    basis: Basis,
+    seed: Uint8Array,
+    stream: number,
+    message: () => Float64Array,
+    terms: [Poly, Scalar][] = [],
+    minusSecret: Poly = this.#minusSecret,
+  ): Uint8Array {
+    const { ring } = this;
+    return ring.scope(() => {
+      const a = ring.allocate(basis);
+      writeUniform(ring, a, seed, stream);
+      const noisy = ring.lift(basis, message, sampleNoise(ring.params.degree));
+      const b = ring.sum(basis, { products: [[a, minusSecret]], terms: [[noisy, 1n], ...terms] });
+      const bytes = Buffer.allocUnsafe(packedSize(ring.params, basis));
+      readPacked(ring, b, bytes);
+      return bytes;
+    });
+  }
+}

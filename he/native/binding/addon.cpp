@@ -1,0 +1,235 @@
+// The Node-API class around a back end. Buffers are numbered, never reusing a number, so a stale one is an error.
+// he/ring/addon.ts describes each method.
+#include <cmath>
+#include <unordered_map>
+
+#include "devices.hpp"
+#include "words.hpp"
+
+namespace ciphermax {
+namespace {
+
+class Device : public Napi::ObjectWrap<Device> {
+ public:
+  explicit Device(const Napi::CallbackInfo& info) : ObjectWrap(info) {
+    Guarded(info.Env(), [&] {
+      RingSpec spec{IntOf(info[0]), WordsOf(info[1])};
+      CheckRing(spec);
+      backend_ = OpenBackend(std::move(spec), info[2].As<Napi::Object>());
+      return info.Env().Undefined();
+    });
+  }
+
+  static Napi::Function Define(Napi::Env env) {
+    return DefineClass(
+        env, "Device",
+        {Method<&Device::Allocate>("allocate"), Method<&Device::Free>("free"), Method<&Device::Write>("write"),
+         Method<&Device::WriteUniform>("writeUniform"), Method<&Device::Read>("read"), Method<&Device::Lift>("lift"),
+         Method<&Device::Coefficients>("coefficients"), Method<&Device::SumProducts>("sumProducts"),
+         Method<&Device::SwitchKeys>("switchKeys"), Method<&Device::Divide>("divide"), Method<&Device::Raise>("raise"),
+         Method<&Device::Finish>("finish"), Method<&Device::Close>("close")});
+  }
+
+ private:
+  using Info = const Napi::CallbackInfo&;
+
+  template <auto kMethod>
+  Napi::Value Call(Info info) {
+    return Guarded(info.Env(), [&]() -> Napi::Value {
+      Require(backend_ != nullptr, "the device is closed");
+      if constexpr (std::is_void_v<decltype((this->*kMethod)(info))>) {
+        (this->*kMethod)(info);
+        return info.Env().Undefined();
+      } else {
+        return Napi::Value::From(info.Env(), (this->*kMethod)(info));
+      }
+    });
+  }
+
+  template <auto kMethod>
+  static PropertyDescriptor Method(const char* name) {
+    return InstanceMethod(name, &Device::Call<kMethod>);
+  }
+
+  const RingSpec& ring() const { return backend_->ring(); }
+
+  Buffer& BufferOf(const Napi::Value& handle) const {
+    const auto found = buffers_.find(handle.As<Napi::Number>().Int64Value());
+    Require(found != buffers_.end(), "a buffer was used after it was freed");
+    return *found->second;
+  }
+  const Buffer* OptionalBuffer(const Napi::Value& handle) const {
+    return handle.IsUndefined() ? nullptr : &BufferOf(handle);
+  }
+  Buffer& FullBuffer(const Napi::Value& handle) const {
+    CheckFull(BufferOf(handle), ring());
+    return BufferOf(handle);
+  }
+
+  // Checks a limb's number, sizes the staging area for it, and gives its prime.
+  u64 Stage(const Shape& shape, int limb) {
+    Require(limb >= 0 && static_cast<std::size_t>(limb) < shape.limb_count(), "no such limb");
+    staging_.resize(shape.words);
+    return ring().primes[shape.PrimeAt(limb % shape.width(), ring())];
+  }
+  std::size_t WidthOf(const Napi::Uint8Array& bytes, u64 q) const {
+    const std::size_t width = bytes.ByteLength() / staging_.size();
+    Require(bytes.ByteLength() % staging_.size() == 0 && width <= 8 && static_cast<int>(8 * width) >= BitLength(q),
+            "the bytes do not fit the limb");
+    return width;
+  }
+
+  double Allocate(Info info) {
+    const Shape shape{IntOf(info[0]), IntOf(info[1]), IntOf(info[2]), IntOf(info[3]), IntOf(info[4])};
+    CheckShape(shape, ring());
+    buffers_.emplace(++last_handle_, backend_->Allocate(shape));
+    return static_cast<double>(last_handle_);
+  }
+
+  void Free(Info info) { buffers_.erase(info[0].As<Napi::Number>().Int64Value()); }
+
+  bool Write(Info info) {
+    Buffer& buffer = BufferOf(info[0]);
+    const u64 q = Stage(buffer.shape, IntOf(info[1]));
+    const Napi::Uint8Array bytes = BytesOf(info[2]);
+    if (!Unpack(staging_, bytes.Data(), WidthOf(bytes, q), q)) return false;
+    backend_->Write(buffer, IntOf(info[1]), staging_.data());
+    return true;
+  }
+
+  bool WriteUniform(Info info) {
+    Buffer& buffer = BufferOf(info[0]);
+    const u64 q = Stage(buffer.shape, IntOf(info[1]));
+    const Napi::Uint8Array bytes = BytesOf(info[2]);
+    if (!SampleUniform(staging_, bytes.Data(), bytes.ByteLength(), q)) return false;
+    backend_->Write(buffer, IntOf(info[1]), staging_.data());
+    return true;
+  }
+
+  void Read(Info info) {
+    const Buffer& buffer = BufferOf(info[0]);
+    const u64 q = Stage(buffer.shape, IntOf(info[1]));
+    Napi::Uint8Array bytes = BytesOf(info[2]);
+    backend_->Read(buffer, IntOf(info[1]), staging_.data());
+    Pack(bytes.Data(), staging_, WidthOf(bytes, q));
+  }
+
+  void Lift(Info info) {
+    Buffer& out = BufferOf(info[0]);
+    const int item = IntOf(info[1]);
+    const Napi::Float64Array values = DoublesOf(info[2]);
+    const std::size_t count = values.ElementLength(), degree = ring().degree();
+    Require(out.shape.polys == 1 && item >= 0 && item < out.shape.count, "no such item");
+    Require(count >= 1 && count <= static_cast<std::size_t>(out.shape.words) && degree % count == 0, "wrong length");
+    std::vector<std::int64_t> coefficients(degree);
+    for (std::size_t i = 0, gap = degree / count; i < count; i++) {
+      Require(std::fabs(values[i]) < 0x1p62, "a coefficient is too large");
+      coefficients[i * gap] = std::llrint(values[i]);
+    }
+    if (!info[3].IsUndefined()) {
+      const auto noise = TypedOf<std::int8_t>(info[3], napi_int8_array);
+      Require(noise.ElementLength() == degree, "wrong length");
+      for (std::size_t i = 0; i < degree; i++) coefficients[i] += noise[i];
+    }
+    backend_->Lift(out, item, coefficients.data());
+  }
+
+  Napi::Float64Array Coefficients(Info info) {
+    const Buffer& in = FullBuffer(info[0]);
+    Require(in.shape.count == 1 && in.shape.polys == 1, "expected one polynomial");
+    const auto plain = backend_->Allocate({1, 1, std::min(2, in.shape.limbs), 0, ring().degree()});
+    backend_->InverseNtt(*plain, in);
+    std::vector<std::vector<u64>> residues(plain->shape.limbs, std::vector<u64>(ring().degree()));
+    for (std::size_t i = 0; i < residues.size(); i++) backend_->Read(*plain, i, residues[i].data());
+    Napi::Float64Array values = Napi::Float64Array::New(info.Env(), ring().degree());
+    Center(values.Data(), residues, ring().primes);
+    return values;
+  }
+
+  void SumProducts(Info info) {
+    Buffer& out = FullBuffer(info[0]);
+    ProductSum sum{out.shape.count, {}, {}, WordsOf(info[3])};
+    const auto operand = [&](const Napi::Value& handle) {
+      const Buffer* buffer = &BufferOf(handle);
+      sum.count = std::max(sum.count, buffer->shape.count);
+      return buffer;
+    };
+    const std::vector<Napi::Value> factors = ListOf(info[1]);
+    Require(factors.size() % 2 == 0, "factors come in pairs");
+    for (std::size_t i = 0; i < factors.size(); i += 2)
+      sum.products.emplace_back(operand(factors[i]), operand(factors[i + 1]));
+    for (const Napi::Value& term : ListOf(info[2])) sum.terms.push_back(operand(term));
+    CheckSum(out.shape, sum, ring());
+    backend_->SumProducts(out, sum);
+  }
+
+  void SwitchKeys(Info info) {
+    KeySwitch request{&BufferOf(info[1]), {}, {}, OptionalBuffer(info[4])};
+    for (const Napi::Value& value : ListOf(info[2])) {
+      const auto step = value.As<Napi::Object>();
+      request.steps.push_back({static_cast<u32>(IntOf(step.Get("galois"))), OptionalBuffer(step.Get("key"))});
+    }
+    for (const Napi::Value& row : ListOf(info[3])) {
+      auto& weights = request.weights.emplace_back();
+      for (const Napi::Value& weight : ListOf(row)) weights.push_back(OptionalBuffer(weight));
+    }
+    std::vector<Buffer*> outs;
+    for (const Napi::Value& out : ListOf(info[0])) {
+      outs.push_back(&FullBuffer(out));
+      const Shape &shape = outs.back()->shape, &first = outs[0]->shape;
+      Require(shape.limbs == first.limbs && shape.special == first.special, "results differ in shape");
+      CheckSwitch(shape, request, ring());
+    }
+    Require(outs.size() == std::max<std::size_t>(1, request.weights.size()), "wrong number of results");
+    backend_->SwitchKeys(outs, request);
+  }
+
+  // The result and the input of an operation that changes the primes alone.
+  std::pair<Buffer&, const Buffer&> SameItems(Info info) const {
+    Buffer &out = FullBuffer(info[0]), &in = FullBuffer(info[1]);
+    Require(out.shape.count == in.shape.count && out.shape.polys == in.shape.polys && out.shape.special == 0,
+            "the result has the wrong shape");
+    return {out, in};
+  }
+
+  void Divide(Info info) {
+    const auto [out, in] = SameItems(info);
+    const int limbs = IntOf(info[2]);
+    Require(out.shape.limbs <= limbs && limbs <= in.shape.limbs && out.shape.limbs < limbs + in.shape.special,
+            "there is nothing to divide by");
+    backend_->Divide(out, in, limbs);
+  }
+
+  void Raise(Info info) {
+    const auto [out, in] = SameItems(info);
+    backend_->Raise(out, in);
+  }
+
+  Napi::Object Finish(Info info) {
+    Napi::Object counters = Napi::Object::New(info.Env());
+    for (const auto& [name, value] : backend_->Finish()) counters.Set(name, value);
+    return counters;
+  }
+
+  void Close(Info /*info*/) {
+    buffers_.clear();
+    backend_.reset();
+  }
+
+  std::unique_ptr<Backend> backend_;
+  std::unordered_map<std::int64_t, std::unique_ptr<Buffer>> buffers_;  // After the back end, so freed before it.
+  std::int64_t last_handle_ = 0;
+  std::vector<u64> staging_;
+};
+
+Napi::Object Initialize(Napi::Env env, Napi::Object exports) {
+  exports.Set("Device", Device::Define(env));
+  ExportDeviceLists(env, exports);
+  return exports;
+}
+
+}  // namespace
+
+NODE_API_MODULE(ciphermax, Initialize)
+
+}  // namespace ciphermax

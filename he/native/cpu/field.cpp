@@ -1,0 +1,79 @@
+#include "field.hpp"
+
+#include <cstring>
+
+#include "../conversion.hpp"
+#include "dispatch.hpp"
+
+namespace ciphermax {
+namespace {
+
+Factor MakeFactor(u64 w, u64 q, FactorFormat format) {
+  if (format != FactorFormat::kDouble) return {w, ShoupQuotient(w, q, format == FactorFormat::kShoup52 ? 52 : 64)};
+  const double centered = w > q / 2 ? -static_cast<double>(q - w) : static_cast<double>(w);
+  Factor factor{};
+  std::memcpy(&factor.value, &centered, sizeof centered);
+  return factor;
+}
+
+Prime MakePrime(const RingSpec& ring, u64 q, FactorFormat format) {
+  const auto power = [&](int exponent) { return MakeFactor(PowMod(2, exponent, q), q, format); };
+  return {q, BitLength(q), ring.log_degree, {}, {}, power(0), power(30), power(52), power(60), power(64)};
+}
+
+template <class T>
+int Count(const std::vector<T>& terms) {
+  return static_cast<int>(terms.size());
+}
+
+}  // namespace
+
+void DotBuilder::Flush(u64* out, const Kernels& kernels, const Prime& prime, int operand_bits, u64 constant) {
+  const Dot dot{vectors_.data(), Count(vectors_), runs_.data(), Count(runs_),
+                scalars_.data(), Count(scalars_), constant,     operand_bits};
+  kernels.dot(out, dot, prime);
+  vectors_.clear();
+  runs_.clear();
+  scalars_.clear();
+}
+
+Field::Field(const RingSpec& ring, u64 q, const std::string& path, LimbPool& pool)
+    : kernels_(&KernelsFor(path, BitLength(q))),
+      wide_kernels_(&KernelsFor(path, 60)),
+      prime_(MakePrime(ring, q, kernels_->format)),
+      wide_prime_(MakePrime(ring, q, wide_kernels_->format)),
+      inverse_degree_(InvMod(ring.degree(), q)) {
+  const u64 root = SmallestRoot(q, ring.degree());
+  const std::vector<u64> inverse_powers = RootPowers(ring, InvMod(root, q), q);
+  last_inverse_twiddle_ = inverse_powers[1];
+  prime_.forward = MakeTwiddles(RootPowers(ring, root, q), pool);
+  prime_.inverse = MakeTwiddles(inverse_powers, pool);
+}
+
+Twiddles Field::MakeTwiddles(const std::vector<u64>& powers, LimbPool& pool) {
+  u64* values = tables_.emplace_back(pool.Take()).get();
+  u64* quotients = tables_.emplace_back(pool.Take()).get();
+  for (std::size_t i = 0; i < powers.size(); i++) {
+    const Factor factor = MakeFactor(powers[i], q(), kernels_->format);
+    values[i] = factor.value;
+    quotients[i] = factor.quotient;
+  }
+  return {values, quotients};
+}
+
+void Field::InverseNtt(u64* out, const u64* in, u64 factor) const {
+  const u64 sum = MulMod(factor, inverse_degree_, q()), difference = MulMod(sum, last_inverse_twiddle_, q());
+  const FactorFormat format = kernels_->format;
+  kernels_->inverse_ntt(out, in, prime_, {MakeFactor(sum, q(), format), MakeFactor(difference, q(), format)});
+}
+
+void Field::ScaleAdd(u64* out, const u64* a, u64 factor, const u64* b) const {
+  kernels_->scale_add(out, a, MakeFactor(factor, q(), kernels_->format), b, 1 << prime_.log_degree, prime_);
+}
+
+void Field::SumForeign(u64* out, DotBuilder& dot, int operand_bits) const {
+  const bool wide = operand_bits > 50;
+  dot.Flush(out, wide ? *wide_kernels_ : *kernels_, wide ? wide_prime_ : prime_, operand_bits, 0);
+}
+
+}  // namespace ciphermax

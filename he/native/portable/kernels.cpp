@@ -1,0 +1,69 @@
+// Scalar arithmetic for primes of up to 60 bits. It is the reference for every other path, and it documents the
+// operations that the templates expect of an arithmetic.
+#include "../cpu/elementwise.hpp"
+
+namespace ciphermax {
+namespace {
+
+class Portable {
+ public:
+  using Vector = u64;
+  using Sum = u128;
+  static constexpr int kLanes = 1;
+  static constexpr FactorFormat kFormat = FactorFormat::kShoup64;
+  // True when words have room for three stages of growth, so that a pass reduces once.
+  static constexpr bool kRoomy = true;
+
+  explicit Portable(const Prime& prime) : q_(prime.q), one_(prime.one), two64_(prime.two64) {}
+
+  // Load and Store move canonical residues; Get and Put move the lazy form, here [0, 16q).
+  static u64 Load(const u64* from) { return *from; }
+  static u64 Get(const u64* from) { return *from; }
+  static void Put(u64* to, u64 x) { *to = x; }
+  void Store(u64* to, u64 x) const { StoreProduct(to, Settle(x)); }
+  // Stores what Multiply, Settle or Fold returned: [0, 2q).
+  void StoreProduct(u64* to, u64 x) const { *to = Below(x, q_); }
+  static u64 Broadcast(u64 x) { return x; }
+  static u64 Gather(const u64* from, const u32* sources) { return from[*sources]; }
+
+  static Factor Constant(Factor factor) { return factor; }
+  static Factor Twiddle(const Twiddles& table, int index) { return {table.values[index], table.quotients[index]}; }
+  u64 Multiply(u64 x, Factor w) const { return x * w.value - High(x, w.quotient) * q_; }
+
+  // [0, 16q) to [0, 8q). Each forward stage then adds less than 2q.
+  u64 Shrink(u64 x) const { return Below(x, 8 * q_); }
+  void Forward(u64& x, u64& y, Factor w) const {
+    const u64 product = Multiply(y, w);
+    y = x + 2 * q_ - product;
+    x += product;
+  }
+
+  // Anything to [0, 2q). Each inverse stage then doubles the sums, and takes inputs below 8q.
+  u64 Settle(u64 x) const { return x - High(x, one_.quotient) * q_; }
+  void Inverse(u64& x, u64& y, Factor w) const {
+    const u64 difference = x + 8 * q_ - y;
+    x += y;
+    y = Multiply(difference, w);
+  }
+
+  // How many products a sum holds beside the folded value that it started from.
+  static int Capacity(int /*operand_bits*/, int /*prime_bits*/) { return 255; }
+  static Sum Start(u64 x) { return x; }
+  static void Accumulate(Sum& sum, u64 x, u64 y) { sum += static_cast<u128>(x) * y; }
+  u64 Fold(Sum sum) const {
+    return Below(Multiply(static_cast<u64>(sum >> 64), two64_) + Settle(static_cast<u64>(sum)), 2 * q_);
+  }
+
+ private:
+  static u64 High(u64 x, u64 y) { return static_cast<u64>(static_cast<u128>(x) * y >> 64); }
+  static u64 Below(u64 x, u64 bound) { return x - bound < x ? x - bound : x; }
+
+  u64 q_;
+  Factor one_, two64_;
+};
+
+}  // namespace
+
+const Kernels kPortable60 = KernelsOf<Portable>();
+
+}  // namespace ciphermax

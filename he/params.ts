@@ -1,0 +1,99 @@
+import { checkPrimeSync, createHash } from 'node:crypto';
+import { badArgument, CiphermaxError } from './errors.js';
+
+export interface ParameterLiteral {
+  readonly name: string;
+  readonly logDegree: number;
+  readonly scaleBits: number;
+  /** All primes, q0 first. A key takes its special primes from the end of this list. */
+  readonly primeBits: readonly number[];
+}
+
+export interface Params {
+  readonly name: string;
+  readonly insecure: boolean;
+  readonly logDegree: number;
+  readonly degree: number;
+  readonly slots: number;
+  readonly scale: number;
+  readonly primes: readonly bigint[];
+  /** A ciphertext at level l lives modulo the first l + 1 primes. */
+  readonly maxLevel: number;
+  readonly fingerprint: string;
+}
+
+/** 128-bit security at N = 2^16 with a uniform ternary secret: Security Guidelines for Implementing HE. */
+const SECURE = { logDegree: 16, modulusBits: 1747 };
+
+/**
+ * Every level has the same width, so any level can serve any step, and a bootstrap goes only as high as it must.
+ * Below 2^48 the kernels reduce least often. q0 is 4 times the scale, which leaves room for a result up to 2, and the
+ * last three primes make every special modulus larger than the digit it divides.
+ */
+const CHAIN = [50, ...Array<number>(32).fill(48), 50, 50, 50];
+
+const LITERALS: readonly ParameterLiteral[] = [
+  { name: 'n16', logDegree: 16, scaleBits: 48, primeBits: CHAIN },
+  { name: 'insecure-n12', logDegree: 12, scaleBits: 48, primeBits: CHAIN },
+];
+
+/** For each width, the largest unused prime that is 1 mod 2N. */
+function findPrimes({ logDegree, primeBits }: ParameterLiteral): bigint[] {
+  const step = 2n << BigInt(logDegree);
+  const last = new Map<number, bigint>();
+  return primeBits.map((bits) => {
+    let candidate = (last.get(bits) ?? (1n << BigInt(bits)) + 1n) - step;
+    while (!checkPrimeSync(candidate)) candidate -= step;
+    last.set(bits, candidate);
+    return candidate;
+  });
+}
+
+export function createParams(literal: ParameterLiteral): Params {
+  const { name, logDegree, scaleBits } = literal;
+  const primes = Object.freeze(findPrimes(literal));
+  const modulusBits = primes.reduce((product, prime) => product * prime).toString(2).length;
+  const insecure = name.startsWith('insecure');
+  if (!insecure && (logDegree !== SECURE.logDegree || modulusBits > SECURE.modulusBits)) {
+    throw new CiphermaxError(
+      'INSECURE_PARAMETERS',
+      `The parameters "${name}" have N = 2^${logDegree} and a modulus of ${modulusBits} bits, but 128-bit security ` +
+        `is vouched for only at N = 2^${SECURE.logDegree} with at most ${SECURE.modulusBits} bits. ` +
+        'Shorten the chain, or start the name with "insecure".',
+    );
+  }
+  return Object.freeze({
+    name,
+    insecure,
+    logDegree,
+    degree: 2 ** logDegree,
+    slots: 2 ** (logDegree - 1),
+    scale: 2 ** scaleBits,
+    primes,
+    // A quarter of the primes stay special, so that no key has more than three digits.
+    maxLevel: primes.length - Math.ceil(primes.length / 4) - 1,
+    fingerprint: createHash('sha256')
+      .update([logDegree, scaleBits, ...primes].join())
+      .digest('hex')
+      .slice(0, 16),
+  });
+}
+
+const created = new Map<string, Params>();
+
+export function paramsNamed(name = 'n16'): Params {
+  const literal = LITERALS.find((candidate) => candidate.name === name);
+  if (!literal) throw badArgument('params', LITERALS.map((candidate) => candidate.name).join(' or '), name);
+  if (!created.has(name)) created.set(name, createParams(literal));
+  return created.get(name)!;
+}
+
+/** The prime that a rescaling from `level` divides by. */
+export function primeAt(params: Params, level: number): number {
+  return Number(params.primes[level]);
+}
+
+/** The standard deviation that one rounding adds to a slot, times the scale: sqrt(N/18) a coefficient, N/2 of them. */
+export function roundingNoise(params: Params): number {
+  return params.degree / 6;
+}

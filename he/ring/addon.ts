@@ -1,0 +1,53 @@
+import { existsSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { join } from 'node:path';
+import { CiphermaxError } from '../errors.js';
+import { PACKAGE_ROOT } from '../paths.js';
+
+type Handle = number;
+
+/** One back end, as he/native/backend.hpp defines it. Limbs are numbered by item, then polynomial, then prime. */
+export interface NativeDevice {
+  allocate(count: number, polys: number, limbs: number, special: number, words: number): Handle;
+  free(buffer: Handle): void;
+  /** Takes little-endian words of any one width. False if a word is not reduced. */
+  write(buffer: Handle, limb: number, bytes: Uint8Array): boolean;
+  /** Samples by rejection. False if the random bytes ran out. */
+  writeUniform(buffer: Handle, limb: number, random: Uint8Array): boolean;
+  read(buffer: Handle, limb: number, bytes: Uint8Array): void;
+  /** Rounds the coefficients, spreads them evenly over the N places, and adds the noise. */
+  lift(out: Handle, item: number, coefficients: Float64Array, noise?: Int8Array): void;
+  /** Centered coefficients, from the first two limbs. */
+  coefficients(buffer: Handle): Float64Array;
+  sumProducts(out: Handle, factorPairs: Handle[], terms: Handle[], scalars: BigUint64Array): void;
+  switchKeys(
+    outs: Handle[],
+    input: Handle,
+    steps: { galois: number; key?: Handle }[],
+    weights: (Handle | undefined)[][],
+    addend?: Handle,
+  ): void;
+  divide(out: Handle, input: Handle, limbs: number): void;
+  raise(out: Handle, input: Handle): void;
+  finish(): Record<string, number>;
+  close(): void;
+}
+
+export interface Addon {
+  Device: new (logDegree: number, primes: BigUint64Array, options: object) => NativeDevice;
+  /** The instruction sets that this processor has kernels for, fastest first. */
+  kernelPaths(): string[];
+}
+
+/** CIPHERMAX_ADDON names another build, such as the one with sanitizers. */
+export function loadAddon(): Addon {
+  const built = join(PACKAGE_ROOT, 'build', `${process.platform}-${process.arch}`, 'ciphermax.node');
+  const path = process.env.CIPHERMAX_ADDON || built;
+  try {
+    return createRequire(import.meta.url)(path) as Addon;
+  } catch (cause) {
+    const reason = existsSync(path) ? `did not load (${(cause as Error).message})` : 'is not built for this platform';
+    const remedy = `Run "node dist/scripts/build-native.js" in ${PACKAGE_ROOT}; it needs a C++17 compiler.`;
+    throw new CiphermaxError('NO_ADDON', `The native addon ${reason}. ${remedy}`, { cause });
+  }
+}

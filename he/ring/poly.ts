@@ -1,0 +1,49 @@
+import type { Params } from '../params.js';
+
+/** The first `limbs` primes of the ring, and the last `special` ones. */
+export interface Basis {
+  readonly limbs: number;
+  readonly special: number;
+}
+
+/** `count` items of `polys` polynomials. `words` is below N for a polynomial in X^(N / words). */
+export interface Shape extends Basis {
+  readonly count: number;
+  readonly polys: number;
+  readonly words: number;
+}
+
+/** Polynomials in NTT form, in a device's memory. */
+export class Poly implements Shape {
+  readonly count: number;
+  readonly polys: number;
+  readonly limbs: number;
+  readonly special: number;
+  readonly words: number;
+
+  constructor(
+    readonly handle: number,
+    shape: Shape,
+  ) {
+    ({ count: this.count, polys: this.polys, limbs: this.limbs, special: this.special, words: this.words } = shape);
+  }
+
+  get bytes(): number {
+    return this.count * this.polys * (this.limbs + this.special) * this.words * 8;
+  }
+}
+
+/** The places in the ring's list of the primes of a basis. */
+export function primeIndices(params: Params, { limbs, special }: Basis): number[] {
+  const skipped = params.primes.length - limbs - special;
+  return Array.from({ length: limbs + special }, (_, position) => (position < limbs ? position : position + skipped));
+}
+
+/** The polynomials that a value holds, through arrays and plain objects. */
+export function polysIn(value: unknown, found: Set<Poly> = new Set()): Set<Poly> {
+  if (value instanceof Poly) return found.add(value);
+  if (typeof value === 'object' && value !== null && !ArrayBuffer.isView(value)) {
+    for (const part of Object.values(value)) polysIn(part, found);
+  }
+  return found;
+}

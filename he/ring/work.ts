@@ -1,0 +1,43 @@
+import type { Basis } from './poly.js';
+
+/** A tally of ring operations, in limbs. It gives the planner's cost and the benchmarks' floor. */
+export class Work {
+  ntts = 0;
+  /** Element-wise products of a limb with a limb or a scalar. */
+  products = 0;
+  /** Limbs that those products are summed into. */
+  sums = 0;
+  keyLimbs = 0;
+  bytes = 0;
+  peakBytes = 0;
+
+  allocate(bytes: number): void {
+    this.bytes += bytes;
+    this.peakBytes = Math.max(this.peakBytes, this.bytes);
+  }
+
+  multiply(products: number, sums: number): void {
+    this.products += products;
+    this.sums += sums;
+  }
+
+  convert(times: number, sources: number, targets: number): void {
+    this.ntts += times * (sources + targets);
+    this.multiply(times * (sources + 1) * targets, times * targets);
+  }
+
+  divide(times: number, sources: number, targets: number): void {
+    this.convert(times, sources, targets);
+    this.multiply(times * targets, times * targets);
+  }
+
+  switchKeys(times: number, { limbs, special }: Basis, keys: number): void {
+    for (let first = 0; first < limbs; first += special) {
+      const size = Math.min(special, limbs - first);
+      this.convert(times, size, limbs + special - size);
+    }
+    const keyLimbs = times * keys * 2 * Math.ceil(limbs / special) * (limbs + special);
+    this.keyLimbs += keyLimbs;
+    this.multiply(keyLimbs + times * keys * limbs, times * 2 * (limbs + special));
+  }
+}

@@ -1,0 +1,40 @@
+import { readdirSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { dirname, join, sep } from 'node:path';
+import { PACKAGE_ROOT } from '../he/paths.js';
+
+export const NATIVE_FOLDER: string = join(PACKAGE_ROOT, 'he', 'native');
+
+// Only these files get vector flags, so the addon loads on any processor and chooses at run time.
+const VECTOR_FLAGS: Record<string, string[]> = {
+  'avx2/kernels.cpp': ['-mavx2', '-mfma'],
+  'avx512/wide.cpp': ['-mavx512f', '-mavx512dq'],
+  'avx512/ifma.cpp': ['-mavx512f', '-mavx512dq', '-mavx512ifma'],
+};
+
+export interface NativeSource {
+  /** Relative to he/native. */
+  readonly file: string;
+  readonly flags: readonly string[];
+}
+
+export function nativeFiles(pattern: RegExp): string[] {
+  const files = readdirSync(NATIVE_FOLDER, { recursive: true, encoding: 'utf8' });
+  return files.map((file) => file.split(sep).join('/')).filter((file) => pattern.test(file));
+}
+
+/** The files to compile for a processor architecture, as Node names it, each with its flags. */
+export function nativeSources(arch: string): NativeSource[] {
+  const folderOf = (name: string): string => dirname(createRequire(import.meta.url).resolve(`${name}/package.json`));
+  const headers = [join(folderOf('node-api-headers'), 'include'), folderOf('node-addon-api')];
+  const common = [
+    ...['-std=c++17', '-fPIC', '-pthread', '-fvisibility=hidden', '-ffp-contract=off', '-Wall', '-Wextra'],
+    ...['-DNAPI_VERSION=8', '-DNAPI_CPP_EXCEPTIONS', '-DNODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS'],
+    ...headers.flatMap((folder) => ['-isystem', folder]),
+  ];
+  // GCC 12 warns about the undefined vectors inside its own intrinsics.
+  const quiet = ['-Wno-uninitialized', '-Wno-ignored-attributes'];
+  return nativeFiles(/\.cpp$/)
+    .filter((file) => arch === 'x64' || !VECTOR_FLAGS[file])
+    .map((file) => ({ file, flags: VECTOR_FLAGS[file] ? [...common, ...VECTOR_FLAGS[file], ...quiet] : common }));
+}

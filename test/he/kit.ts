@@ -1,0 +1,49 @@
+import { TransformCache } from '../../he/bootstrap/bootstrapper.js';
+import { CkksEvaluator, type CkksCiphertext } from '../../he/ckks-evaluator.js';
+import { download, upload } from '../../he/formats/ciphertexts.js';
+import { KeyHolder } from '../../he/keys/key-holder.js';
+import { keyName, type KeyId } from '../../he/keys/key-id.js';
+import { evaluationKeyLayout, loadKey } from '../../he/keys/public-keys.js';
+import { SecretKey } from '../../he/keys/secret-key.js';
+import { paramsNamed } from '../../he/params.js';
+import { expandSeed } from '../../he/random.js';
+import type { DeviceOptions } from '../../he/ring/devices.js';
+import { Ring } from '../../he/ring/ring.js';
+
+export const TOY = 'insecure-n12';
+
+/** Seeded numbers, uniform in [low, high). */
+export function uniform(count: number, seed: number, low = -1, high = 1) {
+  const bytes = expandSeed(new Uint8Array(32), seed, 0, 4 * count);
+  return Float64Array.from({ length: count }, (_, i) => low + ((high - low) * bytes.readUInt32LE(4 * i)) / 2 ** 32);
+}
+
+/** Bits of the worst slot. */
+export function worstBits(actual: ArrayLike<number>, expected: (slot: number) => number) {
+  let worst = 0;
+  for (let i = 0; i < actual.length; i++) worst = Math.max(worst, Math.abs(actual[i] - expected(i)));
+  return -Math.log2(worst);
+}
+
+/** A key holder and an evaluator on one ring, with keys made as they are first used. */
+export function openKit(name = TOY, options?: DeviceOptions, secret = new SecretKey(paramsNamed(name))) {
+  const params = paramsNamed(name);
+  const ring = Ring.open(params, options);
+  const holder = new KeyHolder(ring, secret);
+  const keys = new Map();
+  const lookup = (id: KeyId) => {
+    const key = keys.get(keyName(id)) ?? loadKey(ring, secret, evaluationKeyLayout(id), holder.makeEvaluationKey(id));
+    keys.set(keyName(id), key);
+    return key;
+  };
+  return {
+    params,
+    ring,
+    holder,
+    lookup,
+    ev: new CkksEvaluator(ring, lookup, new TransformCache(ring)),
+    encrypt: (values: Float64Array, level: number, scale = params.scale) =>
+      upload(ring, [holder.encrypt(values, { level, scale })]),
+    decrypt: (c: CkksCiphertext) => holder.decrypt(download(ring, c)[0]),
+  };
+}
