@@ -64,7 +64,7 @@ export class ScoreSurvey {
   fit(label: string): LayerRange {
     const span = Math.max(0, ...this.highs.map((high, head) => high - this.lows[head]));
     if (span > MAX_WIDTH - MARGIN_CONSTANT) {
-      const message = `The scores of ${label} span ${Math.ceil(span)}, and the limit is ${MAX_WIDTH}. Use another model.`;
+      const message = `Scores in ${label} span ${Math.ceil(span)}, over the limit of ${MAX_WIDTH}. Use another model.`;
       throw new CiphermaxError('UNSUPPORTED_MODEL', message);
     }
     const width = Math.min(MAX_WIDTH, ladderWidth(MARGIN_FACTOR * span + MARGIN_CONSTANT));

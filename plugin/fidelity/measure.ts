@@ -1,0 +1,153 @@
+import { measureAccuracy, plainSoftmax } from '../../attention/reference.js';
+import { readFloats } from '../../models/rows.js';
+import type { Site } from '../gate.js';
+import { forwardIds } from '../host.js';
+import type { HostModel, HostTensor, Outputs } from '../host.js';
+import type { EncryptedModel, SplitModel } from '../load.js';
+import { ScoreSurvey } from '../ranges.js';
+import { TokenSoftmax } from '../tokens.js';
+
+export interface LayerFidelity {
+  readonly label: string;
+  readonly rows: number;
+  readonly dim: number;
+  /** The lowest and highest visible score, before the shifts. */
+  readonly low: number;
+  readonly high: number;
+  /** The width of the public range. */
+  readonly width: number;
+  readonly worstBits: number;
+  readonly meanBits: number;
+}
+
+export interface LanguageFidelity {
+  /** The part of the positions at which both models put the same token first. */
+  readonly top1Agreement: number;
+  readonly plainPerplexity: number;
+  readonly encryptedPerplexity: number;
+  /** Relative to the plain perplexity. */
+  readonly perplexityChange: number;
+}
+
+/** How far one encrypted forward pass is from the stock one. It holds nothing of the text but its length. */
+export interface FidelityReport {
+  readonly format: 'ciphermax-fidelity';
+  readonly version: 1;
+  readonly model: string;
+  readonly simulated: boolean;
+  readonly tokens: number;
+  readonly layers: readonly LayerFidelity[];
+  readonly output: OutputFidelity;
+  /** For a model that generates. */
+  readonly language?: LanguageFidelity;
+}
+
+export interface OutputFidelity {
+  readonly name: string;
+  readonly maxError: number;
+  /** `maxError` over the largest plain value. */
+  readonly relativeError: number;
+  readonly cosine: number;
+  readonly errorByPosition: readonly number[];
+}
+
+/** An error of zero has infinitely many bits, which JSON cannot say. */
+const EXACT_BITS = 53;
+
+/** Runs `ids` through both models. The vocabulary softmax is measured at the last position. */
+export async function measureFidelity(
+  name: string,
+  plain: HostModel,
+  { host, model }: SplitModel,
+  { gate, vocabulary }: EncryptedModel,
+  ids: readonly number[],
+): Promise<FidelityReport> {
+  const layers: LayerFidelity[] = [];
+  gate.observer = (site: Site, rows, probabilities) => {
+    const { scores, dim } = rows;
+    const survey = new ScoreSurvey();
+    survey.add(rows);
+    const { worstBits, meanBits } = measureAccuracy(probabilities, plainSoftmax(scores, dim), dim);
+    const bits = { worstBits: Math.min(worstBits, EXACT_BITS), meanBits: Math.min(meanBits, EXACT_BITS) };
+    const range = { low: survey.low, high: survey.high, width: site.range.width };
+    layers.push({ label: site.label, rows: scores.length / dim, dim, ...range, ...bits });
+  };
+  try {
+    const [outputName, expected] = mainOutput(await forwardIds(host, plain, ids));
+    const actual = (await forwardIds(host, model, ids))[outputName]!;
+    let language: LanguageFidelity | undefined;
+    if (vocabulary) {
+      const size = actual.dims.at(-1)!;
+      const logits = new Float32Array(readFloats(actual).slice(-size));
+      await new TokenSoftmax(gate, vocabulary).logProbabilities({
+        logits,
+        vocabulary: size,
+        temperature: 1,
+        config: {},
+      });
+      // A decoder predicts the next token; an encoder-decoder was given the text shifted by one already.
+      language = compareLanguage(actual, expected, model.config.is_encoder_decoder ? ids : ids.slice(1));
+    }
+    const { simulated } = gate.encryption;
+    const output = compareOutputs(outputName, actual, expected);
+    return {
+      format: 'ciphermax-fidelity',
+      version: 1,
+      model: name,
+      simulated,
+      tokens: ids.length,
+      layers,
+      output,
+      language,
+    };
+  } finally {
+    gate.observer = undefined;
+  }
+}
+
+export function mainOutput(outputs: Outputs): [string, HostTensor] {
+  const name = ['logits', 'last_hidden_state'].find((known) => outputs[known]) ?? Object.keys(outputs)[0];
+  return [name, outputs[name]!];
+}
+
+export function compareOutputs(name: string, actual: HostTensor, expected: HostTensor): OutputFidelity {
+  const [a, e] = [readFloats(actual), readFloats(expected)];
+  const width = expected.dims.at(-1)!;
+  const errorByPosition = Array<number>(e.length / width).fill(0);
+  let [largest, dot, actualSquare, expectedSquare] = [0, 0, 0, 0];
+  for (let i = 0; i < e.length; i++) {
+    const position = Math.floor(i / width);
+    errorByPosition[position] = Math.max(errorByPosition[position], Math.abs(a[i] - e[i]));
+    largest = Math.max(largest, Math.abs(e[i]));
+    dot += a[i] * e[i];
+    actualSquare += a[i] * a[i];
+    expectedSquare += e[i] * e[i];
+  }
+  const maxError = Math.max(...errorByPosition);
+  const cosine = dot / Math.sqrt(actualSquare * expectedSquare);
+  return { name, maxError, relativeError: maxError / largest, cosine, errorByPosition };
+}
+
+function compareLanguage(actual: HostTensor, expected: HostTensor, targets: readonly number[]): LanguageFidelity {
+  const [encrypted, plain] = [actual, expected].map((logits) => predictions(logits, targets));
+  const agreeing = plain.firsts.filter((token, position) => token === encrypted.firsts[position]);
+  return {
+    top1Agreement: agreeing.length / plain.firsts.length,
+    plainPerplexity: plain.perplexity,
+    encryptedPerplexity: encrypted.perplexity,
+    perplexityChange: encrypted.perplexity / plain.perplexity - 1,
+  };
+}
+
+function predictions(logits: HostTensor, targets: readonly number[]): { firsts: number[]; perplexity: number } {
+  const values = readFloats(logits);
+  const size = logits.dims.at(-1)!;
+  const firsts: number[] = [];
+  let loss = 0;
+  for (let position = 0; position * size < values.length; position++) {
+    const row = plainSoftmax(values.subarray(position * size, (position + 1) * size), size);
+    firsts.push(row.reduce((best, value, i) => (value > row[best] ? i : best), 0));
+    if (position < targets.length) loss -= Math.log(row[targets[position]]);
+  }
+  return { firsts, perplexity: Math.exp(loss / targets.length) };
+}

@@ -1,0 +1,61 @@
+import type { FidelityReport } from './measure.js';
+
+export const LAYER_COLUMNS = ['softmax', 'shape', 'lowest', 'highest', 'range width', 'worst bits', 'mean bits'];
+
+export function provenance({ simulated }: FidelityReport): string {
+  return simulated
+    ? 'SIMULATED: these figures come from a float model with injected noise. Nothing was encrypted.'
+    : 'Measured on real ciphertexts.';
+}
+
+export function layerRows({ layers }: FidelityReport): string[][] {
+  return layers.map(({ label, rows, dim, low, high, width, worstBits, meanBits }) => [
+    label,
+    `${rows} × ${dim}`,
+    low.toFixed(1),
+    high.toFixed(1),
+    String(width),
+    worstBits.toFixed(1),
+    meanBits.toFixed(1),
+  ]);
+}
+
+export function summaryRows({ output, language, layers }: FidelityReport): [name: string, value: string][] {
+  const rows: [string, string][] = [
+    ['worst softmax', `${Math.min(...layers.map(({ worstBits }) => worstBits)).toFixed(1)} bits`],
+    [
+      `error in ${output.name}`,
+      `${output.maxError.toExponential(1)} (${output.relativeError.toExponential(1)} of the largest value)`,
+    ],
+    ['cosine similarity', output.cosine.toFixed(9)],
+  ];
+  if (!language) return rows;
+  const { top1Agreement, plainPerplexity, encryptedPerplexity, perplexityChange } = language;
+  const change = `${perplexityChange < 0 ? '' : '+'}${(100 * perplexityChange).toFixed(5)}%`;
+  return [
+    ...rows,
+    ['top-1 agreement', `${(100 * top1Agreement).toFixed(1)}%`],
+    [
+      'perplexity',
+      `${plainPerplexity.toFixed(4)} plain, ${encryptedPerplexity.toFixed(4)} with the plugin (${change})`,
+    ],
+  ];
+}
+
+/** The report as text for a terminal. */
+export function formatTable(report: FidelityReport): string {
+  const table = [LAYER_COLUMNS, ...layerRows(report)];
+  const widths = LAYER_COLUMNS.map((_, column) => Math.max(...table.map((row) => row[column].length)));
+  const align = (cell: string, column: number): string => cell[column === 0 ? 'padEnd' : 'padStart'](widths[column]);
+  const summary = summaryRows(report);
+  const nameWidth = Math.max(...summary.map(([name]) => name.length));
+  return [
+    `${report.model}, ${report.tokens} tokens`,
+    provenance(report),
+    '',
+    ...table.map((row) => row.map(align).join('  ')),
+    '',
+    ...summary.map(([name, value]) => `${name.padEnd(nameWidth)}  ${value}`),
+    '',
+  ].join('\n');
+}

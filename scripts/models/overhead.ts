@@ -1,0 +1,52 @@
+// Times what splitting adds to a forward pass: the plugin with a plain softmax, against the stock host.
+import { Command } from 'commander';
+import { chooseModel } from '../../cli/host.js';
+import { forwardIds, generateIds, type HostModel } from '../../plugin/host.js';
+import { encryptModel } from '../../plugin/load.js';
+import { exactService, listCases } from './cases.js';
+
+const ROUNDS = 9;
+
+const program = new Command('overhead')
+  .argument('<folder>', 'where export.py wrote its models')
+  .option('--only <pattern>', 'a regular expression on model:host:dtype', 'smollm2.*:huggingface:fp32')
+  .parse();
+
+const median = (values: number[]): number => values.toSorted((a, b) => a - b)[values.length >> 1];
+
+for (const entry of listCases(program.args[0], program.opts().only).filter(({ missing }) => !missing)) {
+  const { host, tokenizer, loadPlain, loadSplit } = await chooseModel(entry);
+  const [plain, split] = [await loadPlain(), await loadSplit()];
+  const settings = { widen: false, fixedRange: { width: 4096, shifts: [2048] } };
+  await encryptModel(
+    split,
+    async () => tokenizer,
+    async () => exactService,
+    settings,
+  );
+
+  const ids = Array.from({ length: 128 }, (_, i) => 100 + 3 * i);
+  const steps = { max_new_tokens: 16, do_sample: false, eos_token_id: null };
+  const workloads: Record<string, (model: HostModel) => Promise<unknown>> = {
+    'forward pass over 32 tokens': (model) => forwardIds(host, model, ids.slice(0, 32)),
+    'forward pass over 128 tokens': (model) => forwardIds(host, model, ids),
+    '16 steps of generation': (model) => generateIds(host, model, ids.slice(0, 4), steps),
+  };
+  for (const [name, run] of Object.entries(workloads)) {
+    const times: [number[], number[]] = [[], []];
+    // The two take turns, so that a drift in the machine's speed hits both.
+    for (let round = 0; round < ROUNDS; round++) {
+      for (const [i, model] of [plain, split.model].entries()) {
+        // The stock session's threads spin on for a moment after a run.
+        await new Promise((resolve) => setTimeout(resolve, 200));
+        const start = performance.now();
+        await run(model);
+        times[i].push(performance.now() - start);
+      }
+    }
+    const [whole, parts] = times.map(median);
+    const added = (100 * (parts / whole - 1)).toFixed(0);
+    console.log(`${entry.name}, ${name}: ${whole.toFixed(0)} ms whole, ${parts.toFixed(0)} ms split, ${added}% more`);
+  }
+  await Promise.all([plain.dispose(), split.model.dispose()]);
+}

@@ -1,0 +1,38 @@
+import { describe, expect, it } from 'vitest';
+import { SoftmaxGate } from '../../plugin/gate.js';
+import { TokenSoftmax } from '../../plugin/tokens.js';
+import { testService } from './support.js';
+
+async function decrypted(values: ArrayLike<number>, config = {}, noise = 2 ** -18) {
+  const gate = new SoftmaxGate(testService(noise), { widen: false });
+  const softmax = new TokenSoftmax(gate, { label: 'tokens', range: { width: 64, shifts: [-10] } });
+  const step = { logits: Float32Array.from(values), vocabulary: values.length, temperature: 1, config };
+  return [...(await softmax.logProbabilities(step))].map(Math.exp);
+}
+
+describe('the vocabulary softmax', () => {
+  it('gives no chance to noise over a large vocabulary', async () => {
+    const logits = new Float32Array(50_000).fill(-60);
+    [logits[7], logits[9]] = [-20, -21];
+    const probabilities = await decrypted(logits, { do_sample: true });
+    expect(probabilities.flatMap((p, token) => (p === 0 ? [] : [token]))).toEqual([7, 9]);
+    expect(probabilities[7]).toBeCloseTo(1 / (1 + Math.exp(-1)), 4);
+  });
+
+  it('keeps the order of the rest when the likeliest token is banned', async () => {
+    const probabilities = await decrypted([-Infinity, -61, -60, -62]);
+    expect(probabilities[0]).toBe(0);
+    expect(probabilities[2]).toBeCloseTo(1 / (1 + Math.exp(-1) + Math.exp(-2)), 4);
+  });
+
+  it('takes a forced token whose logit is outside the range', async () => {
+    expect((await decrypted([-Infinity, 0, -Infinity])).map(Math.round)).toEqual([0, 1, 0]);
+  });
+
+  it('keeps the fewest of the top k tokens that reach top-p', async () => {
+    const logits = [0.15, 0.4, 0.2, 0.25].map((p) => Math.log(p) - 20);
+    const kept = async (config) => (await decrypted(logits, { do_sample: true, ...config })).map((p) => p > 0);
+    expect(await kept({ top_p: 0.7 })).toEqual([false, true, true, true]);
+    expect(await kept({ top_p: 0.7, top_k: 3 })).toEqual([false, true, false, true]);
+  });
+});
