@@ -1,12 +1,18 @@
 /** Public bounds on the scores, low then high. */
 export type Range = readonly [number, number];
 
+/** The paper's version A or B, or whichever mix of them the planner finds cheapest. */
+export type Algorithm = 'auto' | 'a' | 'b';
+
 /** Rows of scores, row after row. -Infinity marks a masked place; a fully masked row gives zeros. */
 export interface SoftmaxRequest {
   readonly scores: Float32Array | Float64Array;
   readonly rows: number;
   readonly dim: number;
   readonly range: Range;
+  readonly algorithm?: Algorithm;
+  /** The accuracy wanted on the worst value. Without it the planner aims at 22 bits and takes what the range allows. */
+  readonly bits?: number;
   /** Names the call in progress reports, as in "layer 2 of 5". It stays on the client. */
   readonly label?: string;
   readonly signal?: AbortSignal;
@@ -16,6 +22,16 @@ export interface SoftmaxResult {
   /** In the layout of the request's scores. Noise can leave a value slightly outside [0, 1]. */
   readonly probabilities: Float64Array;
   readonly bootstraps: number;
+  /** What each job cost, for benchmarks. The simulator has none. */
+  readonly reports?: readonly JobReport[];
+}
+
+export interface JobReport {
+  readonly device: string;
+  /** By stage. `evaluate` is the worker's whole time but for loading keys; `encrypt` and `decrypt` are the client's. */
+  readonly seconds: Readonly<Record<string, number>>;
+  /** Totals of the device for this job, and the bytes of the job, its keys and its result. */
+  readonly counters: Readonly<Record<string, number>>;
 }
 
 /** What a caller such as the plugin needs of an encrypted softmax, wherever its worker runs. */

@@ -1,5 +1,5 @@
 // How a bootstrap of so many slots is cut into levels. The planner reads this too.
-import type { Params } from '../params.js';
+import { roundingNoise, type Params } from '../params.js';
 
 /** A run of FFT stages that is merged into one matrix: those on blocks of 2^(from + 1) to 2^to slots. */
 export interface StageRun {
@@ -10,8 +10,22 @@ export interface StageRun {
 /** One squaring, a polynomial of degree 15, and three double angles. */
 export const SINE_DEPTH = 8;
 
-/** The worst error of a bootstrap's sine, as a share of the amplitude, in units of the rounding noise at the scale. */
-export const BOOTSTRAP_NOISE = { typical: 2 ** 9.5, worst: 2 ** 13, shared: 2 ** 8.5 };
+/** The error of a bootstrap, as a share of its amplitude. */
+export interface BootstrapError {
+  /** The standard deviation of the noise, which averaging over replicas reduces. */
+  readonly typical: number;
+  /** Its worst slot. The tail is long: the noise depends on how near the slot is to a turning point of the cosine. */
+  readonly worst: number;
+  /** What replicas have in common: the error of the polynomial. */
+  readonly shared: number;
+}
+
+/** Measured at n16 and on the toy ring; a test holds the engine to it. */
+export function bootstrapError(params: Params): BootstrapError {
+  const rounding = roundingNoise(params) / params.scale;
+  const shared = 2 ** -24.5;
+  return { typical: 2 ** 9 * rounding + shared / 8, worst: 2 ** 14.5 * rounding + shared, shared };
+}
 
 function runsOf(bits: number, size: number): StageRun[] {
   // A last run of one bit joins the one before: its diagonals wrap around, so they are no more.

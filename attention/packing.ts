@@ -1,0 +1,102 @@
+// Where each score sits. Row r has lane r in every ciphertext, so a row's sum is a sum over ciphertexts and then over
+// slots `lanes` apart, and one thin ciphertext of period `lanes` serves all rows.
+
+export interface Layout {
+  readonly rows: number;
+  readonly dim: number;
+  /** A power of two, at least `rows`. */
+  readonly lanes: number;
+  /** One bit a place, row after row, lowest bit first: set where the place is visible. Absent if all are. */
+  readonly mask?: Uint8Array;
+}
+
+/** Bounds a job's size, and the worker's memory, whatever the number of rows. */
+const MAX_JOB_CIPHERTEXTS = 64;
+/** Empty lanes may waste this many ciphertexts before a job of its own is cheaper. */
+const MAX_WASTED_CIPHERTEXTS = 20;
+/** Spare lanes shorten the sums of a small job, until its bootstraps grow too large. */
+const MAX_FILLED_LANES = 4096;
+
+export const ceilPowerOfTwo = (x: number): number => 2 ** Math.ceil(Math.log2(x));
+
+export function chooseLanes(slots: number, rows: number, dim: number): number {
+  return Math.max(ceilPowerOfTwo(rows), Math.min(slots / ceilPowerOfTwo(dim), MAX_FILLED_LANES));
+}
+
+/** The number of rows in each job. */
+export function splitRows(slots: number, rows: number, dim: number): number[] {
+  const most = Math.max(1, Math.min(slots, (MAX_JOB_CIPHERTEXTS * slots) / ceilPowerOfTwo(dim)));
+  const sizes: number[] = [];
+  for (let left = rows; left > 0; left -= sizes.at(-1)!) {
+    const lanes = ceilPowerOfTwo(Math.min(left, most));
+    const wasted = ((lanes - left) * dim) / slots;
+    sizes.push(wasted > MAX_WASTED_CIPHERTEXTS ? lanes / 2 : Math.min(left, lanes));
+  }
+  return sizes;
+}
+
+export function ciphertextCount(slots: number, { dim, lanes }: Layout): number {
+  return Math.ceil((dim * lanes) / slots);
+}
+
+/** Places that pad a row to whole ciphertexts are masked too. */
+export function needsMask(slots: number, layout: Layout): boolean {
+  return layout.mask !== undefined || (layout.dim * layout.lanes) % slots !== 0;
+}
+
+export function maskOf(count: number, visible: (index: number) => boolean): Uint8Array | undefined {
+  const mask = new Uint8Array(Math.ceil(count / 8));
+  let all = true;
+  for (let i = 0; i < count; i++) {
+    if (visible(i)) mask[i >> 3] |= 1 << (i & 7);
+    else all = false;
+  }
+  return all ? undefined : mask;
+}
+
+export function isVisible({ mask }: Layout, index: number): boolean {
+  return mask === undefined || (mask[index >> 3] & (1 << (index & 7))) !== 0;
+}
+
+/** How many places each lane's row sees. Spare lanes see none. */
+export function laneLengths(layout: Layout): Int32Array {
+  const lengths = new Int32Array(layout.lanes);
+  for (let row = 0, index = 0; row < layout.rows; row++) {
+    for (let place = 0; place < layout.dim; place++) if (isVisible(layout, index++)) lengths[row]++;
+  }
+  return lengths;
+}
+
+function forEachVisible(
+  slots: number,
+  layout: Layout,
+  ciphertext: number,
+  visit: (slot: number, index: number, row: number) => void,
+): void {
+  const { rows, dim, lanes } = layout;
+  const first = (ciphertext * slots) / lanes;
+  const end = Math.min(dim, first + slots / lanes);
+  for (let row = 0; row < rows; row++) {
+    for (let place = first; place < end; place++) {
+      if (isVisible(layout, row * dim + place)) visit((place - first) * lanes + row, row * dim + place, row);
+    }
+  }
+}
+
+/** The slots of one ciphertext. Masked and unused ones hold `filler`. */
+export function pack(
+  slots: number,
+  layout: Layout,
+  ciphertext: number,
+  value: (index: number, row: number) => number,
+  filler = 0,
+): Float64Array {
+  const values = new Float64Array(slots).fill(filler);
+  forEachVisible(slots, layout, ciphertext, (slot, index, row) => (values[slot] = value(index, row)));
+  return values;
+}
+
+/** Copies one ciphertext's slots to their places in `rows`, and leaves masked places as they are. */
+export function unpack(layout: Layout, ciphertext: number, values: Float64Array, rows: Float64Array): void {
+  forEachVisible(values.length, layout, ciphertext, (slot, index) => (rows[index] = values[slot]));
+}

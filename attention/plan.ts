@@ -1,0 +1,62 @@
+// A softmax circuit for one shape, with every level, interval and polynomial settled. It travels inside each job, so
+// a stored job does not depend on the planner that made it.
+import { z } from 'zod';
+
+export const MAX_DIM = 262_144;
+export const MAX_WIDTH = 4096;
+
+const level = z.int().min(0).max(63);
+const squarings = z.int().min(0).max(16);
+const polynomial = z.array(z.number()).min(2).max(2048);
+
+const round = z.object({
+  /** Of factor · base, with which the round starts. */
+  level,
+  /** Squarings after which that product becomes the new base. Without it the base stays, and the factor accumulates. */
+  carry: squarings.optional(),
+  /** Bootstraps the new base, whose values are at most `bound`. */
+  refreshBase: z.object({ level, bound: z.number().positive() }).optional(),
+  /** Further squarings, made for the sum alone. The root's exponent is −1 / 2^probe. */
+  probe: squarings,
+  sumLevel: level,
+  /** Holds every row's sum, noise included. */
+  interval: z.tuple([z.number().positive(), z.number().positive()]),
+  /** Bootstraps the sum, and averages its replicas at once if the interval reaches down into the noise. */
+  refreshSum: z.object({ average: z.boolean() }).optional(),
+  /** Of the interval mapped to [−2, 2], or of that variable's sine after a bootstrap. */
+  root: polynomial,
+  rootLevel: level,
+  /** Newton iterations on the root, toward (target / sum)^(1 / 2^probe). Each takes two levels. */
+  newton: z.object({ steps: z.int().min(1).max(4), target: z.number().positive() }).optional(),
+  refreshFactor: z.object({ level, amplitude: z.number().positive() }).optional(),
+});
+
+export const planSchema = z.object({
+  /** Of the range of the scores. */
+  width: z.number().min(1).max(MAX_WIDTH),
+  /** At least the number of places that any row sees. */
+  dim: z.int().min(1).max(MAX_DIM),
+  inputLevel: level,
+  /** A multiple of exp(x / 2^k), of the range mapped to [−2, 2]. */
+  exponential: polynomial,
+  rounds: z.array(round).min(1).max(24),
+  outputLevel: level,
+});
+
+export type Round = z.infer<typeof round>;
+export type Plan = z.infer<typeof planSchema>;
+
+/** A sum is bootstrapped as 4·sin(v / 4), with v up to this: a sine of 30 degrees, which fills [−2, 2]. */
+export const SUM_AMPLITUDE = 4;
+export const SUM_REACH = (SUM_AMPLITUDE * Math.PI) / 6;
+
+/** The scale at which scores are the exponential's variable as they are, so that no level is spent to map them. */
+export function inputScale(defaultScale: number, { width }: Pick<Plan, 'width'>): number {
+  return (4 * defaultScale) / width;
+}
+
+export function bootstrapCount({ rounds }: Plan, ciphertexts: number): number {
+  const count = (step: Round): number =>
+    (step.refreshSum ? 1 : 0) + (step.refreshFactor ? 1 : 0) + (step.refreshBase ? ciphertexts : 0);
+  return rounds.reduce((total, step) => total + count(step), 0);
+}

@@ -1,0 +1,60 @@
+// Predicts the worst error of a plan. Noise that differs inside a row is doubled by each squaring that follows, and
+// hurts most where two scores tie above the rest, so the prediction follows a few such rows through the circuit.
+import { bootstrapError } from '../../he/bootstrap/layout.js';
+import { REFRESH_AMPLITUDE } from '../../he/bootstrap/refresh.js';
+import { polynomialNoise, type Fit } from './fit.js';
+import { squaringsOf, type Outline, type Problem } from './problem.js';
+import { tailOf, unitNoise } from './roots.js';
+
+/** The worst error of a row whose two highest scores lie `depth` below the top of the range and `gap` above the rest. */
+function noiseOfTie(problem: Problem, outline: Outline, fit: Fit, depth: number, gap: number): number {
+  const { params, lanes, masked } = problem;
+  const unit = unitNoise(problem);
+  const others = Math.max(0, problem.dim - 2);
+  const p = 1 / (2 + others * Math.exp(-gap));
+  let growth = 2 ** squaringsOf(outline);
+  let peak = fit.gain * Math.exp(-depth / growth);
+  let variance = 0;
+  /** `relative` is the noise over the peak's value; `exposure` is how much of it the other places pass on. */
+  const disturb = (relative: number, exposure: number): void => {
+    variance += (p * growth * relative) ** 2 * ((1 - p) ** 2 + p ** 2 + others * exposure ** 2);
+  };
+  const round = (noise: number): void => disturb(noise / peak, Math.exp((-gap * (growth - 1)) / growth));
+
+  round(unit * Math.hypot(polynomialNoise(outline.exponentialDegree), Number(masked)));
+  let factor = 1;
+  let factorNoise = 0;
+  fit.plan.rounds.forEach(({ carry, probe, refreshBase }, index) => {
+    if (carry !== undefined) {
+      disturb(factorNoise / factor, Math.exp(-gap));
+      peak *= factor;
+      round(unit);
+      for (let i = 0; i < carry; i++) {
+        [peak, growth] = [peak * peak, growth / 2];
+        round(unit);
+      }
+    }
+    if (refreshBase) round((bootstrapError(params).typical * REFRESH_AMPLITUDE * refreshBase.bound) / 2);
+    const t = 2 ** probe;
+    const [low, high] = fit.normalized[index];
+    factor = (Math.sqrt(low * high) / (2 + others * Math.exp((-gap * t) / growth))) ** (1 / t) / peak;
+    factorNoise = outline.rounds[index].depth === 0 ? unit * Math.sqrt(params.slots / lanes / 2) : unit;
+  });
+  return tailOf(lanes / p) * Math.sqrt(variance + ((p * factorNoise) / factor) ** 2 + unit ** 2);
+}
+
+/** How far the last round may leave a row's sum from 1. */
+export function residualOf({ normalized }: Fit): number {
+  return normalized.at(-1)![1] - 1;
+}
+
+export function predictBits(problem: Problem, outline: Outline, fit: Fit): number {
+  const { width, dim } = problem;
+  const gaps = [...[0, 0.5, 1, 1.5, 2, 4].map((share) => share * Math.log(dim)), 40].map((gap) => Math.min(gap, width));
+  const noise = Math.max(
+    ...gaps.flatMap((gap) => [0, width - gap].map((depth) => noiseOfTie(problem, outline, fit, depth, gap))),
+  );
+  const residual = residualOf(fit);
+  const exponential = (fit.exponentialError * 2 ** squaringsOf(outline)) / 2;
+  return -Math.log2(Math.max(1.05 * residual + noise / 8, residual / 2 + Math.hypot(exponential, noise)));
+}

@@ -1,0 +1,123 @@
+// Turns an outline into a plan, going forward: each round's interval follows from the error of the one before.
+import { minimax } from '../../he/polynomial/minimax.js';
+import type { Plan, Round } from '../plan.js';
+import { squaringsOf, type Outline, type Problem, type RoundChoice } from './problem.js';
+import { degreeAt, estimateExponentialError, estimateRootError, factorBootstrap, rootBounds } from './roots.js';
+import { rootFunction, sumError, tailOf, unitNoise, type Bounds } from './roots.js';
+
+export interface Fit {
+  /** Without polynomials, if the errors were only estimated. */
+  readonly plan: Plan;
+  /** The exponential's value at the top of the range. */
+  readonly gain: number;
+  readonly exponentialError: number;
+  /** For each round, bounds on Σ_row (factor · base)^(2^probe) with its new factor. */
+  readonly normalized: readonly Bounds[];
+}
+
+/** Each rounding in a polynomial is multiplied by a basis polynomial of up to 2. */
+export const polynomialNoise = (degree: number): number => 2.2 * degree ** 0.3;
+
+/** The widest interval that still leaves the bootstrap's first matrix its precision. */
+const MAX_SUM_WIDTH = 2 ** 12;
+
+const scaled = ([low, high]: Bounds, factor: number): Bounds => [low * factor, high * factor];
+
+/** Bounds on Σy^s from bounds on Σy. */
+const sumsOfPower = ([low, high]: Bounds, s: number, dim: number): Bounds => [low ** s / dim ** (s - 1), high ** s];
+
+function withRoom(problem: Problem, [low, high]: Bounds, { probe, refreshSum }: RoundChoice): Bounds {
+  const room = sumError(problem, high / low, probe, refreshSum).room * high;
+  return [low - room, high + room];
+}
+
+/** What a round makes its rows sum to, given the bounds that it would leave around 1. */
+function targetFor(problem: Problem, bounds: Bounds, round: RoundChoice, next?: RoundChoice): number {
+  if (!next) return 2 / (bounds[0] + bounds[1]);
+  const s = 2 ** (round.remaining - next.remaining);
+  if (next.depth === 0) return 2 / (bounds[0] + bounds[1]);
+  const [low, high] = withRoom(problem, sumsOfPower(bounds, s, problem.dim), next);
+  // Large values suffer less from noise, and a bootstrap rescales them for free.
+  if (next.refreshSum && s > 1)
+    return (Math.min(MAX_SUM_WIDTH, Math.max(4, problem.dim ** (4 / 3) / 6)) / high) ** (1 / s);
+  // Otherwise the next interval is made a whole fraction of 4 wide, so that mapping it to [−2, 2] takes no level.
+  return (4 / (s > 1 ? 1 : Math.max(1, Math.round(4 / (high - low)))) / (high - low)) ** (1 / s);
+}
+
+/** Undefined if some interval reaches down to zero. `exact` runs the Remez exchange, and otherwise errors are estimated. */
+export function fitOutline(problem: Problem, outline: Outline, exact: boolean): Fit | undefined {
+  const { dim, width, lanes, params } = problem;
+  const noise = tailOf(lanes) * unitNoise(problem);
+  const halfWidth = width / 2 ** (squaringsOf(outline) + 1);
+  const firstPower = 2 ** outline.rounds[0].probe;
+  const baseNoise = polynomialNoise(outline.exponentialDegree);
+  // Low rows have a small base and high rows a small factor. This gain makes their noise alike.
+  const balanced = Math.sqrt((baseNoise * Math.exp(2 * halfWidth)) / (dim / 2) ** (1 / firstPower));
+  const gain = Math.min(balanced, (2 ** 20 / dim) ** (1 / firstPower));
+  const exponential = exact
+    ? minimax((u) => gain * Math.exp(halfWidth * (u / 2 - 1)), outline.exponentialDegree)
+    : { coefficients: [], error: estimateExponentialError(halfWidth, outline.exponentialDegree) };
+
+  const slack = exponential.error + (2 * noise * baseNoise * Math.exp(2 * halfWidth)) / gain + 2 ** -20;
+  const extremes = [gain * Math.exp(-2 * halfWidth) * Math.max(0, 1 - slack), gain * (1 + slack)];
+  let sums: Bounds = [dim * extremes[0] ** firstPower, dim * extremes[1] ** firstPower];
+  let basePowers = { sums, power: firstPower };
+  const rounds: Round[] = [];
+  const normalized: Bounds[] = [];
+
+  for (const [index, choice] of outline.rounds.entries()) {
+    const { carry, probe, depth, newtonSteps, refreshSum } = choice;
+    const t = 2 ** probe;
+    if (carry !== undefined) basePowers = { sums, power: t };
+    const interval = withRoom(problem, sums, choice);
+    if (!(interval[0] > 0)) return undefined;
+    const ratio = interval[1] / interval[0];
+    const root = exact
+      ? minimax(rootFunction(ratio, probe, refreshSum), degreeAt(depth))
+      : { coefficients: [], error: estimateRootError(ratio, probe, refreshSum, depth) };
+
+    // Bounds on the factor, and on the factor over its true value, for a target of 1.
+    const [least, most] = sumsOfPower(basePowers.sums, t / basePowers.power, dim);
+    const factors: Bounds = [most ** (-1 / t), least ** (-1 / t)];
+    let bounds = rootBounds(root.error, probe, newtonSteps);
+    const largest = factors[1] * bounds[1];
+    const sine = factorBootstrap(problem, largest / (factors[0] * bounds[0]));
+    if (choice.refreshFactor !== undefined) bounds = [bounds[0] * sine.bounds[0], bounds[1] * sine.bounds[1]];
+    const sumNoise = sumError(problem, sums[1] / sums[0], probe, refreshSum);
+    const rootNoise = noise * Math.sqrt(params.slots / lanes) * (depth === 0 ? 1 : polynomialNoise(degreeAt(depth)));
+    const smallest = Math.min(factors[0], sums[1] ** (-1 / t), 1);
+    const drift = (sumNoise.shared * sums[1]) / sums[0] + (t * rootNoise) / smallest;
+    if (!(bounds[0] > 0 && drift < 0.5)) return undefined;
+    bounds = [bounds[0] ** t / (1 + drift), bounds[1] ** t / (1 - drift)];
+
+    const next = outline.rounds.at(index + 1);
+    const target = targetFor(problem, bounds, choice, next);
+    const amplitude = (largest * target ** (1 / t)) / sine.angle;
+    rounds.push({
+      level: choice.level,
+      carry,
+      refreshBase:
+        choice.refreshBase === undefined ? undefined : { level: choice.refreshBase, bound: sums[1] ** (1 / t) },
+      probe,
+      sumLevel: choice.sumLevel,
+      interval: [...interval],
+      refreshSum: refreshSum ? { average: sumNoise.average } : undefined,
+      root: root.coefficients.map((coefficient) => coefficient * (target / interval[1]) ** (1 / t)),
+      rootLevel: choice.rootLevel,
+      newton: newtonSteps > 0 ? { steps: newtonSteps, target } : undefined,
+      refreshFactor: choice.refreshFactor === undefined ? undefined : { level: choice.refreshFactor, amplitude },
+    });
+    normalized.push(scaled(bounds, target));
+    if (next) sums = sumsOfPower(normalized[index], 2 ** (choice.remaining - next.remaining), dim);
+  }
+  const { inputLevel } = outline;
+  const plan = {
+    width,
+    dim,
+    inputLevel,
+    exponential: exponential.coefficients,
+    rounds,
+    outputLevel: problem.levelsLeft,
+  };
+  return { plan, gain, exponentialError: exponential.error, normalized };
+}

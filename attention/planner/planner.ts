@@ -1,0 +1,136 @@
+// Chooses the cheapest circuit that delivers the accuracy wanted.
+import { badArgument, CiphermaxError } from '../../he/errors.js';
+import type { Params } from '../../he/params.js';
+import { ceilPowerOfTwo, ciphertextCount, needsMask, type Layout } from '../packing.js';
+import { MAX_DIM, MAX_WIDTH, type Plan } from '../plan.js';
+import type { Algorithm, Range } from '../softmax.js';
+import { predictBits, residualOf } from './accuracy.js';
+import { fitOutline } from './fit.js';
+import type { Outline, Problem } from './problem.js';
+import { searchOutlines, type Style } from './search.js';
+
+const VERSION_A: Style = {
+  accumulate: false,
+  normalizeFirst: true,
+  squareFirst: 'never',
+  strides: [1],
+  newtonSteps: [0],
+  refreshBase: true,
+};
+const VERSION_B: Style = { ...VERSION_A, accumulate: true, normalizeFirst: false, refreshBase: false };
+const MIXED: Style = { ...VERSION_B, normalizeFirst: true, squareFirst: 'last', strides: [1, 2] };
+
+/** The search sees cost alone, so `auto` also runs the narrower styles, whose circuits are less noisy. */
+const STYLES = {
+  auto: [{ ...MIXED, squareFirst: 'any', newtonSteps: [0, 1] }, MIXED, { ...VERSION_B, strides: [1, 2] }],
+  a: [VERSION_A],
+  b: [VERSION_B],
+  'square-first': [{ ...VERSION_A, normalizeFirst: false, squareFirst: 'any' }],
+  'fourth-power': [{ ...MIXED, squareFirst: 'never', strides: [2] }],
+  'newton-root': [{ ...VERSION_A, newtonSteps: [1, 2] }],
+} satisfies Record<Algorithm, Style[]> & Record<string, Style[]>;
+
+/** An algorithm, or one of the variants that `auto` chooses among, forced. */
+export type Variant = keyof typeof STYLES;
+
+export interface PlanRequest {
+  readonly range: Range;
+  readonly algorithm?: Variant;
+  readonly bits?: number;
+  readonly levelsLeft?: number;
+}
+
+export interface Planned {
+  readonly plan: Plan;
+  /** Predicted, on the worst value of the worst rows. */
+  readonly bits: number;
+}
+
+/** Without a wish, polynomials are this accurate, and noise may leave the first of these floors that can be met. */
+const DEFAULT_POLYNOMIAL_BITS = 22;
+const DEFAULT_FLOORS = [19, 17, 16, 15, 14, 13, 12];
+const MAX_CACHED_PLANS = 256;
+const MAX_EXACT_FITS = 12;
+
+export function checkPlanRequest(dim: number, { range, algorithm = 'auto', bits, levelsLeft = 0 }: PlanRequest): void {
+  if (!Array.isArray(range) || range.length !== 2 || !range.every(Number.isFinite) || range[0] >= range[1]) {
+    throw badArgument('range', 'two finite numbers, low then high, that bound every score', range);
+  }
+  if (!Object.hasOwn(STYLES, algorithm)) throw badArgument('algorithm', 'auto, a or b', algorithm);
+  if (bits !== undefined && !(bits >= 1 && bits <= 52)) throw badArgument('bits', 'a number from 1 to 52', bits);
+  if (!Number.isInteger(levelsLeft) || levelsLeft < 0) throw badArgument('levelsLeft', 'a whole number', levelsLeft);
+  if (range[1] - range[0] > MAX_WIDTH) {
+    const message = `The range [${range.join(', ')}] is wider than the limit of ${MAX_WIDTH}.`;
+    throw new CiphermaxError('CANNOT_PLAN', `${message} Narrow it, and mark masked places with -Infinity.`);
+  }
+  if (dim > MAX_DIM)
+    throw new CiphermaxError('TOO_LARGE', `A row has ${dim} places, and the limit is ${MAX_DIM}. Shorten the rows.`);
+}
+
+function problemOf(params: Params, layout: Layout, { range, levelsLeft = 0 }: PlanRequest): Problem {
+  const masked = needsMask(params.slots, layout);
+  return {
+    params,
+    lanes: layout.lanes,
+    ciphertexts: ciphertextCount(params.slots, layout),
+    // Rows that grow a place at a time then share a plan.
+    dim: masked ? ceilPowerOfTwo(layout.dim) : layout.dim,
+    masked,
+    width: Math.max(1, range[1] - range[0]),
+    levelsLeft,
+  };
+}
+
+function rate(problem: Problem, outline: Outline, exact: boolean, tolerance: number): Planned | undefined {
+  const fit = fitOutline(problem, outline, exact);
+  return fit && residualOf(fit) <= tolerance ? { plan: fit.plan, bits: predictBits(problem, outline, fit) } : undefined;
+}
+
+function choose(problem: Problem, { algorithm = 'auto', bits: wanted }: PlanRequest): Planned {
+  const tolerance = 2 ** -(wanted === undefined ? DEFAULT_POLYNOMIAL_BITS : wanted + 0.5);
+  const rated: { outline: Outline; bits: number }[] = [];
+  // The search only estimates noise, so it is run again with more to spare if none of its outlines holds.
+  const margins = [1.1, 4, 30];
+  for (const floor of wanted === undefined ? DEFAULT_FLOORS : [wanted]) {
+    do {
+      const margin = margins.shift();
+      for (const outline of margin
+        ? STYLES[algorithm].flatMap((style) => searchOutlines(problem, style, tolerance / margin))
+        : []) {
+        rated.push({ outline, bits: rate(problem, outline, false, tolerance)?.bits ?? 0 });
+      }
+      const candidates = rated.filter(({ bits }) => bits >= floor).sort((a, b) => a.outline.cost - b.outline.cost);
+      for (const { outline } of candidates.slice(0, MAX_EXACT_FITS)) {
+        const planned = rate(problem, outline, true, tolerance);
+        if (planned && planned.bits >= floor) return planned;
+      }
+    } while (margins.length > 0);
+  }
+  const best = rated.reduce((most, { bits }) => Math.max(most, bits), 0);
+  const shape = `rows of ${problem.dim} in a range ${problem.width} wide`;
+  const reason =
+    best > 0
+      ? `noise leaves at most ${best.toFixed(1)} bits`
+      : rated.length > 0
+        ? 'noise keeps the last normalization from being that accurate'
+        : `no circuit fits in ${problem.params.maxLevel} levels`;
+  const remedies = ['ask for fewer bits', 'narrow the range'];
+  if (problem.levelsLeft > 0) remedies.push('leave fewer levels');
+  if (algorithm !== 'auto') remedies.push('use the algorithm "auto"');
+  const goal = wanted ?? DEFAULT_FLOORS.at(-1);
+  throw new CiphermaxError(
+    'CANNOT_PLAN',
+    `Cannot deliver ${goal} bits for ${shape}: ${reason}. You can ${remedies.join(', or ')}.`,
+  );
+}
+
+const cache = new Map<string, Planned>();
+
+export function planFor(params: Params, layout: Layout, request: PlanRequest): Planned {
+  checkPlanRequest(layout.dim, request);
+  const problem = problemOf(params, layout, request);
+  const name = JSON.stringify([{ ...problem, params: params.fingerprint }, request.algorithm ?? 'auto', request.bits]);
+  if (cache.size > MAX_CACHED_PLANS) cache.clear();
+  if (!cache.has(name)) cache.set(name, choose(problem, request));
+  return cache.get(name)!;
+}

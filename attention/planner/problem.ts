@@ -1,0 +1,44 @@
+import type { Params } from '../../he/params.js';
+
+/** What the choice of a circuit depends on. All of it is public. */
+export interface Problem {
+  readonly params: Params;
+  readonly lanes: number;
+  readonly ciphertexts: number;
+  /** At least the number of places that any row sees, and exactly that without a mask. */
+  readonly dim: number;
+  readonly masked: boolean;
+  readonly width: number;
+  readonly levelsLeft: number;
+}
+
+/** The choices of one round, with the levels that follow from the rounds after it. `Round` in plan.ts explains most. */
+export interface RoundChoice {
+  /** Squarings that remain between this round's sum and the result. */
+  readonly remaining: number;
+  readonly carry?: number;
+  readonly probe: number;
+  /** Of the root's polynomial. Zero is a root of degree 1, which costs no level. */
+  readonly depth: number;
+  readonly newtonSteps: number;
+  readonly refreshSum: boolean;
+  readonly level: number;
+  readonly sumLevel: number;
+  readonly rootLevel: number;
+  /** The levels that bootstraps of the factor and of the base rise to, where there are such. */
+  readonly refreshFactor?: number;
+  readonly refreshBase?: number;
+}
+
+/** A circuit before its polynomials are fitted. */
+export interface Outline {
+  readonly cost: number;
+  readonly exponentialDegree: number;
+  readonly inputLevel: number;
+  readonly rounds: readonly RoundChoice[];
+}
+
+/** k, the squarings between the exponential and the result. */
+export function squaringsOf({ rounds: [first] }: Pick<Outline, 'rounds'>): number {
+  return first.remaining + first.probe;
+}

@@ -1,0 +1,86 @@
+// The functions that the thin thread approximates, and the errors that it adds.
+import { bootstrapError } from '../../he/bootstrap/layout.js';
+import { roundingNoise } from '../../he/params.js';
+import { minimaxErrorBound, type RealFunction } from '../../he/polynomial/minimax.js';
+import { SUM_AMPLITUDE, SUM_REACH } from '../plan.js';
+import type { Problem } from './problem.js';
+
+/** (sum / high)^(−1 / 2^probe) in the polynomial's variable, for sums in [high / ratio, high]. */
+export function rootFunction(ratio: number, probe: number, bootstrapped: boolean): RealFunction {
+  return (u) => {
+    const position = bootstrapped ? (SUM_AMPLITUDE * Math.asin(u / SUM_AMPLITUDE)) / SUM_REACH : u / 2;
+    return (1 / ratio + ((1 - 1 / ratio) * Math.max(0, 1 + position)) / 2) ** -(2 ** -probe);
+  };
+}
+
+export function degreeAt(depth: number): number {
+  return Math.max(1, 2 ** depth - 1);
+}
+
+/** The relative error that the Remez exchange will reach, at most, without running it. */
+export function estimateRootError(ratio: number, probe: number, bootstrapped: boolean, depth: number): number {
+  const bound = minimaxErrorBound(rootFunction(ratio, probe, bootstrapped), degreeAt(depth));
+  return bound * (probe === 0 && !bootstrapped ? 1.02 : 1.2);
+}
+
+/** Bounds on a root over its true value. */
+export type Bounds = readonly [low: number, high: number];
+
+/** Newton's iteration for x^(−1/t) never overshoots. */
+export function rootBounds(error: number, probe: number, newtonSteps: number): Bounds {
+  const t = 2 ** probe;
+  const improve = (y: number): number => y * (1 + 1 / t) - y ** (t + 1) / t;
+  let bounds: Bounds = [1 - error, 1 + error];
+  for (let i = 0; i < newtonSteps; i++) bounds = [Math.min(...bounds.map(improve)), 1];
+  return bounds;
+}
+
+/** The standard deviation that one rounding adds to a value at the default scale. */
+export function unitNoise({ params }: Problem): number {
+  return roundingNoise(params) / params.scale;
+}
+
+/** How many standard deviations the worst of so many Laplacian errors stays within, in 19 runs of 20. */
+export function tailOf(count: number): number {
+  return (Math.log(Math.max(count, 256)) + 3) * Math.SQRT1_2;
+}
+
+/** A bootstrap's worst error after its replicas are averaged, as a share of the amplitude. */
+export function averagedBootstrapError({ params, lanes }: Problem): number {
+  const { worst, shared } = bootstrapError(params);
+  return shared + worst * Math.sqrt(lanes / params.slots);
+}
+
+/** Errors of a sum, as shares of the top of its interval. */
+export interface SumError {
+  /** Of one replica: the interval must leave this much room. */
+  readonly room: number;
+  /** What is left in the averaged root. */
+  readonly shared: number;
+  readonly average: boolean;
+}
+
+export function sumError(problem: Problem, ratio: number, probe: number, bootstrapped: boolean): SumError {
+  // A sum of rounded values has the noise of them all. A sum of squares is rounded once, after it is taken.
+  const rounding = tailOf(problem.lanes) * unitNoise(problem) * (probe === 0 ? 2 + Math.sqrt(problem.dim) : 2);
+  if (!bootstrapped) return { room: rounding, shared: rounding, average: false };
+  const share = (error: number): number => rounding + error * (1 - 1 / ratio) * 1.1;
+  const shared = share(averagedBootstrapError(problem));
+  const single = share(bootstrapError(problem.params).worst);
+  const average = single * ratio > 0.05 && shared < single / 2;
+  return { room: average ? shared : single, shared, average };
+}
+
+/** A factor is bootstrapped as a sine that nothing straightens. A wider angle bends it more, a narrower one is noisier. */
+export function factorBootstrap(problem: Problem, ratio: number): { angle: number; bounds: Bounds } {
+  const noise = averagedBootstrapError(problem) * ratio;
+  const angle = Math.min(0.5, Math.cbrt(6 * noise));
+  return { angle, bounds: [Math.sin(angle) / angle - noise / angle, 1 + noise / angle] };
+}
+
+/** The relative error of the best polynomial for exp on ±halfWidth. */
+export function estimateExponentialError(halfWidth: number, degree: number): number {
+  let error = 2.2;
+  for (let i = 1; i <= degree + 1; i++) error *= halfWidth / 2 / i;
+  return error;
+}

@@ -1,0 +1,131 @@
+// A float model of the evaluator. It encrypts nothing; it adds CKKS's noise, and keeps its rules on levels and scales.
+import { bootstrapError, bootstrapInputLevel, highestBootstrapLevel } from './bootstrap/layout.js';
+import { checkLevel, checkSum, termFactor } from './evaluator.js';
+import type { BootstrapRequest, Ciphertext, Evaluator, Sum, Target } from './evaluator.js';
+import { pendingFor } from './operations.js';
+import { primeAt, roundingNoise, type Params } from './params.js';
+import { expandSeed } from './random.js';
+
+export interface SimulatedCiphertext extends Ciphertext {
+  /** Each item's slots, times the scale. */
+  readonly items: readonly Float64Array[];
+}
+
+const NOISE_SAMPLES = 2 ** 20;
+let noiseTable: Float64Array | undefined;
+
+/** A slot's rounding noise is a Gaussian times the secret's value there, which makes it Laplacian. Unit variance. */
+function laplaceSamples(): Float64Array {
+  const bytes = expandSeed(new Uint8Array(32), 0, 0, 4 * NOISE_SAMPLES);
+  return Float64Array.from({ length: NOISE_SAMPLES }, (_, i) => {
+    const uniform = (bytes.readInt32LE(4 * i) + 0.5) / 2 ** 31;
+    return Math.sign(uniform) * Math.log(Math.abs(uniform)) * Math.SQRT1_2;
+  });
+}
+
+export class Simulator implements Evaluator<SimulatedCiphertext> {
+  private draws = 0;
+
+  constructor(readonly params: Params) {}
+
+  scope<T>(body: () => T): T {
+    return body();
+  }
+
+  encode(values: (item: number) => Float64Array, target: Target, count: number): SimulatedCiphertext {
+    const items = Array.from({ length: count }, (_, item) => {
+      const period = values(item);
+      const slots = new Float64Array(this.params.slots);
+      for (let i = 0; i < slots.length; i++) slots[i] = period[i % period.length] * target.scale;
+      return slots;
+    });
+    return { level: target.level, scale: target.scale, count, items };
+  }
+
+  decode({ items, scale }: SimulatedCiphertext): Float64Array[] {
+    return items.map((slots) => slots.map((value) => value / scale));
+  }
+
+  sum(sum: Sum<SimulatedCiphertext>, target: Target): SimulatedCiphertext {
+    checkSum(sum, target);
+    const { products = [], terms = [], constant = 0, collapse } = sum;
+    const count = Math.max(...[...products.flat(), ...terms.map(([term]) => term)].map((c) => c.count));
+    const blank = (): Float64Array => new Float64Array(this.params.slots).fill(constant * target.scale);
+    const items = Array.from({ length: collapse ? 1 : count }, blank);
+    for (let item = 0; item < count; item++) {
+      const out = items[item % items.length];
+      for (const [left, right] of products) {
+        const [a, b] = [left.items[item % left.count], right.items[item % right.count]];
+        for (let i = 0; i < out.length; i++) out[i] += a[i] * b[i];
+      }
+      for (const [term, coefficient] of terms) {
+        const [a, factor] = [term.items[item % term.count], termFactor(term, coefficient, target)];
+        for (let i = 0; i < out.length; i++) out[i] += a[i] * factor;
+      }
+    }
+    return { level: target.level, scale: target.scale, count: items.length, items };
+  }
+
+  rescale(pending: SimulatedCiphertext): SimulatedCiphertext {
+    return this.sumSlots(pending, this.params.slots, true);
+  }
+
+  rotate(c: SimulatedCiphertext, steps: number): SimulatedCiphertext {
+    const rotated = (slots: Float64Array): Float64Array => slots.map((_, i) => slots[(i + steps) & (slots.length - 1)]);
+    return { ...c, items: c.items.map((slots) => this.addNoise(rotated(slots), roundingNoise(this.params))) };
+  }
+
+  sumSlots(c: SimulatedCiphertext, period: number, rescale: boolean): SimulatedCiphertext {
+    checkLevel(c, rescale ? 1 : 0);
+    const divisor = rescale ? primeAt(this.params, c.level) : 1;
+    // The noise of early rotations is summed by the later ones, unless a rescaling wipes it out.
+    const growth = rescale ? 1 : Math.sqrt(this.params.slots / period / 2);
+    const items = c.items.map((slots) => {
+      const out = new Float64Array(slots.length);
+      for (let i = 0; i < slots.length; i++) out[i & (period - 1)] += slots[i] / divisor;
+      for (let filled = period; filled < out.length; filled *= 2) out.copyWithin(filled, 0, filled);
+      return this.addNoise(out, growth * roundingNoise(this.params));
+    });
+    return this.checked({ ...c, items, level: rescale ? c.level - 1 : c.level, scale: c.scale / divisor });
+  }
+
+  bootstrap(c: SimulatedCiphertext, request: BootstrapRequest): SimulatedCiphertext {
+    const { slots: period, amplitude } = request;
+    checkLevel(c, bootstrapInputLevel(period));
+    checkLevel({ level: highestBootstrapLevel(this.params, period) }, request.level);
+    const target = pendingFor(this.params, request);
+    const error = bootstrapError(this.params);
+    const size = amplitude * target.scale;
+    const items = c.items.map((slots) => {
+      const means = new Float64Array(period);
+      for (let i = 0; i < slots.length; i++) means[i & (period - 1)] += (slots[i] * period) / slots.length;
+      const sines = this.addNoise(
+        means.map((mean) => size * Math.sin(mean / c.scale / amplitude)),
+        (size * error.shared) / 8,
+      );
+      return this.addNoise(
+        slots.map((_, i) => sines[i & (period - 1)]),
+        size * error.typical,
+      );
+    });
+    return { ...target, count: c.count, items };
+  }
+
+  /** A real ciphertext would wrap around its modulus and ruin every slot. */
+  private checked(c: SimulatedCiphertext): SimulatedCiphertext {
+    const limit = this.params.primes.slice(0, c.level + 1).reduce((bound, prime) => bound * Number(prime), 0.5);
+    for (const slots of c.items) {
+      for (let i = 0; i < slots.length; i++) {
+        if (!(Math.abs(slots[i]) < limit)) throw new RangeError(`A value overflows the modulus at level ${c.level}.`);
+      }
+    }
+    return c;
+  }
+
+  private addNoise(values: Float64Array, deviation: number): Float64Array {
+    const table = (noiseTable ??= laplaceSamples());
+    const start = (this.draws += 40_009);
+    for (let i = 0; i < values.length; i++) values[i] += deviation * table[(start + i) & (NOISE_SAMPLES - 1)];
+    return values;
+  }
+}
