@@ -33,7 +33,7 @@ export function toRows(tensor: RuntimeTensor, step: SoftmaxStep): ScoreRows {
 export function fromRows(runtime: Runtime, rows: Float64Array, like: RuntimeTensor, step: SoftmaxStep): RuntimeTensor {
   const { dim, stride } = layout(like.dims, step);
   const values = transpose(rows, stride, dim);
-  if (like.type === 'float16') return new runtime.Tensor(like.type, Uint16Array.from(values, toHalf), like.dims);
+  if (like.type === 'float16') return new runtime.Tensor(like.type, new Uint16Array(values.map(toHalf)), like.dims);
   return new runtime.Tensor(like.type, like.type === 'float32' ? new Float32Array(values) : values, like.dims);
 }
 
@@ -49,11 +49,18 @@ function transpose<T extends Float32Array | Float64Array>(values: T, height: num
   return result;
 }
 
+let halves: Float32Array | undefined;
+
 export function readFloats({ type, data }: RuntimeTensor): Float32Array | Float64Array {
   if (type === 'float32' || type === 'float64') return data as Float32Array | Float64Array;
   if (type !== 'float16') throw unsupported(`its scores are of type ${type}`, 'Use a float32 or float16 file.');
   // Newer versions of Node have a Float16Array; older ones hand over the bits.
-  return data instanceof Uint16Array ? Float32Array.from(data, fromHalf) : Float32Array.from(data as ArrayLike<number>);
+  const values = new Float32Array(data as ArrayLike<number>);
+  if (data instanceof Uint16Array) {
+    halves ??= new Float32Array(0x10000).map((_, bits) => fromHalf(bits));
+    for (let i = 0; i < data.length; i++) values[i] = halves[data[i]];
+  }
+  return values;
 }
 
 export function fromHalf(bits: number): number {

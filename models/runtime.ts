@@ -33,7 +33,9 @@ export interface Runtime {
 }
 
 /** Session options for one of many segments that take turns. */
-export function segmentOptions(runtime: Runtime, options: SessionOptions, folder?: string): SessionOptions {
+export function segmentOptions(runtime: Runtime, given: SessionOptions, folder?: string): SessionOptions {
+  // An arena for each segment would keep the scores of every layer for good.
+  const options: SessionOptions = { enableCpuMemArena: false, enableMemPattern: false, ...given };
   // Every session has a thread pool of its own, and idle pools that spin starve the one at work.
   // 1.14 cannot be told to stop, so there a segment gets no pool.
   if (!runtime.InferenceSession.prototype.release) return { ...options, intraOpNumThreads: 1 };

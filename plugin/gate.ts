@@ -128,15 +128,18 @@ function temperedWidth(range: LayerRange, temperature: number): number {
  */
 function restoreMasks({ scores, dim }: ScoreRows, probabilities: Float64Array): void {
   for (let start = 0; start < scores.length; start += dim) {
-    let top = -Infinity;
+    let masked = 0;
     for (let i = start; i < start + dim; i++) {
-      if (scores[i] <= MASKED_BELOW) probabilities[i] = 0;
-      if (scores[i] > top) top = scores[i];
+      if (scores[i] > MASKED_BELOW) continue;
+      probabilities[i] = 0;
+      masked++;
     }
+    if (masked < dim) continue;
+    const row = [...scores.subarray(start, start + dim)];
+    const top = row.reduce((a, b) => Math.max(a, b));
     if (top === -Infinity || top > ABSORBED_BELOW) continue;
-    let ties = 0;
-    for (let i = start; i < start + dim; i++) if (scores[i] === top) ties++;
-    for (let i = start; i < start + dim; i++) if (scores[i] === top) probabilities[i] = 1 / ties;
+    const ties = row.filter((score) => score === top).length;
+    row.forEach((score, i) => (probabilities[start + i] = score === top ? 1 / ties : 0));
   }
 }
 

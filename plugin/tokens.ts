@@ -37,7 +37,9 @@ export class TokenSoftmax {
       dropNoiseAndBans(row, logits.subarray(start, start + vocabulary));
       if (config.do_sample) keepNucleus(row, config.top_k || vocabulary, config.top_p ?? 1);
     }
-    return new Float32Array(probabilities.map(Math.log));
+    const result = new Float32Array(logits.length);
+    for (let i = 0; i < result.length; i++) result[i] = Math.log(probabilities[i]);
+    return result;
   }
 
   private siteFor(penalty: number): Site {
@@ -62,12 +64,13 @@ function hideBans(logits: Float32Array, dim: number, { width, shifts: [top] }: L
   // Just inside, so that rounding in the shift cannot push it out.
   const bottom = top - width * (1 - 1e-9);
   for (let start = 0; start < scores.length; start += dim) {
-    let [allowed, last] = [0, start];
+    let allowed = 0;
+    let first = start;
     for (let i = start; i < start + dim; i++) {
       if (isBanned(scores[i])) scores[i] = bottom;
-      else [allowed, last] = [allowed + 1, i];
+      else if (allowed++ === 0) first = i;
     }
-    if (allowed === 1) scores[last] = top;
+    if (allowed === 1) scores[first] = top;
   }
   return { scores, dim, heads: 1, rowsPerHead: 1 };
 }
@@ -79,7 +82,8 @@ const isBanned = (logit: number): boolean => logit <= MASKED_BELOW;
  * negative, so the most negative value shows how large the noise is.
  */
 function dropNoiseAndBans(row: Float64Array, logits: Float32Array): void {
-  let [lowest, best] = [0, -1];
+  let lowest = 0;
+  let best = -1;
   for (let i = 0; i < row.length; i++) {
     if (row[i] < lowest) lowest = row[i];
     if (!isBanned(logits[i]) && (best < 0 || row[i] > row[best])) best = i;

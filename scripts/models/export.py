@@ -34,11 +34,25 @@ def optimum(source: object, task: str, folder: Path, *flags: str) -> None:
     run("optimum.exporters.onnx", "--model", source, "--task", task, "--opset", 14, *flags, folder)
 
 
+def pin_head_size(graph: Path, size: int) -> None:
+    """The builder leaves the cache's head size open, and stock transformers.js then takes it to be 0."""
+    import onnx
+
+    model = onnx.load(graph, load_external_data=False)
+    for value in [*model.graph.input, *model.graph.output]:
+        for dim in value.type.tensor_type.shape.dim:
+            if dim.dim_param == "kv_cache_dim":
+                dim.dim_value = size
+    graph.write_bytes(model.SerializeToString())
+
+
 def genai(root: Path, precision: str, folder: Path) -> None:
     checkpoint = smollm2_weights(root)
     run("onnxruntime_genai.models.builder", "-i", checkpoint, "-o", folder, "-p", precision, "-e", "cpu",
         "-c", root / "genai-cache")
-    shutil.copy(checkpoint / "config.json", folder)
+    for name in ("config.json", "generation_config.json"):
+        shutil.copy(checkpoint / name, folder)
+    pin_head_size(folder / "model.onnx", json.loads((folder / "config.json").read_text())["head_dim"])
 
 
 def lay_out(folder: Path) -> None:

@@ -1,5 +1,6 @@
 // Times what splitting adds to a forward pass: the plugin with a plain softmax, against the stock host.
 import { Command } from 'commander';
+import type { SoftmaxService } from '../../attention/softmax.js';
 import { chooseModel } from '../../cli/host.js';
 import { forwardIds, generateIds, type HostModel } from '../../plugin/host.js';
 import { encryptModel } from '../../plugin/load.js';
@@ -12,6 +13,18 @@ const program = new Command('overhead')
   .option('--only <pattern>', 'a regular expression on model:host:dtype', 'smollm2.*:huggingface:fp32')
   .parse();
 
+// The stand-in softmax is JavaScript and no part of splitting, so its time is taken off.
+let softmaxMs = 0;
+const timedService: SoftmaxService = {
+  ...exactService,
+  run(request) {
+    const start = performance.now();
+    const result = exactService.run(request);
+    softmaxMs += performance.now() - start;
+    return result;
+  },
+};
+
 const median = (values: number[]): number => values.toSorted((a, b) => a - b)[values.length >> 1];
 
 for (const entry of listCases(program.args[0], program.opts().only).filter(({ missing }) => !missing)) {
@@ -21,7 +34,7 @@ for (const entry of listCases(program.args[0], program.opts().only).filter(({ mi
   await encryptModel(
     split,
     async () => tokenizer,
-    async () => exactService,
+    async () => timedService,
     settings,
   );
 
@@ -30,6 +43,7 @@ for (const entry of listCases(program.args[0], program.opts().only).filter(({ mi
   const workloads: Record<string, (model: HostModel) => Promise<unknown>> = {
     'forward pass over 32 tokens': (model) => forwardIds(host, model, ids.slice(0, 32)),
     'forward pass over 128 tokens': (model) => forwardIds(host, model, ids),
+    'forward pass over 1 token': (model) => forwardIds(host, model, ids.slice(0, 1)),
     '16 steps of generation': (model) => generateIds(host, model, ids.slice(0, 4), steps),
   };
   for (const [name, run] of Object.entries(workloads)) {
@@ -39,9 +53,10 @@ for (const entry of listCases(program.args[0], program.opts().only).filter(({ mi
       for (const [i, model] of [plain, split.model].entries()) {
         // The stock session's threads spin on for a moment after a run.
         await new Promise((resolve) => setTimeout(resolve, 200));
+        softmaxMs = 0;
         const start = performance.now();
         await run(model);
-        times[i].push(performance.now() - start);
+        times[i].push(performance.now() - start - softmaxMs);
       }
     }
     const [whole, parts] = times.map(median);
