@@ -43,12 +43,13 @@ export interface SoftmaxService {
   close(): Promise<void>;
 }
 
-/** `fraction` is the part of the current key set or softmax that is done. */
+/** `fraction` is the part of the current key set, softmax or batch that is done. */
 export type Progress =
   | { readonly status: 'warning'; readonly message: string }
   | { readonly status: 'waiting'; readonly message: string }
   | { readonly status: 'calibrating'; readonly fraction: number }
   | { readonly status: 'keys'; readonly fraction: number }
+  | { readonly status: 'batch'; readonly finished: number; readonly total: number; readonly fraction: number }
   | {
       readonly status: 'softmax';
       readonly label?: string;
@@ -61,6 +62,8 @@ export type Progress =
 export interface SoftmaxOptions {
   /** A Redis URL. Without it the worker runs in this process. */
   readonly redis?: string;
+  /** For how many milliseconds a call waits for others to share its job; 20 by default, and 0 for no sharing. */
+  readonly mergeWait?: number;
   /** `auto`, `cpu`, `opencl` or `opencl:INDEX`. */
   readonly device?: string;
   readonly threads?: number;

@@ -3,12 +3,14 @@ import type { ProgressDisplay } from './progress.js';
 
 /** What the frame gives to every command. */
 export interface CommandContext {
-  /** Aborted by Ctrl-C. */
+  /** Aborted by Ctrl-C or SIGTERM. */
   readonly signal: AbortSignal;
   /** Draws on standard error. Call `clear()` before printing a result. */
   readonly progress: ProgressDisplay;
   /** Sets how long the command may take to wind down after Ctrl-C, in place of 2 seconds. */
   setGracePeriod(seconds: number): void;
+  /** For a server: as `setGracePeriod`, and a signal is the normal end, with no message and exit code 0. */
+  runUntilStopped(graceSeconds: number): void;
 }
 
 /** The export of each file in commands/. A command fails by throwing, and the frame reports it. */

@@ -1,4 +1,6 @@
 #!/usr/bin/env node
+import { registerStatus } from './commands/status.js';
+import { registerWorker } from './commands/worker.js';
 import { runCommandLine } from './run.js';
 
-await runCommandLine([]);
+await runCommandLine([registerWorker, registerStatus]);

@@ -4,13 +4,23 @@ import { badArgument, CiphermaxError } from '../he/errors.js';
 import type { CommandContext } from './command.js';
 
 /** The values of the flags that `addSharedOptions` adds. */
-export type SharedFlags = Omit<SoftmaxOptions, 'onProgress' | 'signal'>;
+export type SharedFlags = Omit<SoftmaxOptions, 'onProgress' | 'signal'> & { readonly timeout?: number };
 
 const MAX_THREADS = 1024;
+/** About the longest that a timer runs. */
+const MAX_TIMEOUT_SECONDS = 2_000_000;
 const DECIMAL = /^[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?$/i;
 
 const SHARED_OPTIONS: Record<keyof SharedFlags, () => Option> = {
   redis: () => new Option('--redis <url>', 'the Redis server that holds the job queue').argParser(parseRedisUrl),
+  mergeWait: () =>
+    new Option('--merge-wait <ms>', 'how long a call waits for others to share its job (default: 20)').argParser(
+      integerParser('--merge-wait', 0, 60_000),
+    ),
+  timeout: () =>
+    new Option('--timeout <seconds>', 'give up after this long').argParser(
+      integerParser('--timeout', 1, MAX_TIMEOUT_SECONDS),
+    ),
   device: () => new Option('--device <name>', 'auto (the default), cpu, opencl or opencl:INDEX').argParser(parseDevice),
   threads: () =>
     new Option('--threads <n>', 'how many CPU threads to use').argParser(integerParser('--threads', 1, MAX_THREADS)),
@@ -37,11 +47,23 @@ export function addSharedOptions(
   return command;
 }
 
-/** The library's options for these flags, tied to the progress display and to Ctrl-C. */
+/** The library's options for these flags, tied to the progress display, to Ctrl-C and to `--timeout`. */
 export function softmaxOptions(flags: SharedFlags, context: CommandContext): SoftmaxOptions {
-  const { redis, device, threads, keys, client, simulate, params } = flags;
+  const { redis, mergeWait, timeout, device, threads, keys, client, simulate, params } = flags;
   const onProgress = context.progress.report;
-  return { redis, device, threads, keys, client, simulate, params, onProgress, signal: context.signal };
+  const signal = timeout ? withDeadline(context.signal, timeout) : context.signal;
+  return { redis, mergeWait, device, threads, keys, client, simulate, params, onProgress, signal };
+}
+
+function withDeadline(signal: AbortSignal, seconds: number): AbortSignal {
+  const deadline = new AbortController();
+  const reason = new CiphermaxError('TIMED_OUT', `Gave up after ${seconds} s. Raise --timeout, or add a worker.`);
+  setTimeout(() => deadline.abort(reason), seconds * 1000).unref();
+  return AbortSignal.any([signal, deadline.signal]);
+}
+
+export function requiredRedisOption(): Option {
+  return SHARED_OPTIONS.redis().makeOptionMandatory();
 }
 
 /** `--range`, mandatory, as a `Range`. */

@@ -123,6 +123,7 @@ function startsAnew(progress: Measured, previous: Measured): boolean {
 }
 
 function describe(progress: Measured): string {
+  if (progress.status === 'batch') return `${progress.finished} of ${progress.total} prompts done`;
   if (progress.status !== 'softmax') return progress.status === 'keys' ? 'preparing keys' : 'calibrating ranges';
   const round = progress.round > 0 ? `, round ${progress.round} of ${progress.rounds}` : '';
   return `${progress.label ?? 'softmax'}${round}`;

@@ -6,17 +6,19 @@ import { PACKAGE_ROOT } from '../he/paths.js';
 import type { CommandContext, RegisterCommand } from './command.js';
 import { ProgressDisplay } from './progress.js';
 
-const EXIT = { failed: 1, badInput: 2, interrupted: 130 } as const;
+const EXIT = { failed: 1, badInput: 2 } as const;
+const SIGNAL_EXITS = { SIGINT: 130, SIGTERM: 143 } as const;
 /** npm and npx pass on a Ctrl-C that the terminal has already delivered, so one key press can arrive twice. */
 const ECHO_MS = 500;
 
 /** Runs the command that the process's arguments name, and sets the exit code. */
 export async function runCommandLine(commands: readonly RegisterCommand[]): Promise<void> {
   const progress = new ProgressDisplay(process.stderr);
-  const context: CommandContext = { progress, ...watchInterrupts(progress) };
+  const { exitCode: interruptedCode, ...interrupts } = watchInterrupts(progress);
+  const context: CommandContext = { progress, ...interrupts };
   const fail = (error: unknown): number => {
     progress.clear();
-    return context.signal.aborted ? EXIT.interrupted : reportFailure(error);
+    return interruptedCode() ?? reportFailure(error);
   };
   process.on('uncaughtException', (error) => process.exit(fail(error)));
   // A reader that has seen enough, such as `head`, closes the pipe. That is no failure.
@@ -31,7 +33,7 @@ export async function runCommandLine(commands: readonly RegisterCommand[]): Prom
   } catch (error) {
     process.exitCode = fail(error);
   }
-  if (context.signal.aborted) process.exit(EXIT.interrupted);
+  if (context.signal.aborted) process.exit(interruptedCode());
 }
 
 function createProgram(): Command {
@@ -46,21 +48,34 @@ function createProgram(): Command {
     .exitOverride();
 }
 
-function watchInterrupts(progress: ProgressDisplay): Omit<CommandContext, 'progress'> {
+interface Interrupts extends Omit<CommandContext, 'progress'> {
+  /** Undefined until a signal has come. */
+  exitCode(): number | undefined;
+}
+
+function watchInterrupts(progress: ProgressDisplay): Interrupts {
   const controller = new AbortController();
   let graceSeconds = 2;
-  let firstAt = 0;
-  process.on('SIGINT', () => {
-    if (controller.signal.aborted) {
-      if (performance.now() - firstAt > ECHO_MS) process.exit(EXIT.interrupted);
-      return;
-    }
-    firstAt = performance.now();
-    progress.print('Interrupted.');
-    controller.abort();
-    setTimeout(() => process.exit(EXIT.interrupted), graceSeconds * 1000);
-  });
-  return { signal: controller.signal, setGracePeriod: (seconds) => void (graceSeconds = seconds) };
+  let isServer = false;
+  let first: { readonly at: number; readonly code: number } | undefined;
+  for (const [name, code] of Object.entries(SIGNAL_EXITS)) {
+    process.on(name, () => {
+      if (first) {
+        if (performance.now() - first.at > ECHO_MS) process.exit(code);
+        return;
+      }
+      first = { at: performance.now(), code };
+      if (!isServer) progress.print('Interrupted.');
+      controller.abort();
+      setTimeout(() => process.exit(code), graceSeconds * 1000);
+    });
+  }
+  return {
+    signal: controller.signal,
+    setGracePeriod: (seconds) => void (graceSeconds = seconds),
+    runUntilStopped: (seconds) => void ([graceSeconds, isServer] = [seconds, true]),
+    exitCode: () => first && (isServer ? 0 : first.code),
+  };
 }
 
 /** Prints the failure and returns its exit code. Only a fault of the program gets a stack trace. */

@@ -18,7 +18,9 @@ export type ErrorCode =
   | 'NO_ADDON'
   | 'DEVICE_FAILED'
   | 'OUT_OF_MEMORY'
+  | 'OUT_OF_DISK'
   | 'QUEUE_FAILED'
+  | 'TIMED_OUT'
   | 'BAD_RESULT'
   | 'CLOSED';
 

@@ -1,0 +1,31 @@
+import type { Command } from 'commander';
+import type { QueueStatus } from '../../queue/status.js';
+import { addCommand, type CommandContext } from '../command.js';
+import { requiredRedisOption } from '../options.js';
+import { writeOutput } from '../output-file.js';
+
+export function registerStatus(program: Command, { signal }: CommandContext): void {
+  addCommand(program, 'status', "show a queue's jobs, workers and latest failures", [
+    'status --redis redis://localhost:6379',
+  ])
+    .addOption(requiredRedisOption())
+    .option('--json', 'print it as JSON')
+    .action(async ({ redis, json }: { redis: string; json?: boolean }) => {
+      const { readStatus } = await import('../../queue/status.js');
+      const status = await readStatus(redis, signal);
+      await writeOutput(undefined, [`${json ? JSON.stringify(status) : describe(status)}\n`], signal);
+    });
+}
+
+function describe({ redis, jobs, workers, failures }: QueueStatus): string {
+  const mebibytes = (bytes: number): string => `${Math.round(bytes / 2 ** 20)} MiB`;
+  const limit = redis.maxBytes ? `of ${mebibytes(redis.maxBytes)}` : 'with no limit';
+  return [
+    `Redis ${redis.version} at ${redis.address}: ${mebibytes(redis.usedBytes)} used ${limit}`,
+    `Jobs: ${jobs.waiting} waiting, ${jobs.active} active, ${jobs.failed} failed`,
+    `Workers: ${workers.length}`,
+    ...workers.map(({ host, pid, busy, device }) => `  ${busy ? 'busy' : 'idle'}  ${host}, process ${pid}  ${device}`),
+    ...(failures.length > 0 ? ['Latest failures:'] : []),
+    ...failures.map(({ at, job, code, message }) => `  ${at}  ${job}  ${code}: ${message}`),
+  ].join('\n');
+}

@@ -1,0 +1,59 @@
+import type { Command } from 'commander';
+import { addCommand, type CommandContext } from '../command.js';
+import { addSharedOptions, integerParser, requiredRedisOption, type SharedFlags } from '../options.js';
+
+interface Flags extends Pick<SharedFlags, 'device' | 'threads' | 'params'> {
+  readonly redis: string;
+  readonly keyCache?: number;
+  readonly lock: number;
+  readonly grace: number;
+  readonly metricsPort?: number;
+}
+
+/** After the grace period: for handing back the job, signing out and closing the device. */
+const WIND_DOWN_SECONDS = 10;
+
+export function registerWorker(program: Command, context: CommandContext): void {
+  const seconds = (flag: string, min: number): ((text: string) => number) => integerParser(flag, min, 86_400);
+  const command = addCommand(program, 'worker', 'serve softmax jobs from a Redis queue', [
+    'worker --redis redis://localhost:6379',
+    'worker --redis rediss://worker@queue.example.com:6380 --device opencl --metrics-port 9464',
+  ])
+    .addOption(requiredRedisOption())
+    .option('--key-cache <MiB>', "the memory for clients' evaluation keys", integerParser('--key-cache', 1, 2 ** 24))
+    .option('--lock <seconds>', 'how long this worker may be silent before it loses its job', seconds('--lock', 1), 20)
+    .option('--grace <seconds>', 'how long a job may go on after SIGTERM', seconds('--grace', 0), 20)
+    .option('--metrics-port <n>', 'serve Prometheus metrics on 127.0.0.1', integerParser('--metrics-port', 0, 65_535));
+  addSharedOptions(command, ['device', 'threads', 'params']).action((flags: Flags) => runWorker(flags, context));
+}
+
+async function runWorker(flags: Flags, context: CommandContext): Promise<void> {
+  const { device, threads, params, keyCache, metricsPort } = flags;
+  const { signal } = context;
+  context.runUntilStopped(flags.grace + WIND_DOWN_SECONDS);
+  // Other commands should not pay for loading these.
+  const [{ pino, destination }, { Connection }, { serveQueue }, { serveMetrics }, { openLocalWorker }] =
+    await Promise.all([
+      import('pino'),
+      import('../../queue/connection.js'),
+      import('../../queue/consumer.js'),
+      import('../../queue/metrics.js'),
+      import('../../attention/local-worker.js'),
+    ]);
+  const formatters = { level: (level: string) => ({ level }) };
+  const log = pino({ formatters, timestamp: pino.stdTimeFunctions.isoTime }, destination({ fd: 2, sync: true }));
+
+  const opened: { close(): unknown }[] = [];
+  const keep = <T extends { close(): unknown }>(part: T): T => (opened.unshift(part), part);
+  try {
+    const connection = keep(await Connection.open(flags.redis, signal));
+    const metrics = metricsPort === undefined ? undefined : keep(await serveMetrics(metricsPort, connection));
+    if (metrics) log.info({ url: metrics.url }, 'serving metrics');
+    const keyCacheBytes = keyCache && keyCache * 2 ** 20;
+    const evaluator = keep(await openLocalWorker({ device, threads, params, keyCacheBytes }));
+    const [lockMs, graceMs] = [flags.lock * 1000, flags.grace * 1000];
+    await serveQueue(connection, { evaluator, log, metrics, lockMs, graceMs, signal });
+  } finally {
+    for (const part of opened) await part.close();
+  }
+}

@@ -1,0 +1,172 @@
+// One job as a worker sees it: from the blobs to the evaluator, and back.
+import { type Job, UnrecoverableError } from 'bullmq';
+import type { JobProgress, KeyReference, Worker } from '../attention/worker.js';
+import { CiphermaxError } from '../he/errors.js';
+import { corrupt, readBlob, sha256, writeBlob } from './blobs.js';
+import type { Connection } from './connection.js';
+import { LEASE_MS, MAX_JOB_BYTES, MAX_KEY_BYTES, names, queueFailed, readTicket } from './protocol.js';
+import { type News, type Ticket, WORKER_FAULTS, writeFailure } from './protocol.js';
+import { onAbort, repeat, untilAborted } from './waiting.js';
+
+const HEARTBEAT_MS = 1000;
+const PROGRESS_MS = 100;
+const DIGEST_BYTES = 32;
+
+/**
+ * - `refused`: the job is at fault, and is not tried again.
+ * - `failed`: this worker is at fault, and the job is tried again if it has attempts left.
+ * - `dropped`: its input or a key has gone. A client that still wants it sends it again.
+ * - `lost`: its lock ran out, and it is another worker's now.
+ * - `returned`: handed back at shutdown.
+ */
+export const OUTCOMES = ['done', 'refused', 'failed', 'dropped', 'lost', 'returned'] as const;
+export type Outcome = (typeof OUTCOMES)[number];
+
+export interface Ending {
+  readonly outcome: Outcome;
+  readonly error?: CiphermaxError;
+}
+
+export interface Workplace {
+  readonly connection: Connection;
+  readonly evaluator: Worker;
+  readonly lockMs: number;
+  /** Aborted when the job must go back to the queue. */
+  readonly handBack: AbortSignal;
+}
+
+export class Attempt {
+  readonly traffic = { inputBytes: 0, keyBytes: 0, resultBytes: 0 };
+  private readonly id: string;
+  private readonly stop = new AbortController();
+  private interruption?: Outcome;
+  private ticket?: Ticket;
+  private reportedAt = -Infinity;
+
+  constructor(
+    private readonly place: Workplace,
+    private readonly job: Job,
+    private readonly token: string,
+  ) {
+    this.id = job.id!;
+  }
+
+  /** Does the work, and leaves the job in the queue as it is. */
+  async run(): Promise<Ending> {
+    const { handBack, lockMs } = this.place;
+    const undo = [
+      onAbort([handBack], () => this.interrupt('returned')),
+      // A renewal that fails is made up for by the next, or else the lock is lost and the next says so.
+      repeat(
+        Math.min(HEARTBEAT_MS, lockMs / 4),
+        () => this.heartbeat(),
+        () => {},
+      ),
+    ];
+    try {
+      return { outcome: await untilAborted(this.work(), this.stop.signal) };
+    } catch (error) {
+      return this.interruption ? { outcome: this.interruption } : this.blame(error);
+    } finally {
+      undo.forEach((step) => step());
+    }
+  }
+
+  /** Moves the job on, and tells its client. */
+  async settle({ outcome, error }: Ending): Promise<void> {
+    const { job, token } = this;
+    if (outcome === 'lost') return;
+    if (outcome === 'returned') await job.moveToWait(token);
+    else if (!error) await job.moveToCompleted(null, token, false);
+    else
+      await job.moveToFailed(
+        new (outcome === 'refused' ? UnrecoverableError : Error)(writeFailure(error)),
+        token,
+        false,
+      );
+    this.tell({ job: this.id });
+  }
+
+  private async work(): Promise<Outcome> {
+    const { id, job, traffic } = this;
+    const { redis } = this.place.connection;
+    const { signal } = this.stop;
+    if (job.deferredFailure) {
+      throw queueFailed(`${job.stalledCounter} workers died or hung on this job. Check their memory and their logs.`);
+    }
+    const { keys } = (this.ticket = readTicket(id, job.data));
+    // A worker may have died between storing the result and saying so.
+    if (await redis.exists(names.result(id))) return 'dropped';
+    const input = await readBlob(redis, names.input(id), { kind: 'job', maxBytes: MAX_JOB_BYTES, signal });
+    if (!input) return 'dropped';
+    traffic.inputBytes = input.length;
+    const result = await this.place.evaluator.evaluate({
+      job: input,
+      keys,
+      readKey: (key) => this.readKey(key),
+      onProgress: (progress) => this.report(progress),
+      signal,
+    });
+    traffic.resultBytes = result.length;
+    const options = { lifeMs: LEASE_MS, onlyBeside: names.input(id), signal };
+    return (await writeBlob(redis, names.result(id), result, options)) ? 'done' : 'dropped';
+  }
+
+  private async readKey({ digest }: KeyReference): Promise<Uint8Array> {
+    const { redis } = this.place.connection;
+    const { signal } = this.stop;
+    try {
+      const key = await readBlob(redis, names.key(digest), { kind: 'key', maxBytes: MAX_KEY_BYTES, signal });
+      if (!key) throw this.interrupt('dropped');
+      if (sha256(key.subarray(0, -DIGEST_BYTES)) !== digest)
+        throw corrupt('key', 'it is not the one that its name says');
+      this.traffic.keyBytes += key.length;
+      return key;
+    } catch (error) {
+      // Its client would take a bad copy for a good one, and never send the key again.
+      if (error instanceof CiphermaxError) await redis.unlink(names.key(digest));
+      throw error;
+    }
+  }
+
+  private async heartbeat(): Promise<void> {
+    const { connection, lockMs } = this.place;
+    if (!(await this.job.extendLock(this.token, lockMs))) this.interrupt('lost');
+    else if (!this.traffic.resultBytes && !(await connection.redis.exists(names.input(this.id)))) {
+      this.interrupt('dropped');
+    }
+  }
+
+  /** Stops the work, and returns the reason that it will see. */
+  private interrupt(outcome: Outcome): unknown {
+    this.interruption ??= outcome;
+    this.stop.abort();
+    return this.stop.signal.reason;
+  }
+
+  private blame(error: unknown): Ending {
+    if (error instanceof CiphermaxError) {
+      return { outcome: WORKER_FAULTS.includes(error.code) ? 'failed' : 'refused', error };
+    }
+    if (error instanceof Error && error.name === 'ReplyError') {
+      return { outcome: 'failed', error: this.place.connection.explain(error) };
+    }
+    const message = error instanceof Error ? error.message : String(error);
+    return {
+      outcome: 'failed',
+      error: queueFailed(`A worker failed: ${message.replace(/\.$/, '')}. See its log.`, error),
+    };
+  }
+
+  private report(progress: JobProgress): void {
+    if (performance.now() - this.reportedAt < PROGRESS_MS && progress.fraction < 1) return;
+    this.reportedAt = performance.now();
+    this.tell({ job: this.id, progress });
+  }
+
+  private tell(news: News): void {
+    const { redis, downFor } = this.place.connection;
+    if (!this.ticket || downFor !== undefined) return;
+    redis.publish(names.channel(this.ticket.client), JSON.stringify(news)).catch(() => {});
+  }
+}

@@ -1,0 +1,140 @@
+// The worker's end of the queue. It fetches jobs by hand, one at a time, since BullMQ's own loop can neither stop
+// while Redis is away nor stand back after a fault.
+import { randomUUID } from 'node:crypto';
+import { hostname } from 'node:os';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type Job, type JobJson, Worker as BullWorker } from 'bullmq';
+import type { Logger } from 'pino';
+import type { Worker } from '../attention/worker.js';
+import { Attempt, type Outcome, type Workplace } from './attempt.js';
+import type { Connection } from './connection.js';
+import type { Metrics } from './metrics.js';
+import { KEPT_FAILURES, parseJson, PREFIX, QUEUE_NAME } from './protocol.js';
+import { ROLL_CALL_MS, signIn, signOut, type WorkerEntry } from './roster.js';
+import { atMost, onAbort, repeat, untilAborted } from './waiting.js';
+
+/** After this many dead workers the job itself is the likely cause, and one more death fails it. */
+const MAX_STALLS = 3;
+/** After a fault, so that a healthy worker gets the next attempt. */
+const STAND_BACK_MS = 2000;
+/** For the last words to Redis, which may be away. */
+export const FAREWELL_MS = 3000;
+
+export interface ServeOptions {
+  readonly evaluator: Worker & { readonly description: string };
+  readonly log: Logger;
+  readonly metrics?: Metrics;
+  /** For how long a worker may be silent before its job goes to another. */
+  readonly lockMs: number;
+  /** For how long the job in hand may go on after `signal`, before it is handed back. */
+  readonly graceMs: number;
+  readonly signal: AbortSignal;
+}
+
+/** Serves jobs until `signal` is aborted. The connection and the evaluator stay the caller's to close. */
+export async function serveQueue(connection: Connection, options: ServeOptions): Promise<void> {
+  const { evaluator, log, lockMs, graceMs, signal } = options;
+  const { redis, address } = connection;
+  const entry: WorkerEntry = { id: randomUUID(), host: hostname(), pid: process.pid, device: evaluator.description };
+  const complain = (error: unknown): void => log.warn({ error: connection.explain(error).message }, 'queue error');
+  await untilAborted(signIn(redis, entry), signal).catch((error: unknown) => {
+    if (!signal.aborted) throw connection.explain(error);
+  });
+
+  const source = new JobSource(connection, entry.id, lockMs);
+  source.on('error', (error) => connection.downFor === undefined && !signal.aborted && complain(error));
+  const handBack = new AbortController();
+  const giveUp = new AbortController();
+  const timers: NodeJS.Timeout[] = [];
+  const undo = [
+    repeat(ROLL_CALL_MS, () => signIn(redis, entry), complain),
+    logOutages(connection, log),
+    onAbort([signal], () => {
+      log.info('stopping');
+      timers.push(setTimeout(() => handBack.abort(), source.busy ? graceMs : 0));
+    }),
+    onAbort([handBack.signal], () => timers.push(setTimeout(() => giveUp.abort(), FAREWELL_MS))),
+  ];
+  const place: Workplace = { connection, evaluator, lockMs, handBack: handBack.signal };
+
+  async function serveNext(): Promise<Outcome | undefined> {
+    const token = randomUUID();
+    const job = await source.getNextJob(token);
+    if (!job) return undefined;
+    source.busy = true;
+    return serveJob(place, job, token, options).finally(() => (source.busy = false));
+  }
+
+  try {
+    await source.startStalledCheckTimer();
+    log.info({ worker: entry.id, redis: address, device: entry.device }, 'ready');
+    while (!signal.aborted) {
+      const outcome = await untilAborted(serveNext(), giveUp.signal).catch((error: unknown) => {
+        if (!giveUp.signal.aborted) complain(error);
+        return 'failed';
+      });
+      if (outcome === 'failed') await sleep(STAND_BACK_MS, undefined, { signal }).catch(() => {});
+    }
+  } finally {
+    undo.forEach((step) => step());
+    timers.forEach(clearTimeout);
+    await atMost(FAREWELL_MS, Promise.all([signOut(redis, entry), source.close(true)]));
+    log.info('stopped');
+  }
+}
+
+async function serveJob(place: Workplace, job: Job, token: string, { log, metrics }: ServeOptions): Promise<Outcome> {
+  const started = performance.now();
+  const attempt = new Attempt(place, job, token);
+  log.info({ job: job.id, attempt: job.attemptsStarted }, 'job started');
+  metrics?.started();
+  const ending = await attempt.run();
+  const { outcome, error } = ending;
+  const seconds = Math.round(performance.now() - started) / 1000;
+  const facts = { job: job.id, outcome, seconds, ...attempt.traffic };
+  metrics?.ended(outcome, seconds, attempt.traffic);
+  if (!error) log.info(facts, 'job ended');
+  else
+    log.warn({ ...facts, code: error.code, error: error.message, stack: (error.cause as Error)?.stack }, 'job ended');
+  await attempt.settle(ending);
+  return outcome;
+}
+
+/** Logs each outage once, and its end. Returns the function that stops. */
+function logOutages(connection: Connection, log: Logger): () => void {
+  let away = false;
+  const lost = (): void => {
+    if (!away) log.warn({ redis: connection.address }, 'Redis is away');
+    away = true;
+  };
+  const back = (): void => {
+    log.info({ redis: connection.address }, 'Redis is back');
+    away = false;
+  };
+  connection.redis.on('close', lost).on('ready', back);
+  return () => void connection.redis.off('close', lost).off('ready', back);
+}
+
+class JobSource extends BullWorker {
+  busy = false;
+
+  constructor({ redis }: Connection, name: string, lockMs: number) {
+    super(QUEUE_NAME, null, {
+      connection: redis,
+      prefix: PREFIX,
+      name,
+      // In seconds: the longest that an idle worker takes to notice that it should stop.
+      drainDelay: 1,
+      lockDuration: lockMs,
+      stalledInterval: Math.ceil(lockMs / 4),
+      maxStalledCount: MAX_STALLS,
+      removeOnComplete: { count: 0 },
+      removeOnFail: KEPT_FAILURES,
+    });
+  }
+
+  /** BullMQ throws on data that is not JSON, after taking the job, which would then come round for ever. */
+  protected override createJob(stored: JobJson, id: string): Job {
+    return super.createJob(parseJson(stored.data) === undefined ? { ...stored, data: 'null' } : stored, id);
+  }
+}

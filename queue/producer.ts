@@ -1,0 +1,118 @@
+// The client's end of the queue.
+import { randomUUID } from 'node:crypto';
+import { setMaxListeners } from 'node:events';
+import type { Queue } from 'bullmq';
+import type { Progress } from '../attention/softmax.js';
+import type { Assignment, Worker } from '../attention/worker.js';
+import { CiphermaxError } from '../he/errors.js';
+import { checkSize, writeBlob } from './blobs.js';
+import { Connection } from './connection.js';
+import { jobQueue } from './job-queue.js';
+import { KEY_LIFE_MS, MAX_JOB_BYTES, MAX_KEY_BYTES, names, news, parseJson, type Ticket } from './protocol.js';
+import { type Sender, Submission } from './submission.js';
+import { atMost, onAbort, untilAborted } from './waiting.js';
+
+export interface ProducerOptions {
+  /** Hears why a job is waiting. */
+  readonly onProgress?: (progress: Progress) => void;
+  /** Ends the attempt to connect, and every job. */
+  readonly signal?: AbortSignal;
+  /** For how long jobs wait for a Redis that has gone away. */
+  readonly patienceMs?: number;
+}
+
+/** A `Worker` that hands its jobs to whichever `ciphermax worker` serves this Redis. */
+export async function connectQueue(url: string, options: ProducerOptions = {}): Promise<Worker> {
+  const connection = await Connection.open(url, options.signal);
+  const listener = await Connection.open(url, options.signal).catch((error: unknown) => {
+    connection.close();
+    throw error;
+  });
+  const producer = new Producer(connection, listener, options);
+  try {
+    await producer.listen();
+    return producer;
+  } catch (error) {
+    await producer.close();
+    options.signal?.throwIfAborted();
+    throw connection.explain(error);
+  }
+}
+
+class Producer implements Worker, Sender {
+  readonly id = randomUUID();
+  readonly queue: Queue<Ticket>;
+  readonly patienceMs: number;
+  private readonly submissions = new Map<string, { submission: Submission; ended: Promise<unknown> }>();
+  private readonly closing = new AbortController();
+  private readonly unlisten: () => void;
+  private keyUploads: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    readonly connection: Connection,
+    private readonly listener: Connection,
+    private readonly options: ProducerOptions,
+  ) {
+    this.queue = jobQueue(connection);
+    this.patienceMs = options.patienceMs ?? 60_000;
+    setMaxListeners(0, this.closing.signal);
+    this.unlisten = onAbort([options.signal], (reason) => this.closing.abort(reason));
+  }
+
+  async listen(): Promise<void> {
+    this.listener.redis.on('message', (_channel: string, text: string) => {
+      const { data } = news.safeParse(parseJson(text));
+      if (data) this.submissions.get(data.job)?.submission.hear(data);
+    });
+    const subscribed = this.listener.redis.subscribe(names.channel(this.id));
+    await untilAborted(Promise.all([subscribed, this.queue.waitUntilReady()]), this.closing.signal);
+    // A program that never closes us must still end. Each job's own timer keeps the process alive.
+    for (const { redis } of [this.connection, this.listener]) {
+      redis.stream.unref();
+      redis.on('connect', () => redis.stream.unref());
+    }
+  }
+
+  async evaluate(assignment: Assignment): Promise<Uint8Array> {
+    checkSize('job', assignment.job.length, MAX_JOB_BYTES);
+    const submission = new Submission(this, assignment);
+    const ended = submission.run(this.closing.signal);
+    this.submissions.set(submission.id, { submission, ended });
+    return ended.finally(() => this.submissions.delete(submission.id));
+  }
+
+  /** One job's keys at a time, so that jobs that start together do not all upload the same ones. */
+  sendKeys({ keys, readKey }: Assignment, signal: AbortSignal): Promise<void> {
+    const { redis } = this.connection;
+    const sent = this.keyUploads.then(async () => {
+      const there = await Promise.all(keys.map(({ digest }) => redis.pexpire(names.key(digest), KEY_LIFE_MS)));
+      const missing = keys.filter((_, i) => !there[i]);
+      if (missing.length > 0) this.report(`Sending evaluation keys to ${this.connection.address}.`);
+      for (const key of missing) {
+        signal.throwIfAborted();
+        const bytes = await readKey(key);
+        checkSize('key', bytes.length, MAX_KEY_BYTES);
+        await writeBlob(redis, names.key(key.digest), bytes, { lifeMs: KEY_LIFE_MS, signal });
+      }
+    });
+    this.keyUploads = sent.catch(() => {});
+    return sent;
+  }
+
+  get anyRunning(): boolean {
+    return [...this.submissions.values()].some(({ submission }) => submission.running);
+  }
+
+  report(message: string): void {
+    this.options.onProgress?.({ status: 'waiting', message });
+  }
+
+  async close(): Promise<void> {
+    this.unlisten();
+    this.closing.abort(new CiphermaxError('CLOSED', 'The connection to the queue was closed. Open it again.'));
+    await Promise.allSettled([...this.submissions.values()].map(({ ended }) => ended));
+    await atMost(1000, this.queue.close());
+    this.connection.close();
+    this.listener.close();
+  }
+}

@@ -1,0 +1,95 @@
+// What clients and workers agree on: the names in Redis, the queued job, the news of it, and its failure.
+import { z } from 'zod';
+import { CiphermaxError, type ErrorCode, isBadInput } from '../he/errors.js';
+
+export const PREFIX = 'ciphermax';
+export const QUEUE_NAME = 'softmax';
+export const TICKET_VERSION = 1;
+
+/** A job's blobs are named after its id, so one job cannot point at those of another. */
+export const names = {
+  input: (job: string): string => `${PREFIX}:blob:input:${job}`,
+  result: (job: string): string => `${PREFIX}:blob:result:${job}`,
+  key: (digest: string): string => `${PREFIX}:blob:key:${digest}`,
+  draft: (id: string): string => `${PREFIX}:blob:draft:${id}`,
+  channel: (client: string): string => `${PREFIX}:client:${client}`,
+  workers: `${PREFIX}:workers`,
+  writeTest: `${PREFIX}:write-test`,
+} as const;
+
+export const MAX_JOB_BYTES = 2 ** 30;
+export const MAX_KEY_BYTES = 2 ** 28;
+const MAX_KEYS = 1024;
+
+/** A waiting client renews this on its job's blobs, so those of a dead client soon go. */
+export const LEASE_MS = 120_000;
+/** Counted from the last job that named the key. */
+export const KEY_LIFE_MS = 3_600_000;
+/** Failed jobs stay, without their blobs, for `ciphermax status`. The age is in seconds. */
+export const KEPT_FAILURES = { count: 1000, age: 86_400 } as const;
+
+const ticket = z.object({
+  version: z.literal(TICKET_VERSION),
+  client: z.uuid(),
+  keys: z.array(z.object({ name: z.string().max(80), digest: z.string().regex(/^[0-9a-f]{64}$/) })).max(MAX_KEYS),
+});
+
+/** The data of a BullMQ job. */
+export type Ticket = z.infer<typeof ticket>;
+
+export function readTicket(id: string, data: unknown): Ticket {
+  checkVersion('queued job', data, TICKET_VERSION);
+  const parsed = ticket.safeParse(data);
+  if (parsed.success && z.uuid().safeParse(id).success) return parsed.data;
+  const field = parsed.success ? 'id' : parsed.error.issues[0].path.join('.') || 'data';
+  throw queueFailed(`This queued job is malformed: it has a bad "${field}". Submit jobs through ciphermax only.`);
+}
+
+/** Looks at the version alone, since a later one may have other fields. */
+export function checkVersion(kind: string, fields: unknown, known: number): void {
+  const version = (fields as { version?: unknown } | null | undefined)?.version;
+  if (typeof version !== 'number' || version === known) return;
+  const message = `This ${kind} has format version ${version}, and this release reads version ${known}.`;
+  throw new CiphermaxError('UNKNOWN_VERSION', `${message} Run the same ciphermax release on clients and workers.`);
+}
+
+/** Published to a job's client: progress, or without it a hint to look at the job now. News may get lost. */
+export const news = z.object({
+  job: z.string(),
+  progress: z.object({ round: z.number(), rounds: z.number(), fraction: z.number() }).optional(),
+});
+
+export type News = z.infer<typeof news>;
+
+/** Undefined for text that is not JSON. */
+export function parseJson(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
+}
+
+export function queueFailed(message: string, cause?: unknown): CiphermaxError {
+  return new CiphermaxError('QUEUE_FAILED', message, { cause });
+}
+
+/** The worker's fault and not the job's, so another worker should try. */
+export const WORKER_FAULTS: readonly ErrorCode[] = ['DEVICE_FAILED', 'OUT_OF_MEMORY'];
+
+/** BullMQ keeps a failure as one string. */
+export function writeFailure({ code, message }: CiphermaxError): string {
+  return `${code}: ${message}`;
+}
+
+export function readFailure(reason: string): CiphermaxError {
+  const [, code, message = reason] = /^([A-Z_]+): (.*)$/s.exec(reason) ?? [];
+  const error = new CiphermaxError(code as ErrorCode, printable(message));
+  const known = [...WORKER_FAULTS, 'MISSING_KEY'].includes(code) || isBadInput(error);
+  return known ? error : queueFailed(printable(message));
+}
+
+/** Text from Redis was written by others, and must not steer a terminal. */
+export function printable(text: string): string {
+  return text.slice(0, 1000).replace(/\p{Cc}/gu, ' ');
+}

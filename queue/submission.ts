@@ -1,0 +1,159 @@
+// One job as its client sees it. The client keeps the job's bytes until it has the result, and trusts only what it
+// finds in Redis: a result ends the job, a failure is final, and whatever has vanished is sent again.
+import { randomUUID } from 'node:crypto';
+import type { Queue } from 'bullmq';
+import type { Assignment } from '../attention/worker.js';
+import { readBlob, writeBlob } from './blobs.js';
+import { type Connection, isRedisFull } from './connection.js';
+import { KEPT_FAILURES, LEASE_MS, MAX_JOB_BYTES, names, queueFailed, readFailure, TICKET_VERSION } from './protocol.js';
+import type { News, Ticket } from './protocol.js';
+import { countWorkers } from './roster.js';
+import { atMost, onAbort, repeat, untilAborted } from './waiting.js';
+
+const POLL_MS = 1000;
+const MAX_SENDS = 10;
+/** How often workers try a job that fails by their own fault. */
+const ATTEMPTS = 3;
+/** Another client's upload can fill Redis for a moment. */
+const MAX_FULL_POLLS = 5;
+const TIDY_MS = 1000;
+
+/** What the jobs of one client share. */
+export interface Sender {
+  readonly id: string;
+  readonly connection: Connection;
+  readonly queue: Queue<Ticket>;
+  readonly patienceMs: number;
+  readonly anyRunning: boolean;
+  sendKeys(assignment: Assignment, signal: AbortSignal): Promise<void>;
+  report(waitingFor: string): void;
+}
+
+export class Submission {
+  readonly id = randomUUID();
+  /** Whether a worker had the job when we last looked. */
+  running = false;
+  private readonly input = names.input(this.id);
+  private readonly result = names.result(this.id);
+  private readonly stop = new AbortController();
+  private failed = false;
+  private fullPolls = 0;
+  private heardAt = 0;
+  private wake = (): void => {};
+
+  constructor(
+    private readonly sender: Sender,
+    private readonly assignment: Assignment,
+  ) {}
+
+  async run(closing: AbortSignal): Promise<Uint8Array> {
+    const { connection, queue } = this.sender;
+    const { redis } = connection;
+    const abort = (reason: unknown): void => this.stop.abort(reason);
+    const renew = (): Promise<unknown> => Promise.all([this.input, this.result].map((n) => redis.pexpire(n, LEASE_MS)));
+    const undo = [
+      onAbort([closing, this.assignment.signal], abort),
+      repeat(POLL_MS, async () => this.tick(), abort),
+      repeat(LEASE_MS / 10, renew, () => {}),
+    ];
+    try {
+      return await untilAborted(this.follow(), this.stop.signal);
+    } catch (error) {
+      throw error instanceof Error && error.name === 'ReplyError' ? connection.explain(error) : error;
+    } finally {
+      undo.forEach((step) => step());
+      this.wake();
+      // A worker that holds the job sees its input go, and drops it. A failed job stays for `ciphermax status`.
+      await atMost(TIDY_MS, Promise.all([redis.unlink(this.input, this.result), this.failed || queue.remove(this.id)]));
+    }
+  }
+
+  hear({ progress }: News): void {
+    if (!progress) return this.wake();
+    this.heardAt = performance.now();
+    this.running = true;
+    try {
+      this.assignment.onProgress?.(progress);
+    } catch (error) {
+      this.stop.abort(error);
+    }
+  }
+
+  private tick(): void {
+    const { connection, patienceMs } = this.sender;
+    const { downFor, address } = connection;
+    if (downFor === undefined) return this.wake();
+    if (downFor > patienceMs) throw connection.outage();
+    this.sender.report(`Waiting for Redis at ${address} to come back.`);
+  }
+
+  private async follow(): Promise<Uint8Array> {
+    for (let sends = 0; sends < MAX_SENDS; sends++) {
+      await this.send();
+      const result = await this.awaitResult();
+      if (result) return result;
+    }
+    throw queueFailed(`A job vanished from Redis ${MAX_SENDS} times. Check whether it restarts or is being flushed.`);
+  }
+
+  private async send(): Promise<void> {
+    const { sender, assignment } = this;
+    const { redis } = sender.connection;
+    const { signal } = this.stop;
+    signal.throwIfAborted();
+    await sender.sendKeys(assignment, signal);
+    if (!(await redis.pexpire(this.input, LEASE_MS))) {
+      await writeBlob(redis, this.input, assignment.job, { lifeMs: LEASE_MS, signal });
+    }
+    signal.throwIfAborted();
+    const keys = assignment.keys.map(({ name, digest }) => ({ name, digest }));
+    const ticket: Ticket = { version: TICKET_VERSION, client: sender.id, keys };
+    // The fixed id makes it harmless to add the job twice, as a reconnection may.
+    const options = { jobId: this.id, attempts: ATTEMPTS, removeOnComplete: true, removeOnFail: KEPT_FAILURES };
+    await sender.queue.add('softmax', ticket, { ...options, stackTraceLimit: 0 });
+    this.heardAt = performance.now();
+  }
+
+  /** Undefined if the job has gone and left no result. */
+  private async awaitResult(): Promise<Uint8Array | undefined> {
+    const { connection, queue } = this.sender;
+    const { signal } = this.stop;
+    for (;;) {
+      signal.throwIfAborted();
+      const woken = new Promise<void>((resolve) => (this.wake = resolve));
+      // A worker stores the result before it ends the job, so look in the other order.
+      const state = await queue.getJobState(this.id);
+      const result = await readBlob(connection.redis, this.result, { kind: 'result', maxBytes: MAX_JOB_BYTES, signal });
+      if (result || state === 'unknown') return result;
+      if (state === 'failed') {
+        const job = await queue.getJob(this.id);
+        if (!job) return undefined;
+        this.failed = true;
+        throw readFailure(job.failedReason ?? '');
+      }
+      this.running = state === 'active';
+      if (performance.now() - this.heardAt > POLL_MS / 2) await this.explainSilence();
+      await woken;
+    }
+  }
+
+  private async explainSilence(): Promise<void> {
+    const { sender } = this;
+    const { redis, address } = sender.connection;
+    if (!this.running) await this.checkRoom();
+    const workers = await countWorkers(redis);
+    if (this.stop.signal.aborted) return;
+    if (workers === 0) sender.report(`Waiting for a worker: none serves ${address}. Start \`ciphermax worker\`.`);
+    else if (!sender.anyRunning) sender.report('Waiting for a worker to become free.');
+  }
+
+  /** A full Redis hands out no jobs, and only a write shows that it is full. */
+  private async checkRoom(): Promise<void> {
+    try {
+      await this.sender.connection.redis.set(names.writeTest, '', 'PX', 1);
+      this.fullPolls = 0;
+    } catch (error) {
+      if (!isRedisFull(error) || ++this.fullPolls >= MAX_FULL_POLLS) throw error;
+    }
+  }
+}

@@ -1,0 +1,43 @@
+// While Redis is away its commands neither end nor fail, so whatever must end races them against a signal or a clock.
+
+/** Settles as `work` does, or rejects with the signal's reason as soon as there is one. */
+export function untilAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const unlisten = onAbort([signal], reject);
+    work.then(resolve, reject).finally(unlisten);
+  });
+}
+
+/** Calls back when any of the signals is aborted, even already. Returns the function that stops listening. */
+export function onAbort(signals: readonly (AbortSignal | undefined)[], react: (reason: unknown) => void): () => void {
+  const present = signals.filter((signal) => signal !== undefined);
+  const listener = (): void => react(present.find(({ aborted }) => aborted)!.reason);
+  if (present.some(({ aborted }) => aborted)) listener();
+  else for (const signal of present) signal.addEventListener('abort', listener);
+  return () => present.forEach((signal) => signal.removeEventListener('abort', listener));
+}
+
+/** Waits for `work` to end, well or badly, but no longer than `ms`. For tidying up, which expiry would do anyway. */
+export function atMost(ms: number, work: Promise<unknown>): Promise<void> {
+  return new Promise((resolve) => {
+    const end = (): void => {
+      clearTimeout(timer);
+      resolve();
+    };
+    const timer = setTimeout(end, ms);
+    work.then(end, end);
+  });
+}
+
+/** Runs `task` every `ms`, and skips turns while it is still busy. Returns the function that stops it. */
+export function repeat(ms: number, task: () => Promise<unknown>, onError: (error: unknown) => void): () => void {
+  let busy = false;
+  const timer = setInterval(() => {
+    if (busy) return;
+    busy = true;
+    task()
+      .catch(onError)
+      .finally(() => (busy = false));
+  }, ms);
+  return () => clearInterval(timer);
+}
