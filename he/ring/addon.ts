@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
-import { CiphermaxError } from '../errors.js';
+import { CiphermaxError, type ErrorCode } from '../errors.js';
 import { PACKAGE_ROOT } from '../paths.js';
 
 type Handle = number;
@@ -33,10 +33,52 @@ export interface NativeDevice {
   close(): void;
 }
 
+/** What a driver says of a device. */
+export interface OpenClDevice {
+  /** Its place among the devices of all platforms. */
+  readonly index: number;
+  readonly platform: string;
+  readonly name: string;
+  readonly driver: string;
+  readonly gpu: boolean;
+  readonly sharesHostMemory: boolean;
+  readonly memoryBytes: number;
+  readonly largestAllocation: number;
+  readonly localBytes: number;
+  readonly largestGroup: number;
+}
+
 export interface Addon {
   Device: new (logDegree: number, primes: BigUint64Array, options: object) => NativeDevice;
   /** The instruction sets that this processor has kernels for, fastest first. */
   kernelPaths(): string[];
+  /** `library` names the OpenCL loader. */
+  openClDevices(library: string): OpenClDevice[];
+  /** The driver's binary of a program. */
+  compileOpenCl(library: string, index: number, source: string): Uint8Array;
+}
+
+/** The addon gives a code to each failure that a user can mend, and those become our errors. */
+function translating<T>(call: () => T): T {
+  try {
+    return call();
+  } catch (error) {
+    const { code, message } = error as { code?: ErrorCode; message: string };
+    throw code === undefined ? error : new CiphermaxError(code, message);
+  }
+}
+
+function withOurErrors<T extends object>(native: T): T {
+  const calls: ProxyHandler<CallableFunction> = {
+    apply: (method, _, args) => translating(() => Reflect.apply(method, native, args)),
+    construct: (type, args) => withOurErrors(translating(() => Reflect.construct(type, args))),
+  };
+  return new Proxy(native, {
+    get(_, name) {
+      const member: unknown = Reflect.get(native, name);
+      return typeof member === 'function' ? new Proxy(member, calls) : member;
+    },
+  });
 }
 
 /** CIPHERMAX_ADDON names another build, such as the one with sanitizers. */
@@ -44,7 +86,7 @@ export function loadAddon(): Addon {
   const built = join(PACKAGE_ROOT, 'build', `${process.platform}-${process.arch}`, 'ciphermax.node');
   const path = process.env.CIPHERMAX_ADDON || built;
   try {
-    return createRequire(import.meta.url)(path) as Addon;
+    return withOurErrors(createRequire(import.meta.url)(path) as Addon);
   } catch (cause) {
     const reason = existsSync(path) ? `did not load (${(cause as Error).message})` : 'is not built for this platform';
     const remedy = `Run "node dist/scripts/build-native.js" in ${PACKAGE_ROOT}; it needs a C++17 compiler.`;

@@ -1,0 +1,97 @@
+// Storage, the tables, and the element-wise sum.
+#include "opencl_backend.hpp"
+
+#include <set>
+
+namespace ciphermax::opencl {
+namespace {
+
+// Newton's iteration doubles the correct bits, and an odd q is its own inverse modulo 8.
+u64 InverseModTwo64(u64 q) {
+  u64 inverse = q;
+  for (int bits = 3; bits < 64; bits *= 2) inverse *= 2 - q * inverse;
+  return inverse;
+}
+
+Words MakeTable(const RingSpec& ring) {
+  Words table;
+  for (const u64 q : ring.primes) Append(table, Modulus{q, InverseModTwo64(q), MultiplierOf(TimesTwo64(1, q), q)});
+  for (const u64 q : ring.primes) {
+    for (const u64 power : RootPowers(ring, SmallestRoot(q, ring.degree()), q)) Append(table, MultiplierOf(power, q));
+  }
+  return table;
+}
+
+}  // namespace
+
+OpenClBackend::OpenClBackend(RingSpec spec, const Settings& settings)
+    : Backend(std::move(spec)),
+      group_(settings.group),
+      tile_(settings.tile),
+      context_(settings.library, settings.index),
+      stream_(context_, settings.program, settings.group, MakeTable(ring())),
+      pool_(stream_, settings.slab_words, settings.slabs) {}
+
+std::unique_ptr<Buffer> OpenClBackend::Allocate(Shape shape) { return std::make_unique<DeviceBuffer>(shape, pool_); }
+
+void OpenClBackend::Write(Buffer& buffer, Size limb, const u64* words) {
+  const Size count = buffer.shape.words;
+  pool_.Place({}, {BlockOf(buffer)}, Pool::Origin::kGiven);
+  stream_.Upload(BlockOf(buffer)->address() + limb * count, std::make_shared<const Words>(words, words + count));
+}
+
+void OpenClBackend::Read(const Buffer& buffer, Size limb, u64* words) {
+  const Size count = buffer.shape.words;
+  pool_.Place({BlockOf(buffer)});
+  stream_.Download(BlockOf(buffer)->address() + limb * count, count, words);
+}
+
+OpenClBackend::View OpenClBackend::AllPolys(const Buffer& buffer) {
+  const Shape& shape = buffer.shape;
+  return {BlockOf(buffer), 0, Size{1} * shape.width() * shape.words, Size{1} * shape.count * shape.polys};
+}
+
+OpenClBackend::View OpenClBackend::LastPolys(const Buffer& buffer) {
+  const Size poly = AllPolys(buffer).stride, polys = buffer.shape.polys;
+  return {BlockOf(buffer), (polys - 1) * poly, polys * poly, static_cast<Size>(buffer.shape.count)};
+}
+
+Operand OpenClBackend::OperandOf(const Buffer* buffer) const {
+  if (buffer == nullptr) return {};
+  const Shape& shape = buffer->shape;
+  const u64 poly = AllPolys(*buffer).stride, polys = shape.polys, limbs = shape.limbs;
+  const u64 gap = ring().size() - shape.width();
+  return {BlockOf(*buffer)->address(), shape.count == 1 ? 0 : polys * poly, poly, polys, limbs, gap, ShiftOf(shape)};
+}
+
+void OpenClBackend::SumProducts(Buffer& out, const ProductSum& sum) {
+  std::vector<const Buffer*> operands;
+  for (const auto& [a, b] : sum.products) operands.insert(operands.end(), {a, b});
+  operands.insert(operands.end(), sum.terms.begin(), sum.terms.end());
+  Blocks blocks;
+  for (const Buffer* operand : operands) blocks.push_back(BlockOf(*operand));
+  pool_.Place(blocks, {BlockOf(out)});
+
+  Words task;
+  const u64 folded = sum.count / out.shape.count;
+  Append(task, SumTask{OperandOf(&out), folded, sum.products.size(), sum.terms.size()});
+  for (const Buffer* operand : operands) Append(task, OperandOf(operand));
+  task.insert(task.end(), sum.scalars.begin(), sum.scalars.end());
+
+  operands.push_back(&out);
+  Size moved = 0;
+  for (const Buffer* operand : std::set<const Buffer*>(operands.begin(), operands.end())) {
+    moved += AllPolys(*operand).count * operand->shape.words * out.shape.width();
+  }
+  stream_.Launch(Kernel::kSumProducts, task, WordGrid(out.shape.count, out.shape.width()), moved);
+}
+
+Counters OpenClBackend::Finish() {
+  Counters counters = stream_.Finish();
+  counters.emplace_back("bytesInUse", stream_.own_bytes() + pool_.bytes_in_use());
+  // Slabs go back to the driver only when the device closes.
+  counters.emplace_back("peakBytes", stream_.own_bytes() + pool_.bytes_held());
+  return counters;
+}
+
+}  // namespace ciphermax::opencl

@@ -1,0 +1,89 @@
+// The back end that runs on an OpenCL device. The host only prepares constants and describes launches, each of which
+// covers every limb of every item.
+#pragma once
+
+#include <tuple>
+
+#include "../conversion.hpp"
+#include "pool.hpp"
+
+namespace ciphermax::opencl {
+
+struct Settings {
+  std::string library;
+  Size index;
+  Binary program;
+  Size group, tile;  // As the program was compiled.
+  Size slab_words, slabs;
+};
+
+class OpenClBackend : public Backend {
+ public:
+  OpenClBackend(RingSpec spec, const Settings& settings);
+
+  std::unique_ptr<Buffer> Allocate(Shape shape) override;
+  void Write(Buffer& buffer, Size limb, const u64* words) override;
+  void Read(const Buffer& buffer, Size limb, u64* words) override;
+  void Lift(Buffer& out, int item, const std::int64_t* coefficients) override;
+  void InverseNtt(Buffer& out, const Buffer& in) override;
+  void SumProducts(Buffer& out, const ProductSum& sum) override;
+  void SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& request) override;
+  void Divide(Buffer& out, const Buffer& in, int limbs) override;
+  void Raise(Buffer& out, const Buffer& in) override;
+  Counters Finish() override;
+
+ private:
+  struct DeviceBuffer : Buffer {
+    DeviceBuffer(Shape initial, Pool& pool) : Buffer(initial), block(pool, initial.limb_count() * initial.words) {}
+    mutable Block block;  // Reading a buffer may move it.
+  };
+
+  // `count` rows of a block, which may move until a launch places it. `offset` and `stride` are in words.
+  struct View {
+    Block* block;
+    Size offset, stride, count;
+
+    Rows rows() const { return {block->address() + offset, stride}; }
+  };
+
+  // What the forward NTT does beside transforming; see NttTask.
+  struct Extras {
+    const View* integers = nullptr;
+    const View* addend = nullptr;
+    const View* shortened = nullptr;
+    Size shift = 0;
+  };
+
+  using Conversions = std::vector<const Conversion*>;
+
+  static Block* BlockOf(const Buffer& buffer) { return &static_cast<const DeviceBuffer&>(buffer).block; }
+  static View AllPolys(const Buffer& buffer);
+  static View LastPolys(const Buffer& buffer);
+  Size degree() const { return ring().degree(); }
+  Size ShiftOf(const Shape& shape) const { return ring().log_degree + 1 - BitLength(shape.words); }
+  Operand OperandOf(const Buffer* buffer) const;
+  Stream::Grid WordGrid(Size rows, Size limbs) const { return {degree() / group_, rows, limbs}; }
+
+  NttLimb InverseLimb(int prime, const Shape& in, Size out, u64 factor) const;
+  void LaunchPass(Kernel kernel, const NttTask& task, const std::vector<NttLimb>& limbs, Size rows, Size moved);
+  void Forward(const View& view, std::vector<NttLimb> limbs, const Extras& extras);
+  void Inverse(const View& out, const View& in, const std::vector<NttLimb>& limbs);
+
+  const Conversion* ConversionOf(const std::vector<int>& sources, const std::vector<int>& targets, bool dividing);
+  void Convert(const View& out, const View& in, const Shape& shape, const Conversions& conversions, bool dividing);
+  void DivideRows(const View& out, const View& in, const Shape& shape, int limbs, int kept);
+  void MultiplyByKeys(const std::vector<Buffer*>& outs, const KeySwitch& request, const Buffer& switched,
+                      const View& digits);
+
+  const Size group_, tile_;
+  Context context_;
+  Stream stream_;
+  Pool pool_;
+  std::map<std::tuple<std::vector<int>, std::vector<int>, bool>, Conversion> conversions_;
+};
+
+inline Multiplier MultiplierOf(u64 w, u64 q) { return {w, ShoupQuotient(w, q, 64)}; }
+
+inline u64 TimesTwo64(u64 x, u64 q) { return static_cast<u64>((static_cast<u128>(x) << 64) % q); }
+
+}  // namespace ciphermax::opencl

@@ -1,0 +1,158 @@
+#include "pool.hpp"
+
+#include <algorithm>
+#include <limits>
+
+namespace ciphermax::opencl {
+namespace {
+
+// Blocks start on 256-byte lines, so that accesses coalesce.
+constexpr Size kLineWords = 32;
+constexpr double kNever = std::numeric_limits<double>::infinity();
+
+u64 StartOf(Size slab) { return u64{slab} << kSlabShift; }
+
+std::string Mebibytes(Size words) { return std::to_string((words * sizeof(u64) + (1 << 20) - 1) >> 20) + " MiB"; }
+
+Failure NoRoom(const std::string& need) {
+  return {"OUT_OF_MEMORY", need + ". Raise CIPHERMAX_DEVICE_MEMORY, or use a device with more memory."};
+}
+
+}  // namespace
+
+Block::Block(Pool& pool, Size words)
+    : pool_(pool), words_(words), room_((words + kLineWords - 1) / kLineWords * kLineWords) {
+  if (room_ <= pool.slab_words_) return;
+  throw NoRoom("A buffer of " + Mebibytes(words) + " is larger than the " + Mebibytes(pool.slab_words_) +
+               " that the OpenCL device can give in one piece");
+}
+
+Block::~Block() {
+  if (address_ != kNowhere) pool_.Remove(*this);
+}
+
+Pool::Pool(Stream& stream, Size slab_words, Size most_slabs)
+    : stream_(stream), slab_words_(slab_words), most_slabs_(most_slabs) {}
+
+void Pool::Place(const Blocks& read, const Blocks& written, Origin origin) {
+  clock_++;
+  Blocks blocks;
+  Size needed = 0;
+  for (const Blocks* list : {&read, &written}) {
+    for (Block* block : *list) {
+      if (std::exchange(block->last_use_, clock_) == clock_) continue;
+      blocks.push_back(block);
+      needed += block->room_;
+    }
+  }
+  std::stable_sort(blocks.begin(), blocks.end(), [](Block* a, Block* b) { return a->room_ > b->room_; });
+  const bool possible = needed <= most_slabs_ * slab_words_;
+  bool placed = possible && PlaceAll(blocks);
+  if (possible && !placed) {
+    // The launch's own operands split the free room. They fit best into empty slabs, largest first.
+    for (Size slab = 0; slab < slabs_.size(); slab++) Evict(StartOf(slab), StartOf(slab + 1));
+    placed = PlaceAll(blocks);
+  }
+  if (!placed) {
+    throw NoRoom("One operation needs " + Mebibytes(needed) + ", which does not fit the OpenCL device's pool of " +
+                 Mebibytes(most_slabs_ * slab_words_));
+  }
+  for (Block* block : written) {
+    block->copy_.reset();
+    block->computed_ = origin == Origin::kComputed;
+  }
+}
+
+bool Pool::PlaceAll(const Blocks& blocks) {
+  for (Block* block : blocks) {
+    if (block->address_ != Block::kNowhere) continue;
+    std::optional<u64> address = FindGap(block->room_);
+    if (!address) address = Grow();
+    if (!address) address = MakeRoom(block->room_);
+    if (!address) return false;
+    if (block->copy_) stream_.Upload(*address, block->copy_);
+    slabs_[*address >> kSlabShift].emplace(*address, block);
+    block->address_ = *address;
+    used_words_ += block->room_;
+  }
+  return true;
+}
+
+// The smallest gap that is large enough.
+std::optional<u64> Pool::FindGap(Size room) const {
+  std::optional<u64> best;
+  Size best_size = std::numeric_limits<Size>::max();
+  const auto consider = [&](u64 from, u64 to) {
+    if (to - from < room || to - from >= best_size) return;
+    best = from;
+    best_size = to - from;
+  };
+  for (Size slab = 0; slab < slabs_.size(); slab++) {
+    u64 free = StartOf(slab);
+    for (const auto& [address, block] : slabs_[slab]) {
+      consider(free, address);
+      free = address + block->room_;
+    }
+    consider(free, StartOf(slab) + slab_words_);
+  }
+  return best;
+}
+
+std::optional<u64> Pool::Grow() {
+  if (slabs_.size() == most_slabs_) return std::nullopt;
+  stream_.AddSlab(slab_words_);
+  slabs_.emplace_back();
+  return StartOf(slabs_.size() - 1);
+}
+
+// Bootstraps go through their keys in a cycle, where evicting the longest unused one would miss every time. Preferring
+// blocks that already have a copy streams the same few keys and leaves the others in place.
+double Pool::EvictionCost(const Block& block) const {
+  if (block.last_use_ == clock_) return kNever;
+  const double recency = 1 + 16.0 / static_cast<double>(clock_ - block.last_use_);
+  return static_cast<double>(block.room_) * recency * (block.computed_ ? 1024 : block.copy_ ? 1 : 2);
+}
+
+// Empties the stretch of a slab that is cheapest to evict.
+std::optional<u64> Pool::MakeRoom(Size room) {
+  std::optional<u64> best;
+  double best_cost = kNever;
+  for (Size slab = 0; slab < slabs_.size(); slab++) {
+    const Slab& blocks = slabs_[slab];
+    u64 from = StartOf(slab);
+    for (auto first = blocks.begin(); first != blocks.end() && from + room <= StartOf(slab) + slab_words_; ++first) {
+      double cost = 0;
+      for (auto next = first; next != blocks.end() && next->first < from + room && cost < best_cost; ++next) {
+        cost += EvictionCost(*next->second);
+      }
+      if (cost < best_cost) {
+        best = from;
+        best_cost = cost;
+      }
+      from = first->first + first->second->room_;
+    }
+  }
+  if (best) Evict(*best, *best + room);
+  return best;
+}
+
+void Pool::Evict(u64 from, u64 to) {
+  Slab& blocks = slabs_[from >> kSlabShift];
+  for (auto next = blocks.lower_bound(from); next != blocks.end() && next->first < to;) {
+    Block& block = *(next++)->second;
+    if (!block.copy_) {
+      auto copy = std::make_shared<Words>(block.words_);
+      stream_.Download(block.address_, block.words_, copy->data());
+      block.copy_ = std::move(copy);
+    }
+    Remove(block);
+  }
+}
+
+void Pool::Remove(Block& block) {
+  slabs_[block.address_ >> kSlabShift].erase(block.address_);
+  block.address_ = Block::kNowhere;
+  used_words_ -= block.room_;
+}
+
+}  // namespace ciphermax::opencl

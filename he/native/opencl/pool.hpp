@@ -1,0 +1,69 @@
+// Device memory: a few equal slabs, taken from the driver as they are needed and cut into blocks. The queue runs in
+// order, so a freed block can be reused at once, however far the host is ahead. When the slabs are full, blocks move
+// to the host and come back when a launch needs them.
+#pragma once
+
+#include <map>
+
+#include "stream.hpp"
+
+namespace ciphermax::opencl {
+
+class Pool;
+
+// It takes room on the device when it is first placed.
+class Block {
+ public:
+  Block(Pool& pool, Size words);
+  ~Block();
+  Block(const Block&) = delete;
+  Block& operator=(const Block&) = delete;
+
+  // Holds from one `Place` that names this block to the next one that does not.
+  u64 address() const { return address_; }
+
+ private:
+  friend class Pool;
+  static constexpr u64 kNowhere = ~u64{0};
+
+  Pool& pool_;
+  const Size words_, room_;
+  u64 address_ = kNowhere;
+  Size last_use_ = 0;
+  bool computed_ = false;
+  std::shared_ptr<const Words> copy_;  // Kept after an eviction, so that a key leaves the device only once.
+};
+
+using Blocks = std::vector<Block*>;
+
+class Pool {
+ public:
+  Pool(Stream& stream, Size slab_words, Size most_slabs);
+
+  // Keys and diagonals are given by the host, and are evicted long before anything that was computed.
+  enum class Origin { kGiven, kComputed };
+  // Puts all of these blocks on the device at once.
+  void Place(const Blocks& read, const Blocks& written = {}, Origin origin = Origin::kComputed);
+
+  Size bytes_in_use() const { return used_words_ * sizeof(u64); }
+  Size bytes_held() const { return slabs_.size() * slab_words_ * sizeof(u64); }
+
+ private:
+  friend class Block;
+  using Slab = std::map<u64, Block*>;
+
+  bool PlaceAll(const Blocks& blocks);
+  std::optional<u64> FindGap(Size room) const;
+  std::optional<u64> Grow();
+  std::optional<u64> MakeRoom(Size room);
+  double EvictionCost(const Block& block) const;
+  void Evict(u64 from, u64 to);
+  void Remove(Block& block);
+
+  Stream& stream_;
+  const Size slab_words_, most_slabs_;
+  std::vector<Slab> slabs_;
+  Size used_words_ = 0, clock_ = 0;
+};
+
+}  // namespace ciphermax::opencl

@@ -1,0 +1,150 @@
+#include "stream.hpp"
+
+namespace ciphermax::opencl {
+namespace {
+
+// In the order of `Kernel`.
+constexpr const char* kKernelNames[] = {"forward_columns", "forward_rows", "inverse_rows", "inverse_columns",
+                                        "convert_basis",   "sum_products", "sum_steps",    "weigh_steps"};
+constexpr u32 kTableArgument = kSlabs, kTasksArgument = kSlabs + 1, kAtArgument = kSlabs + 2;
+
+// Launches go out in batches, whose tasks share one transfer.
+constexpr Size kBatchLaunches = 64, kBatchWords = Size{1} << 15;
+// Bounds the host memory that uploads hold while they wait their turn: 256 MiB.
+constexpr Size kMostSendingWords = Size{1} << 25;
+
+Size SlabOf(u64 address) { return address >> kSlabShift; }
+Size ByteOffsetOf(u64 address) { return (address & ((u64{1} << kSlabShift) - 1)) * sizeof(u64); }
+
+}  // namespace
+
+Stream::Stream(const Context& context, const Binary& program, Size group, const Words& table)
+    : context_(context),
+      api_(context.api()),
+      group_(group),
+      own_bytes_((table.size() + kBatchWords) * sizeof(u64)),
+      queue_(context.CreateQueue()),
+      program_(context.LoadProgram(program)),
+      table_(context.CreateBuffer(table.size() * sizeof(u64))),
+      task_buffer_(context.CreateBuffer(kBatchWords * sizeof(u64))) {
+  for (const char* name : kKernelNames) {
+    kernels_.push_back(Create("load the kernels", api_.release_kernel, api_.create_kernel, program_.get(), name));
+  }
+  for (u32 slab = 0; slab < kSlabs; slab++) Bind(slab, nullptr);
+  Bind(kTableArgument, table_.get());
+  Bind(kTasksArgument, task_buffer_.get());
+  Expect(api_.enqueue_write(queue_.get(), table_.get(), 1, 0, table.size() * sizeof(u64), table.data(), 0, nullptr,
+                            nullptr),
+         "take its tables");
+}
+
+Stream::~Stream() { api_.finish(queue_.get()); }
+
+// Nobody knows which commands ran before a failure, so no buffer can be trusted after it.
+void Stream::Expect(Status status, const char* action) {
+  if (status != kSuccess) throw Failure(failure_.emplace(FailureOf(status, action)));
+}
+
+void Stream::CheckAlive() const {
+  if (failure_) throw Failure(*failure_);
+}
+
+void Stream::Bind(u32 argument, Handle buffer) {
+  for (const Owned& kernel : kernels_) {
+    Expect(api_.set_kernel_arg(kernel.get(), argument, sizeof buffer, &buffer), "bind a buffer");
+  }
+}
+
+void Stream::AddSlab(Size words) {
+  CheckAlive();
+  slabs_.push_back(context_.CreateBuffer(words * sizeof(u64)));
+  Bind(slabs_.size() - 1, slabs_.back().get());
+}
+
+void Stream::Launch(Kernel kernel, const Words& task, Grid grid, Size moved) {
+  CheckAlive();
+  if (task.size() > kBatchWords) {
+    throw Failure("TOO_LARGE", "One operation has too many operands for an OpenCL device. Split the sum into parts.");
+  }
+  if (pending_.size() == kBatchLaunches || tasks_.size() + task.size() > kBatchWords) Submit();
+  pending_.push_back({kernel, static_cast<u32>(tasks_.size()), grid});
+  tasks_.insert(tasks_.end(), task.begin(), task.end());
+  launches_++;
+  task_words_ += task.size();
+  moved_words_ += moved;
+}
+
+void Stream::Submit() {
+  CheckAlive();
+  if (pending_.empty()) return;
+  Send(task_buffer_.get(), 0, std::make_shared<const Words>(tasks_));
+  for (const auto& [name, at, grid] : pending_) {
+    Handle kernel = kernels_[static_cast<Size>(name)].get();
+    const Grid global{grid[0] * group_, grid[1], grid[2]}, local{group_, 1, 1};
+    Expect(api_.set_kernel_arg(kernel, kAtArgument, sizeof at, &at), "take a task");
+    Expect(api_.enqueue_kernel(queue_.get(), kernel, 3, nullptr, global.data(), local.data(), 0, nullptr, nullptr),
+           "run a kernel");
+  }
+  pending_.clear();
+  tasks_.clear();
+  Expect(api_.flush(queue_.get()), "start its work");
+}
+
+void Stream::Send(Handle buffer, Size offset, std::shared_ptr<const Words> words) {
+  ReleaseSent();
+  Sending& sending = sending_.emplace_back(Sending{nullptr, std::move(words)});
+  const Words& data = *sending.words;
+  Handle event = nullptr;
+  Expect(
+      api_.enqueue_write(queue_.get(), buffer, 0, offset, data.size() * sizeof(u64), data.data(), 0, nullptr, &event),
+      "take data");
+  sending.event = Owned(event, api_.release_event);
+  sending_words_ += data.size();
+}
+
+void Stream::ReleaseSent() {
+  while (!sending_.empty()) {
+    Handle event = sending_.front().event.get();
+    // Positive while the command is under way, zero once it is complete, and else its error.
+    Status state = 0;
+    Expect(api_.get_event_info(event, kEventCommandExecutionStatus, sizeof state, &state, nullptr), "report progress");
+    if (state > 0 && sending_words_ <= kMostSendingWords) return;
+    if (state > 0) {
+      waits_++;
+      state = api_.wait_for_events(1, &event);
+    }
+    Expect(state, "take data");
+    sending_words_ -= sending_.front().words->size();
+    sending_.pop_front();
+  }
+}
+
+void Stream::Upload(u64 address, std::shared_ptr<const Words> words) {
+  Submit();
+  uploaded_words_ += words->size();
+  Send(slabs_[SlabOf(address)].get(), ByteOffsetOf(address), std::move(words));
+}
+
+void Stream::Download(u64 address, Size count, u64* words) {
+  Submit();
+  waits_++;
+  downloaded_words_ += count;
+  Expect(api_.enqueue_read(queue_.get(), slabs_[SlabOf(address)].get(), 1, ByteOffsetOf(address), count * sizeof(u64),
+                           words, 0, nullptr, nullptr),
+         "return data");
+  ReleaseSent();
+}
+
+Counters Stream::Finish() {
+  Submit();
+  Expect(api_.finish(queue_.get()), "finish its work");
+  ReleaseSent();
+  return {{"launches", launches_},
+          {"waits", waits_},
+          {"deviceBytesMoved", moved_words_ * sizeof(u64)},
+          {"bytesToDevice", uploaded_words_ * sizeof(u64)},
+          {"bytesToHost", downloaded_words_ * sizeof(u64)},
+          {"argumentBytes", task_words_ * sizeof(u64)}};
+}
+
+}  // namespace ciphermax::opencl

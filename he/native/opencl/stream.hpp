@@ -1,0 +1,90 @@
+// The device's one in-order queue. Launches and uploads return at once; the host waits only for data that it asks for.
+#pragma once
+
+#include <array>
+#include <cstring>
+#include <deque>
+#include <optional>
+
+#include "platform.hpp"
+#include "tasks.hpp"
+
+namespace ciphermax::opencl {
+
+using Words = std::vector<u64>;
+
+enum class Kernel {
+  kForwardColumns,
+  kForwardRows,
+  kInverseRows,
+  kInverseColumns,
+  kConvertBasis,
+  kSumProducts,
+  kSumSteps,
+  kWeighSteps
+};
+
+// Appends a structure of tasks.hpp, or one word.
+template <class T>
+void Append(Words& words, const T& value) {
+  static_assert(sizeof(T) % sizeof(u64) == 0);
+  const Size end = words.size();
+  words.resize(end + sizeof(T) / sizeof(u64));
+  std::memcpy(&words[end], &value, sizeof(T));
+}
+
+class Stream {
+ public:
+  // Work-groups in each dimension.
+  using Grid = std::array<Size, 3>;
+
+  Stream(const Context& context, const Binary& program, Size group, const Words& table);
+  ~Stream();
+  Stream(const Stream&) = delete;
+  Stream& operator=(const Stream&) = delete;
+
+  void AddSlab(Size words);
+  // `moved` is the words that the launch reads and writes, each counted once.
+  void Launch(Kernel kernel, const Words& task, Grid grid, Size moved);
+  void Upload(u64 address, std::shared_ptr<const Words> words);
+  void Download(u64 address, Size count, u64* words);
+  Counters Finish();
+
+  // What the stream holds on the device beside the slabs.
+  Size own_bytes() const { return own_bytes_; }
+
+ private:
+  struct Pending {
+    Kernel kernel;
+    u32 at;
+    Grid grid;
+  };
+  // The driver may read the words until the event is complete.
+  struct Sending {
+    Owned event;
+    std::shared_ptr<const Words> words;
+  };
+
+  void Expect(Status status, const char* action);
+  void CheckAlive() const;
+  void Bind(u32 argument, Handle buffer);
+  void Submit();
+  void Send(Handle buffer, Size offset, std::shared_ptr<const Words> words);
+  void ReleaseSent();
+
+  const Context& context_;
+  const Api& api_;
+  const Size group_, own_bytes_;
+  Owned queue_, program_, table_, task_buffer_;
+  std::vector<Owned> kernels_, slabs_;
+
+  std::vector<Pending> pending_;
+  Words tasks_;
+  std::deque<Sending> sending_;
+  Size sending_words_ = 0;
+  std::optional<Failure> failure_;
+
+  Size launches_ = 0, waits_ = 0, moved_words_ = 0, task_words_ = 0, uploaded_words_ = 0, downloaded_words_ = 0;
+};
+
+}  // namespace ciphermax::opencl

@@ -1,0 +1,94 @@
+// What the host tells a kernel. This file is compiled as C++ and as OpenCL C, and every field is one 64-bit word, so
+// both see the same layout.
+#ifdef __OPENCL_VERSION__
+typedef uint u32;
+typedef ulong u64;
+#else
+#pragma once
+
+#include "../modular.hpp"
+
+namespace ciphermax::opencl {
+#endif
+
+enum {
+  // OpenCL 1.2 cannot keep pointers in memory. So that one launch can have any number of operands, every kernel gets
+  // all slabs of the pool, and an address is a slab's number above a word's place in that slab.
+  kSlabs = 8,
+  kSlabShift = 48,
+  // The most results of one `weigh_steps`, whose sums stay in registers.
+  kWeighedRows = 8,
+};
+
+// A constant factor with its companion in Shoup's multiplication.
+struct Multiplier {
+  u64 value, quotient;
+};
+
+// The table on the device has one of these for each prime, and then N twiddles for each.
+struct Modulus {
+  u64 q;
+  u64 inverse;  // q^-1 mod 2^64
+  struct Multiplier two64;
+};
+
+// Rows of limbs, `stride` words apart. A row is one polynomial of one item.
+struct Rows {
+  u64 address, stride;
+};
+
+// A buffer, with its limbs found by prime: primes from `limbs` on stand `gap` places earlier. Its limbs have
+// N >> shift words. One of no polynomials is absent.
+struct Operand {
+  u64 address, item_stride, poly_stride, polys, limbs, gap, shift;
+};
+
+// Followed by an NttLimb for each limb of a row.
+struct NttTask {
+  struct Rows in, out;
+  u64 lifts;  // The input is signed integers, which the forward transform reduces first.
+  u64 shift;  // The forward transform keeps one word in 2^shift.
+  u64 adds;   // The forward transform adds factor · addend, from the limb at the result's place.
+  struct Rows addend;
+};
+
+// `in` and `out` count limbs in a row. The inverse transform multiplies by the factor, which must carry 1/N.
+struct NttLimb {
+  u64 prime, in, out;
+  struct Multiplier factor;
+};
+
+// Followed by a Digit for each conversion, and then by their tables.
+struct ConvertTask {
+  struct Rows in, out;
+};
+
+// The table starts `table` words into the task. It has the shift and the factor of each source's `Reciprocal`, and
+// then, for each target, its prime and its weights times 2^64.
+struct Digit {
+  u64 in, sources, out, targets, table;
+};
+
+// Followed by two Operands for each product, one for each term, and then the scalars of `ProductSum`.
+struct SumTask {
+  struct Operand out;
+  u64 folded, products, terms;
+};
+
+// Followed by the Steps, an Operand for each result, a row of weights for each result if there are any, and the
+// factor of the passing polynomials at each limb of a result.
+struct SwitchTask {
+  struct Operand input, addend;
+  struct Operand switched;  // The polynomial that the digits were cut from.
+  struct Rows digits;       // Digit after digit, each at the primes that are not its own.
+  u64 special, steps, results, weights;
+};
+
+struct Step {
+  u64 galois;
+  struct Operand key;
+};
+
+#ifndef __OPENCL_VERSION__
+}  // namespace ciphermax::opencl
+#endif

@@ -1,0 +1,83 @@
+// Runs every kernel of a device on fixed values, and compares each word with the CPU's.
+import { createHash } from 'node:crypto';
+import { CiphermaxError } from '../errors.js';
+import type { Params } from '../params.js';
+import { expandSeed, SEED_BYTES } from '../random.js';
+import type { NativeDevice } from './addon.js';
+import type { Device } from './devices.js';
+import { Poly, type Shape } from './poly.js';
+
+const SEED = new Uint8Array(SEED_BYTES);
+
+/** A digest of each operation's results, in the order in which they depend on each other. */
+function runOperations({ degree, primes }: Params, native: NativeDevice): Map<string, string> {
+  const made: Poly[] = [];
+  const allocate = (given: Partial<Shape>): number => {
+    const shape = { count: 1, polys: 2, limbs: 3, special: 0, words: degree, ...given };
+    made.push(new Poly(native.allocate(shape.count, shape.polys, shape.limbs, shape.special, shape.words), shape));
+    return made.at(-1)!.handle;
+  };
+  const limbsOf = (handle: number): number[] => {
+    const { count, polys, limbs, special } = made.find((poly) => poly.handle === handle)!;
+    return [...Array(count * polys * (limbs + special)).keys()];
+  };
+  const random = (shape: Partial<Shape>): number => {
+    const handle = allocate(shape);
+    // At least half of the words are below any prime, so these do not run out.
+    for (const limb of limbsOf(handle))
+      native.writeUniform(handle, limb, expandSeed(SEED, made.length, limb, 24 * degree));
+    return handle;
+  };
+
+  const digests = new Map<string, string>();
+  const run = (name: string, shape: Partial<Shape>, operation: (out: number) => void): number => {
+    const out = allocate(shape);
+    operation(out);
+    const hash = createHash('sha256');
+    const bytes = new Uint8Array(8 * (shape.words ?? degree));
+    for (const limb of limbsOf(out)) {
+      native.read(out, limb, bytes);
+      hash.update(bytes);
+    }
+    digests.set(name, hash.digest('hex'));
+    return out;
+  };
+  const lift = (count: number) => (out: number) =>
+    native.lift(
+      out,
+      0,
+      Float64Array.from({ length: count }, (_, i) => (-1) ** i * (i + 1) ** 3 * 4099),
+    );
+
+  // Two ciphertexts, and a key of two digits, of which the second is short.
+  const stack = { count: 2 };
+  const raised = { ...stack, special: 2 };
+  const key = random(raised);
+  const steps = [{ galois: 1 }, { galois: 2 * degree - 3, key }];
+  const x = random(stack);
+  run('the NTT', { polys: 1, limbs: primes.length }, lift(degree));
+  const weight = run('a sparse NTT', { special: 2, polys: 1, words: 16 }, lift(16));
+  const scalars = BigUint64Array.from({ length: 6 }, (_, i) => primes[i % 3] - BigInt(i + 1));
+  const square = run('a sum of products', { ...stack, polys: 3 }, (out) =>
+    native.sumProducts(out, [x, x], [x], scalars),
+  );
+  run('a modulus raising', { ...stack, limbs: 2 }, (out) => native.raise(out, x));
+  const switched = run('a key switch', raised, (out) => native.switchKeys([out], square, [{ galois: 1, key }], []));
+  run('a division', { ...stack, limbs: 2 }, (out) => native.divide(out, switched, 3));
+  run('a linear transform', raised, (out) => native.switchKeys([out], switched, steps, [[weight, weight]]));
+  for (const { handle } of made) native.free(handle);
+  return digests;
+}
+
+/** Throws DEVICE_FAILED at the first operation whose result differs from that of the CPU back end. */
+export function checkDevice(params: Params, device: Omit<Device, 'stackSize'>, cpu: NativeDevice): void {
+  const expected = runOperations(params, cpu);
+  for (const [operation, digest] of runOperations(params, device.native)) {
+    if (digest === expected.get(operation)) continue;
+    throw new CiphermaxError(
+      'DEVICE_FAILED',
+      `The device ${device.description} gives another result than the CPU for ${operation}. ` +
+        'Update its driver, or use --device cpu.',
+    );
+  }
+}

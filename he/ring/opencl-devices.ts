@@ -1,0 +1,53 @@
+// Which OpenCL devices there are, and which one to take.
+import { badArgument, CiphermaxError } from '../errors.js';
+import { loadAddon, type OpenClDevice } from './addon.js';
+
+const WHAT_TO_INSTALL =
+  "Install an OpenCL loader and your card's driver. On Debian or Ubuntu those are ocl-icd-libopencl1 and one of " +
+  'nvidia-opencl-icd, rocm-opencl-icd or intel-opencl-icd; pocl-opencl-icd runs the kernels without a card.';
+
+export interface OpenClSearch {
+  readonly devices: readonly OpenClDevice[];
+  /** Why there are none, and what to do about it. */
+  readonly problem?: string;
+}
+
+/** The loader's file; CIPHERMAX_OPENCL_LIBRARY names another. */
+export function openClLibrary(): string {
+  const standard =
+    process.platform === 'darwin' ? '/System/Library/Frameworks/OpenCL.framework/OpenCL' : 'libOpenCL.so.1';
+  return process.env.CIPHERMAX_OPENCL_LIBRARY || standard;
+}
+
+export function findOpenClDevices(): OpenClSearch {
+  const addon = loadAddon();
+  const none = (reason: string): OpenClSearch => ({
+    devices: [],
+    problem: `${reason.replace(/\.$/, '')}. ${WHAT_TO_INSTALL}`,
+  });
+  try {
+    const devices = addon.openClDevices(openClLibrary());
+    return devices.length > 0 ? { devices } : none('No OpenCL platform offers a device');
+  } catch (error) {
+    if (!(error instanceof CiphermaxError)) throw error;
+    return none(error.message);
+  }
+}
+
+/** A card goes before an integrated GPU, and then more memory before less. */
+export function bestGpu(devices: readonly OpenClDevice[]): OpenClDevice | undefined {
+  return devices
+    .filter(({ gpu }) => gpu)
+    .sort((a, b) => Number(a.sharesHostMemory) - Number(b.sharesHostMemory) || b.memoryBytes - a.memoryBytes)
+    .at(0);
+}
+
+/** Without an index, the best GPU, or else the first device of any kind. */
+export function chooseOpenClDevice(index?: number): OpenClDevice {
+  const { devices, problem } = findOpenClDevices();
+  if (problem) throw new CiphermaxError('DEVICE_FAILED', `${problem} Or use --device cpu.`);
+  if (index === undefined) return bestGpu(devices) ?? devices[0];
+  if (index < devices.length) return devices[index];
+  const known = devices.map((device) => `opencl:${device.index} (${device.name.trim()})`);
+  throw badArgument('device', known.join(' or '), `opencl:${index}`);
+}

@@ -1,0 +1,95 @@
+// Sizes the kernels and the memory pool to a device's limits.
+import { badArgument, CiphermaxError } from '../errors.js';
+import type { Params } from '../params.js';
+import type { OpenClDevice } from './addon.js';
+
+export interface OpenClOptions {
+  /** The most bytes to take on an OpenCL device. It overrules CIPHERMAX_DEVICE_MEMORY. */
+  readonly memory?: number;
+  /** Work-items to a group. It overrules CIPHERMAX_OPENCL_GROUP. */
+  readonly group?: number;
+}
+
+export interface OpenClFit {
+  readonly budget: number;
+  readonly group: number;
+  /** The words of an NTT that a group holds in local memory. */
+  readonly tile: number;
+  readonly slabs: number;
+  readonly slabBytes: number;
+  readonly stackSize: number;
+}
+
+/** The rest is left to the driver and the display. */
+const DEFAULT_SHARE = 0.8;
+/** 16 KiB of local memory and eight words a work-item let several groups share a compute unit. */
+const PREFERRED = { tile: 2048, group: 256 };
+/** `kSlabs` of he/native/opencl/tasks.hpp. */
+const MOST_SLABS = 8;
+/** 1 GiB at N = 2^16, which holds any one buffer of a stack of 16. */
+const SLAB_LIMBS = 2048;
+/** Covers the batch of tasks and the constants of the primes. */
+const TASK_BYTES = 2 ** 19;
+const LARGEST_STACK = 64;
+/** In polynomials over all primes, for each ciphertext of a stack: its largest buffer, and all that it has alive. */
+const STACK_ITEM = { buffer: 3, alive: 16 };
+const UNITS: Readonly<Record<string, number>> = {
+  m: 2 ** 20,
+  g: 2 ** 30,
+  mib: 2 ** 20,
+  gib: 2 ** 30,
+  mb: 1e6,
+  gb: 1e9,
+};
+
+const floorPowerOfTwo = (x: number): number => 2 ** Math.floor(Math.log2(x));
+const clamp = (x: number, most: number): number => Math.max(1, Math.min(most, Math.floor(x)));
+
+function budgetOf(device: OpenClDevice, least: number, memory?: number): number {
+  const text = process.env.CIPHERMAX_DEVICE_MEMORY;
+  if (memory === undefined && !text) {
+    if (DEFAULT_SHARE * device.memoryBytes >= least) return Math.floor(DEFAULT_SHARE * device.memoryBytes);
+    throw new CiphermaxError('OUT_OF_MEMORY', `${device.name} has too little memory. Use another device.`);
+  }
+  const [, number, unit = ''] = /^\s*(\d+(?:\.\d+)?)\s*([a-z]+)\s*$/i.exec(text ?? '') ?? [];
+  const budget = memory ?? Number(number) * UNITS[unit.toLowerCase()];
+  if (budget >= least && budget <= device.memoryBytes) return Math.floor(budget);
+  const bounds = `from ${Math.ceil(least / UNITS.mib)}MiB to this device's ${Math.floor(device.memoryBytes / UNITS.mib)}MiB`;
+  if (memory !== undefined) throw badArgument('memory', `a number of bytes ${bounds}`, memory);
+  throw badArgument('CIPHERMAX_DEVICE_MEMORY', `a size in MiB or GiB, ${bounds}`, text);
+}
+
+function groupOf(device: OpenClDevice, tile: number, wish?: number): number {
+  const most = floorPowerOfTwo(Math.min(device.largestGroup, tile));
+  const given = wish ?? (process.env.CIPHERMAX_OPENCL_GROUP || undefined);
+  if (given === undefined) return Math.min(most, PREFERRED.group, tile / 8);
+  const group = Number(given);
+  if (group >= 1 && group <= most && group === floorPowerOfTwo(group)) return group;
+  throw badArgument(wish === undefined ? 'CIPHERMAX_OPENCL_GROUP' : 'group', `a power of two up to ${most}`, given);
+}
+
+function tileOf({ degree, logDegree }: Params, device: OpenClDevice): number {
+  const tile = floorPowerOfTwo(Math.min(PREFERRED.tile, degree, device.localBytes / 8));
+  // The longer of the NTT's two passes must fit.
+  const least = 2 ** (Math.floor(logDegree / 2) + 1);
+  if (tile >= least) return tile;
+  const message = `${device.name} has ${device.localBytes} bytes of local memory, and the NTT needs ${8 * least}.`;
+  throw new CiphermaxError('DEVICE_FAILED', `${message} Use another device.`);
+}
+
+export function fitToDevice(params: Params, device: OpenClDevice, options: OpenClOptions = {}): OpenClFit {
+  const tile = tileOf(params, device);
+  const limbBytes = 8 * params.degree;
+  const polyBytes = limbBytes * params.primes.length;
+  // Each twiddle takes two words.
+  const tableBytes = 2 * polyBytes + TASK_BYTES;
+  const budget = budgetOf(device, tableBytes + STACK_ITEM.alive * polyBytes, options.memory);
+
+  const pool = budget - tableBytes;
+  const wanted = Math.max(pool / (SLAB_LIMBS * limbBytes), Math.ceil(pool / device.largestAllocation));
+  const slabs = clamp(wanted, MOST_SLABS);
+  const slabBytes = Math.floor(Math.min(pool / slabs, device.largestAllocation) / limbBytes) * limbBytes;
+  const stack = Math.min(slabBytes / STACK_ITEM.buffer, (slabs * slabBytes) / STACK_ITEM.alive) / polyBytes;
+  const stackSize = floorPowerOfTwo(clamp(stack, LARGEST_STACK));
+  return { budget, group: groupOf(device, tile, options.group), tile, slabs, slabBytes, stackSize };
+}

@@ -1,0 +1,67 @@
+// The kernels' source for one ring and device, and the cache of what drivers compile from it.
+import { createHash } from 'node:crypto';
+import { mkdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import writeFileAtomic from 'write-file-atomic';
+import { CiphermaxError } from '../errors.js';
+import type { Params } from '../params.js';
+import { cacheFolder, PACKAGE_ROOT } from '../paths.js';
+import { loadAddon, type NativeDevice, type OpenClDevice } from './addon.js';
+import { openClLibrary } from './opencl-devices.js';
+import type { OpenClFit } from './opencl-fit.js';
+
+const FILES = ['tasks.hpp', ...['common', 'ntt', 'convert', 'sum', 'key_switch'].map((name) => `kernels/${name}.cl`)];
+const DIGEST_BYTES = 32;
+
+const digest = (data: string | Uint8Array): Buffer => createHash('sha256').update(data).digest();
+
+function sourceFor({ logDegree, primes }: Params, { group, tile }: OpenClFit): string {
+  const constants = { LOG_N: logDegree, PRIMES: primes.length, GROUP: group, LOG_TILE: Math.log2(tile) };
+  const read = (file: string): string => readFileSync(join(PACKAGE_ROOT, 'he', 'native', 'opencl', file), 'utf8');
+  return [
+    ...Object.entries(constants).map(([name, value]) => `#define ${name} ${value}`),
+    ...FILES.map((file) => `#line 1 "${file}"\n${read(file)}`),
+  ].join('\n');
+}
+
+/** A cached program follows its digest, since a driver may crash on a damaged one. */
+function readCached(path: string): Uint8Array | undefined {
+  try {
+    const bytes = readFileSync(path);
+    const program = bytes.subarray(DIGEST_BYTES);
+    return digest(program).equals(bytes.subarray(0, DIGEST_BYTES)) ? program : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+function writeCached(path: string, program: Uint8Array): void {
+  try {
+    mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
+    writeFileAtomic.sync(path, Buffer.concat([digest(program), program]));
+  } catch {
+    // A cache that cannot be written costs one compilation at each start, and no more.
+  }
+}
+
+/** Opens the back end with the cached program, or with a new one if there is none that the driver accepts. */
+export function openWithProgram(params: Params, device: OpenClDevice, fit: OpenClFit): NativeDevice {
+  const addon = loadAddon();
+  const library = openClLibrary();
+  const { index, platform, name, driver } = device;
+  const open = (program: Uint8Array): NativeDevice =>
+    new addon.Device(params.logDegree, BigUint64Array.from(params.primes), { ...fit, library, index, program });
+
+  const source = sourceFor(params, fit);
+  const key = digest(JSON.stringify([platform, name, driver, source])).toString('hex');
+  const path = join(cacheFolder(), 'opencl', `${key.slice(0, 32)}.bin`);
+  const cached = readCached(path);
+  try {
+    if (cached) return open(cached);
+  } catch (error) {
+    if (!(error instanceof CiphermaxError && error.code === 'DEVICE_FAILED')) throw error;
+  }
+  const program = addon.compileOpenCl(library, index, source);
+  writeCached(path, program);
+  return open(program);
+}
