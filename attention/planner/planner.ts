@@ -7,6 +7,7 @@ import type { Algorithm, Range } from '../softmax.js';
 import { predictBits, residualOf } from './accuracy.js';
 import { fitOutline } from './fit.js';
 import type { Outline, Problem } from './problem.js';
+import { RootReach } from './root-reach.js';
 import { searchOutlines, type Style } from './search.js';
 
 const VERSION_A: Style = {
@@ -50,7 +51,6 @@ export interface Planned {
 const DEFAULT_POLYNOMIAL_BITS = 22;
 const DEFAULT_FLOORS = [19, 17, 16, 15, 14, 13, 12];
 const MAX_CACHED_PLANS = 256;
-const MAX_EXACT_FITS = 12;
 
 export function checkPlanRequest(dim: number, { range, algorithm = 'auto', bits, levelsLeft = 0 }: PlanRequest): void {
   if (!Array.isArray(range) || range.length !== 2 || !range.every(Number.isFinite) || range[0] >= range[1]) {
@@ -88,30 +88,31 @@ function rate(problem: Problem, outline: Outline, exact: boolean, tolerance: num
 
 function choose(problem: Problem, { algorithm = 'auto', bits: wanted }: PlanRequest): Planned {
   const tolerance = 2 ** -(wanted === undefined ? DEFAULT_POLYNOMIAL_BITS : wanted + 0.5);
-  const rated: { outline: Outline; bits: number }[] = [];
+  const reach = new RootReach(problem);
+  const candidates: { outline: Outline; bits?: number }[] = [];
   // The search only estimates noise, so it is run again with more to spare if none of its outlines holds.
   const margins = [1.1, 4, 30];
   for (const floor of wanted === undefined ? DEFAULT_FLOORS : [wanted]) {
     do {
       const margin = margins.shift();
-      for (const outline of margin
-        ? STYLES[algorithm].flatMap((style) => searchOutlines(problem, style, tolerance / margin))
-        : []) {
-        rated.push({ outline, bits: rate(problem, outline, false, tolerance)?.bits ?? 0 });
+      for (const style of margin ? STYLES[algorithm] : []) {
+        for (const outline of searchOutlines(problem, reach, style, tolerance / margin!)) candidates.push({ outline });
       }
-      const candidates = rated.filter(({ bits }) => bits >= floor).sort((a, b) => a.outline.cost - b.outline.cost);
-      for (const { outline } of candidates.slice(0, MAX_EXACT_FITS)) {
-        const planned = rate(problem, outline, true, tolerance);
+      for (const candidate of candidates.sort((a, b) => a.outline.cost - b.outline.cost)) {
+        candidate.bits ??= rate(problem, candidate.outline, false, tolerance)?.bits ?? 0;
+        if (candidate.bits < floor) continue;
+        const planned = rate(problem, candidate.outline, true, tolerance);
+        candidate.bits = planned?.bits ?? 0;
         if (planned && planned.bits >= floor) return planned;
       }
     } while (margins.length > 0);
   }
-  const best = rated.reduce((most, { bits }) => Math.max(most, bits), 0);
+  const best = candidates.reduce((most, { bits = 0 }) => Math.max(most, bits), 0);
   const shape = `rows of ${problem.dim} in a range ${problem.width} wide`;
   const reason =
     best > 0
       ? `noise leaves at most ${best.toFixed(1)} bits`
-      : rated.length > 0
+      : candidates.length > 0
         ? 'noise keeps the last normalization from being that accurate'
         : `no circuit fits in ${problem.params.maxLevel} levels`;
   const remedies = ['ask for fewer bits', 'narrow the range'];

@@ -1,5 +1,5 @@
-import { estimateRootError, factorBootstrap, rootBounds, sumError } from './roots.js';
 import type { Problem } from './problem.js';
+import { estimateRootError, factorBootstrap, rootBounds, sumError } from './roots.js';
 
 /** How a round takes its root. */
 export interface RootMethod {
@@ -14,39 +14,40 @@ export interface RootMethod {
 const LOG_RATIOS: number[] = [];
 for (let log = 2 ** -16; log < 18; log += Math.min(0.08 * log, 0.1)) LOG_RATIOS.push(log);
 
-const errorTables = new Map<number, Float64Array>();
+/** How wide an interval of sums each way of taking a root can serve, in one problem. */
+export class RootReach {
+  private readonly spreads = new Map<number, number[]>();
 
-function rootError({ probe, depth, refreshSum }: RootMethod, index: number): number {
-  const name = (probe * 16 + depth) * 2 + Number(refreshSum);
-  if (!errorTables.has(name)) errorTables.set(name, new Float64Array(LOG_RATIOS.length).fill(NaN));
-  const table = errorTables.get(name)!;
-  if (Number.isNaN(table[index]))
-    table[index] = estimateRootError(Math.exp(LOG_RATIOS[index]), probe, refreshSum, depth);
-  return table[index];
-}
+  constructor(private readonly problem: Problem) {}
 
-/** The logarithm of the spread that a root leaves: the largest normalized sum over the smallest. */
-function spreadOf(problem: Problem, method: RootMethod, index: number, accumulates: boolean): number {
-  const { probe, newtonSteps, refreshSum, refreshFactor } = method;
-  const ratio = Math.exp(LOG_RATIOS[index]);
-  const noise = sumError(problem, ratio, probe, refreshSum);
-  if (noise.room * ratio > 0.2) return Infinity;
-  let [low, high] = rootBounds(rootError(method, index), probe, newtonSteps);
-  if (refreshFactor) {
-    // An accumulated factor spans what the earlier rounds made it, which a backward search can only guess.
-    const { bounds } = factorBootstrap(problem, accumulates ? 16 * problem.dim : ratio ** (2 ** -probe));
-    [low, high] = [low * bounds[0], high * bounds[1]];
+  /** The logarithm of the widest ratio of sums that the method brings within a spread. Zero if there is none. */
+  of(method: RootMethod, spread: number, accumulates: boolean): number {
+    const { probe, depth, newtonSteps, refreshSum, refreshFactor } = method;
+    const name = ((probe * 16 + depth) * 8 + newtonSteps) * 8 + +refreshSum * 4 + +refreshFactor * 2 + +accumulates;
+    let spreads = this.spreads.get(name);
+    if (!spreads) this.spreads.set(name, (spreads = new Array<number>(LOG_RATIOS.length)));
+    let [fits, fails] = [-1, LOG_RATIOS.length];
+    while (fails - fits > 1) {
+      const middle = (fits + fails) >> 1;
+      spreads[middle] ??= this.spreadOf(method, Math.exp(LOG_RATIOS[middle]), accumulates);
+      if (spreads[middle] <= spread) fits = middle;
+      else fails = middle;
+    }
+    return fits < 0 ? 0 : LOG_RATIOS[fits] - Math.min(0.03, LOG_RATIOS[fits] / 30);
   }
-  return low > 0.25 ? 2 ** probe * Math.log(high / low) + 2.5 * noise.shared * ratio : Infinity;
-}
 
-/** The logarithm of the widest ratio of sums that the method brings within a spread. Zero if there is none. */
-export function reachOf(problem: Problem, method: RootMethod, spread: number, accumulates: boolean): number {
-  let [fits, fails] = [-1, LOG_RATIOS.length];
-  while (fails - fits > 1) {
-    const middle = (fits + fails) >> 1;
-    if (spreadOf(problem, method, middle, accumulates) <= spread) fits = middle;
-    else fails = middle;
+  /** The logarithm of the spread that a root leaves: the largest normalized sum over the smallest. */
+  private spreadOf(method: RootMethod, ratio: number, accumulates: boolean): number {
+    const { problem } = this;
+    const { probe, depth, newtonSteps, refreshSum, refreshFactor } = method;
+    const noise = sumError(problem, ratio, probe, refreshSum);
+    if (noise.room * ratio > 0.2) return Infinity;
+    let [low, high] = rootBounds(estimateRootError(ratio, probe, refreshSum, depth), probe, newtonSteps);
+    if (refreshFactor) {
+      // An accumulated factor spans what the earlier rounds made it, which a backward search can only guess.
+      const { bounds } = factorBootstrap(problem, accumulates ? 16 * problem.dim : ratio ** (2 ** -probe));
+      [low, high] = [low * bounds[0], high * bounds[1]];
+    }
+    return low > 0.25 ? 2 ** probe * Math.log(high / low) + 2.5 * noise.shared * ratio : Infinity;
   }
-  return fits < 0 ? 0 : LOG_RATIOS[fits] - Math.min(0.03, LOG_RATIOS[fits] / 30);
 }

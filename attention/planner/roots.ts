@@ -1,7 +1,7 @@
 // The functions that the thin thread approximates, and the errors that it adds.
 import { bootstrapError } from '../../he/bootstrap/layout.js';
 import { roundingNoise } from '../../he/params.js';
-import { minimaxErrorBound, type RealFunction } from '../../he/polynomial/minimax.js';
+import { minimax, type RealFunction } from '../../he/polynomial/minimax.js';
 import { SUM_AMPLITUDE, SUM_REACH } from '../plan.js';
 import type { Problem } from './problem.js';
 
@@ -17,10 +17,41 @@ export function degreeAt(depth: number): number {
   return Math.max(1, 2 ** depth - 1);
 }
 
-/** The relative error that the Remez exchange will reach, at most, without running it. */
+/** A polynomial's error falls as e^(−rate · (degree + 1)) when f has a singularity at this multiple of the half width. */
+const rateOf = (singularity: number): number => Math.acosh(singularity);
+
+const SAMPLED_DEPTH = 4;
+const SAMPLES_PER_E = 4;
+const samples = new Map<number, number>();
+
+/** What the Remez exchange adds to that law at one rate of a geometric grid, as a logarithm. */
+function sampleOf(index: number, probe: number, bootstrapped: boolean, depth: number): number {
+  const name = ((index * 32 + probe) * 8 + depth) * 2 + Number(bootstrapped);
+  if (!samples.has(name)) {
+    const rate = Math.exp(index / SAMPLES_PER_E);
+    const { error } = minimax(rootFunction(Math.tanh(rate / 2) ** -2, probe, bootstrapped), degreeAt(depth));
+    samples.set(name, Math.log(Math.atanh(Math.min(0.999, error + 2 ** -52))) + rate * (degreeAt(depth) + 1));
+  }
+  return samples.get(name)!;
+}
+
+/**
+ * The relative error that the Remez exchange will reach, from samples at low degrees. A higher degree behaves as
+ * degree 15 does on the interval that gives the same product of rate and degree.
+ */
 export function estimateRootError(ratio: number, probe: number, bootstrapped: boolean, depth: number): number {
-  const bound = minimaxErrorBound(rootFunction(ratio, probe, bootstrapped), degreeAt(depth));
-  return bound * (probe === 0 && !bootstrapped ? 1.02 : 1.2);
+  let singularity = (ratio + 1) / (ratio - 1);
+  const sampled = Math.min(depth, SAMPLED_DEPTH);
+  if (bootstrapped && depth > sampled) {
+    singularity = (SUM_AMPLITUDE / 2) * Math.sin(Math.min(Math.PI / 2, (singularity * SUM_REACH) / SUM_AMPLITUDE));
+  }
+  const rate = Math.min(24, rateOf(singularity) * 2 ** (depth - sampled));
+  const place = Math.log(rate) * SAMPLES_PER_E;
+  const [below, above] = [0, 1].map((i) =>
+    sampleOf(Math.floor(place) + i, probe, bootstrapped && depth === sampled, sampled),
+  );
+  const log = below + (above - below) * (place - Math.floor(place)) - rate * (degreeAt(sampled) + 1);
+  return Math.tanh(1.03 * Math.exp(Math.min(log, 2)));
 }
 
 /** Bounds on a root over its true value. */

@@ -3,10 +3,11 @@
 import { bootstrapInputLevel, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
-import { bootstrapCost, polynomialCost, slotSumCost, squaringsCost, switchCost } from './cost.js';
+import { bootstrapCost, polynomialCost, squaringsCost, switchCost } from './cost.js';
 import type { Outline, Problem, RoundChoice } from './problem.js';
-import { reachOf, type RootMethod } from './root-reach.js';
-import { degreeAt, estimateExponentialError } from './roots.js';
+import type { RootReach } from './root-reach.js';
+import { estimateExponentialError } from './roots.js';
+import { linearChoice, sumCost, thinChoices, type ThinChoice } from './thin-choices.js';
 
 /** Which rounds an outline may have. circuit.ts names the versions. */
 export interface Style {
@@ -19,45 +20,62 @@ export interface Style {
   readonly refreshBase: boolean;
 }
 
+/** A round, linked to those after it. */
+interface Step {
+  readonly after: Suffix;
+  readonly thin: ThinChoice;
+  readonly remaining: number;
+  readonly level: number;
+  readonly carry?: number;
+  readonly refreshBase?: number;
+}
+
 /** The rounds from some point to the end, and what they ask of the round before them. */
 interface Suffix {
-  readonly rounds: readonly RoundChoice[];
+  readonly step?: Step;
   readonly cost: number;
   readonly baseLevel: number;
   readonly factorLevel: number;
   readonly spread: number;
 }
 
-/** A way through the thin thread, from a sum at `sumLevel` to the factor that a suffix asks for. */
-interface ThinChoice extends RootMethod {
-  readonly cost: number;
-  readonly sumLevel: number;
-  readonly rootLevel: number;
-  readonly reach: number;
-}
-
 const BEAM = 14;
-const MAX_DEPTH = 11;
 const MAX_FINAL_ROUNDS = 4;
+
+function roundsOf(step: Step | undefined): RoundChoice[] {
+  if (!step) return [];
+  const { after, thin, remaining, level, carry, refreshBase } = step;
+  const { probe, depth, newtonSteps, refreshSum, sumLevel, rootLevel } = thin;
+  const refreshFactor = thin.refreshFactor ? after.factorLevel : undefined;
+  const root = { depth, newtonSteps, rootLevel, refreshFactor };
+  return [{ remaining, level, carry, refreshBase, probe, sumLevel, refreshSum, ...root }, ...roundsOf(after.step)];
+}
 
 class Search {
   readonly outlines: Outline[] = [];
-  private readonly cells = new Map<number, Map<number, Suffix>>();
-  private readonly logDim: number;
+  private readonly cells: (Map<number, Suffix> | undefined)[] = [];
+  private readonly choices = new Map<number, ThinChoice[][]>();
   private readonly maxSquarings: number;
+  /** The cost of bootstrapping the base to each level, where the style and the chain allow it. */
+  private readonly refreshCosts: number[];
 
   constructor(
     private readonly problem: Problem,
+    private readonly reach: RootReach,
     private readonly style: Style,
     private readonly tolerance: number,
   ) {
-    this.logDim = Math.log(problem.dim);
-    this.maxSquarings = Math.ceil(Math.log2(problem.width));
+    const { params, width } = problem;
+    this.maxSquarings = Math.ceil(Math.log2(width));
+    const length = style.refreshBase ? highestBootstrapLevel(params, params.slots) - REFRESH_DEPTH + 1 : 0;
+    this.refreshCosts = Array.from({ length }, (_, level) =>
+      bootstrapCost(params, level + REFRESH_DEPTH, params.slots),
+    );
   }
 
   run(): void {
     const level = this.problem.levelsLeft + 1;
-    this.offer(0, 0, { rounds: [], cost: 0, baseLevel: level, factorLevel: level, spread: 2 * this.tolerance });
+    this.offer(0, 0, { cost: 0, baseLevel: level, factorLevel: level, spread: 2 * this.tolerance });
     // Rounds that square nothing lead back to the same cell.
     for (let pass = 0; pass < MAX_FINAL_ROUNDS; pass++) this.extendCell(0, 0);
     for (let remaining = 0; remaining <= this.maxSquarings; remaining++) {
@@ -68,28 +86,26 @@ class Search {
   }
 
   private offer(remaining: number, probe: number, suffix: Suffix): void {
-    const cell = this.cells.get(remaining * 32 + probe) ?? new Map<number, Suffix>();
-    this.cells.set(remaining * 32 + probe, cell);
+    if (Math.max(suffix.baseLevel + 2, suffix.factorLevel) >= this.problem.params.maxLevel) return;
+    const cell = (this.cells[remaining * 32 + probe] ??= new Map());
     const name = (Math.round(2 * Math.log2(suffix.spread)) * 64 + suffix.baseLevel) * 64 + suffix.factorLevel;
     if (suffix.cost < (cell.get(name)?.cost ?? Infinity)) cell.set(name, suffix);
   }
 
   /** The most promising suffixes of a cell: a level or a tight spread is priced at what it will cost earlier rounds. */
   private takeBest(remaining: number, probe: number): Suffix[] {
-    const suffixes = [...(this.cells.get(remaining * 32 + probe)?.values() ?? [])];
-    this.cells.delete(remaining * 32 + probe);
     const ahead = this.maxSquarings - remaining;
     const levelPrice = 1.5 * this.problem.ciphertexts * (6 + 2 * ahead) + 30 * ahead;
-    const score = (s: Suffix): number =>
-      s.cost + levelPrice * s.baseLevel + 50 * s.factorLevel - 25 * Math.log2(Math.min(s.spread, 2));
+    const ranked = [...(this.cells[remaining * 32 + probe]?.values() ?? [])].map((s) => ({
+      s,
+      score: s.cost + levelPrice * s.baseLevel + 50 * s.factorLevel - 25 * Math.log2(Math.min(s.spread, 2)),
+    }));
+    this.cells[remaining * 32 + probe] = undefined;
     const best: Suffix[] = [];
-    for (const s of suffixes.sort((a, b) => score(a) - score(b))) {
-      const beats = (other: Suffix): boolean =>
-        other.cost <= s.cost &&
-        other.baseLevel <= s.baseLevel &&
-        other.factorLevel <= s.factorLevel &&
-        other.spread >= s.spread;
-      if (best.length < BEAM * (remaining === 0 ? 3 : 1) && !best.some(beats)) best.push(s);
+    for (const { s } of ranked.sort((a, b) => a.score - b.score)) {
+      const beats = ({ cost, baseLevel, factorLevel, spread }: Suffix): boolean =>
+        cost <= s.cost && baseLevel <= s.baseLevel && factorLevel <= s.factorLevel && spread >= s.spread;
+      if (!best.some(beats) && best.push(s) === BEAM * (remaining === 0 ? 3 : 1)) break;
     }
     return best;
   }
@@ -97,139 +113,123 @@ class Search {
   private extendCell(remaining: number, probe: number): void {
     const { style } = this;
     const squareFirst = style.squareFirst === 'any' || (style.squareFirst === 'last' && remaining === 0);
+    const carrying = style.strides.filter((s) => (probe === 0 ? squareFirst : probe === s && style.normalizeFirst));
+    const accumulating = style.strides.filter((stride) => style.accumulate && stride <= probe);
     const final = remaining === 0 && probe === 0;
-    for (const suffix of this.takeBest(remaining, probe)) {
-      for (const thin of this.thinChoices(suffix, probe, false, final)) {
-        if (thin.depth > 0) this.complete(suffix, thin, remaining);
-        if (final) this.precede(suffix, thin, 0, 0, true);
-        for (const stride of thin.depth > 0 ? style.strides : []) {
-          const carries = probe === 0 ? squareFirst : probe === stride && style.normalizeFirst;
-          if (carries) this.precede(suffix, thin, remaining, stride, true);
-        }
+    for (const after of this.takeBest(remaining, probe)) {
+      // A root of degree 1 leaves the scale a little off, which only another such root can bear.
+      if (final && (after.step?.thin.depth ?? 0) === 0) {
+        const thin = linearChoice(this.problem, after.factorLevel);
+        this.carry(after, thin, this.reach.of(thin, after.spread, false), 0, 0);
       }
-      for (const thin of style.accumulate && probe > 0 ? this.thinChoices(suffix, probe, true, false) : []) {
-        for (const stride of style.strides) if (stride <= probe) this.precede(suffix, thin, remaining, stride, false);
-      }
-    }
-  }
-
-  private *thinChoices(suffix: Suffix, probe: number, accumulates: boolean, final: boolean): Generator<ThinChoice> {
-    const { problem } = this;
-    const { params, lanes } = problem;
-    const [low, high] = [bootstrapInputLevel(lanes), highestBootstrapLevel(params, lanes)];
-    // A root of degree 1 leaves the scale a little off, which only another such root can bear.
-    if (final && suffix.rounds.every((round) => round.depth === 0)) {
-      const method = { probe, depth: 0, newtonSteps: 0, refreshSum: false, refreshFactor: false };
-      const level = suffix.factorLevel;
-      yield {
-        ...method,
-        cost: 0,
-        sumLevel: level,
-        rootLevel: level,
-        reach: reachOf(problem, method, suffix.spread, false),
-      };
-    }
-    for (const refreshFactor of suffix.factorLevel <= high ? [false, true] : [false]) {
-      const rootLevel = (refreshFactor ? low : suffix.factorLevel) + Number(accumulates);
-      const fixedCost =
-        slotSumCost(params, suffix.factorLevel + 1, lanes) +
-        (refreshFactor ? bootstrapCost(params, suffix.factorLevel, lanes) : 0);
-      for (const newtonSteps of probe > 1 ? [0] : this.style.newtonSteps) {
-        for (const refreshSum of newtonSteps === 0 ? [false, true] : [false]) {
-          for (let depth = 2, reached = 0; depth <= MAX_DEPTH; depth++) {
-            const start = rootLevel + 2 * newtonSteps + depth;
-            if (start > (refreshSum ? high : params.maxLevel)) break;
-            const method = { probe, depth, newtonSteps, refreshSum, refreshFactor };
-            const reach = reachOf(problem, method, suffix.spread, accumulates);
-            if (reach <= reached) continue;
-            reached = reach;
-            const cost =
-              fixedCost +
-              polynomialCost(start - depth, degreeAt(depth)) +
-              (3 * newtonSteps + Number(accumulates)) * switchCost(rootLevel + newtonSteps) +
-              (refreshSum ? bootstrapCost(params, start, lanes) : 0);
-            yield { ...method, cost, sumLevel: refreshSum ? low : start, rootLevel, reach };
-          }
-        }
-      }
-    }
-  }
-
-  private sumCost({ sumLevel, probe }: ThinChoice): number {
-    const { params, lanes, ciphertexts } = this.problem;
-    const squarings = squaringsCost(sumLevel + probe, Math.max(0, probe - 1)) + 0.2 * switchCost(sumLevel);
-    return ciphertexts * squarings + switchCost(sumLevel) + slotSumCost(params, sumLevel + 1, lanes);
-  }
-
-  private roundOf(suffix: Suffix, thin: ThinChoice, remaining: number, level: number): RoundChoice {
-    const { probe, depth, newtonSteps, refreshSum, sumLevel, rootLevel } = thin;
-    const refreshFactor = thin.refreshFactor ? suffix.factorLevel : undefined;
-    return { remaining, probe, depth, newtonSteps, refreshSum, sumLevel, rootLevel, level, refreshFactor };
-  }
-
-  /** Puts a round in front of the suffix, whose own sum comes `stride` squarings after the one before. */
-  private precede(suffix: Suffix, thin: ThinChoice, remaining: number, stride: number, carries: boolean): void {
-    const { params, ciphertexts } = this.problem;
-    // If Σy lies within a spread F, then Σy^s lies within F^s · n^(s−1).
-    const spread = (thin.reach - (2 ** stride - 1) * this.logDim) / 2 ** stride;
-    if (spread <= 0) return;
-    const probeLevel = thin.sumLevel + thin.probe;
-    const push = (before: number, round: RoundChoice, cost: number, baseLevel: number, factorLevel: number): void => {
-      if (Math.max(baseLevel + 2, factorLevel) >= params.maxLevel) return;
-      const total = suffix.cost + thin.cost + this.sumCost(thin) + ciphertexts * (switchCost(round.level + 1) + cost);
-      this.offer(remaining + stride, before, {
-        rounds: [round, ...suffix.rounds],
-        cost: total,
-        baseLevel,
-        factorLevel,
-        spread,
+      this.forEachChoice(after, probe, false, (thin, reach) => {
+        this.complete(after, thin, reach, remaining);
+        if (final) this.carry(after, thin, reach, 0, 0);
+        for (const stride of carrying) this.carry(after, thin, reach, remaining, stride);
       });
-    };
-    if (!carries) {
-      const levels = [suffix.baseLevel, thin.rootLevel].map((level) => Math.max(level, probeLevel + 1));
-      return push(thin.probe - stride, this.roundOf(suffix, thin, remaining, probeLevel), 0, levels[0], levels[1]);
+      if (accumulating.length === 0) continue;
+      this.forEachChoice(after, probe, true, (thin, reach) => {
+        for (const stride of accumulating) this.accumulate(after, thin, reach, remaining, stride);
+      });
     }
+  }
 
-    const needed = Math.max(suffix.baseLevel, probeLevel);
-    const refreshable = this.style.refreshBase && needed + REFRESH_DEPTH <= highestBootstrapLevel(params, params.slots);
-    const mostBefore = this.style.accumulate ? this.maxSquarings - remaining - stride : 2;
-    for (const refreshBase of refreshable ? [undefined, needed] : [undefined]) {
-      const refreshCost = refreshBase ? bootstrapCost(params, needed + REFRESH_DEPTH, params.slots) : 0;
+  /** Visits each choice that reaches further than the shallower ones of its family. */
+  private forEachChoice(
+    { factorLevel, spread }: Suffix,
+    probe: number,
+    accumulates: boolean,
+    visit: (thin: ThinChoice, reach: number) => void,
+  ): void {
+    const name = (factorLevel * 32 + probe) * 2 + Number(accumulates);
+    if (!this.choices.has(name)) {
+      const { newtonSteps } = this.style;
+      this.choices.set(name, thinChoices(this.problem, { probe, factorLevel, accumulates, newtonSteps }));
+    }
+    for (const family of this.choices.get(name)!) {
+      let reached = 0;
+      for (const thin of family) {
+        const reach = this.reach.of(thin, spread, accumulates);
+        if (reach > reached) visit(thin, (reached = reach));
+      }
+    }
+  }
+
+  /** If Σy lies within a spread F, then Σy^s lies within F^s · n^(s−1). */
+  private spreadBefore(reach: number, stride: number): number {
+    return (reach - (2 ** stride - 1) * Math.log(this.problem.dim)) / 2 ** stride;
+  }
+
+  /** Puts a round that keeps the base in front. Its sum comes `stride` squarings after the one before. */
+  private accumulate(after: Suffix, thin: ThinChoice, reach: number, remaining: number, stride: number): void {
+    const spread = this.spreadBefore(reach, stride);
+    if (spread <= 0) return;
+    const level = thin.sumLevel + thin.probe;
+    this.offer(remaining + stride, thin.probe - stride, {
+      step: { after, thin, remaining, level, carry: undefined, refreshBase: undefined },
+      cost: after.cost + thin.cost + this.problem.ciphertexts * switchCost(level + 1),
+      baseLevel: Math.max(after.baseLevel, level + 1),
+      factorLevel: Math.max(thin.rootLevel, level + 1),
+      spread,
+    });
+  }
+
+  /** Puts a round that makes a new base in front, for each probe that the round before it may have. */
+  private carry(after: Suffix, thin: ThinChoice, reach: number, remaining: number, stride: number): void {
+    const { params, ciphertexts } = this.problem;
+    const spread = this.spreadBefore(reach, stride);
+    if (spread <= 0) return;
+    const needed = Math.max(after.baseLevel, thin.sumLevel + thin.probe);
+    const mostBefore = Math.min(this.maxSquarings - remaining - stride, this.style.accumulate ? Infinity : 2);
+    for (const refreshBase of needed < this.refreshCosts.length ? [undefined, needed] : [undefined]) {
       for (let before = 0; before <= mostBefore; before++) {
         const carry = before + stride - thin.probe;
         const level = (refreshBase ? bootstrapInputLevel(params.slots) : needed) + carry;
-        const round = { ...this.roundOf(suffix, thin, remaining, level), carry, refreshBase };
-        push(before, round, squaringsCost(level, carry) + refreshCost, level + 1, level + 1);
+        const wide = squaringsCost(level + 1, carry + 1) + (refreshBase ? this.refreshCosts[needed] : 0);
+        this.offer(remaining + stride, before, {
+          step: { after, thin, remaining, level, carry, refreshBase },
+          cost: after.cost + thin.cost + ciphertexts * wide,
+          baseLevel: level + 1,
+          factorLevel: level + 1,
+          spread,
+        });
       }
     }
   }
 
   /** Makes this round the first, if its root reaches over all that the exponential can give. */
-  private complete(suffix: Suffix, choice: ThinChoice, remaining: number): void {
-    const { params, width, ciphertexts, masked } = this.problem;
-    if (choice.reach < width / 2 ** remaining) return;
+  private complete(after: Suffix, choice: ThinChoice, reach: number, remaining: number): void {
+    const { problem } = this;
+    const { params, width, ciphertexts, masked } = problem;
+    if (reach < width / 2 ** remaining) return;
     // The first sum is the one whose interval cannot be arranged, so mapping it takes a level.
-    const thin = { ...choice, sumLevel: choice.sumLevel + (choice.refreshSum ? 0 : 1) };
-    const level = Math.max(suffix.baseLevel, thin.sumLevel + thin.probe);
-    const growth = 2 ** (remaining + thin.probe);
+    const { probe } = choice;
+    const sumLevel = choice.sumLevel + (choice.refreshSum ? 0 : 1);
+    const level = Math.max(after.baseLevel, sumLevel + probe);
+    const growth = 2 ** (remaining + probe);
     let degree = 2;
     while (estimateExponentialError(width / 2 / growth, degree) * growth > this.tolerance) degree++;
     const inputLevel = level + Number(masked) + polynomialDepth(degree);
     // One level stays free, for scores that come at another scale.
     if (inputLevel >= params.maxLevel) return;
     const exponential = polynomialCost(level + Number(masked), degree) + 0.7 * switchCost(inputLevel);
+    const extra = sumCost(problem, sumLevel, probe) - sumCost(problem, choice.sumLevel, probe);
+    let rounds: RoundChoice[] | undefined;
     this.outlines.push({
-      cost: suffix.cost + thin.cost + this.sumCost(thin) + ciphertexts * exponential,
+      cost: after.cost + choice.cost + extra + ciphertexts * exponential,
       exponentialDegree: degree,
       inputLevel,
-      rounds: [this.roundOf(suffix, thin, remaining, level), ...suffix.rounds],
+      // Most outlines are never looked at.
+      get rounds(): RoundChoice[] {
+        return (rounds ??= roundsOf({ after, thin: { ...choice, sumLevel }, remaining, level }));
+      },
     });
   }
 }
 
 /** Outlines in a style whose polynomials should leave an error of about `tolerance`. Noise is not yet counted. */
-export function searchOutlines(problem: Problem, style: Style, tolerance: number): Outline[] {
-  const search = new Search(problem, style, tolerance);
+export function searchOutlines(problem: Problem, reach: RootReach, style: Style, tolerance: number): Outline[] {
+  const search = new Search(problem, reach, style, tolerance);
   search.run();
   return search.outlines;
 }

@@ -102,3 +102,8 @@ export function download(ring: Ring, { poly, level, scale, count }: CkksCipherte
     return { level, scale, c0, c1 };
   });
 }
+
+/** The same ciphertext with both polynomials written out, and checked against their primes. */
+export function expand(ring: Ring, ciphertext: PackedCiphertext): PackedCiphertext {
+  return ring.scope(() => download(ring, upload(ring, [ciphertext]))[0]);
+}

@@ -6,7 +6,7 @@ import { z } from 'zod';
 import { CiphermaxError } from '../errors.js';
 
 const MAGIC = Buffer.from('CIPHRMAX');
-const CHECKSUM_BYTES = 32;
+export const CHECKSUM_BYTES = 32;
 const MAX_HEADER_BYTES = 2 ** 22;
 export const PREFIX_BYTES = 20;
 export const MAX_CONTAINER_BYTES = 2 ** 31 - 1;
@@ -106,4 +106,9 @@ export function splitPayload(kind: string, payload: Uint8Array, sizes: readonly 
   if (payload.length !== expected) throw damaged(kind, `it holds ${payload.length} bytes of data for ${expected}`);
   let end = 0;
   return sizes.map((size) => payload.subarray(end, (end += size)));
+}
+
+/** The checksum that ends a container, or any tail of one, in hex. It addresses the container by content. */
+export function digestOf(tail: Uint8Array): string {
+  return asBuffer(tail).subarray(-CHECKSUM_BYTES).toString('hex');
 }

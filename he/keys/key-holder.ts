@@ -12,6 +12,7 @@ import type { SecretKey } from './secret-key.js';
 export interface Encryptor {
   /** The values repeat over the slots; their number is a power of two. */
   encrypt(values: Float64Array, target: Target): PackedCiphertext;
+  close?(): void;
 }
 
 export interface Decryptor {

@@ -87,15 +87,3 @@ export function minimax(f: RealFunction, degree: number, tolerance: RealFunction
   }
   return best;
 }
-
-/** A lower bound on the relative error of `minimax`, in time linear in the degree. It is tight for powers of u. */
-export function minimaxErrorBound(f: RealFunction, degree: number): number {
-  let alternating = 0;
-  let total = 0;
-  extremaOfBasis(degree + 2).forEach((u, i) => {
-    const value = f(u) * (i === 0 || i === degree + 1 ? 0.5 : 1);
-    alternating += i % 2 === 0 ? value : -value;
-    total += value;
-  });
-  return Math.abs(alternating) / total;
-}

@@ -48,6 +48,8 @@ Napi::Value Guarded(Napi::Env env, Call call) {
     throw coded(failure.code, failure.what());
   } catch (const std::bad_alloc&) {
     throw coded("OUT_OF_MEMORY", "The machine ran out of memory. Close other programs, or send fewer rows at once.");
+  } catch (const std::invalid_argument& error) {
+    throw Napi::RangeError::New(env, error.what());
   } catch (const std::exception& error) {
     throw Napi::Error::New(env, error.what());
   }

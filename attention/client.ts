@@ -1,0 +1,88 @@
+// The client's side of a job: scores to a stored job, and a stored result to probabilities.
+import { setImmediate as breathe } from 'node:timers/promises';
+import { CiphermaxError } from '../he/errors.js';
+import type { PackedCiphertext } from '../he/formats/ciphertexts.js';
+import { checkOwner, type Owner } from '../he/formats/owner.js';
+import type { KeyFolder } from '../he/keys/key-folder.js';
+import { keyName, type KeyId } from '../he/keys/key-id.js';
+import type { Keyring } from '../he/keys/keyring.js';
+import type { Params } from '../he/params.js';
+import { checkTables, saveJob, type Result } from './job-format.js';
+import { laneLengths, unpack } from './packing.js';
+import type { Plan } from './plan.js';
+import { rehearse } from './programs.js';
+import { packScores, type Part, type Request } from './request.js';
+import type { Assignment } from './worker.js';
+
+const keysByPlan = new WeakMap<Plan, readonly KeyId[]>();
+
+export function keysOf(params: Params, parts: readonly Part[]): KeyId[] {
+  for (const part of parts) {
+    if (!keysByPlan.has(part.plan)) keysByPlan.set(part.plan, rehearse(params, part, part.ciphertexts.length).keys);
+  }
+  const ids = [...new Set(parts.map(({ plan }) => plan))].flatMap((plan) => keysByPlan.get(plan)!);
+  return [...new Map(ids.map((id) => [keyName(id), id])).values()];
+}
+
+/** Offers a worker those of some evaluation keys that a folder has. No other file can be read through it. */
+export function offerKeys(
+  folder: KeyFolder,
+  owner: Owner,
+  ids: readonly KeyId[],
+): Pick<Assignment, 'keys' | 'readKey'> {
+  const paths = new Map(ids.map((id) => [keyName(id), folder.evaluationPath(owner, keyName(id))]));
+  return {
+    keys: [...paths]
+      .map(([name, path]) => ({ name, digest: folder.digest(path) ?? '' }))
+      .filter(({ digest }) => digest),
+    readKey: async ({ name }) => {
+      if (!paths.has(name))
+        throw new CiphermaxError('BAD_RESULT', 'The worker asked for a key that is not its to have.');
+      return folder.load(paths.get(name)!, (bytes) => bytes);
+    },
+  };
+}
+
+export function insecureWarning({ name, insecure }: Params): string | undefined {
+  return insecure ? `The parameters "${name}" are a toy for tests, and protect nothing.` : undefined;
+}
+
+export async function encryptPart(keyring: Keyring, request: Request, part: Part, tag: string): Promise<Uint8Array> {
+  const { owner, encryptor } = keyring;
+  const ciphertexts: PackedCiphertext[] = [];
+  for (const [index, target] of part.ciphertexts.entries()) {
+    await breathe();
+    request.signal?.throwIfAborted();
+    ciphertexts.push(encryptor.encrypt(packScores(owner.params, request, part, index), target));
+  }
+  return saveJob({ owner, tag, layout: part.layout, program: part.program, ciphertexts });
+}
+
+/** Masked places are exactly zero. */
+export async function decryptRows(keyring: Keyring, result: Result, signal?: AbortSignal): Promise<Float64Array> {
+  const { layout } = result;
+  checkOwner('result', result.owner, keyring.owner);
+  checkTables('result', result, 1);
+  const rows = new Float64Array(layout.rows * layout.dim);
+  for (const [index, ciphertext] of result.ciphertexts.entries()) {
+    await breathe();
+    signal?.throwIfAborted();
+    unpack(layout, index, keyring.decryptor.decrypt(ciphertext), rows);
+  }
+  checkRowSums(result, rows);
+  return rows;
+}
+
+/** Catches a faulty device or an overflow, which leave noise in every slot. It is no defence against a cheating worker. */
+function checkRowSums({ layout }: Result, rows: Float64Array): void {
+  const lengths = laneLengths(layout);
+  for (let row = 0; row < layout.rows; row++) {
+    let sum = 0;
+    for (let i = row * layout.dim; i < (row + 1) * layout.dim; i++) sum += rows[i] > -0.5 ? rows[i] : NaN;
+    if (lengths[row] === 0 || Math.abs(sum - 1) < 0.5) continue;
+    throw new CiphermaxError(
+      'BAD_RESULT',
+      'The decrypted rows are not probabilities, so the evaluation went wrong. Check the worker with `ciphermax doctor`.',
+    );
+  }
+}

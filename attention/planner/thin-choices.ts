@@ -1,0 +1,66 @@
+// The ways through the thin thread, from a sum to a factor at the level that later rounds ask for.
+import { bootstrapInputLevel, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
+import { bootstrapCost, polynomialCost, slotSumCost, squaringsCost, switchCost } from './cost.js';
+import type { Problem } from './problem.js';
+import type { RootMethod } from './root-reach.js';
+import { degreeAt } from './roots.js';
+
+export interface ThinChoice extends RootMethod {
+  /** With that of the sum. */
+  readonly cost: number;
+  readonly sumLevel: number;
+  readonly rootLevel: number;
+}
+
+/** What the choices depend on. */
+export interface ThinDemand {
+  readonly probe: number;
+  readonly factorLevel: number;
+  /** The root multiplies the factor of the round before. */
+  readonly accumulates: boolean;
+  readonly newtonSteps: readonly number[];
+}
+
+const MAX_DEPTH = 11;
+
+export function sumCost({ params, lanes, ciphertexts }: Problem, sumLevel: number, probe: number): number {
+  const squarings = squaringsCost(sumLevel + probe, Math.max(0, probe - 1)) + 0.2 * switchCost(sumLevel);
+  return ciphertexts * squarings + switchCost(sumLevel) + slotSumCost(params, sumLevel + 1, lanes);
+}
+
+/** A root of degree 1, which costs no level. */
+export function linearChoice(problem: Problem, level: number): ThinChoice {
+  const method = { probe: 0, depth: 0, newtonSteps: 0, refreshSum: false, refreshFactor: false };
+  return { ...method, cost: sumCost(problem, level, 0), sumLevel: level, rootLevel: level };
+}
+
+/** Families of choices that differ in depth alone, the shallowest first. */
+export function thinChoices(problem: Problem, demand: ThinDemand): ThinChoice[][] {
+  const { params, lanes } = problem;
+  const { probe, factorLevel, accumulates } = demand;
+  const [low, high] = [bootstrapInputLevel(lanes), highestBootstrapLevel(params, lanes)];
+
+  const family = (refreshFactor: boolean, newtonSteps: number, refreshSum: boolean): ThinChoice[] => {
+    const rootLevel = (refreshFactor ? low : factorLevel) + Number(accumulates);
+    const choices: ThinChoice[] = [];
+    for (let depth = 2; depth <= MAX_DEPTH; depth++) {
+      const start = rootLevel + 2 * newtonSteps + depth;
+      if (start > (refreshSum ? high : params.maxLevel)) break;
+      const sumLevel = refreshSum ? low : start;
+      const cost =
+        sumCost(problem, sumLevel, probe) +
+        (refreshSum ? bootstrapCost(params, start, lanes) : 0) +
+        polynomialCost(start - depth, degreeAt(depth)) +
+        (3 * newtonSteps + Number(accumulates)) * switchCost(rootLevel + newtonSteps) +
+        (refreshFactor ? bootstrapCost(params, factorLevel, lanes) : 0) +
+        slotSumCost(params, factorLevel + 1, lanes);
+      choices.push({ probe, depth, newtonSteps, refreshSum, refreshFactor, cost, sumLevel, rootLevel });
+    }
+    return choices;
+  };
+  return (factorLevel <= high ? [false, true] : [false]).flatMap((refreshFactor) =>
+    (probe > 1 ? [0] : demand.newtonSteps).flatMap((steps) =>
+      (steps === 0 ? [false, true] : [false]).map((refreshSum) => family(refreshFactor, steps, refreshSum)),
+    ),
+  );
+}

@@ -1,0 +1,79 @@
+// Runs a job's program on an evaluator, and rehearses it on none, to learn which keys and how much memory it takes.
+import { TransformCache } from '../he/bootstrap/bootstrapper.js';
+import { CkksEvaluator, type CkksCiphertext } from '../he/ckks-evaluator.js';
+import type { Ciphertext, Evaluator, Target } from '../he/evaluator.js';
+import { digitCount, keyName, type KeyId } from '../he/keys/key-id.js';
+import { product } from '../he/operations.js';
+import type { Params } from '../he/params.js';
+import { Poly } from '../he/ring/poly.js';
+import { Ring } from '../he/ring/ring.js';
+import type { Work } from '../he/ring/work.js';
+import { softmaxCircuit } from './circuit.js';
+import type { Program } from './job-format.js';
+import type { Layout } from './packing.js';
+import { sumOverStacks, UNOBSERVED, type Observer } from './wide-thread.js';
+
+/** A job without its data. */
+export interface Task {
+  readonly program: Program;
+  readonly layout: Layout;
+  readonly ciphertexts: readonly Target[];
+}
+
+/** Σ_row p·v, in every slot of the row's lane. */
+function weightedSum<C extends Ciphertext>(ev: Evaluator<C>, layout: Layout, weights: C[], values: C[]): C {
+  const term = (stack: number): C => {
+    const [p, v] = [weights[stack], values[stack]];
+    const pending = product(ev, p, v, Math.min(p.level, v.level) - 1);
+    return ev.sum({ terms: [[pending, 1]], collapse: true }, pending);
+  };
+  return ev.scope(() => ev.sumSlots(sumOverStacks(ev, weights.length, term), layout.lanes, true));
+}
+
+/** `load` gives the stack of the ciphertexts from `first` up to `end`. */
+export function runProgram<C extends Ciphertext>(
+  ev: Evaluator<C>,
+  { program, layout, ciphertexts }: Task,
+  stackSize: number,
+  load: (first: number, end: number) => C,
+  observer: Observer,
+): C[] {
+  const stacks = (start: number, count: number): C[] =>
+    Array.from({ length: Math.ceil(count / stackSize) }, (_, i) =>
+      load(start + i * stackSize, start + Math.min(count, (i + 1) * stackSize)),
+    );
+  if (program.name === 'softmax') {
+    return softmaxCircuit(ev, { ...program, layout, scores: stacks(0, ciphertexts.length) }, observer);
+  }
+  const half = ciphertexts.length / 2;
+  return [weightedSum(ev, layout, stacks(0, half), stacks(half, half))];
+}
+
+export interface Rehearsal {
+  readonly keys: readonly KeyId[];
+  /** Its peak leaves the keys out. */
+  readonly work: Work;
+}
+
+/** A key as it lies on a device. */
+export function keyShape(params: Params, id: KeyId): Poly {
+  return new Poly(0, { ...id, count: digitCount(id), polys: 2, words: params.degree });
+}
+
+/** Throws a RangeError if the program's levels and scales do not fit together. */
+export function rehearse(params: Params, task: Task, stackSize = 1): Rehearsal {
+  const ring = new Ring(params);
+  const keys = new Map<string, KeyId>();
+  const lookup = (id: KeyId): Poly => {
+    keys.set(keyName(id), id);
+    return keyShape(params, id);
+  };
+  const load = (first: number, end: number): CkksCiphertext => {
+    const [{ level, scale }, count] = [task.ciphertexts[first], end - first];
+    return { level, scale, count, poly: ring.allocate({ count, polys: 2, limbs: level + 1, special: 0 }) };
+  };
+  ring.scope(() =>
+    runProgram(new CkksEvaluator(ring, lookup, new TransformCache(ring)), task, stackSize, load, UNOBSERVED),
+  );
+  return { keys: [...keys.values()], work: ring.work };
+}

@@ -1,0 +1,83 @@
+// Checks a request, and cuts it into parts that each fit one job.
+import { badArgument, CiphermaxError } from '../he/errors.js';
+import type { Target } from '../he/evaluator.js';
+import type { Params } from '../he/params.js';
+import { chooseLanes, ciphertextCount, maskOf, pack, splitRows, type Layout } from './packing.js';
+import { inputScale } from './plan.js';
+import { checkPlanRequest, planFor, type Planned, type PlanRequest } from './planner/planner.js';
+import type { Task } from './programs.js';
+import type { SoftmaxRequest } from './softmax.js';
+
+/** A request that may also force a variant, or keep levels on its result. */
+export type Request = Omit<SoftmaxRequest, 'algorithm'> & PlanRequest;
+
+export function checkShape(rows: number, dim: number, request: PlanRequest): void {
+  if (!Number.isSafeInteger(rows) || rows < 0) throw badArgument('rows', 'a whole number', rows);
+  if (!Number.isSafeInteger(dim) || dim < 1) throw badArgument('dim', 'a whole number of at least 1', dim);
+  checkPlanRequest(dim, request);
+}
+
+export function checkRequest(request: Request): void {
+  const { scores, rows, dim, range } = request;
+  checkShape(rows, dim, request);
+  if (scores.length !== rows * dim) throw badArgument('the number of scores', `${rows} × ${dim}`, scores.length);
+  const [low, high] = range;
+  for (let i = 0; i < scores.length; i++) {
+    const score = scores[i];
+    if ((score >= low && score <= high) || score === -Infinity) continue;
+    const place = `The score at row ${Math.floor(i / dim) + 1}, column ${(i % dim) + 1} (counting from 1) is ${score}`;
+    const remedy = 'mark a masked place with -Infinity';
+    if (!Number.isFinite(score)) throw new CiphermaxError('BAD_ARGUMENT', `${place}. Give a number, or ${remedy}.`);
+    throw new CiphermaxError('OUT_OF_RANGE', `${place}, outside the range [${low}, ${high}]. Widen it, or ${remedy}.`);
+  }
+}
+
+/** The rows of one job, with their circuit. It holds nothing but public facts. */
+export interface Part extends Planned, Task {
+  readonly firstRow: number;
+}
+
+export function planPart(params: Params, layout: Layout, request: PlanRequest, firstRow = 0): Part {
+  const planned = planFor(params, layout, request);
+  const { plan } = planned;
+  const target: Target = { level: plan.inputLevel, scale: inputScale(params.scale, plan) };
+  const ciphertexts = Array<Target>(ciphertextCount(params.slots, layout)).fill(target);
+  return { ...planned, firstRow, layout, program: { name: 'softmax', plan, center: 0 }, ciphertexts };
+}
+
+/** `maskAt` gives the mask of the places from `start` on. */
+export function planParts(
+  params: Params,
+  request: PlanRequest & { readonly rows: number; readonly dim: number },
+  maskAt: (start: number, count: number) => Uint8Array | undefined,
+): Part[] {
+  const { dim } = request;
+  let end = 0;
+  return splitRows(params.slots, request.rows, dim).map((rows) => {
+    const firstRow = (end += rows) - rows;
+    const layout = { rows, dim, lanes: chooseLanes(params.slots, rows, dim), mask: maskAt(firstRow * dim, rows * dim) };
+    return planPart(params, layout, request, firstRow);
+  });
+}
+
+export function partsOf(params: Params, request: Request): Part[] {
+  checkRequest(request);
+  const { scores } = request;
+  return planParts(params, request, (start, count) => maskOf(count, (i) => scores[start + i] !== -Infinity));
+}
+
+/** The slots of one of a part's ciphertexts, less the middle of the public range. */
+export function packScores(params: Params, { scores, dim, range }: Request, part: Part, index: number): Float64Array {
+  const [start, center] = [part.firstRow * dim, range[0] / 2 + range[1] / 2];
+  return pack(params.slots, part.layout, index, (place) => scores[start + place] - center);
+}
+
+const ENOUGH_BITS = 16;
+
+/** The warning for a request that named no accuracy, and whose range and rows allow little. */
+export function accuracyWarning({ bits, dim, range }: Request, parts: readonly Part[]): string | undefined {
+  const predicted = parts.reduce((least, part) => Math.min(least, part.bits), Infinity);
+  if (bits !== undefined || predicted >= ENOUGH_BITS) return undefined;
+  const shape = `rows of ${dim} in a range ${range[1] - range[0]} wide`;
+  return `For ${shape}, only ${Math.floor(predicted)} bits are sure on the worst value. A narrower range gives more.`;
+}

@@ -1,0 +1,116 @@
+// Keys on disk, in a folder for each parameter set:
+//   secret.key, public.key, evaluation/<key fingerprint>/<name>.key
+// A file appears whole or not at all, and is never replaced, so processes can share a folder.
+import { randomUUID } from 'node:crypto';
+import fs from 'node:fs';
+import { readFile } from 'node:fs/promises';
+import { dirname, join, resolve } from 'node:path';
+import { CiphermaxError } from '../errors.js';
+import { CHECKSUM_BYTES, declaredLength, digestOf, PREFIX_BYTES } from '../formats/container.js';
+import type { Owner } from '../formats/owner.js';
+import type { Params } from '../params.js';
+import { cacheFolder } from '../paths.js';
+
+/** Above any key of any parameter set. */
+const MAX_KEY_BYTES = 2 ** 28;
+
+export function defaultKeyRoot(): string {
+  return join(cacheFolder(), 'keys');
+}
+
+const codeOf = (error: unknown): string | undefined => (error as NodeJS.ErrnoException).code;
+
+export class KeyFolder {
+  readonly path: string;
+  readonly secretPath: string;
+  readonly publicPath: string;
+
+  constructor(
+    readonly params: Params,
+    root: string = defaultKeyRoot(),
+  ) {
+    this.path = resolve(root, params.name);
+    this.secretPath = join(this.path, 'secret.key');
+    this.publicPath = join(this.path, 'public.key');
+  }
+
+  evaluationPath({ keyFingerprint }: Owner, name = ''): string {
+    return join(this.path, 'evaluation', keyFingerprint, name && `${name}.key`);
+  }
+
+  /** What `parse` makes of a key file. Its errors name the file. */
+  async load<T>(path: string, parse: (bytes: Uint8Array) => T): Promise<T> {
+    try {
+      if (fs.statSync(path).size > MAX_KEY_BYTES) throw new CiphermaxError('BAD_FILE', 'It is too large for a key.');
+      return parse(await readFile(path));
+    } catch (error) {
+      throw this.explain(error, path);
+    }
+  }
+
+  /** The digest of a key file, without reading it all. Undefined if it is absent or cut short. */
+  digest(path: string): string | undefined {
+    if (!fs.existsSync(path)) return undefined;
+    const file = fs.openSync(path, 'r');
+    try {
+      const { size } = fs.fstatSync(file);
+      const [prefix, tail] = [Buffer.alloc(PREFIX_BYTES), Buffer.alloc(CHECKSUM_BYTES)];
+      fs.readSync(file, prefix, 0, prefix.length, 0);
+      fs.readSync(file, tail, 0, tail.length, Math.max(0, size - tail.length));
+      return declaredLength('key', prefix) === size ? digestOf(tail) : undefined;
+    } catch (error) {
+      if (error instanceof CiphermaxError) return undefined;
+      throw this.explain(error, path);
+    } finally {
+      fs.closeSync(file);
+    }
+  }
+
+  /** Leaves a file that is there already. It runs in one go, so that Ctrl-C cannot leave a temporary file behind. */
+  add(path: string, bytes: Uint8Array): void {
+    const secret = path === this.secretPath;
+    const temporary = join(dirname(path), `.${randomUUID()}.tmp`);
+    try {
+      fs.mkdirSync(dirname(path), { recursive: true });
+      try {
+        // Only the secret key is flushed: the others can be made again.
+        fs.writeFileSync(temporary, bytes, { flag: 'wx', mode: secret ? 0o600 : 0o644, flush: secret });
+        publish(temporary, path);
+      } finally {
+        fs.rmSync(temporary, { force: true });
+      }
+    } catch (error) {
+      throw this.explain(error, path);
+    }
+  }
+
+  checkRoom(bytes: number): void {
+    const { bavail, bsize } = fs.statfsSync(this.path);
+    if (bavail * bsize >= bytes) return;
+    throw new CiphermaxError(
+      'OUT_OF_DISK',
+      `New keys need ${formatBytes(bytes)} in ${this.path}, and ${formatBytes(bavail * bsize)} is free. ` +
+        'Make room, or choose another folder with --keys.',
+    );
+  }
+
+  private explain(error: unknown, path: string): unknown {
+    if (error instanceof CiphermaxError) return new CiphermaxError(error.code, `${path}: ${error.message}`);
+    if (!codeOf(error) || codeOf(error) === 'ENOSPC') return error;
+    const remedy = 'Check that --keys names a folder that you can use.';
+    return new CiphermaxError('BAD_FILE', `Cannot use ${path} (${codeOf(error)}). ${remedy}`, { cause: error });
+  }
+}
+
+export function formatBytes(bytes: number): string {
+  return bytes < 1e8 ? `${(bytes / 1e6).toFixed(1)} MB` : `${(bytes / 1e9).toFixed(1)} GB`;
+}
+
+/** Unlike a rename, a link fails if another process came first. Some file systems have none. */
+function publish(temporary: string, path: string): void {
+  try {
+    fs.linkSync(temporary, path);
+  } catch (error) {
+    if (codeOf(error) !== 'EEXIST' && !fs.existsSync(path)) fs.renameSync(temporary, path);
+  }
+}
