@@ -1,16 +1,16 @@
 // One job as a worker sees it: from the blobs to the evaluator, and back.
 import { type Job, UnrecoverableError } from 'bullmq';
+import { orAbort } from '../attention/signals.js';
 import type { JobProgress, KeyReference, Worker } from '../attention/worker.js';
 import { CiphermaxError } from '../he/errors.js';
-import { corrupt, readBlob, sha256, writeBlob } from './blobs.js';
+import { corrupt, hasDigest, readBlob, writeBlob } from './blobs.js';
 import type { Connection } from './connection.js';
 import { LEASE_MS, MAX_JOB_BYTES, MAX_KEY_BYTES, names, queueFailed, readTicket } from './protocol.js';
 import { type News, type Ticket, WORKER_FAULTS, writeFailure } from './protocol.js';
-import { onAbort, repeat, untilAborted } from './waiting.js';
+import { onAbort, repeat } from './waiting.js';
 
 const HEARTBEAT_MS = 1000;
 const PROGRESS_MS = 100;
-const DIGEST_BYTES = 32;
 
 /**
  * - `refused`: the job is at fault, and is not tried again.
@@ -64,7 +64,7 @@ export class Attempt {
       ),
     ];
     try {
-      return { outcome: await untilAborted(this.work(), this.stop.signal) };
+      return { outcome: await orAbort(this.work(), this.stop.signal) };
     } catch (error) {
       return this.interruption ? { outcome: this.interruption } : this.blame(error);
     } finally {
@@ -118,8 +118,7 @@ export class Attempt {
     try {
       const key = await readBlob(redis, names.key(digest), { kind: 'key', maxBytes: MAX_KEY_BYTES, signal });
       if (!key) throw this.interrupt('dropped');
-      if (sha256(key.subarray(0, -DIGEST_BYTES)) !== digest)
-        throw corrupt('key', 'it is not the one that its name says');
+      if (!hasDigest(key, digest)) throw corrupt('key', 'it is not the one that its name says');
       this.traffic.keyBytes += key.length;
       return key;
     } catch (error) {

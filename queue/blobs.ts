@@ -4,6 +4,7 @@ import { createHash, randomUUID } from 'node:crypto';
 import type { Redis } from 'ioredis';
 import { z } from 'zod';
 import { CiphermaxError } from '../he/errors.js';
+import { CHECKSUM_BYTES, digestOf } from '../he/formats/container.js';
 import { checkVersion, LEASE_MS, names, parseJson, queueFailed } from './protocol.js';
 
 const BLOB_VERSION = 1;
@@ -40,7 +41,12 @@ export interface WriteOptions {
   readonly signal?: AbortSignal;
 }
 
-export const sha256 = (bytes: Uint8Array): string => createHash('sha256').update(bytes).digest('hex');
+const sha256 = (bytes: Uint8Array): string => createHash('sha256').update(bytes).digest('hex');
+
+/** Whether a stored key is the one that a digest names. */
+export function hasDigest(key: Uint8Array, digest: string): boolean {
+  return digestOf(key) === digest && sha256(key.subarray(0, -CHECKSUM_BYTES)) === digest;
+}
 
 export function checkSize(kind: string, bytes: number, maxBytes: number): void {
   if (bytes <= maxBytes) return;

@@ -5,20 +5,22 @@ import { hostname } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Job, type JobJson, Worker as BullWorker } from 'bullmq';
 import type { Logger } from 'pino';
+import { orAbort } from '../attention/signals.js';
 import type { Worker } from '../attention/worker.js';
-import { Attempt, type Outcome, type Workplace } from './attempt.js';
+import { Attempt, type Ending, type Workplace } from './attempt.js';
 import type { Connection } from './connection.js';
+import { Health } from './health.js';
 import type { Metrics } from './metrics.js';
 import { KEPT_FAILURES, parseJson, PREFIX, QUEUE_NAME } from './protocol.js';
 import { ROLL_CALL_MS, signIn, signOut, type WorkerEntry } from './roster.js';
-import { atMost, onAbort, repeat, untilAborted } from './waiting.js';
+import { atMost, onAbort, repeat } from './waiting.js';
 
 /** After this many dead workers the job itself is the likely cause, and one more death fails it. */
 const MAX_STALLS = 3;
-/** After a fault, so that a healthy worker gets the next attempt. */
-const STAND_BACK_MS = 2000;
+/** After an error from Redis. */
+const RETRY_MS = 1000;
 /** For the last words to Redis, which may be away. */
-export const FAREWELL_MS = 3000;
+const FAREWELL_MS = 3000;
 
 export interface ServeOptions {
   readonly evaluator: Worker & { readonly description: string };
@@ -37,7 +39,7 @@ export async function serveQueue(connection: Connection, options: ServeOptions):
   const { redis, address } = connection;
   const entry: WorkerEntry = { id: randomUUID(), host: hostname(), pid: process.pid, device: evaluator.description };
   const complain = (error: unknown): void => log.warn({ error: connection.explain(error).message }, 'queue error');
-  await untilAborted(signIn(redis, entry), signal).catch((error: unknown) => {
+  await orAbort(signIn(redis, entry), signal).catch((error: unknown) => {
     if (!signal.aborted) throw connection.explain(error);
   });
 
@@ -57,7 +59,7 @@ export async function serveQueue(connection: Connection, options: ServeOptions):
   ];
   const place: Workplace = { connection, evaluator, lockMs, handBack: handBack.signal };
 
-  async function serveNext(): Promise<Outcome | undefined> {
+  async function serveNext(): Promise<Ending | undefined> {
     const token = randomUUID();
     const job = await source.getNextJob(token);
     if (!job) return undefined;
@@ -68,12 +70,13 @@ export async function serveQueue(connection: Connection, options: ServeOptions):
   try {
     await source.startStalledCheckTimer();
     log.info({ worker: entry.id, redis: address, device: entry.device }, 'ready');
+    const health = new Health();
     while (!signal.aborted) {
-      const outcome = await untilAborted(serveNext(), giveUp.signal).catch((error: unknown) => {
-        if (!giveUp.signal.aborted) complain(error);
-        return 'failed';
-      });
-      if (outcome === 'failed') await sleep(STAND_BACK_MS, undefined, { signal }).catch(() => {});
+      const pauseMs = await orAbort(serveNext(), giveUp.signal).then(
+        (ending) => health.pauseAfter(ending),
+        (error: unknown) => (giveUp.signal.aborted || complain(error), RETRY_MS),
+      );
+      if (pauseMs > 0) await sleep(pauseMs, undefined, { signal }).catch(() => {});
     }
   } finally {
     undo.forEach((step) => step());
@@ -83,7 +86,7 @@ export async function serveQueue(connection: Connection, options: ServeOptions):
   }
 }
 
-async function serveJob(place: Workplace, job: Job, token: string, { log, metrics }: ServeOptions): Promise<Outcome> {
+async function serveJob(place: Workplace, job: Job, token: string, { log, metrics }: ServeOptions): Promise<Ending> {
   const started = performance.now();
   const attempt = new Attempt(place, job, token);
   log.info({ job: job.id, attempt: job.attemptsStarted }, 'job started');
@@ -97,7 +100,7 @@ async function serveJob(place: Workplace, job: Job, token: string, { log, metric
   else
     log.warn({ ...facts, code: error.code, error: error.message, stack: (error.cause as Error)?.stack }, 'job ended');
   await attempt.settle(ending);
-  return outcome;
+  return ending;
 }
 
 /** Logs each outage once, and its end. Returns the function that stops. */

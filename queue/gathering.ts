@@ -12,6 +12,7 @@ const FIXED_COST_PLACES = 12 * 2 ** 15;
 const MAX_PLACES = 64 * 2 ** 15;
 /** A wider range takes more rounds and allows less accuracy, which no request should pay much for its neighbours. */
 const MAX_WIDTH_RATIO = 2;
+const OWN_FIELDS = ['scores', 'rows', 'dim', 'range', 'label', 'signal'];
 
 interface Call {
   readonly request: SoftmaxRequest;
@@ -80,6 +81,13 @@ function shapeOf({ rows, dim, range: [low, high] }: SoftmaxRequest): Shape {
   return { rows, dim, narrowest: high - low, widest: high - low };
 }
 
+/** What a request asks of its circuit, such as `bits`. Only requests that agree on it can share one. */
+function wishesOf(request: SoftmaxRequest): [string, unknown][] {
+  return Object.entries(request)
+    .filter(([name, value]) => value !== undefined && value !== 'auto' && !OWN_FIELDS.includes(name))
+    .sort();
+}
+
 function combine(a: Shape, b: Shape): Shape {
   return {
     rows: a.rows + b.rows,
@@ -103,7 +111,7 @@ function isWorthJoining(a: Shape, b: Shape): boolean {
 /** The longest rows first, so that a group's row length is fixed by its first member. */
 function formGroups(calls: Call[]): Call[][] {
   const groups: { calls: Call[]; shape: Shape }[] = [];
-  const kind = ({ request }: Call): string => `${request.algorithm ?? 'auto'} ${request.bits}`;
+  const kind = ({ request }: Call): string => JSON.stringify(wishesOf(request));
   for (const call of calls.sort((a, b) => b.request.dim - a.request.dim)) {
     const shape = shapeOf(call.request);
     const group = groups.find((other) => kind(other.calls[0]) === kind(call) && isWorthJoining(other.shape, shape));
@@ -127,8 +135,7 @@ function join(requests: readonly SoftmaxRequest[]): SoftmaxRequest {
       for (let i = 0; i < request.dim; i++) scores[start + i] = request.scores[row * request.dim + i] - top;
     }
   }
-  const [{ algorithm, bits, label }] = requests;
-  return { scores, rows, dim, range: [-widest, 0], algorithm, bits, label };
+  return { ...requests[0], scores, rows, dim, range: [-widest, 0] };
 }
 
 /** The cost is booked on one call, so that totals stay true. */

@@ -1,16 +1,16 @@
 // The client's end of the queue.
 import { randomUUID } from 'node:crypto';
-import { setMaxListeners } from 'node:events';
 import type { Queue } from 'bullmq';
+import { orAbort } from '../attention/signals.js';
 import type { Progress } from '../attention/softmax.js';
 import type { Assignment, Worker } from '../attention/worker.js';
 import { CiphermaxError } from '../he/errors.js';
-import { checkSize, writeBlob } from './blobs.js';
+import { checkSize, hasDigest, writeBlob } from './blobs.js';
 import { Connection } from './connection.js';
 import { jobQueue } from './job-queue.js';
 import { KEY_LIFE_MS, MAX_JOB_BYTES, MAX_KEY_BYTES, names, news, parseJson, type Ticket } from './protocol.js';
 import { type Sender, Submission } from './submission.js';
-import { atMost, onAbort, untilAborted } from './waiting.js';
+import { atMost, onAbort } from './waiting.js';
 
 export interface ProducerOptions {
   /** Hears why a job is waiting. */
@@ -55,7 +55,6 @@ class Producer implements Worker, Sender {
   ) {
     this.queue = jobQueue(connection);
     this.patienceMs = options.patienceMs ?? 60_000;
-    setMaxListeners(0, this.closing.signal);
     this.unlisten = onAbort([options.signal], (reason) => this.closing.abort(reason));
   }
 
@@ -65,7 +64,7 @@ class Producer implements Worker, Sender {
       if (data) this.submissions.get(data.job)?.submission.hear(data);
     });
     const subscribed = this.listener.redis.subscribe(names.channel(this.id));
-    await untilAborted(Promise.all([subscribed, this.queue.waitUntilReady()]), this.closing.signal);
+    await orAbort(Promise.all([subscribed, this.queue.waitUntilReady()]), this.closing.signal);
     // A program that never closes us must still end. Each job's own timer keeps the process alive.
     for (const { redis } of [this.connection, this.listener]) {
       redis.stream.unref();
@@ -92,6 +91,9 @@ class Producer implements Worker, Sender {
         signal.throwIfAborted();
         const bytes = await readKey(key);
         checkSize('key', bytes.length, MAX_KEY_BYTES);
+        if (!hasDigest(bytes, key.digest)) {
+          throw new CiphermaxError('BAD_FILE', `The file ${key.name}.key is damaged. Delete it, and it is made again.`);
+        }
         await writeBlob(redis, names.key(key.digest), bytes, { lifeMs: KEY_LIFE_MS, signal });
       }
     });

@@ -1,9 +1,9 @@
 import type { Job } from 'bullmq';
+import { orAbort } from '../attention/signals.js';
 import { Connection, type RedisFacts } from './connection.js';
 import { jobQueue } from './job-queue.js';
 import { printable, readFailure } from './protocol.js';
-import { listWorkers, type WorkerEntry } from './roster.js';
-import { untilAborted } from './waiting.js';
+import { countWorkers, listWorkers, type WorkerEntry } from './roster.js';
 
 const SHOWN_FAILURES = 10;
 const ANSWER_MS = 4000;
@@ -16,11 +16,23 @@ export interface QueueStatus {
   readonly failures: readonly { job: string; at: string; code: string; message: string }[];
 }
 
-export async function readStatus(url: string, signal?: AbortSignal): Promise<QueueStatus> {
+export function readStatus(url: string, signal?: AbortSignal): Promise<QueueStatus> {
+  return ask(url, signal, survey);
+}
+
+export function workersAt(url: string, signal?: AbortSignal): Promise<number> {
+  return ask(url, signal, ({ redis }) => countWorkers(redis));
+}
+
+async function ask<T>(
+  url: string,
+  signal: AbortSignal | undefined,
+  question: (of: Connection) => Promise<T>,
+): Promise<T> {
   const connection = await Connection.open(url, signal);
   const late = AbortSignal.timeout(ANSWER_MS);
   try {
-    return await untilAborted(survey(connection), late);
+    return await orAbort(question(connection), late);
   } catch (error) {
     throw connection.explain(late.aborted ? new Error('it stopped answering') : error);
   } finally {

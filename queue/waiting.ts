@@ -1,16 +1,11 @@
 // While Redis is away its commands neither end nor fail, so whatever must end races them against a signal or a clock.
-
-/** Settles as `work` does, or rejects with the signal's reason as soon as there is one. */
-export function untilAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
-  return new Promise((resolve, reject) => {
-    const unlisten = onAbort([signal], reject);
-    work.then(resolve, reject).finally(unlisten);
-  });
-}
+import { setMaxListeners } from 'node:events';
 
 /** Calls back when any of the signals is aborted, even already. Returns the function that stops listening. */
 export function onAbort(signals: readonly (AbortSignal | undefined)[], react: (reason: unknown) => void): () => void {
   const present = signals.filter((signal) => signal !== undefined);
+  // Without a signal, this would lift the limit of every emitter.
+  if (present.length > 0) setMaxListeners(0, ...present);
   const listener = (): void => react(present.find(({ aborted }) => aborted)!.reason);
   if (present.some(({ aborted }) => aborted)) listener();
   else for (const signal of present) signal.addEventListener('abort', listener);

@@ -1,0 +1,45 @@
+import { type Command, Option } from 'commander';
+import { runBatch } from '../../batch.js';
+import { CiphermaxError } from '../../he/errors.js';
+import { addCommand, type CommandContext } from '../command.js';
+import { addModelOptions, addRangeOptions, type ModelFlags, type RangeFlags } from '../host.js';
+import { addSharedOptions, integerParser, type SharedFlags, softmaxOptions } from '../options.js';
+import { PROMPT_FORMATS, type PromptFormat } from '../prompts/read.js';
+
+interface Flags extends SharedFlags, ModelFlags, RangeFlags {
+  readonly out: string;
+  readonly format?: PromptFormat;
+  readonly maxNewTokens?: number;
+  readonly batchSize?: number;
+  readonly groups?: number;
+}
+
+export function registerBatch(program: Command, context: CommandContext): void {
+  const count = (flag: string, description: string): Option =>
+    new Option(`${flag} <n>`, description).argParser(integerParser(flag, 1, 2 ** 16));
+  const command = addCommand(program, 'batch', 'continue many prompts together, and resume after a stop', [
+    'batch prompts.txt --out results.jsonl',
+    'batch prompts.csv --out results.jsonl --model ./my-model --redis redis://localhost:6379',
+  ])
+    .argument('<file>', 'prompts as JSON Lines, CSV or one a line; - is standard input')
+    .requiredOption('--out <file>', 'the JSON Lines file for the results; prompts that have a line there are skipped')
+    .addOption(new Option('--format <name>', "the file's format, if not what it seems").choices(PROMPT_FORMATS))
+    .addOption(count('--max-new-tokens', 'how many tokens to add to each prompt (default: 8)'))
+    .addOption(count('--batch-size', 'how many prompts advance together (default: 16)'))
+    .addOption(count('--groups', 'how many such groups run at once (default: one for each worker, up to 8)'));
+  addRangeOptions(addModelOptions(command));
+  addSharedOptions(command, ['redis', 'timeout', 'device', 'threads', 'keys', 'client', 'simulate', 'params']);
+  command.action(async (file: string, flags: Flags) => {
+    const { progress } = context;
+    const onOutOfRange = flags.widen ? 'widen' : 'error';
+    const summary = await runBatch(file, { ...flags, ...softmaxOptions(flags, context), onOutOfRange });
+    const { prompts, skipped, errors } = summary;
+    if (errors === prompts) {
+      throw new CiphermaxError('BAD_FILE', `Every prompt failed. The lines of ${flags.out} say why.`);
+    }
+    const earlier = skipped > 0 ? `, ${skipped} of them from an earlier run` : '';
+    progress.print(`${flags.out} has a line for each of ${prompts} prompts${earlier}.`);
+    if (errors > 0)
+      progress.warn(`${errors} of them ${errors > 1 ? 'have' : 'has'} an \`error\` in place of \`text\`.`);
+  });
+}
