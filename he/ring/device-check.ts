@@ -56,7 +56,8 @@ function runOperations({ degree, primes }: Params, native: NativeDevice): Map<st
   const steps = [{ galois: 1 }, { galois: 2 * degree - 3, key }];
   const x = random(stack);
   run('the NTT', { polys: 1, limbs: primes.length }, lift(degree));
-  const weight = run('a sparse NTT', { special: 2, polys: 1, words: 16 }, lift(16));
+  run('a shortened NTT', { polys: 1, words: degree / 8 }, lift(degree / 8));
+  const weight = run('a short polynomial', { special: 2, polys: 1, words: 16 }, lift(16));
   const scalars = BigUint64Array.from({ length: 6 }, (_, i) => primes[i % 3] - BigInt(i + 1));
   const square = run('a sum of products', { ...stack, polys: 3 }, (out) =>
     native.sumProducts(out, [x, x], [x], scalars),

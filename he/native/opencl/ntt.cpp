@@ -3,12 +3,34 @@
 
 namespace ciphermax::opencl {
 
-void OpenClBackend::LaunchPass(Kernel kernel, const NttTask& task, const std::vector<NttLimb>& limbs, Size rows,
-                               Size moved) {
+namespace {
+
+Words Describe(const NttTask& task, const std::vector<NttLimb>& limbs) {
   Words words;
   Append(words, task);
   for (const NttLimb& limb : limbs) Append(words, limb);
-  stream_.Launch(kernel, words, {degree() / tile_, rows, limbs.size()}, moved * rows * limbs.size());
+  return words;
+}
+
+// The coefficients of a polynomial in X^(N / words), if it is one and is short enough for `evaluate_short`.
+std::optional<Words> ShortForm(const std::int64_t* coefficients, Size degree, Size words) {
+  if (words * words > 4 * degree) return std::nullopt;
+  Words kept;
+  for (Size i = 0, gap = degree / words; i < degree; i++) {
+    if ((i & (gap - 1)) == 0) {
+      kept.push_back(coefficients[i]);
+    } else if (coefficients[i] != 0) {
+      return std::nullopt;
+    }
+  }
+  return kept;
+}
+
+}  // namespace
+
+void OpenClBackend::LaunchPass(Kernel kernel, const NttTask& task, const std::vector<NttLimb>& limbs, Size rows,
+                               Size moved) {
+  stream_.Launch(kernel, Describe(task, limbs), {degree() / tile_, rows, limbs.size()}, moved * rows * limbs.size());
 }
 
 // In place, but for the extras.
@@ -49,9 +71,13 @@ void OpenClBackend::InverseNtt(Buffer& out, const Buffer& in) {
 }
 
 void OpenClBackend::Lift(Buffer& out, int item, const std::int64_t* coefficients) {
-  Block staged(pool_, degree());
+  const Size words = out.shape.words;
+  const std::optional<Words> short_form = ShortForm(coefficients, degree(), words);
+  const auto given =
+      std::make_shared<const Words>(short_form ? *short_form : Words(coefficients, coefficients + degree()));
+  Block staged(pool_, given->size());
   pool_.Place({}, {&staged});
-  stream_.Upload(staged.address(), std::make_shared<const Words>(coefficients, coefficients + degree()));
+  stream_.Upload(staged.address(), given);
 
   std::vector<NttLimb> limbs;
   for (const u64 prime : PrimesOf(out.shape, 0, out.shape.width(), ring())) {
@@ -59,9 +85,17 @@ void OpenClBackend::Lift(Buffer& out, int item, const std::int64_t* coefficients
   }
   const View integers{&staged, 0, 0, 1}, result{BlockOf(out), item * AllPolys(out).stride, 0, 1};
   const Size shift = ShiftOf(out.shape);
-  if (shift == 0) return Forward(result, limbs, {&integers});
-  Block full(pool_, limbs.size() * degree());
-  Forward({&full, 0, 0, 1}, limbs, {&integers, nullptr, &result, shift});
+  if (short_form) {
+    pool_.Place({&staged}, {result.block}, Pool::Origin::kGiven);
+    const Words task = Describe({integers.rows(), result.rows(), 1, shift, 0, {}}, limbs);
+    stream_.Launch(Kernel::kEvaluateShort, task, {(words - 1) / group_ + 1, 1, limbs.size()},
+                   (1 + limbs.size()) * words);
+  } else if (shift == 0) {
+    Forward(result, limbs, {&integers});
+  } else {
+    Block full(pool_, limbs.size() * degree());
+    Forward({&full, 0, 0, 1}, limbs, {&integers, nullptr, &result, shift});
+  }
 }
 
 }  // namespace ciphermax::opencl

@@ -4,8 +4,9 @@ namespace ciphermax::opencl {
 namespace {
 
 // In the order of `Kernel`.
-constexpr const char* kKernelNames[] = {"forward_columns", "forward_rows", "inverse_rows", "inverse_columns",
-                                        "convert_basis",   "sum_products", "sum_steps",    "weigh_steps"};
+constexpr const char* kKernelNames[] = {"evaluate_short", "forward_columns", "forward_rows",
+                                        "inverse_rows",   "inverse_columns", "convert_basis",
+                                        "sum_products",   "sum_steps",       "weigh_steps"};
 constexpr u32 kTableArgument = kSlabs, kTasksArgument = kSlabs + 1, kAtArgument = kSlabs + 2;
 
 // Launches go out in batches, whose tasks share one transfer.
@@ -42,11 +43,12 @@ Stream::~Stream() { api_.finish(queue_.get()); }
 
 // Nobody knows which commands ran before a failure, so no buffer can be trusted after it.
 void Stream::Expect(Status status, const char* action) {
-  if (status != kSuccess) throw Failure(failure_.emplace(FailureOf(status, action)));
+  failed_ |= status != kSuccess;
+  Check(status, action);
 }
 
 void Stream::CheckAlive() const {
-  if (failure_) throw Failure(*failure_);
+  if (failed_) throw Failure("DEVICE_FAILED", "The OpenCL device failed earlier. Close it and open it again.");
 }
 
 void Stream::Bind(u32 argument, Handle buffer) {

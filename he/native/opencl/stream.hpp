@@ -4,7 +4,6 @@
 #include <array>
 #include <cstring>
 #include <deque>
-#include <optional>
 
 #include "platform.hpp"
 #include "tasks.hpp"
@@ -14,6 +13,7 @@ namespace ciphermax::opencl {
 using Words = std::vector<u64>;
 
 enum class Kernel {
+  kEvaluateShort,
   kForwardColumns,
   kForwardRows,
   kInverseRows,
@@ -82,7 +82,7 @@ class Stream {
   Words tasks_;
   std::deque<Sending> sending_;
   Size sending_words_ = 0;
-  std::optional<Failure> failure_;
+  bool failed_ = false;
 
   Size launches_ = 0, waits_ = 0, moved_words_ = 0, task_words_ = 0, uploaded_words_ = 0, downloaded_words_ = 0;
 };

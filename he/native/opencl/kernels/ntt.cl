@@ -103,6 +103,22 @@ INLINE u64 lift(u64 bits, struct Modulus m) {
   return reduce(sum, m);
 }
 
+// A polynomial of few terms in X^(2^shift), by Horner's rule at each of its points. Most diagonals of a bootstrap are
+// such, and this spares them the upload and the transform of N words.
+KERNEL(evaluate_short) {
+  const struct Slabs slabs = SLABS;
+  const struct Pass pass = open_pass(moduli, tasks + at, false);
+  const u32 words = N >> pass.task->shift, place = get_global_id(0);
+  if (place >= words) return;
+  global const u64* integers = input_of(&slabs, &pass);
+  u64 value = 0;
+  for (u32 i = words; i-- > 0;) {
+    const u64 product = below(multiply(value, pass.twiddles[(words + place) / 2], pass.q), pass.q);
+    value = below(lift(integers[i], moduli[pass.limb->prime]) + (place & 1 ? pass.q - product : product), pass.q);
+  }
+  output_of(&slabs, &pass)[place] = value;
+}
+
 KERNEL(forward_columns) {
   local u64 tile[TILE];
   const struct Slabs slabs = SLABS;
