@@ -1,5 +1,5 @@
 // Wires a softmax service from its options: the simulator, a worker in this process, or workers behind a queue.
-import { insecureWarning } from './attention/client.js';
+import { warn, warnIfInsecure } from './attention/client.js';
 import { EncryptedService } from './attention/encrypted-service.js';
 import { openLocalWorker } from './attention/local-worker.js';
 import { SimulatedService } from './attention/simulated-service.js';
@@ -33,10 +33,7 @@ export async function openWorker(options: SoftmaxOptions): Promise<Worker> {
   const { redis, device, threads, params, onProgress, signal } = options;
   if (redis === undefined) return openLocalWorker({ device, threads, params });
   if (device !== undefined && device !== 'auto') {
-    onProgress?.({
-      status: 'warning',
-      message: 'Behind a queue each worker chooses its device, so `device` has no effect.',
-    });
+    warn('Behind a queue each worker chooses its device, so `device` has no effect.', onProgress);
   }
   return (await import('./queue/producer.js')).connectQueue(redis, { onProgress, signal });
 }
@@ -44,10 +41,11 @@ export async function openWorker(options: SoftmaxOptions): Promise<Worker> {
 async function openUnmerged(options: SoftmaxOptions): Promise<SoftmaxService> {
   const { simulate, redis, onProgress, signal } = options;
   const params = paramsNamed(options.params);
-  const message = simulate ? 'This is a simulation: nothing is encrypted.' : insecureWarning(params);
-  if (message) onProgress?.({ status: 'warning', message });
-  if (message && !onProgress) process.emitWarning(message, 'CiphermaxWarning');
-  if (simulate) return new SimulatedService(params, options);
+  if (simulate) {
+    warn('This run is simulated. Nothing is encrypted.', onProgress);
+    return new SimulatedService(params, options);
+  }
+  warnIfInsecure(params, onProgress);
 
   const worker = await openWorker(options);
   try {

@@ -7,11 +7,12 @@ import type { KeyFolder } from '../he/keys/key-folder.js';
 import { keyName, type KeyId } from '../he/keys/key-id.js';
 import type { Keyring } from '../he/keys/keyring.js';
 import type { Params } from '../he/params.js';
-import { checkTables, saveJob, type Result } from './job-format.js';
+import { checkTables, loadResult, saveJob, type Result } from './job-format.js';
 import { laneLengths, unpack } from './packing.js';
 import type { Plan } from './plan.js';
 import { rehearse } from './programs.js';
 import { packScores, type Part, type Request } from './request.js';
+import type { SoftmaxOptions } from './softmax.js';
 import type { Assignment } from './worker.js';
 
 const keysByPlan = new WeakMap<Plan, readonly KeyId[]>();
@@ -43,8 +44,20 @@ export function offerKeys(
   };
 }
 
-export function insecureWarning({ name, insecure }: Params): string | undefined {
-  return insecure ? `The parameters "${name}" are a toy for tests, and protect nothing.` : undefined;
+/** A program that does not listen for progress is warned through Node. */
+export function warn(message: string, onProgress?: SoftmaxOptions['onProgress']): void {
+  if (onProgress) onProgress({ status: 'warning', message });
+  else process.emitWarning(message, 'CiphermaxWarning');
+}
+
+export function warnIfInsecure({ name, insecure }: Params, onProgress?: SoftmaxOptions['onProgress']): void {
+  if (insecure) warn(`The parameters "${name}" are a toy for tests, and protect nothing.`, onProgress);
+}
+
+export function resultFor(tag: string, bytes: Uint8Array): Result {
+  const result = loadResult(bytes);
+  if (result.tag !== tag) throw new CiphermaxError('BAD_RESULT', 'The worker answered another job. Try again.');
+  return result;
 }
 
 export async function encryptPart(keyring: Keyring, request: Request, part: Part, tag: string): Promise<Uint8Array> {

@@ -1,9 +1,7 @@
 // The softmax as a caller sees it: plan, make the keys that are lacking, encrypt, hand to a worker, decrypt.
 import { randomUUID } from 'node:crypto';
-import { CiphermaxError } from '../he/errors.js';
 import type { Keyring } from '../he/keys/keyring.js';
-import { decryptRows, encryptPart, keysOf, offerKeys } from './client.js';
-import { loadResult } from './job-format.js';
+import { decryptRows, encryptPart, keysOf, offerKeys, resultFor, warn } from './client.js';
 import { closedError } from './local-worker.js';
 import { accuracyWarning, partsOf, type Part, type Request } from './request.js';
 import { linkSignals } from './signals.js';
@@ -49,7 +47,7 @@ export class EncryptedService implements SoftmaxService {
     signal?.throwIfAborted();
     const parts = partsOf(keyring.owner.params, request);
     const message = accuracyWarning(request, parts);
-    if (message) onProgress?.({ status: 'warning', message });
+    if (message) warn(message, onProgress);
     const onFraction = (fraction: number): void => onProgress?.({ status: 'keys', fraction });
     await keyring.addKeys(keysOf(keyring.owner.params, parts), { onFraction, signal });
 
@@ -91,8 +89,7 @@ export class EncryptedService implements SoftmaxService {
     const bytes = await worker.evaluate({ job, ...keys, onProgress, signal });
 
     const received = performance.now();
-    const result = loadResult(bytes);
-    if (result.tag !== tag) throw new CiphermaxError('BAD_RESULT', 'The worker answered another job. Try again.');
+    const result = resultFor(tag, bytes);
     const rows = await decryptRows(keyring, { ...result, layout: part.layout }, signal);
     const { report } = result;
     const client = { encrypt: (sent - start) / 1000, decrypt: (performance.now() - received) / 1000 };

@@ -2,6 +2,7 @@
 import { setImmediate as breathe } from 'node:timers/promises';
 import type { Params } from '../he/params.js';
 import { Simulator, type SimulatedCiphertext } from '../he/simulator.js';
+import { warn } from './client.js';
 import { closedError } from './local-worker.js';
 import { unpack } from './packing.js';
 import { bootstrapCount } from './plan.js';
@@ -26,7 +27,7 @@ export class SimulatedService implements SoftmaxService {
     const { params, simulator, options } = this;
     const parts = partsOf(params, request);
     const message = accuracyWarning(request, parts);
-    if (message) options.onProgress?.({ status: 'warning', message });
+    if (message) warn(message, options.onProgress);
     const probabilities = new Float64Array(request.scores.length);
     let bootstraps = 0;
     for (const part of parts) {

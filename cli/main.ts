@@ -1,8 +1,14 @@
 #!/usr/bin/env node
 import { registerBatch } from './commands/batch.js';
 import { registerCalibrate } from './commands/calibrate.js';
+import { registerDecrypt } from './commands/decrypt.js';
+import { registerEncrypt } from './commands/encrypt.js';
+import { registerEval } from './commands/eval.js';
 import { registerFidelity } from './commands/fidelity.js';
 import { registerGenerate } from './commands/generate.js';
+import { registerKeygen } from './commands/keygen.js';
+import { registerKeys } from './commands/keys.js';
+import { registerPlan } from './commands/plan.js';
 import { registerSoftmax } from './commands/softmax.js';
 import { registerStatus } from './commands/status.js';
 import { registerWorker } from './commands/worker.js';
@@ -11,9 +17,15 @@ import { runCommandLine } from './run.js';
 await runCommandLine([
   registerGenerate,
   registerSoftmax,
+  registerPlan,
+  registerKeygen,
+  registerEncrypt,
+  registerEval,
+  registerDecrypt,
   registerCalibrate,
   registerFidelity,
+  registerBatch,
   registerWorker,
   registerStatus,
-  registerBatch,
+  registerKeys,
 ]);

@@ -79,11 +79,13 @@ export function createParams(literal: ParameterLiteral): Params {
   });
 }
 
+export const PARAMS_NAMES: readonly string[] = LITERALS.map(({ name }) => name);
+
 const created = new Map<string, Params>();
 
 export function paramsNamed(name = 'n16'): Params {
   const literal = LITERALS.find((candidate) => candidate.name === name);
-  if (!literal) throw badArgument('params', LITERALS.map((candidate) => candidate.name).join(' or '), name);
+  if (!literal) throw badArgument('params', PARAMS_NAMES.join(' or '), name);
   if (!created.has(name)) created.set(name, createParams(literal));
   return created.get(name)!;
 }

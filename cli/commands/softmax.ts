@@ -1,24 +1,13 @@
 import type { Command } from 'commander';
-import type { Range } from '../../attention/softmax.js';
 import { openSoftmaxService } from '../../service.js';
 import { addCommand, type CommandContext } from '../command.js';
-import {
-  addSharedOptions,
-  algorithmOption,
-  bitsOption,
-  rangeOption,
-  type SharedFlags,
-  softmaxOptions,
-} from '../options.js';
+import { addSharedOptions, type SharedFlags, softmaxOptions } from '../options.js';
 import { checkOutput } from '../output-file.js';
 import { loadScores } from '../scores/read.js';
 import { writeRows } from '../scores/write.js';
+import { addCircuitOptions, type CircuitFlags } from '../shape.js';
 
-interface Flags extends SharedFlags {
-  readonly range: Range;
-  readonly causal?: boolean;
-  readonly algorithm: 'auto' | 'a' | 'b';
-  readonly bits?: number;
+interface Flags extends SharedFlags, CircuitFlags {
   readonly out?: string;
 }
 
@@ -26,13 +15,8 @@ export function registerSoftmax(program: Command, context: CommandContext): void
   const command = addCommand(program, 'softmax', 'compute the softmax of each row of a file under encryption', [
     'softmax scores.csv --range=-128,0',
     'softmax scores.npy --range=-32,32 --causal --out probabilities.json',
-  ])
-    .argument('<file>', 'rows of scores as JSON, .npy, CSV, TSV or space-separated text; - is standard input')
-    .addOption(rangeOption())
-    .option('--causal', 'row r sees places 0 to r mod n, where n is the length of the longest row')
-    .addOption(algorithmOption())
-    .addOption(bitsOption())
-    .option('--out <file>', 'write the JSON array of rows there instead of to standard output');
+  ]).argument('<file>', 'rows of scores as JSON, .npy, CSV, TSV or space-separated text; - is standard input');
+  addCircuitOptions(command).option('--out <file>', 'write the JSON array of rows there instead of to standard output');
   addSharedOptions(command).action((file: string, flags: Flags) => runSoftmax(file, flags, context));
 }
 

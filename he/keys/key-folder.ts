@@ -5,11 +5,12 @@ import { randomUUID } from 'node:crypto';
 import fs from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
-import { CiphermaxError } from '../errors.js';
+import { badArgument, CiphermaxError } from '../errors.js';
 import { CHECKSUM_BYTES, declaredLength, digestOf, PREFIX_BYTES } from '../formats/container.js';
 import type { Owner } from '../formats/owner.js';
 import type { Params } from '../params.js';
 import { cacheFolder } from '../paths.js';
+import { ownerOfPublicKey } from './public-keys.js';
 
 /** Above any key of any parameter set. */
 const MAX_KEY_BYTES = 2 ** 28;
@@ -29,6 +30,7 @@ export class KeyFolder {
     readonly params: Params,
     root: string = defaultKeyRoot(),
   ) {
+    if (typeof root !== 'string' || !root) throw badArgument('keys', 'the path of a folder', root);
     this.path = resolve(root, params.name);
     this.secretPath = join(this.path, 'secret.key');
     this.publicPath = join(this.path, 'public.key');
@@ -36,6 +38,15 @@ export class KeyFolder {
 
   evaluationPath({ keyFingerprint }: Owner, name = ''): string {
     return join(this.path, 'evaluation', keyFingerprint, name && `${name}.key`);
+  }
+
+  /** The key set that the public key belongs to. */
+  async owner(): Promise<Owner> {
+    if (!fs.existsSync(this.publicPath)) {
+      const remedy = 'Check --keys and --params, or fill the folder with `ciphermax keygen --public DIR`.';
+      throw new CiphermaxError('MISSING_KEY', `There are no keys in ${this.path}. ${remedy}`);
+    }
+    return { params: this.params, keyFingerprint: (await this.load(this.publicPath, ownerOfPublicKey)).keyFingerprint };
   }
 
   /** What `parse` makes of a key file. Its errors name the file. */
@@ -66,7 +77,7 @@ export class KeyFolder {
     }
   }
 
-  /** Leaves a file that is there already. It runs in one go, so that Ctrl-C cannot leave a temporary file behind. */
+  /** Leaves a whole file that is there already. It runs in one go, so that Ctrl-C cannot leave a temporary file behind. */
   add(path: string, bytes: Uint8Array): void {
     const secret = path === this.secretPath;
     const temporary = join(dirname(path), `.${randomUUID()}.tmp`);
@@ -75,6 +86,8 @@ export class KeyFolder {
       try {
         // Only the secret key is flushed: the others can be made again.
         fs.writeFileSync(temporary, bytes, { flag: 'wx', mode: secret ? 0o600 : 0o644, flush: secret });
+        // A crash can leave a key cut short.
+        if (!secret && fs.existsSync(path) && !this.digest(path)) fs.rmSync(path, { force: true });
         publish(temporary, path);
       } finally {
         fs.rmSync(temporary, { force: true });

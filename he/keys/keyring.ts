@@ -1,15 +1,16 @@
 // A client's keys: those of a folder, with the secret key if it is there.
-import { existsSync, rmSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { setImmediate as breathe } from 'node:timers/promises';
 import { badArgument, CiphermaxError } from '../errors.js';
 import { checkOwner, type Owner } from '../formats/owner.js';
 import { paramsNamed } from '../params.js';
 import { Ring } from '../ring/ring.js';
+import { SealLibrary, secretOfSealKey } from '../seal/library.js';
 import { KeyFolder } from './key-folder.js';
 import { KeyHolder, type Decryptor, type Encryptor } from './key-holder.js';
 import { keyName, type KeyId } from './key-id.js';
 import { PublicEncryptor } from './public-encryptor.js';
-import { evaluationKeyLayout, ownerOfPublicKey, storedKeyBytes } from './public-keys.js';
+import { evaluationKeyLayout, storedKeyBytes } from './public-keys.js';
 import { SecretKey } from './secret-key.js';
 
 export interface KeyringOptions {
@@ -17,10 +18,12 @@ export interface KeyringOptions {
   readonly keys?: string;
   readonly client?: 'native' | 'seal';
   readonly threads?: number;
+  /** A secret key in SEAL's bytes, which the folder must take or already have. */
+  readonly sealSecretKey?: Uint8Array;
 }
 
-/** `create` makes a secret key in a folder that has none, and `encrypt` gets by with the public key. */
-export type KeyringUse = 'create' | 'decrypt' | 'encrypt';
+/** `create` and `any` make a key set in a folder that has none. `encrypt` and `any` get by with the public key. */
+export type KeyringUse = 'create' | 'decrypt' | 'encrypt' | 'any';
 
 export interface KeyWatch {
   readonly onFraction?: (fraction: number) => void;
@@ -39,14 +42,15 @@ export class Keyring {
   static async open(options: KeyringOptions, use: KeyringUse): Promise<Keyring> {
     const { keys, client = 'native', threads } = options;
     if (client !== 'native' && client !== 'seal') throw badArgument('client', 'native or seal', client);
-    if (keys !== undefined && (typeof keys !== 'string' || !keys)) throw badArgument('keys', 'a folder', keys);
     const folder = new KeyFolder(paramsNamed(options.params), keys);
     const ring = Ring.open(folder.params, { device: 'cpu', threads });
     try {
       // The public key is written second, so it is looked for first.
       const [hasPublic, hasSecret] = [existsSync(folder.publicPath), existsSync(folder.secretPath)];
-      if (hasSecret || (!hasPublic && use === 'create')) return await Keyring.withSecret(folder, ring, client);
-      if (hasPublic && use === 'encrypt' && client === 'native') return await Keyring.withPublic(folder, ring);
+      const creates = !hasPublic && (use === 'create' || use === 'any');
+      if (hasSecret || creates) return await Keyring.withSecret(folder, ring, options);
+      const publicServes = (use === 'encrypt' || use === 'any') && client === 'native' && !options.sealSecretKey;
+      if (hasPublic && publicServes) return await Keyring.withPublic(folder, ring);
       const remedy = hasPublic ? 'Name the folder that has it with --keys' : 'Run `ciphermax keygen`, or check --keys';
       throw new CiphermaxError('MISSING_KEY', `There is no secret key in ${folder.path}. ${remedy} and --params.`);
     } catch (error) {
@@ -55,15 +59,20 @@ export class Keyring {
     }
   }
 
-  private static async withSecret(folder: KeyFolder, ring: Ring, client: string): Promise<Keyring> {
+  private static async withSecret(folder: KeyFolder, ring: Ring, options: KeyringOptions): Promise<Keyring> {
     const { params } = folder;
-    const seal = client === 'seal' ? await (await import('../seal/library.js')).SealLibrary.open(ring) : undefined;
-    if (!existsSync(folder.secretPath)) folder.add(folder.secretPath, new SecretKey(params, seal?.newSecret()).save());
+    const seal = options.client === 'seal' ? await SealLibrary.open(ring) : undefined;
+    const given = options.sealSecretKey && secretOfSealKey(ring, options.sealSecretKey);
+    if (!existsSync(folder.secretPath))
+      folder.add(folder.secretPath, new SecretKey(params, given ?? seal?.newSecret()).save());
     const secret = await folder.load(folder.secretPath, (bytes) => {
       const key = SecretKey.load(bytes);
       checkOwner('secret key', key, { params, keyFingerprint: key.keyFingerprint });
       return key;
     });
+    if (given && secret.coefficients('dense').some((value, i) => value !== given[i])) {
+      throw new CiphermaxError('WRONG_KEY', `${folder.path} holds another secret key. Give this one an empty folder.`);
+    }
     const owner = { params, keyFingerprint: secret.keyFingerprint };
     const holder = new KeyHolder(ring, secret);
     if (!existsSync(folder.publicPath)) folder.add(folder.publicPath, holder.makePublicKey());
@@ -71,11 +80,10 @@ export class Keyring {
     return new Keyring(folder, owner, cipher, ring, { holder, decryptor: cipher });
   }
 
-  private static withPublic(folder: KeyFolder, ring: Ring): Promise<Keyring> {
-    return folder.load(folder.publicPath, (bytes) => {
-      const owner = { params: folder.params, keyFingerprint: ownerOfPublicKey(bytes).keyFingerprint };
-      return new Keyring(folder, owner, new PublicEncryptor(ring, owner, bytes), ring);
-    });
+  private static async withPublic(folder: KeyFolder, ring: Ring): Promise<Keyring> {
+    const owner = await folder.owner();
+    const encryptor = await folder.load(folder.publicPath, (bytes) => new PublicEncryptor(ring, owner, bytes));
+    return new Keyring(folder, owner, encryptor, ring);
   }
 
   get hasSecret(): boolean {
@@ -101,9 +109,8 @@ export class Keyring {
       onFraction?.(done / total);
       await breathe();
       signal?.throwIfAborted();
-      // Another call may have made it meanwhile, and a crash may have left it cut short.
-      if (existsSync(pathOf(id)) && !folder.digest(pathOf(id))) rmSync(pathOf(id), { force: true });
-      if (!existsSync(pathOf(id))) folder.add(pathOf(id), holder.makeEvaluationKey(id));
+      // Another call may have made it meanwhile.
+      if (!folder.digest(pathOf(id))) folder.add(pathOf(id), holder.makeEvaluationKey(id));
       done += bytesOf(id);
     }
     onFraction?.(1);

@@ -1,6 +1,7 @@
 // A client whose secret key, encryption and decryption are Microsoft SEAL's.
 import type { Target } from '../evaluator.js';
 import { expand, type PackedCiphertext } from '../formats/ciphertexts.js';
+import { damaged } from '../formats/container.js';
 import type { Decryptor, Encryptor } from '../keys/key-holder.js';
 import type { SecretKey } from '../keys/secret-key.js';
 import type { Ring } from '../ring/ring.js';
@@ -10,15 +11,19 @@ import { loadSeal, sealContext, sealPrimes, type Seal } from './context.js';
 /** A context takes seconds to build and much of WebAssembly's memory. Jobs need one for inputs and one for results. */
 const MAX_CONTEXTS = 3;
 
-/** The secret of a SEAL secret key whose first prime is ours, or undefined if that is not ternary. */
-export function secretOfSealKey(ring: Ring, bytes: Uint8Array): Int8Array | undefined {
-  const limb = bytes.subarray(SECRET_KEY_DATA, SECRET_KEY_DATA + 8 * ring.params.degree);
-  if (limb.length < 8 * ring.params.degree) return undefined;
-  return ring.scope(() => {
+/** The coefficients of an uncompressed SEAL secret key whose first prime is ours. */
+export function secretOfSealKey(ring: Ring, bytes: Uint8Array): Int8Array {
+  const { degree, name } = ring.params;
+  const limb = bytes.subarray(SECRET_KEY_DATA, SECRET_KEY_DATA + 8 * degree);
+  const coefficients = ring.scope(() => {
     const { handle } = ring.allocate({ limbs: 1, special: 0 });
-    const coefficients = ring.native!.write(handle, 0, limb) ? ring.native!.coefficients(handle) : undefined;
-    return coefficients?.every((value) => Math.abs(value) <= 1) ? Int8Array.from(coefficients) : undefined;
+    return limb.length === 8 * degree && ring.native!.write(handle, 0, limb) ? ring.native!.coefficients(handle) : [];
   });
+  // Two thirds of a uniform ternary secret are not zero. The security bound holds for no sparser one.
+  const secret = Int8Array.from(coefficients);
+  if (coefficients.every((value) => Math.abs(value) <= 1) && secret.filter(Boolean).length > 0.6 * degree)
+    return secret;
+  throw damaged('SEAL secret key', `it is not a uniform ternary secret on the primes of "${name}", saved uncompressed`);
 }
 
 /** A secret key in SEAL's bytes, for the context of a level. */
@@ -125,7 +130,6 @@ export class SealLibrary {
     const key = generator.secretKey();
     const secret = secretOfSealKey(ring, key.saveArray(seal.ComprModeType.none));
     for (const object of [key, generator, context]) object.delete();
-    if (!secret) throw new Error("SEAL's secret key is not ternary under our NTT.");
     return secret;
   }
 

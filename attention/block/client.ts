@@ -1,0 +1,82 @@
+// The side of a pipeline that holds the secret key, or just the public one.
+import { badArgument, CiphermaxError } from '../../he/errors.js';
+import { Keyring, type KeyringOptions } from '../../he/keys/keyring.js';
+import { keysOf, warnIfInsecure } from '../client.js';
+import { closedError } from '../local-worker.js';
+import { rehearse } from '../programs.js';
+import type { SoftmaxOptions } from '../softmax.js';
+import { checkBytes, storageFor, unwrap, wrap, type Ciphertext, type Storage } from './ciphertext.js';
+import { partOf, type SoftmaxPlan } from './softmax-plan.js';
+
+export interface ClientOptions
+  extends Omit<KeyringOptions, 'sealSecretKey'>, Pick<SoftmaxOptions, 'onProgress' | 'signal'> {
+  /** A secret key that SEAL made on our primes, uncompressed. A folder without a key takes it, and any other must match. */
+  readonly sealSecretKey?: Uint8Array;
+}
+
+export interface Client extends Storage {
+  /** Adds to the key folder the evaluation keys that it lacks for this plan, and for a weighted sum of its result. */
+  makeKeys(plan: SoftmaxPlan): Promise<void>;
+  /** Missing slots are zero. The scale is 2^48 by default. */
+  encrypt(slots: ArrayLike<number>, target: { readonly level: number; readonly scale?: number }): Ciphertext;
+  /** Never hand the numbers to a party that saw the ciphertext: together they can give the key away. */
+  decrypt(ciphertext: Ciphertext): Float64Array;
+  close(): Promise<void>;
+}
+
+function encryptSlots(
+  keyring: Keyring,
+  slots: ArrayLike<number>,
+  target: Parameters<Client['encrypt']>[1],
+): Ciphertext {
+  const { params } = keyring.owner;
+  const { level, scale = params.scale } = target ?? {};
+  if (!Number.isInteger(level) || level < 0 || level > params.maxLevel) {
+    throw badArgument('level', `a whole number from 0 to ${params.maxLevel}`, level);
+  }
+  if (!(scale >= 2 ** 20 && scale <= 2 ** 60)) throw badArgument('scale', 'a number from 2^20 to 2^60', scale);
+  if (!(slots?.length <= params.slots))
+    throw badArgument('the slots', `at most ${params.slots} numbers`, slots?.length);
+  const values = new Float64Array(params.slots);
+  values.set(slots);
+  // Half of q0, or what a 64-bit coefficient holds.
+  const limit = (level === 0 ? 2 ** 48.99 : 2 ** 61) / scale;
+  const slot = values.findIndex((value) => !(Math.abs(value) <= limit));
+  if (slot >= 0) {
+    const message = `Slot ${slot} holds ${values[slot]}, and this level and scale hold numbers up to ±${limit.toPrecision(3)}.`;
+    throw new CiphermaxError('OUT_OF_RANGE', `${message} Take one public constant off all scores and off their range.`);
+  }
+  return wrap(keyring.owner, keyring.encryptor.encrypt(values, { level, scale }));
+}
+
+/** A folder without keys gets a new key set. One with public keys alone serves to encrypt. */
+export async function openClient(options: ClientOptions = {}): Promise<Client> {
+  const { onProgress, signal, sealSecretKey } = options;
+  if (sealSecretKey !== undefined) checkBytes(sealSecretKey);
+  let opened: Keyring | undefined = await Keyring.open(options, 'any');
+  const { owner } = opened;
+  const { params } = owner;
+  warnIfInsecure(params, onProgress);
+  const storage = storageFor(owner);
+  const keyring = (): Keyring => {
+    if (!opened) throw closedError();
+    return opened;
+  };
+  return {
+    ...storage,
+    async makeKeys(plan) {
+      const part = partOf(plan, params);
+      const ciphertexts = Array(2).fill({ level: plan.levelsLeft, scale: params.scale });
+      const sum = { program: { name: 'weighted-sum' }, layout: part.layout, ciphertexts } as const;
+      const ids = [...keysOf(params, [part]), ...(plan.levelsLeft > 0 ? rehearse(params, sum).keys : [])];
+      await keyring().addKeys(ids, { onFraction: (fraction) => onProgress?.({ status: 'keys', fraction }), signal });
+    },
+    encrypt: (slots, target) => encryptSlots(keyring(), slots, target),
+    decrypt: (ciphertext) => keyring().decryptor.decrypt(unwrap(owner, ciphertext)),
+    async close() {
+      storage.close();
+      opened?.close();
+      opened = undefined;
+    },
+  };
+}

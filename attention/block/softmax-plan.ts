@@ -1,0 +1,123 @@
+// The plan of one job, as programs see it.
+import { badArgument, CiphermaxError } from '../../he/errors.js';
+import { paramsNamed, type Params } from '../../he/params.js';
+import { chooseLanes, ciphertextCount, maskOf, pack, unpack } from '../packing.js';
+import { predict, type Prediction } from '../plan-summary.js';
+import { checkRequest, checkShape, planPart, type Part } from '../request.js';
+import { tableOf, type Rows } from '../rows.js';
+import type { Algorithm, Range } from '../softmax.js';
+
+export interface PlanOptions {
+  readonly rows: number;
+  readonly dim: number;
+  readonly range: Range;
+  /** True where a row sees a place. The worker learns it. */
+  readonly mask?: (row: number, place: number) => boolean;
+  readonly algorithm?: Algorithm;
+  readonly bits?: number;
+  /** Multiplications that the result must still bear. */
+  readonly levelsLeft?: number;
+  readonly params?: string;
+}
+
+/** Place p of row r is slot (p · lanes + r) mod slots of ciphertext ⌊p · lanes / slots⌋. */
+export interface SoftmaxPlan {
+  readonly rows: number;
+  readonly dim: number;
+  readonly lanes: number;
+  readonly slots: number;
+  readonly ciphertexts: number;
+  /** Scores come at this level and scale, or at a higher level and any scale. */
+  readonly input: { readonly level: number; readonly scale: number };
+  readonly levelsLeft: number;
+  /** Every slot that holds no visible score must still lie in the range. This is its middle. */
+  readonly filler: number;
+  /** Level l lives modulo the first l + 1 of these. The last is the special prime that SEAL asks for. */
+  readonly primes: readonly bigint[];
+  readonly predicted: Prediction;
+  /** The slots of each ciphertext. Scores are checked against the range. */
+  packScores(scores: Rows): Float64Array[];
+  /** The same for any other numbers, with zeros where the scores have the filler. */
+  packValues(values: Rows): Float64Array[];
+  /** The rows again. Masked places are zero. */
+  unpack(slots: readonly ArrayLike<number>[]): number[][];
+}
+
+export interface PlanContent {
+  readonly params: Params;
+  readonly part: Part;
+}
+
+/** Bounds a job at 2 GiB, whatever its level. */
+const MAX_CIPHERTEXTS = 96;
+
+const contents = new WeakMap<SoftmaxPlan, PlanContent>();
+
+export function partOf(plan: SoftmaxPlan, params: Params): Part {
+  const content = contents.get(plan);
+  if (!content) throw badArgument('the plan', 'one from planSoftmax', typeof plan);
+  if (content.params !== params) throw badArgument('the plan', `for the keys' "${params.name}"`, content.params.name);
+  return content.part;
+}
+
+function layOut(params: Params, options: PlanOptions): Part {
+  if (typeof options !== 'object' || options === null)
+    throw badArgument('the options', '{ rows, dim, range }', options);
+  const { rows, dim, mask } = options;
+  checkShape(rows, dim, options);
+  if (rows < 1) throw badArgument('rows', 'at least 1', rows);
+  if (mask !== undefined && typeof mask !== 'function') throw badArgument('mask', 'a function', typeof mask);
+  const lanes = chooseLanes(params.slots, rows, dim);
+  if (lanes > params.slots || ciphertextCount(params.slots, { rows, dim, lanes }) > MAX_CIPHERTEXTS) {
+    const limits = `${params.slots} rows and ${MAX_CIPHERTEXTS} ciphertexts`;
+    throw new CiphermaxError('TOO_LARGE', `${rows} rows of ${dim} are more than one plan's ${limits}. Split the rows.`);
+  }
+  const bitmap = mask && maskOf(rows * dim, (index) => mask(Math.floor(index / dim), index % dim));
+  return planPart(params, { rows, dim, lanes, mask: bitmap }, options);
+}
+
+export function planSoftmax(options: PlanOptions): SoftmaxPlan {
+  const params = paramsNamed(options?.params);
+  const part = layOut(params, options);
+  const { slots } = params;
+  const { layout, ciphertexts } = part;
+  const { rows, dim, lanes } = layout;
+  const range: Range = [...options.range];
+  const filler = range[0] / 2 + range[1] / 2;
+
+  /** A place that the mask hides may hold anything, or be left out. */
+  const packRows = (input: Rows, unused: number, check: (values: Float64Array) => void): Float64Array[] => {
+    const table = tableOf(input, { dim });
+    if (table.rows !== rows || table.dim > dim)
+      throw badArgument('the table', `${rows} × ${dim}`, `${table.rows} × ${table.dim}`);
+    const values = new Float64Array(rows * dim).fill(unused);
+    const at = (index: number, row: number): number => {
+      const value = index % dim < table.dim ? table.scores[row * table.dim + (index % dim)] : -Infinity;
+      if (Number.isFinite(value)) return (values[index] = value);
+      throw badArgument(`row ${row + 1}, column ${(index % dim) + 1}`, "a number, or hidden by the plan's mask", value);
+    };
+    const packed = ciphertexts.map((_, index) => pack(slots, layout, index, at, unused));
+    check(values);
+    return packed;
+  };
+
+  const plan: SoftmaxPlan = Object.freeze({
+    ...{ rows, dim, lanes, slots, filler, primes: params.primes },
+    ciphertexts: ciphertexts.length,
+    input: Object.freeze({ ...ciphertexts[0] }),
+    levelsLeft: part.plan.outputLevel,
+    predicted: predict(params, [part]),
+    packScores: (input: Rows) => packRows(input, filler, (scores) => checkRequest({ scores, rows, dim, range })),
+    packValues: (input: Rows) => packRows(input, 0, () => undefined),
+    unpack(list: readonly ArrayLike<number>[]): number[][] {
+      if (!Array.isArray(list) || list.length !== ciphertexts.length || list.some((item) => item?.length !== slots)) {
+        throw badArgument('the slots', `${ciphertexts.length} arrays of ${slots} numbers`, typeof list);
+      }
+      const values = new Float64Array(rows * dim);
+      list.forEach((item, index) => unpack(layout, index, Float64Array.from(item), values));
+      return Array.from({ length: rows }, (_, row) => Array.from(values.subarray(row * dim, (row + 1) * dim)));
+    },
+  });
+  contents.set(plan, { params, part: { ...part, program: { name: 'softmax', plan: part.plan, center: filler } } });
+  return plan;
+}

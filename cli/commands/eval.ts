@@ -1,0 +1,50 @@
+import type { Command } from 'commander';
+import { offerKeys, warnIfInsecure } from '../../attention/client.js';
+import { loadJob } from '../../attention/job-format.js';
+import { rehearseJob } from '../../attention/job-runner.js';
+import type { JobProgress } from '../../attention/worker.js';
+import { checkOwner } from '../../he/formats/owner.js';
+import { KeyFolder } from '../../he/keys/key-folder.js';
+import { paramsNamed } from '../../he/params.js';
+import { openWorker } from '../../service.js';
+import { addCommand, type CommandContext } from '../command.js';
+import { readTable, saveHead, type EncryptedTable } from '../encrypted-table.js';
+import { addSharedOptions, softmaxOptions, type SharedFlags } from '../options.js';
+import { checkOutput, writeOutput } from '../output-file.js';
+
+interface Flags extends SharedFlags {
+  readonly out: string;
+}
+
+export function registerEval(program: Command, context: CommandContext): void {
+  const command = addCommand(program, 'eval', 'compute the softmax of an encrypted file, without the secret key', [
+    'eval scores.enc --keys worker --out probabilities.enc',
+  ])
+    .argument('<file>', 'a file from `encrypt`')
+    .requiredOption('--out <file>', 'the file for `decrypt`');
+  addSharedOptions(command, ['keys', 'params', 'device', 'threads', 'redis', 'timeout']).action(
+    async (file: string, flags: Flags) => {
+      await checkOutput(flags.out);
+      await readTable(file, 'encrypted scores', context.signal, (table) => evaluate(table, flags, context));
+    },
+  );
+}
+
+async function evaluate({ head, parts }: EncryptedTable, flags: Flags, context: CommandContext): Promise<void> {
+  const { owner } = head;
+  const folder = new KeyFolder(paramsNamed(flags.params ?? owner.params.name), flags.keys);
+  checkOwner('file', owner, await folder.owner());
+  warnIfInsecure(owner.params, context.progress.report);
+  const options = softmaxOptions({ ...flags, params: owner.params.name }, context);
+  const { signal } = options;
+  const worker = await openWorker(options);
+  const onProgress = (progress: JobProgress): void => context.progress.report({ ...progress, status: 'softmax' });
+  async function* containers(): AsyncGenerator<Uint8Array> {
+    yield saveHead('encrypted probabilities', head);
+    for await (const [job, bytes] of parts(loadJob)) {
+      yield worker.evaluate({ job: bytes, ...offerKeys(folder, owner, rehearseJob(job).keys), onProgress, signal });
+    }
+  }
+  context.progress.expectCalls(head.parts);
+  await writeOutput(flags.out, containers(), context.signal).finally(() => worker.close());
+}

@@ -1,0 +1,91 @@
+import { existsSync, readdirSync } from 'node:fs';
+import { basename } from 'node:path';
+import { type Command, Option } from 'commander';
+import { keysOf } from '../../attention/client.js';
+import { loadJob } from '../../attention/job-format.js';
+import { rehearseJob } from '../../attention/job-runner.js';
+import { CiphermaxError } from '../../he/errors.js';
+import { checkOwner } from '../../he/formats/owner.js';
+import { KeyFolder } from '../../he/keys/key-folder.js';
+import type { Keyring, KeyringOptions, KeyWatch } from '../../he/keys/keyring.js';
+import { ownerOfPublicKey } from '../../he/keys/public-keys.js';
+import { paramsNamed } from '../../he/params.js';
+import { addCommand, type CommandContext } from '../command.js';
+import { readTable } from '../encrypted-table.js';
+import { withKeyring } from '../keyring.js';
+import { addSharedOptions } from '../options.js';
+import { writeOutput } from '../output-file.js';
+import { addShapeOptions, planShape, type ShapeFlags } from '../shape.js';
+
+interface Flags extends KeyringOptions, Partial<ShapeFlags> {
+  readonly job?: string;
+  readonly public?: string;
+}
+
+export function registerKeygen(program: Command, context: CommandContext): void {
+  const command = addCommand(program, 'keygen', 'make a key set, or add the evaluation keys that a shape lacks', [
+    'keygen --keys client --rows 4096 --dim 128 --range=-128,0 --public worker',
+    'keygen --keys client --job scores.enc --public worker',
+  ]);
+  const job = new Option('--job <file>', 'make the keys for a file from `encrypt`, in place of a shape');
+  addShapeOptions(command, false)
+    .addOption(job.conflicts(['rows', 'dim', 'range']))
+    .option('--public <dir>', 'copy all keys but the secret one to this folder, for `eval` and `encrypt`');
+  addSharedOptions(command, ['keys', 'params', 'client', 'threads']).action(async (flags: Flags) => {
+    const report = await (flags.job === undefined
+      ? keysForShape(flags, context)
+      : keysForJob(flags.job, flags, context));
+    context.progress.clear();
+    await writeOutput(undefined, [report]);
+  });
+}
+
+function keysForShape(flags: Flags, context: CommandContext): Promise<string> {
+  const given = [flags.rows, flags.dim, flags.range].filter((flag) => flag !== undefined).length;
+  if (given % 3 !== 0) throw new CiphermaxError('BAD_ARGUMENT', 'A shape takes all of --rows, --dim and --range.');
+  const params = paramsNamed(flags.params);
+  const ids = given > 0 ? keysOf(params, planShape(params, flags as ShapeFlags)) : [];
+  return withKeyring(flags, 'create', context, async (keyring, watch) =>
+    finish(keyring, await keyring.addKeys(ids, watch), flags, watch),
+  );
+}
+
+function keysForJob(path: string, flags: Flags, context: CommandContext): Promise<string> {
+  return readTable(path, 'encrypted scores', context.signal, ({ head, parts }) =>
+    withKeyring(
+      { ...flags, params: flags.params ?? head.owner.params.name },
+      'decrypt',
+      context,
+      async (keyring, watch) => {
+        checkOwner('file', head.owner, keyring.owner);
+        let added = 0;
+        for await (const [job] of parts(loadJob)) added += await keyring.addKeys(rehearseJob(job).keys, watch);
+        return finish(keyring, added, flags, watch);
+      },
+    ),
+  );
+}
+
+async function finish(keyring: Keyring, added: number, flags: Flags, { signal }: KeyWatch): Promise<string> {
+  const { owner, folder } = keyring;
+  const report = `The key set ${owner.keyFingerprint} is in ${folder.path}, with ${added} new evaluation keys.\n`;
+  if (flags.public === undefined) return report;
+  const target = new KeyFolder(owner.params, flags.public);
+  await copyPublicKeys(keyring, target, signal);
+  return `${report}Its public keys are in ${target.path}.\n`;
+}
+
+async function copyPublicKeys({ owner, folder }: Keyring, target: KeyFolder, signal?: AbortSignal): Promise<void> {
+  if (existsSync(target.secretPath)) {
+    throw new CiphermaxError('BAD_ARGUMENT', `${target.path} holds a secret key. Give --public a folder of its own.`);
+  }
+  if (existsSync(target.publicPath))
+    checkOwner('--public folder', await target.load(target.publicPath, ownerOfPublicKey), owner);
+  const files = existsSync(folder.evaluationPath(owner)) ? readdirSync(folder.evaluationPath(owner)) : [];
+  const names = files.filter((file) => file.endsWith('.key')).map((file) => basename(file, '.key'));
+  const pairs = names.map((name) => [folder, target].map((side) => side.evaluationPath(owner, name)));
+  for (const [from, to] of [[folder.publicPath, target.publicPath], ...pairs]) {
+    signal?.throwIfAborted();
+    if (!target.digest(to)) target.add(to, await folder.load(from, (bytes) => bytes));
+  }
+}
