@@ -1,0 +1,111 @@
+// Runs the HETAL baseline on real ciphertexts, with keys that live in memory for the one run. See docs/peers.md.
+import { ciphertextCount, pack, unpack } from '../../attention/packing.js';
+import { measureAccuracy, plainSoftmax, type Accuracy } from '../../attention/reference.js';
+import type { Range } from '../../attention/softmax.js';
+import { TransformCache } from '../../he/bootstrap/bootstrapper.js';
+import { CkksEvaluator, type CkksCiphertext } from '../../he/ckks-evaluator.js';
+import { badArgument } from '../../he/errors.js';
+import type { BootstrapRequest } from '../../he/evaluator.js';
+import { download, upload } from '../../he/formats/ciphertexts.js';
+import type { KeyLookup } from '../../he/key-switcher.js';
+import { KeyHolder } from '../../he/keys/key-holder.js';
+import { keyName } from '../../he/keys/key-id.js';
+import { evaluationKeyLayout, loadKey } from '../../he/keys/public-keys.js';
+import { SecretKey } from '../../he/keys/secret-key.js';
+import { paramsNamed, type Params } from '../../he/params.js';
+import type { Poly } from '../../he/ring/poly.js';
+import { Ring } from '../../he/ring/ring.js';
+import { hetalCircuit } from './hetal-circuit.js';
+import type { ComparisonName } from './hetal-comparison.js';
+import { planHetal } from './hetal-plan.js';
+
+export interface HetalRequest {
+  readonly params: Params | string;
+  /** Powers of two that fill whole ciphertexts. */
+  readonly rows: number;
+  readonly dim: number;
+  readonly range: Range;
+  readonly scores: Float32Array | Float64Array;
+  readonly threads?: number;
+  /** `composite`, the default, is HETAL's. `smooth` is a cheaper comparison that HETAL does not have. */
+  readonly comparison?: ComparisonName;
+}
+
+export interface HetalResult extends Accuracy {
+  /** Evaluation alone. */
+  readonly seconds: number;
+  readonly bootstraps: number;
+}
+
+/** Stands still for the work that a worker does once for all its jobs: keys, and the bootstrap's matrices. */
+class Clock {
+  private paused = 0;
+
+  seconds(): number {
+    return (performance.now() - this.paused) / 1000;
+  }
+
+  pausedFor<T>(work: () => T): T {
+    const start = performance.now();
+    const result = work();
+    this.paused += performance.now() - start;
+    return result;
+  }
+}
+
+function openEvaluator(ring: Ring, holder: KeyHolder, clock: Clock): CkksEvaluator & { bootstraps: number } {
+  const keys = new Map<string, Poly>();
+  const lookup: KeyLookup = (id) => {
+    const make = (): Poly => loadKey(ring, holder.secret, evaluationKeyLayout(id), holder.makeEvaluationKey(id));
+    if (!keys.has(keyName(id))) keys.set(keyName(id), clock.pausedFor(make));
+    return keys.get(keyName(id))!;
+  };
+  class UntimedTransforms extends TransformCache {
+    override get(...request: Parameters<TransformCache['get']>): ReturnType<TransformCache['get']> {
+      return clock.pausedFor(() => super.get(...request));
+    }
+  }
+  class CountingEvaluator extends CkksEvaluator {
+    bootstraps = 0;
+
+    override bootstrap(c: CkksCiphertext, request: BootstrapRequest): CkksCiphertext {
+      this.bootstraps += c.count;
+      return super.bootstrap(c, request);
+    }
+  }
+  return new CountingEvaluator(ring, lookup, new UntimedTransforms(ring));
+}
+
+/** Blocks the calling thread until it is done. */
+export function runHetal(request: HetalRequest): HetalResult {
+  const { rows, dim, range, scores, threads, comparison = 'composite' } = request;
+  const params = typeof request.params === 'string' ? paramsNamed(request.params) : request.params;
+  const plan = planHetal(params, rows, dim, range, comparison);
+  if (scores.length !== rows * dim) throw badArgument('scores', `${rows * dim} numbers`, scores.length);
+  for (const score of scores) {
+    if (!(score >= range[0] && score <= range[1])) throw badArgument('scores', `in [${range.join(', ')}]`, score);
+  }
+
+  const ring = Ring.open(params, { device: 'cpu', threads });
+  try {
+    const holder = new KeyHolder(ring, new SecretKey(params));
+    const clock = new Clock();
+    const ev = openEvaluator(ring, holder, clock);
+    const encrypt = (_: unknown, item: number): CkksCiphertext => {
+      const values = pack(params.slots, plan.layout, item, (index) => (scores[index] - plan.center) / plan.unit);
+      return upload(ring, [holder.encrypt(values, { level: plan.inputLevel, scale: params.scale })]);
+    };
+    return ring.scope(() => {
+      const inputs = Array.from({ length: ciphertextCount(params.slots, plan.layout) }, encrypt);
+      const start = clock.seconds();
+      const outputs = hetalCircuit(ev, plan, inputs);
+      const seconds = clock.seconds() - start;
+
+      const probabilities = new Float64Array(scores.length);
+      outputs.forEach((c, item) => unpack(plan.layout, item, holder.decrypt(download(ring, c)[0]), probabilities));
+      return { seconds, bootstraps: ev.bootstraps, ...measureAccuracy(probabilities, plainSoftmax(scores, dim), dim) };
+    });
+  } finally {
+    ring.close();
+  }
+}
