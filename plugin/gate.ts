@@ -1,9 +1,9 @@
+import { MAX_WIDTH } from '../attention/plan.js';
 import type { SoftmaxService } from '../attention/softmax.js';
 import { CiphermaxError } from '../he/errors.js';
 import { MASKED_BELOW } from '../models/rows.js';
 import type { ScoreRows } from '../models/rows.js';
 import type { Encryption, Settings } from './options.js';
-import { MAX_WIDTH } from './profile.js';
 import type { LayerRange } from './profile.js';
 import { headOf, widened } from './ranges.js';
 

@@ -1,6 +1,7 @@
+import { MAX_WIDTH } from '../attention/plan.js';
 import type { Progress, Range } from '../attention/softmax.js';
 import { badArgument, CiphermaxError } from '../he/errors.js';
-import { loadProfile, MAX_WIDTH } from './profile.js';
+import { loadProfile } from './profile.js';
 import type { LayerRange, Profile } from './profile.js';
 
 export interface PluginOptions {

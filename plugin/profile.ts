@@ -1,9 +1,7 @@
 import { readFileSync, statSync } from 'node:fs';
 import { z } from 'zod';
+import { MAX_WIDTH } from '../attention/plan.js';
 import { CiphermaxError } from '../he/errors.js';
-
-/** The widest range that the encrypted softmax takes. */
-export const MAX_WIDTH = 4096;
 
 /** Head h of a layer has its scores in [shifts[h] - width, shifts[h]]. The worker learns the width only. */
 export interface LayerRange {

@@ -1,14 +1,21 @@
-import { existsSync } from 'node:fs';
-import { join, resolve } from 'node:path';
+import { existsSync, mkdirSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import writeFileAtomic from 'write-file-atomic';
 import { plainSoftmax } from '../../attention/reference.js';
 import type { SoftmaxService } from '../../attention/softmax.js';
-import type { ModelFlags } from '../../cli/host.js';
+import { chooseModel, type ChosenModel, type ModelFlags } from '../../cli/host.js';
 import { PACKAGE_ROOT } from '../../he/paths.js';
+import { calibrateOn, type EncryptedModel, encryptModel, type SplitModel } from '../../plugin/load.js';
+import { builtInProbes } from '../../plugin/probes.js';
+import { formatProfile, loadProfile } from '../../plugin/profile.js';
+import type { OpenService } from '../../plugin/shared-service.js';
 
 export interface Case extends Required<ModelFlags> {
   readonly name: string;
   /** True when the model is a folder that is not there. */
   readonly missing: boolean;
+  /** Keeps the built-in calibration between runs, since it is most of a large model's loading time. */
+  readonly profile: string;
 }
 
 type Entry = readonly [name: string, hosts: readonly Case['host'][], dtype?: string];
@@ -37,9 +44,31 @@ export function listCases(exported: string, filter: string): Case[] {
     const parent = name.startsWith('stories') ? join(PACKAGE_ROOT, '..', 'shared', 'models') : exported;
     const model = name === HUB_MODEL ? name : resolve(parent, name);
     const missing = name !== HUB_MODEL && !existsSync(model);
-    return hosts.map((host) => ({ name: `${name}:${host}:${dtype}`, model, host, dtype, missing }));
+    const profile = resolve(exported, 'profiles', `${name}-${dtype}.json`);
+    return hosts.map((host) => ({ name: `${name}:${host}:${dtype}`, model, host, dtype, missing, profile }));
   });
   return cases.filter(({ name }) => new RegExp(filter).test(name));
+}
+
+/** Loads a case through the plugin, with its default ranges. */
+export async function loadCase(
+  entry: Case,
+  openService: OpenService,
+  widen = false,
+): Promise<ChosenModel & { split: SplitModel; encrypted: EncryptedModel }> {
+  const chosen = await chooseModel(entry);
+  const split = await chosen.loadSplit();
+  if (!existsSync(entry.profile)) {
+    const profile = await calibrateOn(split, builtInProbes(split.model, chosen.tokenizer), { widen });
+    mkdirSync(dirname(entry.profile), { recursive: true });
+    await writeFileAtomic(entry.profile, formatProfile(profile));
+  }
+  const settings = { widen, profile: loadProfile(entry.profile) };
+  return {
+    ...chosen,
+    split,
+    encrypted: await encryptModel(split, async () => chosen.tokenizer, openService, settings),
+  };
 }
 
 /** Computes in the clear, to tell the splitter's error and cost from the encryption's. For these scripts only. */

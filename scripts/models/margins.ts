@@ -1,14 +1,12 @@
 // Shows how much of the default ranges is used by prompts unlike the calibration text. Over 100% is an error.
 import { Command } from 'commander';
-import { chooseModel } from '../../cli/host.js';
 import { integerParser } from '../../cli/options.js';
 import { readFloats } from '../../models/rows.js';
 import type { ScoreRows } from '../../models/rows.js';
 import { contextLength, forwardIds, tokenize } from '../../plugin/host.js';
-import { encryptModel } from '../../plugin/load.js';
 import type { LayerRange } from '../../plugin/profile.js';
 import { headOf, ScoreSurvey } from '../../plugin/ranges.js';
-import { exactService, listCases } from './cases.js';
+import { exactService, listCases, loadCase } from './cases.js';
 import { UNLIKE_PROMPTS } from './unlike-prompts.js';
 
 const program = new Command('margins')
@@ -31,14 +29,8 @@ function used(rows: ScoreRows, { width, shifts }: LayerRange): number {
 }
 
 for (const entry of listCases(program.args[0], flags.only).filter(({ missing }) => !missing)) {
-  const { host, tokenizer, loadSplit } = await chooseModel(entry);
-  const split = await loadSplit();
-  const { gate, sites, vocabulary } = await encryptModel(
-    split,
-    async () => tokenizer,
-    async () => exactService,
-    { widen: true },
-  );
+  const { host, tokenizer, split, encrypted } = await loadCase(entry, async () => exactService, true);
+  const { gate, sites, vocabulary } = encrypted;
   const calibrated = new Map(sites.map((site) => [site, site.range]));
   const length = Math.min(contextLength(split.model, tokenizer), flags.maxTokens);
   const figures: string[] = [];

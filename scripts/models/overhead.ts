@@ -1,10 +1,8 @@
 // Times what splitting adds to a forward pass: the plugin with a plain softmax, against the stock host.
 import { Command } from 'commander';
 import type { SoftmaxService } from '../../attention/softmax.js';
-import { chooseModel } from '../../cli/host.js';
 import { forwardIds, generateIds, type HostModel } from '../../plugin/host.js';
-import { encryptModel } from '../../plugin/load.js';
-import { exactService, listCases } from './cases.js';
+import { exactService, listCases, loadCase } from './cases.js';
 
 const ROUNDS = 9;
 
@@ -28,15 +26,8 @@ const timedService: SoftmaxService = {
 const median = (values: number[]): number => values.toSorted((a, b) => a - b)[values.length >> 1];
 
 for (const entry of listCases(program.args[0], program.opts().only).filter(({ missing }) => !missing)) {
-  const { host, tokenizer, loadPlain, loadSplit } = await chooseModel(entry);
-  const [plain, split] = [await loadPlain(), await loadSplit()];
-  const settings = { widen: false, fixedRange: { width: 4096, shifts: [2048] } };
-  await encryptModel(
-    split,
-    async () => tokenizer,
-    async () => timedService,
-    settings,
-  );
+  const { host, loadPlain, split } = await loadCase(entry, async () => timedService);
+  const plain = await loadPlain();
 
   const ids = Array.from({ length: 128 }, (_, i) => 100 + 3 * i);
   const steps = { max_new_tokens: 16, do_sample: false, eos_token_id: null };

@@ -1,0 +1,59 @@
+import type { Command } from 'commander';
+import { CiphermaxError } from '../../he/errors.js';
+import { measureFidelity } from '../../plugin/fidelity/measure.js';
+import { formatPage } from '../../plugin/fidelity/page.js';
+import { formatTable } from '../../plugin/fidelity/table.js';
+import { contextLength, tokenize } from '../../plugin/host.js';
+import { encryptModel } from '../../plugin/load.js';
+import { openSoftmaxService } from '../../service.js';
+import { addCommand, type CommandContext } from '../command.js';
+import { addModelOptions, addRangeOptions, chooseModel, pluginSettings, readSample } from '../host.js';
+import type { ModelFlags, RangeFlags } from '../host.js';
+import { addSharedOptions, integerParser, type SharedFlags, softmaxOptions } from '../options.js';
+import { checkOutput, writeOutput } from '../output-file.js';
+
+interface Flags extends SharedFlags, ModelFlags, RangeFlags {
+  readonly maxTokens: number;
+  readonly json?: boolean;
+  readonly html?: string;
+}
+
+export function registerFidelity(program: Command, context: CommandContext): void {
+  const command = addCommand(
+    program,
+    'fidelity',
+    'measure how far the encrypted model is from the plain one on a text',
+    ['fidelity story.txt --simulate', 'fidelity story.txt --model ./my-model --html report.html'],
+  ).argument('<text-file>', 'the text to run; - is standard input');
+  addRangeOptions(addModelOptions(command))
+    .option('--max-tokens <n>', 'how much of the text to use', integerParser('--max-tokens', 2, 2048), 64)
+    .option('--json', 'print JSON instead of the table')
+    .option('--html <file>', 'also write a page with plots');
+  addSharedOptions(command).action((file: string, flags: Flags) => runFidelity(file, flags, context));
+}
+
+async function runFidelity(file: string, flags: Flags, context: CommandContext): Promise<void> {
+  const { progress, signal } = context;
+  const settings = pluginSettings(flags, context);
+  await checkOutput(flags.html);
+  const text = await readSample(file, signal);
+  const { name, tokenizer, loadPlain, loadSplit } = await chooseModel(flags);
+  const allIds = tokenize(tokenizer, text);
+  if (allIds.length < 2) throw new CiphermaxError('BAD_FILE', 'The text is under two tokens long. Give a longer one.');
+
+  const split = await loadSplit();
+  const ids = allIds.slice(0, Math.min(flags.maxTokens, contextLength(split.model, tokenizer)));
+  if (ids.length < allIds.length) progress.print(`Using the first ${ids.length} of ${allIds.length} tokens.`);
+  const openService = (): ReturnType<typeof openSoftmaxService> => openSoftmaxService(softmaxOptions(flags, context));
+  const encrypted = await encryptModel(split, async () => tokenizer, openService, settings);
+  try {
+    const plain = await loadPlain();
+    progress.expectCalls(encrypted.sites.length + (encrypted.vocabulary ? 1 : 0));
+    const report = await measureFidelity(name, plain, split, encrypted, ids).finally(() => plain.dispose());
+    progress.clear();
+    if (flags.html !== undefined) await writeOutput(flags.html, [formatPage(report)], signal);
+    await writeOutput(undefined, [flags.json ? `${JSON.stringify(report, null, 2)}\n` : formatTable(report)], signal);
+  } finally {
+    await split.model.dispose();
+  }
+}

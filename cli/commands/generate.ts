@@ -1,0 +1,108 @@
+import { type Command, Option } from 'commander';
+import { measureAccuracy, plainSoftmax } from '../../attention/reference.js';
+import type { SoftmaxService } from '../../attention/softmax.js';
+import { badArgument } from '../../he/errors.js';
+import { contextLength, generateIds, tokenize } from '../../plugin/host.js';
+import { encryptModel } from '../../plugin/load.js';
+import type { Encryption } from '../../plugin/options.js';
+import { openSoftmaxService } from '../../service.js';
+import { addCommand, type CommandContext } from '../command.js';
+import { checkLength, countCalls } from '../generation.js';
+import { addModelOptions, addRangeOptions, chooseModel, pluginSettings } from '../host.js';
+import type { ModelFlags, RangeFlags } from '../host.js';
+import { addSharedOptions, integerParser, type SharedFlags, softmaxOptions } from '../options.js';
+import { writeOutput } from '../output-file.js';
+
+interface Flags extends SharedFlags, ModelFlags, RangeFlags {
+  readonly maxNewTokens: number;
+  readonly temperature?: number;
+  readonly topK?: number;
+  readonly topP?: number;
+  readonly compare?: boolean;
+  readonly json?: boolean;
+}
+
+interface Result extends Encryption {
+  readonly text: string;
+  readonly compare?: { readonly plainText: string; readonly sameTokens: boolean; readonly worstBits: number };
+}
+
+export function registerGenerate(program: Command, context: CommandContext): void {
+  const command = addCommand(program, 'generate', 'continue a prompt with every softmax encrypted', [
+    'generate "Once upon a time" --max-new-tokens 4 --compare',
+    'generate "Once upon a time" --model ./my-model --temperature 0.8 --json',
+  ]).argument('<prompt>', 'the text to continue');
+  const compare = new Option('--compare', "also show the plain model's text and the worst softmax error");
+  addRangeOptions(addModelOptions(command))
+    .option('--max-new-tokens <n>', 'how many tokens to add', integerParser('--max-new-tokens', 1), 8)
+    .option('--temperature <t>', 'sample at this temperature instead of greedily', positiveParser('--temperature', 100))
+    .option('--top-k <n>', 'sample from the n likeliest tokens; 0 for all', integerParser('--top-k', 0))
+    .option('--top-p <p>', 'sample from the likeliest tokens that add up to p', positiveParser('--top-p', 1))
+    .addOption(compare.conflicts(['temperature', 'topK', 'topP']))
+    .option('--json', 'print `text` and `stats` as JSON');
+  addSharedOptions(command).action(async (prompt: string, flags: Flags) => {
+    const result = await runGenerate(prompt, flags, context);
+    context.progress.clear();
+    await writeOutput(undefined, [`${flags.json ? JSON.stringify(result) : describe(result)}\n`], context.signal);
+  });
+}
+
+async function runGenerate(prompt: string, flags: Flags, context: CommandContext): Promise<Result> {
+  const settings = pluginSettings(flags, context);
+  const { name, host, tokenizer, generates, loadPlain, loadSplit } = await chooseModel(flags);
+  if (!generates) throw badArgument('--model', 'a model that generates text', name);
+  const ids = tokenize(tokenizer, prompt);
+  const split = await loadSplit();
+  checkLength(ids.length, flags.maxNewTokens, contextLength(split.model, tokenizer), split);
+
+  const openService = (): Promise<SoftmaxService> => openSoftmaxService(softmaxOptions(flags, context));
+  const { gate } = await encryptModel(split, async () => tokenizer, openService, settings);
+  try {
+    // A double has 53 bits, which also keeps Infinity out of the JSON.
+    let worstBits = 53;
+    if (flags.compare) {
+      gate.observer = (_site, { scores, dim }, probabilities) => {
+        worstBits = Math.min(worstBits, measureAccuracy(probabilities, plainSoftmax(scores, dim), dim).worstBits);
+      };
+    }
+    if (gate.encryption.simulated) context.progress.warn('This run is simulated. Nothing is encrypted.');
+    context.progress.expectCalls(countCalls(split, flags.maxNewTokens));
+    const config = generationConfig(flags);
+    const tokens = await generateIds(host, split.model, ids, config);
+    const decode = (sequence: number[]): string => tokenizer.decode(sequence, { skip_special_tokens: true });
+    const result = { text: decode(tokens), ...gate.encryption };
+    if (!flags.compare) return result;
+
+    const plain = await loadPlain();
+    const plainTokens = await generateIds(host, plain, ids, config).finally(() => plain.dispose());
+    const sameTokens = String(tokens) === String(plainTokens);
+    return { ...result, compare: { plainText: decode(plainTokens), sameTokens, worstBits } };
+  } finally {
+    await split.model.dispose();
+  }
+}
+
+function generationConfig({ maxNewTokens, temperature, topK, topP }: Flags): object {
+  const samples = [temperature, topK, topP].some((value) => value !== undefined);
+  const sampling = samples && { temperature: temperature ?? 1, top_k: topK ?? 0, top_p: topP ?? 1 };
+  return { max_new_tokens: maxNewTokens, do_sample: samples, num_beams: 1, ...sampling };
+}
+
+function describe({ text, compare, stats, simulated }: Result): string {
+  if (!compare) return text;
+  const calls = `${stats.attentionCalls} attention and ${stats.tokenCalls} token softmaxes`;
+  return [
+    `${simulated ? 'simulated' : 'encrypted'}: ${text}`,
+    `plain:     ${compare.plainText}`,
+    `The tokens ${compare.sameTokens ? 'are the same' : 'differ'}.`,
+    `Worst softmax error: 2^-${compare.worstBits.toFixed(1)} (${compare.worstBits.toFixed(1)} bits) over ${calls}.`,
+  ].join('\n');
+}
+
+function positiveParser(flag: string, max: number): (text: string) => number {
+  return (text) => {
+    if (!(Number(text) > 0 && Number(text) <= max))
+      throw badArgument(flag, `a number above 0 and at most ${max}`, text);
+    return Number(text);
+  };
+}
