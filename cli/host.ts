@@ -45,7 +45,7 @@ export interface ChosenModel {
   loadSplit(): Promise<SplitModel>;
 }
 
-const HOST_PACKAGES = { huggingface: '@huggingface/transformers', xenova: '@xenova/transformers' } as const;
+export const HOST_PACKAGES = { huggingface: '@huggingface/transformers', xenova: '@xenova/transformers' } as const;
 const HUB_ID = /^\w[\w.-]*(\/\w[\w.-]*)?$/;
 const MAX_TEXT_BYTES = 1 << 20;
 

@@ -1,0 +1,102 @@
+import { existsSync, readFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { join } from 'node:path';
+import { setImmediate as breathe } from 'node:timers/promises';
+import type { Command } from 'commander';
+import { CiphermaxError } from '../../he/errors.js';
+import { KeyFolder } from '../../he/keys/key-folder.js';
+import { paramsNamed, type Params } from '../../he/params.js';
+import { loadAddon, type OpenClDevice } from '../../he/ring/addon.js';
+import { openDevice } from '../../he/ring/devices.js';
+import { bestGpu, findOpenClDevices } from '../../he/ring/opencl-devices.js';
+import { fitToDevice } from '../../he/ring/opencl-fit.js';
+import { addCommand, type CommandContext } from '../command.js';
+import { HOST_PACKAGES } from '../host.js';
+import { addSharedOptions, type SharedFlags } from '../options.js';
+
+type Flags = Pick<SharedFlags, 'redis' | 'keys' | 'params'>;
+
+/** Yields its lines as it learns them, since a driver can take many seconds to compile. */
+type Examination = () => Iterable<string> | AsyncIterable<string>;
+
+const LABEL_WIDTH = 11;
+
+const gibibytes = (bytes: number): string => `${(bytes / 2 ** 30).toFixed(1)} GiB`;
+
+export function registerDoctor(program: Command, context: CommandContext): void {
+  const command = addCommand(program, 'doctor', 'show the back ends, devices and services here, and check them', [
+    'doctor',
+    'doctor --redis redis://localhost:6379',
+  ]);
+  addSharedOptions(command, ['redis', 'keys', 'params']).action((flags: Flags) => runDoctor(flags, context));
+}
+
+/** What is merely absent is no failure. What is there, or was asked for, and does not work is one. */
+async function runDoctor({ redis, keys, params: name }: Flags, { signal }: CommandContext): Promise<void> {
+  const params = paramsNamed(name);
+  const failures: CiphermaxError[] = [];
+  const examine = async (label: string, examination: Examination): Promise<boolean> => {
+    const print = (line: string): void => {
+      console.log(label.padEnd(LABEL_WIDTH) + line);
+      label = '';
+    };
+    // Lets Ctrl-C through between the synchronous checks.
+    await breathe();
+    signal.throwIfAborted();
+    try {
+      for await (const line of examination()) print(line);
+      return true;
+    } catch (error) {
+      if (!(error instanceof CiphermaxError)) throw error;
+      print(`FAILED: ${error.message}`);
+      failures.push(error);
+      return false;
+    }
+  };
+
+  if (await examine('Addon', () => [`kernels for ${loadAddon().kernelPaths().join(', ')}`])) {
+    await examine('CPU', () => [tryDevice(params, 'cpu')]);
+    const { devices, problem } = findOpenClDevices();
+    if (problem) await examine('OpenCL', () => [`none. ${problem}`]);
+    for (const device of devices) await examine(`opencl:${device.index}`, () => examineOpenCl(params, device));
+    const gpu = bestGpu(devices);
+    await examine('Default', () => [`--device auto takes ${gpu ? `opencl:${gpu.index}` : 'the CPU'}`]);
+  }
+  await examine('Hosts', () => Object.values(HOST_PACKAGES).map((host) => `${host} ${versionOf(host)}`));
+  const { path, secretPath } = new KeyFolder(params, keys);
+  await examine('Keys', () => [`${path} (${existsSync(secretPath) ? 'has a' : 'no'} secret key)`]);
+  if (redis !== undefined) await examine('Redis', () => examineRedis(redis));
+
+  if (failures.length === 0) return;
+  const count = failures.length === 1 ? 'One check' : `${failures.length} checks`;
+  throw new CiphermaxError(failures[0].code, `${count} failed. Each line marked FAILED says what to do.`);
+}
+
+function tryDevice(params: Params, device: string): string {
+  const { native, description } = openDevice(params, { device });
+  native.close();
+  return description;
+}
+
+function* examineOpenCl(params: Params, device: OpenClDevice): Iterable<string> {
+  yield `${device.name.trim()} (${device.gpu ? 'a GPU' : 'not a GPU'}), on ${device.platform}`;
+  yield `driver ${device.driver}`;
+  const { budget, group, stackSize } = fitToDevice(params, device);
+  const memory = `up to ${gibibytes(budget)} of ${gibibytes(device.memoryBytes)}`;
+  yield `takes ${memory}, work-groups of ${group} and stacks of ${stackSize}`;
+  tryDevice(params, `opencl:${device.index}`);
+  yield `equals the CPU on known values at ${params.name}`;
+}
+
+/** Reads the manifest alone: importing a host would load its ONNX runtime. */
+function versionOf(host: string): string {
+  const folders = createRequire(import.meta.url).resolve.paths(host) ?? [];
+  const manifest = folders.map((folder) => join(folder, host, 'package.json')).find((file) => existsSync(file));
+  return manifest ? JSON.parse(readFileSync(manifest, 'utf8')).version : 'is not installed';
+}
+
+async function* examineRedis(url: string): AsyncIterable<string> {
+  const { probeRedis } = await import('../../queue/connection.js');
+  const { version, address } = await probeRedis(url);
+  yield `version ${version} answers at ${address}`;
+}
