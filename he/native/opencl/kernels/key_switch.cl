@@ -22,11 +22,12 @@ INLINE struct Switch open_switch(global const struct Modulus* moduli, global con
   return s;
 }
 
+// With plain masks, the compiler makes an instruction of this that Oclgrind cannot simulate.
 INLINE u32 reverse_bits(u32 x) {
-  x = (x & 0x00ff) << 8 | (x >> 8 & 0x00ff);
-  x = (x & 0x0f0f) << 4 | (x >> 4 & 0x0f0f);
-  x = (x & 0x3333) << 2 | (x >> 2 & 0x3333);
-  x = (x & 0x5555) << 1 | (x >> 1 & 0x5555);
+  x = bitselect(x >> 8, x << 8, 0xff00u);
+  x = bitselect(x >> 4, x << 4, 0xf0f0u);
+  x = bitselect(x >> 2, x << 2, 0xccccu);
+  x = bitselect(x >> 1, x << 1, 0xaaaau);
   return x >> (16 - LOG_N);
 }
 

@@ -1,0 +1,65 @@
+// Stands in front of the OpenCL loader, and goes wrong in the way that the environment variable OPENCL_FAULT names.
+#include <dlfcn.h>
+
+#include <cstdint>
+#include <cstdlib>
+#include <cstring>
+
+namespace {
+
+using Word = std::uintptr_t;
+
+bool Fault(const char* name) {
+  const char* fault = std::getenv("OPENCL_FAULT");
+  return fault != nullptr && std::strcmp(fault, name) == 0;
+}
+
+template <class Result, class... Arguments>
+Result Real(const char* name, Arguments... arguments) {
+  return reinterpret_cast<Result (*)(Arguments...)>(dlsym(RTLD_NEXT, name))(arguments...);
+}
+
+void* Refuse(int* status, int error) {
+  *status = error;
+  return nullptr;
+}
+
+}  // namespace
+
+extern "C" {
+
+int clGetPlatformIDs(unsigned room, void* platforms, unsigned* count) {
+  return Fault("no-platform") ? -1001 : Real<int>(__func__, room, platforms, count);
+}
+
+int clGetDeviceInfo(void* device, unsigned name, Word size, void* answer, Word* answered) {
+  const int status = Real<int>(__func__, device, name, size, answer, answered);
+  if (Fault("poses-as-gpu") && name == 0x1000 && answer != nullptr) *static_cast<std::uint64_t*>(answer) = 4;
+  if (Fault("small-allocations") && name == 0x1010 && answer != nullptr) *static_cast<std::uint64_t*>(answer) = 8 << 20;
+  if (Fault("new-driver") && name == 0x102D && answer != nullptr) *static_cast<char*>(answer) = '#';
+  return status;
+}
+
+void* clCreateBuffer(void* context, std::uint64_t flags, Word size, void* data, int* status) {
+  if (Fault("small-allocations") && size > 8 << 20) return Refuse(status, -61);
+  if (Fault("allocation") && size > 8 << 20) return Refuse(status, -4);
+  return Real<void*>(__func__, context, flags, size, data, status);
+}
+
+void* clCreateProgramWithSource(void* context, unsigned count, const char** texts, void* lengths, int* status) {
+  const char* broken = "no such program";
+  return Real<void*>(__func__, context, count, Fault("compiler") ? &broken : texts, lengths, status);
+}
+
+int clEnqueueNDRangeKernel(void* queue, void* kernel, unsigned dimensions, void* offset, Word* global, void* local,
+                           unsigned count, void* events, void* event) {
+  static int launches = 0;
+  if (Fault("lost") || (Fault("lost-in-a-job") && ++launches > 100)) return -5;
+  if (Fault("late-allocation")) return -4;
+  char name[64] = {};
+  Real<int>("clGetKernelInfo", kernel, 0x1190U, sizeof name, name, static_cast<Word*>(nullptr));
+  // A kernel's name as the fault makes the device skip that kernel.
+  if (Fault(name)) return 0;
+  return Real<int>(__func__, queue, kernel, dimensions, offset, global, local, count, events, event);
+}
+}
