@@ -112,6 +112,21 @@ describe('device memory', () => {
     expect(runCase(open({ memory: 21 * MIB }), split)).toEqual(runCase(open({ device: 'cpu' }), split));
   });
 
+  test('gives the room of keys that are no longer used to those that are', () => {
+    const ring = open({ memory: 21 * MIB });
+    const uploaded = () => ring.native!.finish().bytesToDevice;
+    runCase(ring, (_, make) => {
+      const used = Array.from({ length: 300 }, () => make({ limbs: 3, polys: 1 })).slice(0, 100);
+      const cycle = () =>
+        used.map((key) => ring.free(ring.lasting(() => ring.sum({ limbs: 1, special: 0 }, { terms: [[key, 2n]] }))));
+      for (let i = 0; i < 30; i++) cycle();
+      const before = uploaded();
+      cycle();
+      expect(uploaded()).toBe(before);
+      return [];
+    });
+  });
+
   test('refuses what cannot fit the budget, and works on afterwards', () => {
     vi.stubEnv('CIPHERMAX_DEVICE_MEMORY', '21MiB');
     const ring = open();

@@ -8,6 +8,8 @@ namespace {
 
 // Blocks start on 256-byte lines, so that accesses coalesce.
 constexpr Size kLineWords = 32;
+// In calls of `Place`: about two operations, and about three bootstraps.
+constexpr double kOperationAge = 16, kStaleAge = 2048;
 constexpr double kNever = std::numeric_limits<double>::infinity();
 
 u64 StartOf(Size slab) { return u64{slab} << kSlabShift; }
@@ -106,10 +108,12 @@ std::optional<u64> Pool::Grow() {
 }
 
 // Bootstraps go through their keys in a cycle, where evicting the longest unused one would miss every time. Preferring
-// blocks that already have a copy streams the same few keys and leaves the others in place.
+// blocks that already have a copy streams the same few keys and leaves the others in place. Age only tells over
+// several bootstraps, so that the keys of a client who has left do give way.
 double Pool::EvictionCost(const Block& block) const {
   if (block.last_use_ == clock_) return kNever;
-  const double recency = 1 + 16.0 / static_cast<double>(clock_ - block.last_use_);
+  const auto age = static_cast<double>(clock_ - block.last_use_);
+  const double recency = kOperationAge / age + kStaleAge / (kStaleAge + age);
   return static_cast<double>(block.room_) * recency * (block.computed_ ? 1024 : block.copy_ ? 1 : 2);
 }
 
