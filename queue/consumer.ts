@@ -3,15 +3,16 @@
 import { randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type Job, type JobJson, Worker as BullWorker } from 'bullmq';
+import { type Job, Worker as BullWorker } from 'bullmq';
 import type { Logger } from 'pino';
 import { orAbort } from '../attention/signals.js';
 import type { Worker } from '../attention/worker.js';
 import { Attempt, type Ending, type Workplace } from './attempt.js';
 import type { Connection } from './connection.js';
 import { Health } from './health.js';
+import { LenientJob } from './job-queue.js';
 import type { Metrics } from './metrics.js';
-import { KEPT_FAILURES, parseJson, PREFIX, QUEUE_NAME } from './protocol.js';
+import { KEPT_FAILURES, PREFIX, QUEUE_NAME } from './protocol.js';
 import { ROLL_CALL_MS, signIn, signOut, type WorkerEntry } from './roster.js';
 import { atMost, onAbort, repeat } from './waiting.js';
 
@@ -136,8 +137,7 @@ class JobSource extends BullWorker {
     });
   }
 
-  /** BullMQ throws on data that is not JSON, after taking the job, which would then come round for ever. */
-  protected override createJob(stored: JobJson, id: string): Job {
-    return super.createJob(parseJson(stored.data) === undefined ? { ...stored, data: 'null' } : stored, id);
+  protected override get Job(): typeof Job {
+    return LenientJob;
   }
 }

@@ -1,16 +1,25 @@
-import { Queue } from 'bullmq';
+import { Job, type JobJson, type MinimalQueue, Queue } from 'bullmq';
 import type { Connection } from './connection.js';
-import { PREFIX, QUEUE_NAME, type Ticket } from './protocol.js';
+import { parseJson, PREFIX, QUEUE_NAME, type Ticket } from './protocol.js';
+
+/** BullMQ throws on data that is not JSON, even after taking the job, which would then come round for ever. */
+export const LenientJob = class extends Job {
+  static override fromJSON<D, R, N extends string>(queue: MinimalQueue, stored: JobJson, id?: string): Job<D, R, N> {
+    return Job.fromJSON(queue, parseJson(stored.data) === undefined ? { ...stored, data: 'null' } : stored, id);
+  }
+} as typeof Job;
 
 /** BullMQ's queue on an open connection, which stays the caller's to close. */
-export function jobQueue({ redis }: Connection, { readOnly = false } = {}): Queue<Ticket> {
-  const queue = new Queue<Ticket>(QUEUE_NAME, {
-    connection: redis,
-    prefix: PREFIX,
-    skipMetasUpdate: readOnly,
+export class JobQueue extends Queue<Ticket> {
+  constructor({ redis }: Connection, { readOnly = false } = {}) {
     // Nobody here reads BullMQ's event stream.
-    streams: { events: { maxLen: 100 } },
-  });
-  // These are the connection's errors again, and it keeps track of them.
-  return queue.on('error', () => {});
+    const streams = { events: { maxLen: 100 } };
+    super(QUEUE_NAME, { connection: redis, prefix: PREFIX, skipMetasUpdate: readOnly, streams });
+    // These are the connection's errors again, and it keeps track of them.
+    this.on('error', () => {});
+  }
+
+  protected override get Job(): typeof Job {
+    return LenientJob;
+  }
 }

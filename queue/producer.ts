@@ -1,14 +1,13 @@
 // The client's end of the queue.
 import { randomUUID } from 'node:crypto';
-import type { Queue } from 'bullmq';
 import { orAbort } from '../attention/signals.js';
 import type { Progress } from '../attention/softmax.js';
 import type { Assignment, Worker } from '../attention/worker.js';
 import { CiphermaxError } from '../he/errors.js';
 import { checkSize, hasDigest, writeBlob } from './blobs.js';
 import { Connection } from './connection.js';
-import { jobQueue } from './job-queue.js';
-import { KEY_LIFE_MS, MAX_JOB_BYTES, MAX_KEY_BYTES, names, news, parseJson, type Ticket } from './protocol.js';
+import { JobQueue } from './job-queue.js';
+import { KEY_LIFE_MS, MAX_JOB_BYTES, MAX_KEY_BYTES, names, news, parseJson } from './protocol.js';
 import { type Sender, Submission } from './submission.js';
 import { atMost, onAbort } from './waiting.js';
 
@@ -41,7 +40,7 @@ export async function connectQueue(url: string, options: ProducerOptions = {}): 
 
 class Producer implements Worker, Sender {
   readonly id = randomUUID();
-  readonly queue: Queue<Ticket>;
+  readonly queue: JobQueue;
   readonly patienceMs: number;
   private readonly submissions = new Map<string, { submission: Submission; ended: Promise<unknown> }>();
   private readonly closing = new AbortController();
@@ -53,7 +52,7 @@ class Producer implements Worker, Sender {
     private readonly listener: Connection,
     private readonly options: ProducerOptions,
   ) {
-    this.queue = jobQueue(connection);
+    this.queue = new JobQueue(connection);
     this.patienceMs = options.patienceMs ?? 60_000;
     this.unlisten = onAbort([options.signal], (reason) => this.closing.abort(reason));
   }

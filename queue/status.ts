@@ -1,7 +1,6 @@
-import type { Job } from 'bullmq';
 import { orAbort } from '../attention/signals.js';
 import { Connection, type RedisFacts } from './connection.js';
-import { jobQueue } from './job-queue.js';
+import { JobQueue } from './job-queue.js';
 import { printable, readFailure } from './protocol.js';
 import { countWorkers, listWorkers, type WorkerEntry } from './roster.js';
 
@@ -41,32 +40,23 @@ async function ask<T>(
 }
 
 async function survey(connection: Connection): Promise<QueueStatus> {
-  const queue = jobQueue(connection, { readOnly: true });
-  // One job at a time, since BullMQ throws on one whose data is not JSON.
-  const jobsIn = async (state: 'active' | 'failed', last: number): Promise<Job[]> => {
-    const ids = await queue.getRanges([state], 0, last);
-    const jobs = await Promise.all(ids.map((id) => queue.getJob(id).catch(skipUnreadable)));
-    return jobs.filter((job) => job !== undefined);
-  };
+  const queue = new JobQueue(connection, { readOnly: true });
   const [redis, counts, workers, active, failed] = await Promise.all([
     connection.facts(),
     queue.getJobCounts('waiting', 'active', 'failed'),
     listWorkers(connection.redis),
-    jobsIn('active', -1),
-    jobsIn('failed', SHOWN_FAILURES - 1),
+    queue.getActive(),
+    queue.getFailed(0, SHOWN_FAILURES - 1),
   ]);
-  const busy = new Set(active.map(({ processedBy }) => processedBy));
+  // A job that ends while it is being listed leaves a gap.
+  const busy = new Set(active.filter(Boolean).map(({ processedBy }) => processedBy));
   return {
     redis,
     jobs: { waiting: counts.waiting, active: counts.active, failed: counts.failed },
     workers: workers.map((worker) => ({ ...worker, busy: busy.has(worker.id) })),
-    failures: failed.map(({ id, finishedOn, failedReason }) => {
+    failures: failed.filter(Boolean).map(({ id, finishedOn, failedReason }) => {
       const { code, message } = readFailure(failedReason ?? '');
       return { job: printable(id!), at: new Date(finishedOn ?? 0).toISOString(), code, message };
     }),
   };
-}
-
-function skipUnreadable(error: unknown): undefined {
-  if (!(error instanceof SyntaxError)) throw error;
 }

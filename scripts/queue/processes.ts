@@ -98,6 +98,10 @@ export class RedisServer {
     return server;
   }
 
+  get running(): boolean {
+    return this.process?.running === true;
+  }
+
   /** Stops it dead. Its data survives only with `--appendonly yes`, and not then if `wipe` is set. */
   async kill({ wipe = false } = {}): Promise<void> {
     await this.process?.stop();

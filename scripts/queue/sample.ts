@@ -19,3 +19,10 @@ export function sampleRequest(seed: number, rows: number, dim: number, width = 1
 export function bitsOf({ scores, dim }: SoftmaxRequest, { probabilities }: SoftmaxResult): number {
   return measureAccuracy(probabilities, plainSoftmax(scores, dim), dim).worstBits;
 }
+
+export const SAMPLE_PROMPTS: readonly string[] = [
+  'The king',
+  'An old woman',
+  'Then the fox',
+  'Her little brother',
+].flatMap((who) => ['said', 'went into', 'was very', 'had no'].map((what) => `${who} ${what}`));
