@@ -10,7 +10,6 @@ import (
 	"github.com/tuneinsight/lattigo/v6/core/rlwe"
 	"github.com/tuneinsight/lattigo/v6/ring"
 	"github.com/tuneinsight/lattigo/v6/schemes/ckks"
-	"github.com/tuneinsight/lattigo/v6/utils/bignum"
 	"github.com/tuneinsight/lattigo/v6/utils/cosine"
 )
 
@@ -32,27 +31,38 @@ type bootstrapper struct {
 	*engine
 	slots                int
 	toSparse, fromSparse *rlwe.EvaluationKey
-	toCoeffs, toSlots    []lintrans.Diagonals[*bignum.Complex]
+	toCoeffs, toSlots    []matrix
 	encoded              map[matrixName]lintrans.LinearTransformation
 	cosine               []float64
 	count                int
 	seconds              float64
 }
 
+type matrix = lintrans.Diagonals[complex128]
+
 type matrixName struct {
-	diagonals *lintrans.Diagonals[*bignum.Complex]
+	diagonals *matrix
 	tier      *tier
 	scale     float64
 }
 
 // newBootstrapper serves values up to 1/ratio of q0.
 func newBootstrapper(e *engine, slots int, ratio float64) *bootstrapper {
-	factors := func(kind dft.Type, depth int) []lintrans.Diagonals[*bignum.Complex] {
+	factors := func(kind dft.Type, depth int) (all []matrix) {
 		literal := dft.MatrixLiteral{Type: kind, LogSlots: bits.Len(uint(slots)) - 1, Scaling: big.NewFloat(1)}
 		for range depth {
 			literal.Levels = append(literal.Levels, 1)
 		}
-		return literal.GenMatrices(e.params.LogN(), e.params.EncodingPrecision())
+		for _, factor := range literal.GenMatrices(e.params.LogN(), doubleBits) {
+			rounded := matrix{}
+			for index, diagonal := range factor {
+				for _, entry := range diagonal {
+					rounded[index] = append(rounded[index], entry.Complex128())
+				}
+			}
+			all = append(all, rounded)
+		}
+		return all
 	}
 	b := &bootstrapper{
 		engine:   e,
@@ -89,7 +99,7 @@ func (b *bootstrapper) run(c ciphertext, amplitude float64, at target) (out ciph
 }
 
 // transform multiplies by a factor of a DFT, encoded at the scale, and does not rescale.
-func (b *bootstrapper) transform(c ciphertext, factor *lintrans.Diagonals[*bignum.Complex], scale float64) ciphertext {
+func (b *bootstrapper) transform(c ciphertext, factor *matrix, scale float64) ciphertext {
 	t := b.tierAt(c.Level())
 	name := matrixName{factor, t, scale}
 	if _, known := b.encoded[name]; !known {
@@ -100,14 +110,14 @@ func (b *bootstrapper) transform(c ciphertext, factor *lintrans.Diagonals[*bignu
 				LevelP:                    t.levelP,
 				Scale:                     rlwe.NewScale(scale),
 				LogDimensions:             ring.Dimensions{Cols: bits.Len(uint(b.slots)) - 1},
-				LogBabyStepGiantStepRatio: 1,
+				LogBabyStepGiantStepRatio: 2,
 			})
 			check(lintrans.Encode(b.base.Encoder, *factor, b.encoded[name]))
 		})
 	}
-	matrix := b.encoded[name]
+	encoded := b.encoded[name]
 	out := ckks.NewCiphertext(b.params, 1, c.Level())
-	check(lintrans.NewEvaluator(b.tierAt(c.Level(), matrix.GaloisElements(b.params)...).eval).Evaluate(c, matrix, out))
+	check(lintrans.NewEvaluator(b.tierAt(c.Level(), encoded.GaloisElements(b.params)...).eval).Evaluate(c, encoded, out))
 	return out
 }
 

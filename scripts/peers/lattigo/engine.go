@@ -14,10 +14,11 @@ const (
 	// 128-bit security with a uniform ternary secret, the bound that ciphermax keeps too.
 	secureLogN       = 16
 	secureLogModulus = 1747
+	doubleBits       = 53
 	// Lattigo's arithmetic costs the same at any width, so the primes are wide.
-	scaleBits    = 55
-	specialBits  = 57
-	specialCount = 7
+	scaleBits   = 55
+	specialBits = 57
+	topDigits   = 3
 )
 
 // engine is Lattigo's evaluator with keys that are cut to the levels where they are used.
@@ -39,10 +40,11 @@ type tier struct {
 }
 
 func newEngine(logN, maxLevel int) *engine {
+	special := maxLevel/topDigits + 1
 	params := must(ckks.NewParametersFromLiteral(ckks.ParametersLiteral{
 		LogN:            logN,
 		LogQ:            append([]int{scaleBits + 2}, slices.Repeat([]int{scaleBits}, maxLevel)...),
-		LogP:            slices.Repeat([]int{specialBits}, specialCount),
+		LogP:            slices.Repeat([]int{specialBits}, special),
 		Xs:              ring.Ternary{P: 2.0 / 3},
 		LogDefaultScale: scaleBits,
 	}))
@@ -55,10 +57,12 @@ func newEngine(logN, maxLevel int) *engine {
 		base:   ckks.NewEvaluator(params, nil),
 		keygen: rlwe.NewKeyGenerator(params),
 	}
+	// At this scale the default encoder would work in big floats, which is slow and gains nothing here.
+	e.base.Encoder = ckks.NewEncoder(params, doubleBits)
 	e.secret = e.keygen.GenSecretKeyNew()
 	// Limbs and special primes: two or three digits are the cheapest.
-	for _, shape := range [][2]int{{2, 2}, {4, 2}, {6, 3}, {8, 4}, {10, 5}, {12, 6}, {14, 7}, {maxLevel + 1, 7}} {
-		e.tiers = append(e.tiers, &tier{levelQ: min(shape[0]-1, maxLevel), levelP: shape[1] - 1})
+	for _, shape := range [][2]int{{2, 2}, {4, 2}, {6, 3}, {8, 4}, {10, 5}, {12, 6}, {14, 7}, {maxLevel + 1, special}} {
+		e.tiers = append(e.tiers, &tier{levelQ: min(shape[0]-1, maxLevel), levelP: min(shape[1], special) - 1})
 	}
 	return e
 }

@@ -26,7 +26,8 @@ import (
 var planJSON []byte
 
 const (
-	memoryLimit = 10 << 30
+	// 7 GiB at N = 2^16.
+	heapBytesPerDegree = 7 << 14
 	// With values up to 1/messageRatio of q0, the sine is straight to 21 bits.
 	messageRatio = 1 << 12
 	repetitions  = 3
@@ -50,7 +51,7 @@ func main() {
 	logN := flag.Int("log-n", secureLogN, "log2 of the ring degree; a smaller ring is insecure, and checks logic only")
 	flag.Parse()
 	runtime.GOMAXPROCS(1)
-	debug.SetMemoryLimit(memoryLimit)
+	warmHeap(heapBytesPerDegree << *logN)
 
 	var e *engine
 	var result report
@@ -65,6 +66,18 @@ func main() {
 	result["logModulus"] = math.Round(e.params.LogQP())
 	result["version"] = lattigoVersion()
 	check(json.NewEncoder(os.Stdout).Encode(result))
+}
+
+// warmHeap fixes the size of the heap and touches it once. A server that has run for a while takes no page faults,
+// so the timed work must take none either.
+func warmHeap(size int) {
+	debug.SetGCPercent(-1)
+	debug.SetMemoryLimit(int64(size))
+	heap := make([]byte, size/100*95)
+	for i := 0; i < len(heap); i += os.Getpagesize() {
+		heap[i] = 1
+	}
+	runtime.GC()
 }
 
 func lattigoVersion() string {

@@ -4,8 +4,8 @@ import { writeFileSync } from 'node:fs';
 import { planFor } from '../../../attention/planner/planner.js';
 import { createParams } from '../../../he/params.js';
 
-// The scale of engine.go, and as many levels as the security bound leaves at that width.
-const primeBits = [57, ...Array<number>(30).fill(55)];
+// The scale of engine.go. This length allows 20 levels; plans for a longer chain are no faster in Lattigo.
+const primeBits = [57, ...Array<number>(28).fill(55)];
 const params = createParams({ name: 'lattigo', logDegree: 16, scaleBits: 55, primeBits });
 const { plan } = planFor(params, { rows: 4096, dim: 128, lanes: 4096 }, { range: [-128, 0], bits: 16 });
 writeFileSync(new URL('plan.json', import.meta.url), JSON.stringify(plan));
