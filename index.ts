@@ -4,6 +4,7 @@ import type { EncryptedSession, PluginOptions, SessionPluginOptions } from './pl
 import { openSoftmaxService } from './service.js';
 
 export type { Progress, Range, SoftmaxOptions } from './attention/softmax.js';
+export { runBatch, type BatchOptions, type BatchSummary } from './batch.js';
 export { createSoftmax, type CallOptions, type Softmax } from './create-softmax.js';
 export { CiphermaxError } from './he/errors.js';
 export type { Encryption, EncryptionStats } from './plugin/index.js';

@@ -36,6 +36,7 @@ interface Bench {
 }
 
 const PROGRESS_STEPS = 100;
+const DEVICE_CODES = ['DEVICE_FAILED', 'OUT_OF_MEMORY'];
 /** Counters that are states of the device. The others only grow, so a job reports what it added to them. */
 const GAUGES = ['peakBytes', 'bytesInUse'];
 
@@ -96,7 +97,7 @@ export class JobRunner {
       return saveResult({ ...job, ciphertexts, report });
     } catch (error) {
       // A device that failed is opened afresh for the next job.
-      if (error instanceof CiphermaxError && error.code === 'DEVICE_FAILED') this.close();
+      if (error instanceof CiphermaxError && DEVICE_CODES.includes(error.code)) this.close();
       throw error instanceof RangeError ? damaged('job', `it cannot be evaluated (${error.message})`) : error;
     }
   }

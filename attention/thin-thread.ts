@@ -8,6 +8,7 @@ import type { Observer } from './wide-thread.js';
 
 export class ThinThread<C extends Ciphertext> {
   private readonly lanes: number;
+  /** With their conjugates. */
   private readonly replicas: number;
   /** Summing the replicas of a result at this scale gives their mean at the default scale. */
   private readonly replicaScale: number;
@@ -18,7 +19,7 @@ export class ThinThread<C extends Ciphertext> {
     private readonly observer: Observer,
   ) {
     this.lanes = layout.lanes;
-    this.replicas = ev.params.slots / layout.lanes;
+    this.replicas = (2 * ev.params.slots) / layout.lanes;
     this.replicaScale = ev.params.scale / this.replicas;
   }
 
@@ -47,12 +48,12 @@ export class ThinThread<C extends Ciphertext> {
 
   /**
    * An error that a whole row shares is corrected by the next round, but one that differs inside a row is doubled by
-   * every squaring. The mean of the replicas has only the first kind.
+   * every squaring. So is an imaginary one, which a bootstrapped round cannot see. The mean of the replicas and of their
+   * conjugates has neither.
    */
   private average(pending: C): C {
-    return this.observer.stage('sums', () =>
-      reinterpret(this.ev.sumSlots(pending, this.lanes, true), 1 / this.replicas),
-    );
+    const sum = this.observer.stage('sums', () => this.ev.sumSlots(pending, this.lanes, true, true));
+    return reinterpret(sum, 1 / this.replicas);
   }
 
   /** The sum, mapped to [−2, 2] at the level that the root starts from. */

@@ -62,11 +62,14 @@ export class CkksEvaluator implements Evaluator<CkksCiphertext> {
     return { ...c, poly: this.scope(() => switcher.finish(rotated(), false)) };
   }
 
-  sumSlots(c: CkksCiphertext, period: number, rescale: boolean): CkksCiphertext {
+  sumSlots(c: CkksCiphertext, period: number, rescale: boolean, addConjugate = false): CkksCiphertext {
     checkLevel(c, rescale ? 1 : 0);
-    const tier = period === this.params.slots ? squareTier(this.params, c.level) : undefined;
+    const tier = period === this.params.slots && !addConjugate ? squareTier(this.params, c.level) : undefined;
     const switcher = new KeySwitcher(this.ring, this.keys, c.level, tier);
-    const poly = this.scope(() => switcher.finish(switcher.sumSlots(switcher.relinearize(c.poly), period), rescale));
+    const poly = this.scope(() => {
+      const sum = switcher.sumSlots(switcher.relinearize(c.poly), period);
+      return switcher.finish(addConjugate ? switcher.addConjugate(sum) : sum, rescale);
+    });
     if (!rescale) return { ...c, poly };
     return { ...c, poly, level: c.level - 1, scale: c.scale / primeAt(this.params, c.level) };
   }

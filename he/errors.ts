@@ -4,6 +4,7 @@ const INPUT_CODES = [
   'BAD_FILE',
   'UNKNOWN_VERSION',
   'WRONG_KEY',
+  'MISSING_KEY',
   'OUT_OF_RANGE',
   'TOO_LARGE',
   'CANNOT_PLAN',
@@ -13,7 +14,6 @@ const INPUT_CODES = [
 
 export type ErrorCode =
   | (typeof INPUT_CODES)[number]
-  | 'MISSING_KEY'
   | 'MISSING_PACKAGE'
   | 'NO_ADDON'
   | 'DEVICE_FAILED'

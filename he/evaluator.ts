@@ -44,8 +44,11 @@ export interface Evaluator<C extends Ciphertext> {
   rescale(pending: C): C;
   /** Moves slot j + steps to slot j. */
   rotate(c: C, steps: number): C;
-  /** Gives each slot the sum of all those a multiple of `period` away, and rescales if asked. */
-  sumSlots(c: C, period: number, rescale: boolean): C;
+  /**
+   * Gives each slot the sum of all those a multiple of `period` away, and rescales if asked. Noise is complex;
+   * `addConjugate` cancels its imaginary part, and doubles the result.
+   */
+  sumSlots(c: C, period: number, rescale: boolean, addConjugate?: boolean): C;
   /** Needs `inputLevel` levels (see bootstrap/layout.ts) at any scale. Rescaling the result meets the target. */
   bootstrap(c: C, request: BootstrapRequest): C;
 }

@@ -1,4 +1,4 @@
-import { galoisOfRotation } from './encoding.js';
+import { galoisOfConjugation, galoisOfRotation } from './encoding.js';
 import { rotationTier, type KeyId } from './keys/key-id.js';
 import type { Basis, Poly } from './ring/poly.js';
 import type { Ring, SwitchStep } from './ring/ring.js';
@@ -57,6 +57,10 @@ export class KeySwitcher {
       }
       return sum;
     });
+  }
+
+  addConjugate(input: Poly): Poly {
+    return this.apply(input, [this.rotation(0), this.step('galois', galoisOfConjugation(this.ring.params.degree))]);
   }
 
   /** Divides by P and, in the same pass, by the level's prime if asked. */

@@ -75,14 +75,14 @@ export class Simulator implements Evaluator<SimulatedCiphertext> {
     return { ...c, items: c.items.map((slots) => this.addNoise(rotated(slots), roundingNoise(this.params))) };
   }
 
-  sumSlots(c: SimulatedCiphertext, period: number, rescale: boolean): SimulatedCiphertext {
+  sumSlots(c: SimulatedCiphertext, period: number, rescale: boolean, addConjugate = false): SimulatedCiphertext {
     checkLevel(c, rescale ? 1 : 0);
     const divisor = rescale ? primeAt(this.params, c.level) : 1;
     // The noise of early rotations is summed by the later ones, unless a rescaling wipes it out.
     const growth = rescale ? 1 : Math.sqrt(this.params.slots / period / 2);
     const items = c.items.map((slots) => {
       const out = new Float64Array(slots.length);
-      for (let i = 0; i < slots.length; i++) out[i & (period - 1)] += slots[i] / divisor;
+      for (let i = 0; i < slots.length; i++) out[i & (period - 1)] += (addConjugate ? 2 : 1) * (slots[i] / divisor);
       for (let filled = period; filled < out.length; filled *= 2) out.copyWithin(filled, 0, filled);
       return this.addNoise(out, growth * roundingNoise(this.params));
     });

@@ -6,11 +6,17 @@ import { polynomialNoise, type Fit } from './fit.js';
 import { squaringsOf, type Outline, type Problem } from './problem.js';
 import { tailOf, unitNoise } from './roots.js';
 
-/** The worst error of a row whose two highest scores lie `depth` below the top of the range and `gap` above the rest. */
-function noiseOfTie(problem: Problem, outline: Outline, fit: Fit, depth: number, gap: number): number {
+/** A row of `length` places, whose two highest scores lie `depth` below the top of the range and `gap` above the rest. */
+interface Tie {
+  readonly length: number;
+  readonly depth: number;
+  readonly gap: number;
+}
+
+function noiseOfTie(problem: Problem, outline: Outline, fit: Fit, { length, depth, gap }: Tie): number {
   const { params, lanes, masked } = problem;
   const unit = unitNoise(problem);
-  const others = Math.max(0, problem.dim - 2);
+  const others = Math.max(0, length - 2);
   const p = 1 / (2 + others * Math.exp(-gap));
   let growth = 2 ** squaringsOf(outline);
   let peak = fit.gain * Math.exp(-depth / growth);
@@ -22,6 +28,7 @@ function noiseOfTie(problem: Problem, outline: Outline, fit: Fit, depth: number,
   const round = (noise: number): void => disturb(noise / peak, Math.exp((-gap * (growth - 1)) / growth));
 
   round(unit * Math.hypot(polynomialNoise(outline.exponentialDegree), Number(masked)));
+  peak *= (problem.dim / length) ** (2 ** -outline.rounds[0].probe);
   let factor = 1;
   let factorNoise = 0;
   fit.plan.rounds.forEach(({ carry, probe, refreshBase }, index) => {
@@ -49,11 +56,12 @@ export function residualOf({ normalized }: Fit): number {
 }
 
 export function predictBits(problem: Problem, outline: Outline, fit: Fit): number {
-  const { width, dim } = problem;
+  const { width, dim, masked } = problem;
   const gaps = [...[0, 0.5, 1, 1.5, 2, 4].map((share) => share * Math.log(dim)), 40].map((gap) => Math.min(gap, width));
-  const noise = Math.max(
-    ...gaps.flatMap((gap) => [0, width - gap].map((depth) => noiseOfTie(problem, outline, fit, depth, gap))),
-  );
+  const ties = gaps.flatMap((gap) => [0, width - gap].map((depth) => ({ length: dim, depth, gap })));
+  // The mask lifts a short row to the sum of a full one, so its factor is the smallest.
+  if (masked && dim > 2) ties.push({ length: 2, depth: 0, gap: 0 });
+  const noise = Math.max(...ties.map((tie) => noiseOfTie(problem, outline, fit, tie)));
   const residual = residualOf(fit);
   const exponential = (fit.exponentialError * 2 ** squaringsOf(outline)) / 2;
   return -Math.log2(Math.max(1.05 * residual + noise / 8, residual / 2 + Math.hypot(exponential, noise)));

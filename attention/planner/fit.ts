@@ -84,7 +84,8 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
     const sine = factorBootstrap(problem, largest / (factors[0] * bounds[0]));
     if (choice.refreshFactor !== undefined) bounds = [bounds[0] * sine.bounds[0], bounds[1] * sine.bounds[1]];
     const sumNoise = sumError(problem, sums[1] / sums[0], probe, refreshSum);
-    const rootNoise = noise * Math.sqrt(params.slots / lanes) * (depth === 0 ? 1 : polynomialNoise(degreeAt(depth)));
+    const rootNoise =
+      noise * Math.sqrt((2 * params.slots) / lanes) * (depth === 0 ? 1 : polynomialNoise(degreeAt(depth)));
     const smallest = Math.min(factors[0], sums[1] ** (-1 / t), 1);
     const drift = (sumNoise.shared * sums[1]) / sums[0] + (t * rootNoise) / smallest;
     if (!(bounds[0] > 0 && drift < 0.5)) return undefined;

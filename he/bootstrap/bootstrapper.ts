@@ -3,7 +3,6 @@
 // In this order the sine acts on each slot's own value, and no transform follows to spread its error. The sine is not
 // straightened here either: a caller that goes on to a polynomial fits that to the sine, and so may use a twelfth of q0.
 import type { CkksCiphertext, CkksEvaluator } from '../ckks-evaluator.js';
-import { galoisOfConjugation } from '../encoding.js';
 import { checkLevel, type BootstrapRequest } from '../evaluator.js';
 import { KeySwitcher, type KeyLookup } from '../key-switcher.js';
 import { rotationTier, TO_SPARSE } from '../keys/key-id.js';
@@ -109,9 +108,7 @@ export class Bootstrapper {
       const matrix = this.transforms.get(switcher, slots, run, true, matrixScale);
       poly = ring.scope(() => {
         const product = applyMatrix(switcher, poly, matrix);
-        if (i < runs.length - 1) return switcher.finish(product, true);
-        const conjugation = switcher.step('galois', galoisOfConjugation(params.degree));
-        return switcher.finish(switcher.apply(product, [switcher.rotation(0), conjugation]), true);
+        return switcher.finish(i < runs.length - 1 ? product : switcher.addConjugate(product), true);
       }, poly);
       scale *= params.scale / primeAt(params, top - i);
     });
