@@ -1,0 +1,28 @@
+import { mkdtempSync } from 'node:fs';
+import { join } from 'node:path';
+import { measureAccuracy } from '../../attention/reference.js';
+import type { SoftmaxOptions } from '../../attention/softmax.js';
+import { cacheFolder } from '../../he/paths.js';
+import { TOY } from '../he/kit.js';
+
+/** The toy ring, with its warning heard. */
+export const QUIET_TOY: SoftmaxOptions = { params: TOY, device: 'cpu', threads: 1, mergeWait: 0, onProgress: () => {} };
+
+export const newFolder = () => mkdtempSync(join(cacheFolder(), 'test-'));
+
+/** Written apart from the product's own reference: each value is 1 / Σ exp(other − own). */
+export function expectedSoftmax(scores: ArrayLike<number>, dim: number) {
+  const expected = new Float64Array(scores.length);
+  for (let start = 0; start < scores.length; start += dim) {
+    const row = Array.from({ length: dim }, (_, i) => scores[start + i]);
+    const top = row.reduce((a, b) => Math.max(a, b));
+    const logSum = top + Math.log(row.reduce((sum, x) => sum + Math.exp(x - top), 0));
+    row.forEach((x, i) => (expected[start + i] = x === -Infinity ? 0 : Math.exp(x - logSum)));
+  }
+  return expected;
+}
+
+export async function accuracyOf(service, request) {
+  const { probabilities, bootstraps } = await service.run({ ...request, rows: request.scores.length / request.dim });
+  return { ...measureAccuracy(probabilities, expectedSoftmax(request.scores, request.dim), request.dim), bootstraps };
+}

@@ -1,0 +1,98 @@
+import { afterAll, describe, expect, test } from 'vitest';
+import { createParams, paramsNamed } from '../../he/params.js';
+import { loadAddon } from '../../he/ring/addon.js';
+import type { Poly } from '../../he/ring/poly.js';
+import { Ring } from '../../he/ring/ring.js';
+import { CASES, runCase } from '../opencl/operations.js';
+import { TOY, uniform } from './kit.js';
+
+const paths = loadAddon().kernelPaths();
+const ringOf = (logDegree: number, primeBits: number[]) =>
+  createParams({ name: 'insecure-test', logDegree, scaleBits: 30, primeBits });
+const open = (params, kernels: string, threads = 1) => Ring.open(params, { device: 'cpu', kernels, threads });
+
+// The kernels change at 48 and 50 bits, and the NTT's passes with the degree.
+const RINGS = {
+  'the toy ring': paramsNamed(TOY),
+  'primes around each threshold': ringOf(13, [47, 48, 49, 50, 51, 52, 48, 50, 49]),
+  'the widest and the narrowest primes': ringOf(14, [60, 32, 59, 40, 60, 55, 33, 60, 60]),
+};
+
+describe.each(Object.entries(RINGS))('on %s', (_, params) => {
+  const reference = open(params, 'portable');
+  const rings = paths.map((path) => open(params, path, 3));
+  afterAll(() => [reference, ...rings].forEach((ring) => ring.close()));
+
+  const longSum = (ring: Ring, make) => {
+    const x = make({ count: 17, limbs: 3 });
+    return ring.sum(x, { products: Array(17).fill([x, x]), collapse: true });
+  };
+  test.each(Object.entries({ ...CASES, 'a long sum': longSum }))('%s is the same on every path', (_, run) => {
+    for (const largest of [false, true]) {
+      const expected = runCase(reference, run, largest);
+      rings.forEach((ring, i) => expect(runCase(ring, run, largest), paths[i]).toEqual(expected));
+    }
+  });
+});
+
+test('at N = 2^16 every path gives the portable key switch', () => {
+  const params = ringOf(16, [50, 48, 48, 55, 48, 60, 50]);
+  const results = paths.map((path) => {
+    const ring = open(params, path, 2);
+    try {
+      return runCase(ring, CASES['a sum of rotations modulo QP']);
+    } finally {
+      ring.close();
+    }
+  });
+  for (const result of results) expect(result).toEqual(results.at(-1));
+});
+
+describe('the portable path, against integers', () => {
+  const params = ringOf(12, [50, 48, 60, 40]);
+  const ring = open(params, 'portable');
+  afterAll(() => ring.close());
+  const integers = uniform(params.degree, 1, -(2 ** 52), 2 ** 52).map(Math.round);
+  const lift = () => ring.lift({ limbs: 3, special: 1 }, () => integers);
+  const limbOf = (poly: Poly, limb: number) => {
+    const words = new BigUint64Array(params.degree);
+    ring.native!.read(poly.handle, limb, new Uint8Array(words.buffer));
+    return words;
+  };
+  const power = (base: bigint, exponent: bigint, q: bigint): bigint =>
+    exponent === 0n ? 1n : (power((base * base) % q, exponent / 2n, q) * (exponent % 2n ? base : 1n)) % q;
+
+  test('the NTT evaluates at odd powers of a root of unity, in bit-reversed order', () => {
+    const x = ring.lift({ limbs: 4, special: 0 }, () => new Float64Array(params.degree).fill(1, 1, 2));
+    params.primes.forEach((q, limb) => {
+      const [root, values] = [limbOf(x, limb)[0], limbOf(lift(), limb)];
+      expect(power(root, BigInt(params.degree), q)).toBe(q - 1n);
+      for (const place of [0, 1, 2, 77, 2048, 4095]) {
+        const reversed = parseInt([...place.toString(2).padStart(12, '0')].reverse().join(''), 2);
+        const point = power(root, BigInt(2 * reversed + 1), q);
+        const value = [...integers].reduceRight((sum, c) => (sum * point + BigInt(c)) % q, 0n);
+        expect(values[place]).toBe((value + q) % q);
+      }
+    });
+  });
+
+  test('division rounds to the nearest integer', () => {
+    const quotient = ring.native!.coefficients(ring.divide(lift(), 3, 3).handle);
+    const worst = Math.max(...quotient.map((value, i) => Math.abs(value - integers[i] / Number(params.primes[3]))));
+    expect(worst).toBeLessThan(0.500001);
+  });
+
+  test('calls with wrong shapes or dead handles are refused', () => {
+    const x = lift();
+    expect(() => ring.divide(x, 4, 3)).toThrow(RangeError);
+    expect(() => ring.sum({ limbs: 4, special: 0 }, { terms: [[ring.divide(x, 3, 2), 1n]] })).toThrow(RangeError);
+    expect(() => ring.native!.read(x.handle, 99, new Uint8Array(8 * params.degree))).toThrow(RangeError);
+    expect(() => ring.allocate({ count: 2 ** 30, limbs: 1, special: 0 })).toThrow(RangeError);
+    ring.free(x);
+    expect(() => ring.native!.coefficients(x.handle)).toThrow(RangeError);
+  });
+});
+
+test('a path that the processor lacks is refused by name', () => {
+  expect(() => open(paramsNamed(TOY), 'neon-9')).toThrow(/CIPHERMAX_KERNELS.*portable.*neon-9/);
+});
