@@ -62,11 +62,15 @@ function readJson(path: string, name: string): unknown {
   if (!bytes) throw new CiphermaxError('BAD_FILE', `${name} is not a file of at most 16 MiB. Check the path.`);
   // PowerShell's `>` writes UTF-16 with a byte-order mark.
   const encoding = { 0xff: 'utf-16le', 0xfe: 'utf-16be' }[bytes[0]] ?? 'utf-8';
+  const text = new TextDecoder(encoding).decode(bytes);
+  if (!text.trim()) throw new CiphermaxError('BAD_FILE', `${name} is empty. ${REMEDY}`);
   try {
-    return JSON.parse(new TextDecoder(encoding).decode(bytes));
-  } catch {
-    // The parser's message quotes the file, which may be a prompt given here by mistake.
-    throw new CiphermaxError('BAD_FILE', `${name} is not JSON. ${REMEDY}`);
+    return JSON.parse(text);
+  } catch (error) {
+    // The parser's message quotes the file, which may be a prompt given here by mistake, so only its place is kept.
+    const position = /at position (\d+)/.exec(String(error))?.[1];
+    const place = position ? ` at line ${text.slice(0, Number(position)).split('\n').length}` : '';
+    throw new CiphermaxError('BAD_FILE', `${name} is not JSON${place}. ${REMEDY}`);
   }
 }
 

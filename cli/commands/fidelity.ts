@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import { CiphermaxError } from '../../he/errors.js';
+import { paramsNamed } from '../../he/params.js';
 import { measureFidelity } from '../../plugin/fidelity/measure.js';
 import { formatPage } from '../../plugin/fidelity/page.js';
 import { formatTable } from '../../plugin/fidelity/table.js';
@@ -49,7 +50,8 @@ async function runFidelity(file: string, flags: Flags, context: CommandContext):
   try {
     const plain = await loadPlain();
     progress.expectCalls(encrypted.sites.length + (encrypted.vocabulary ? 1 : 0));
-    const report = await measureFidelity(name, plain, split, encrypted, ids).finally(() => plain.dispose());
+    const subject = { model: name, params: paramsNamed(flags.params).name };
+    const report = await measureFidelity(subject, plain, split, encrypted, ids).finally(() => plain.dispose());
     progress.clear();
     if (flags.html !== undefined) await writeOutput(flags.html, [formatPage(report)], signal);
     await writeOutput(undefined, [flags.json ? `${JSON.stringify(report, null, 2)}\n` : formatTable(report)], signal);

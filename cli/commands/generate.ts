@@ -65,7 +65,6 @@ async function runGenerate(prompt: string, flags: Flags, context: CommandContext
         worstBits = Math.min(worstBits, measureAccuracy(probabilities, plainSoftmax(scores, dim), dim).worstBits);
       };
     }
-    if (gate.encryption.simulated) context.progress.warn('This run is simulated. Nothing is encrypted.');
     context.progress.expectCalls(countCalls(split, flags.maxNewTokens));
     const config = generationConfig(flags);
     const tokens = await generateIds(host, split.model, ids, config);

@@ -34,6 +34,8 @@ export interface FidelityReport {
   readonly format: 'ciphermax-fidelity';
   readonly version: 1;
   readonly model: string;
+  /** The CKKS parameters, real or simulated. Accuracy on a toy ring says nothing of a secure one. */
+  readonly params: string;
   readonly simulated: boolean;
   readonly tokens: number;
   readonly layers: readonly LayerFidelity[];
@@ -56,7 +58,7 @@ const EXACT_BITS = 53;
 
 /** Runs `ids` through both models. The vocabulary softmax is measured at the last position. */
 export async function measureFidelity(
-  name: string,
+  subject: Pick<FidelityReport, 'model' | 'params'>,
   plain: HostModel,
   { host, model }: SplitModel,
   { gate, vocabulary }: EncryptedModel,
@@ -93,7 +95,7 @@ export async function measureFidelity(
     return {
       format: 'ciphermax-fidelity',
       version: 1,
-      model: name,
+      ...subject,
       simulated,
       tokens: ids.length,
       layers,
@@ -105,12 +107,12 @@ export async function measureFidelity(
   }
 }
 
-export function mainOutput(outputs: Outputs): [string, HostTensor] {
+function mainOutput(outputs: Outputs): [string, HostTensor] {
   const name = ['logits', 'last_hidden_state'].find((known) => outputs[known]) ?? Object.keys(outputs)[0];
   return [name, outputs[name]!];
 }
 
-export function compareOutputs(name: string, actual: HostTensor, expected: HostTensor): OutputFidelity {
+function compareOutputs(name: string, actual: HostTensor, expected: HostTensor): OutputFidelity {
   const [a, e] = [readFloats(actual), readFloats(expected)];
   const width = expected.dims.at(-1)!;
   const errorByPosition = Array<number>(e.length / width).fill(0);

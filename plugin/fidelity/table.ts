@@ -2,10 +2,10 @@ import type { FidelityReport } from './measure.js';
 
 export const LAYER_COLUMNS = ['softmax', 'shape', 'lowest', 'highest', 'range width', 'worst bits', 'mean bits'];
 
-export function provenance({ simulated }: FidelityReport): string {
+export function provenance({ simulated, params }: FidelityReport): string {
   return simulated
-    ? 'SIMULATED: these figures come from a float model with injected noise. Nothing was encrypted.'
-    : 'Measured on real ciphertexts.';
+    ? `SIMULATED: these figures come from a float model of ${params} with injected noise. Nothing was encrypted.`
+    : `Measured on real ciphertexts, with the parameters ${params}.`;
 }
 
 export function layerRows({ layers }: FidelityReport): string[][] {

@@ -33,7 +33,8 @@ async function check(entry: Case): Promise<{ passed: boolean; figures: string[] 
   const plain = await loadPlain();
   try {
     const passage = tokenize(tokenizer, PASSAGE);
-    const { output, layers, tokens } = await measureFidelity(entry.name, plain, split, encrypted, passage);
+    const subject = { model: entry.name, params: 'n16' };
+    const { output, layers, tokens } = await measureFidelity(subject, plain, split, encrypted, passage);
     const widths = layers.map(({ width }) => width);
     const figures = [
       `${encrypted.sites.length} layers, widths ${Math.min(...widths)} to ${Math.max(...widths)}`,

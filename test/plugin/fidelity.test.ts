@@ -12,7 +12,7 @@ async function reportWithNoise(noise: number, name = 'demo') {
   const split = await loadSplit();
   const encrypted = await encryptModel(split, async () => tokenizer, testService(noise).open, { widen: true });
   const ids = tokenize(tokenizer, 'The old woman went into the wood, and there she found a little house.');
-  return measureFidelity(name, await loadPlain(), split, encrypted, ids);
+  return measureFidelity({ model: name, params: 'n16' }, await loadPlain(), split, encrypted, ids);
 }
 
 describe('the fidelity report', () => {
@@ -39,7 +39,7 @@ describe('the fidelity report', () => {
     expect(JSON.parse(JSON.stringify(report))).toEqual({ ...report, simulated: true });
     for (const format of [formatTable, formatPage]) {
       expect(format(report)).toContain('SIMULATED');
-      expect(format({ ...report, simulated: false })).toContain('Measured on real ciphertexts');
+      expect(format({ ...report, simulated: false })).toContain('real ciphertexts, with the parameters n16');
     }
   });
 

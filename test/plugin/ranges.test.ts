@@ -89,6 +89,8 @@ describe('a profile', () => {
     [fixtureText.replace('"version": 1', '"version": 2'), 'UNKNOWN_VERSION', 'version 2'],
     [fixtureText.replace('384', '9999'), 'BAD_FILE', 'sessions.model.1.width'],
     [fixtureText.slice(0, 50), 'BAD_FILE', 'is not JSON'],
+    [fixtureText.replace('[48]', '[48],'), 'BAD_FILE', 'is not JSON at line 10'],
+    ['', 'BAD_FILE', 'is empty'],
     ['[1, 2]', 'BAD_FILE', 'not a ciphermax profile'],
   ])('is refused with the cause, case %#', ([content, code, message]) => {
     const error = expect.objectContaining({ code, message: expect.stringContaining(message) });
