@@ -19,9 +19,10 @@ const program = new Command('check')
   .argument('<folder>', 'where export.py wrote its models')
   .addOption(new Option('--softmax <kind>').choices(['exact', 'simulated', 'n16']).default('simulated'))
   .option('--tokens <n>', 'tokens to generate; with 0, only the forward pass runs', integerParser('--tokens', 0), 32)
+  .option('--length <n>', 'cuts the text of the forward pass', integerParser('--length', 2))
   .option('--only <pattern>', 'a regular expression on model:host:dtype', '');
 addSharedOptions(program, ['threads', 'keys']).parse();
-const flags = program.opts<SharedFlags & { softmax: string; tokens: number; only: string }>();
+const flags = program.opts<SharedFlags & { softmax: string; tokens: number; length?: number; only: string }>();
 
 async function openService(): Promise<SoftmaxService> {
   const { softmax, threads, keys } = flags;
@@ -32,7 +33,7 @@ async function check(entry: Case): Promise<{ passed: boolean; figures: string[] 
   const { host, tokenizer, generates, loadPlain, split, encrypted } = await loadCase(entry, openService);
   const plain = await loadPlain();
   try {
-    const passage = tokenize(tokenizer, PASSAGE);
+    const passage = tokenize(tokenizer, PASSAGE).slice(0, flags.length);
     const subject = { model: entry.name, params: 'n16' };
     const { output, layers, tokens } = await measureFidelity(subject, plain, split, encrypted, passage);
     const widths = layers.map(({ width }) => width);
