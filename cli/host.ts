@@ -49,11 +49,14 @@ export const HOST_PACKAGES = { huggingface: '@huggingface/transformers', xenova:
 const HUB_ID = /^\w[\w.-]*(\/\w[\w.-]*)?$/;
 const MAX_TEXT_BYTES = 1 << 20;
 
-export function addModelOptions(command: Command): Command {
+export function addModelOptions(
+  command: Command,
+  description = 'a Hugging Face model id or a local folder (default: the embedded demo model)',
+): Command {
   const dtype = new Option('--dtype <name>', "which of the model's ONNX files to load");
   const host = new Option('--host <name>', 'the transformers.js package to use (default: the first one installed)');
   return command
-    .option('--model <id|dir>', 'a Hugging Face model id or a local folder (default: the embedded demo model)')
+    .option('--model <id|dir>', description)
     .addOption(dtype.choices(['fp32', 'fp16', 'q8', 'int8', 'uint8', 'q4', 'q4f16', 'bnb4']).default('fp32'))
     .addOption(host.choices(Object.keys(HOST_PACKAGES)));
 }

@@ -1,7 +1,9 @@
 #!/usr/bin/env node
 import { registerBatch } from './commands/batch.js';
+import { registerBench } from './commands/bench.js';
 import { registerCalibrate } from './commands/calibrate.js';
 import { registerDecrypt } from './commands/decrypt.js';
+import { registerDoctor } from './commands/doctor.js';
 import { registerEncrypt } from './commands/encrypt.js';
 import { registerEval } from './commands/eval.js';
 import { registerFidelity } from './commands/fidelity.js';
@@ -28,4 +30,6 @@ await runCommandLine([
   registerWorker,
   registerStatus,
   registerKeys,
+  registerDoctor,
+  registerBench,
 ]);

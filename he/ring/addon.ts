@@ -19,6 +19,7 @@ export interface NativeDevice {
   lift(out: Handle, item: number, coefficients: Float64Array, noise?: Int8Array): void;
   /** Centered coefficients, from the first two limbs. */
   coefficients(buffer: Handle): Float64Array;
+  inverseNtt(out: Handle, input: Handle): void;
   sumProducts(out: Handle, factorPairs: Handle[], terms: Handle[], scalars: BigUint64Array): void;
   switchKeys(
     outs: Handle[],

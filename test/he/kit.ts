@@ -2,13 +2,12 @@ import { TransformCache } from '../../he/bootstrap/bootstrapper.js';
 import { CkksEvaluator, type CkksCiphertext } from '../../he/ckks-evaluator.js';
 import { download, upload } from '../../he/formats/ciphertexts.js';
 import { KeyHolder } from '../../he/keys/key-holder.js';
-import { keyName, type KeyId } from '../../he/keys/key-id.js';
-import { evaluationKeyLayout, loadKey } from '../../he/keys/public-keys.js';
 import { SecretKey } from '../../he/keys/secret-key.js';
 import { paramsNamed } from '../../he/params.js';
 import { expandSeed } from '../../he/random.js';
 import type { DeviceOptions } from '../../he/ring/devices.js';
 import { Ring } from '../../he/ring/ring.js';
+import { keysInMemory } from '../../scripts/bench/keys-in-memory.js';
 
 export const TOY = 'insecure-n12';
 
@@ -30,12 +29,7 @@ export function openKit(name = TOY, options?: DeviceOptions, secret = new Secret
   const params = paramsNamed(name);
   const ring = Ring.open(params, options);
   const holder = new KeyHolder(ring, secret);
-  const keys = new Map();
-  const lookup = (id: KeyId) => {
-    const key = keys.get(keyName(id)) ?? loadKey(ring, secret, evaluationKeyLayout(id), holder.makeEvaluationKey(id));
-    keys.set(keyName(id), key);
-    return key;
-  };
+  const lookup = keysInMemory(ring, holder);
   return {
     params,
     ring,

@@ -1,5 +1,6 @@
 // The Node-API class around a back end. Buffers are numbered, never reusing a number, so a stale one is an error.
 // he/ring/addon.ts describes each method.
+#include <array>
 #include <cmath>
 #include <unordered_map>
 
@@ -27,7 +28,8 @@ class Device : public Napi::ObjectWrap<Device> {
          Method<&Device::WriteUniform>("writeUniform"), Method<&Device::Read>("read"), Method<&Device::Lift>("lift"),
          Method<&Device::Coefficients>("coefficients"), Method<&Device::SumProducts>("sumProducts"),
          Method<&Device::SwitchKeys>("switchKeys"), Method<&Device::Divide>("divide"), Method<&Device::Raise>("raise"),
-         Method<&Device::Finish>("finish"), Method<&Device::Close>("close")});
+         Method<&Device::InverseNtt>("inverseNtt"), Method<&Device::Finish>("finish"),
+         Method<&Device::Close>("close")});
   }
 
  private:
@@ -144,6 +146,14 @@ class Device : public Napi::ObjectWrap<Device> {
     Napi::Float64Array values = Napi::Float64Array::New(info.Env(), ring().degree());
     Center(values.Data(), residues, ring().primes);
     return values;
+  }
+
+  void InverseNtt(Info info) {
+    Buffer& out = FullBuffer(info[0]);
+    const Buffer& in = FullBuffer(info[1]);
+    const auto sizes = [](const Shape& s) { return std::array{s.count, s.polys, s.limbs, s.special}; };
+    Require(&out != &in && sizes(out.shape) == sizes(in.shape), "expected two buffers of one shape");
+    backend_->InverseNtt(out, in);
   }
 
   void SumProducts(Info info) {
