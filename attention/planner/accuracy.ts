@@ -56,11 +56,11 @@ export function residualOf({ normalized }: Fit): number {
 }
 
 export function predictBits(problem: Problem, outline: Outline, fit: Fit): number {
-  const { width, dim, masked } = problem;
+  const { width, dim, shortest } = problem;
   const gaps = [...[0, 0.5, 1, 1.5, 2, 4].map((share) => share * Math.log(dim)), 40].map((gap) => Math.min(gap, width));
   const ties = gaps.flatMap((gap) => [0, width - gap].map((depth) => ({ length: dim, depth, gap })));
   // The mask lifts a short row to the sum of a full one, so its factor is the smallest.
-  if (masked && dim > 2) ties.push({ length: 2, depth: 0, gap: 0 });
+  if (dim > 2) ties.push({ length: Math.max(2, shortest), depth: 0, gap: 0 });
   const noise = Math.max(...ties.map((tie) => noiseOfTie(problem, outline, fit, tie)));
   const residual = residualOf(fit);
   const exponential = (fit.exponentialError * 2 ** squaringsOf(outline)) / 2;

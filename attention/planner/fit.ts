@@ -61,14 +61,15 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
   const slack = exponential.error + (2 * noise * baseNoise * Math.exp(2 * halfWidth)) / gain + 2 ** -20;
   const extremes = [gain * Math.exp(-2 * halfWidth) * Math.max(0, 1 - slack), gain * (1 + slack)];
   let sums: Bounds = [dim * extremes[0] ** firstPower, dim * extremes[1] ** firstPower];
-  let basePowers = { sums, power: firstPower };
+  // The largest sum of the exponential is shared by at least so many equal values.
+  let basePowers = { sums, power: firstPower, sharers: problem.shortest };
   const rounds: Round[] = [];
   const normalized: Bounds[] = [];
 
   for (const [index, choice] of outline.rounds.entries()) {
     const { carry, probe, depth, newtonSteps, refreshSum } = choice;
     const t = 2 ** probe;
-    if (carry !== undefined) basePowers = { sums, power: t };
+    if (carry !== undefined) basePowers = { sums, power: t, sharers: 1 };
     const interval = withRoom(problem, sums, choice);
     if (!(interval[0] > 0)) return undefined;
     const ratio = interval[1] / interval[0];
@@ -77,7 +78,9 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
       : { coefficients: [], error: estimateRootError(ratio, probe, refreshSum, depth) };
 
     // Bounds on the factor, and on the factor over its true value, for a target of 1.
-    const [least, most] = sumsOfPower(basePowers.sums, t / basePowers.power, dim);
+    const s = t / basePowers.power;
+    const [least, peak] = sumsOfPower(basePowers.sums, s, dim);
+    const most = peak / basePowers.sharers ** (s - 1);
     const factors: Bounds = [most ** (-1 / t), least ** (-1 / t)];
     let bounds = rootBounds(root.error, probe, newtonSteps);
     const largest = factors[1] * bounds[1];

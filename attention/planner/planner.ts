@@ -7,7 +7,7 @@ import type { Algorithm, Range } from '../softmax.js';
 import { predictBits, residualOf } from './accuracy.js';
 import { fitOutline } from './fit.js';
 import type { Outline, Problem } from './problem.js';
-import { RootReach } from './root-reach.js';
+import { RootReach, type NoiseGuess } from './root-reach.js';
 import { searchOutlines, type Style } from './search.js';
 
 const VERSION_A: Style = {
@@ -69,13 +69,15 @@ export function checkPlanRequest(dim: number, { range, algorithm = 'auto', bits,
 
 function problemOf(params: Params, layout: Layout, { range, levelsLeft = 0 }: PlanRequest): Problem {
   const masked = needsMask(params.slots, layout);
+  // Rows that grow a place at a time then share a plan.
+  const dim = masked ? ceilPowerOfTwo(layout.dim) : layout.dim;
   return {
     params,
     lanes: layout.lanes,
     ciphertexts: ciphertextCount(params.slots, layout),
-    // Rows that grow a place at a time then share a plan.
-    dim: masked ? ceilPowerOfTwo(layout.dim) : layout.dim,
+    dim,
     masked,
+    shortest: layout.mask ? 1 : masked ? Math.ceil(dim / 2) : dim,
     width: Math.max(1, range[1] - range[0]),
     levelsLeft,
   };
@@ -86,17 +88,30 @@ function rate(problem: Problem, outline: Outline, exact: boolean, tolerance: num
   return fit && residualOf(fit) <= tolerance ? { plan: fit.plan, bits: predictBits(problem, outline, fit) } : undefined;
 }
 
+/** The search only estimates noise, so it is run again on other assumptions if none of its outlines holds. */
+function attemptsFor({ dim }: Problem): (NoiseGuess & { margin: number })[] {
+  const logDim = Math.log(dim);
+  return [
+    { margin: 1.1, factorSpan: 16 * Math.min(dim, 1024), maxReach: Math.max(10, logDim + 6) },
+    { margin: 2, factorSpan: 16 * dim, maxReach: Math.max(6, logDim + 2.5) },
+    { margin: 30, factorSpan: Math.min(4 * dim, 1024), maxReach: Math.max(3, logDim + 1.2) },
+    // Version B on an exponential that is nearly flat, which is what the widest ranges take.
+    { margin: 4, factorSpan: 16, maxReach: Math.max(6, logDim + 2) },
+  ];
+}
+
 function choose(problem: Problem, { algorithm = 'auto', bits: wanted }: PlanRequest): Planned {
   const tolerance = 2 ** -(wanted === undefined ? DEFAULT_POLYNOMIAL_BITS : wanted + 0.5);
-  const reach = new RootReach(problem);
   const candidates: { outline: Outline; bits?: number }[] = [];
-  // The search only estimates noise, so it is run again with more to spare if none of its outlines holds.
-  const margins = [1.1, 4, 30];
+  const attempts = attemptsFor(problem);
   for (const floor of wanted === undefined ? DEFAULT_FLOORS : [wanted]) {
     do {
-      const margin = margins.shift();
-      for (const style of margin ? STYLES[algorithm] : []) {
-        for (const outline of searchOutlines(problem, reach, style, tolerance / margin!)) candidates.push({ outline });
+      for (const { margin, ...guess } of attempts.splice(0, 1)) {
+        const reach = new RootReach(problem, guess);
+        const outlines = STYLES[algorithm].flatMap((style) =>
+          searchOutlines(problem, reach, style, tolerance / margin),
+        );
+        for (const outline of outlines) candidates.push({ outline });
       }
       for (const candidate of candidates.sort((a, b) => a.outline.cost - b.outline.cost)) {
         candidate.bits ??= rate(problem, candidate.outline, false, tolerance)?.bits ?? 0;
@@ -105,7 +120,7 @@ function choose(problem: Problem, { algorithm = 'auto', bits: wanted }: PlanRequ
         candidate.bits = planned?.bits ?? 0;
         if (planned && planned.bits >= floor) return planned;
       }
-    } while (margins.length > 0);
+    } while (attempts.length > 0);
   }
   const best = candidates.reduce((most, { bits = 0 }) => Math.max(most, bits), 0);
   const shape = `rows of ${problem.dim} in a range ${problem.width} wide`;

@@ -8,6 +8,8 @@ export interface Problem {
   /** At least the number of places that any row sees, and exactly that without a mask. */
   readonly dim: number;
   readonly masked: boolean;
+  /** At most the number of places that any row sees, unless it sees none. */
+  readonly shortest: number;
   readonly width: number;
   readonly levelsLeft: number;
 }

@@ -10,6 +10,14 @@ export interface RootMethod {
   readonly refreshFactor: boolean;
 }
 
+/** What a backward search cannot know of the noise, and has to assume. */
+export interface NoiseGuess {
+  /** The largest accumulated factor over the smallest. */
+  readonly factorSpan: number;
+  /** The logarithm of the widest ratio of sums that is worth trying. Wider ones leave small values in the noise. */
+  readonly maxReach: number;
+}
+
 /** Logarithms of the ratio between the ends of an interval: geometric while small, then evenly spaced up to 2^26. */
 const LOG_RATIOS: number[] = [];
 for (let log = 2 ** -16; log < 18; log += Math.min(0.08 * log, 0.1)) LOG_RATIOS.push(log);
@@ -18,7 +26,10 @@ for (let log = 2 ** -16; log < 18; log += Math.min(0.08 * log, 0.1)) LOG_RATIOS.
 export class RootReach {
   private readonly spreads = new Map<number, number[]>();
 
-  constructor(private readonly problem: Problem) {}
+  constructor(
+    private readonly problem: Problem,
+    private readonly guess: NoiseGuess,
+  ) {}
 
   /** The logarithm of the widest ratio of sums that the method brings within a spread. Zero if there is none. */
   of(method: RootMethod, spread: number, accumulates: boolean): number {
@@ -41,11 +52,10 @@ export class RootReach {
     const { problem } = this;
     const { probe, depth, newtonSteps, refreshSum, refreshFactor } = method;
     const noise = sumError(problem, ratio, probe, refreshSum);
-    if (noise.room * ratio > 0.2) return Infinity;
+    if (noise.room * ratio > 0.2 || Math.log(ratio) > this.guess.maxReach) return Infinity;
     let [low, high] = rootBounds(estimateRootError(ratio, probe, refreshSum, depth), probe, newtonSteps);
     if (refreshFactor) {
-      // An accumulated factor spans what the earlier rounds made it, which a backward search can only guess.
-      const { bounds } = factorBootstrap(problem, accumulates ? 16 * problem.dim : ratio ** (2 ** -probe));
+      const { bounds } = factorBootstrap(problem, accumulates ? this.guess.factorSpan : ratio ** (2 ** -probe));
       [low, high] = [low * bounds[0], high * bounds[1]];
     }
     return low > 0.25 ? 2 ** probe * Math.log(high / low) + 2.5 * noise.shared * ratio : Infinity;
