@@ -26,8 +26,8 @@ import (
 var planJSON []byte
 
 const (
-	// 7 GiB at N = 2^16.
-	heapBytesPerDegree = 7 << 14
+	// 9 GiB at N = 2^16, of which keys, matrices and ciphertexts hold about 7.
+	heapBytesPerDegree = 9 << 14
 	// With values up to 1/messageRatio of q0, the sine is straight to 21 bits.
 	messageRatio = 1 << 12
 	repetitions  = 3
