@@ -111,7 +111,11 @@ async function generateAll(prompts: Prompt[], total: number, results: ResultFile
   async function generate(prompt: string): Promise<string> {
     const ids = tokenize(tokenizer, prompt);
     checkLength(ids.length, maxNewTokens, contextLength(split.model, tokenizer), split);
-    return tokenizer.decode(await generateIds(host, split.model, ids, config), { skip_special_tokens: true });
+    const tokens = await generateIds(host, split.model, ids, config);
+    const [start, text] = [ids, tokens].map((sequence) => tokenizer.decode(sequence, { skip_special_tokens: true }));
+    // Tokenizers tidy spaces and fold characters, and the user's own words should come back as they were.
+    const continues = !split.model.config.is_encoder_decoder && text.startsWith(start);
+    return continues ? prompt + text.slice(start.length) : text;
   }
 
   try {

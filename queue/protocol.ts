@@ -85,7 +85,7 @@ export function writeFailure({ code, message }: CiphermaxError): string {
 export function readFailure(reason: string): CiphermaxError {
   const [, code, message = reason] = /^([A-Z_]+): (.*)$/s.exec(reason) ?? [];
   const error = new CiphermaxError(code as ErrorCode, printable(message));
-  const known = [...WORKER_FAULTS, 'MISSING_KEY'].includes(code) || isBadInput(error);
+  const known = WORKER_FAULTS.includes(error.code) || isBadInput(error);
   return known ? error : queueFailed(printable(message));
 }
 

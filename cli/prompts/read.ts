@@ -32,9 +32,18 @@ export async function readPrompts(path: string, { format, warn, signal }: ReadOp
   for await (const piece of decodeText(input)) text += piece;
   // Files that were joined with `cat` keep their byte-order marks.
   const lines = text.split('\n').map((line) => line.replace(/^\uFEFF/, ''));
+  removeFence(lines);
   const readers = { jsonl: readJson, csv: readTable, text: readLines };
   const read = readers[format ?? EXTENSIONS[extname(path).toLowerCase()] ?? sniff(lines)];
   return identify(read(lines, input.name, warn), input.name);
+}
+
+/** A file that was pasted from Markdown may still stand in its code fence. The lines keep their numbers. */
+function removeFence(lines: string[]): void {
+  const [first, last] = [lines.findIndex((line) => line.trim()), lines.findLastIndex((line) => line.trim())];
+  if (first < last && /^```\w*$/.test(lines[first].trim()) && lines[last].trim() === '```') {
+    lines[first] = lines[last] = '';
+  }
 }
 
 /** Text, unless the start is clearly something else. Excel saves its tab-separated tables as .txt. */
@@ -53,7 +62,8 @@ function readLines(lines: readonly string[]): Entry[] {
 }
 
 /** JSON Lines, or one JSON array or object that may spread over many lines. */
-function readJson(lines: readonly string[], name: string): Entry[] {
+function readJson(withComments: readonly string[], name: string): Entry[] {
+  const lines = withComments.map((line) => (/^\s*(#|\/\/)/.test(line) ? '' : line));
   const whole = parseJson(lines.join('\n'));
   if (whole !== undefined) return [whole].flat().map((item, index) => entryOf(item, `item ${index + 1}`));
   const filled = readLines(lines);

@@ -93,6 +93,13 @@ test('a prompt whose scores leave the range in mid-run does not hold up its grou
   expect(linesOf(out)).toEqual([...(await plainLines(['The'], 1)), outside]);
 });
 
+test('a prompt comes back as it was written, whatever the tokenizer makes of it', async () => {
+  const out = join(scratch(), 'out.jsonl');
+  const prompt = 'Hello , 你好 ! The king';
+  await runBatch([prompt], { ...TOY_OPTIONS, out, simulate: true, maxNewTokens: 1 });
+  expect(linesOf(out)).toEqual([{ id: 1, text: expect.stringMatching(`^${prompt}.`) }]);
+});
+
 test('a stopped batch writes no error line, so the next run finishes it', async () => {
   const stop = new AbortController();
   const options = { ...TOY_OPTIONS, out: join(scratch(), 'out.jsonl'), simulate: true, maxNewTokens: 1, batchSize: 1 };

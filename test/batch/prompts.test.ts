@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { readPrompts } from '../../cli/prompts/read.js';
 
-async function read(name: string, content: string | Buffer, format?: any, warn = (_message: string) => {}) {
+async function read(name: string, content: string | Buffer, format?: any, warn: (message: string) => void = () => {}) {
   const path = join(process.env.CIPHERMAX_CACHE!, name);
   writeFileSync(path, content);
   return (await readPrompts(path, { format, warn })).map(({ id, prompt, error }) => [id, prompt ?? { error }]);
@@ -19,6 +19,8 @@ test.each<[string, string | Buffer]>([
   ['a.csv', '\uFEFFid,prompt\r\n007,"Hé, you"\r\n,\r\nb,1e3\r\n'],
   ['semicolons.csv', 'sep=;\n"Prompt"; Note; ID;\nHé, you;;007;\n 1e3 ;x;b;\n'],
   ['excel.txt', Buffer.from('\uFEFFid\tnote\tprompt\r\n007\t\t"Hé, you"\r\nb\t\t1e3\r\n', 'utf16le')],
+  ['comment.jsonl', '// mine\n{"id":"007","prompt":"Hé, you"}\n# more\n{"id":"b","prompt":"1e3"}'],
+  ['pasted.csv', '```csv\nid,prompt\n007,"Hé, you"\nb,1e3\n```\n'],
   ['pandas.csv', ',id,prompt\n0,007,"Hé, you"\n1,b,1e3\n'],
 ])('%s gives its ids and prompts as text', async (name, content) => {
   expect(await read(name, content)).toEqual([
