@@ -26,8 +26,8 @@ import (
 var planJSON []byte
 
 const (
-	// 9 GiB at N = 2^16, of which keys, matrices and ciphertexts hold about 7.
-	heapBytesPerDegree = 9 << 14
+	// GiB at N = 2^16. Keys, matrices and ciphertexts leave room in both.
+	layerHeap, bootstrapHeap = 9, 6
 	// With values up to 1/messageRatio of q0, the sine is straight to 21 bits.
 	messageRatio = 1 << 12
 	repetitions  = 3
@@ -51,14 +51,15 @@ func main() {
 	logN := flag.Int("log-n", secureLogN, "log2 of the ring degree; a smaller ring is insecure, and checks logic only")
 	flag.Parse()
 	runtime.GOMAXPROCS(1)
-	warmHeap(heapBytesPerDegree << *logN)
 
 	var e *engine
 	var result report
 	switch args := flag.Args(); {
 	case len(args) == 3 && args[0] == "layer":
+		warmHeap(layerHeap, *logN)
 		e, result = runLayer(*logN, args[1], args[2])
 	case len(args) == 3 && args[0] == "bootstrap":
+		warmHeap(bootstrapHeap, *logN)
 		e, result = runBootstrap(*logN, must(strconv.Atoi(args[1])), must(strconv.Atoi(args[2])))
 	default:
 		check(errors.New("expected: layer SCORES PROBABILITIES, or: bootstrap SLOTS LEVELS"))
@@ -70,7 +71,8 @@ func main() {
 
 // warmHeap fixes the size of the heap and touches it once. A server that has run for a while takes no page faults,
 // so the timed work must take none either.
-func warmHeap(size int) {
+func warmHeap(gibibytes, logN int) {
+	size := gibibytes << (30 - secureLogN + logN)
 	debug.SetGCPercent(-1)
 	debug.SetMemoryLimit(int64(size))
 	heap := make([]byte, size/100*95)
