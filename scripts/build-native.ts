@@ -1,5 +1,6 @@
 // Builds the addon with the system's C++ compiler and the Node-API headers from npm. Nothing is downloaded.
-// CXX names another compiler; --sanitize builds a second addon under AddressSanitizer and UBSan.
+// CXX names another compiler; --sanitize builds a second addon under AddressSanitizer and UBSan; --if-missing
+// keeps a prebuilt addon that loads.
 import { execFile } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { existsSync, mkdirSync, readFileSync, renameSync } from 'node:fs';
@@ -7,10 +8,15 @@ import { availableParallelism } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { parseArgs, promisify } from 'node:util';
 import { PACKAGE_ROOT } from '../he/paths.js';
+import { loadAddon } from '../he/ring/addon.js';
 import { NATIVE_FOLDER, nativeSources, type NativeSource } from './native-sources.js';
 
 const { values: options } = parseArgs({
-  options: { sanitize: { type: 'boolean' }, arch: { type: 'string', default: process.arch } },
+  options: {
+    'if-missing': { type: 'boolean' },
+    sanitize: { type: 'boolean' },
+    arch: { type: 'string', default: process.arch },
+  },
 });
 const compiler = process.env.CXX || 'c++';
 const target = `${process.platform}-${options.arch}${options.sanitize ? '-sanitized' : ''}`;
@@ -43,6 +49,15 @@ async function compile({ file, flags }: NativeSource): Promise<string> {
   return object;
 }
 
+function addonLoads(): boolean {
+  try {
+    return loadAddon().kernelPaths().length > 0;
+  } catch {
+    return false;
+  }
+}
+
+if (options['if-missing'] && addonLoads()) process.exit();
 try {
   const pending = nativeSources(options.arch);
   const objects: string[] = [];

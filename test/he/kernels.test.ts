@@ -1,24 +1,16 @@
 import { afterAll, describe, expect, test } from 'vitest';
-import { createParams, paramsNamed } from '../../he/params.js';
+import { paramsNamed } from '../../he/params.js';
 import { loadAddon } from '../../he/ring/addon.js';
 import type { Poly } from '../../he/ring/poly.js';
 import { Ring } from '../../he/ring/ring.js';
 import { CASES, runCase } from '../opencl/operations.js';
-import { TOY, uniform } from './kit.js';
+import { KERNEL_RINGS, ringOf, TOY, uniform } from './kit.js';
 
 const paths = loadAddon().kernelPaths();
-const ringOf = (logDegree: number, primeBits: number[]) =>
-  createParams({ name: 'insecure-test', logDegree, scaleBits: 30, primeBits });
 const open = (params, kernels: string, threads = 1) => Ring.open(params, { device: 'cpu', kernels, threads });
 
-// The kernels change at 48 and 50 bits, and the NTT's passes with the degree.
-const RINGS = {
-  'the toy ring': paramsNamed(TOY),
-  'primes around each threshold': ringOf(13, [47, 48, 49, 50, 51, 52, 48, 50, 49]),
-  'the widest and the narrowest primes': ringOf(14, [60, 32, 59, 40, 60, 55, 33, 60, 60]),
-};
-
-describe.each(Object.entries(RINGS))('on %s', (_, params) => {
+describe.each(Object.entries(KERNEL_RINGS))('on %s', (_, makeParams) => {
+  const params = makeParams();
   const reference = open(params, 'portable');
   const rings = paths.map((path) => open(params, path, 3));
   afterAll(() => [reference, ...rings].forEach((ring) => ring.close()));
@@ -33,6 +25,19 @@ describe.each(Object.entries(RINGS))('on %s', (_, params) => {
       rings.forEach((ring, i) => expect(runCase(ring, run, largest), paths[i]).toEqual(expected));
     }
   });
+});
+
+test.each([48, 50])('a conversion from any number of %i-bit primes is the same on every path', (bits) => {
+  const params = ringOf(10, [50, 33, 48, ...Array(17).fill(bits)]);
+  const counts = Array.from({ length: 17 }, (_, i) => i + 1);
+  const divide = (ring: Ring, make) => counts.map((special) => ring.divide(make({ limbs: 3, special }), 3, 3));
+  const results = paths.map((path) => {
+    const ring = open(params, path);
+    const result = [false, true].map((largest) => runCase(ring, divide, largest));
+    ring.close();
+    return result;
+  });
+  for (const result of results) expect(result).toEqual(results.at(-1));
 });
 
 test('at N = 2^16 every path gives the portable key switch', () => {

@@ -3,13 +3,23 @@ import { CkksEvaluator, type CkksCiphertext } from '../../he/ckks-evaluator.js';
 import { download, upload } from '../../he/formats/ciphertexts.js';
 import { KeyHolder } from '../../he/keys/key-holder.js';
 import { SecretKey } from '../../he/keys/secret-key.js';
-import { paramsNamed } from '../../he/params.js';
+import { createParams, paramsNamed } from '../../he/params.js';
 import { expandSeed } from '../../he/random.js';
 import type { DeviceOptions } from '../../he/ring/devices.js';
 import { Ring } from '../../he/ring/ring.js';
 import { keysInMemory } from '../../scripts/bench/keys-in-memory.js';
 
 export const TOY = 'insecure-n12';
+
+export const ringOf = (logDegree: number, primeBits: number[]) =>
+  createParams({ name: 'insecure-test', logDegree, scaleBits: 30, primeBits });
+
+/** The kernels change at 48 and 50 bits, and the NTT's passes with the degree. */
+export const KERNEL_RINGS = {
+  'the toy ring': () => paramsNamed(TOY),
+  'primes around each threshold': () => ringOf(13, [47, 48, 49, 50, 51, 52, 48, 50, 49]),
+  'the widest and the narrowest primes': () => ringOf(11, [60, 32, 59, 40, 60, 55, 33, 60, 60]),
+};
 
 /** Seeded numbers, uniform in [low, high). */
 export function uniform(count: number, seed: number, low = -1, high = 1) {

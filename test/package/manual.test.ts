@@ -1,0 +1,59 @@
+// The examples and the manual are run, or checked against the program.
+import { execFile } from 'node:child_process';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { promisify } from 'node:util';
+import { expect, test } from 'vitest';
+import { TOY } from '../he/kit.js';
+import { as, startRedis, toyWorker } from '../queue/support.js';
+
+const node = async (args: string[], env = {}) =>
+  (await promisify(execFile)(process.execPath, args, { env: { ...process.env, ...env } })).stdout;
+const pages = [
+  'README.md',
+  ...readdirSync('docs')
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => `docs/${name}`),
+];
+
+test.each(readdirSync('examples'))('the example %s passes its own checks', async (name) => {
+  const redis = name.includes('queued') ? await startRedis() : undefined;
+  if (redis) await toyWorker(redis.url);
+  expect(await node([join('examples', name), TOY], { REDIS_URL: redis ? as('client', redis.url) : '' })).not.toBe('');
+});
+
+test("the README's programs run", async () => {
+  expect(await node(['--import', 'tsx', 'test/package/readme-snippets.ts', TOY])).toMatch(/2 snippets ran/);
+});
+
+test('every command, flag, script and link in the manual exists', async () => {
+  const { scripts } = JSON.parse(readFileSync('package.json', 'utf8'));
+  const helps = new Map<string, string>();
+  for (const page of pages) {
+    const text = readFileSync(page, 'utf8');
+    for (const [, target] of text.matchAll(/\]\((?!https?:|#)([^)#]+)/g)) {
+      expect(existsSync(join(dirname(page), target)), `${page}: ${target}`).toBe(true);
+    }
+    for (const [, script] of text.matchAll(/npm run ([\w:]+)/g)) expect(scripts, page).toHaveProperty([script]);
+    for (const [, command, rest] of text.matchAll(
+      /(?:^|`|npx )ciphermax ((?:bench \w+)|[a-z]+)((?: [^`#\n]*)?)(?=[`#]|$)/gm,
+    )) {
+      if (!rest.includes('--')) continue;
+      if (!helps.has(command)) helps.set(command, await node(['dist/cli/main.js', ...command.split(' '), '--help']));
+      for (const [flag] of rest.matchAll(/--[a-z-]+/g))
+        expect(helps.get(command), `${page}: ${command}`).toContain(flag);
+    }
+  }
+  expect(helps.size).toBeGreaterThan(8);
+});
+
+test('the package exports what it promised, and no more', async () => {
+  expect(Object.keys(await import('../../index.js')).sort()).toEqual([
+    'CiphermaxError',
+    'createSoftmax',
+    'runBatch',
+    'withEncryptedSession',
+    'withEncryptedSoftmax',
+  ]);
+  expect(Object.keys(await import('../../he-entry.js')).sort()).toEqual(['openClient', 'openEvaluator', 'planSoftmax']);
+});
