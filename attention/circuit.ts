@@ -35,10 +35,10 @@ export function softmaxCircuit<C extends Ciphertext>(
   for (const [index, round] of plan.rounds.entries()) {
     observer.round(index + 1);
     const step = (): [C[], C] => {
-      const normalized = wide.times(base, factor, round.level);
-      if (round.carry === undefined) return [base, thin.nextFactor(wide.sumOfPowers(normalized, round), round, factor)];
-      const carried = wide.carry(normalized, round);
-      return [carried, thin.nextFactor(wide.sumOfPowers(carried, round), round)];
+      if (round.carry === undefined)
+        return [base, thin.nextFactor(wide.sumWithFactor(base, factor, round), round, factor)];
+      const carried = wide.carry(wide.times(base, factor, round.level), round);
+      return [carried, thin.nextFactor(wide.sumWithFactor(carried, undefined, round), round)];
     };
     [base, factor] = ev.scope(step, [base, factor]);
   }

@@ -66,10 +66,24 @@ export class WideThread<C extends Ciphertext> {
     return this.observer.stage('bootstraps', () => base.map((y) => ev.scope(() => refresh(ev, y, request), y)));
   }
 
-  /** Σ_row y^(2^probe), in every slot of the row's lane. The last squaring is relinearized once, after the sum. */
-  sumOfPowers(wide: C[], round: Round): C {
+  /** Σ_row (factor · base)^(2^probe), in every slot of the row's lane. */
+  sumWithFactor(base: C[], factor: C | undefined, round: Round): C {
     const { ev } = this;
     const { probe, sumLevel } = round;
+    return ev.scope(() => {
+      if (!factor || !round.factorOut) {
+        const normalized = factor ? this.times(base, factor, round.level) : base;
+        return this.filled(this.sumOfPowers(normalized, probe, sumLevel), round);
+      }
+      const sum = this.sumOfPowers(base, probe, sumLevel + 1);
+      const scaled = (): C => multiply(ev, sum, squareTimes(ev, dropTo(factor, sumLevel + 1 + probe), probe));
+      return this.filled(this.observer.stage('sums', scaled), round);
+    });
+  }
+
+  /** The last squaring is relinearized once, after the sum. */
+  private sumOfPowers(wide: C[], probe: number, sumLevel: number): C {
+    const { ev } = this;
     const power = (stack: number): C => {
       const y = squareTimes(ev, dropTo(wide[stack], sumLevel + probe), Math.max(0, probe - 1));
       if (probe === 0) return ev.sum({ terms: [[y, 1]], collapse: true }, y);
@@ -77,7 +91,7 @@ export class WideThread<C extends Ciphertext> {
     };
     return ev.scope(() => {
       const total = this.observer.stage('squarings', () => sumOverStacks(ev, wide.length, power));
-      return this.observer.stage('sums', () => this.filled(ev.sumSlots(total, this.layout.lanes, probe > 0), round));
+      return this.observer.stage('sums', () => ev.sumSlots(total, this.layout.lanes, probe > 0));
     });
   }
 

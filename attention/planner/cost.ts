@@ -1,6 +1,7 @@
 // Cost models, in milliseconds of one AVX-512 IFMA core at N = 2^16. The search compares outlines by the rough
 // formulas; a finished plan is priced from the tally of a dry run.
 import { bootstrapDepth, toCoefficientRuns, toSlotRuns } from '../../he/bootstrap/layout.js';
+import { rotationTier } from '../../he/keys/key-id.js';
 import type { Params } from '../../he/params.js';
 import type { Work } from '../../he/ring/work.js';
 
@@ -33,5 +34,7 @@ export function bootstrapCost(params: Params, level: number, slots: number): num
   const transform = (runs: { from: number; to: number }[]): number =>
     runs.reduce((total, { from, to }) => total + Math.sqrt(2 ** (to - from)), 0);
   const topCost = (2.5 + transform(toSlotRuns(slots))) * switchCost(top) + slotSumCost(params, top, slots);
-  return 11 * switchCost(level + 4.5) + topCost + transform(toCoefficientRuns(slots)) * switchCost(3);
+  // The keys of the highest tier are large, and no other level shares them.
+  const keyCost = rotationTier(params, top).limbs > params.maxLevel ? 600 : 0;
+  return keyCost + 11 * switchCost(level + 4.5) + topCost + transform(toCoefficientRuns(slots)) * switchCost(3);
 }

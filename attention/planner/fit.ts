@@ -21,6 +21,9 @@ export const polynomialNoise = (degree: number): number => 2.2 * degree ** 0.3;
 /** The widest interval that still leaves the bootstrap's first matrix its precision. */
 const MAX_SUM_WIDTH = 2 ** 12;
 
+/** A sum may be rough, but for the last one before the Newton step. */
+const maxOutsideNoise = ({ remaining }: RoundChoice): number => 2 ** (remaining > 0 ? -6 : -14);
+
 const scaled = ([low, high]: Bounds, factor: number): Bounds => [low * factor, high * factor];
 
 /** Bounds on Σy^s from bounds on Σy. */
@@ -65,6 +68,8 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
   let basePowers = { sums, power: firstPower, sharers: problem.shortest };
   const rounds: Round[] = [];
   const normalized: Bounds[] = [];
+  /** What taking the factor out adds to the coming sum's relative error, or zero if it stays in. */
+  let outsideNoise = 0;
 
   for (const [index, choice] of outline.rounds.entries()) {
     const { carry, probe, depth, newtonSteps, refreshSum } = choice;
@@ -90,11 +95,21 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
     const rootNoise =
       noise * Math.sqrt((2 * params.slots) / lanes) * (depth === 0 ? 1 : polynomialNoise(degreeAt(depth)));
     const smallest = Math.min(factors[0], sums[1] ** (-1 / t), 1);
-    const drift = (sumNoise.shared * sums[1]) / sums[0] + (t * rootNoise) / smallest;
+    const drift = (sumNoise.shared * sums[1]) / sums[0] + (t * rootNoise) / smallest + outsideNoise;
     if (!(bounds[0] > 0 && drift < 0.5)) return undefined;
     bounds = [bounds[0] ** t / (1 + drift), bounds[1] ** t / (1 - drift)];
 
     const next = outline.rounds.at(index + 1);
+    const factorOut = outsideNoise > 0;
+    outsideNoise = 0;
+    if (next && next.carry === undefined && problem.ciphertexts > 1 + next.probe) {
+      // Apart, the base's sum and the factor's power each span a wide range, and their small ends near the noise.
+      const [leastSum] = sumsOfPower(basePowers.sums, 2 ** next.probe / basePowers.power, dim);
+      const leastPower = (bounds[0] / bounds[1] / most) ** (2 ** next.probe / t);
+      const added = 2 * noise * (1 / leastSum + 1 / leastPower);
+      if (added < maxOutsideNoise(next)) outsideNoise = added;
+      bounds = [bounds[0] * (1 - outsideNoise), bounds[1] * (1 + outsideNoise)];
+    }
     const target = targetFor(problem, bounds, choice, next);
     const amplitude = (largest * target ** (1 / t)) / sine.angle;
     rounds.push({
@@ -103,6 +118,7 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
       refreshBase:
         choice.refreshBase === undefined ? undefined : { level: choice.refreshBase, bound: sums[1] ** (1 / t) },
       probe,
+      factorOut,
       sumLevel: choice.sumLevel,
       interval: [...interval],
       refreshSum: refreshSum ? { average: sumNoise.average } : undefined,

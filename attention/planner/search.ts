@@ -165,9 +165,11 @@ class Search {
     const spread = this.spreadBefore(reach, stride);
     if (spread <= 0) return;
     const level = thin.sumLevel + thin.probe;
+    // Before one squaring, the factor can nearly always be taken out of the sum.
+    const products = Math.min(this.problem.ciphertexts, thin.probe === 1 ? 2 : Infinity);
     this.offer(remaining + stride, thin.probe - stride, {
       step: { after, thin, remaining, level, carry: undefined, refreshBase: undefined },
-      cost: after.cost + thin.cost + this.problem.ciphertexts * switchCost(level + 1),
+      cost: after.cost + thin.cost + products * switchCost(level + 1),
       baseLevel: Math.max(after.baseLevel, level + 1),
       factorLevel: Math.max(thin.rootLevel, level + 1),
       spread,
