@@ -23,7 +23,7 @@ function noiseOfTie(problem: Problem, outline: Outline, fit: Fit, { length, dept
   let variance = 0;
   /** `relative` is the noise over the peak's value; `exposure` is how much of it the other places pass on. */
   const disturb = (relative: number, exposure: number): void => {
-    variance += (p * growth * relative) ** 2 * ((1 - p) ** 2 + p ** 2 + others * exposure ** 2);
+    variance += (p * growth * relative) ** 2 * ((1 - p) ** 2 + p ** 2 * (1 + others * exposure ** 2));
   };
   const round = (noise: number): void => disturb(noise / peak, Math.exp((-gap * (growth - 1)) / growth));
 

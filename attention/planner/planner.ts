@@ -94,6 +94,7 @@ function attemptsFor({ dim }: Problem): (NoiseGuess & { margin: number })[] {
   return [
     { margin: 1.1, factorSpan: 16 * Math.min(dim, 1024), maxReach: Math.max(10, logDim + 6) },
     { margin: 2, factorSpan: 16 * dim, maxReach: Math.max(6, logDim + 2.5) },
+    { margin: 4, factorSpan: 16 * dim, maxReach: Infinity },
     { margin: 30, factorSpan: Math.min(4 * dim, 1024), maxReach: Math.max(3, logDim + 1.2) },
     // Version B on an exponential that is nearly flat, which is what the widest ranges take.
     { margin: 4, factorSpan: 16, maxReach: Math.max(6, logDim + 2) },

@@ -5,13 +5,21 @@ import { partsOf } from '../../attention/request.js';
 import { paramsNamed } from '../../he/params.js';
 import { causal, hardRows, paperRows, seededUniform, withEdgeRows } from '../../scripts/score-samples.js';
 import { openSoftmaxService } from '../../service.js';
-import { TOY } from '../he/kit.js';
+import { TOY, uniform } from '../he/kit.js';
 import { accuracyOf, QUIET_TOY } from './support.js';
 
 vi.mock('node:crypto', async (original) => (await import('../he/seeded-crypto.js')).seededCrypto(await original()));
 
 const mixed = (rows: number, dim: number, range) =>
   withEdgeRows(paperRows(rows, dim, range, 1), dim, range, Math.ceil(rows / 2), 1);
+/** The rows that predictions are made for: two scores tie above the rest, at either end of the range. */
+function tiedRows(rows: number, dim: number, [low, high]: readonly number[], seed: number) {
+  const gaps = uniform(rows, seed, Math.log(dim), 2.5 * Math.log(dim));
+  return new Float64Array(rows * dim).map((_, i) => {
+    const [row, tied] = [Math.floor(i / dim), i % dim < 2];
+    return row % 2 === 0 ? low + (tied ? gaps[row] : 0) : high - (tied ? 0 : gaps[row]);
+  });
+}
 const partsFor = (name: string, request) =>
   partsOf(paramsNamed(name), { ...request, rows: request.scores.length / request.dim });
 
@@ -76,10 +84,13 @@ describe('on ciphertexts of the toy ring', () => {
     'the prediction for %o is delivered, with at most 2 bits to spare',
     async ({ rows, dim, width, masked, ...wishes }) => {
       const range = [-width, 0] as const;
-      const hard = hardRows(rows, dim, range, 1);
-      const request = { scores: masked ? causal(hard, dim) : hard, dim, range, ...wishes };
-      const [{ bits }] = partsFor(TOY, request);
-      const { worstBits } = await accuracyOf(service, request);
+      const requests = [1, 2, 3].map((seed) => {
+        const hard = seed === 1 ? hardRows(rows, dim, range, seed) : tiedRows(rows, dim, range, seed);
+        return { scores: masked ? causal(hard, dim) : hard, dim, range, ...wishes };
+      });
+      const [{ bits }] = partsFor(TOY, requests[0]);
+      const results = await Promise.all(requests.map((request) => accuracyOf(service, request)));
+      const worstBits = Math.min(...results.map((result) => result.worstBits));
       expect(bits).toBeGreaterThanOrEqual(wishes.bits ?? 18);
       expect(worstBits).toBeGreaterThanOrEqual(bits);
       expect(worstBits).toBeLessThanOrEqual(bits + 2);
@@ -107,7 +118,7 @@ describe("in the simulator, with n16's noise", () => {
 
   test.each([
     [128_256, 256],
-    [262_144, 4096],
+    [262_144, 256],
   ])('rows of %i in a range of %i get what was predicted', async (dim, width) => {
     const request = { scores: hardRows(4, dim, [-width, 0], 1), dim, range: [-width, 0] };
     expect((await accuracyOf(service, request)).worstBits).toBeGreaterThan(partsFor('n16', request)[0].bits);

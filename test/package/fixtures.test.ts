@@ -1,0 +1,70 @@
+// What earlier releases stored must open for ever. Never make these files again: add new ones for a new version.
+import { execFileSync } from 'node:child_process';
+import { cpSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { openClient } from '../../he-entry.js';
+import { download, upload } from '../../he/formats/ciphertexts.js';
+import { KeyHolder } from '../../he/keys/key-holder.js';
+import { evaluationKeyLayout, loadKey } from '../../he/keys/public-keys.js';
+import { SecretKey } from '../../he/keys/secret-key.js';
+import { CkksEvaluator } from '../../he/ckks-evaluator.js';
+import { TransformCache } from '../../he/bootstrap/bootstrapper.js';
+import { multiply } from '../../he/operations.js';
+import { paramsNamed } from '../../he/params.js';
+import { Ring } from '../../he/ring/ring.js';
+import { expectedSoftmax, newFolder, QUIET_TOY } from '../attention/support.js';
+import { TOY } from '../he/kit.js';
+
+const FIXTURES = 'test/fixtures/v1';
+const SOFTMAX = [
+  [0, 0.5, 1],
+  [1, -Infinity],
+].map((row) => [...expectedSoftmax(row, row.length)].map((p) => expect.closeTo(p, 3)));
+const run = (...args: string[]) =>
+  execFileSync(process.execPath, ['dist/cli/main.js', ...args], { encoding: 'utf8', stdio: 'pipe' });
+function copyOfKeys(filter = (_: string) => true) {
+  const folder = newFolder();
+  cpSync(join(FIXTURES, 'keys'), folder, { recursive: true, filter });
+  return folder;
+}
+
+test('the primes of each parameter set stay as they are', () => {
+  expect(['n16', TOY].map((name) => paramsNamed(name).fingerprint)).toEqual(['5099992191692e0d', '91f411b810726200']);
+});
+
+test('a stored result decrypts, and a stored job runs', () => {
+  const keys = copyOfKeys();
+  expect(JSON.parse(run('decrypt', join(FIXTURES, 'probabilities.enc'), '--keys', keys))).toEqual(SOFTMAX);
+  run('keygen', '--job', join(FIXTURES, 'scores.enc'), '--keys', keys);
+  run('eval', join(FIXTURES, 'scores.enc'), '--keys', keys, '--out', join(keys, 'result'));
+  expect(JSON.parse(run('decrypt', join(keys, 'result'), '--keys', keys))).toEqual(SOFTMAX);
+});
+
+test('a stored ciphertext list decrypts, and the stored public key encrypts', async () => {
+  const client = await openClient({ ...QUIET_TOY, keys: copyOfKeys() });
+  const stranger = await openClient({ ...QUIET_TOY, keys: copyOfKeys((path) => !path.endsWith('secret.key')) });
+  const list = [
+    ...client.load(readFileSync(join(FIXTURES, 'ciphertexts.bin'))),
+    stranger.encrypt([0.25, -1], { level: 0 }),
+  ];
+  for (const ciphertext of list) {
+    expect([...client.decrypt(ciphertext).subarray(0, 3)]).toEqual([0.25, -1, 0].map((x) => expect.closeTo(x, 8)));
+  }
+  await Promise.all([client.close(), stranger.close()]);
+});
+
+test('a stored evaluation key relinearizes', () => {
+  const secret = SecretKey.load(readFileSync(join(FIXTURES, 'keys', TOY, 'secret.key')));
+  const ring = Ring.open(secret.params, { device: 'cpu' });
+  const holder = new KeyHolder(ring, secret);
+  const bytes = readFileSync(join(FIXTURES, 'keys', TOY, 'evaluation', secret.keyFingerprint, 'square-q4-p2.key'));
+  const ev = new CkksEvaluator(
+    ring,
+    (id) => loadKey(ring, secret, evaluationKeyLayout(id), bytes),
+    new TransformCache(ring),
+  );
+  const x = upload(ring, [holder.encrypt(Float64Array.of(0.5), { level: 3, scale: ring.params.scale })]);
+  expect(holder.decrypt(download(ring, multiply(ev, x, x))[0])[7]).toBeCloseTo(0.25, 8);
+  ring.close();
+});
