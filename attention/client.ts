@@ -44,10 +44,13 @@ export function offerKeys(
   };
 }
 
-/** A program that does not listen for progress is warned through Node. */
+const emitted = new Set<string>();
+
+/** A program that does not listen for progress is warned through Node, once for each message. */
 export function warn(message: string, onProgress?: SoftmaxOptions['onProgress']): void {
-  if (onProgress) onProgress({ status: 'warning', message });
-  else process.emitWarning(message, 'CiphermaxWarning');
+  if (onProgress) return onProgress({ status: 'warning', message });
+  if (!emitted.has(message)) process.emitWarning(message, 'CiphermaxWarning');
+  emitted.add(message);
 }
 
 export function warnIfInsecure({ name, insecure }: Params, onProgress?: SoftmaxOptions['onProgress']): void {

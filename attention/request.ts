@@ -75,9 +75,9 @@ export function packScores(params: Params, { scores, dim, range }: Request, part
 const ENOUGH_BITS = 16;
 
 /** The warning for a request that named no accuracy, and whose range and rows allow little. */
-export function accuracyWarning({ bits, dim, range }: Request, parts: readonly Part[]): string | undefined {
+export function accuracyWarning({ bits, range }: Request, parts: readonly Part[]): string | undefined {
   const predicted = parts.reduce((least, part) => Math.min(least, part.bits), Infinity);
   if (bits !== undefined || predicted >= ENOUGH_BITS) return undefined;
-  const shape = `rows of ${dim} in a range ${range[1] - range[0]} wide`;
+  const shape = `these rows in a range ${range[1] - range[0]} wide`;
   return `For ${shape}, only ${Math.floor(predicted)} bits are sure on the worst value. A narrower range gives more.`;
 }

@@ -1,6 +1,6 @@
 // AVX-512 IFMA arithmetic for primes below 2^50. A lazy value is the low 52 bits of its word: the multiplier ignores
 // the rest, so they are cleared only before a comparison. Values stay below 16q when q < 2^48, and below 4q otherwise.
-#include "lanes.hpp"
+#include "paired_conversion.hpp"
 
 namespace ciphermax {
 namespace {
@@ -61,11 +61,12 @@ class Ifma : public Lanes512<IfmaLanes> {
     return Below(MultiplyAdd(Barrett(sum.low), sum.high + (sum.low >> 52), two52_) & kMask, twice_q_);
   }
 
+  static Vector Low(Vector sum, Vector x, Vector y) { return Words(_mm512_madd52lo_epu64(Raw(sum), Raw(x), Raw(y))); }
+  static Vector High(Vector sum, Vector x, Vector y) { return Words(_mm512_madd52hi_epu64(Raw(sum), Raw(x), Raw(y))); }
+
  private:
   static constexpr u64 kMask = (u64{1} << 52) - 1;
 
-  static Vector Low(Vector sum, Vector x, Vector y) { return Words(_mm512_madd52lo_epu64(Raw(sum), Raw(x), Raw(y))); }
-  static Vector High(Vector sum, Vector x, Vector y) { return Words(_mm512_madd52hi_epu64(Raw(sum), Raw(x), Raw(y))); }
   Vector Barrett(Vector x) const { return Low(x, High(Vector{}, x, reciprocal_), minus_q_); }
   Vector MultiplyAdd(Vector sum, Vector x, Factors w) const {
     return Low(Low(sum, x, w.value), High(Vector{}, x, w.quotient), minus_q_);
@@ -77,7 +78,7 @@ class Ifma : public Lanes512<IfmaLanes> {
 
 }  // namespace
 
-const Kernels kIfma48 = KernelsOf<Ifma<true>>();
-const Kernels kIfma50 = KernelsOf<Ifma<false>>();
+const Kernels kIfma48 = KernelsOf<Ifma<true>>(PairedConversion<Ifma<true>>::Convert);
+const Kernels kIfma50 = KernelsOf<Ifma<false>>(PairedConversion<Ifma<false>>::Convert);
 
 }  // namespace ciphermax

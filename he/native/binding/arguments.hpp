@@ -36,7 +36,7 @@ inline std::vector<Napi::Value> ListOf(const Napi::Value& value) {
 template <class Call>
 Napi::Value Guarded(Napi::Env env, Call call) {
   const auto coded = [env](const char* code, const char* message) {
-    const Napi::Error error = Napi::Error::New(env, message);
+    Napi::Error error = Napi::Error::New(env, message);
     error.Set("code", code);
     return error;
   };

@@ -6,68 +6,57 @@
 namespace ciphermax {
 namespace {
 
-constexpr int kWordsPerTask = 1024;
-constexpr int kMaxSources = 64;
+constexpr int kWordsPerTask = 4096;
 
 }  // namespace
 
-const Conversion& CpuBackend::ConversionOf(const std::vector<int>& sources, const std::vector<int>& targets,
-                                           bool dividing) {
-  return conversions_.try_emplace({sources, targets, dividing}, ring(), sources, targets, dividing).first->second;
+const PreparedConversion& CpuBackend::ConversionOf(const std::vector<int>& sources, const std::vector<int>& targets,
+                                                   bool dividing) {
+  const auto name = std::make_tuple(sources, targets, dividing);
+  if (const auto found = conversions_.find(name); found != conversions_.end()) return found->second;
+  return conversions_.try_emplace(name, Conversion(ring(), sources, targets, dividing), fields_).first->second;
 }
 
-CpuBackend::Converting CpuBackend::Prepare(const Conversion& conversion, const Buffer& in, int item, int poly) const {
+CpuBackend::Converting CpuBackend::Prepare(const PreparedConversion& conversion, const Buffer& in, int item,
+                                           int poly) const {
   Converting job{&conversion, {}, {}};
   for (const int prime : conversion.sources) job.sources.push_back(LimbOf(in, item, poly, prime));
   return job;
 }
 
-void CpuBackend::ConvertTile(const Converting& job, const LimbPool::Limb* scaled, int start, DotBuilder& dot) const {
-  const Conversion& conversion = *job.conversion;
-  const int count = static_cast<int>(conversion.sources.size());
-  QuotientTerm terms[kMaxSources];
-  int operand_bits = 0;
-  for (int i = 0; i < count; i++) {
-    const Reciprocal reciprocal = conversion.reciprocals[i];
-    terms[i] = {&scaled[i][start], reciprocal.shift, reciprocal.factor};
-    operand_bits = std::max(operand_bits, FieldOf(conversion.sources[i]).bits());
-  }
-  alignas(64) u64 quotient[kTile];
-  FieldOf(0).kernels().quotient(quotient, terms, count);
-  for (std::size_t t = 0; t < job.targets.size(); t++) {
-    for (int i = 0; i < count; i++) dot.AddScaled(terms[i].y, conversion.weights[t][i]);
-    dot.AddScaled(quotient, conversion.weights[t][count]);
-    FieldOf(conversion.targets[t]).SumForeign(job.targets[t] + start, dot, operand_bits);
-  }
-}
-
 void CpuBackend::Convert(const std::vector<Converting>& jobs) {
-  std::vector<std::pair<const Converting*, int>> sources;
-  std::vector<std::size_t> first_source;
+  std::vector<std::pair<const Converting*, int>> inputs;
   for (const Converting& job : jobs) {
-    first_source.push_back(sources.size());
-    for (std::size_t i = 0; i < job.sources.size(); i++) sources.emplace_back(&job, i);
+    for (std::size_t i = 0; i < job.sources.size(); i++) inputs.emplace_back(&job, i);
   }
-  const Limbs scaled = pool_.Take(sources.size());
-  threads_.For(static_cast<int>(sources.size()), [&](int task) {
-    const auto [job, i] = sources[task];
+  const Limbs scaled = pool_.Take(inputs.size());
+  std::vector<ConversionSource> sources(inputs.size());
+  threads_.For(static_cast<int>(inputs.size()), [&](int task) {
+    const auto [job, i] = inputs[task];
     const Conversion& conversion = *job->conversion;
     FieldOf(conversion.sources[i]).InverseNtt(scaled[task].get(), job->sources[i], conversion.source_factors[i]);
+    sources[task] = {scaled[task].get(), conversion.reciprocals[i].shift, conversion.reciprocals[i].factor};
   });
+
+  std::vector<ConversionTask> tasks;
+  const ConversionSource* first = sources.data();
+  for (const auto& [conversion, from, to] : jobs) {
+    tasks.push_back({first, static_cast<int>(from.size()), conversion->prepared_targets.data(), to.data(),
+                     static_cast<int>(to.size()), conversion->operand_bits, conversion->paired});
+    first += from.size();
+  }
   // Tile by tile, so that the sources are read from memory once and not once for each target.
-  const int parts = ring().degree() / kWordsPerTask;
+  const int words = std::min(kWordsPerTask, ring().degree() / 4), parts = ring().degree() / words;
   threads_.For(static_cast<int>(jobs.size()) * parts, [&](int task) {
-    DotBuilder dot;
-    for (int start = task % parts * kWordsPerTask, end = start + kWordsPerTask; start < end; start += kTile) {
-      ConvertTile(jobs[task / parts], &scaled[first_source[task / parts]], start, dot);
-    }
+    const int start = task % parts * words;
+    jobs[task / parts].conversion->kernels->convert(tasks[task / parts], start, start + words);
   });
 }
 
 void CpuBackend::DivideItem(Buffer& out, int out_item, const Buffer& in, int item, int first_poly, int limbs) {
   const int kept = out.shape.limbs, polys = out.shape.polys;
   const Shape used{1, 1, limbs, in.shape.special, 0};
-  const Conversion& conversion =
+  const PreparedConversion& conversion =
       ConversionOf(PrimesOf(used, kept, used.width(), ring()), PrimesOf(used, 0, kept, ring()), true);
   std::vector<Converting> jobs;
   for (int poly = 0; poly < polys; poly++) {
@@ -78,8 +67,9 @@ void CpuBackend::DivideItem(Buffer& out, int out_item, const Buffer& in, int ite
   threads_.For(kept * polys, [&](int task) {
     const int prime = task / polys, poly = task % polys;
     u64* limb = jobs[poly].targets[prime];
-    FieldOf(prime).ForwardNtt(limb, limb);
-    FieldOf(prime).ScaleAdd(limb, LimbOf(in, item, first_poly + poly, prime), conversion.inverses[prime], limb);
+    const u64* dividend = LimbOf(in, item, first_poly + poly, prime);
+    FieldOf(prime).ForwardNtt(limb, limb, {{dividend}, 1});
+    FieldOf(prime).ScaleAdd(limb, dividend, conversion.inverses[prime], limb);
   });
 }
 
@@ -89,7 +79,7 @@ void CpuBackend::Divide(Buffer& out, const Buffer& in, int limbs) {
 
 void CpuBackend::Raise(Buffer& out, const Buffer& in) {
   const Shape& shape = out.shape;
-  const Conversion& conversion = ConversionOf({0}, PrimesOf(shape, 0, shape.limbs, ring()), false);
+  const PreparedConversion& conversion = ConversionOf({0}, PrimesOf(shape, 0, shape.limbs, ring()), false);
   std::vector<Converting> jobs;
   for (int i = 0; i < shape.count * shape.polys; i++) {
     Converting& job = jobs.emplace_back(Prepare(conversion, in, i / shape.polys, i % shape.polys));

@@ -5,8 +5,7 @@
 #include <optional>
 #include <tuple>
 
-#include "../conversion.hpp"
-#include "field.hpp"
+#include "prepared_conversion.hpp"
 #include "thread_pool.hpp"
 
 namespace ciphermax {
@@ -39,7 +38,7 @@ class CpuBackend : public Backend {
 
   // One polynomial on its way through a conversion: NTT limbs in, coefficient limbs out.
   struct Converting {
-    const Conversion* conversion;
+    const PreparedConversion* conversion;
     std::vector<const u64*> sources;
     std::vector<u64*> targets;
   };
@@ -51,17 +50,17 @@ class CpuBackend : public Backend {
   const Field& FieldOf(int prime) const { return *fields_[prime]; }
   void AddProduct(DotBuilder& dot, const u64* tile, const u64* limb, int words, int start) const;
 
-  const Conversion& ConversionOf(const std::vector<int>& sources, const std::vector<int>& targets, bool dividing);
-  Converting Prepare(const Conversion& conversion, const Buffer& in, int item, int poly) const;
+  const PreparedConversion& ConversionOf(const std::vector<int>& sources, const std::vector<int>& targets,
+                                         bool dividing);
+  Converting Prepare(const PreparedConversion& conversion, const Buffer& in, int item, int poly) const;
   void Convert(const std::vector<Converting>& jobs);
-  void ConvertTile(const Converting& job, const LimbPool::Limb* scaled, int start, DotBuilder& dot) const;
   void DivideItem(Buffer& out, int out_item, const Buffer& in, int item, int first_poly, int limbs);
   const u32* SourcesOf(u32 galois);
 
   LimbPool pool_;
   ThreadPool threads_;
   std::vector<std::optional<Field>> fields_;
-  std::map<std::tuple<std::vector<int>, std::vector<int>, bool>, Conversion> conversions_;
+  std::map<std::tuple<std::vector<int>, std::vector<int>, bool>, PreparedConversion> conversions_;
   std::map<u32, std::vector<u32>> automorphisms_;
 };
 

@@ -11,18 +11,14 @@ class Elementwise {
   static void DotProduct(u64* out, const Dot& request, const Prime& prime) {
     const A a(prime);
     const Dot dot = request;
-    const int capacity = A::Capacity(dot.operand_bits, prime.bits);
+    const int capacity = A::Capacity(prime.bits, prime.bits);
     for (int i = 0; i < kTile; i += kUnroll * kLanes) {
       typename A::Sum sums[kUnroll];
       CIPHERMAX_UNROLL
       for (auto& sum : sums) sum = a.Start(A::Broadcast(dot.constant));
       int room = capacity;
       const auto add = [&](const u64* left, auto right) __attribute__((always_inline)) {
-        if (__builtin_expect(room-- == 0, 0)) {
-          room = capacity - 1;
-          CIPHERMAX_UNROLL
-          for (auto& sum : sums) sum = a.Start(a.Fold(sum));
-        }
+        MakeRoom(a, sums, room, capacity);
         CIPHERMAX_UNROLL
         for (int j = 0; j < kUnroll; j++) a.Accumulate(sums[j], A::Load(left + i + j * kLanes), right(i + j * kLanes));
       };
@@ -49,29 +45,76 @@ class Elementwise {
     for (int i = 0; i < words; i += kLanes) a.Store(out + i, a.Multiply(A::Load(x + i), w) + A::Load(y + i));
   }
 
-  // Plain loops: the compiler vectorizes them for the instruction set of the including file.
-  static void Quotient(u64* __restrict out, const QuotientTerm* terms, int count) {
-    for (int i = 0; i < kTile; i++) out[i] = u64{1} << 55;
-    for (int t = 0; t < count; t++) {
-      const QuotientTerm term = terms[t];
-      for (int i = 0; i < kTile; i++) out[i] += u64{static_cast<u32>(term.y[i] >> term.shift)} * term.factor;
+  static void Convert(const ConversionTask& task, int start, int end) {
+    // The sources and v, in the arithmetic's own form.
+    alignas(64) u64 rows[kMaxSources + 1][kConversionTile];
+    const int count = task.source_count;
+    for (; start < end; start += kConversionTile) {
+      Quotient(rows[count], task, start);
+      for (int s = 0; s <= count; s++) {
+        const u64* from = s < count ? task.sources[s].y + start : rows[s];
+        for (int i = 0; i < kConversionTile; i += kLanes) A::Put(rows[s] + i, A::Load(from + i));
+      }
+      for (int t = 0; t < task.target_count; t++) Weigh(task.outs[t] + start, rows, task, task.targets[t]);
     }
-    for (int i = 0; i < kTile; i++) out[i] >>= 56;
   }
 
   static void Permute(u64* out, const u64* in, const u32* sources) {
-    for (int i = 0; i < kTile; i += kLanes) A::Put(out + i, A::Gather(in, sources + i));
+    // The next tile lies elsewhere, where no hardware would look for it.
+    const u64* next = in + (sources[kTile] & ~u32{kTile - 1});
+    for (int i = 0; i < kTile; i += kLanes) {
+      if (i % 8 == 0) __builtin_prefetch(next + i, 0, 2);
+      if (i % 16 == 0) __builtin_prefetch(sources + 2 * kTile + i, 0, 2);
+      A::Put(out + i, A::Gather(in, sources + i));
+    }
   }
 
  private:
   static constexpr int kLanes = A::kLanes;
   static constexpr int kUnroll = 4;
+
+  // Plain loops: the compiler vectorizes them for the instruction set of the including file.
+  static void Quotient(u64* __restrict out, const ConversionTask& task, int start) {
+    for (int i = 0; i < kConversionTile; i++) out[i] = u64{1} << 55;
+    for (int s = 0; s < task.source_count; s++) {
+      const auto [y, shift, factor] = task.sources[s];
+      for (int i = 0; i < kConversionTile; i++) out[i] += u64{static_cast<u32>(y[start + i] >> shift)} * factor;
+    }
+    for (int i = 0; i < kConversionTile; i++) out[i] >>= 56;
+  }
+
+  static void Weigh(u64* out, const u64 (*rows)[kConversionTile], const ConversionTask& task,
+                    const ConversionTarget& target) {
+    const A a(*target.prime);
+    const int capacity = A::Capacity(task.operand_bits, target.prime->bits), count = task.source_count + 1;
+    for (int i = 0; i < kConversionTile; i += kUnroll * kLanes) {
+      typename A::Sum sums[kUnroll];
+      CIPHERMAX_UNROLL
+      for (auto& sum : sums) sum = a.Start(A::Broadcast(0));
+      for (int s = 0, room = capacity; s < count; s++) {
+        MakeRoom(a, sums, room, capacity);
+        const auto weight = A::Broadcast(target.weights[s]);
+        CIPHERMAX_UNROLL
+        for (int j = 0; j < kUnroll; j++) a.Accumulate(sums[j], A::Get(rows[s] + i + j * kLanes), weight);
+      }
+      CIPHERMAX_UNROLL
+      for (int j = 0; j < kUnroll; j++) a.StoreProduct(out + i + j * kLanes, a.Fold(sums[j]));
+    }
+  }
+
+  // Folds the sums if they cannot take one more product.
+  CIPHERMAX_INLINE static void MakeRoom(const A& a, typename A::Sum (&sums)[kUnroll], int& room, int capacity) {
+    if (__builtin_expect(room-- > 0, 1)) return;
+    room = capacity - 1;
+    CIPHERMAX_UNROLL
+    for (auto& sum : sums) sum = a.Start(a.Fold(sum));
+  }
 };
 
 template <class A>
-constexpr Kernels KernelsOf() {
+constexpr Kernels KernelsOf(decltype(Kernels::convert) convert = Elementwise<A>::Convert) {
   using E = Elementwise<A>;
-  return {A::kFormat, Ntt<A>::Forward, Ntt<A>::Inverse, E::DotProduct, E::ScaleAdd, E::Quotient, E::Permute};
+  return {A::kFormat, Ntt<A>::Forward, Ntt<A>::Inverse, E::DotProduct, E::ScaleAdd, convert, E::Permute};
 }
 
 }  // namespace ciphermax

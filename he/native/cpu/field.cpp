@@ -28,9 +28,9 @@ int Count(const std::vector<T>& terms) {
 
 }  // namespace
 
-void DotBuilder::Flush(u64* out, const Kernels& kernels, const Prime& prime, int operand_bits, u64 constant) {
+void DotBuilder::Flush(u64* out, const Kernels& kernels, const Prime& prime, u64 constant) {
   const Dot dot{vectors_.data(), Count(vectors_), runs_.data(), Count(runs_),
-                scalars_.data(), Count(scalars_), constant,     operand_bits};
+                scalars_.data(), Count(scalars_), constant};
   kernels.dot(out, dot, prime);
   vectors_.clear();
   runs_.clear();
@@ -39,9 +39,8 @@ void DotBuilder::Flush(u64* out, const Kernels& kernels, const Prime& prime, int
 
 Field::Field(const RingSpec& ring, u64 q, const std::string& path, LimbPool& pool)
     : kernels_(&KernelsFor(path, BitLength(q))),
-      wide_kernels_(&KernelsFor(path, 60)),
       prime_(MakePrime(ring, q, kernels_->format)),
-      wide_prime_(MakePrime(ring, q, wide_kernels_->format)),
+      wide_prime_(MakePrime(ring, q, KernelsFor(path, 60).format)),
       inverse_degree_(InvMod(ring.degree(), q)) {
   const u64 root = SmallestRoot(q, ring.degree());
   const std::vector<u64> inverse_powers = RootPowers(ring, InvMod(root, q), q);
@@ -69,11 +68,6 @@ void Field::InverseNtt(u64* out, const u64* in, u64 factor) const {
 
 void Field::ScaleAdd(u64* out, const u64* a, u64 factor, const u64* b) const {
   kernels_->scale_add(out, a, MakeFactor(factor, q(), kernels_->format), b, 1 << prime_.log_degree, prime_);
-}
-
-void Field::SumForeign(u64* out, DotBuilder& dot, int operand_bits) const {
-  const bool wide = operand_bits > 50;
-  dot.Flush(out, wide ? *wide_kernels_ : *kernels_, wide ? wide_prime_ : prime_, operand_bits, 0);
 }
 
 }  // namespace ciphermax

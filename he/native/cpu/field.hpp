@@ -18,7 +18,7 @@ class DotBuilder {
   void AddScaled(const u64* a, u64 b) { scalars_.push_back({a, b}); }
 
   // Writes the sum and starts a new one.
-  void Flush(u64* out, const Kernels& kernels, const Prime& prime, int operand_bits, u64 constant);
+  void Flush(u64* out, const Kernels& kernels, const Prime& prime, u64 constant);
 
  private:
   std::vector<VectorTerm> vectors_;
@@ -34,18 +34,19 @@ class Field {
   int bits() const { return prime_.bits; }
   const Kernels& kernels() const { return *kernels_; }
 
-  void ForwardNtt(u64* out, const u64* in) const { kernels_->forward_ntt(out, in, prime_); }
+  void ForwardNtt(u64* out, const u64* in, const Upcoming& upcoming = {}) const {
+    kernels_->forward_ntt(out, in, prime_, upcoming);
+  }
   void InverseNtt(u64* out, const u64* in, u64 factor) const;
   void ScaleAdd(u64* out, const u64* a, u64 factor, const u64* b) const;
-  void Sum(u64* out, DotBuilder& dot, u64 constant = 0) const { dot.Flush(out, *kernels_, prime_, bits(), constant); }
-  // A sum whose left operands are residues of other primes, which may be too wide for this prime's kernels.
-  void SumForeign(u64* out, DotBuilder& dot, int operand_bits) const;
+  void Sum(u64* out, DotBuilder& dot, u64 constant = 0) const { dot.Flush(out, *kernels_, prime_, constant); }
+  // The prime as the kernels for `bits` bits want it, if those are wider than its own.
+  const Prime& PrimeFor(int bits) const { return bits > 50 ? wide_prime_ : prime_; }
 
  private:
   Twiddles MakeTwiddles(const std::vector<u64>& powers, LimbPool& pool);
 
   const Kernels* kernels_;
-  const Kernels* wide_kernels_;
   Prime prime_, wide_prime_;
   u64 inverse_degree_, last_inverse_twiddle_;
   std::vector<LimbPool::Limb> tables_;

@@ -61,7 +61,7 @@ struct ScalarTerm {
   u64 b;
 };
 
-// constant + Σ a·b over one tile. Each b is below q, and each a below 2^operand_bits.
+// constant + Σ a·b over one tile.
 struct Dot {
   const VectorTerm* vectors;
   int vector_count;
@@ -70,25 +70,61 @@ struct Dot {
   const ScalarTerm* scalars;
   int scalar_count;
   u64 constant;
-  int operand_bits;
 };
 
-struct QuotientTerm {
+// Basis conversion; backend.hpp defines y_i and v, and `Reciprocal` the shift and the factor.
+constexpr int kConversionTile = 128;
+constexpr int kMaxSources = 64;
+constexpr int kMaxPairedSources = 15;
+
+struct ConversionSource {
   const u64* y;
   u32 shift;
   u32 factor;
 };
 
+// A target's weights for Winograd's inner product and Montgomery's reduction: see avx512/paired_conversion.hpp.
+struct PairedWeights {
+  u64 weights[kMaxPairedSources + 1];
+  u64 low_starts[kMaxPairedSources + 1];  // One for each v.
+  u64 high_start;
+  u64 inverse;  // Of q, modulo 2^52.
+};
+
+struct ConversionTarget {
+  const Prime* prime;
+  const u64* weights;  // One for each source, then one for v.
+  PairedWeights paired;
+};
+
+struct ConversionTask {
+  const ConversionSource* sources;
+  int source_count;
+  const ConversionTarget* targets;
+  u64* const* outs;
+  int target_count;
+  int operand_bits;
+  bool paired;  // The targets have paired weights, and results of the paired method stay below 4q.
+};
+
+// Limbs that will be read next. A forward NTT leaves the memory bus idle, so it fetches them into the cache as it goes.
+struct Upcoming {
+  static constexpr int kMost = 4;
+  const u64* limbs[kMost];
+  int count;
+};
+
 struct Kernels {
   FactorFormat format;
-  void (*forward_ntt)(u64* out, const u64* in, const Prime& prime);
+  // It also takes the results of `convert`, which need not be canonical.
+  void (*forward_ntt)(u64* out, const u64* in, const Prime& prime, const Upcoming& upcoming);
   void (*inverse_ntt)(u64* out, const u64* in, const Prime& prime, const FinalFactors& factors);
   void (*dot)(u64* out, const Dot& dot, const Prime& prime);
   // out = a · factor + b, over `words` words.
   void (*scale_add)(u64* out, const u64* a, Factor factor, const u64* b, int words, const Prime& prime);
-  // The v of basis conversion, over one tile.
-  void (*quotient)(u64* out, const QuotientTerm* terms, int count);
-  // out[i] = in[sources[i]] over one tile. An automorphism maps aligned blocks onto aligned blocks.
+  // Σ y_i · weight_i + v · weight for every target, from word `start` up to `end`.
+  void (*convert)(const ConversionTask& task, int start, int end);
+  // out[i] = in[sources[i]] over one tile, and one more source is read. An automorphism keeps aligned blocks together.
   void (*permute)(u64* out, const u64* in, const u32* sources);
 };
 

@@ -106,7 +106,10 @@ class CpuBackend::LimbSwitch {
 const u32* CpuBackend::SourcesOf(u32 galois) {
   if (galois == 1) return nullptr;
   std::vector<u32>& sources = automorphisms_[galois];
-  if (sources.empty()) sources = AutomorphismSources(ring(), galois);
+  if (sources.empty()) {
+    sources = AutomorphismSources(ring(), galois);
+    sources.push_back(0);  // The last tile looks ahead too.
+  }
   return sources.data();
 }
 
@@ -117,6 +120,7 @@ void CpuBackend::SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& r
   std::vector<const u32*> sources;
   sources.reserve(request.steps.size());
   for (const SwitchStep& step : request.steps) sources.push_back(SourcesOf(step.galois));
+  const Buffer* key = request.steps.back().key;
 
   for (int item = 0; item < shape.count; item++) {
     std::unique_ptr<Buffer> divided;
@@ -132,7 +136,7 @@ void CpuBackend::SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& r
       const int end = std::min(first + shape.special, shape.limbs);
       std::vector<int> others = PrimesOf(shape, 0, shape.width(), ring());
       others.erase(others.begin() + first, others.begin() + end);
-      const Conversion& conversion = ConversionOf(PrimesOf(shape, first, end, ring()), others, false);
+      const PreparedConversion& conversion = ConversionOf(PrimesOf(shape, first, end, ring()), others, false);
       Converting& digit = digits.emplace_back(Prepare(conversion, switched, item, switched.shape.polys - 1));
       while (digit.targets.size() < others.size()) digit.targets.push_back(converted.emplace_back(pool_.Take()).get());
     }
@@ -142,14 +146,23 @@ void CpuBackend::SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& r
     threads_.For(shape.width(), [&](int task) {
       const int position = shape.width() - 1 - task, prime = shape.PrimeAt(position, ring());
       std::vector<const u64*> limbs;
+      // The NTTs fetch one key's limbs ahead.
+      std::vector<const u64*> ahead;
+      for (int i = 0; key != nullptr && i < 2 * static_cast<int>(digits.size()); i++) {
+        ahead.push_back(LimbOf(*key, i / 2, i % 2, prime));
+      }
       for (const Converting& digit : digits) {
         const int offset = position - digit.conversion->sources[0], size = static_cast<int>(digit.sources.size());
         if (offset >= 0 && offset < size) {
           limbs.push_back(digit.sources[offset]);
           continue;
         }
+        Upcoming upcoming{};
+        const int share = position < shape.limbs ? Upcoming::kMost : 2;
+        for (; upcoming.count < share && !ahead.empty(); ahead.pop_back())
+          upcoming.limbs[upcoming.count++] = ahead.back();
         u64* limb = digit.targets[offset < 0 ? position : position - size];
-        FieldOf(prime).ForwardNtt(limb, limb);
+        FieldOf(prime).ForwardNtt(limb, limb, upcoming);
         limbs.push_back(limb);
       }
       const u64 special_modulus = ProductMod(ring(), special, ring().primes[prime]);

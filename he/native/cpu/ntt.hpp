@@ -14,10 +14,11 @@ namespace ciphermax {
 template <class A>
 class Ntt {
  public:
-  static void Forward(u64* out, const u64* in, const Prime& prime) {
+  static void Forward(u64* out, const u64* in, const Prime& prime, const Upcoming& upcoming) {
     const int log_size = prime.log_degree;
+    Fetcher fetcher{upcoming};
     ForwardPass<3, true>(out, in, log_size, 1, prime);
-    for (int i = 0; i < 8; i++) ForwardBlock(out + (i << (log_size - 3)), log_size - 3, 8 + i, prime);
+    for (int i = 0; i < 8; i++) ForwardBlock(out + (i << (log_size - 3)), log_size - 3, 8 + i, prime, fetcher);
   }
 
   static void Inverse(u64* out, const u64* in, const Prime& prime, const FinalFactors& factors) {
@@ -33,6 +34,20 @@ class Ntt {
   using V = typename A::Vector;
   static constexpr int kLanes = A::kLanes;
   static constexpr int kLogTail = kLanes == 8 ? 6 : kLanes == 4 ? 5 : 3;  // Eight vectors.
+
+  // Each tail fetches as many words of each upcoming limb as it transforms.
+  struct Fetcher {
+    const Upcoming upcoming;
+    int done = 0;
+
+    CIPHERMAX_INLINE void Advance() {
+      for (int limb = 0; limb < upcoming.count; limb++) {
+        CIPHERMAX_UNROLL
+        for (int line = 0; line < kLanes; line++) __builtin_prefetch(upcoming.limbs[limb] + done + 8 * line, 0, 1);
+      }
+      done += 8 * kLanes;
+    }
+  };
 
   static constexpr int PassStages(int log_size) {
     const int left = log_size - kLogTail;
@@ -147,10 +162,11 @@ class Ntt {
     }
   }
 
-  static void ForwardTails(u64* data, int node, int count, const Prime& prime) {
+  static void ForwardTails(u64* data, int node, int count, const Prime& prime, Fetcher& fetcher) {
     const A a(prime);
     const Twiddles table = prime.forward;
     for (const int end = node + count; node < end; node++, data += 8 * kLanes) {
+      fetcher.Advance();
       V v[8];
       CIPHERMAX_UNROLL
       for (int j = 0; j < 8; j++) v[j] = A::Get(data + j * kLanes);
@@ -175,13 +191,14 @@ class Ntt {
     }
   }
 
-  static void ForwardBlock(u64* data, int log_size, int node, const Prime& prime) {
+  static void ForwardBlock(u64* data, int log_size, int node, const Prime& prime, Fetcher& fetcher) {
     const int stages = PassStages(log_size), log_part = log_size - stages;
     if (stages == 3) ForwardPass<3>(data, data, log_size, node, prime);
     if (stages == 2) ForwardPass<2>(data, data, log_size, node, prime);
     if (stages == 1) ForwardPass<1>(data, data, log_size, node, prime);
-    if (log_part == kLogTail) return ForwardTails(data, node << stages, 1 << stages, prime);
-    for (int i = 0; i < 1 << stages; i++) ForwardBlock(data + (i << log_part), log_part, (node << stages) + i, prime);
+    if (log_part == kLogTail) return ForwardTails(data, node << stages, 1 << stages, prime, fetcher);
+    for (int i = 0; i < 1 << stages; i++)
+      ForwardBlock(data + (i << log_part), log_part, (node << stages) + i, prime, fetcher);
   }
 
   static void InverseBlock(u64* out, const u64* in, int log_size, int node, const Prime& prime) {

@@ -1,0 +1,51 @@
+#include "prepared_conversion.hpp"
+
+#include <algorithm>
+
+namespace ciphermax {
+namespace {
+
+constexpr u64 kTwo52 = u64{1} << 52;
+
+PairedWeights Pair(const std::vector<u64>& weights, u64 q) {
+  const std::size_t count = weights.size() - 1;
+  PairedWeights paired{};
+  for (std::size_t i = 0; i <= count; i++) paired.weights[i] = MulMod(weights[i], kTwo52 % q, q);
+  u128 constant = 0;
+  for (std::size_t i = 0; i + 1 < count; i += 2)
+    constant += static_cast<u128>(paired.weights[i]) * paired.weights[i + 1];
+  for (u64 v = 0; v <= count; v++)
+    paired.low_starts[v] = MulMod(v, paired.weights[count], q) - static_cast<u64>(constant % kTwo52);
+  // The reduction takes off less than q, so adding q first keeps the result positive.
+  paired.high_start = q - static_cast<u64>(constant / kTwo52);
+  // Each Newton step doubles the number of right bits.
+  paired.inverse = 1;
+  for (int i = 0; i < 6; i++) paired.inverse *= 2 - q * paired.inverse;
+  return paired;
+}
+
+}  // namespace
+
+PreparedConversion::PreparedConversion(Conversion plain, const std::vector<std::optional<Field>>& fields)
+    : Conversion(std::move(plain)) {
+  u128 source_total = 0;
+  int widest = sources[0];
+  for (const int source : sources) {
+    source_total += fields[source]->q();
+    operand_bits = std::max(operand_bits, fields[source]->bits());
+  }
+  for (const auto* primes : {&sources, &targets}) {
+    for (const int prime : *primes) widest = fields[prime]->q() > fields[widest]->q() ? prime : widest;
+  }
+  const int bits = fields[widest]->bits();
+  kernels = &fields[widest]->kernels();
+  // A paired result is at most q · (1 + Σ q_i / 2^52).
+  paired = bits <= 50 && sources.size() <= kMaxPairedSources && source_total < 3 * kTwo52 - kTwo52 / 8;
+  for (std::size_t t = 0; t < targets.size(); t++) {
+    const Field& field = *fields[targets[t]];
+    prepared_targets.push_back(
+        {&field.PrimeFor(bits), weights[t].data(), paired ? Pair(weights[t], field.q()) : PairedWeights{}});
+  }
+}
+
+}  // namespace ciphermax
