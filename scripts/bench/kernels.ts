@@ -12,6 +12,7 @@ import { multiply } from '../../he/operations.js';
 import { paramsNamed, type Params } from '../../he/params.js';
 import { loadAddon } from '../../he/ring/addon.js';
 import type { DeviceOptions } from '../../he/ring/devices.js';
+import type { Poly } from '../../he/ring/poly.js';
 import { Ring } from '../../he/ring/ring.js';
 import { seededUniform } from '../score-samples.js';
 import { keysInMemory } from './keys-in-memory.js';
@@ -74,7 +75,8 @@ function time(ring: Ring, body: () => unknown): number {
 }
 
 function timeMachine(ring: Ring): Pick<BackEndReport, 'nttSeconds' | 'bytesPerSecond'> {
-  const ones = (count: number, limbs: number) => ring.lift({ count, limbs, special: 0 }, () => Float64Array.of(1));
+  const ones = (count: number, limbs: number): Poly =>
+    ring.lift({ count, limbs, special: 0 }, () => Float64Array.of(1));
   // On a CPU these stay in the cache. Seven of eight have the width of the chain's usual primes.
   const [small, large] = [ones(ring.device!.stackSize, 8), ones(32, 32)];
   const ntts = time(ring, () => ring.native!.inverseNtt(ring.allocate(small).handle, small.handle));

@@ -1,6 +1,6 @@
 // The two tables of Cho, Hanrot, Kim, Park and Stehlé (CCS 2024), measured again beside their published figures.
 import { setImmediate as breathe } from 'node:timers/promises';
-import type { Algorithm, SoftmaxOptions } from '../../attention/softmax.js';
+import type { Algorithm, SoftmaxOptions, SoftmaxRequest } from '../../attention/softmax.js';
 import { paramsNamed } from '../../he/params.js';
 import { paperRows } from '../score-samples.js';
 import { runHetal } from './hetal.js';
@@ -67,13 +67,13 @@ export async function benchPaper(
   const params = paramsNamed(options.params);
   const dimensions = DIMENSIONS.filter(({ size }) => size <= params.slots).map((row) => ({ ...row }));
   const ciphertexts = CIPHERTEXTS.filter(({ size }) => wanted?.includes(size) ?? true).map((row) => ({ ...row }));
-  const table = (count: number, dim: number, width: number) => {
+  const table = (count: number, dim: number, width: number): SoftmaxRequest => {
     const [rows, range] = [(count * params.slots) / dim, [-width, 0] as const];
     return { rows, dim, range, scores: paperRows(rows, dim, range, dim + count) };
   };
   let device = '';
   await Meter.use(options, async (meter) => {
-    const fill = async (row: TableRow, algorithm: Algorithm, request: ReturnType<typeof table>): Promise<void> => {
+    const fill = async (row: TableRow, algorithm: Algorithm, request: SoftmaxRequest): Promise<void> => {
       const label = `${request.rows} rows of ${request.dim}, algorithm ${algorithm}`;
       const { seconds, worstBits, meanBits, bootstraps, ...run } = await meter.measure({
         ...request,

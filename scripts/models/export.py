@@ -48,8 +48,19 @@ def pin_head_size(graph: Path, size: int) -> None:
 
 def genai(root: Path, precision: str, folder: Path) -> None:
     checkpoint = smollm2_weights(root)
-    run("onnxruntime_genai.models.builder", "-i", checkpoint, "-o", folder, "-p", precision, "-e", "cpu",
-        "-c", root / "genai-cache")
+    run(
+        "onnxruntime_genai.models.builder",
+        "-i",
+        checkpoint,
+        "-o",
+        folder,
+        "-p",
+        precision,
+        "-e",
+        "cpu",
+        "-c",
+        root / "genai-cache",
+    )
     for name in ("config.json", "generation_config.json"):
         shutil.copy(checkpoint / name, folder)
     pin_head_size(folder / "model.onnx", json.loads((folder / "config.json").read_text())["head_dim"])

@@ -23,7 +23,7 @@ const SOFTMAX = [
 ].map((row) => [...expectedSoftmax(row, row.length)].map((p) => expect.closeTo(p, 3)));
 const run = (...args: string[]) =>
   execFileSync(process.execPath, ['dist/cli/main.js', ...args], { encoding: 'utf8', stdio: 'pipe' });
-function copyOfKeys(filter = (_: string) => true) {
+function copyOfKeys(filter?: (path: string) => boolean) {
   const folder = newFolder();
   cpSync(join(FIXTURES, 'keys'), folder, { recursive: true, filter });
   return folder;
