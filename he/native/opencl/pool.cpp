@@ -38,6 +38,7 @@ Pool::Pool(Stream& stream, Size slab_words, Size most_slabs)
 
 void Pool::Place(const Blocks& read, const Blocks& written, Origin origin) {
   clock_++;
+  for (Block* block : written) block->computed_ = origin == Origin::kComputed;
   Blocks blocks;
   Size needed = 0;
   for (const Blocks* list : {&read, &written}) {
@@ -59,17 +60,14 @@ void Pool::Place(const Blocks& read, const Blocks& written, Origin origin) {
     throw NoRoom("One operation needs " + Mebibytes(needed) + ", which does not fit the OpenCL device's pool of " +
                  Mebibytes(most_slabs_ * slab_words_));
   }
-  for (Block* block : written) {
-    block->copy_.reset();
-    block->computed_ = origin == Origin::kComputed;
-  }
+  for (Block* block : written) block->copy_.reset();
 }
 
 bool Pool::PlaceAll(const Blocks& blocks) {
   for (Block* block : blocks) {
     if (block->address_ != Block::kNowhere) continue;
-    std::optional<u64> address = FindGap(block->room_);
-    if (!address) address = Grow();
+    std::optional<u64> address = FindGap(*block);
+    if (!address && Grow()) address = FindGap(*block);
     if (!address) address = MakeRoom(block->room_);
     if (!address) return false;
     if (block->copy_) stream_.Upload(*address, block->copy_);
@@ -80,31 +78,33 @@ bool Pool::PlaceAll(const Blocks& blocks) {
   return true;
 }
 
-// The smallest gap that is large enough.
-std::optional<u64> Pool::FindGap(Size room) const {
+// Keys and diagonals stay long, so they pack from the bottom, and split no room that a stack will need. What is
+// computed takes the top of the smallest gap that is large enough.
+std::optional<u64> Pool::FindGap(const Block& block) const {
+  const Size room = block.room_;
   std::optional<u64> best;
   Size best_size = std::numeric_limits<Size>::max();
   const auto consider = [&](u64 from, u64 to) {
     if (to - from < room || to - from >= best_size) return;
-    best = from;
-    best_size = to - from;
+    best = block.computed_ ? to - room : from;
+    best_size = block.computed_ ? to - from : 0;
   };
   for (Size slab = 0; slab < slabs_.size(); slab++) {
     u64 free = StartOf(slab);
-    for (const auto& [address, block] : slabs_[slab]) {
+    for (const auto& [address, placed] : slabs_[slab]) {
       consider(free, address);
-      free = address + block->room_;
+      free = address + placed->room_;
     }
     consider(free, StartOf(slab) + slab_words_);
   }
   return best;
 }
 
-std::optional<u64> Pool::Grow() {
-  if (slabs_.size() == most_slabs_) return std::nullopt;
+bool Pool::Grow() {
+  if (slabs_.size() == most_slabs_) return false;
   stream_.AddSlab(slab_words_);
   slabs_.emplace_back();
-  return StartOf(slabs_.size() - 1);
+  return true;
 }
 
 // Bootstraps go through their keys in a cycle, where evicting the longest unused one would miss every time. Preferring

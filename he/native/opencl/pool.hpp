@@ -54,8 +54,8 @@ class Pool {
   using Slab = std::map<u64, Block*>;
 
   bool PlaceAll(const Blocks& blocks);
-  std::optional<u64> FindGap(Size room) const;
-  std::optional<u64> Grow();
+  std::optional<u64> FindGap(const Block& block) const;
+  bool Grow();
   std::optional<u64> MakeRoom(Size room);
   double EvictionCost(const Block& block) const;
   void Evict(u64 from, u64 to);
