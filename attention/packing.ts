@@ -54,7 +54,7 @@ export function maskOf(count: number, visible: (index: number) => boolean): Uint
   return all ? undefined : mask;
 }
 
-export function isVisible({ mask }: Layout, index: number): boolean {
+function isVisible({ mask }: Layout, index: number): boolean {
   return mask === undefined || (mask[index >> 3] & (1 << (index & 7))) !== 0;
 }
 

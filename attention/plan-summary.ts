@@ -24,7 +24,7 @@ export interface Prediction {
 
 const sum = (values: readonly number[]): number => values.reduce((a, b) => a + b, 0);
 
-export function keyBytesOf(params: Params, ids: readonly KeyId[]): number {
+function keyBytesOf(params: Params, ids: readonly KeyId[]): number {
   return sum(ids.map((id) => storedKeyBytes(params, evaluationKeyLayout(id))));
 }
 

@@ -7,7 +7,7 @@ import type { Ring, SwitchStep } from './ring/ring.js';
 export type KeyLookup = (id: KeyId) => Poly;
 
 /** Rotations that sum all slots `period` apart, in stages of two bits. Stages start at even bits, so periods share keys. */
-export function summingStages(slots: number, period: number): number[][] {
+function summingStages(slots: number, period: number): number[][] {
   const stages: number[][] = [];
   for (let step = period; step < slots; step *= stages.at(-1)!.length) {
     const pair = Math.log2(step) % 2 === 0 && 4 * step <= slots;

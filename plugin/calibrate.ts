@@ -16,7 +16,7 @@ export type Probe = () => Promise<RuntimeTensor | undefined>;
 
 export const VOCABULARY = 'the vocabulary softmax';
 
-export function layerLabel(sessions: Sessions, name: string, layer: number): string {
+function layerLabel(sessions: Sessions, name: string, layer: number): string {
   const part = sessions.size === 1 ? '' : name === 'model' ? 'encoder ' : `${name.replace(/_model.*/, '')} `;
   return `${part}layer ${layer + 1} of ${sessions.get(name)!.split.layers}`;
 }

@@ -85,7 +85,7 @@ export function sessionsOf(model: HostModel): [name: string, session: object][] 
     .sort(([a], [b]) => Number(b === 'model') - Number(a === 'model'));
 }
 
-export function idsTensor(host: Host, ids: readonly number[]): HostTensor {
+function idsTensor(host: Host, ids: readonly number[]): HostTensor {
   return new host.Tensor('int64', BigInt64Array.from(ids, BigInt), [1, ids.length]);
 }
 

@@ -18,7 +18,7 @@ export interface NativeSource {
   readonly flags: readonly string[];
 }
 
-export function nativeFiles(pattern: RegExp): string[] {
+function nativeFiles(pattern: RegExp): string[] {
   const files = readdirSync(NATIVE_FOLDER, { recursive: true, encoding: 'utf8' });
   return files.map((file) => file.split(sep).join('/')).filter((file) => pattern.test(file));
 }

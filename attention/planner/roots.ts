@@ -77,7 +77,7 @@ export function tailOf(count: number): number {
 }
 
 /** A bootstrap's worst error after its replicas are averaged, as a share of the amplitude. */
-export function averagedBootstrapError({ params, lanes }: Problem): number {
+function averagedBootstrapError({ params, lanes }: Problem): number {
   const { worst, shared } = bootstrapError(params);
   return shared + worst * Math.sqrt(lanes / params.slots);
 }

@@ -9,7 +9,7 @@ const MAGIC = Buffer.from('CIPHRMAX');
 export const CHECKSUM_BYTES = 32;
 const MAX_HEADER_BYTES = 2 ** 22;
 export const PREFIX_BYTES = 20;
-export const MAX_CONTAINER_BYTES = 2 ** 31 - 1;
+const MAX_CONTAINER_BYTES = 2 ** 31 - 1;
 
 export interface Format<Header> {
   readonly kind: string;

@@ -27,7 +27,7 @@ export function secretOfSealKey(ring: Ring, bytes: Uint8Array): Int8Array {
 }
 
 /** A secret key in SEAL's bytes, for the context of a level. */
-export function sealKeyOf(ring: Ring, secret: SecretKey, level: number): Uint8Array {
+function sealKeyOf(ring: Ring, secret: SecretKey, level: number): Uint8Array {
   const { degree } = ring.params;
   const bytes = secretKeyFrame(degree, sealPrimes(ring.params, level));
   ring.scope(() => {

@@ -9,15 +9,13 @@ import type { BootstrapRequest } from '../../he/evaluator.js';
 import { download, upload } from '../../he/formats/ciphertexts.js';
 import type { KeyLookup } from '../../he/key-switcher.js';
 import { KeyHolder } from '../../he/keys/key-holder.js';
-import { keyName } from '../../he/keys/key-id.js';
-import { evaluationKeyLayout, loadKey } from '../../he/keys/public-keys.js';
 import { SecretKey } from '../../he/keys/secret-key.js';
 import { paramsNamed, type Params } from '../../he/params.js';
-import type { Poly } from '../../he/ring/poly.js';
 import { Ring } from '../../he/ring/ring.js';
 import { hetalCircuit } from './hetal-circuit.js';
 import type { ComparisonName } from './hetal-comparison.js';
 import { planHetal } from './hetal-plan.js';
+import { keysInMemory } from './keys-in-memory.js';
 
 export interface HetalRequest {
   readonly params: Params | string;
@@ -54,12 +52,8 @@ class Clock {
 }
 
 function openEvaluator(ring: Ring, holder: KeyHolder, clock: Clock): CkksEvaluator & { bootstraps: number } {
-  const keys = new Map<string, Poly>();
-  const lookup: KeyLookup = (id) => {
-    const make = (): Poly => loadKey(ring, holder.secret, evaluationKeyLayout(id), holder.makeEvaluationKey(id));
-    if (!keys.has(keyName(id))) keys.set(keyName(id), clock.pausedFor(make));
-    return keys.get(keyName(id))!;
-  };
+  const keys = keysInMemory(ring, holder);
+  const lookup: KeyLookup = (id) => clock.pausedFor(() => keys(id));
   class UntimedTransforms extends TransformCache {
     override get(...request: Parameters<TransformCache['get']>): ReturnType<TransformCache['get']> {
       return clock.pausedFor(() => super.get(...request));

@@ -2,6 +2,7 @@
 import { Command } from 'commander';
 import type { SoftmaxService } from '../../attention/softmax.js';
 import { forwardIds, generateIds, type HostModel } from '../../plugin/host.js';
+import { median } from '../bench/meter.js';
 import { exactService, listCases, loadCase } from './cases.js';
 
 const ROUNDS = 9;
@@ -22,8 +23,6 @@ const timedService: SoftmaxService = {
     return result;
   },
 };
-
-const median = (values: number[]): number => values.toSorted((a, b) => a - b)[values.length >> 1];
 
 for (const entry of listCases(program.args[0], program.opts().only).filter(({ missing }) => !missing)) {
   const { host, loadPlain, split } = await loadCase(entry, async () => timedService);

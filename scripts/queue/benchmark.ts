@@ -9,6 +9,7 @@ import { runBatch } from '../../batch.js';
 import { integerParser } from '../../cli/options.js';
 import { badArgument } from '../../he/errors.js';
 import { openSoftmaxService } from '../../service.js';
+import { median } from '../bench/meter.js';
 import { RedisServer, startWorker, stopAllProcesses } from './processes.js';
 import { bitsOf, SAMPLE_PROMPTS, sampleRequest } from './sample.js';
 
@@ -22,10 +23,6 @@ const repeats = integerParser('--repeats', 1)(values.repeats);
 const singles = integerParser('--singles', 1, SAMPLE_PROMPTS.length)(values.singles);
 const common: SoftmaxOptions = { params: values.params, threads, onProgress() {} };
 const round = (value: number): number => Math.round(value * 1000) / 1000;
-const median = (list: number[]): number => {
-  const sorted = list.toSorted((a, b) => a - b);
-  return (sorted[(list.length - 1) >> 1] + sorted[list.length >> 1]) / 2;
-};
 
 /** From scores to probabilities, in turns, after one run on each side that puts the keys in place. */
 async function timeLayer(redis: string): Promise<object> {
