@@ -2,9 +2,19 @@
 // hurts most where two scores tie above the rest, so the prediction follows a few such rows through the circuit.
 import { bootstrapError } from '../../he/bootstrap/layout.js';
 import { REFRESH_AMPLITUDE } from '../../he/bootstrap/refresh.js';
-import { polynomialNoise, type Fit } from './fit.js';
+import type { Fit } from './fit.js';
 import { squaringsOf, type Outline, type Problem } from './problem.js';
 import { tailOf, unitNoise } from './roots.js';
+
+/**
+ * In roundings, at this part of the way down the range, as fitted to the simulator. Each giant step multiplies the noise
+ * before it by a basis polynomial, and at the ends those all reach 2 together.
+ */
+function exponentialNoise(degree: number, depth: number): number {
+  const steps = [...degree.toString(2)].filter((bit) => bit === '1').length;
+  const angle = Math.acos(Math.abs(1 - 2 * depth)) * 2 ** Math.floor(Math.log2(degree));
+  return Math.hypot(2.4, 0.6 * 2 ** steps * Math.cos(Math.min(angle, Math.PI / 2)));
+}
 
 /** A row of `length` places, whose two highest scores lie `depth` below the top of the range and `gap` above the rest. */
 interface Tie {
@@ -27,7 +37,7 @@ function noiseOfTie(problem: Problem, outline: Outline, fit: Fit, { length, dept
   };
   const round = (noise: number): void => disturb(noise / peak, Math.exp((-gap * (growth - 1)) / growth));
 
-  round(unit * Math.hypot(polynomialNoise(outline.exponentialDegree), Number(masked)));
+  round(unit * Math.hypot(exponentialNoise(outline.exponentialDegree, depth / problem.width), Number(masked)));
   peak *= (problem.dim / length) ** (2 ** -outline.rounds[0].probe);
   let factor = 1;
   let factorNoise = 0;
@@ -59,8 +69,8 @@ export function predictBits(problem: Problem, outline: Outline, fit: Fit): numbe
   const { width, dim, shortest } = problem;
   const gaps = [...[0, 0.5, 1, 1.5, 2, 4].map((share) => share * Math.log(dim)), 40].map((gap) => Math.min(gap, width));
   const ties = gaps.flatMap((gap) => [0, width - gap].map((depth) => ({ length: dim, depth, gap })));
-  // The mask lifts a short row to the sum of a full one, so its factor is the smallest.
-  if (dim > 2) ties.push({ length: Math.max(2, shortest), depth: 0, gap: 0 });
+  // A short row ties with no gap: at the bottom its base is the smallest, and at the top its factor.
+  for (const depth of dim > 2 ? [0, width] : []) ties.push({ length: Math.max(2, shortest), depth, gap: 0 });
   const noise = Math.max(...ties.map((tie) => noiseOfTie(problem, outline, fit, tie)));
   const residual = residualOf(fit);
   const exponential = (fit.exponentialError * 2 ** squaringsOf(outline)) / 2;

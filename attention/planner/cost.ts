@@ -1,5 +1,5 @@
-// Cost models, in milliseconds of one AVX-512 IFMA core at N = 2^16. The search compares outlines by the rough
-// formulas; a finished plan is priced from the tally of a dry run.
+// Cost models at N = 2^16. The search compares outlines by rough formulas, of which only the proportions matter. A
+// finished plan is priced from the tally of a dry run, in milliseconds of the core that docs/benchmarks.md names.
 import { bootstrapDepth, toCoefficientRuns, toSlotRuns } from '../../he/bootstrap/layout.js';
 import { rotationTier } from '../../he/keys/key-id.js';
 import type { Params } from '../../he/params.js';
@@ -8,7 +8,7 @@ import type { Work } from '../../he/ring/work.js';
 type Tally = Pick<Work, 'ntts' | 'products' | 'sums' | 'keyLimbs'>;
 
 export function millisecondsOf(params: Params, { ntts, products, sums, keyLimbs }: Tally): number {
-  return ((0.12 * ntts + 0.006 * products + 0.03 * sums + 0.03 * keyLimbs) * params.degree) / 2 ** 16;
+  return ((0.2 * ntts + 0.01 * products + 0.05 * sums + 0.05 * keyLimbs) * params.degree) / 2 ** 16;
 }
 
 /** A product or a rotation whose operands stand at `level`. */

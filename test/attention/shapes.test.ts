@@ -86,11 +86,13 @@ describe('on ciphertexts of the toy ring', () => {
       const range = [-width, 0] as const;
       const requests = [1, 2, 3].map((seed) => {
         const hard = seed === 1 ? hardRows(rows, dim, range, seed) : tiedRows(rows, dim, range, seed);
-        return { scores: masked ? causal(hard, dim) : hard, dim, range, ...wishes };
+        // Rows of two places at an end of the range are the hardest that a mask can make.
+        const pairs = hard.map((_, i) => (i % dim < 2 ? range[Math.floor(i / dim) % 2] : -Infinity));
+        return { scores: !masked ? hard : seed === 3 ? pairs : causal(hard, dim), dim, range, ...wishes };
       });
       const [{ bits }] = partsFor(TOY, requests[0]);
-      const results = await Promise.all(requests.map((request) => accuracyOf(service, request)));
-      const worstBits = Math.min(...results.map((result) => result.worstBits));
+      let worstBits = Infinity;
+      for (const request of requests) worstBits = Math.min(worstBits, (await accuracyOf(service, request)).worstBits);
       expect(bits).toBeGreaterThanOrEqual(wishes.bits ?? 18);
       expect(worstBits).toBeGreaterThanOrEqual(bits);
       expect(worstBits).toBeLessThanOrEqual(bits + 2);
