@@ -71,11 +71,11 @@ test('a missing addon fails the command, and says how to build it', async () => 
 });
 
 test('it says whether Redis answers, and never shows the password', async () => {
-  const { server, url } = await startRedis('--requirepass', 'right-word');
-  const withPassword = (password: string) => doctor(['--redis', url.replace('//', `//:${password}@`)]);
-  const [good, wrong] = [await withPassword('right-word'), await withPassword('wrong-word')];
+  const { server, url } = await startRedis();
+  const good = await doctor(['--redis', as('client', url)]);
+  const wrong = await doctor(['--redis', url.replace('//', '//client:wrong-word@')]);
   await server.kill();
-  const down = await withPassword('right-word');
+  const down = await doctor(['--redis', as('client', url)]);
   expect([good.code, wrong.code, down.code]).toEqual([undefined, 'QUEUE_FAILED', 'QUEUE_FAILED']);
   expect(good.report).toContain(`answers at ${url}`);
   expect(wrong.report).toMatch(/^Redis +FAILED: .*password/m);
