@@ -6,7 +6,7 @@ import type { CommandContext } from '../../cli/command.js';
 import { registerDoctor } from '../../cli/commands/doctor.js';
 import { cacheFolder } from '../../he/paths.js';
 import { buildFaultyLoader } from '../opencl/support.js';
-import { scratch, startRedis } from '../queue/support.js';
+import { as, scratch, startRedis } from '../queue/support.js';
 
 const loader = buildFaultyLoader();
 
