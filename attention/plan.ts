@@ -14,7 +14,7 @@ const round = z.object({
   level,
   /** Squarings after which that product becomes the new base. Without it the base stays, and the factor accumulates. */
   carry: squarings.optional(),
-  /** Bootstraps the new base, whose values are at most `bound`. */
+  /** Bootstraps the new base twice over. Its values are at most `bound`. */
   refreshBase: z.object({ level, bound: z.number().positive() }).optional(),
   /** Further squarings, made for the sum alone. The root's exponent is −1 / 2^probe. */
   probe: squarings,
@@ -59,6 +59,6 @@ export function inputScale(defaultScale: number, { width }: Pick<Plan, 'width'>)
 
 export function bootstrapCount({ rounds }: Plan, ciphertexts: number): number {
   const count = (step: Round): number =>
-    (step.refreshSum ? 1 : 0) + (step.refreshFactor ? 1 : 0) + (step.refreshBase ? ciphertexts : 0);
+    (step.refreshSum ? 1 : 0) + (step.refreshFactor ? 1 : 0) + (step.refreshBase ? 2 * ciphertexts : 0);
   return rounds.reduce((total, step) => total + count(step), 0);
 }

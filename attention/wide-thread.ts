@@ -1,5 +1,5 @@
 // The paper's main thread: the steps that touch every ciphertext.
-import { refresh } from '../he/bootstrap/refresh.js';
+import { refreshPrecisely } from '../he/bootstrap/refresh.js';
 import type { Ciphertext, Evaluator } from '../he/evaluator.js';
 import { add, affine, dropTo, multiply, squareTimes } from '../he/operations.js';
 import { primeAt } from '../he/params.js';
@@ -63,7 +63,9 @@ export class WideThread<C extends Ciphertext> {
     const base = this.observer.stage('squarings', () => normalized.map(squared));
     if (!refreshBase) return base;
     const request = { slots: ev.params.slots, level: refreshBase.level, range: [0, refreshBase.bound] as const };
-    return this.observer.stage('bootstraps', () => base.map((y) => ev.scope(() => refresh(ev, y, request), y)));
+    return this.observer.stage('bootstraps', () =>
+      base.map((y) => ev.scope(() => refreshPrecisely(ev, y, request), y)),
+    );
   }
 
   /** Σ_row (factor · base)^(2^probe), in every slot of the row's lane. */

@@ -1,10 +1,11 @@
 // Predicts the worst error of a plan. Noise that differs inside a row is doubled by each squaring that follows, and
 // hurts most where two scores tie above the rest, so the prediction follows a few such rows through the circuit.
-import { bootstrapError } from '../../he/bootstrap/layout.js';
-import { REFRESH_AMPLITUDE } from '../../he/bootstrap/refresh.js';
 import type { Fit } from './fit.js';
 import { squaringsOf, type Outline, type Problem } from './problem.js';
 import { tailOf, unitNoise } from './roots.js';
+
+/** The noise that a precise refresh leaves: that of its last polynomial. */
+const REFRESH_ROUNDINGS = 5;
 
 /**
  * In roundings, at this part of the way down the range, as fitted to the simulator. Each giant step multiplies the noise
@@ -51,7 +52,7 @@ function noiseOfTie(problem: Problem, outline: Outline, fit: Fit, { length, dept
         round(unit);
       }
     }
-    if (refreshBase) round((bootstrapError(params).typical * REFRESH_AMPLITUDE * refreshBase.bound) / 2);
+    if (refreshBase) round(unit * REFRESH_ROUNDINGS);
     const t = 2 ** probe;
     const [low, high] = fit.normalized[index];
     factor = (Math.sqrt(low * high) / (2 + others * Math.exp((-gap * t) / growth))) ** (1 / t) / peak;

@@ -68,8 +68,9 @@ class Search {
     const { params, width } = problem;
     this.maxSquarings = Math.ceil(Math.log2(width));
     const length = style.refreshBase ? highestBootstrapLevel(params, params.slots) - REFRESH_DEPTH + 1 : 0;
-    this.refreshCosts = Array.from({ length }, (_, level) =>
-      bootstrapCost(params, level + REFRESH_DEPTH, params.slots),
+    this.refreshCosts = Array.from(
+      { length },
+      (_, level) => 2 * bootstrapCost(params, level + REFRESH_DEPTH, params.slots),
     );
   }
 
@@ -182,11 +183,14 @@ class Search {
     const spread = this.spreadBefore(reach, stride);
     if (spread <= 0) return;
     const needed = Math.max(after.baseLevel, thin.sumLevel + thin.probe);
+    const inputLevel = bootstrapInputLevel(params.slots);
     const mostBefore = Math.min(this.maxSquarings - remaining - stride, this.style.accumulate ? Infinity : 2);
-    for (const refreshBase of needed < this.refreshCosts.length ? [undefined, needed] : [undefined]) {
+    for (const refreshBase of needed >= inputLevel && needed < this.refreshCosts.length
+      ? [undefined, needed]
+      : [undefined]) {
       for (let before = 0; before <= mostBefore; before++) {
         const carry = before + stride - thin.probe;
-        const level = (refreshBase ? bootstrapInputLevel(params.slots) : needed) + carry;
+        const level = (refreshBase ? inputLevel : needed) + carry;
         const wide = squaringsCost(level + 1, carry + 1) + (refreshBase ? this.refreshCosts[needed] : 0);
         this.offer(remaining + stride, before, {
           step: { after, thin, remaining, level, carry, refreshBase },

@@ -1,5 +1,5 @@
 import type { Ciphertext, Evaluator } from '../evaluator.js';
-import { reinterpret } from '../operations.js';
+import { add, reinterpret } from '../operations.js';
 import { evaluatePolynomial } from '../polynomial/chebyshev.js';
 import { interpolate } from '../polynomial/minimax.js';
 
@@ -7,7 +7,7 @@ import { interpolate } from '../polynomial/minimax.js';
 export const REFRESH_DEPTH = 3;
 
 /** With a sine of at most 1/3, an arcsine of degree 7 is right to 25 bits. */
-export const REFRESH_AMPLITUDE = 6;
+const REFRESH_AMPLITUDE = 6;
 
 const REACH = REFRESH_AMPLITUDE * Math.asin(2 / REFRESH_AMPLITUDE);
 const ARCSINE = interpolate((u) => (REFRESH_AMPLITUDE * Math.asin(u / REFRESH_AMPLITUDE)) / REACH, 7);
@@ -19,17 +19,46 @@ export interface RefreshRequest {
   readonly range: readonly [number, number];
 }
 
-/** The same values at a higher level and the default scale: a bootstrap, with its sine straightened. */
-export function refresh<C extends Ciphertext>(ev: Evaluator<C>, c: C, { slots, level, range }: RefreshRequest): C {
-  const { scale } = ev.params;
+/** A first refresh is sure to be right to this many bits of its range. */
+const SURE_BITS = 13;
+
+/** Pending: gain · c, with the bootstrap's sine straightened. */
+function straightened<C extends Ciphertext>(
+  ev: Evaluator<C>,
+  c: C,
+  request: RefreshRequest,
+  gain: number,
+  scale: number,
+): C {
+  const { slots, level, range } = request;
   const middle = (range[0] + range[1]) / 2;
   const radius = (range[1] - range[0]) / 2;
   return ev.scope(() => {
     const centered = reinterpret(ev.sum({ terms: [[c, 1]], constant: -middle }, c), REACH / radius);
-    const request = { slots, amplitude: REFRESH_AMPLITUDE, level: level + REFRESH_DEPTH, scale };
-    const coefficients = ARCSINE.map((coefficient, k) => radius * coefficient + (k === 0 ? middle : 0));
-    return ev.rescale(
-      evaluatePolynomial(ev, ev.rescale(ev.bootstrap(centered, request)), coefficients, { level, scale }),
+    const bootstrap = { slots, amplitude: REFRESH_AMPLITUDE, level: level + REFRESH_DEPTH, scale: ev.params.scale };
+    const coefficients = ARCSINE.map((coefficient, k) => gain * (radius * coefficient + (k === 0 ? middle : 0)));
+    return evaluatePolynomial(ev, ev.rescale(ev.bootstrap(centered, bootstrap)), coefficients, { level, scale });
+  });
+}
+
+/** The same values at a higher level and the default scale. */
+export function refresh<C extends Ciphertext>(ev: Evaluator<C>, c: C, request: RefreshRequest): C {
+  return ev.scope(() => ev.rescale(straightened(ev, c, request, 1, ev.params.scale)));
+}
+
+/** Refreshes twice, the second time the magnified error of the first (META-BTS). A few roundings are all that is left. */
+export function refreshPrecisely<C extends Ciphertext>(ev: Evaluator<C>, c: C, request: RefreshRequest): C {
+  const radius = (request.range[1] - request.range[0]) / 2;
+  const gain = 2 ** SURE_BITS;
+  return ev.scope(() => {
+    // The second bootstrap sees real parts only, so the first one's imaginary noise is cancelled here.
+    const rough = ev.sumSlots(straightened(ev, c, request, 1 / 2, c.scale), ev.params.slots, true, true);
+    const terms = [[c, gain] as const, [rough, -gain] as const];
+    const error = ev.sum({ terms }, { level: Math.min(c.level, rough.level), scale: c.scale });
+    return add(
+      ev,
+      rough,
+      ev.rescale(straightened(ev, error, { ...request, range: [-radius, radius] }, 1 / gain, c.scale)),
     );
   });
 }

@@ -2,7 +2,7 @@
 import fc from 'fast-check';
 import { afterAll, describe, expect, test, vi } from 'vitest';
 import { bootstrapError, bootstrapInputLevel, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
-import { refresh } from '../../he/bootstrap/refresh.js';
+import { refresh, refreshPrecisely } from '../../he/bootstrap/refresh.js';
 import { upload } from '../../he/formats/ciphertexts.js';
 import { PublicEncryptor } from '../../he/keys/public-encryptor.js';
 import { add, affine, dropTo, multiply } from '../../he/operations.js';
@@ -77,6 +77,13 @@ describe.each<[string, any]>([
   test('refreshes all slots, and computes on with them', () => {
     const fresh = refresh(ev, encrypt(x, bootstrapInputLevel(slots)), { slots, level: 5, range: [-1, 1] });
     expect(worstBits(decrypt(multiply(ev, fresh, fresh)), (i) => x[i] ** 2)).toBeGreaterThan(20);
+  });
+
+  test('refreshes twice over to the precision of a few roundings', () => {
+    const input = encrypt(x, bootstrapInputLevel(slots));
+    expect(
+      worstBits(decrypt(refreshPrecisely(ev, input, { slots, level: 5, range: [-1, 1] })), (i) => x[i]),
+    ).toBeGreaterThan(32);
   });
 
   test('refuses levels and scales that do not fit', () => {
