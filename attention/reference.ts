@@ -1,10 +1,16 @@
 /** The plain softmax in doubles. It serves calibration and error reports, and never stands in for an encrypted one. */
-export function plainSoftmax(scores: ArrayLike<number>, dim: number): Float64Array {
-  const result = new Float64Array(scores.length);
+export function plainSoftmax(
+  scores: ArrayLike<number>,
+  dim: number,
+  result: Float64Array = new Float64Array(scores.length),
+): Float64Array {
   for (let start = 0; start < scores.length; start += dim) {
     let max = -Infinity;
     for (let i = start; i < start + dim; i++) max = Math.max(max, scores[i]);
-    if (max === -Infinity) continue;
+    if (max === -Infinity) {
+      result.fill(0, start, start + dim);
+      continue;
+    }
     let sum = 0;
     for (let i = start; i < start + dim; i++) sum += result[i] = Math.exp(scores[i] - max);
     for (let i = start; i < start + dim; i++) result[i] /= sum;

@@ -26,6 +26,8 @@ export class SoftmaxGate {
   private readonly counts = { attentionCalls: 0, tokenCalls: 0, bootstraps: 0, widenings: 0 };
   private readonly closing = new AbortController();
   private readonly signal: AbortSignal;
+  /** The last call's scores. A new array for each layer would start a garbage collection every few layers. */
+  private spare?: ArrayBufferLike;
 
   constructor(
     private readonly service: SoftmaxService,
@@ -76,6 +78,7 @@ export class SoftmaxGate {
     }
     const request = { scores, rows: scores.length / dim, dim, range: [-width, 0] as const, label, signal };
     const result = await this.service.run(request).finally(() => signal.throwIfAborted());
+    this.spare = scores.buffer;
     this.counts.bootstraps += result.bootstraps;
     this.observer?.(site, rows, result.probabilities);
     return result.probabilities;
@@ -85,7 +88,9 @@ export class SoftmaxGate {
   private admit(site: Site, rows: ScoreRows): Float64Array {
     const { scores, dim } = rows;
     const { width, shifts } = site.range;
-    const shifted = new Float64Array(scores.length);
+    const fits = this.spare !== undefined && this.spare.byteLength >= 8 * scores.length;
+    const shifted = fits ? new Float64Array(this.spare!, 0, scores.length) : new Float64Array(scores.length);
+    this.spare = undefined;
     let worst = { excess: 0, score: 0, head: 0 };
     for (let row = 0; row * dim < scores.length; row++) {
       const head = headOf(row, rows, shifts.length);

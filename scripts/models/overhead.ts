@@ -1,5 +1,6 @@
 // Times what splitting adds to a forward pass: the plugin with a plain softmax, against the stock host.
 import { Command } from 'commander';
+import { plainSoftmax } from '../../attention/reference.js';
 import type { SoftmaxService } from '../../attention/softmax.js';
 import { forwardIds, generateIds, type HostModel } from '../../plugin/host.js';
 import { median } from '../bench/meter.js';
@@ -12,13 +13,14 @@ const program = new Command('overhead')
   .option('--only <pattern>', 'a regular expression on model:host:dtype', 'smollm2.*:huggingface:fp32')
   .parse();
 
-// The stand-in softmax is JavaScript and no part of splitting, so its time is taken off.
+// The stand-in softmax is JavaScript and no part of splitting, so its time is taken off, and it makes no garbage.
 let softmaxMs = 0;
+const room = new Float64Array(2 ** 20);
 const timedService: SoftmaxService = {
   ...exactService,
-  run(request) {
+  async run({ scores, dim }) {
     const start = performance.now();
-    const result = exactService.run(request);
+    const result = { probabilities: plainSoftmax(scores, dim, room.subarray(0, scores.length)), bootstraps: 0 };
     softmaxMs += performance.now() - start;
     return result;
   },

@@ -37,7 +37,7 @@ export function testService(noise = 0) {
     async run(request: SoftmaxRequest) {
       const [low, high] = request.range;
       if (request.scores.some((x) => x !== -Infinity && !(x >= low && x <= high))) throw new Error('out of range');
-      service.requests.push(request);
+      service.requests.push({ ...request, scores: request.scores.slice() });
       await service.before(request);
       const probabilities = plainSoftmax(request.scores, request.dim).map((p) => p + noise * (2 * random() - 1));
       service.after(request, probabilities);
