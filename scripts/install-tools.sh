@@ -14,7 +14,7 @@ need clang-tidy clang-tidy
 need shellcheck shellcheck
 need black black
 command -v pyflakes >/dev/null || need pyflakes3 pyflakes3
-ls /etc/OpenCL/vendors/pocl*.icd >/dev/null 2>&1 || missing="$missing pocl-opencl-icd"
+ls /etc/OpenCL/vendors/pocl*.icd >/dev/null 2>&1 || missing="$missing pocl-opencl-icd ocl-icd-libopencl1"
 [ -n "$missing" ] || exit 0
 
 echo "The tests need these system packages:$missing" >&2
@@ -25,4 +25,4 @@ fi
 [ "$(id -u)" = 0 ] && as_root='env' || as_root='sudo'
 $as_root apt-get update -qq
 # shellcheck disable=SC2086 # The list is meant to split.
-$as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $missing >/dev/null
+$as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq $missing >/dev/null
