@@ -1,10 +1,10 @@
 // Runs the prompts of a batch side by side. A lane takes one prompt after another, and the lanes of a group advance
 // in lockstep, so that each of their softmaxes is one request.
 import { AsyncLocalStorage } from 'node:async_hooks';
+import { onAbort } from './attention/signals.js';
 import type { Progress, SoftmaxOptions, SoftmaxRequest, SoftmaxResult, SoftmaxService } from './attention/softmax.js';
 import { CiphermaxError, type ErrorCode } from './he/errors.js';
 import { Lockstep } from './queue/lockstep.js';
-import { onAbort } from './queue/waiting.js';
 
 /** What a prompt can cause by itself. Any other failure would hit them all, and stops the batch. */
 const PROMPT_FAULTS: readonly ErrorCode[] = ['BAD_ARGUMENT', 'OUT_OF_RANGE', 'TOO_LARGE', 'CANNOT_PLAN'];

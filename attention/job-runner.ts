@@ -38,7 +38,7 @@ interface Bench {
 const PROGRESS_STEPS = 100;
 const DEVICE_CODES = ['DEVICE_FAILED', 'OUT_OF_MEMORY'];
 /** Counters that are states of the device. The others only grow, so a job reports what it added to them. */
-const GAUGES = ['peakBytes', 'bytesInUse'];
+export const GAUGES = ['peakBytes', 'bytesInUse'];
 
 const secondsSince = (start: number): number => (performance.now() - start) / 1000;
 

@@ -1,5 +1,16 @@
 import { setMaxListeners } from 'node:events';
 
+/** Calls back when any of the signals is aborted, even already. Returns the function that stops listening. */
+export function onAbort(signals: readonly (AbortSignal | undefined)[], react: (reason: unknown) => void): () => void {
+  const present = signals.filter((signal) => signal !== undefined);
+  // Without a signal, this would lift the limit of every emitter.
+  if (present.length > 0) setMaxListeners(0, ...present);
+  const listener = (): void => react(present.find(({ aborted }) => aborted)!.reason);
+  if (present.some(({ aborted }) => aborted)) listener();
+  else for (const signal of present) signal.addEventListener('abort', listener);
+  return () => present.forEach((signal) => signal.removeEventListener('abort', listener));
+}
+
 /**
  * Runs `body` with a controller that follows any of the signals. AbortSignal.any would keep memory for each call, for
  * as long as the longest-lived signal.
@@ -9,15 +20,12 @@ export async function linkSignals<T>(
   body: (stop: AbortController) => Promise<T>,
 ): Promise<T> {
   const stop = new AbortController();
-  const sources = signals.filter((signal) => signal !== undefined);
-  const follow = (): void => sources.forEach((source) => source.aborted && stop.abort(source.reason));
-  setMaxListeners(0, stop.signal, ...sources);
-  for (const source of sources) source.addEventListener('abort', follow);
-  follow();
+  setMaxListeners(0, stop.signal);
+  const unlisten = onAbort(signals, (reason) => stop.abort(reason));
   try {
     return await body(stop);
   } finally {
-    for (const source of sources) source.removeEventListener('abort', follow);
+    unlisten();
   }
 }
 

@@ -1,13 +1,13 @@
 // One job as a worker sees it: from the blobs to the evaluator, and back.
 import { type Job, UnrecoverableError } from 'bullmq';
-import { orAbort } from '../attention/signals.js';
+import { onAbort, orAbort } from '../attention/signals.js';
 import type { JobProgress, KeyReference, Worker } from '../attention/worker.js';
 import { CiphermaxError } from '../he/errors.js';
 import { corrupt, hasDigest, readBlob, writeBlob } from './blobs.js';
 import type { Connection } from './connection.js';
 import { LEASE_MS, MAX_JOB_BYTES, MAX_KEY_BYTES, names, queueFailed, readTicket } from './protocol.js';
 import { type News, type Ticket, WORKER_FAULTS, writeFailure } from './protocol.js';
-import { onAbort, repeat } from './waiting.js';
+import { repeat } from './waiting.js';
 
 const HEARTBEAT_MS = 1000;
 const PROGRESS_MS = 100;

@@ -1,8 +1,8 @@
 import { isIP } from 'node:net';
 import { Redis, type RedisOptions } from 'ioredis';
+import { onAbort } from '../attention/signals.js';
 import { CiphermaxError } from '../he/errors.js';
 import { printable, queueFailed } from './protocol.js';
-import { onAbort } from './waiting.js';
 
 const CONNECT_MS = 5000;
 /** A server that owes an answer and says nothing for this long is taken for gone. */

@@ -5,7 +5,7 @@ import { hostname } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Job, Worker as BullWorker } from 'bullmq';
 import type { Logger } from 'pino';
-import { orAbort } from '../attention/signals.js';
+import { onAbort, orAbort } from '../attention/signals.js';
 import type { Worker } from '../attention/worker.js';
 import { Attempt, type Ending, type Workplace } from './attempt.js';
 import type { Connection } from './connection.js';
@@ -14,7 +14,7 @@ import { LenientJob } from './job-queue.js';
 import type { Metrics } from './metrics.js';
 import { KEPT_FAILURES, PREFIX, QUEUE_NAME } from './protocol.js';
 import { ROLL_CALL_MS, signIn, signOut, type WorkerEntry } from './roster.js';
-import { atMost, onAbort, repeat } from './waiting.js';
+import { atMost, repeat } from './waiting.js';
 
 /** After this many dead workers the job itself is the likely cause, and one more death fails it. */
 const MAX_STALLS = 3;

@@ -1,10 +1,10 @@
 // Turns many requests into few. Rows share a job's bootstraps, which are most of its cost. All of this happens on the
 // client before encryption, and goes by shapes and declared ranges alone, never by the scores.
+import { onAbort } from '../attention/signals.js';
 import { ceilPowerOfTwo } from '../attention/packing.js';
 import { checkRequest } from '../attention/request.js';
 import type { SoftmaxRequest, SoftmaxResult, SoftmaxService } from '../attention/softmax.js';
 import { isBadInput } from '../he/errors.js';
-import { onAbort } from './waiting.js';
 
 /** At n16, a job's bootstraps cost about as much as this many places. */
 const FIXED_COST_PLACES = 12 * 2 ** 15;

@@ -1,6 +1,6 @@
 // The client's end of the queue.
 import { randomUUID } from 'node:crypto';
-import { orAbort } from '../attention/signals.js';
+import { onAbort, orAbort } from '../attention/signals.js';
 import type { Progress } from '../attention/softmax.js';
 import type { Assignment, Worker } from '../attention/worker.js';
 import { CiphermaxError } from '../he/errors.js';
@@ -9,7 +9,7 @@ import { Connection } from './connection.js';
 import { JobQueue } from './job-queue.js';
 import { KEY_LIFE_MS, MAX_JOB_BYTES, MAX_KEY_BYTES, names, news, parseJson } from './protocol.js';
 import { type Sender, Submission } from './submission.js';
-import { atMost, onAbort } from './waiting.js';
+import { atMost } from './waiting.js';
 
 export interface ProducerOptions {
   /** Hears why a job is waiting. */

@@ -2,14 +2,14 @@
 // finds in Redis: a result ends the job, a failure is final, and whatever has vanished is sent again.
 import { randomUUID } from 'node:crypto';
 import type { Queue } from 'bullmq';
-import { orAbort } from '../attention/signals.js';
+import { onAbort, orAbort } from '../attention/signals.js';
 import type { Assignment } from '../attention/worker.js';
 import { readBlob, writeBlob } from './blobs.js';
 import { type Connection, isRedisFull } from './connection.js';
 import { KEPT_FAILURES, LEASE_MS, MAX_JOB_BYTES, names, queueFailed, readFailure, TICKET_VERSION } from './protocol.js';
 import type { News, Ticket } from './protocol.js';
 import { countWorkers } from './roster.js';
-import { atMost, onAbort, repeat } from './waiting.js';
+import { atMost, repeat } from './waiting.js';
 
 const POLL_MS = 1000;
 const MAX_SENDS = 10;

@@ -1,16 +1,4 @@
 // While Redis is away its commands neither end nor fail, so whatever must end races them against a signal or a clock.
-import { setMaxListeners } from 'node:events';
-
-/** Calls back when any of the signals is aborted, even already. Returns the function that stops listening. */
-export function onAbort(signals: readonly (AbortSignal | undefined)[], react: (reason: unknown) => void): () => void {
-  const present = signals.filter((signal) => signal !== undefined);
-  // Without a signal, this would lift the limit of every emitter.
-  if (present.length > 0) setMaxListeners(0, ...present);
-  const listener = (): void => react(present.find(({ aborted }) => aborted)!.reason);
-  if (present.some(({ aborted }) => aborted)) listener();
-  else for (const signal of present) signal.addEventListener('abort', listener);
-  return () => present.forEach((signal) => signal.removeEventListener('abort', listener));
-}
 
 /** Waits for `work` to end, well or badly, but no longer than `ms`. For tidying up, which expiry would do anyway. */
 export function atMost(ms: number, work: Promise<unknown>): Promise<void> {

@@ -2,6 +2,7 @@
 import { mkdirSync, mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { availableParallelism, cpus, totalmem } from 'node:os';
 import { join } from 'node:path';
+import { GAUGES } from '../../attention/job-runner.js';
 import { measureAccuracy, plainSoftmax, type Accuracy } from '../../attention/reference.js';
 import type { Progress, SoftmaxOptions, SoftmaxRequest, SoftmaxService } from '../../attention/softmax.js';
 import { cacheFolder } from '../../he/paths.js';
@@ -41,9 +42,7 @@ export function median(values: readonly number[]): number {
 function totals(records: readonly Readonly<Record<string, number>>[]): Record<string, number> {
   const sums: Record<string, number> = {};
   for (const [name, value] of records.flatMap((record) => Object.entries(record))) {
-    sums[name] = ['peakBytes', 'bytesInUse'].includes(name)
-      ? Math.max(sums[name] ?? 0, value)
-      : (sums[name] ?? 0) + value;
+    sums[name] = GAUGES.includes(name) ? Math.max(sums[name] ?? 0, value) : (sums[name] ?? 0) + value;
   }
   return sums;
 }
