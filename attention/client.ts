@@ -7,8 +7,8 @@ import type { KeyFolder } from '../he/keys/key-folder.js';
 import { keyName, type KeyId } from '../he/keys/key-id.js';
 import type { Keyring } from '../he/keys/keyring.js';
 import type { Params } from '../he/params.js';
-import { checkTables, loadResult, saveJob, type Result } from './job-format.js';
-import { laneLengths, unpack } from './packing.js';
+import { checkCount, loadResult, saveJob, type Result } from './job-format.js';
+import { ciphertextCount, rowLengths, unpack } from './packing.js';
 import type { Plan } from './plan.js';
 import { rehearse } from './programs.js';
 import { packScores, type Part, type Request } from './request.js';
@@ -78,7 +78,7 @@ export async function encryptPart(keyring: Keyring, request: Request, part: Part
 export async function decryptRows(keyring: Keyring, result: Result, signal?: AbortSignal): Promise<Float64Array> {
   const { layout } = result;
   checkOwner('result', result.owner, keyring.owner);
-  checkTables('result', result, 1);
+  checkCount('result', result, ciphertextCount(keyring.owner.params.slots, layout));
   const rows = new Float64Array(layout.rows * layout.dim);
   for (const [index, ciphertext] of result.ciphertexts.entries()) {
     await breathe();
@@ -91,7 +91,7 @@ export async function decryptRows(keyring: Keyring, result: Result, signal?: Abo
 
 /** Catches a faulty device or an overflow, which leave noise in every slot. It is no defence against a cheating worker. */
 function checkRowSums({ layout }: Result, rows: Float64Array): void {
-  const lengths = laneLengths(layout);
+  const lengths = rowLengths(layout);
   for (let row = 0; row < layout.rows; row++) {
     let sum = 0;
     for (let i = row * layout.dim; i < (row + 1) * layout.dim; i++) sum += rows[i] > -0.5 ? rows[i] : NaN;

@@ -4,6 +4,7 @@ import { ciphertextList, describeCiphertexts, sliceCiphertexts } from '../he/for
 import type { PackedCiphertext } from '../he/formats/ciphertexts.js';
 import { damaged, seal, unseal, type Format } from '../he/formats/container.js';
 import { ownerFields, ownerHeader, readOwner, type Owner } from '../he/formats/owner.js';
+import { inputCount } from './folding.js';
 import { ceilPowerOfTwo, ciphertextCount, type Layout } from './packing.js';
 import { MAX_DIM, planSchema } from './plan.js';
 
@@ -38,10 +39,21 @@ export interface Result extends Parcel {
 }
 
 const count = z.int().min(1);
+const index = z.int().min(0);
 const parcelHeader = z.object({
   ...ownerFields,
   tag: z.string().max(100),
-  layout: z.object({ rows: count, dim: count.max(MAX_DIM), lanes: count, masked: z.boolean() }),
+  layout: z.object({
+    rows: count,
+    dim: count.max(MAX_DIM),
+    lanes: count,
+    masked: z.boolean(),
+    pairs: z
+      .array(z.tuple([index, index]).readonly())
+      .min(1)
+      .readonly()
+      .optional(),
+  }),
   ciphertexts: ciphertextList,
 });
 type ParcelHeader = z.infer<typeof parcelHeader>;
@@ -58,28 +70,31 @@ const RESULT: Format<ParcelHeader & { report: Report }> = {
 };
 
 function save<Extra>(format: Format<ParcelHeader & Extra>, parcel: Parcel, extra: Extra): Uint8Array {
-  const { rows, dim, lanes, mask } = parcel.layout;
+  const { rows, dim, lanes, mask, pairs } = parcel.layout;
   const { entries, parts } = describeCiphertexts(parcel.ciphertexts);
-  const layout = { rows, dim, lanes, masked: mask !== undefined };
+  const layout = { rows, dim, lanes, masked: mask !== undefined, pairs };
   const header = { ...ownerHeader(parcel.owner), tag: parcel.tag, layout, ciphertexts: entries, ...extra };
   return seal(format, header, mask ? [mask, ...parts] : parts);
 }
 
 function readParcel(kind: string, header: ParcelHeader, payload: Uint8Array): Parcel {
   const owner = readOwner(kind, header);
-  const { rows, dim, lanes, masked } = header.layout;
+  const { rows, dim, lanes, masked, pairs } = header.layout;
   if (lanes !== ceilPowerOfTwo(lanes) || lanes > owner.params.slots || rows > lanes) {
     throw damaged(kind, `it puts ${rows} rows in ${lanes} lanes`);
   }
+  const paired = pairs?.flat() ?? [];
+  const end = masked && lanes > 1 ? ciphertextCount(owner.params.slots, header.layout) : 0;
+  if (new Set(paired).size < paired.length || paired.some((at) => at >= end)) {
+    throw damaged(kind, 'its pairs of ciphertexts do not fit its layout');
+  }
   const maskBytes = masked ? Math.ceil((rows * dim) / 8) : 0;
   const ciphertexts = sliceCiphertexts(kind, owner.params, header.ciphertexts, payload.subarray(maskBytes));
-  const layout = { rows, dim, lanes, mask: masked ? payload.subarray(0, maskBytes) : undefined };
+  const layout = { rows, dim, lanes, mask: masked ? payload.subarray(0, maskBytes) : undefined, pairs };
   return { owner, tag: header.tag, layout, ciphertexts };
 }
 
-/** Throws unless the parcel has the ciphertexts of so many tables in its layout. */
-export function checkTables(kind: string, { owner, layout, ciphertexts }: Parcel, tables: number): void {
-  const expected = tables * ciphertextCount(owner.params.slots, layout);
+export function checkCount(kind: string, { ciphertexts }: Parcel, expected: number): void {
   if (ciphertexts.length !== expected) throw damaged(kind, `it has ${ciphertexts.length} ciphertexts for ${expected}`);
 }
 
@@ -90,7 +105,9 @@ export function saveJob(job: Job): Uint8Array {
 export function loadJob(bytes: Uint8Array): Job {
   const { header, payload } = unseal(JOB, bytes);
   const parcel = readParcel(JOB.kind, header, payload);
-  checkTables(JOB.kind, parcel, header.program.name === 'softmax' ? 1 : 2);
+  const { slots } = parcel.owner.params;
+  const softmax = header.program.name === 'softmax';
+  checkCount(JOB.kind, parcel, softmax ? inputCount(slots, parcel.layout) : 2 * ciphertextCount(slots, parcel.layout));
   return { ...parcel, program: header.program };
 }
 

@@ -1,7 +1,7 @@
 // The worker's core: stored bytes in, stored bytes out. It takes no object that could hold a secret, and its key
 // loader refuses any file but an evaluation key.
 import { freemem, totalmem } from 'node:os';
-import { TransformCache } from '../he/bootstrap/bootstrapper.js';
+import { TransformCache } from '../he/bootstrap/transform-cache.js';
 import { CkksEvaluator } from '../he/ckks-evaluator.js';
 import { CiphermaxError } from '../he/errors.js';
 import { download, upload, type PackedCiphertext } from '../he/formats/ciphertexts.js';
@@ -41,6 +41,13 @@ const DEVICE_CODES = ['DEVICE_FAILED', 'OUT_OF_MEMORY'];
 export const GAUGES = ['peakBytes', 'bytesInUse'];
 
 const secondsSince = (start: number): number => (performance.now() - start) / 1000;
+
+function timed<T>(seconds: Record<string, number>, name: string, body: () => T): T {
+  const start = performance.now();
+  const result = body();
+  seconds[name] = (seconds[name] ?? 0) + secondsSince(start);
+  return result;
+}
 
 function checkMemory(bytes: number): void {
   const free = Math.min(freemem(), process.availableMemory?.() ?? Infinity);
@@ -89,6 +96,13 @@ export class JobRunner {
       const keys = await bench.keys.load(owner, wanted, run.readKey);
       const seconds = { loadKeys: secondsSince(start) };
       const before = ring.native!.finish();
+      // A worker encodes each matrix once, for all its jobs.
+      timed(seconds, 'matrices', () => {
+        for (const id of rehearsal.matrices) {
+          run.checkAbort?.();
+          bench.transforms.get(id);
+        }
+      });
       const ciphertexts = this.evaluate(bench, keys, job, rehearsal, run, seconds);
       const counters = ring.native!.finish();
       for (const name in counters) if (!GAUGES.includes(name)) counters[name] -= before[name];
@@ -115,12 +129,7 @@ export class JobRunner {
     { onProgress, checkAbort }: Run,
     seconds: Record<string, number>,
   ): PackedCiphertext[] {
-    const timed = <T>(name: string, body: () => T): T => {
-      const start = performance.now();
-      const result = body();
-      seconds[name] = (seconds[name] ?? 0) + secondsSince(start);
-      return result;
-    };
+    const stage = <T>(name: string, body: () => T): T => timed(seconds, name, body);
     const rounds = job.program.name === 'softmax' ? job.program.plan.rounds.length : 0;
     const firstProduct = ring.work.products;
     let [round, reported] = [0, -1];
@@ -129,19 +138,19 @@ export class JobRunner {
       const step = Math.floor((PROGRESS_STEPS * (ring.work.products - firstProduct)) / rehearsal.work.products);
       if (step > reported) onProgress?.({ round, rounds, fraction: (reported = step) / PROGRESS_STEPS });
     };
-    const observer: Observer = { round: (number) => void (round = number), stage: timed };
+    const observer: Observer = { round: (number) => void (round = number), stage };
     const ev = new CkksEvaluator(ring, (id) => keys.get(keyName(id))!, transforms);
     try {
-      return timed('evaluate', () =>
+      return stage('evaluate', () =>
         ring.scope(() => {
           const results = runProgram(
             ev,
             job,
             ring.device!.stackSize,
-            (first, end) => timed('transfers', () => upload(ring, job.ciphertexts.slice(first, end))),
+            (first, end) => stage('transfers', () => upload(ring, job.ciphertexts.slice(first, end))),
             observer,
           );
-          return timed('transfers', () => results.flatMap((stack) => download(ring, stack)));
+          return stage('transfers', () => results.flatMap((stack) => download(ring, stack)));
         }),
       );
     } finally {

@@ -1,4 +1,4 @@
-// Where each score sits. Row r has lane r in every ciphertext, so a row's sum is a sum over ciphertexts and then over
+// Where each score sits. A row has the same lane in every ciphertext, so a row's sum is a sum over ciphertexts and then over
 // slots `lanes` apart, and one thin ciphertext of period `lanes` serves all rows.
 
 export interface Layout {
@@ -8,7 +8,11 @@ export interface Layout {
   readonly lanes: number;
   /** One bit a place, row after row, lowest bit first: set where the place is visible. Absent if all are. */
   readonly mask?: Uint8Array;
+  /** Ciphertexts that share an input: see folding.ts. With any, rows take their lanes by length. */
+  readonly pairs?: readonly Pair[];
 }
+
+export type Pair = readonly [host: number, guest: number];
 
 /** Bounds a job's size, and the worker's memory, whatever the number of rows. */
 const MAX_JOB_CIPHERTEXTS = 64;
@@ -58,8 +62,8 @@ function isVisible({ mask }: Layout, index: number): boolean {
   return mask === undefined || (mask[index >> 3] & (1 << (index & 7))) !== 0;
 }
 
-/** How many places each lane's row sees. Spare lanes see none. */
-export function laneLengths(layout: Layout): Int32Array {
+/** How many places each row sees. Rows that fill the spare lanes see none. */
+export function rowLengths(layout: Layout): Int32Array {
   const lengths = new Int32Array(layout.lanes);
   for (let row = 0, index = 0; row < layout.rows; row++) {
     for (let place = 0; place < layout.dim; place++) if (isVisible(layout, index++)) lengths[row]++;
@@ -67,7 +71,30 @@ export function laneLengths(layout: Layout): Int32Array {
   return lengths;
 }
 
-function forEachVisible(
+const sortedRows = new WeakMap<Layout, Int32Array>();
+
+/** The row in each lane. With pairs, the i-th shortest and the i-th longest are half of the lanes apart. */
+export function laneRows(layout: Layout): Int32Array {
+  if (sortedRows.has(layout)) return sortedRows.get(layout)!;
+  const rows = Int32Array.from({ length: layout.lanes }, (_, row) => row);
+  if (layout.pairs) {
+    const lengths = rowLengths(layout);
+    rows.sort((a, b) => lengths[a] - lengths[b] || a - b);
+    rows.subarray(layout.lanes / 2).reverse();
+  }
+  sortedRows.set(layout, rows);
+  return rows;
+}
+
+/** The ciphertexts in the order of a result: hosts, those without a partner, and guests. */
+export function resultOrder(slots: number, layout: Layout): number[] {
+  const { pairs = [] } = layout;
+  const paired = new Set(pairs.flat());
+  const single = [...Array(ciphertextCount(slots, layout)).keys()].filter((index) => !paired.has(index));
+  return [...pairs.map(([host]) => host), ...single, ...pairs.map(([, guest]) => guest)];
+}
+
+export function forEachVisible(
   slots: number,
   layout: Layout,
   ciphertext: number,
@@ -76,11 +103,11 @@ function forEachVisible(
   const { rows, dim, lanes } = layout;
   const first = (ciphertext * slots) / lanes;
   const end = Math.min(dim, first + slots / lanes);
-  for (let row = 0; row < rows; row++) {
-    for (let place = first; place < end; place++) {
-      if (isVisible(layout, row * dim + place)) visit((place - first) * lanes + row, row * dim + place, row);
+  laneRows(layout).forEach((row, lane) => {
+    for (let place = first; place < end && row < rows; place++) {
+      if (isVisible(layout, row * dim + place)) visit((place - first) * lanes + lane, row * dim + place, row);
     }
-  }
+  });
 }
 
 /** The slots of one ciphertext. Masked and unused ones hold `filler`. */
@@ -96,7 +123,8 @@ export function pack(
   return values;
 }
 
-/** Copies one ciphertext's slots to their places in `rows`, and leaves masked places as they are. */
-export function unpack(layout: Layout, ciphertext: number, values: Float64Array, rows: Float64Array): void {
+/** Copies the slots of one of a result's ciphertexts to their places in `rows`, and leaves masked places as they are. */
+export function unpack(layout: Layout, item: number, values: Float64Array, rows: Float64Array): void {
+  const ciphertext = resultOrder(values.length, layout)[item];
   forEachVisible(values.length, layout, ciphertext, (slot, index) => (rows[index] = values[slot]));
 }

@@ -3,6 +3,7 @@ import { keyName, type KeyId } from '../he/keys/key-id.js';
 import { evaluationKeyLayout, storedKeyBytes } from '../he/keys/public-keys.js';
 import type { Params } from '../he/params.js';
 import { packedSize } from '../he/ring/limbs.js';
+import { ciphertextCount } from './packing.js';
 import { bootstrapCount, type Plan } from './plan.js';
 import { millisecondsOf } from './planner/cost.js';
 import { keyShape, rehearse } from './programs.js';
@@ -46,7 +47,7 @@ export function predict(params: Params, parts: readonly Part[]): Prediction {
   return {
     bits: Math.min(...groups.map(({ part }) => part.bits)),
     seconds: total(({ work }) => millisecondsOf(params, work)) / 1000,
-    bootstraps: total(({ part }) => bootstrapCount(part.plan, part.ciphertexts.length)),
+    bootstraps: total(({ part }) => bootstrapCount(part.plan, ciphertextCount(params.slots, part.layout))),
     memoryBytes: sum(keys.map((id) => keyShape(params, id).bytes)) + Math.max(...groups.map((g) => g.work.peakBytes)),
     keyBytes: keyBytesOf(params, keys),
     inputBytes: total(({ part }) => part.ciphertexts.length * inputSize(part)),

@@ -1,8 +1,8 @@
 // Runs a job's program on an evaluator, and rehearses it on none, to learn which keys and how much memory it takes.
-import { TransformCache } from '../he/bootstrap/bootstrapper.js';
+import { TransformCache, type MatrixId } from '../he/bootstrap/transform-cache.js';
 import { CkksEvaluator, type CkksCiphertext } from '../he/ckks-evaluator.js';
 import type { Ciphertext, Evaluator, Target } from '../he/evaluator.js';
-import { digitCount, keyName, type KeyId } from '../he/keys/key-id.js';
+import { keyName, type KeyId } from '../he/keys/key-id.js';
 import { product } from '../he/operations.js';
 import type { Params } from '../he/params.js';
 import { Poly } from '../he/ring/poly.js';
@@ -43,7 +43,10 @@ export function runProgram<C extends Ciphertext>(
       load(start + i * stackSize, start + Math.min(count, (i + 1) * stackSize)),
     );
   if (program.name === 'softmax') {
-    return softmaxCircuit(ev, { ...program, layout, scores: stacks(0, ciphertexts.length) }, observer);
+    // Inputs with a guest are stacked apart from those without.
+    const paired = layout.pairs?.length ?? 0;
+    const scores = [...stacks(0, paired), ...stacks(paired, ciphertexts.length - paired)];
+    return softmaxCircuit(ev, { ...program, layout, scores }, observer);
   }
   const half = ciphertexts.length / 2;
   return [weightedSum(ev, layout, stacks(0, half), stacks(half, half))];
@@ -51,13 +54,14 @@ export function runProgram<C extends Ciphertext>(
 
 export interface Rehearsal {
   readonly keys: readonly KeyId[];
+  readonly matrices: readonly MatrixId[];
   /** Its peak leaves the keys out. */
   readonly work: Work;
 }
 
 /** A key as it lies on a device. */
 export function keyShape(params: Params, id: KeyId): Poly {
-  return new Poly(0, { ...id, count: digitCount(id), polys: 2, words: params.degree });
+  return new Poly(0, { ...id, count: id.digits, polys: 2, words: params.degree });
 }
 
 /** Throws a RangeError if the program's levels and scales do not fit together. */
@@ -72,8 +76,7 @@ export function rehearse(params: Params, task: Task, stackSize = 1): Rehearsal {
     const [{ level, scale }, count] = [task.ciphertexts[first], end - first];
     return { level, scale, count, poly: ring.allocate({ count, polys: 2, limbs: level + 1, special: 0 }) };
   };
-  ring.scope(() =>
-    runProgram(new CkksEvaluator(ring, lookup, new TransformCache(ring)), task, stackSize, load, UNOBSERVED),
-  );
-  return { keys: [...keys.values()], work: ring.work };
+  const transforms = new TransformCache(ring);
+  ring.scope(() => runProgram(new CkksEvaluator(ring, lookup, transforms), task, stackSize, load, UNOBSERVED));
+  return { keys: [...keys.values()], matrices: transforms.ids, work: ring.work };
 }

@@ -2,7 +2,8 @@
 import { badArgument, CiphermaxError } from '../he/errors.js';
 import type { Target } from '../he/evaluator.js';
 import type { Params } from '../he/params.js';
-import { chooseLanes, ciphertextCount, maskOf, pack, splitRows, type Layout } from './packing.js';
+import { folded, inputCount, packGuest, packHost } from './folding.js';
+import { chooseLanes, maskOf, splitRows, type Layout } from './packing.js';
 import { inputScale } from './plan.js';
 import { checkPlanRequest, planFor, type Planned, type PlanRequest } from './planner/planner.js';
 import type { Task } from './programs.js';
@@ -41,7 +42,7 @@ export function planPart(params: Params, layout: Layout, request: PlanRequest, f
   const planned = planFor(params, layout, request);
   const { plan } = planned;
   const target: Target = { level: plan.inputLevel, scale: inputScale(params.scale, plan) };
-  const ciphertexts = Array<Target>(ciphertextCount(params.slots, layout)).fill(target);
+  const ciphertexts = Array<Target>(inputCount(params.slots, layout)).fill(target);
   return { ...planned, firstRow, layout, program: { name: 'softmax', plan, center: 0 }, ciphertexts };
 }
 
@@ -56,7 +57,7 @@ export function planParts(
   return splitRows(params.slots, request.rows, dim).map((rows) => {
     const firstRow = (end += rows) - rows;
     const layout = { rows, dim, lanes: chooseLanes(params.slots, rows, dim), mask: maskAt(firstRow * dim, rows * dim) };
-    return planPart(params, layout, request, firstRow);
+    return planPart(params, folded(params.slots, layout), request, firstRow);
   });
 }
 
@@ -69,7 +70,8 @@ export function partsOf(params: Params, request: Request): Part[] {
 /** The slots of one of a part's ciphertexts, less the middle of the public range. */
 export function packScores(params: Params, { scores, dim, range }: Request, part: Part, index: number): Float64Array {
   const [start, center] = [part.firstRow * dim, range[0] / 2 + range[1] / 2];
-  return pack(params.slots, part.layout, index, (place) => scores[start + place] - center);
+  const value = (place: number): number => scores[start + place] - center;
+  return packGuest(packHost(params.slots, part.layout, index, value), part.layout, index, value);
 }
 
 const ENOUGH_BITS = 16;

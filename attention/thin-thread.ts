@@ -1,7 +1,7 @@
 // The paper's auxiliary thread: one ciphertext with a value for each row, repeated.
 import type { Ciphertext, Evaluator, Target } from '../he/evaluator.js';
 import { affine, multiply, pendingFor, product, reinterpret, squareTimes } from '../he/operations.js';
-import { evaluatePolynomial, polynomialDepth } from '../he/polynomial/chebyshev.js';
+import { pendingPolynomial, polynomialDepth } from '../he/polynomial/chebyshev.js';
 import type { Layout } from './packing.js';
 import { SUM_AMPLITUDE, SUM_REACH, type Round } from './plan.js';
 import type { Observer } from './wide-thread.js';
@@ -77,12 +77,12 @@ export class ThinThread<C extends Ciphertext> {
     const { ev } = this;
     const after = (steps: number): Target =>
       steps === 0 ? target : { level: target.level + 2 * steps, scale: ev.params.scale };
-    let pending = evaluatePolynomial(ev, u, root, after(newton?.steps ?? 0));
+    let pending = pendingPolynomial(ev, u, root, after(newton?.steps ?? 0));
     for (let left = (newton?.steps ?? 0) - 1; newton && left >= 0; left--) {
       const y = ev.rescale(pending);
       const slope = -1 / (2 ** probe * newton.target);
       const at = pendingFor(ev.params, { level: y.level, scale: after(left).scale });
-      const correction = multiply(ev, ev.rescale(ev.sum({ terms: [[sum, slope]] }, at)), y);
+      const correction = multiply(ev, ev.rescaledSum({ terms: [[sum, slope]] }, at), y);
       const power = squareTimes(ev, y, probe);
       const scale = correction.scale * power.scale;
       pending = ev.sum(

@@ -1,10 +1,11 @@
 // The paper's main thread: the steps that touch every ciphertext.
 import { refreshPrecisely } from '../he/bootstrap/refresh.js';
 import type { Ciphertext, Evaluator } from '../he/evaluator.js';
-import { add, affine, dropTo, multiply, squareTimes } from '../he/operations.js';
+import { add, affine, dropTo, multiply, product, squareTimes } from '../he/operations.js';
 import { primeAt } from '../he/params.js';
 import { evaluatePolynomial, polynomialDepth } from '../he/polynomial/chebyshev.js';
-import { laneLengths, needsMask, pack, type Layout } from './packing.js';
+import { packGuest, packHost } from './folding.js';
+import { laneRows, needsMask, rowLengths, type Layout } from './packing.js';
 import type { Plan, Round } from './plan.js';
 
 export type Stage = 'exponential' | 'squarings' | 'sums' | 'roots' | 'bootstraps';
@@ -34,7 +35,7 @@ export class WideThread<C extends Ciphertext> {
     private readonly layout: Layout,
     private readonly observer: Observer,
   ) {
-    if (needsMask(ev.params.slots, layout)) this.lengths = laneLengths(layout);
+    if (needsMask(ev.params.slots, layout)) this.lengths = rowLengths(layout);
   }
 
   /** y0 = mask · exp(x / 2^k), up to a public factor. */
@@ -43,13 +44,14 @@ export class WideThread<C extends Ciphertext> {
     const level = plan.inputLevel - polynomialDepth(plan.exponential.length - 1);
     const gain = 4 / plan.width;
     let end = 0;
-    const evaluate = (x: C): C => {
+    const evaluate = (x: C): C[] => {
       const u = affine(ev, x, gain, -center * gain, plan.inputLevel);
-      const y = ev.rescale(evaluatePolynomial(ev, u, plan.exponential, { level, scale: ev.params.scale }));
+      const y = evaluatePolynomial(ev, u, plan.exponential, { level, scale: ev.params.scale });
       end += x.count;
-      return this.lengths ? this.masked(y, end - x.count, this.lengths) : y;
+      return this.lengths ? this.masked(y, end - x.count, this.lengths) : [y];
     };
-    return this.observer.stage('exponential', () => scores.map((x) => ev.scope(() => evaluate(x), x)));
+    const parts = this.observer.stage('exponential', () => scores.map((x) => ev.scope(() => evaluate(x), x)));
+    return [...parts.map(([host]) => host), ...parts.flatMap((part) => part.slice(1))];
   }
 
   times(base: C[], factor: C | undefined, level: number): C[] {
@@ -97,13 +99,30 @@ export class WideThread<C extends Ciphertext> {
     });
   }
 
-  /** The mask also makes up for a short row's length, or its first sum would fall below the interval. */
-  private masked(y: C, firstCiphertext: number, lengths: Int32Array): C {
-    const { ev, plan } = this;
+  /**
+   * The hosts of a stack of inputs, and its guests if it has any. The mask also makes up for a short row's length, or its
+   * first sum would fall below the interval.
+   */
+  private masked(y: C, firstInput: number, lengths: Int32Array): C[] {
+    const { ev, plan, layout } = this;
+    const { slots } = ev.params;
     const weights = Float64Array.from(lengths, (length) => (plan.dim / length) ** (2 ** -plan.rounds[0].probe));
-    const values = (item: number): Float64Array =>
-      pack(ev.params.slots, this.layout, firstCiphertext + item, (_, row) => weights[row]);
-    return multiply(ev, y, ev.encode(values, { level: y.level, scale: primeAt(ev.params, y.level) }, y.count));
+    const weight = (_: number, row: number): number => weights[row];
+    const maskOf = (values: (input: number) => Float64Array): C =>
+      ev.encode((item) => values(firstInput + item), { level: y.level, scale: primeAt(ev.params, y.level) }, y.count);
+    const hosts = multiply(
+      ev,
+      y,
+      maskOf((input) => packHost(slots, layout, input, weight)),
+    );
+    if (!layout.pairs?.[firstInput]) return [hosts];
+    const guests = product(
+      ev,
+      y,
+      maskOf((input) => packGuest(new Float64Array(slots), layout, input, weight)),
+      y.level - 1,
+    );
+    return [hosts, ev.rescale(ev.rotate(guests, layout.lanes / 2))];
   }
 
   /** An empty row sums to zero, far outside the interval, where the root would overflow and ruin every row. */
@@ -111,7 +130,7 @@ export class WideThread<C extends Ciphertext> {
     const { ev, lengths } = this;
     if (!lengths?.includes(0)) return sum;
     const filler = (): Float64Array =>
-      Float64Array.from(lengths, (length) => (length === 0 ? Math.sqrt(low * high) : 0));
+      Float64Array.from(laneRows(this.layout), (row) => (lengths[row] === 0 ? Math.sqrt(low * high) : 0));
     return add(ev, sum, ev.encode(filler, sum, 1));
   }
 }

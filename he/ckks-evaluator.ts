@@ -1,16 +1,27 @@
-import { Bootstrapper, type TransformCache } from './bootstrap/bootstrapper.js';
+import { Bootstrapper } from './bootstrap/bootstrapper.js';
+import type { TransformCache } from './bootstrap/transform-cache.js';
 import { slotsToCoefficients } from './encoding.js';
 import { checkLevel, checkSum, termFactor } from './evaluator.js';
 import type { BootstrapRequest, Ciphertext, Evaluator, Sum, Target } from './evaluator.js';
 import { KeySwitcher, type KeyLookup } from './key-switcher.js';
-import { squareTier } from './keys/key-id.js';
+import { rescalingTier } from './keys/key-id.js';
 import { primeAt, type Params } from './params.js';
 import type { Poly } from './ring/poly.js';
-import type { Ring } from './ring/ring.js';
+import type { PolySum, Ring } from './ring/ring.js';
 
 export interface CkksCiphertext extends Ciphertext {
   /** May hold more primes than the level uses. */
   readonly poly: Poly;
+}
+
+function polySum(sum: Sum<CkksCiphertext>, target: Target): PolySum {
+  checkSum(sum, target);
+  return {
+    products: sum.products?.map(([a, b]) => [a.poly, b.poly]),
+    terms: sum.terms?.map(([term, coefficient]) => [term.poly, BigInt(termFactor(term, coefficient, target))]),
+    constant: BigInt(Math.round((sum.constant ?? 0) * target.scale)),
+    collapse: sum.collapse,
+  };
 }
 
 /** CKKS arithmetic from evaluation keys alone. Nothing in it takes a secret or decrypts. */
@@ -38,22 +49,21 @@ export class CkksEvaluator implements Evaluator<CkksCiphertext> {
   }
 
   sum(sum: Sum<CkksCiphertext>, target: Target): CkksCiphertext {
-    checkSum(sum, target);
     const { level, scale } = target;
-    const poly = this.ring.sum(
-      { limbs: level + 1, special: 0 },
-      {
-        products: sum.products?.map(([a, b]) => [a.poly, b.poly]),
-        terms: sum.terms?.map(([term, coefficient]) => [term.poly, BigInt(termFactor(term, coefficient, target))]),
-        constant: BigInt(Math.round((sum.constant ?? 0) * scale)),
-        collapse: sum.collapse,
-      },
-    );
+    const poly = this.ring.sum({ limbs: level + 1, special: 0 }, polySum(sum, target));
     return { poly, level, scale, count: poly.count };
   }
 
+  rescaledSum(sum: Sum<CkksCiphertext>, pending: Target): CkksCiphertext {
+    const { level, scale } = pending;
+    checkLevel(pending, 1);
+    const key = (): Poly => this.keys({ ...rescalingTier(this.params, level), kind: 'square', galois: 1 });
+    const poly = this.ring.rescale(level + 1, polySum(sum, pending), key);
+    return { poly, level: level - 1, scale: scale / primeAt(this.params, level), count: poly.count };
+  }
+
   rescale(pending: CkksCiphertext): CkksCiphertext {
-    return this.sumSlots(pending, this.params.slots, true);
+    return this.rescaledSum({ terms: [[pending, 1]] }, pending);
   }
 
   rotate(c: CkksCiphertext, steps: number): CkksCiphertext {
@@ -64,8 +74,8 @@ export class CkksEvaluator implements Evaluator<CkksCiphertext> {
 
   sumSlots(c: CkksCiphertext, period: number, rescale: boolean, addConjugate = false): CkksCiphertext {
     checkLevel(c, rescale ? 1 : 0);
-    const tier = period === this.params.slots && !addConjugate ? squareTier(this.params, c.level) : undefined;
-    const switcher = new KeySwitcher(this.ring, this.keys, c.level, tier);
+    if (period === this.params.slots && rescale && !addConjugate) return this.rescale(c);
+    const switcher = new KeySwitcher(this.ring, this.keys, c.level);
     const poly = this.scope(() => {
       const sum = switcher.sumSlots(switcher.relinearize(c.poly), period);
       return switcher.finish(addConjugate ? switcher.addConjugate(sum) : sum, rescale);

@@ -42,6 +42,8 @@ export interface Evaluator<C extends Ciphertext> {
   /** Spends no level. Products must have the target's scale, and each coefficient must be an integer at that scale. */
   sum(sum: Sum<C>, target: Target): C;
   rescale(pending: C): C;
+  /** `sum`, then `rescale`, without storing what lies between. */
+  rescaledSum(sum: Sum<C>, pending: Target): C;
   /** Moves slot j + steps to slot j. */
   rotate(c: C, steps: number): C;
   /**

@@ -1,16 +1,16 @@
 import { galoisOfConjugation, galoisOfRotation } from './encoding.js';
-import { rotationTier, type KeyId } from './keys/key-id.js';
+import { rotationTier, type KeyId, type Tier } from './keys/key-id.js';
 import type { Basis, Poly } from './ring/poly.js';
 import type { Ring, SwitchStep } from './ring/ring.js';
 
 /** Finds an evaluation key on the ring's device. */
 export type KeyLookup = (id: KeyId) => Poly;
 
-/** Rotations that sum all slots `period` apart, in stages of two bits. Stages start at even bits, so periods share keys. */
-function summingStages(slots: number, period: number): number[][] {
+/** Rotations by multiples of `period` below `end`, two bits a stage. Stages start at even bits, so periods share keys. */
+function summingStages(period: number, end: number): number[][] {
   const stages: number[][] = [];
-  for (let step = period; step < slots; step *= stages.at(-1)!.length) {
-    const pair = Math.log2(step) % 2 === 0 && 4 * step <= slots;
+  for (let step = period; step < end; step *= stages.at(-1)!.length) {
+    const pair = Math.log2(step) % 2 === 0 && 4 * step <= end;
     stages.push(pair ? [0, step, 2 * step, 3 * step] : [0, step]);
   }
   return stages;
@@ -27,13 +27,13 @@ export class KeySwitcher {
     readonly ring: Ring,
     private readonly keys: KeyLookup,
     readonly level: number,
-    readonly tier: Basis = rotationTier(ring.params, level),
+    readonly tier: Tier = rotationTier(ring.params, level),
   ) {
     this.basis = { limbs: level + 1, special: tier.special };
   }
 
   step(kind: KeyId['kind'], galois = 1): SwitchStep {
-    return kind === 'galois' && galois === 1 ? { galois } : { galois, key: this.keys({ kind, galois, ...this.tier }) };
+    return kind === 'galois' && galois === 1 ? { galois } : { galois, key: this.keys({ ...this.tier, kind, galois }) };
   }
 
   rotation(steps: number): SwitchStep {
@@ -48,10 +48,10 @@ export class KeySwitcher {
     return input.polys === 3 ? this.apply(input, [this.step('square')]) : input;
   }
 
-  sumSlots(input: Poly, period: number): Poly {
+  sumSlots(input: Poly, period: number, end: number = this.ring.params.slots): Poly {
     return this.ring.scope(() => {
       let sum = input;
-      for (const stage of summingStages(this.ring.params.slots, period)) {
+      for (const stage of summingStages(period, end)) {
         const steps = stage.map((amount) => this.rotation(amount));
         sum = this.ring.scope(() => this.apply(sum, steps), sum);
       }

@@ -28,8 +28,9 @@ export function multiply<C extends Ciphertext>(
   a: C,
   b: C,
   level = Math.min(a.level, b.level) - 1,
+  constant = 0,
 ): C {
-  return ev.scope(() => ev.rescale(product(ev, a, b, level)));
+  return ev.rescaledSum({ products: [[a, b]], constant }, { level: level + 1, scale: a.scale * b.scale });
 }
 
 export function squareTimes<C extends Ciphertext>(ev: Evaluator<C>, c: C, times: number): C {
@@ -52,8 +53,7 @@ export function add<C extends Ciphertext>(ev: Evaluator<C>, a: C, b: C): C {
 export function affine<C extends Ciphertext>(ev: Evaluator<C>, c: C, gain: number, offset: number, level: number): C {
   const { params } = ev;
   const sum = { terms: [[c, gain] as const], constant: offset };
-  if (c.level > level)
-    return ev.scope(() => ev.rescale(ev.sum(sum, pendingFor(params, { level, scale: params.scale }))));
+  if (c.level > level) return ev.rescaledSum(sum, pendingFor(params, { level, scale: params.scale }));
   const integer = Math.max(1, Math.round((Math.abs(gain) * params.scale) / c.scale));
   return ev.sum(sum, { level, scale: (c.scale * integer) / Math.abs(gain) });
 }

@@ -95,7 +95,10 @@ export function primeAt(params: Params, level: number): number {
   return Number(params.primes[level]);
 }
 
-/** The standard deviation that one rounding adds to a slot, times the scale: sqrt(N/18) a coefficient, N/2 of them. */
+/**
+ * The standard deviation that one rounding adds to a slot, times the scale: sqrt(N/18) a coefficient, N/2 of them. A key
+ * switch before it adds a quarter of that, which makes 3% more.
+ */
 export function roundingNoise(params: Params): number {
-  return params.degree / 6;
+  return (Math.hypot(1, 1 / 4) * params.degree) / 6;
 }

@@ -70,6 +70,10 @@ export class Simulator implements Evaluator<SimulatedCiphertext> {
     return this.sumSlots(pending, this.params.slots, true);
   }
 
+  rescaledSum(sum: Sum<SimulatedCiphertext>, pending: Target): SimulatedCiphertext {
+    return this.rescale(this.sum(sum, pending));
+  }
+
   rotate(c: SimulatedCiphertext, steps: number): SimulatedCiphertext {
     const rotated = (slots: Float64Array): Float64Array => slots.map((_, i) => slots[(i + steps) & (slots.length - 1)]);
     return { ...c, items: c.items.map((slots) => this.addNoise(rotated(slots), roundingNoise(this.params))) };

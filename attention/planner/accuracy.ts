@@ -4,6 +4,9 @@ import type { Fit } from './fit.js';
 import { squaringsOf, type Outline, type Problem } from './problem.js';
 import { tailOf, unitNoise } from './roots.js';
 
+/** A prediction is a promise, so it counts on so many times the rows, and holds in 99 runs of 100. */
+const SAFETY = 5;
+
 /** The noise that a precise refresh leaves: that of its last polynomial. */
 const REFRESH_ROUNDINGS = 5;
 
@@ -58,7 +61,7 @@ function noiseOfTie(problem: Problem, outline: Outline, fit: Fit, { length, dept
     factor = (Math.sqrt(low * high) / (2 + others * Math.exp((-gap * t) / growth))) ** (1 / t) / peak;
     factorNoise = outline.rounds[index].depth === 0 ? unit * Math.sqrt(params.slots / lanes / 2) : unit;
   });
-  return tailOf(lanes / p) * Math.sqrt(variance + ((p * factorNoise) / factor) ** 2 + unit ** 2);
+  return tailOf((SAFETY * lanes) / p) * Math.sqrt(variance + ((p * factorNoise) / factor) ** 2 + unit ** 2);
 }
 
 /** How far the last round may leave a row's sum from 1. */

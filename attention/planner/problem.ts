@@ -5,6 +5,8 @@ export interface Problem {
   readonly params: Params;
   readonly lanes: number;
   readonly ciphertexts: number;
+  /** Fewer, if some share an exponential. */
+  readonly inputs: number;
   /** At least the number of places that any row sees, and exactly that without a mask. */
   readonly dim: number;
   readonly masked: boolean;

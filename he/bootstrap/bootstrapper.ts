@@ -4,46 +4,21 @@
 // straightened here either: a caller that goes on to a polynomial fits that to the sine, and so may use a twelfth of q0.
 import type { CkksCiphertext, CkksEvaluator } from '../ckks-evaluator.js';
 import { checkLevel, type BootstrapRequest } from '../evaluator.js';
+import { galoisOfRotation } from '../encoding.js';
 import { KeySwitcher, type KeyLookup } from '../key-switcher.js';
 import { rotationTier, TO_SPARSE } from '../keys/key-id.js';
 import { reinterpret } from '../operations.js';
 import { primeAt } from '../params.js';
+import { inverse } from '../ring/modular.js';
 import type { Poly } from '../ring/poly.js';
 import type { Ring } from '../ring/ring.js';
-import { dftMatrix } from './dft-matrices.js';
-import { bootstrapDepth, toCoefficientRuns, toSlotRuns, type StageRun } from './layout.js';
-import { applyMatrix, encodeMatrix, type EncodedMatrix } from './linear-transform.js';
+import { bootstrapDepth, toCoefficientRuns, toSlotRuns } from './layout.js';
+import { applyMatrix } from './linear-transform.js';
 import { evaluateSine, SINE_GAIN } from './sine.js';
+import type { TransformCache } from './transform-cache.js';
 
-const MAX_CACHED_MATRICES = 96;
-
-/** Encoded matrices on one ring. They are public, so every key set shares them. */
-export class TransformCache {
-  private readonly matrices = new Map<string, EncodedMatrix>();
-
-  constructor(private readonly ring: Ring) {}
-
-  get(switcher: KeySwitcher, slots: number, run: StageRun, inverse: boolean, scale: number): EncodedMatrix {
-    const name = JSON.stringify([slots, run, inverse, scale, switcher.tier]);
-    const matrix =
-      this.matrices.get(name) ??
-      this.ring.lasting(() => encodeMatrix(this.ring, dftMatrix(slots, run, inverse), switcher.tier, scale));
-    // A map keeps the order of insertion, so its first entry is the one longest unused.
-    this.matrices.delete(name);
-    this.matrices.set(name, matrix);
-    if (this.matrices.size > MAX_CACHED_MATRICES) {
-      const [[oldest, evicted]] = this.matrices;
-      this.matrices.delete(oldest);
-      this.ring.free(evicted);
-    }
-    return matrix;
-  }
-}
-
-/** 2^-bits modulo an odd prime. */
-function halved(bits: number, prime: bigint): bigint {
-  return ((prime + 1n) / 2n) ** BigInt(bits) % prime;
-}
+/** So many replicas are summed by the switch from the sparse secret itself. */
+const SWITCHED_REPLICAS = 8;
 
 export class Bootstrapper {
   constructor(
@@ -71,14 +46,14 @@ export class Bootstrapper {
       const switcher = new KeySwitcher(this.ring, this.keys, runs.length - i);
       // The first matrix has the shortest period, so it is the cheapest to keep for each input scale.
       const scale = primeAt(params, switcher.level) * (i === 0 ? primeAt(params, 0) / c.scale : 1);
-      const matrix = this.transforms.get(switcher, slots, run, false, scale);
+      const matrix = this.transforms.get({ slots, run, inverse: false, scale, basis: switcher.tier });
       return switcher.finish(applyMatrix(switcher, poly, matrix), true);
     }, c.poly);
   }
 
   /** The same integers modulo more primes, still under the sparse secret, which keeps the multiples of q0 small. */
   private raise(poly: Poly, top: number): Poly {
-    const switcher = new KeySwitcher(this.ring, this.keys, 0, { limbs: TO_SPARSE.limbs, special: TO_SPARSE.special });
+    const switcher = new KeySwitcher(this.ring, this.keys, 0, TO_SPARSE);
     return this.ring.raise(switcher.finish(switcher.apply(poly, [switcher.step('to-sparse')]), false), top + 1);
   }
 
@@ -91,21 +66,21 @@ export class Bootstrapper {
     // of the sum; dividing in the matrices costs them precision. Each takes a part.
     const replicaBits = Math.log2(params.slots / slots);
     const matrixBits = Math.min(replicaBits, 3 * runs.length + 1);
-    const divisor = (prime: bigint): bigint => halved(replicaBits - matrixBits, prime);
     // Adding the conjugate doubles the real part.
     const gain = (params.scale * SINE_GAIN) / 2 / 2 ** matrixBits / primeAt(params, 0);
     const matrixScale = params.scale * gain ** (1 / runs.length);
 
     const tier = rotationTier(params, top);
     const first = new KeySwitcher(ring, this.keys, top, tier);
-    let poly = ring.scope(() => {
-      const divided = matrixBits === replicaBits ? raised : ring.sum(raised, { terms: [[raised, divisor]] });
-      return first.sumSlots(first.apply(divided, [first.step('from-sparse')]), slots);
-    });
+    let poly = ring.scope(() =>
+      matrixBits === replicaBits
+        ? this.sumReplicas(first, raised, slots)
+        : this.sumManyReplicas(first, raised, slots, 2n ** BigInt(replicaBits - matrixBits)),
+    );
     let scale = params.scale;
     runs.forEach((run, i) => {
       const switcher = new KeySwitcher(ring, this.keys, top - i, tier);
-      const matrix = this.transforms.get(switcher, slots, run, true, matrixScale);
+      const matrix = this.transforms.get({ slots, run, inverse: true, scale: matrixScale, basis: tier });
       poly = ring.scope(() => {
         const product = applyMatrix(switcher, poly, matrix);
         return switcher.finish(i < runs.length - 1 ? product : switcher.addConjugate(product), true);
@@ -113,5 +88,25 @@ export class Bootstrapper {
       scale *= params.scale / primeAt(params, top - i);
     });
     return { poly, level: top - runs.length, scale, count: poly.count };
+  }
+
+  /**
+   * A raised polynomial is no larger than q0, so it is one digit, and one special prime takes the noise out again. Such
+   * a switch is so cheap that one for each of the first rotations beats rotating afterwards.
+   */
+  private sumReplicas(switcher: KeySwitcher, raised: Poly, slots: number): Poly {
+    const { params } = this.ring;
+    const stride = Math.max(slots, params.slots / SWITCHED_REPLICAS);
+    const small = new KeySwitcher(this.ring, this.keys, switcher.level, { ...switcher.tier, special: 1, digits: 1 });
+    const steps = Array.from({ length: params.slots / stride }, (_, i) =>
+      small.step('from-sparse', galoisOfRotation(params.degree, i * stride)),
+    );
+    return switcher.sumSlots(small.finish(small.apply(raised, steps), false), slots, stride);
+  }
+
+  /** Once divided, the polynomial is as large as any other. */
+  private sumManyReplicas(switcher: KeySwitcher, raised: Poly, slots: number, divisor: bigint): Poly {
+    const divided = this.ring.sum(raised, { terms: [[raised, (prime) => inverse(divisor, prime)]] });
+    return switcher.sumSlots(switcher.apply(divided, [switcher.step('from-sparse')]), slots);
   }
 }

@@ -1,6 +1,6 @@
 import type { Ciphertext, Evaluator } from '../evaluator.js';
 import { add, reinterpret } from '../operations.js';
-import { evaluatePolynomial } from '../polynomial/chebyshev.js';
+import { pendingPolynomial } from '../polynomial/chebyshev.js';
 import { interpolate } from '../polynomial/minimax.js';
 
 /** The levels that the arcsine takes after a bootstrap. */
@@ -37,7 +37,7 @@ function straightened<C extends Ciphertext>(
     const centered = reinterpret(ev.sum({ terms: [[c, 1]], constant: -middle }, c), REACH / radius);
     const bootstrap = { slots, amplitude: REFRESH_AMPLITUDE, level: level + REFRESH_DEPTH, scale: ev.params.scale };
     const coefficients = ARCSINE.map((coefficient, k) => gain * (radius * coefficient + (k === 0 ? middle : 0)));
-    return evaluatePolynomial(ev, ev.rescale(ev.bootstrap(centered, bootstrap)), coefficients, { level, scale });
+    return pendingPolynomial(ev, ev.rescale(ev.bootstrap(centered, bootstrap)), coefficients, { level, scale });
   });
 }
 

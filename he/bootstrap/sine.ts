@@ -1,6 +1,6 @@
 // The step that removes multiples of q0: x ↦ 2·sin(2πx), for x within ±16.
 import type { Ciphertext, Evaluator, Target } from '../evaluator.js';
-import { pendingFor, product } from '../operations.js';
+import { multiply, pendingFor, product } from '../operations.js';
 import { primeAt } from '../params.js';
 import { evaluatePolynomial } from '../polynomial/chebyshev.js';
 import { interpolate } from '../polynomial/minimax.js';
@@ -22,16 +22,13 @@ const COSINE = interpolate((v) => 2 * Math.cos((2 * Math.PI * Math.sqrt(v + 2)) 
 
 /** Pending. Any target scale is free: the polynomial's own scale is chosen so that the squarings end there. */
 export function evaluateSine<C extends Ciphertext>(ev: Evaluator<C>, x: C, target: Target): C {
-  const doubleAngle = (c: C, level: number): C => product(ev, c, c, level, -2);
+  const doubleAngle = (c: C): C => ev.scope(() => multiply(ev, c, c, c.level - 1, -2), c);
   let scale = target.scale;
   for (let i = 1; i <= DOUBLE_ANGLES; i++) scale = Math.sqrt(scale * primeAt(ev.params, target.level + i));
 
   const top = target.level + SINE_DEPTH;
   const u = ev.sum({ terms: [[x, 1]], constant: -SINE_GAIN / 4 }, { level: top, scale: x.scale });
-  const even = ev.scope(() => ev.rescale(doubleAngle(u, top - 1)), u);
-  let cosine = evaluatePolynomial(ev, even, COSINE, { level: target.level + DOUBLE_ANGLES, scale });
-  for (let level = target.level + DOUBLE_ANGLES - 1; level >= target.level; level--) {
-    cosine = ev.scope(() => doubleAngle(ev.rescale(cosine), level), cosine);
-  }
-  return { ...cosine, ...pendingFor(ev.params, target) };
+  let cosine = evaluatePolynomial(ev, doubleAngle(u), COSINE, { level: target.level + DOUBLE_ANGLES, scale });
+  for (let i = 1; i < DOUBLE_ANGLES; i++) cosine = doubleAngle(cosine);
+  return { ...product(ev, cosine, cosine, target.level, -2), ...pendingFor(ev.params, target) };
 }

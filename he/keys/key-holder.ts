@@ -3,8 +3,8 @@ import type { Target } from '../evaluator.js';
 import type { PackedCiphertext } from '../formats/ciphertexts.js';
 import { newSeed, sampleNoise, SEED_BYTES } from '../random.js';
 import { packedSize, readPacked, writePacked, writeUniform } from '../ring/limbs.js';
-import type { Basis, Poly } from '../ring/poly.js';
-import type { Ring, Scalar } from '../ring/ring.js';
+import { digitSize, type Basis, type Poly } from '../ring/poly.js';
+import { overSpecial, type Ring, type Scalar } from '../ring/ring.js';
 import { keyName, TO_SPARSE, type KeyId } from './key-id.js';
 import { evaluationKeyLayout, publicKeyLayout, saveKey, type KeyLayout } from './public-keys.js';
 import type { SecretKey } from './secret-key.js';
@@ -17,6 +17,13 @@ export interface Encryptor {
 
 export interface Decryptor {
   decrypt(ciphertext: PackedCiphertext): Float64Array;
+}
+
+/** What sets a digit of an evaluation key apart from a plain encryption. */
+interface KeyParts {
+  readonly terms?: [Poly, Scalar][];
+  readonly minusSecret?: Poly;
+  readonly noiseFactor?: Scalar;
 }
 
 const ZERO = (): Float64Array => new Float64Array(1);
@@ -69,20 +76,24 @@ export class KeyHolder implements Encryptor, Decryptor {
     return this.makeKey(layout, (seed) => this.hide(layout.basis, seed, 0, ZERO));
   }
 
-  /** Digit d encrypts P times the source secret, at the primes of that digit only. */
+  /** Digit d encrypts P times the source secret, at the primes of that digit only. The key is held over P. */
   makeEvaluationKey(id: KeyId): Uint8Array {
     const { ring } = this;
     const toSparse = id.kind === 'to-sparse';
     if (toSparse && keyName(id) !== keyName(TO_SPARSE)) throw new RangeError('The sparse secret is safe at q0·p only.');
     const layout = evaluationKeyLayout(id);
-    const specialModulus = ring.params.primes.slice(-id.special).reduce((a, b) => a * b);
+    const size = digitSize({ limbs: id.limbs, count: id.digits });
     return ring.scope(() => {
       const source = this.sourceOf(id, layout.basis);
       const under = toSparse ? this.negated(layout.basis, 'sparse') : this.#minusSecret;
       return this.makeKey(layout, (seed, digit) => {
-        const gadget: Scalar = (_, index) =>
-          index < id.limbs && Math.floor(index / id.special) === digit ? specialModulus : 0n;
-        return this.hide(layout.basis, seed, digit, ZERO, [[source, gadget]], under);
+        const gadget: Scalar = (_, index) => (index < id.limbs && Math.floor(index / size) === digit ? 1n : 0n);
+        const noiseFactor = overSpecial(ring.params, id);
+        return this.hide(layout.basis, seed, digit, ZERO, {
+          terms: [[source, gadget]],
+          minusSecret: under,
+          noiseFactor,
+        });
       });
     });
   }
@@ -104,21 +115,20 @@ export class KeyHolder implements Encryptor, Decryptor {
     return this.ring.lift(basis, () => this.secret.coefficients(which).map((value) => -value));
   }
 
-  /** The packed b = −a·s + e + message + terms, where the seed's stream gives a. */
+  /** The packed b = −a·s + (e + message) · noiseFactor + terms, where the seed's stream gives a. */
   private hide(
     basis: Basis,
     seed: Uint8Array,
     stream: number,
     message: () => Float64Array,
-    terms: [Poly, Scalar][] = [],
-    minusSecret: Poly = this.#minusSecret,
+    { terms = [], minusSecret = this.#minusSecret, noiseFactor = 1n }: KeyParts = {},
   ): Uint8Array {
     const { ring } = this;
     return ring.scope(() => {
       const a = ring.allocate(basis);
       writeUniform(ring, a, seed, stream);
       const noisy = ring.lift(basis, message, sampleNoise(ring.params.degree));
-      const b = ring.sum(basis, { products: [[a, minusSecret]], terms: [[noisy, 1n], ...terms] });
+      const b = ring.sum(basis, { products: [[a, minusSecret]], terms: [[noisy, noiseFactor], ...terms] });
       const bytes = Buffer.allocUnsafe(packedSize(ring.params, basis));
       readPacked(ring, b, bytes);
       return bytes;

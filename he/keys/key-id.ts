@@ -1,39 +1,54 @@
 import type { Params } from '../params.js';
 import type { Basis } from '../ring/poly.js';
 
+/** The size of a key. It serves its own number of limbs and any smaller one. */
+export interface Tier extends Basis {
+  readonly digits: number;
+}
+
 /**
  * Names an evaluation key. `square` relinearizes, `galois` rotates or conjugates, and the other two carry a ciphertext
- * to the sparse secret and back. A key serves its own number of limbs and any smaller one.
+ * to the sparse secret and back.
  */
-export interface KeyId extends Basis {
+export interface KeyId extends Tier {
   readonly kind: 'square' | 'galois' | 'to-sparse' | 'from-sparse';
   readonly galois: number;
 }
 
 /** The one key under the sparse secret. It must stay modulo q0 and one special prime: its security rests on that. */
-export const TO_SPARSE: KeyId = { kind: 'to-sparse', galois: 1, limbs: 1, special: 1 };
+export const TO_SPARSE: KeyId = { kind: 'to-sparse', galois: 1, limbs: 1, special: 1, digits: 1 };
 
-export function keyName({ kind, galois, limbs, special }: KeyId): string {
-  return `${kind}${kind === 'galois' ? `-${galois}` : ''}-q${limbs}-p${special}`;
+export function keyName({ kind, galois, limbs, special, digits }: KeyId): string {
+  return `${kind}${galois === 1 ? '' : `-${galois}`}-q${limbs}-p${special}-d${digits}`;
 }
 
-export function digitCount({ limbs, special }: Basis): number {
-  return Math.ceil(limbs / special);
+/** The tier itself if the ring has that many primes, and otherwise one that serves every level. */
+function fitted(params: Params, tier?: Tier): Tier {
+  const limbs = params.maxLevel + 1;
+  if (tier && tier.limbs + tier.special <= params.primes.length) return tier;
+  const special = params.primes.length - limbs;
+  return { limbs, special, digits: Math.ceil(limbs / special) };
 }
 
-/** Two digits of `special` primes are the cheapest split, where the ring has that many primes to spare. */
-function tier(params: Params, special: number): Basis {
-  const spare = params.primes.length - params.maxLevel - 1;
-  const fits = 3 * special <= params.primes.length && 2 * special <= params.maxLevel + 1;
-  return fits ? { limbs: 2 * special, special } : { limbs: params.maxLevel + 1, special: spare };
+/**
+ * The key that relinearizes before a rescaling. That divides the key's noise by one more prime, so a digit may be one
+ * prime longer than P, provided P has the chain's three wide primes. One key a tier is cheap, so the tiers are fine.
+ */
+export function rescalingTier(params: Params, level: number): Tier {
+  const digits = level < 15 ? 1 : 2;
+  const size = Math.max(4, Math.ceil((level + 1) / digits));
+  return fitted(params, { limbs: digits * size, special: size - 1, digits });
 }
 
-/** The basis of the key that relinearizes at a level. One key a tier is cheap, so the tiers are fine. */
-export function squareTier(params: Params, level: number): Basis {
-  return tier(params, Math.max(2, Math.ceil((level + 1) / 2)));
-}
+const ROTATION_TIERS: readonly Tier[] = [
+  { limbs: 3, special: 3, digits: 1 },
+  ...[4, 7, 12].map((special) => ({ limbs: 2 * special, special, digits: 2 })),
+];
 
-/** The basis of the keys that rotate at a level. There are many of those, so levels share them in coarse tiers. */
-export function rotationTier(params: Params, level: number): Basis {
-  return tier(params, [2, 4, 7, 12].find((special) => 2 * special > level) ?? Infinity);
+/** The keys that rotate at a level. There are many of those, so levels share them in coarse tiers. */
+export function rotationTier(params: Params, level: number): Tier {
+  return fitted(
+    params,
+    ROTATION_TIERS.find(({ limbs }) => limbs > level),
+  );
 }

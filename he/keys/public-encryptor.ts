@@ -5,7 +5,7 @@ import type { Owner } from '../formats/owner.js';
 import { sampleNoise, sampleTernary } from '../random.js';
 import { packedSize, readPacked, writePacked } from '../ring/limbs.js';
 import type { Poly } from '../ring/poly.js';
-import type { Ring } from '../ring/ring.js';
+import { overSpecial, type Ring } from '../ring/ring.js';
 import type { Encryptor } from './key-holder.js';
 import { loadKey, publicKeyLayout } from './public-keys.js';
 
@@ -40,7 +40,9 @@ export class PublicEncryptor implements Encryptor {
       const [c0, c1] = this.halves.map((half, index) => {
         const noise = ring.lift(basis, () => Float64Array.from(sampleNoise(degree)));
         const terms = [[noise, 1n] as const, [message, index === 0 ? primes.at(-1)! : 0n] as const];
-        const divided = ring.divide(ring.sum(basis, { products: [[half, blind]], terms }), basis.limbs, basis.limbs);
+        const sum = ring.sum(basis, { products: [[half, blind]], terms });
+        const held = ring.sum(basis, { terms: [[sum, overSpecial(ring.params, basis)]] });
+        const divided = ring.divide(held, basis.limbs, basis.limbs);
         const bytes = new Uint8Array(packedSize(ring.params, divided));
         readPacked(ring, divided, bytes);
         return bytes;

@@ -8,7 +8,7 @@ import { SEED_BYTES } from '../random.js';
 import { packedSize, writePacked, writeUniform } from '../ring/limbs.js';
 import type { Basis, Poly } from '../ring/poly.js';
 import type { Ring } from '../ring/ring.js';
-import { digitCount, keyName, type KeyId } from './key-id.js';
+import { keyName, type KeyId } from './key-id.js';
 
 const header = z.object({ ...ownerFields, name: z.string().max(60) });
 type KeyFormat = Format<z.infer<typeof header>>;
@@ -26,7 +26,7 @@ const EVALUATION_KEY: KeyFormat = { kind: 'evaluation key', version: 1, header }
 
 export function evaluationKeyLayout(id: KeyId): KeyLayout {
   const basis = { limbs: id.limbs, special: id.special };
-  return { format: EVALUATION_KEY, name: keyName(id), basis, items: digitCount(id) };
+  return { format: EVALUATION_KEY, name: keyName(id), basis, items: id.digits };
 }
 
 /** Encryption divides by the one special prime, which leaves only the noise of a rounding. */

@@ -24,6 +24,8 @@ struct RingSpec {
 
 // `count` items of `polys` polynomials, in NTT form, modulo the first `limbs` primes (Q) and the last `special` ones
 // (P). `words` is N, or less for a polynomial in X^(N / words), whose NTT repeats each value N / words times in a row.
+// A ciphertext or a key with special primes is held over P: its limbs modulo Q are multiplied by P^-1. So one modulo Q
+// alone can be added to it as it is, and dividing by P is a subtraction.
 struct Shape {
   int count;
   int polys;
@@ -32,6 +34,8 @@ struct Shape {
   int words;
 
   int width() const { return limbs + special; }
+  // A key has an item for each digit.
+  int digit_size() const { return (limbs + count - 1) / count; }
   int PrimeAt(int position, const RingSpec& ring) const {
     return position < limbs ? position : position + ring.size() - width();
   }
@@ -61,15 +65,14 @@ struct ProductSum {
   std::vector<u64> scalars;  // A row of the result's width for each term, then one for the constant.
 };
 
-// The automorphism X → X^galois, then a switch by `key`, which has an item for each digit of `special` primes.
-// Without a key the step is the identity.
+// The automorphism X → X^galois, then a switch by `key`. Without a key the step is the identity.
 struct SwitchStep {
   u32 galois;
   const Buffer* key;
 };
 
 // Splits the input's last polynomial into digits once, and applies every step to it; the other polynomials pass
-// through the automorphism. Results are modulo QP and P times too large. An input that is such a result itself has its
+// through the automorphism. Results are modulo QP, and P times too large. An input that is such a result itself has its
 // last polynomial divided by P first. Without weights the one result is the sum of the steps and the addend. With
 // them, result r is Σ_s weights[r][s] · step s, where a null weight is zero.
 struct KeySwitch {
@@ -77,6 +80,14 @@ struct KeySwitch {
   std::vector<SwitchStep> steps;
   std::vector<std::vector<const Buffer*>> weights;
   const Buffer* addend;
+
+  // All keys of a request have digits of one size.
+  const Buffer* AnyKey() const {
+    for (const SwitchStep& step : steps) {
+      if (step.key != nullptr) return step.key;
+    }
+    return nullptr;
+  }
 };
 
 // Basis conversion takes the representative nearest to zero. With y_i = x_i · (Q / q_i)^-1 mod q_i, it is
@@ -116,6 +127,8 @@ class Backend {
   virtual void SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& request) = 0;
   // Divides by the primes that `out` lacks among the special ones and the first `limbs` of `in`, and rounds.
   virtual void Divide(Buffer& out, const Buffer& in, int limbs) = 0;
+  // Makes the sum with one limb more than `out`, relinearizes it if there is a key, and divides by that limb's prime.
+  virtual void Rescale(Buffer& out, const ProductSum& sum, const Buffer* key) = 0;
   // Takes the first limb of `in` as integers, and reduces them by all the primes of `out`.
   virtual void Raise(Buffer& out, const Buffer& in) = 0;
   // Waits for the work that is queued, and reports totals so far.

@@ -1,6 +1,8 @@
 // The constants of basis conversion and of automorphisms, for any back end.
 #pragma once
 
+#include <algorithm>
+#include <tuple>
 #include <vector>
 
 #include "backend.hpp"
@@ -23,25 +25,58 @@ inline std::vector<int> PrimesOf(const Shape& shape, int from, int to, const Rin
   return primes;
 }
 
-// Carries a number from the source primes, of product Q, to the target primes, as `Reciprocal` describes.
-struct Conversion {
+struct ConversionName {
   std::vector<int> sources, targets;
-  std::vector<u64> source_factors;  // (Q / q_i)^-1 mod q_i
-  std::vector<Reciprocal> reciprocals;
-  std::vector<std::vector<u64>> weights;  // For each target: Q / q_i for each source, then −Q.
-  std::vector<u64> inverses;              // When dividing, Q^-1 at each target; the weights then carry −Q^-1.
+  bool dividing;
+  int special;  // How many of the last sources are special primes, when dividing.
 
-  Conversion(const RingSpec& ring, std::vector<int> from, std::vector<int> to, bool dividing)
-      : sources(std::move(from)), targets(std::move(to)) {
+  bool operator<(const ConversionName& other) const {
+    return std::tie(sources, targets, dividing, special) <
+           std::tie(other.sources, other.targets, other.dividing, other.special);
+  }
+};
+
+// The special primes and the primes of a rescaling go in one conversion.
+inline ConversionName DivisionOf(int limbs, int special, int kept, const RingSpec& ring) {
+  const Shape used{1, 1, limbs, special, 0};
+  return {PrimesOf(used, kept, used.width(), ring), PrimesOf(used, 0, kept, ring), true, special};
+}
+
+inline ConversionName RaisingOf(const Shape& out, const RingSpec& ring) {
+  return {{0}, PrimesOf(out, 0, out.limbs, ring), false, 0};
+}
+
+// From each run of `size` limbs to the shape's other primes.
+inline std::vector<ConversionName> DigitConversions(const Shape& shape, int size, const RingSpec& ring) {
+  std::vector<ConversionName> names;
+  for (int first = 0; first < shape.limbs; first += size) {
+    const int end = std::min(first + size, shape.limbs);
+    std::vector<int> others = PrimesOf(shape, 0, shape.width(), ring);
+    others.erase(others.begin() + first, others.begin() + end);
+    names.push_back({PrimesOf(shape, first, end, ring), others, false, 0});
+  }
+  return names;
+}
+
+// Carries a number from the source primes, of product S, to the target primes, as `Reciprocal` describes. A division
+// then ends with (converted + dividend) · inverse at each target, where the dividend is already over P.
+struct Conversion : ConversionName {
+  std::vector<u64> source_factors;  // (S / q_i)^-1 mod q_i, times P where the source is over P.
+  std::vector<Reciprocal> reciprocals;
+  std::vector<std::vector<u64>> weights;  // For each target: S / q_i for each source, then −S. Over −P, when dividing.
+  std::vector<u64> inverses;              // P / S
+
+  Conversion(const RingSpec& ring, const ConversionName& name) : ConversionName(name) {
+    const std::vector<int> specials(sources.end() - special, sources.end());
     for (const int source : sources) {
-      const u64 q = ring.primes[source];
-      source_factors.push_back(InvMod(ProductMod(ring, sources, q, source), q));
+      const u64 q = ring.primes[source], p = ProductMod(ring, specials, q);
+      source_factors.push_back(MulMod(InvMod(ProductMod(ring, sources, q, source), q), p == 0 ? 1 : p, q));
       reciprocals.push_back(Reciprocal::Of(q));
     }
     for (const int target : targets) {
-      const u64 q = ring.primes[target], whole = ProductMod(ring, sources, q);
-      inverses.push_back(dividing ? InvMod(whole, q) : 0);
-      const u64 factor = dividing ? NegMod(inverses.back(), q) : 1;
+      const u64 q = ring.primes[target], whole = ProductMod(ring, sources, q), p = ProductMod(ring, specials, q);
+      inverses.push_back(dividing ? MulMod(InvMod(whole, q), p, q) : 0);
+      const u64 factor = dividing ? NegMod(InvMod(p, q), q) : 1;
       std::vector<u64>& row = weights.emplace_back();
       for (const int source : sources) row.push_back(MulMod(ProductMod(ring, sources, q, source), factor, q));
       row.push_back(MulMod(NegMod(whole, q), factor, q));

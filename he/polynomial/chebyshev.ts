@@ -30,16 +30,13 @@ function divide(p: readonly number[], split: number): { quotient: number[]; rema
   return { quotient, remainder };
 }
 
-/**
- * Evaluates p(u) by baby steps and giant steps. The result is pending, and its rescaling meets the target exactly;
- * u needs `polynomialDepth` levels more than the target, and a scale near the default.
- */
-export function evaluatePolynomial<C extends Ciphertext>(
+/** The last sum of p(u) by baby steps and giant steps, whose rescaling meets the target exactly. */
+function lastSum<C extends Ciphertext>(
   ev: Evaluator<C>,
   u: C,
   coefficients: readonly number[],
   target: Target,
-): C {
+): Sum<C> {
   const degree = coefficients.length - 1;
   const top = target.level + polynomialDepth(degree);
   const babySteps = 2 ** Math.ceil(polynomialDepth(degree) / 2);
@@ -53,10 +50,7 @@ export function evaluatePolynomial<C extends Ciphertext>(
       const [left, right] = [makeBasis(a), makeBasis(k - a)];
       const rest = 2 * a === k ? { constant: -2 } : { terms: [[makeBasis(2 * a - k), -1] as const] };
       const at = { level: levelOf(k) + 1, scale: left.scale * right.scale };
-      basis.set(
-        k,
-        ev.scope(() => ev.rescale(ev.sum({ products: [[left, right]], ...rest }, at))),
-      );
+      basis.set(k, ev.rescaledSum({ products: [[left, right]], ...rest }, at));
     }
     return basis.get(k)!;
   };
@@ -81,14 +75,32 @@ export function evaluatePolynomial<C extends Ciphertext>(
     const high = prepare(quotient, level + 1);
     return (scale) => {
       const at = pendingFor(ev.params, { level, scale: scale / giant.scale });
-      const factor = ev.scope(() => ev.rescale(ev.sum(high(at.scale), at)));
+      const factor = ev.scope(() => ev.rescaledSum(high(at.scale), at));
       const rest = low(scale);
       return { ...rest, products: [...rest.products, [factor, giant]] };
     };
   };
 
-  return ev.scope(() => {
-    const at = pendingFor(ev.params, target);
-    return ev.sum(prepare(coefficients, at.level)(at.scale), at);
-  });
+  const at = pendingFor(ev.params, target);
+  return prepare(coefficients, at.level)(at.scale);
+}
+
+/** u needs `polynomialDepth` levels more than the target, and a scale near the default. */
+export function evaluatePolynomial<C extends Ciphertext>(
+  ev: Evaluator<C>,
+  u: C,
+  coefficients: readonly number[],
+  target: Target,
+): C {
+  return ev.scope(() => ev.rescaledSum(lastSum(ev, u, coefficients, target), pendingFor(ev.params, target)));
+}
+
+/** The same before its rescaling. */
+export function pendingPolynomial<C extends Ciphertext>(
+  ev: Evaluator<C>,
+  u: C,
+  coefficients: readonly number[],
+  target: Target,
+): C {
+  return ev.scope(() => ev.sum(lastSum(ev, u, coefficients, target), pendingFor(ev.params, target)));
 }

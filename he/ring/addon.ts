@@ -29,6 +29,7 @@ export interface NativeDevice {
     addend?: Handle,
   ): void;
   divide(out: Handle, input: Handle, limbs: number): void;
+  rescale(out: Handle, factorPairs: Handle[], terms: Handle[], scalars: BigUint64Array, key?: Handle): void;
   raise(out: Handle, input: Handle): void;
   finish(): Record<string, number>;
   close(): void;

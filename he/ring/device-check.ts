@@ -65,6 +65,7 @@ function runOperations({ degree, primes }: Params, native: NativeDevice): Map<st
   run('a modulus raising', { ...stack, limbs: 2 }, (out) => native.raise(out, x));
   const switched = run('a key switch', raised, (out) => native.switchKeys([out], square, [{ galois: 1, key }], []));
   run('a division', { ...stack, limbs: 2 }, (out) => native.divide(out, switched, 3));
+  run('a rescaled product', { ...stack, limbs: 2 }, (out) => native.rescale(out, [x, x], [x], scalars, key));
   run('a linear transform', raised, (out) => native.switchKeys([out], switched, steps, [[weight, weight]]));
   for (const { handle } of made) native.free(handle);
   return digests;

@@ -33,6 +33,11 @@ export class Poly implements Shape {
   }
 }
 
+/** The primes in each digit of a key, which has an item for each digit. */
+export function digitSize({ limbs, count }: Pick<Shape, 'limbs' | 'count'>): number {
+  return Math.ceil(limbs / count);
+}
+
 /** The places in the ring's list of the primes of a basis. */
 export function primeIndices(params: Params, { limbs, special }: Basis): number[] {
   const skipped = params.primes.length - limbs - special;

@@ -1,5 +1,6 @@
 import type { Params } from '../params.js';
 import type { NativeDevice } from './addon.js';
+import { inverse } from './modular.js';
 import { openDevice, type Device, type DeviceOptions } from './devices.js';
 import { Poly, polysIn, primeIndices, type Basis, type Shape } from './poly.js';
 import { Work } from './work.js';
@@ -18,6 +19,20 @@ export interface PolySum {
 export interface SwitchStep {
   readonly galois: number;
   readonly key?: Poly;
+}
+
+/** The items and polynomials of a sum's result, and its products at each prime. */
+function sizesOf({ products = [], terms = [], collapse }: PolySum): Record<'count' | 'polys' | 'products', number> {
+  const count = Math.max(...[...products.flat(), ...terms.map(([poly]) => poly)].map((poly) => poly.count));
+  const polys = Math.max(...products.map(([a, b]) => a.polys + b.polys - 1), ...terms.map(([poly]) => poly.polys));
+  const sizes = [...products.map(([a, b]) => a.polys * b.polys), ...terms.map(([poly]) => poly.polys)];
+  return { count: collapse ? 1 : count, polys, products: count * sizes.reduce((a, b) => a + b) };
+}
+
+/** The scalar that puts a polynomial over P, as ciphertexts with special primes are held. */
+export function overSpecial({ primes }: Params, { special }: Basis): Scalar {
+  const product = primes.slice(-special).reduce((a, b) => a * b);
+  return (prime) => (product % prime === 0n ? 1n : inverse(product, prime));
 }
 
 /**
@@ -96,19 +111,24 @@ export class Ring {
     return out;
   }
 
-  sum({ limbs, special }: Basis, { products = [], terms = [], constant = 0n, collapse }: PolySum): Poly {
-    const count = Math.max(...[...products.flat(), ...terms.map(([poly]) => poly)].map((poly) => poly.count));
-    const polys = Math.max(...products.map(([a, b]) => a.polys + b.polys - 1), ...terms.map(([poly]) => poly.polys));
-    const out = this.allocate({ count: collapse ? 1 : count, polys, limbs, special });
-    this.native?.sumProducts(
-      out.handle,
-      products.flat().map((poly) => poly.handle),
-      terms.map(([poly]) => poly.handle),
-      this.residues(out, [...terms.map(([, scalar]) => scalar), constant]),
-    );
-    const sizes = [...products.map(([a, b]) => a.polys * b.polys), ...terms.map(([poly]) => poly.polys)];
-    const width = limbs + special;
-    this.work.multiply(count * width * sizes.reduce((a, b) => a + b), out.count * width * polys);
+  sum(basis: Basis, sum: PolySum): Poly {
+    const { count, polys, products } = sizesOf(sum);
+    const out = this.allocate({ count, polys, limbs: basis.limbs, special: basis.special });
+    this.native?.sumProducts(out.handle, ...this.operands(basis, sum));
+    const width = basis.limbs + basis.special;
+    this.work.multiply(width * products, width * count * polys);
+    return out;
+  }
+
+  /** The sum modulo `limbs` primes, relinearized if it needs to be, and divided by the last of those primes. */
+  rescale(limbs: number, sum: PolySum, squareKey: () => Poly): Poly {
+    const { count, polys, products } = sizesOf(sum);
+    const key = polys === 3 ? squareKey() : undefined;
+    const out = this.allocate({ count, polys: 2, limbs: limbs - 1, special: 0 });
+    this.native?.rescale(out.handle, ...this.operands({ limbs, special: 0 }, sum), key?.handle);
+    this.work.multiply(limbs * products, 0);
+    if (key) this.work.switchKeys(count, limbs, key, 1);
+    this.work.divide(2 * count, 1 + (key?.special ?? 0), limbs - 1);
     return out;
   }
 
@@ -156,8 +176,20 @@ export class Ring {
       addend?.handle,
     );
     if (input.special > 0) this.work.divide(input.count, special, limbs);
-    this.work.switchKeys(input.count, { limbs, special }, steps.filter((step) => step.key).length);
+    const keys = steps.flatMap((step) => step.key ?? []);
+    if (keys.length > 0) this.work.switchKeys(input.count, limbs, keys[0], keys.length);
     return outs;
+  }
+
+  private operands(
+    basis: Basis,
+    { products = [], terms = [], constant = 0n }: PolySum,
+  ): [number[], number[], BigUint64Array] {
+    return [
+      products.flat().map((poly) => poly.handle),
+      terms.map(([poly]) => poly.handle),
+      this.residues(basis, [...terms.map(([, scalar]) => scalar), constant]),
+    ];
   }
 
   private residues(basis: Basis, scalars: readonly Scalar[]): BigUint64Array {

@@ -1,4 +1,4 @@
-import type { Basis } from './poly.js';
+import { digitSize, type Shape } from './poly.js';
 
 /** A tally of ring operations, in limbs. It gives the planner's cost and the benchmarks' floor. */
 export class Work {
@@ -31,13 +31,14 @@ export class Work {
     this.multiply(times * targets, times * targets);
   }
 
-  switchKeys(times: number, { limbs, special }: Basis, keys: number): void {
-    for (let first = 0; first < limbs; first += special) {
-      const size = Math.min(special, limbs - first);
-      this.convert(times, size, limbs + special - size);
+  switchKeys(times: number, limbs: number, key: Shape, keys: number): void {
+    const [size, width] = [digitSize(key), limbs + key.special];
+    for (let first = 0; first < limbs; first += size) {
+      const sources = Math.min(size, limbs - first);
+      this.convert(times, sources, width - sources);
     }
-    const keyLimbs = times * keys * 2 * Math.ceil(limbs / special) * (limbs + special);
+    const keyLimbs = times * keys * 2 * Math.ceil(limbs / size) * width;
     this.keyLimbs += keyLimbs;
-    this.multiply(keyLimbs + times * keys * limbs, times * 2 * (limbs + special));
+    this.multiply(keyLimbs + times * keys * limbs, times * 2 * width);
   }
 }

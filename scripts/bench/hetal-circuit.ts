@@ -35,7 +35,7 @@ function exponential<C extends Ciphertext>(ev: Evaluator<C>, plan: HetalPlan, x:
   const { scale } = ev.params;
   const { coefficients, offset } = plan.exponential;
   const u = ev.sum({ terms: combine(x, 2, maxima, -2), constant: offset }, { level: EXPONENTIAL_LEVEL, scale });
-  const root = ev.rescale(evaluatePolynomial(ev, u, coefficients, { level: SUM_LEVEL + SQUARINGS, scale }));
+  const root = evaluatePolynomial(ev, u, coefficients, { level: SUM_LEVEL + SQUARINGS, scale });
   return squareTimes(ev, root, SQUARINGS);
 }
 
@@ -51,14 +51,14 @@ function inverse<C extends Ciphertext>(ev: Evaluator<C>, plan: HetalPlan, sum: C
     level: level + polynomialDepth(plan.inverse.length - 1),
     scale,
   });
-  const r = ev.rescale(evaluatePolynomial(ev, ev.rescale(sine), plan.inverse, { level, scale }));
+  const r = evaluatePolynomial(ev, ev.rescale(sine), plan.inverse, { level, scale });
 
   // With t = r·sum, that is r²·sum·(t − 3) + 3r, which takes two levels of the sum.
   const left = multiply(ev, multiply(ev, r, r), sum);
   const t = multiply(ev, r, sum);
   const right = ev.sum({ terms: [[t, 1]], constant: -3 }, t);
   const at = { level: t.level, scale: left.scale * right.scale };
-  return ev.rescale(ev.sum({ products: [[left, right]], terms: [[r, 3]] }, at));
+  return ev.rescaledSum({ products: [[left, right]], terms: [[r, 3]] }, at);
 }
 
 /** Takes single ciphertexts of scaled scores at the plan's input level, and frees them. */

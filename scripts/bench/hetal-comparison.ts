@@ -1,8 +1,13 @@
 // The approximate maximum of two values, which HETAL's tree repeats. Values are scaled so that a − b is within ±2.
 import type { Ciphertext, Evaluator } from '../../he/evaluator.js';
-import { pendingFor, product } from '../../he/operations.js';
+import { multiply, pendingFor } from '../../he/operations.js';
 import { primeAt } from '../../he/params.js';
-import { evaluatePolynomial, polynomialDepth, polynomialValue } from '../../he/polynomial/chebyshev.js';
+import {
+  evaluatePolynomial,
+  pendingPolynomial,
+  polynomialDepth,
+  polynomialValue,
+} from '../../he/polynomial/chebyshev.js';
 import { interpolate, minimax } from '../../he/polynomial/minimax.js';
 
 export interface Comparison {
@@ -38,10 +43,10 @@ function composite(): Comparison {
       const difference = ev.sum({ terms: combine(a, 1, b, -1) }, { level: level + this.depth, scale: params.scale });
       const halfSign = stages.reduce((u, stage, i) => {
         const scale = i === stages.length - 1 ? primeAt(params, level + 1) : params.scale;
-        return ev.rescale(evaluatePolynomial(ev, u, stage, { level: u.level - stageDepth, scale }));
+        return evaluatePolynomial(ev, u, stage, { level: u.level - stageDepth, scale });
       }, difference);
       const at = pendingFor(params, { level, scale: params.scale });
-      return ev.rescale(ev.sum({ products: [[difference, halfSign]], terms: combine(a, 0.5, b, 0.5) }, at));
+      return ev.rescaledSum({ products: [[difference, halfSign]], terms: combine(a, 0.5, b, 0.5) }, at);
     },
   };
 }
@@ -60,9 +65,9 @@ function smooth(unit: number): Comparison {
     maximum(ev, a, b, level) {
       const { scale } = ev.params;
       const difference = ev.sum({ terms: combine(a, 1, b, -1) }, { level: level + this.depth, scale });
-      const square = ev.rescale(product(ev, difference, difference, difference.level - 1, -2));
-      const pending = evaluatePolynomial(ev, square, coefficients, { level, scale });
-      return ev.rescale(ev.sum({ terms: [[pending, 1], ...combine(a, 0.5, b, 0.5)] }, pending));
+      const square = multiply(ev, difference, difference, difference.level - 1, -2);
+      const pending = pendingPolynomial(ev, square, coefficients, { level, scale });
+      return ev.rescaledSum({ terms: [[pending, 1], ...combine(a, 0.5, b, 0.5)] }, pending);
     },
   };
 }

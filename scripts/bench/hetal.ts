@@ -2,7 +2,7 @@
 import { ciphertextCount, pack, unpack } from '../../attention/packing.js';
 import { measureAccuracy, plainSoftmax, type Accuracy } from '../../attention/reference.js';
 import type { Range } from '../../attention/softmax.js';
-import { TransformCache } from '../../he/bootstrap/bootstrapper.js';
+import { TransformCache } from '../../he/bootstrap/transform-cache.js';
 import { CkksEvaluator, type CkksCiphertext } from '../../he/ckks-evaluator.js';
 import { badArgument } from '../../he/errors.js';
 import type { BootstrapRequest } from '../../he/evaluator.js';

@@ -1,7 +1,7 @@
 // The NTT, a key switch and a bootstrap on each back end, against a floor: their NTTs at the measured time of one, plus
 // their key bytes at the measured speed of memory.
 import { setImmediate as breathe } from 'node:timers/promises';
-import { TransformCache } from '../../he/bootstrap/bootstrapper.js';
+import { TransformCache } from '../../he/bootstrap/transform-cache.js';
 import { bootstrapInputLevel } from '../../he/bootstrap/layout.js';
 import { refresh } from '../../he/bootstrap/refresh.js';
 import { CkksEvaluator, type CkksCiphertext } from '../../he/ckks-evaluator.js';

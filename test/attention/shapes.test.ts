@@ -1,5 +1,6 @@
 import fc from 'fast-check';
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
+import { ciphertextCount } from '../../attention/packing.js';
 import { variantsOf } from '../../attention/plan-summary.js';
 import { partsOf } from '../../attention/request.js';
 import { paramsNamed } from '../../he/params.js';
@@ -64,6 +65,19 @@ describe('on ciphertexts of the toy ring', () => {
       expect(variantsOf(partsFor(TOY, request)[0].plan)).toContain(name);
       expect((await accuracyOf(service, request)).worstBits).toBeGreaterThan(18);
     });
+  });
+
+  test.each([
+    ['a causal mask', (row: number, place: number) => place <= row % 128, 16, 9],
+    ['spare lanes and empty rows', (row: number, place: number) => row < 200 && place < row % 100, 16, 8],
+    ['scattered places', (row: number, place: number) => (row * 7 + place * 13) % 5 > 0, 16, 16],
+  ])('rows with %s share as many inputs as they can', async (_, sees, ciphertexts, inputs) => {
+    const [dim, range] = [128, [-16, 0]];
+    const scores = mixed(256, dim, range).map((x, i) => (sees(Math.floor(i / dim), i % dim) ? x : -Infinity));
+    const [part] = partsFor(TOY, { scores, dim, range });
+    expect(ciphertextCount(paramsNamed(TOY).slots, part.layout)).toBe(ciphertexts);
+    expect(part.ciphertexts).toHaveLength(inputs);
+    expect((await accuracyOf(service, { scores, dim, range })).worstBits).toBeGreaterThan(part.bits);
   });
 
   test('version A bootstraps the wide thread when its levels run out', async () => {

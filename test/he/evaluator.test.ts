@@ -55,8 +55,7 @@ describe.each<[string, any]>([
   test.each([1, 2, 3, 4, 7, 8, 12, 15, 16, 31, 47, 63, 127, 255])('evaluates degree %i at optimal depth', (degree) => {
     const coefficients = Array.from(uniform(degree + 1, degree), (c, k) => c / (k + 1) ** 2);
     const u = x.map((value) => 2 * value);
-    const pending = evaluatePolynomial(ev, encrypt(u, 1 + polynomialDepth(degree)), coefficients, { level: 1, scale });
-    const result = ev.rescale(pending);
+    const result = evaluatePolynomial(ev, encrypt(u, 1 + polynomialDepth(degree)), coefficients, { level: 1, scale });
     expect([result.level, result.scale / scale]).toEqual([1, expect.closeTo(1, 12)]);
     const chebyshev = (k: number, at: number) => (k === 0 ? 1 : 2 * Math.cos(k * Math.acos(at / 2)));
     const expected = (i: number) => coefficients.reduce((sum, c, k) => sum + c * chebyshev(k, u[i]), 0);

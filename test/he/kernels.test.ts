@@ -2,8 +2,8 @@ import { afterAll, describe, expect, test } from 'vitest';
 import { paramsNamed } from '../../he/params.js';
 import { loadAddon } from '../../he/ring/addon.js';
 import type { Poly } from '../../he/ring/poly.js';
-import { Ring } from '../../he/ring/ring.js';
-import { CASES, runCase } from '../opencl/operations.js';
+import { overSpecial, Ring } from '../../he/ring/ring.js';
+import { CASES, runCase } from './operations.js';
 import { KERNEL_RINGS, ringOf, TOY, uniform } from './kit.js';
 
 const paths = loadAddon().kernelPaths();
@@ -82,7 +82,9 @@ describe('the portable path, against integers', () => {
   });
 
   test('division rounds to the nearest integer', () => {
-    const quotient = ring.native!.coefficients(ring.divide(lift(), 3, 3).handle);
+    const x = lift();
+    const held = ring.sum(x, { terms: [[x, overSpecial(params, x)]] });
+    const quotient = ring.native!.coefficients(ring.divide(held, 3, 3).handle);
     const worst = Math.max(...quotient.map((value, i) => Math.abs(value - integers[i] / Number(params.primes[3]))));
     expect(worst).toBeLessThan(0.500001);
   });

@@ -1,4 +1,4 @@
-import { TransformCache } from '../../he/bootstrap/bootstrapper.js';
+import { TransformCache } from '../../he/bootstrap/transform-cache.js';
 import { CkksEvaluator, type CkksCiphertext } from '../../he/ckks-evaluator.js';
 import { download, upload } from '../../he/formats/ciphertexts.js';
 import { KeyHolder } from '../../he/keys/key-holder.js';

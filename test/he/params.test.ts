@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { KeyHolder } from '../../he/keys/key-holder.js';
-import { rotationTier, squareTier, TO_SPARSE } from '../../he/keys/key-id.js';
+import { rotationTier, rescalingTier, TO_SPARSE } from '../../he/keys/key-id.js';
 import { SecretKey } from '../../he/keys/secret-key.js';
 import { createParams, paramsNamed } from '../../he/params.js';
 import { sampleNoise, sampleSparse, sampleTernary } from '../../he/random.js';
@@ -14,7 +14,7 @@ test('n16 stays within the 128-bit bound, and no key uses a prime twice', () => 
   expect([params.name, params.degree]).toEqual(['n16', 2 ** 16]);
   expect(bitsOf(params.primes)).toBeLessThanOrEqual(1747);
   for (let level = 0; level <= params.maxLevel; level++) {
-    for (const { limbs, special } of [squareTier(params, level), rotationTier(params, level)]) {
+    for (const { limbs, special } of [rescalingTier(params, level), rotationTier(params, level)]) {
       expect(limbs).toBeGreaterThan(level);
       expect(limbs + special).toBeLessThanOrEqual(params.primes.length);
     }

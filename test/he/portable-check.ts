@@ -3,7 +3,7 @@
 import assert from 'node:assert/strict';
 import { refresh } from '../../he/bootstrap/refresh.js';
 import { Ring } from '../../he/ring/ring.js';
-import { CASES, runCase } from '../opencl/operations.js';
+import { CASES, runCase } from './operations.js';
 import { KERNEL_RINGS, openKit, TOY, uniform, worstBits } from './kit.js';
 
 const options = { device: 'cpu', kernels: 'portable', threads: 2 };

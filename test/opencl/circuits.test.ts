@@ -1,11 +1,11 @@
 import { afterAll, describe, expect, test } from 'vitest';
-import { ciphertextCount, maskOf, pack, unpack } from '../../attention/packing.js';
-import { bootstrapCount, inputScale } from '../../attention/plan.js';
-import { planFor } from '../../attention/planner/planner.js';
+import { unpack } from '../../attention/packing.js';
+import { bootstrapCount } from '../../attention/plan.js';
 import { runProgram } from '../../attention/programs.js';
 import { measureAccuracy, plainSoftmax } from '../../attention/reference.js';
+import { packScores, partsOf } from '../../attention/request.js';
 import { UNOBSERVED } from '../../attention/wide-thread.js';
-import { TransformCache } from '../../he/bootstrap/bootstrapper.js';
+import { TransformCache } from '../../he/bootstrap/transform-cache.js';
 import { refresh } from '../../he/bootstrap/refresh.js';
 import { CkksEvaluator, type CkksCiphertext } from '../../he/ckks-evaluator.js';
 import { download, upload, type PackedCiphertext } from '../../he/formats/ciphertexts.js';
@@ -65,19 +65,15 @@ test('a bootstrap of a stack equals the CPU bit for bit', () => {
   expect(tight(circuit).bytes.equals(expected.bytes)).toBe(true);
 });
 
-describe('a causal softmax of three ciphertexts', () => {
-  const [rows, dim, range] = [64, 96, [-32, 0] as const];
+describe('a causal softmax of four ciphertexts, two of which share an input', () => {
+  const [rows, dim, range] = [128, 64, [-32, 0] as const];
   const scores = causal(paperRows(rows, dim, range, 1), dim);
-  const layout = { rows, dim, lanes: rows, mask: maskOf(scores.length, (i) => scores[i] > -Infinity) };
-  const { plan } = planFor(params, layout, { range });
-  const target = { level: plan.inputLevel, scale: inputScale(params.scale, plan) };
-  const ciphertexts = Array.from({ length: ciphertextCount(params.slots, layout) }, (_, index) =>
-    holder.encrypt(
-      pack(params.slots, layout, index, (i) => scores[i]),
-      target,
-    ),
+  const request = { scores, rows, dim, range };
+  const [task] = partsOf(params, request);
+  const { plan, layout } = task;
+  const ciphertexts = task.ciphertexts.map((target, index) =>
+    holder.encrypt(packScores(params, request, task, index), target),
   );
-  const task = { program: { name: 'softmax', plan, center: -16 } as const, layout, ciphertexts };
   const circuit: Circuit = (ev, load, stackSize) =>
     runProgram(ev, task, stackSize, (from, to) => load(ciphertexts.slice(from, to)), UNOBSERVED);
   const expected = cpu(circuit);
@@ -92,13 +88,14 @@ describe('a causal softmax of three ciphertexts', () => {
     const probabilities = new Float64Array(scores.length);
     results.forEach((result, index) => unpack(layout, index, holder.decrypt(result), probabilities));
     expect(measureAccuracy(probabilities, plainSoftmax(scores, dim), dim).worstBits).toBeGreaterThan(16);
+    expect([ciphertexts.length, results.length]).toEqual([3, 4]);
     expect(bootstrapCount(plan, ciphertexts.length)).toBeGreaterThan(0);
   });
 
   test('moves only its inputs, masks and results once the keys are there, and waits only for the results', () => {
     const inUse = onRoomy().after.bytesInUse;
     const { added, after, results } = roomy(circuit);
-    expect(added('bytesToDevice')).toBe((limbs(ciphertexts) + ciphertexts.length) * LIMB_BYTES);
+    expect(added('bytesToDevice')).toBe((limbs(ciphertexts) + results.length) * LIMB_BYTES);
     expect(added('bytesToHost')).toBe(limbs(results) * LIMB_BYTES);
     expect(added('waits')).toBe(limbs(results));
     expect(after.bytesInUse).toBe(inUse);

@@ -8,7 +8,7 @@ import { cacheFolder } from '../../he/paths.js';
 import { openDevice, type DeviceOptions } from '../../he/ring/devices.js';
 import { Ring } from '../../he/ring/ring.js';
 import { TOY } from '../he/kit.js';
-import { CASES, runCase } from './operations.js';
+import { CASES, runCase } from '../he/operations.js';
 import { buildFaultyLoader, MIB } from './support.js';
 
 const params = paramsNamed(TOY);

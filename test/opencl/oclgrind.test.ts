@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { expect, test } from 'vitest';
 import { cacheFolder, PACKAGE_ROOT } from '../../he/paths.js';
-import { CASES } from './operations.js';
+import { CASES } from '../he/operations.js';
 
 // These limits give a limb several tiles, and a work-item several turns in each round.
 const LIMITS = ['--local-mem-size', '4096', '--max-wgsize', '32'];

@@ -2,7 +2,7 @@ import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { paramsNamed } from '../../he/params.js';
 import { Ring } from '../../he/ring/ring.js';
 import { TOY } from '../he/kit.js';
-import { CASES, runCase } from './operations.js';
+import { CASES, runCase } from '../he/operations.js';
 import { extremeRing, MIB } from './support.js';
 
 describe.each([

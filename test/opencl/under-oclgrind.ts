@@ -1,7 +1,7 @@
 // Runs the cases of operations.ts on the first OpenCL device, and prints those that equal the CPU's.
 import { isDeepStrictEqual } from 'node:util';
 import { Ring } from '../../he/ring/ring.js';
-import { CASES, runCase } from './operations.js';
+import { CASES, runCase } from '../he/operations.js';
 import { extremeRing, MIB } from './support.js';
 
 const params = extremeRing(10);

@@ -9,7 +9,7 @@ import { KeyHolder } from '../../he/keys/key-holder.js';
 import { evaluationKeyLayout, loadKey } from '../../he/keys/public-keys.js';
 import { SecretKey } from '../../he/keys/secret-key.js';
 import { CkksEvaluator } from '../../he/ckks-evaluator.js';
-import { TransformCache } from '../../he/bootstrap/bootstrapper.js';
+import { TransformCache } from '../../he/bootstrap/transform-cache.js';
 import { multiply } from '../../he/operations.js';
 import { paramsNamed } from '../../he/params.js';
 import { Ring } from '../../he/ring/ring.js';
@@ -58,7 +58,7 @@ test('a stored evaluation key relinearizes', () => {
   const secret = SecretKey.load(readFileSync(join(FIXTURES, 'keys', TOY, 'secret.key')));
   const ring = Ring.open(secret.params, { device: 'cpu' });
   const holder = new KeyHolder(ring, secret);
-  const bytes = readFileSync(join(FIXTURES, 'keys', TOY, 'evaluation', secret.keyFingerprint, 'square-q4-p2.key'));
+  const bytes = readFileSync(join(FIXTURES, 'keys', TOY, 'evaluation', secret.keyFingerprint, 'square-q4-p3-d1.key'));
   const ev = new CkksEvaluator(
     ring,
     (id) => loadKey(ring, secret, evaluationKeyLayout(id), bytes),

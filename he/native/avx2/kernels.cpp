@@ -17,6 +17,8 @@ class Avx2 {
     Vector high, low;
   };
   static constexpr int kLanes = 4;
+  static constexpr int kRegisters = 16;
+  static constexpr int kSums = 4;
   static constexpr FactorFormat kFormat = FactorFormat::kDouble;
   static constexpr bool kRoomy = kSmall;
 
@@ -32,9 +34,10 @@ class Avx2 {
     const Vector lifted = x + _mm256_and_pd(_mm256_cmp_pd(x, Vector{}, _CMP_LT_OQ), q_);
     Put(to, _mm256_xor_pd(lifted + kTwo52, _mm256_set1_pd(kTwo52)));
   }
+  void StoreFolded(u64* to, Vector x) const { StoreProduct(to, x); }
 
-  static Vector Gather(const u64* from, const u32* sources) {
-    const __m256i lanes = _mm256_cvtepu32_epi64(_mm_loadu_si128(reinterpret_cast<const __m128i*>(sources)));
+  static Vector Gather(const u64* from, const u64* sources) {
+    const __m256i lanes = _mm256_castpd_si256(Get(sources));
     const __m256i halves = _mm256_slli_epi64(lanes, 1) | _mm256_slli_epi64(lanes, 33) | _mm256_set1_epi64x(1LL << 32);
     return _mm256_castps_pd(_mm256_permutevar8x32_ps(_mm256_castpd_ps(Get(from + (sources[0] & ~3U))), halves));
   }
@@ -51,9 +54,9 @@ class Avx2 {
   }
 
   static Vector Constant(Factor factor) { return Bits(factor.value); }
-  static Vector Twiddle(const Twiddles& table, int index) { return Bits(table.values[index]); }
+  static Vector Twiddle(const Twiddles& table, long index) { return Bits(table.values[index]); }
   template <int kDistinct>
-  static Vector LaneTwiddles(const Twiddles& table, int index) {
+  static Vector LaneTwiddles(const Twiddles& table, long index) {
     if (kDistinct == 4) return Get(table.values + index);
     return _mm256_broadcast_pd(reinterpret_cast<const __m128d*>(table.values + index));
   }
@@ -68,7 +71,10 @@ class Avx2 {
   Vector Shrink(Vector x) const {
     return _mm256_fnmadd_pd(_mm256_fmadd_pd(x, reciprocal_, _mm256_set1_pd(kRounder)) - kRounder, q_, x);
   }
+  static Vector Enter(Vector x) { return x; }
+  Vector Center(Vector x) const { return Shrink(x); }
   void Forward(Vector& x, Vector& y, Vector w) const {
+    if (!kSmall) x = Shrink(x);
     const Vector product = Multiply(y, w);
     y = x - product;
     x += product;
@@ -83,6 +89,8 @@ class Avx2 {
 
   static int Capacity(int operand_bits, int prime_bits) { return operand_bits + prime_bits > 98 ? 3 : 8; }
   static Sum Start(Vector x) { return {_mm256_set1_pd(kOffset), x}; }
+  Sum Resume(Vector lazy, Vector x) const { return Start(Shrink(lazy + x)); }
+  static void Include(Sum& sum, Vector x) { sum.low += x; }
   static void Accumulate(Sum& sum, Vector x, Vector y) {
     const Vector high = _mm256_fmadd_pd(x, y, sum.high);
     sum = {high, sum.low + _mm256_fmadd_pd(x, y, sum.high - high)};

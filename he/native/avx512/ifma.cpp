@@ -15,6 +15,7 @@ class Ifma : public Lanes512<IfmaLanes> {
   };
   static constexpr FactorFormat kFormat = FactorFormat::kShoup52;
   static constexpr bool kRoomy = kSmall;
+  static constexpr int kSums = 8;
 
   explicit Ifma(const Prime& prime)
       : q_(Broadcast(prime.q)),
@@ -22,25 +23,31 @@ class Ifma : public Lanes512<IfmaLanes> {
         twice_q_(q_ + q_),
         half_range_(kSmall ? q_ << 3 : twice_q_),
         reciprocal_(Broadcast(prime.one.quotient)),
-        two52_(Constant(prime.two52)) {}
+        excess_(Broadcast(prime.excess)),
+        low_shift_(Held(Broadcast(prime.bits))),
+        high_shift_(Held(Broadcast(52 - prime.bits))) {}
 
   void Store(u64* to, Vector x) const { StoreProduct(to, Settle(x)); }
   void StoreProduct(u64* to, Vector x) const { Put(to, Below(x & kMask, q_)); }
+  void StoreFolded(u64* to, Vector x) const { Put(to, Below(Shrink(x), q_)); }
 
   // These twiddles are seven eighths of the table. Rebuilding w from its quotient halves what comes from memory.
   template <int kDistinct>
-  Factors LaneTwiddles(const Twiddles& table, int index) const {
-    __builtin_prefetch(table.quotients + index + 128);
+  Factors LaneTwiddles(const Twiddles& table, long index) const {
+    if (index % 8 == 0) __builtin_prefetch(table.quotients + index + 32 * kDistinct);
     const Vector quotient = Repeated<kDistinct>(table.quotients + index);
     return {High(Broadcast(1), quotient, q_), quotient};
   }
 
-  Vector Multiply(Vector x, Factors w) const { return MultiplyAdd(Vector{}, x, w); }
+  Vector Multiply(Vector x, Factors w) const { return Shoup(x, w, Vector{}); }
 
-  Vector Shrink(Vector x) const { return Below(x & kMask, half_range_); }
+  // Adding to a quotient is free, and takes multiples of q off the remainder.
+  Vector Enter(Vector x) const { return kSmall ? x + (q_ << 2) + twice_q_ : x; }
+  Vector Center(Vector x) const { return Low(x, High(-Broadcast(7), x, reciprocal_), minus_q_); }
   void Forward(Vector& x, Vector& y, Factors w) const {
-    const Vector product = Multiply(y, w);
-    y = x + twice_q_ - product;
+    const Vector product = Shoup(y, w, Broadcast(kSmall ? 1 : 0));
+    if (!kSmall) x = Shrink(x);
+    y = (kSmall ? x : x + twice_q_) - product;
     x += product;
   }
 
@@ -51,14 +58,15 @@ class Ifma : public Lanes512<IfmaLanes> {
     y = Multiply(difference, w);
   }
 
-  static int Capacity(int operand_bits, int prime_bits) {
-    const int spare = 104 - operand_bits - prime_bits;
-    return spare >= 8 ? 255 : (1 << spare) - 1;
-  }
+  // Barrett's reduction takes a sum below 2^(52 + bits), and leaves less than 4q.
+  static int Capacity(int operand_bits, int /*prime_bits*/) { return operand_bits <= 48 ? 15 : 3; }
   static Sum Start(Vector x) { return {x & kMask, Vector{}}; }
+  static Sum Resume(Vector lazy, Vector x) { return {(lazy & kMask) + x, Vector{}}; }
+  static void Include(Sum& sum, Vector x) { sum.low += x; }
   static void Accumulate(Sum& sum, Vector x, Vector y) { sum = {Low(sum.low, x, y), High(sum.high, x, y)}; }
   Vector Fold(Sum sum) const {
-    return Below(MultiplyAdd(Barrett(sum.low), sum.high + (sum.low >> 52), two52_) & kMask, twice_q_);
+    const Vector top = (sum.high << high_shift_) + (sum.low >> low_shift_);
+    return Low(sum.low, High(top, top, excess_), minus_q_);
   }
 
   static Vector Low(Vector sum, Vector x, Vector y) { return Words(_mm512_madd52lo_epu64(Raw(sum), Raw(x), Raw(y))); }
@@ -68,12 +76,12 @@ class Ifma : public Lanes512<IfmaLanes> {
   static constexpr u64 kMask = (u64{1} << 52) - 1;
 
   Vector Barrett(Vector x) const { return Low(x, High(Vector{}, x, reciprocal_), minus_q_); }
-  Vector MultiplyAdd(Vector sum, Vector x, Factors w) const {
-    return Low(Low(sum, x, w.value), High(Vector{}, x, w.quotient), minus_q_);
+  Vector Shoup(Vector x, Factors w, Vector extra) const {
+    return Low(Low(Vector{}, x, w.value), High(extra, x, w.quotient), minus_q_);
   }
+  Vector Shrink(Vector x) const { return Below(x & kMask, twice_q_); }
 
-  Vector q_, minus_q_, twice_q_, half_range_, reciprocal_;
-  Factors two52_;
+  Vector q_, minus_q_, twice_q_, half_range_, reciprocal_, excess_, low_shift_, high_shift_;
 };
 
 }  // namespace

@@ -14,16 +14,22 @@ struct Lanes512 {
     Vector value, quotient;
   };
   static constexpr int kLanes = 8;
+  static constexpr int kRegisters = 32;
 
   static __m512i Raw(Vector x) { return reinterpret_cast<__m512i>(x); }
   static Vector Words(__m512i x) { return reinterpret_cast<Vector>(x); }
 
   static Vector Get(const u64* from) { return Words(_mm512_loadu_si512(from)); }
-  static Vector Load(const u64* from) { return Get(from); }
+  static Vector Load(const u64* from) { return Held(Get(from)); }
+  // Keeps a value in a register. The compiler would rather load it again for each use, and loads are scarce.
+  static Vector Held(Vector x) {
+    asm("" : "+v"(x));
+    return x;
+  }
   static void Put(u64* to, Vector x) { _mm512_storeu_si512(to, Raw(x)); }
   static Vector Broadcast(u64 x) { return Vector{} + x; }
   static Factors Constant(Factor factor) { return {Broadcast(factor.value), Broadcast(factor.quotient)}; }
-  static Factors Twiddle(const Twiddles& table, int at) { return Constant({table.values[at], table.quotients[at]}); }
+  static Factors Twiddle(const Twiddles& table, long at) { return Constant({table.values[at], table.quotients[at]}); }
 
   // [0, 2·bound) to [0, bound).
   static Vector Below(Vector x, Vector bound) { return Words(_mm512_min_epu64(Raw(x), Raw(x - bound))); }
@@ -35,9 +41,8 @@ struct Lanes512 {
     return Words(_mm512_broadcast_i64x4(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(from))));
   }
 
-  static Vector Gather(const u64* from, const u32* sources) {
-    const __m512i lanes = _mm512_cvtepu32_epi64(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(sources)));
-    return Words(_mm512_permutexvar_epi64(lanes, Raw(Get(from + (sources[0] & ~7U)))));
+  static Vector Gather(const u64* from, const u64* sources) {
+    return Words(_mm512_permutexvar_epi64(Raw(Get(sources)), Raw(Get(from))));
   }
 
   static void Zip(Vector& x, Vector& y) {

@@ -14,81 +14,103 @@ class PairedConversion {
   static void Convert(const ConversionTask& task, int start, int end) {
     if (!task.paired) return Elementwise<A>::Convert(task, start, end);
     for (; start < end; start += kConversionTile) {
-      Shared shared[kVectors];
-      Prepare(shared, task, start);
-      for (int t = 0; t < task.target_count; t++) Weigh(task.outs[t] + start, shared, task, task.targets[t], start);
+      Group groups[kGroups];
+      Prepare(groups, task, start);
+      int t = 0;
+      for (; t + 1 < task.target_count; t += 2) Weigh<2>(groups, task, t, start);
+      if (t < task.target_count) Weigh<1>(groups, task, t, start);
     }
   }
 
  private:
   using V = typename A::Vector;
-  static constexpr int kVectors = kConversionTile / A::kLanes;
   static constexpr int kUnroll = 4;
+  static constexpr int kGroupWords = kUnroll * A::kLanes;
+  static constexpr int kGroups = kConversionTile / kGroupWords;
 
-  // v, and the two halves of Σ y0·y1.
-  struct alignas(64) Shared {
-    V quotient, low, high;
+  // v, the two halves of Σ y0·y1, and the sources, with a zero after an odd number of them.
+  struct alignas(64) Group {
+    V quotient[kUnroll], low[kUnroll], high[kUnroll], y[kMaxPairedSources + 1][kUnroll];
   };
 
   static V Estimate(const ConversionSource& source, V y) {
     return A::Words(_mm512_mul_epu32(A::Raw(y >> source.shift), A::Raw(A::Broadcast(source.factor))));
   }
 
-  static void Prepare(Shared* shared, const ConversionTask& task, int start) {
-    for (int i = 0, at = start; i < kVectors; i++, at += A::kLanes) {
-      V quotient = A::Broadcast(u64{1} << 55), low{}, high{}, previous{};
-      for (int s = 0; s < task.source_count; s++) {
-        const ConversionSource& source = task.sources[s];
-        const V y = A::Get(source.y + at);
-        __builtin_prefetch(source.y + at + kConversionTile, 0, 2);
-        quotient += Estimate(source, y);
-        if (s % 2 == 1) {
-          low = A::Low(low, previous, y);
-          high = A::High(high, previous, y);
+  static void Prepare(Group* groups, const ConversionTask& task, int start) {
+    const int count = task.source_count;
+    for (Group* group = groups; group != groups + kGroups; group++, start += kGroupWords) {
+      V quotient[kUnroll], low[kUnroll]{}, high[kUnroll]{};
+      CIPHERMAX_UNROLL
+      for (V& sum : quotient) sum = A::Broadcast(u64{1} << 55);
+      const auto take = [&](int s, int j) __attribute__((always_inline)) {
+        const u64* from = task.sources[s].y + start + j * A::kLanes;
+        // The others are fetched as the targets that replace them.
+        if (s >= task.target_count) __builtin_prefetch(from + kConversionTile, 0, 2);
+        const V y = A::Load(from);
+        quotient[j] += Estimate(task.sources[s], y);
+        return y;
+      };
+      for (int s = 0; s < count; s += 2) {
+        CIPHERMAX_UNROLL
+        for (int j = 0; j < kUnroll; j++) {
+          const V y0 = take(s, j), y1 = s + 1 < count ? take(s + 1, j) : V{};
+          low[j] = A::Low(low[j], y0, y1);
+          high[j] = A::High(high[j], y0, y1);
+          group->y[s][j] = y0;
+          group->y[s + 1][j] = y1;
         }
-        previous = y;
       }
-      shared[i] = {quotient >> 56, low, high};
+      CIPHERMAX_UNROLL
+      for (int j = 0; j < kUnroll; j++) {
+        group->quotient[j] = quotient[j] >> 56;
+        group->low[j] = low[j];
+        group->high[j] = high[j];
+      }
     }
   }
 
-  static void Weigh(u64* out, const Shared* shared, const ConversionTask& task, const ConversionTarget& target,
-                    int start) {
-    const PairedWeights& paired = target.paired;
-    const V q = A::Broadcast(target.prime->q), inverse = A::Broadcast(paired.inverse);
-    const V high_start = A::Broadcast(paired.high_start);
-    const __m512i low_starts[2] = {A::Raw(A::Get(paired.low_starts)), A::Raw(A::Get(paired.low_starts + A::kLanes))};
+  // Two targets at a time share their loads.
+  template <int kTargets>
+  static void Weigh(const Group* groups, const ConversionTask& task, int first, int start) {
+    const ConversionTarget* targets = task.targets + first;
     const int count = task.source_count;
-    for (int i = 0; i < kVectors; i += kUnroll, start += kUnroll * A::kLanes, out += kUnroll * A::kLanes) {
-      V low[kUnroll], high[kUnroll];
+    for (const Group* group = groups; group != groups + kGroups; group++, start += kGroupWords) {
+      V low[kTargets][kUnroll], high[kTargets][kUnroll];
       CIPHERMAX_UNROLL
-      for (int j = 0; j < kUnroll; j++) {
-        const Shared& common = shared[i + j];
-        low[j] =
-            A::Words(_mm512_permutex2var_epi64(low_starts[0], A::Raw(common.quotient), low_starts[1])) - common.low;
-        high[j] = high_start - common.high;
-        __builtin_prefetch(out + j * A::kLanes + kConversionTile, 1, 2);
-      }
-      const auto add = [&](int j, V x, V y) __attribute__((always_inline)) {
-        low[j] = A::Low(low[j], x, y);
-        high[j] = A::High(high[j], x, y);
-      };
-      for (int s = 0; s + 1 < count; s += 2) {
-        const u64 *y0 = task.sources[s].y + start, *y1 = task.sources[s + 1].y + start;
-        const V w0 = A::Broadcast(paired.weights[s]), w1 = A::Broadcast(paired.weights[s + 1]);
+      for (int t = 0; t < kTargets; t++) {
+        const PairedWeights& paired = targets[t].paired;
+        const V starts[2] = {A::Get(paired.low_starts), A::Get(paired.low_starts + A::kLanes)};
         CIPHERMAX_UNROLL
-        for (int j = 0; j < kUnroll; j++) add(j, A::Get(y0 + j * A::kLanes) + w1, A::Get(y1 + j * A::kLanes) + w0);
+        for (int j = 0; j < kUnroll; j++) {
+          const __m512i chosen =
+              _mm512_permutex2var_epi64(A::Raw(starts[0]), A::Raw(group->quotient[j]), A::Raw(starts[1]));
+          low[t][j] = A::Words(chosen) - group->low[j];
+          high[t][j] = A::Broadcast(paired.high_start) - group->high[j];
+        }
       }
-      if (count % 2 == 1) {
-        const u64* y = task.sources[count - 1].y + start;
-        const V w = A::Broadcast(paired.weights[count - 1]);
+      for (int s = 0; s < count; s += 2) {
         CIPHERMAX_UNROLL
-        for (int j = 0; j < kUnroll; j++) add(j, A::Get(y + j * A::kLanes), w);
+        for (int j = 0; j < kUnroll; j++) {
+          const V y0 = A::Held(group->y[s][j]), y1 = A::Held(group->y[s + 1][j]);
+          CIPHERMAX_UNROLL
+          for (int t = 0; t < kTargets; t++) {
+            const V left = y0 + targets[t].paired.weights[s + 1], right = y1 + targets[t].paired.weights[s];
+            low[t][j] = A::Low(low[t][j], left, right);
+            high[t][j] = A::High(high[t][j], left, right);
+          }
+        }
       }
       CIPHERMAX_UNROLL
-      for (int j = 0; j < kUnroll; j++) {
-        const V carry = A::Words(_mm512_srai_epi64(A::Raw(low[j]), 52));
-        A::Put(out + j * A::kLanes, high[j] + carry - A::High(V{}, A::Low(V{}, low[j], inverse), q));
+      for (int t = 0; t < kTargets; t++) {
+        const V q = A::Broadcast(targets[t].prime->q), inverse = A::Broadcast(targets[t].paired.inverse);
+        u64* out = task.outs[first + t] + start;
+        CIPHERMAX_UNROLL
+        for (int j = 0; j < kUnroll; j++, out += A::kLanes) {
+          const V carry = A::Words(_mm512_srai_epi64(A::Raw(low[t][j]), 52));
+          A::Put(out, high[t][j] + carry - A::High(V{}, A::Low(V{}, low[t][j], inverse), q));
+          __builtin_prefetch(out + kConversionTile, 1, 2);
+        }
       }
     }
   }

@@ -12,6 +12,7 @@ class Wide : public Lanes512<Wide> {
   };
   static constexpr FactorFormat kFormat = FactorFormat::kShoup64;
   static constexpr bool kRoomy = true;
+  static constexpr int kSums = 4;
 
   explicit Wide(const Prime& prime)
       : q_(Broadcast(prime.q)),
@@ -21,22 +22,24 @@ class Wide : public Lanes512<Wide> {
 
   void Store(u64* to, Vector x) const { StoreProduct(to, Settle(x)); }
   void StoreProduct(u64* to, Vector x) const { Put(to, Below(x, q_)); }
+  void StoreFolded(u64* to, Vector x) const { StoreProduct(to, x); }
 
   template <int kDistinct>
-  static Factors LaneTwiddles(const Twiddles& table, int index) {
+  static Factors LaneTwiddles(const Twiddles& table, long index) {
     return {Repeated<kDistinct>(table.values + index), Repeated<kDistinct>(table.quotients + index)};
   }
 
   Vector Multiply(Vector x, Factors w) const { return Below(x * w.value - RoughHigh(x, w.quotient) * q_, q_ << 1); }
 
-  Vector Shrink(Vector x) const { return Below(x, q_ << 3); }
+  Vector Enter(Vector x) const { return x + (q_ << 2) + (q_ << 1); }
+  Vector Center(Vector x) const { return Settle(x) + (q_ << 3) - q_; }
   void Forward(Vector& x, Vector& y, Factors w) const {
-    const Vector product = Multiply(y, w);
-    y = x + (q_ << 1) - product;
+    const Vector product = Multiply(y, w) - q_;
+    y = x - product;
     x += product;
   }
 
-  Vector Settle(Vector x) const { return Below(Below(Shrink(x), q_ << 2), q_ << 1); }
+  Vector Settle(Vector x) const { return Below(Below(Below(x, q_ << 3), q_ << 2), q_ << 1); }
   void Inverse(Vector& x, Vector& y, Factors w) const {
     const Vector difference = x + (q_ << 3) - y;
     x += y;
@@ -45,6 +48,8 @@ class Wide : public Lanes512<Wide> {
 
   static int Capacity(int /*operand_bits*/, int /*prime_bits*/) { return 8; }
   static Sum Start(Vector x) { return {x, Vector{}, Vector{}}; }
+  Sum Resume(Vector lazy, Vector x) const { return Start(Settle(lazy) + x); }
+  static void Include(Sum& sum, Vector x) { sum.low += x; }
   static void Accumulate(Sum& sum, Vector x, Vector y) {
     const Vector x0 = x & kMask30, x1 = x >> 30, y0 = y & kMask30, y1 = y >> 30;
     sum = {sum.low + Product(x0, y0), sum.middle + Product(x0, y1) + Product(x1, y0), sum.high + Product(x1, y1)};

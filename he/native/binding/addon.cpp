@@ -28,8 +28,8 @@ class Device : public Napi::ObjectWrap<Device> {
          Method<&Device::WriteUniform>("writeUniform"), Method<&Device::Read>("read"), Method<&Device::Lift>("lift"),
          Method<&Device::Coefficients>("coefficients"), Method<&Device::SumProducts>("sumProducts"),
          Method<&Device::SwitchKeys>("switchKeys"), Method<&Device::Divide>("divide"), Method<&Device::Raise>("raise"),
-         Method<&Device::InverseNtt>("inverseNtt"), Method<&Device::Finish>("finish"),
-         Method<&Device::Close>("close")});
+         Method<&Device::Rescale>("rescale"), Method<&Device::InverseNtt>("inverseNtt"),
+         Method<&Device::Finish>("finish"), Method<&Device::Close>("close")});
   }
 
  private:
@@ -156,9 +156,8 @@ class Device : public Napi::ObjectWrap<Device> {
     backend_->InverseNtt(out, in);
   }
 
-  void SumProducts(Info info) {
-    Buffer& out = FullBuffer(info[0]);
-    ProductSum sum{out.shape.count, {}, {}, WordsOf(info[3])};
+  ProductSum SumOf(Info info) const {
+    ProductSum sum{BufferOf(info[0]).shape.count, {}, {}, WordsOf(info[3])};
     const auto operand = [&](const Napi::Value& handle) {
       const Buffer* buffer = &BufferOf(handle);
       sum.count = std::max(sum.count, buffer->shape.count);
@@ -169,8 +168,22 @@ class Device : public Napi::ObjectWrap<Device> {
     for (std::size_t i = 0; i < factors.size(); i += 2)
       sum.products.emplace_back(operand(factors[i]), operand(factors[i + 1]));
     for (const Napi::Value& term : ListOf(info[2])) sum.terms.push_back(operand(term));
+    return sum;
+  }
+
+  void SumProducts(Info info) {
+    Buffer& out = FullBuffer(info[0]);
+    const ProductSum sum = SumOf(info);
     CheckSum(out.shape, sum, ring());
     backend_->SumProducts(out, sum);
+  }
+
+  void Rescale(Info info) {
+    Buffer& out = FullBuffer(info[0]);
+    const ProductSum sum = SumOf(info);
+    const Buffer* key = OptionalBuffer(info[4]);
+    CheckRescale(out.shape, sum, key, ring());
+    backend_->Rescale(out, sum, key);
   }
 
   void SwitchKeys(Info info) {

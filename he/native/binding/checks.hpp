@@ -74,6 +74,15 @@ inline void CheckSum(const Shape& out, const ProductSum& sum, const RingSpec& ri
   }
 }
 
+inline void CheckRescale(const Shape& out, const ProductSum& sum, const Buffer* key, const RingSpec& ring) {
+  Require(out.polys == 2 && out.special == 0 && out.limbs < ring.size(), "the result has the wrong shape");
+  CheckSum({out.count, key != nullptr ? 3 : 2, out.limbs + 1, 0, out.words}, sum, ring);
+  if (key == nullptr) return;
+  CheckFull(*key, ring);
+  Require(key->shape.polys == 2 && key->shape.special >= 1, "a key has the wrong shape");
+  Require(key->shape.limbs > out.limbs, "a key is too short for this level");
+}
+
 inline void CheckSwitch(const Shape& out, const KeySwitch& request, const RingSpec& ring) {
   const Shape& in = request.input->shape;
   CheckFull(*request.input, ring);
@@ -90,7 +99,8 @@ inline void CheckSwitch(const Shape& out, const KeySwitch& request, const RingSp
     const Shape& key = step.key->shape;
     CheckFull(*step.key, ring);
     Require(key.polys == 2 && key.special == out.special, "a key has the wrong special primes");
-    Require(key.limbs >= out.limbs && key.count * key.special >= out.limbs, "a key is too short for this level");
+    Require(key.limbs >= out.limbs, "a key is too short for this level");
+    Require(key.digit_size() == request.AnyKey()->shape.digit_size(), "keys differ in their digits");
   }
   for (const auto& row : request.weights) {
     Require(row.size() == request.steps.size(), "a row of weights needs one for each step");

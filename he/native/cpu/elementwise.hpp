@@ -8,41 +8,69 @@ namespace ciphermax {
 template <class A>
 class Elementwise {
  public:
-  static void DotProduct(u64* out, const Dot& request, const Prime& prime) {
+  static void DotProduct(const Dot& request, int start, const Prime& prime) {
     const A a(prime);
     const Dot dot = request;
     const int capacity = A::Capacity(prime.bits, prime.bits);
     for (int i = 0; i < kTile; i += kUnroll * kLanes) {
+      const auto open = [ start, i ](const Stream& stream) __attribute__((always_inline)) {
+        const u64* words = stream.words + (start & stream.mask) + i;
+        if (stream.fetch != nullptr) {
+          CIPHERMAX_UNROLL
+          for (int j = 0; j < kUnroll * kLanes; j += 8) __builtin_prefetch(stream.fetch + start + i + j, 0, 2);
+        }
+        return words;
+      };
       typename A::Sum sums[kUnroll];
+      const auto constant = A::Broadcast(dot.constant);
       CIPHERMAX_UNROLL
-      for (auto& sum : sums) sum = a.Start(A::Broadcast(dot.constant));
+      for (auto& sum : sums) sum = a.Start(constant);
       int room = capacity;
+      if (dot.transformed != nullptr) {
+        CIPHERMAX_UNROLL
+        for (int j = 0; j < kUnroll; j++)
+          sums[j] = a.Resume(A::Get(dot.transformed + start + i + j * kLanes), constant);
+      }
       const auto add = [&](const u64* left, auto right) __attribute__((always_inline)) {
         MakeRoom(a, sums, room, capacity);
         CIPHERMAX_UNROLL
-        for (int j = 0; j < kUnroll; j++) a.Accumulate(sums[j], A::Load(left + i + j * kLanes), right(i + j * kLanes));
+        for (int j = 0; j < kUnroll; j++) a.Accumulate(sums[j], A::Load(left + j * kLanes), right(j * kLanes));
       };
-      for (const VectorTerm* term = dot.vectors; term != dot.vectors + dot.vector_count; term++) {
-        // Keys come from memory in too many streams for the hardware to follow.
-        for (int j = 0; j < kUnroll * kLanes; j += 8) __builtin_prefetch(term->b + i + j + kTile, 0, 2);
-        add(term->a, [term](int at) { return A::Load(term->b + at); });
+      for (const VectorTerm* term = dot.vectors.first; term != dot.vectors.end; term++) {
+        add(open(term->a), [right = open(term->b)](int at) { return A::Load(right + at); });
       }
-      for (const RunTerm* term = dot.runs; term != dot.runs + dot.run_count; term++) {
-        add(term->a, [term](int at) { return A::Broadcast(term->b[at >> term->shift]); });
+      for (const RunTerm* term = dot.runs.first; term != dot.runs.end; term++) {
+        const int shift = term->shift;
+        const u64 *left = open(term->a), *right = term->b + ((start + i) >> shift);
+        // The first two cases spare a shift for each vector.
+        if (1 << shift >= kUnroll * kLanes) {
+          add(left, [weight = A::Broadcast(*right)](int) { return weight; });
+        } else if (shift == 3) {
+          add(left, [right](int at) { return A::Broadcast(right[at >> 3]); });
+        } else {
+          add(left, [right, shift](int at) { return A::Broadcast(right[at >> shift]); });
+        }
       }
-      for (const ScalarTerm* term = dot.scalars; term != dot.scalars + dot.scalar_count; term++) {
-        const auto scalar = A::Broadcast(term->b);
-        add(term->a, [scalar](int) { return scalar; });
+      for (const ScalarTerm* term = dot.scalars.first; term != dot.scalars.end; term++) {
+        const u64* left = open(term->a);
+        if (term->b != 1) {
+          add(left, [scalar = A::Broadcast(term->b)](int) { return scalar; });
+          continue;
+        }
+        MakeRoom(a, sums, room, capacity);
+        CIPHERMAX_UNROLL
+        for (int j = 0; j < kUnroll; j++) A::Include(sums[j], A::Load(left + j * kLanes));
       }
-      CIPHERMAX_UNROLL
-      for (int j = 0; j < kUnroll; j++) a.StoreProduct(out + i + j * kLanes, a.Fold(sums[j]));
+      u64* out = const_cast<u64*>(open(dot.out));
+      if (dot.scaled) {
+        const auto factor = a.Constant(dot.factor);
+        CIPHERMAX_UNROLL
+        for (int j = 0; j < kUnroll; j++) a.StoreProduct(out + j * kLanes, a.Multiply(a.Fold(sums[j]), factor));
+      } else {
+        CIPHERMAX_UNROLL
+        for (int j = 0; j < kUnroll; j++) a.StoreFolded(out + j * kLanes, a.Fold(sums[j]));
+      }
     }
-  }
-
-  static void ScaleAdd(u64* out, const u64* x, Factor factor, const u64* y, int words, const Prime& prime) {
-    const A a(prime);
-    const auto w = a.Constant(factor);
-    for (int i = 0; i < words; i += kLanes) a.Store(out + i, a.Multiply(A::Load(x + i), w) + A::Load(y + i));
   }
 
   static void Convert(const ConversionTask& task, int start, int end) {
@@ -59,19 +87,24 @@ class Elementwise {
     }
   }
 
-  static void Permute(u64* out, const u64* in, const u32* sources) {
+  static void Permute(u64* tile, const u64* limb, const Permutation& permutation, int start) {
+    const std::uint16_t* blocks = permutation.blocks + start / 8;
+    const u64* patterns = permutation.patterns;
     // The next tile lies elsewhere, where no hardware would look for it.
-    const u64* next = in + (sources[kTile] & ~u32{kTile - 1});
-    for (int i = 0; i < kTile; i += kLanes) {
-      if (i % 8 == 0) __builtin_prefetch(next + i, 0, 2);
-      if (i % 16 == 0) __builtin_prefetch(sources + 2 * kTile + i, 0, 2);
-      A::Put(out + i, A::Gather(in, sources + i));
+    const u64* next = limb + (blocks[kTile / 8] & ~(kTile - 1));
+    CIPHERMAX_UNROLL
+    for (int i = 0; i < kTile; i += 8) {
+      __builtin_prefetch(next + i, 0, 2);
+      const unsigned source = blocks[i / 8];
+      CIPHERMAX_UNROLL
+      for (int j = 0; j < 8; j += kLanes)
+        A::Put(tile + i + j, A::Gather(limb + (source & ~7U), patterns + source % 8 * 8 + j));
     }
   }
 
  private:
   static constexpr int kLanes = A::kLanes;
-  static constexpr int kUnroll = 4;
+  static constexpr int kUnroll = A::kSums;
 
   // Plain loops: the compiler vectorizes them for the instruction set of the including file.
   static void Quotient(u64* __restrict out, const ConversionTask& task, int start) {
@@ -98,7 +131,7 @@ class Elementwise {
         for (int j = 0; j < kUnroll; j++) a.Accumulate(sums[j], A::Get(rows[s] + i + j * kLanes), weight);
       }
       CIPHERMAX_UNROLL
-      for (int j = 0; j < kUnroll; j++) a.StoreProduct(out + i + j * kLanes, a.Fold(sums[j]));
+      for (int j = 0; j < kUnroll; j++) a.StoreFolded(out + i + j * kLanes, a.Fold(sums[j]));
     }
   }
 
@@ -114,7 +147,7 @@ class Elementwise {
 template <class A>
 constexpr Kernels KernelsOf(decltype(Kernels::convert) convert = Elementwise<A>::Convert) {
   using E = Elementwise<A>;
-  return {A::kFormat, Ntt<A>::Forward, Ntt<A>::Inverse, E::DotProduct, E::ScaleAdd, convert, E::Permute};
+  return {A::kFormat, Ntt<A>::Forward, Ntt<A>::Inverse, E::DotProduct, convert, E::Permute};
 }
 
 }  // namespace ciphermax

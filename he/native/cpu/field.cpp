@@ -18,24 +18,12 @@ Factor MakeFactor(u64 w, u64 q, FactorFormat format) {
 
 Prime MakePrime(const RingSpec& ring, u64 q, FactorFormat format) {
   const auto power = [&](int exponent) { return MakeFactor(PowMod(2, exponent, q), q, format); };
-  return {q, BitLength(q), ring.log_degree, {}, {}, power(0), power(30), power(52), power(60), power(64)};
-}
-
-template <class T>
-int Count(const std::vector<T>& terms) {
-  return static_cast<int>(terms.size());
+  const int bits = BitLength(q);
+  const u64 excess = ShoupQuotient(1, q, 52 + bits) - (u64{1} << 52);
+  return {q, bits, ring.log_degree, {}, {}, power(0), power(30), power(60), power(64), excess};
 }
 
 }  // namespace
-
-void DotBuilder::Flush(u64* out, const Kernels& kernels, const Prime& prime, u64 constant) {
-  const Dot dot{vectors_.data(), Count(vectors_), runs_.data(), Count(runs_),
-                scalars_.data(), Count(scalars_), constant};
-  kernels.dot(out, dot, prime);
-  vectors_.clear();
-  runs_.clear();
-  scalars_.clear();
-}
 
 Field::Field(const RingSpec& ring, u64 q, const std::string& path, LimbPool& pool)
     : kernels_(&KernelsFor(path, BitLength(q))),
@@ -53,21 +41,18 @@ Twiddles Field::MakeTwiddles(const std::vector<u64>& powers, LimbPool& pool) {
   u64* values = tables_.emplace_back(pool.Take()).get();
   u64* quotients = tables_.emplace_back(pool.Take()).get();
   for (std::size_t i = 0; i < powers.size(); i++) {
-    const Factor factor = MakeFactor(powers[i], q(), kernels_->format);
+    const Factor factor = FactorOf(powers[i]);
     values[i] = factor.value;
     quotients[i] = factor.quotient;
   }
   return {values, quotients};
 }
 
-void Field::InverseNtt(u64* out, const u64* in, u64 factor) const {
-  const u64 sum = MulMod(factor, inverse_degree_, q()), difference = MulMod(sum, last_inverse_twiddle_, q());
-  const FactorFormat format = kernels_->format;
-  kernels_->inverse_ntt(out, in, prime_, {MakeFactor(sum, q(), format), MakeFactor(difference, q(), format)});
-}
+Factor Field::FactorOf(u64 w) const { return MakeFactor(w, q(), kernels_->format); }
 
-void Field::ScaleAdd(u64* out, const u64* a, u64 factor, const u64* b) const {
-  kernels_->scale_add(out, a, MakeFactor(factor, q(), kernels_->format), b, 1 << prime_.log_degree, prime_);
+void Field::InverseNtt(u64* out, const u64* in, u64 factor, const Upcoming& upcoming) const {
+  const u64 sum = MulMod(factor, inverse_degree_, q()), difference = MulMod(sum, last_inverse_twiddle_, q());
+  kernels_->inverse_ntt(out, in, prime_, {FactorOf(sum), FactorOf(difference)}, upcoming);
 }
 
 }  // namespace ciphermax

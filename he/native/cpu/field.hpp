@@ -10,22 +10,6 @@
 
 namespace ciphermax {
 
-// Collects the terms of a dot product over one tile.
-class DotBuilder {
- public:
-  void Add(const u64* a, const u64* b) { vectors_.push_back({a, b}); }
-  void AddRuns(const u64* a, const u64* b, int shift) { runs_.push_back({a, b, shift}); }
-  void AddScaled(const u64* a, u64 b) { scalars_.push_back({a, b}); }
-
-  // Writes the sum and starts a new one.
-  void Flush(u64* out, const Kernels& kernels, const Prime& prime, u64 constant);
-
- private:
-  std::vector<VectorTerm> vectors_;
-  std::vector<RunTerm> runs_;
-  std::vector<ScalarTerm> scalars_;
-};
-
 class Field {
  public:
   Field(const RingSpec& ring, u64 q, const std::string& path, LimbPool& pool);
@@ -33,13 +17,17 @@ class Field {
   u64 q() const { return prime_.q; }
   int bits() const { return prime_.bits; }
   const Kernels& kernels() const { return *kernels_; }
+  const Prime& prime() const { return prime_; }
+  Factor FactorOf(u64 w) const;
 
-  void ForwardNtt(u64* out, const u64* in, const Upcoming& upcoming = {}) const {
-    kernels_->forward_ntt(out, in, prime_, upcoming);
+  void ForwardNtt(u64* limb, const Upcoming& upcoming = {}) const {
+    kernels_->forward_ntt(limb, prime_, false, upcoming);
   }
-  void InverseNtt(u64* out, const u64* in, u64 factor) const;
-  void ScaleAdd(u64* out, const u64* a, u64 factor, const u64* b) const;
-  void Sum(u64* out, DotBuilder& dot, u64 constant = 0) const { dot.Flush(out, *kernels_, prime_, constant); }
+  // Only the `transformed` of a dot product can read the result.
+  void LazyForwardNtt(u64* limb, const Upcoming& upcoming) const {
+    kernels_->forward_ntt(limb, prime_, true, upcoming);
+  }
+  void InverseNtt(u64* out, const u64* in, u64 factor, const Upcoming& upcoming = {}) const;
   // The prime as the kernels for `bits` bits want it, if those are wider than its own.
   const Prime& PrimeFor(int bits) const { return bits > 50 ? wide_prime_ : prime_; }
 

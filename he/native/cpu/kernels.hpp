@@ -35,7 +35,8 @@ struct Prime {
   int log_degree;
   Twiddles forward;
   Twiddles inverse;
-  Factor one, two30, two52, two60, two64;  // Powers of two modulo q, which fold long sums.
+  Factor one, two30, two60, two64;  // Powers of two modulo q, which fold long sums.
+  u64 excess;                       // floor(2^(52 + bits) / q) − 2^52
 };
 
 // The inverse NTT's last stage multiplies sums and differences by these. They carry 1/N and any factor wanted.
@@ -44,32 +45,52 @@ struct FinalFactors {
   Factor difference;
 };
 
-struct VectorTerm {
-  const u64* a;
-  const u64* b;
+// The tile that starts at word i is at words + (i & mask): the mask is all ones for a limb, and zero for a scratch
+// tile.
+struct Stream {
+  const u64* words;
+  int mask;
+  const u64* fetch;  // Null, or words of any limb to fetch while a kernel uses this stream, at the same place.
 };
 
-// Each word of b serves 2^shift words of a, with shift at least 3.
+struct VectorTerm {
+  Stream a, b;
+};
+
+// Each word of the limb b serves 2^shift words of a, with shift at least 3.
 struct RunTerm {
-  const u64* a;
+  Stream a;
   const u64* b;
   int shift;
 };
 
 struct ScalarTerm {
-  const u64* a;
+  Stream a;
   u64 b;
 };
 
-// constant + Σ a·b over one tile.
+template <class T>
+struct Span {
+  const T *first, *end;
+};
+
+// out = (constant + transformed + Σ a·b) · factor. `transformed` is null, or a limb from a lazy forward NTT.
 struct Dot {
-  const VectorTerm* vectors;
-  int vector_count;
-  const RunTerm* runs;
-  int run_count;
-  const ScalarTerm* scalars;
-  int scalar_count;
+  Stream out;
+  Span<VectorTerm> vectors;
+  Span<RunTerm> runs;
+  Span<ScalarTerm> scalars;
   u64 constant;
+  const u64* transformed;
+  bool scaled;
+  Factor factor;
+};
+
+// An automorphism keeps aligned blocks of any size together. For each block of eight words, `blocks` has the source of
+// its first word. The low three bits of that choose one of eight `patterns`, which places all eight in their block.
+struct Permutation {
+  const std::uint16_t* blocks;
+  const u64* patterns;
 };
 
 // Basis conversion; backend.hpp defines y_i and v, and `Reciprocal` the shift and the factor.
@@ -107,7 +128,7 @@ struct ConversionTask {
   bool paired;  // The targets have paired weights, and results of the paired method stay below 4q.
 };
 
-// Limbs that will be read next. A forward NTT leaves the memory bus idle, so it fetches them into the cache as it goes.
+// Limbs that will be read next. An NTT leaves the memory bus idle, so it fetches them into the cache as it goes.
 struct Upcoming {
   static constexpr int kMost = 4;
   const u64* limbs[kMost];
@@ -116,16 +137,16 @@ struct Upcoming {
 
 struct Kernels {
   FactorFormat format;
-  // It also takes the results of `convert`, which need not be canonical.
-  void (*forward_ntt)(u64* out, const u64* in, const Prime& prime, const Upcoming& upcoming);
-  void (*inverse_ntt)(u64* out, const u64* in, const Prime& prime, const FinalFactors& factors);
-  void (*dot)(u64* out, const Dot& dot, const Prime& prime);
-  // out = a · factor + b, over `words` words.
-  void (*scale_add)(u64* out, const u64* a, Factor factor, const u64* b, int words, const Prime& prime);
-  // Σ y_i · weight_i + v · weight for every target, from word `start` up to `end`.
+  // In place. It also takes the results of `convert`, which need not be canonical.
+  void (*forward_ntt)(u64* limb, const Prime& prime, bool lazy, const Upcoming& upcoming);
+  void (*inverse_ntt)(u64* out, const u64* in, const Prime& prime, const FinalFactors& factors,
+                      const Upcoming& upcoming);
+  // Over the tile at word `start`.
+  void (*dot)(const Dot& dot, int start, const Prime& prime);
+  // Σ y_i · weight_i + v · weight for every target, from word `start` up to `end`. Targets may overwrite sources.
   void (*convert)(const ConversionTask& task, int start, int end);
-  // out[i] = in[sources[i]] over one tile, and one more source is read. An automorphism keeps aligned blocks together.
-  void (*permute)(u64* out, const u64* in, const u32* sources);
+  // Makes the tile at word `start`, and reads one block beyond it.
+  void (*permute)(u64* tile, const u64* limb, const Permutation& permutation, int start);
 };
 
 // A number is the most bits that the set's primes may have. Smaller primes leave room to reduce less often.

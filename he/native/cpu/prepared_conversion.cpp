@@ -10,12 +10,12 @@ constexpr u64 kTwo52 = u64{1} << 52;
 PairedWeights Pair(const std::vector<u64>& weights, u64 q) {
   const std::size_t count = weights.size() - 1;
   PairedWeights paired{};
-  for (std::size_t i = 0; i <= count; i++) paired.weights[i] = MulMod(weights[i], kTwo52 % q, q);
+  for (std::size_t i = 0; i < count; i++) paired.weights[i] = MulMod(weights[i], kTwo52 % q, q);
   u128 constant = 0;
   for (std::size_t i = 0; i + 1 < count; i += 2)
     constant += static_cast<u128>(paired.weights[i]) * paired.weights[i + 1];
   for (u64 v = 0; v <= count; v++)
-    paired.low_starts[v] = MulMod(v, paired.weights[count], q) - static_cast<u64>(constant % kTwo52);
+    paired.low_starts[v] = MulMod(v * (kTwo52 % q), weights[count], q) - static_cast<u64>(constant % kTwo52);
   // The reduction takes off less than q, so adding q first keeps the result positive.
   paired.high_start = q - static_cast<u64>(constant / kTwo52);
   // Each Newton step doubles the number of right bits.

@@ -18,6 +18,8 @@ class ThreadPool {
   ThreadPool(const ThreadPool&) = delete;
   ThreadPool& operator=(const ThreadPool&) = delete;
 
+  int size() const { return static_cast<int>(helpers_.size()) + 1; }
+
   // Runs task(0) to task(count - 1), and rethrows a failure once all have ended. Loops do not nest.
   void For(int count, const std::function<void(int)>& task);
 

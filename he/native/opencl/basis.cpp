@@ -13,21 +13,20 @@ void AppendTable(Words& words, const Conversion& conversion, const RingSpec& rin
   for (Size t = 0; t < conversion.targets.size(); t++) {
     const int prime = conversion.targets[t];
     words.push_back(prime);
-    for (const u64 weight : conversion.weights[t]) words.push_back(TimesTwo64(weight, ring.primes[prime]));
+    // The forward NTT multiplies the dividend alone by the inverse.
+    const u64 q = ring.primes[prime], factor = conversion.dividing ? conversion.inverses[t] : 1;
+    for (const u64 weight : conversion.weights[t]) words.push_back(TimesTwo64(MulMod(weight, factor, q), q));
   }
 }
 
 }  // namespace
 
-const Conversion* OpenClBackend::ConversionOf(const std::vector<int>& sources, const std::vector<int>& targets,
-                                              bool dividing) {
-  const auto entry = conversions_.try_emplace({sources, targets, dividing}, ring(), sources, targets, dividing).first;
-  return &entry->second;
+const Conversion* OpenClBackend::ConversionOf(const ConversionName& name) {
+  return &conversions_.try_emplace(name, ring(), name).first->second;
 }
 
 // Each row of `out` gets the targets of all conversions, one after another. `shape` tells the primes of `in`.
-void OpenClBackend::Convert(const View& out, const View& in, const Shape& shape, const Conversions& conversions,
-                            bool dividing) {
+void OpenClBackend::Convert(const View& out, const View& in, const Shape& shape, const Conversions& conversions) {
   std::vector<NttLimb> sources, targets;
   Words digits, tables;
   const Size tables_start = (sizeof(ConvertTask) + conversions.size() * sizeof(Digit)) / sizeof(u64);
@@ -56,14 +55,11 @@ void OpenClBackend::Convert(const View& out, const View& in, const Shape& shape,
   const Size moved = in.count * (sources.size() + targets.size()) * degree();
   stream_.Launch(Kernel::kConvertBasis, task, WordGrid(in.count, conversions.size()), moved);
 
-  Forward(out, targets, {nullptr, dividing ? &in : nullptr});
+  Forward(out, targets, {nullptr, conversions[0]->dividing ? &in : nullptr});
 }
 
-// The special primes and the primes of a rescaling go in one conversion.
 void OpenClBackend::DivideRows(const View& out, const View& in, const Shape& shape, int limbs, int kept) {
-  const Shape used{1, 1, limbs, shape.special, 0};
-  const std::vector<int> dropped = PrimesOf(used, kept, used.width(), ring());
-  Convert(out, in, shape, {ConversionOf(dropped, PrimesOf(used, 0, kept, ring()), true)}, true);
+  Convert(out, in, shape, {ConversionOf(DivisionOf(limbs, shape.special, kept, ring()))});
 }
 
 void OpenClBackend::Divide(Buffer& out, const Buffer& in, int limbs) {
@@ -71,8 +67,7 @@ void OpenClBackend::Divide(Buffer& out, const Buffer& in, int limbs) {
 }
 
 void OpenClBackend::Raise(Buffer& out, const Buffer& in) {
-  const std::vector<int> targets = PrimesOf(out.shape, 0, out.shape.limbs, ring());
-  Convert(AllPolys(out), AllPolys(in), in.shape, {ConversionOf({0}, targets, false)}, false);
+  Convert(AllPolys(out), AllPolys(in), in.shape, {ConversionOf(RaisingOf(out.shape, ring()))});
 }
 
 }  // namespace ciphermax::opencl

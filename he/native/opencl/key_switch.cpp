@@ -4,6 +4,26 @@
 #include "opencl_backend.hpp"
 
 namespace ciphermax::opencl {
+namespace {
+
+int DigitSize(const KeySwitch& request) {
+  return (request.AnyKey() != nullptr ? request.AnyKey()->shape.digit_size() : request.input->shape.limbs);
+}
+
+}  // namespace
+
+void OpenClBackend::Rescale(Buffer& out, const ProductSum& sum, const Buffer* key) {
+  const Shape& shape = out.shape;
+  const int limbs = shape.limbs + 1;
+  std::unique_ptr<Buffer> pending = Allocate({shape.count, key != nullptr ? 3 : 2, limbs, 0, shape.words});
+  SumProducts(*pending, sum);
+  if (key != nullptr) {
+    std::unique_ptr<Buffer> switched = Allocate({shape.count, 2, limbs, key->shape.special, shape.words});
+    SwitchKeys({switched.get()}, {pending.get(), {{1, key}}, {}, nullptr});
+    pending = std::move(switched);
+  }
+  Divide(out, *pending, limbs);
+}
 
 void OpenClBackend::SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& request) {
   const Shape& shape = outs[0]->shape;
@@ -17,16 +37,13 @@ void OpenClBackend::SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch
 
   Conversions conversions;
   Size row_words = 0;
-  for (int first = 0; first < shape.limbs; first += shape.special) {
-    const int end = std::min(first + shape.special, shape.limbs);
-    std::vector<int> targets = PrimesOf(shape, 0, shape.width(), ring());
-    targets.erase(targets.begin() + first, targets.begin() + end);
-    conversions.push_back(ConversionOf(PrimesOf(shape, first, end, ring()), targets, false));
-    row_words += targets.size() * degree();
+  for (const ConversionName& name : DigitConversions(shape, DigitSize(request), ring())) {
+    conversions.push_back(ConversionOf(name));
+    row_words += name.targets.size() * degree();
   }
   Block converted(pool_, shape.count * row_words);
   const View digits{&converted, 0, row_words, static_cast<Size>(shape.count)};
-  Convert(digits, LastPolys(switched), switched.shape, conversions, false);
+  Convert(digits, LastPolys(switched), switched.shape, conversions);
 
   for (Size first = 0; first < outs.size(); first += kWeighedRows) {
     const auto part = [first](const auto& all) {
@@ -45,7 +62,7 @@ void OpenClBackend::MultiplyByKeys(const std::vector<Buffer*>& outs, const KeySw
   for (const auto& row : request.weights) weights.insert(weights.end(), row.begin(), row.end());
 
   Blocks read{digits.block, BlockOf(switched)}, written;
-  const Size items = shape.count, width = shape.width(), digit_count = (shape.limbs - 1) / shape.special + 1;
+  const Size items = shape.count, width = shape.width(), digit_count = (shape.limbs - 1) / DigitSize(request) + 1;
   Size moved = items * (digit_count + 2 * outs.size()) * width * degree();
   const auto reads = [&](const Buffer* buffer, Size limbs) {
     if (buffer == nullptr) return;
@@ -63,15 +80,11 @@ void OpenClBackend::MultiplyByKeys(const std::vector<Buffer*>& outs, const KeySw
   last.address += LastPolys(switched).offset;
   Words task;
   Append(task, SwitchTask{OperandOf(&input), OperandOf(request.addend), last, digits.rows(),
-                          static_cast<u64>(shape.special), request.steps.size(), outs.size(), weights.size()});
+                          input.shape.special > 0 ? 1U : 0U, static_cast<u64>(DigitSize(request)), request.steps.size(),
+                          outs.size(), weights.size()});
   for (const SwitchStep& step : request.steps) Append(task, Step{step.galois, OperandOf(step.key)});
   for (const Buffer* out : outs) Append(task, OperandOf(out));
   for (const Buffer* weight : weights) Append(task, OperandOf(weight));
-  // An input modulo Q is scaled by P, which is zero at the special primes.
-  const std::vector<int> special = PrimesOf(shape, shape.limbs, shape.width(), ring());
-  for (const int prime : PrimesOf(shape, 0, shape.width(), ring())) {
-    task.push_back(input.shape.special > 0 ? 1 : ProductMod(ring(), special, ring().primes[prime]));
-  }
   stream_.Launch(weights.empty() ? Kernel::kSumSteps : Kernel::kWeighSteps, task, WordGrid(items, width), moved);
 }
 

@@ -2,7 +2,7 @@
 // covers every limb of every item.
 #pragma once
 
-#include <tuple>
+#include <map>
 
 #include "../conversion.hpp"
 #include "pool.hpp"
@@ -29,6 +29,7 @@ class OpenClBackend : public Backend {
   void SumProducts(Buffer& out, const ProductSum& sum) override;
   void SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& request) override;
   void Divide(Buffer& out, const Buffer& in, int limbs) override;
+  void Rescale(Buffer& out, const ProductSum& sum, const Buffer* key) override;
   void Raise(Buffer& out, const Buffer& in) override;
   Counters Finish() override;
 
@@ -69,8 +70,8 @@ class OpenClBackend : public Backend {
   void Forward(const View& view, std::vector<NttLimb> limbs, const Extras& extras);
   void Inverse(const View& out, const View& in, const std::vector<NttLimb>& limbs);
 
-  const Conversion* ConversionOf(const std::vector<int>& sources, const std::vector<int>& targets, bool dividing);
-  void Convert(const View& out, const View& in, const Shape& shape, const Conversions& conversions, bool dividing);
+  const Conversion* ConversionOf(const ConversionName& name);
+  void Convert(const View& out, const View& in, const Shape& shape, const Conversions& conversions);
   void DivideRows(const View& out, const View& in, const Shape& shape, int limbs, int kept);
   void MultiplyByKeys(const std::vector<Buffer*>& outs, const KeySwitch& request, const Buffer& switched,
                       const View& digits);
@@ -79,7 +80,7 @@ class OpenClBackend : public Backend {
   Context context_;
   Stream stream_;
   Pool pool_;
-  std::map<std::tuple<std::vector<int>, std::vector<int>, bool>, Conversion> conversions_;
+  std::map<ConversionName, Conversion> conversions_;
 };
 
 inline Multiplier MultiplierOf(u64 w, u64 q) { return {w, ShoupQuotient(w, q, 64)}; }

@@ -75,13 +75,13 @@ struct SumTask {
   u64 folded, products, terms;
 };
 
-// Followed by the Steps, an Operand for each result, a row of weights for each result if there are any, and the
-// factor of the passing polynomials at each limb of a result.
+// Followed by the Steps, an Operand for each result, and a row of weights for each result if there are any.
 struct SwitchTask {
   struct Operand input, addend;
   struct Operand switched;  // The polynomial that the digits were cut from.
   struct Rows digits;       // Digit after digit, each at the primes that are not its own.
-  u64 special, steps, results, weights;
+  u64 divided;              // The input has special primes.
+  u64 digit_size, steps, results, weights;
 };
 
 struct Step {

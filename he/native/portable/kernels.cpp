@@ -10,8 +10,10 @@ class Portable {
   using Vector = u64;
   using Sum = u128;
   static constexpr int kLanes = 1;
+  static constexpr int kRegisters = 16;
+  static constexpr int kSums = 4;  // That a dot product keeps in registers.
   static constexpr FactorFormat kFormat = FactorFormat::kShoup64;
-  // True when words have room for three stages of growth, so that a pass reduces once.
+  // True when words have room for 16q, so that a pass of the NTT reduces once.
   static constexpr bool kRoomy = true;
 
   explicit Portable(const Prime& prime) : q_(prime.q), one_(prime.one), two64_(prime.two64) {}
@@ -21,20 +23,22 @@ class Portable {
   static u64 Get(const u64* from) { return *from; }
   static void Put(u64* to, u64 x) { *to = x; }
   void Store(u64* to, u64 x) const { StoreProduct(to, Settle(x)); }
-  // Stores what Multiply, Settle or Fold returned: [0, 2q).
+  // Stores what Multiply or Settle returned: [0, 2q).
   void StoreProduct(u64* to, u64 x) const { *to = Below(x, q_); }
+  void StoreFolded(u64* to, u64 x) const { StoreProduct(to, x); }
   static u64 Broadcast(u64 x) { return x; }
-  static u64 Gather(const u64* from, const u32* sources) { return from[*sources]; }
+  static u64 Gather(const u64* from, const u64* sources) { return from[*sources]; }
 
   static Factor Constant(Factor factor) { return factor; }
   static Factor Twiddle(const Twiddles& table, int index) { return {table.values[index], table.quotients[index]}; }
   u64 Multiply(u64 x, Factor w) const { return x * w.value - High(x, w.quotient) * q_; }
 
-  // [0, 16q) to [0, 8q). Each forward stage then adds less than 2q.
-  u64 Shrink(u64 x) const { return Below(x, 8 * q_); }
+  // A forward stage moves a word by at most q. Words start near 8q: an input within 2q of it, and any other within q.
+  u64 Enter(u64 x) const { return x + 6 * q_; }
+  u64 Center(u64 x) const { return Settle(x) + 7 * q_; }
   void Forward(u64& x, u64& y, Factor w) const {
-    const u64 product = Multiply(y, w);
-    y = x + 2 * q_ - product;
+    const u64 product = Multiply(y, w) - q_;
+    y = x - product;
     x += product;
   }
 
@@ -46,9 +50,11 @@ class Portable {
     y = Multiply(difference, w);
   }
 
-  // How many products a sum holds beside the folded value that it started from.
+  // How many terms a sum holds beside what it started or resumed from.
   static int Capacity(int /*operand_bits*/, int /*prime_bits*/) { return 255; }
   static Sum Start(u64 x) { return x; }
+  static Sum Resume(u64 lazy, u64 x) { return static_cast<u128>(lazy) + x; }
+  static void Include(Sum& sum, u64 x) { sum += x; }
   static void Accumulate(Sum& sum, u64 x, u64 y) { sum += static_cast<u128>(x) * y; }
   u64 Fold(Sum sum) const {
     return Below(Multiply(static_cast<u64>(sum >> 64), two64_) + Settle(static_cast<u64>(sum)), 2 * q_);

@@ -7,7 +7,6 @@ struct Switch {
   global const struct Step* steps;
   global const struct Operand* results;
   struct Modulus m;
-  u64 passing_factor;
   u32 word, item, position, prime;
 };
 
@@ -15,10 +14,8 @@ INLINE struct Switch open_switch(global const struct Modulus* moduli, global con
   global const struct SwitchTask* task = (global const struct SwitchTask*)words;
   global const struct Step* steps = (global const struct Step*)(task + 1);
   global const struct Operand* results = (global const struct Operand*)(steps + task->steps);
-  global const u64* factors = (global const u64*)(results + task->results + task->weights);
   const u32 position = get_global_id(2), prime = prime_at(results, position);
-  const struct Switch s = {
-      task, steps, results, moduli[prime], factors[position], get_global_id(0), get_global_id(1), position, prime};
+  const struct Switch s = {task, steps, results, moduli[prime], get_global_id(0), get_global_id(1), position, prime};
   return s;
 }
 
@@ -40,20 +37,21 @@ INLINE void add_step(struct Sum sums[2], const struct Slabs* slabs, const struct
   global const struct SwitchTask* task = s->task;
   global const struct Operand* key = &s->steps[step].key;
   const u32 source = source_of(s->word, s->steps[step].galois);
-  if (s->passing_factor != 0) {
+  // An input modulo Q counts as P times itself, which is zero at the special primes.
+  if (s->position < s->results->limbs || task->divided) {
     global const u64* input = word_of(slabs, &task->input, s->item, s->prime, source);
-    accumulate(&sums[0], input[0], s->passing_factor, s->m.q);
+    accumulate(&sums[0], input[0], 1, s->m.q);
     if (key->polys == 0 || task->input.polys == 3) {
-      accumulate(&sums[1], input[task->input.poly_stride], s->passing_factor, s->m.q);
+      accumulate(&sums[1], input[task->input.poly_stride], 1, s->m.q);
     }
   }
   if (key->polys == 0) return;
 
-  const u32 limbs = s->results->limbs, special = task->special;
+  const u32 limbs = s->results->limbs, size = task->digit_size, targets = get_global_size(2) - size;
   global const u64* converted = limb_of_row(slabs, &task->digits, s->item, 0) + source;
   global const u64* factor = word_of(slabs, key, 0, s->prime, s->word);
-  for (u32 first = 0; first < limbs; first += special, converted += limbs * N, factor += key->item_stride) {
-    const u32 end = min(first + special, limbs);
+  for (u32 first = 0; first < limbs; first += size, converted += targets * N, factor += key->item_stride) {
+    const u32 end = min(first + size, limbs);
     const u64 digit = s->position < first  ? converted[s->position * N]
                       : s->position >= end ? converted[(s->position - (end - first)) * N]
                                            : *word_of(slabs, &task->switched, s->item, s->prime, source);

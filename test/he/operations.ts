@@ -2,8 +2,8 @@
 import { primeIndices, type Poly, type Shape } from '../../he/ring/poly.js';
 import { expandSeed } from '../../he/random.js';
 import type { Ring } from '../../he/ring/ring.js';
-import { uniform } from '../he/kit.js';
-import { digestOf } from './support.js';
+import { uniform } from './kit.js';
+import { digestOf } from '../opencl/support.js';
 
 type Make = (shape?: Partial<Shape>) => Poly;
 type Case = (ring: Ring, make: Make) => Poly | Poly[] | Float64Array;
@@ -67,6 +67,24 @@ export const CASES: Record<string, Case> = {
   },
   rescaling: (ring, make) => ring.divide(make({ polys: 3 }), 4, 3),
   'ModDown with rescaling': (ring, make) => ring.divide(make({ ...QP, count: 2 }), 4, 2),
+  'a product with its relinearization and rescaling': (ring, make) => {
+    const [x, y] = [make({ count: 2 }), make({ limbs: 6 })];
+    const sum = { products: [[x, y] as const, [y, y] as const], terms: [[x, -3n] as const], constant: 9n };
+    // The digits of the second key are longer than its special primes.
+    return [make(KEY), make({ ...KEY, count: 2 })].flatMap((key) =>
+      [2, 5].map((limbs) => ring.rescale(limbs, { ...sum, collapse: limbs === 2 }, () => key)),
+    );
+  },
+  'a linear sum with its rescaling': (ring, make) =>
+    ring.rescale(4, { products: [[make(), make({ polys: 1, words: 64 })]], terms: [[make(), 1n]] }, () => make(KEY)),
+  'rotations by keys of one digit': (ring, make) => {
+    const basis = { limbs: 5, special: 1 };
+    return ring.switchKeys(
+      make(),
+      basis,
+      [1, 9].map((galois) => ({ galois, key: make(basis) })),
+    );
+  },
   'raising the modulus': (ring, make) => ring.raise(make({ limbs: 2 }), 7),
 };
 

@@ -1,0 +1,45 @@
+// Under a causal mask the late ciphertexts hold long rows only, and the early ones leave the short rows' lanes empty. So
+// a late one travels as a guest in an early one, half of the lanes further on, and the two share an exponential. The
+// mask that follows it parts them at no extra level. Staying together would take a level in every round.
+import { ciphertextCount, forEachVisible, pack, resultOrder, type Layout, type Pair } from './packing.js';
+
+export function inputCount(slots: number, layout: Layout): number {
+  return ciphertextCount(slots, layout) - (layout.pairs?.length ?? 0);
+}
+
+/** The layout with as many pairs as its mask allows. */
+export function folded(slots: number, layout: Layout): Layout {
+  const { lanes, mask } = layout;
+  const count = ciphertextCount(slots, layout);
+  if (!mask || lanes < 2 || count < 2) return layout;
+  const sorted = { ...layout, pairs: [] };
+  const used = Array.from({ length: count }, (_, ciphertext) => {
+    const inUse = new Uint8Array(lanes);
+    forEachVisible(slots, sorted, ciphertext, (slot) => (inUse[slot % lanes] = 1));
+    return inUse;
+  });
+  const free = [...used.keys()];
+  const pairs: Pair[] = [];
+  for (let guest = free.pop(); guest !== undefined; guest = free.pop()) {
+    const inGuest = used[guest];
+    const at = free.findIndex((host) => !used[host].some((inUse, lane) => inUse && inGuest[lane ^ (lanes / 2)]));
+    if (at >= 0) pairs.push([free.splice(at, 1)[0], guest]);
+  }
+  return pairs.length > 0 ? { ...layout, pairs } : layout;
+}
+
+type Value = (index: number, row: number) => number;
+
+/** Puts the guest of an input, if it has one, into `values`. */
+export function packGuest(values: Float64Array, layout: Layout, input: number, value: Value): Float64Array {
+  const [slots, pair] = [values.length, layout.pairs?.[input]];
+  if (!pair) return values;
+  forEachVisible(slots, layout, pair[1], (slot, index, row) => {
+    values[(slot + layout.lanes / 2) % slots] = value(index, row);
+  });
+  return values;
+}
+
+export function packHost(slots: number, layout: Layout, input: number, value: Value): Float64Array {
+  return pack(slots, layout, resultOrder(slots, layout)[input], value);
+}

@@ -1,0 +1,65 @@
+// Element-wise work at one prime. It is described once, and then run tile by tile, so that what one step leaves for
+// the next never goes to memory.
+#pragma once
+
+#include <deque>
+#include <variant>
+#include <vector>
+
+#include "field.hpp"
+
+namespace ciphermax {
+
+inline Stream WholeLimb(const u64* limb) { return {limb, ~0, nullptr}; }
+
+// The parts of a `Dot`.
+struct Terms {
+  std::vector<VectorTerm> vectors;
+  std::vector<RunTerm> runs;
+  std::vector<ScalarTerm> scalars;
+  u64 constant = 0;
+  const u64* transformed = nullptr;
+  u64 factor = 1;
+
+  void Add(Stream a, u64 scalar = 1) { scalars.push_back({a, scalar}); }
+  void Add(Stream a, Stream b) { vectors.push_back({a, b}); }
+  // Each word of the limb serves 2^shift words of a.
+  void Add(Stream a, const u64* limb, int shift) {
+    if (shift == 0) return Add(a, WholeLimb(limb));
+    runs.push_back({a, limb, shift});
+  }
+};
+
+class TileProgram {
+ public:
+  explicit TileProgram(const Field& field) : field_(field) {}
+
+  Stream NewTile() { return {tiles_.emplace_back().words, 0, nullptr}; }
+  void Permute(Stream tile, const u64* limb, const Permutation& permutation);
+  void Write(Stream out, Terms terms);
+
+  // The limbs that the sums read or write, in the order of first use.
+  const std::vector<const u64*>& limbs() const { return limbs_; }
+  void Run(int start, int end);
+
+ private:
+  struct alignas(64) Tile {
+    u64 words[kTile];
+  };
+  struct Move {
+    u64* tile;
+    const u64* limb;
+    Permutation permutation;
+  };
+
+  void Meet(Stream& stream);
+
+  const Field& field_;
+  std::deque<Tile> tiles_;
+  std::deque<Terms> terms_;
+  std::vector<Stream*> streams_;
+  std::deque<std::variant<Dot, Move>> steps_;
+  std::vector<const u64*> limbs_;
+};
+
+}  // namespace ciphermax
