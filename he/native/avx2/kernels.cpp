@@ -1,9 +1,7 @@
 // AVX2 arithmetic for primes below 2^50. AVX2 has no wide integer product, so residues are signed integers held in
 // doubles, and a fused multiply-add recovers exactly what a product rounded away. Lazy values stay within ±2^52.
 // This file must be built without floating-point contraction.
-#include <immintrin.h>
-
-#include "../cpu/elementwise.hpp"
+#include "centered_conversion.hpp"
 
 namespace ciphermax {
 namespace {
@@ -12,13 +10,17 @@ template <bool kSmall>
 class Avx2 {
  public:
   using Vector = __m256d;
-  // `high` is offset by 2^102, so it keeps multiples of 2^50, and `low` takes the rest.
+  // `high` is offset to between 2^101 and 2^103, so it keeps multiples of 2^49 or 2^50, and `low` takes the rest.
   struct Sum {
     Vector high, low;
   };
+  // w, and w / q, which lets a quotient start without waiting for its product.
+  struct Factors {
+    Vector value, share;
+  };
   static constexpr int kLanes = 4;
-  static constexpr int kRegisters = 16;
-  static constexpr int kSums = 4;
+  static constexpr int kTails = 2;
+  static constexpr int kSums = 8;
   static constexpr FactorFormat kFormat = FactorFormat::kDouble;
   static constexpr bool kRoomy = kSmall;
 
@@ -26,6 +28,7 @@ class Avx2 {
 
   static Vector Get(const u64* from) { return _mm256_loadu_pd(reinterpret_cast<const double*>(from)); }
   static void Put(u64* to, Vector x) { _mm256_storeu_pd(reinterpret_cast<double*>(to), x); }
+  static Vector FromBits(Vector x) { return _mm256_or_pd(x, _mm256_set1_pd(kTwo52)) - kTwo52; }
   static Vector Load(const u64* from) { return FromBits(Get(from)); }
   static Vector Broadcast(u64 x) { return FromBits(Bits(x)); }
   void Store(u64* to, Vector x) const { StoreProduct(to, Shrink(x)); }
@@ -35,6 +38,8 @@ class Avx2 {
     Put(to, _mm256_xor_pd(lifted + kTwo52, _mm256_set1_pd(kTwo52)));
   }
   void StoreFolded(u64* to, Vector x) const { StoreProduct(to, x); }
+  // Stores x + q, which only a forward NTT can take.
+  void StoreLifted(u64* to, Vector x) const { Put(to, _mm256_xor_pd(x + (q_ + kTwo52), _mm256_set1_pd(kTwo52))); }
 
   static Vector Gather(const u64* from, const u64* sources) {
     const __m256i lanes = _mm256_castpd_si256(Get(sources));
@@ -42,29 +47,33 @@ class Avx2 {
     return _mm256_castps_pd(_mm256_permutevar8x32_ps(_mm256_castpd_ps(Get(from + (sources[0] & ~3U))), halves));
   }
 
+  template <int kDistinct>
   static void Zip(Vector& x, Vector& y) {
-    const Vector even = _mm256_unpacklo_pd(x, y), odd = _mm256_unpackhi_pd(x, y);
-    x = _mm256_permute2f128_pd(even, odd, 0x20);
-    y = _mm256_permute2f128_pd(even, odd, 0x31);
+    if (kDistinct > 2) ExchangeWords(x, y);
+    if (kDistinct != 4) ExchangeHalves(x, y);
   }
+  template <int kDistinct>
   static void Unzip(Vector& x, Vector& y) {
-    const Vector low = _mm256_permute2f128_pd(x, y, 0x20), high = _mm256_permute2f128_pd(x, y, 0x31);
-    x = _mm256_unpacklo_pd(low, high);
-    y = _mm256_unpackhi_pd(low, high);
+    if (kDistinct != 4) ExchangeHalves(x, y);
+    if (kDistinct > 2) ExchangeWords(x, y);
   }
 
-  static Vector Constant(Factor factor) { return Bits(factor.value); }
-  static Vector Twiddle(const Twiddles& table, long index) { return Bits(table.values[index]); }
+  static Factors Constant(Factor factor) { return {Bits(factor.value), Bits(factor.quotient)}; }
+  static Factors Twiddle(const Twiddles& table, long index) {
+    return Constant({table.values[index], table.quotients[index]});
+  }
+  // These are three quarters of the table, so their shares are worked out rather than fetched.
   template <int kDistinct>
-  static Vector LaneTwiddles(const Twiddles& table, long index) {
-    if (kDistinct == 4) return Get(table.values + index);
-    return _mm256_broadcast_pd(reinterpret_cast<const __m128d*>(table.values + index));
+  Factors LaneTwiddles(const Twiddles& table, long index) const {
+    if (kDistinct == 4) return FactorsOf(Get(table.values + index));
+    const Vector pair = _mm256_broadcast_pd(reinterpret_cast<const __m128d*>(table.values + index));
+    return FactorsOf(_mm256_permute_pd(pair, 0b1100));
   }
 
   // With |w| ≤ q/2 and |x| < 2^52, the rounded quotient is off by less than one, so the result is inside ±q.
-  Vector Multiply(Vector x, Vector w) const {
-    const Vector product = x * w;
-    return Shrink(product) + _mm256_fmsub_pd(x, w, product);
+  Vector Multiply(Vector x, Factors w) const {
+    const Vector quotient = _mm256_fmadd_pd(x, w.share, _mm256_set1_pd(kRounder)) - kRounder, product = x * w.value;
+    return _mm256_fnmadd_pd(quotient, q_, product) + _mm256_fmsub_pd(x, w.value, product);
   }
 
   // To about ±q/2, for a quotient below 2^51.
@@ -73,7 +82,7 @@ class Avx2 {
   }
   static Vector Enter(Vector x) { return x; }
   Vector Center(Vector x) const { return Shrink(x); }
-  void Forward(Vector& x, Vector& y, Vector w) const {
+  void Forward(Vector& x, Vector& y, Factors w) const {
     if (!kSmall) x = Shrink(x);
     const Vector product = Multiply(y, w);
     y = x - product;
@@ -81,7 +90,7 @@ class Avx2 {
   }
 
   Vector Settle(Vector x) const { return Shrink(x); }
-  void Inverse(Vector& x, Vector& y, Vector w) const {
+  void Inverse(Vector& x, Vector& y, Factors w) const {
     const Vector difference = x - y;
     x += y;
     y = Multiply(difference, w);
@@ -104,17 +113,29 @@ class Avx2 {
  private:
   static constexpr double kTwo52 = 0x1p52;
   static constexpr double kRounder = 0x1.8p52;  // Adding it rounds to an integer.
-  static constexpr double kOffset = 0x1p102;
+  static constexpr double kOffset = 0x1.4p102;
 
   static Vector Bits(u64 x) { return _mm256_castsi256_pd(_mm256_set1_epi64x(static_cast<long long>(x))); }
-  static Vector FromBits(Vector x) { return _mm256_or_pd(x, _mm256_set1_pd(kTwo52)) - kTwo52; }
+
+  Factors FactorsOf(Vector w) const { return {w, w * reciprocal_}; }
+
+  static void ExchangeWords(Vector& x, Vector& y) {
+    const Vector even = _mm256_unpacklo_pd(x, y);
+    y = _mm256_unpackhi_pd(x, y);
+    x = even;
+  }
+  static void ExchangeHalves(Vector& x, Vector& y) {
+    const Vector low = _mm256_permute2f128_pd(x, y, 0x20);
+    y = _mm256_permute2f128_pd(x, y, 0x31);
+    x = low;
+  }
 
   Vector q_, reciprocal_;
 };
 
 }  // namespace
 
-const Kernels kAvx2For48 = KernelsOf<Avx2<true>>();
-const Kernels kAvx2For50 = KernelsOf<Avx2<false>>();
+const Kernels kAvx2For48 = KernelsOf<Avx2<true>>(CenteredConversion<Avx2<true>>::Convert);
+const Kernels kAvx2For50 = KernelsOf<Avx2<false>>(CenteredConversion<Avx2<false>>::Convert);
 
 }  // namespace ciphermax

@@ -14,7 +14,7 @@ struct Lanes512 {
     Vector value, quotient;
   };
   static constexpr int kLanes = 8;
-  static constexpr int kRegisters = 32;
+  static constexpr int kTails = 2;
 
   static __m512i Raw(Vector x) { return reinterpret_cast<__m512i>(x); }
   static Vector Words(__m512i x) { return reinterpret_cast<Vector>(x); }
@@ -45,9 +45,11 @@ struct Lanes512 {
     return Words(_mm512_permutexvar_epi64(Raw(Get(sources)), Raw(Get(from))));
   }
 
+  template <int kDistinct>
   static void Zip(Vector& x, Vector& y) {
     Shuffle(x, y, Vector{0, 8, 1, 9, 2, 10, 3, 11}, Vector{4, 12, 5, 13, 6, 14, 7, 15});
   }
+  template <int kDistinct>
   static void Unzip(Vector& x, Vector& y) {
     Shuffle(x, y, Vector{0, 2, 4, 6, 8, 10, 12, 14}, Vector{1, 3, 5, 7, 9, 11, 13, 15});
   }

@@ -39,7 +39,7 @@ void BasisChange::Convert() {
     }
     const ConversionTask task{sources.data(),   static_cast<int>(sources.size()), conversion.prepared_targets.data(),
                               targets.data(),   static_cast<int>(targets.size()), conversion.operand_bits,
-                              conversion.paired};
+                              conversion.narrow};
     // Tile by tile, so that the sources are read from memory once and not once for each target.
     ring_.threads.For(degree / words,
                       [&](int part) { conversion.kernels->convert(task, part * words, (part + 1) * words); });

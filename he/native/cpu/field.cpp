@@ -10,9 +10,11 @@ namespace {
 
 Factor MakeFactor(u64 w, u64 q, FactorFormat format) {
   if (format != FactorFormat::kDouble) return {w, ShoupQuotient(w, q, format == FactorFormat::kShoup52 ? 52 : 64)};
-  const double centered = w > q / 2 ? -static_cast<double>(q - w) : static_cast<double>(w);
+  const double centered = Centered(w, q);
+  const double share = centered / static_cast<double>(q);
   Factor factor{};
   std::memcpy(&factor.value, &centered, sizeof centered);
+  std::memcpy(&factor.quotient, &share, sizeof share);
   return factor;
 }
 

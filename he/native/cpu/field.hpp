@@ -10,6 +10,8 @@
 
 namespace ciphermax {
 
+inline double Centered(u64 w, u64 q) { return w > q / 2 ? -static_cast<double>(q - w) : static_cast<double>(w); }
+
 class Field {
  public:
   Field(const RingSpec& ring, u64 q, const std::string& path, LimbPool& pool);

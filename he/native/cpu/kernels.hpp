@@ -15,7 +15,7 @@ using u128 = unsigned __int128;
 // Words that an element-wise step handles at a time, so that its operands stay in the first-level cache.
 constexpr int kTile = 256;
 
-// How a kernel set wants a constant factor w: with Shoup's quotient at 64 or 52 bits, or as a double in ±q/2.
+// How a kernel set wants a constant factor w: with Shoup's quotient at 64 or 52 bits, or as a double in ±q/2 with w/q.
 enum class FactorFormat { kShoup64, kShoup52, kDouble };
 
 struct Factor {
@@ -96,7 +96,7 @@ struct Permutation {
 // Basis conversion; backend.hpp defines y_i and v, and `Reciprocal` the shift and the factor.
 constexpr int kConversionTile = 128;
 constexpr int kMaxSources = 64;
-constexpr int kMaxPairedSources = 15;
+constexpr int kMaxNarrowSources = 15;
 
 struct ConversionSource {
   const u64* y;
@@ -106,8 +106,8 @@ struct ConversionSource {
 
 // A target's weights for Winograd's inner product and Montgomery's reduction: see avx512/paired_conversion.hpp.
 struct PairedWeights {
-  u64 weights[kMaxPairedSources + 1];
-  u64 low_starts[kMaxPairedSources + 1];  // One for each v.
+  u64 weights[kMaxNarrowSources + 1];
+  u64 low_starts[kMaxNarrowSources + 1];  // One for each v.
   u64 high_start;
   u64 inverse;  // Of q, modulo 2^52.
 };
@@ -115,7 +115,9 @@ struct PairedWeights {
 struct ConversionTarget {
   const Prime* prime;
   const u64* weights;  // One for each source, then one for v.
+  // For a narrow task only.
   PairedWeights paired;
+  double centered[kMaxNarrowSources + 1];  // The weights, in ±q/2.
 };
 
 struct ConversionTask {
@@ -125,7 +127,8 @@ struct ConversionTask {
   u64* const* outs;
   int target_count;
   int operand_bits;
-  bool paired;  // The targets have paired weights, and results of the paired method stay below 4q.
+  // Primes have at most 50 bits, and the sources are at most kMaxNarrowSources and add up to less than 2.875 · 2^52.
+  bool narrow;
 };
 
 // Limbs that will be read next. An NTT leaves the memory bus idle, so it fetches them into the cache as it goes.

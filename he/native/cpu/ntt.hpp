@@ -33,9 +33,9 @@ class Ntt {
  private:
   using V = typename A::Vector;
   static constexpr int kLanes = A::kLanes;
-  // A tail is eight vectors. With 32 registers two go side by side, which hides the latency of their shuffles.
+  // A tail is eight vectors. Two side by side hide the latency of their shuffles.
   static constexpr int kLogTail = kLanes == 8 ? 6 : kLanes == 4 ? 5 : 3;
-  static constexpr int kTails = A::kRegisters / 16;
+  static constexpr int kTails = A::kTails;
 
   static constexpr int kHeadStart = 128;  // Words by which the outermost pass fetches ahead.
 
@@ -93,12 +93,12 @@ class Ntt {
     }
   }
 
-  // Stages inside a vector. Interleaving a pair of vectors rotates the bits of the index, which brings the next
-  // stage's partners face to face and leaves the twiddles in table order, repeated.
+  // Stages inside a vector. `Zip` shuffles a pair of vectors so that the partners of the stage with kDistinct twiddles
+  // come face to face. The last one puts the words back in order.
   template <int kDistinct>
   CIPHERMAX_INLINE static void ForwardLanes(const A& a, V* v, const Twiddles& table, int node) {
     CIPHERMAX_UNROLL
-    for (int i = 0; i < 4 * kTails; i++) A::Zip(v[2 * i], v[2 * i + 1]);
+    for (int i = 0; i < 4 * kTails; i++) A::template Zip<kDistinct>(v[2 * i], v[2 * i + 1]);
     if constexpr (kDistinct <= kLanes) {
       CIPHERMAX_UNROLL
       for (int i = 0; i < 4 * kTails; i++) {
@@ -111,7 +111,7 @@ class Ntt {
   template <int kDistinct>
   CIPHERMAX_INLINE static void InverseLanes(const A& a, V* v, const Twiddles& table, int node) {
     CIPHERMAX_UNROLL
-    for (int i = 0; i < 4 * kTails; i++) A::Unzip(v[2 * i], v[2 * i + 1]);
+    for (int i = 0; i < 4 * kTails; i++) A::template Unzip<2 * kDistinct>(v[2 * i], v[2 * i + 1]);
     if constexpr (kDistinct > 1) {
       CIPHERMAX_UNROLL
       for (int i = 0; i < 4 * kTails; i++) {

@@ -40,11 +40,14 @@ PreparedConversion::PreparedConversion(Conversion plain, const std::vector<std::
   const int bits = fields[widest]->bits();
   kernels = &fields[widest]->kernels();
   // A paired result is at most q · (1 + Σ q_i / 2^52).
-  paired = bits <= 50 && sources.size() <= kMaxPairedSources && source_total < 3 * kTwo52 - kTwo52 / 8;
+  narrow = bits <= 50 && sources.size() <= kMaxNarrowSources && source_total < 3 * kTwo52 - kTwo52 / 8;
   for (std::size_t t = 0; t < targets.size(); t++) {
     const Field& field = *fields[targets[t]];
-    prepared_targets.push_back(
-        {&field.PrimeFor(bits), weights[t].data(), paired ? Pair(weights[t], field.q()) : PairedWeights{}});
+    ConversionTarget& target =
+        prepared_targets.emplace_back(ConversionTarget{&field.PrimeFor(bits), weights[t].data(), {}, {}});
+    if (!narrow) continue;
+    target.paired = Pair(weights[t], field.q());
+    for (std::size_t s = 0; s < weights[t].size(); s++) target.centered[s] = Centered(weights[t][s], field.q());
   }
 }
 

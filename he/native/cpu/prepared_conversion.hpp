@@ -17,7 +17,7 @@ struct PreparedConversion : Conversion {
   const Kernels* kernels = nullptr;
   std::vector<ConversionTarget> prepared_targets;
   int operand_bits = 0;
-  bool paired = false;
+  bool narrow = false;
 };
 
 }  // namespace ciphermax

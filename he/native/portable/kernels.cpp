@@ -10,7 +10,7 @@ class Portable {
   using Vector = u64;
   using Sum = u128;
   static constexpr int kLanes = 1;
-  static constexpr int kRegisters = 16;
+  static constexpr int kTails = 1;
   static constexpr int kSums = 4;  // That a dot product keeps in registers.
   static constexpr FactorFormat kFormat = FactorFormat::kShoup64;
   // True when words have room for 16q, so that a pass of the NTT reduces once.

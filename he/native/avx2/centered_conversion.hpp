@@ -1,0 +1,91 @@
+// Basis conversion for AVX2. With weights in ±q/2, the high part of a whole sum stays within 2^101.6 of its offset, so
+// only the low part limits how many products go between two folds.
+#pragma once
+
+#include <immintrin.h>
+
+#include "../cpu/elementwise.hpp"
+
+namespace ciphermax {
+
+template <class A>
+class CenteredConversion {
+ public:
+  static void Convert(const ConversionTask& task, int start, int end) {
+    if (!task.narrow) return Elementwise<A>::Convert(task, start, end);
+    for (; start < end; start += kConversionTile) {
+      Group groups[kGroups];
+      Prepare(groups, task, start);
+      for (int t = 0; t < task.target_count; t++) {
+        Weigh(task.outs[t] + start, groups, task.source_count + 1, task.targets[t]);
+      }
+    }
+  }
+
+ private:
+  static constexpr int kUnroll = 4;
+  static constexpr int kGroupWords = kUnroll * A::kLanes;
+  static constexpr int kGroups = kConversionTile / kGroupWords;
+  // Each product adds up to 2^49 to the low part, and the fold adds up to 2^51 more. That must stay below 2^53.
+  static constexpr int kCapacity = 12;
+
+  // The sources, then v.
+  struct Group {
+    typename A::Vector y[kMaxNarrowSources + 1][kUnroll];
+  };
+
+  static void FetchGroup(const u64* words) {
+    for (int i = 0; i < kGroupWords; i += 8) __builtin_prefetch(words + i, 0, 2);
+  }
+
+  static void Prepare(Group* groups, const ConversionTask& task, int start) {
+    const int count = task.source_count;
+    for (Group* group = groups; group != groups + kGroups; group++, start += kGroupWords) {
+      __m256i quotient[kUnroll];
+      CIPHERMAX_UNROLL
+      for (__m256i& sum : quotient) sum = _mm256_set1_epi64x(1LL << 55);
+      for (int s = 0; s < count; s++) {
+        const ConversionSource& source = task.sources[s];
+        const __m256i shift = _mm256_set1_epi64x(source.shift), factor = _mm256_set1_epi64x(source.factor);
+        FetchGroup(source.y + start + kConversionTile);
+        CIPHERMAX_UNROLL
+        for (int j = 0; j < kUnroll; j++) {
+          const auto bits = A::Get(source.y + start + j * A::kLanes);
+          quotient[j] += _mm256_mul_epu32(_mm256_srlv_epi64(_mm256_castpd_si256(bits), shift), factor);
+          group->y[s][j] = A::FromBits(bits);
+        }
+      }
+      CIPHERMAX_UNROLL
+      for (int j = 0; j < kUnroll; j++) {
+        group->y[count][j] = A::FromBits(_mm256_castsi256_pd(_mm256_srli_epi64(quotient[j], 56)));
+      }
+    }
+  }
+
+  static void Weigh(u64* out, const Group* groups, int terms, const ConversionTarget& target) {
+    const A a(*target.prime);
+    for (const Group* group = groups; group != groups + kGroups; group++, out += kGroupWords) {
+      typename A::Sum sums[kUnroll];
+      const auto add = [&](int from, int to) __attribute__((always_inline)) {
+        for (int s = from; s < to; s++) {
+          const auto weight = _mm256_set1_pd(target.centered[s]);
+          CIPHERMAX_UNROLL
+          for (int j = 0; j < kUnroll; j++) A::Accumulate(sums[j], group->y[s][j], weight);
+        }
+      };
+      CIPHERMAX_UNROLL
+      for (auto& sum : sums) sum = A::Start(_mm256_setzero_pd());
+      add(0, terms < kCapacity ? terms : kCapacity);
+      if (terms > kCapacity) {
+        CIPHERMAX_UNROLL
+        for (auto& sum : sums) sum = A::Start(a.Fold(sum));
+        add(kCapacity, terms);
+      }
+      FetchGroup(out + kConversionTile);
+      CIPHERMAX_UNROLL
+      for (int j = 0; j < kUnroll; j++) a.StoreLifted(out + j * A::kLanes, a.Fold(sums[j]));
+    }
+  }
+};
+
+}  // namespace ciphermax
