@@ -68,7 +68,7 @@ const RECIPES: Record<BootstrapPeer, Recipe> = {
     start: (cache) => [join(cache, 'bin', 'python'), 'bootstrap.py'],
   },
   poulpy: {
-    needs: 'nightly Rust 1.97 or later (rustup toolchain install nightly) and a processor with AVX-512 IFMA',
+    needs: 'nightly Rust 1.97 or later (rustup toolchain install nightly) and a processor with AVX2',
     env: { RUSTFLAGS: '-C target-cpu=native' },
     build: (cache) => [['cargo', '+nightly', 'build', '--quiet', '--release', '--locked', '--target-dir', cache]],
     start: (cache) => [join(cache, 'release', 'poulpy-peer')],

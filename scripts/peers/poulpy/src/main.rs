@@ -10,6 +10,9 @@ use poulpy_ckks::layouts::*;
 use poulpy_ckks::{CKKSInfos, CKKSLayout, GLWEPlaintextMeta, Scale, SetCKKSInfos, SlotsKind};
 use poulpy_core::api::*;
 use poulpy_core::layouts::*;
+#[cfg(not(target_feature = "avx512ifma"))]
+use poulpy_cpu_avx::NTT4x30Avx as Backend;
+#[cfg(target_feature = "avx512ifma")]
 use poulpy_cpu_avx512::NTT3x42Ifma as Backend;
 use poulpy_hal::api::{ScratchOwnedAlloc, ScratchOwnedBorrow};
 use poulpy_hal::layouts::{GaloisElement, Module, ScratchOwned};
