@@ -8,7 +8,7 @@ import type { Work } from '../../he/ring/work.js';
 type Tally = Pick<Work, 'ntts' | 'products' | 'sums' | 'keyLimbs'>;
 
 export function millisecondsOf(params: Params, { ntts, products, sums, keyLimbs }: Tally): number {
-  return ((0.2 * ntts + 0.01 * products + 0.05 * sums + 0.05 * keyLimbs) * params.degree) / 2 ** 16;
+  return ((0.12 * ntts + 0.006 * products + 0.03 * sums + 0.03 * keyLimbs) * params.degree) / 2 ** 16;
 }
 
 /** A product or a rotation whose operands stand at `level`. */

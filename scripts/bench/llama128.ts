@@ -52,7 +52,7 @@ export interface Llama128Report {
   readonly peers: { readonly [name in LayerPeer]?: PeerLayer & { readonly ratio: number } };
 }
 
-function paperLayer(seed: number, masked?: boolean): SoftmaxRequest {
+export function paperLayer(seed: number, masked?: boolean): SoftmaxRequest {
   const { rows, dim, range } = PEER_LAYER;
   const scores = withEdgeRows(paperRows(rows, dim, range, seed), dim, range, EDGE_ROWS, seed);
   return { rows, dim, range, scores: masked ? causal(scores, dim) : scores };
