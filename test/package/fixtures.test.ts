@@ -41,6 +41,21 @@ test('a stored result decrypts, and a stored job runs', () => {
   expect(JSON.parse(run('decrypt', join(keys, 'result'), '--keys', keys))).toEqual(SOFTMAX);
 });
 
+test('a stored job whose ciphertexts share an input runs, and its stored result decrypts', () => {
+  const keys = copyOfKeys();
+  const rows = Array.from({ length: 33 }, (_, row) =>
+    Array.from({ length: 33 }, (_, place) => (place > row ? -Infinity : ((row + 2 * place) % 5) / 4)),
+  );
+  const expected = rows.map((row) => [...expectedSoftmax(row, 33)].map((p) => expect.closeTo(p, 3)));
+  const job = join(FIXTURES, 'folded-scores.enc');
+  expect(readFileSync(job, 'latin1')).toContain('"pairs":[[0,1]]');
+  run('keygen', '--job', job, '--keys', keys);
+  run('eval', job, '--keys', keys, '--out', join(keys, 'result'));
+  for (const result of [join(keys, 'result'), join(FIXTURES, 'folded-probabilities.enc')]) {
+    expect(JSON.parse(run('decrypt', result, '--keys', keys))).toEqual(expected);
+  }
+});
+
 test('a stored ciphertext list decrypts, and the stored public key encrypts', async () => {
   const client = await openClient({ ...QUIET_TOY, keys: copyOfKeys() });
   const stranger = await openClient({ ...QUIET_TOY, keys: copyOfKeys((path) => !path.endsWith('secret.key')) });
