@@ -1,13 +1,13 @@
 // The worker's core: stored bytes in, stored bytes out. It takes no object that could hold a secret, and its key
 // loader refuses any file but an evaluation key.
-import { freemem, totalmem } from 'node:os';
+import { totalmem } from 'node:os';
 import { TransformCache } from '../he/bootstrap/transform-cache.js';
 import { CkksEvaluator } from '../he/ckks-evaluator.js';
 import { CiphermaxError } from '../he/errors.js';
 import { download, upload, type PackedCiphertext } from '../he/formats/ciphertexts.js';
 import { damaged } from '../he/formats/container.js';
-import { formatBytes } from '../he/keys/key-folder.js';
 import { keyName } from '../he/keys/key-id.js';
+import { checkMemory } from '../he/memory.js';
 import type { Params } from '../he/params.js';
 import type { DeviceOptions } from '../he/ring/devices.js';
 import type { Poly } from '../he/ring/poly.js';
@@ -49,16 +49,6 @@ function timed<T>(seconds: Record<string, number>, name: string, body: () => T):
   return result;
 }
 
-function checkMemory(bytes: number): void {
-  const free = Math.min(freemem(), process.availableMemory?.() ?? Infinity);
-  if (bytes <= free) return;
-  throw new CiphermaxError(
-    'OUT_OF_MEMORY',
-    `This job needs ${formatBytes(bytes)} more memory, and ${formatBytes(free)} is free. ` +
-      'Close other programs, or send it to a larger machine with --redis.',
-  );
-}
-
 /** Rehearses a stored job, whose plan may be anything. */
 export function rehearseJob(job: Job, stackSize?: number): Rehearsal {
   try {
@@ -89,8 +79,10 @@ export class JobRunner {
       const { ring } = bench;
       const rehearsal = rehearseJob(job, ring.device!.stackSize);
       const { wanted, bytes } = bench.keys.reserve(owner, rehearsal.keys, run.keys);
-      // The pool keeps what earlier jobs freed.
-      checkMemory(ring.work.bytes + bytes + rehearsal.work.peakBytes - ring.work.peakBytes);
+      // The pool keeps what earlier jobs freed, and a card has room of its own.
+      const available = Math.max(ring.work.peakBytes, ring.device!.ownBytes);
+      const needed = ring.work.bytes + bytes + rehearsal.work.peakBytes - available;
+      checkMemory('This job', needed, 'send it to a larger machine with --redis');
 
       const start = performance.now();
       const keys = await bench.keys.load(owner, wanted, run.readKey);

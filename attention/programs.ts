@@ -64,19 +64,27 @@ export function keyShape(params: Params, id: KeyId): Poly {
   return new Poly(0, { ...id, count: id.digits, polys: 2, words: params.degree });
 }
 
-/** Throws a RangeError if the program's levels and scales do not fit together. */
-export function rehearse(params: Params, task: Task, stackSize = 1): Rehearsal {
+type DryCircuit = (ev: CkksEvaluator, stack: (target: Target, count: number) => CkksCiphertext) => unknown;
+
+/** Runs any circuit on a ring that computes nothing. */
+export function rehearseCircuit(params: Params, circuit: DryCircuit): Rehearsal {
   const ring = new Ring(params);
   const keys = new Map<string, KeyId>();
   const lookup = (id: KeyId): Poly => {
     keys.set(keyName(id), id);
     return keyShape(params, id);
   };
-  const load = (first: number, end: number): CkksCiphertext => {
-    const [{ level, scale }, count] = [task.ciphertexts[first], end - first];
+  const stack = ({ level, scale }: Target, count: number): CkksCiphertext => {
     return { level, scale, count, poly: ring.allocate({ count, polys: 2, limbs: level + 1, special: 0 }) };
   };
   const transforms = new TransformCache(ring);
-  ring.scope(() => runProgram(new CkksEvaluator(ring, lookup, transforms), task, stackSize, load, UNOBSERVED));
+  ring.scope(() => circuit(new CkksEvaluator(ring, lookup, transforms), stack));
   return { keys: [...keys.values()], matrices: transforms.ids, work: ring.work };
+}
+
+/** Throws a RangeError if the program's levels and scales do not fit together. */
+export function rehearse(params: Params, task: Task, stackSize = 1): Rehearsal {
+  return rehearseCircuit(params, (ev, stack) =>
+    runProgram(ev, task, stackSize, (first, end) => stack(task.ciphertexts[first], end - first), UNOBSERVED),
+  );
 }

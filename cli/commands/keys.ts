@@ -1,7 +1,8 @@
 import { existsSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Command } from 'commander';
-import { defaultKeyRoot, formatBytes, KeyFolder } from '../../he/keys/key-folder.js';
+import { defaultKeyRoot, KeyFolder } from '../../he/keys/key-folder.js';
+import { formatBytes } from '../../he/memory.js';
 import { PARAMS_NAMES, paramsNamed } from '../../he/params.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { addSharedOptions } from '../options.js';

@@ -3,7 +3,7 @@ import { warnIfInsecure } from '../../attention/client.js';
 import type { Round } from '../../attention/plan.js';
 import { groupByPlan, predict, variantsOf, type Prediction } from '../../attention/plan-summary.js';
 import type { Part } from '../../attention/request.js';
-import { formatBytes } from '../../he/keys/key-folder.js';
+import { formatBytes } from '../../he/memory.js';
 import { paramsNamed } from '../../he/params.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { addSharedOptions } from '../options.js';

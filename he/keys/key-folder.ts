@@ -6,6 +6,7 @@ import fs from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import { badArgument, CiphermaxError } from '../errors.js';
+import { formatBytes } from '../memory.js';
 import { CHECKSUM_BYTES, declaredLength, digestOf, PREFIX_BYTES } from '../formats/container.js';
 import type { Owner } from '../formats/owner.js';
 import type { Params } from '../params.js';
@@ -113,10 +114,6 @@ export class KeyFolder {
     const remedy = 'Check that --keys names a folder that you can use.';
     return new CiphermaxError('BAD_FILE', `Cannot use ${path} (${codeOf(error)}). ${remedy}`, { cause: error });
   }
-}
-
-export function formatBytes(bytes: number): string {
-  return bytes < 1e8 ? `${(bytes / 1e6).toFixed(1)} MB` : `${(bytes / 1e9).toFixed(1)} GB`;
 }
 
 /** Unlike a rename, a link fails if another process came first. Some file systems have none. */

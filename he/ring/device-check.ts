@@ -72,7 +72,7 @@ function runOperations({ degree, primes }: Params, native: NativeDevice): Map<st
 }
 
 /** Throws DEVICE_FAILED at the first operation whose result differs from that of the CPU back end. */
-export function checkDevice(params: Params, device: Omit<Device, 'stackSize'>, cpu: NativeDevice): void {
+export function checkDevice(params: Params, device: Pick<Device, 'native' | 'description'>, cpu: NativeDevice): void {
   const expected = runOperations(params, cpu);
   for (const [operation, digest] of runOperations(params, device.native)) {
     if (digest === expected.get(operation)) continue;

@@ -21,6 +21,8 @@ export interface Device {
   readonly description: string;
   /** How many ciphertexts one call should cover. */
   readonly stackSize: number;
+  /** What it can hold without taking the host's memory. */
+  readonly ownBytes: number;
 }
 
 function openCpu(params: Params, { threads = availableParallelism(), kernels: forced }: DeviceOptions): Device {
@@ -38,6 +40,7 @@ function openCpu(params: Params, { threads = availableParallelism(), kernels: fo
     description: `cpu (${kernels}, ${threads} thread${threads === 1 ? '' : 's'})`,
     // One at a time keeps a ciphertext in the cache from step to step.
     stackSize: 1,
+    ownBytes: 0,
   };
 }
 
@@ -58,7 +61,7 @@ export function openDevice(params: Params, options: DeviceOptions = {}): Device 
     native = openWithProgram(params, found, fit);
     const description = `opencl:${found.index} (${found.name.trim()})`;
     checkDevice(params, { native, description }, reference);
-    return { native, description, stackSize: fit.stackSize };
+    return { native, description, stackSize: fit.stackSize, ownBytes: fit.ownBytes };
   } catch (error) {
     native?.close();
     throw error;

@@ -12,6 +12,8 @@ export interface OpenClOptions {
 
 export interface OpenClFit {
   readonly budget: number;
+  /** The part of the budget that takes none of the host's memory. */
+  readonly ownBytes: number;
   readonly group: number;
   /** The words of an NTT that a group holds in local memory. */
   readonly tile: number;
@@ -91,5 +93,6 @@ export function fitToDevice(params: Params, device: OpenClDevice, options: OpenC
   const slabBytes = Math.floor(Math.min(pool / slabs, device.largestAllocation) / limbBytes) * limbBytes;
   const stack = Math.min(slabBytes / STACK_ITEM.buffer, (slabs * slabBytes) / STACK_ITEM.alive) / polyBytes;
   const stackSize = floorPowerOfTwo(clamp(stack, LARGEST_STACK));
-  return { budget, group: groupOf(device, tile, options.group), tile, slabs, slabBytes, stackSize };
+  const ownBytes = device.sharesHostMemory ? 0 : budget;
+  return { budget, ownBytes, group: groupOf(device, tile, options.group), tile, slabs, slabBytes, stackSize };
 }

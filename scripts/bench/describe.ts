@@ -1,6 +1,6 @@
 // The benchmarks' reports as text.
 import { formatTable } from '../../cli/table-text.js';
-import { formatBytes } from '../../he/keys/key-folder.js';
+import { formatBytes } from '../../he/memory.js';
 import { KEY_SWITCH_LEVEL, type KernelsReport, type Timing } from './kernels.js';
 import type { Llama128Report } from './llama128.js';
 import type { Hardware } from './meter.js';

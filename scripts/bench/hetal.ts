@@ -1,5 +1,6 @@
 // Runs the HETAL baseline on real ciphertexts, with keys that live in memory for the one run. See docs/peers.md.
 import { ciphertextCount, pack, unpack } from '../../attention/packing.js';
+import { keyShape, rehearseCircuit } from '../../attention/programs.js';
 import { measureAccuracy, plainSoftmax, type Accuracy } from '../../attention/reference.js';
 import type { Range } from '../../attention/softmax.js';
 import { TransformCache } from '../../he/bootstrap/transform-cache.js';
@@ -68,6 +69,16 @@ function openEvaluator(ring: Ring, holder: KeyHolder, clock: Clock): CkksEvaluat
     }
   }
   return new CountingEvaluator(ring, lookup, new UntimedTransforms(ring));
+}
+
+/** The most memory that a run takes, with its keys. */
+export function hetalBytes(params: Params, { rows, dim, range }: Pick<HetalRequest, 'rows' | 'dim' | 'range'>): number {
+  const plan = planHetal(params, rows, dim, range, 'composite');
+  const { keys, work } = rehearseCircuit(params, (ev, stack) => {
+    const input = (): CkksCiphertext => stack({ level: plan.inputLevel, scale: params.scale }, 1);
+    return hetalCircuit(ev, plan, Array.from({ length: ciphertextCount(params.slots, plan.layout) }, input));
+  });
+  return keys.reduce((bytes, id) => bytes + keyShape(params, id).bytes, work.peakBytes);
 }
 
 /** Blocks the calling thread until it is done. */

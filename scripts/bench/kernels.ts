@@ -15,9 +15,10 @@ import type { DeviceOptions } from '../../he/ring/devices.js';
 import type { Poly } from '../../he/ring/poly.js';
 import { Ring } from '../../he/ring/ring.js';
 import { seededUniform } from '../score-samples.js';
+import { interruptible } from './interruptible.js';
 import { keysInMemory } from './keys-in-memory.js';
-import { hardware, median, type Hardware } from './meter.js';
-import { PEER_BOOTSTRAP, runPeerBootstrap, type BootstrapPeer, type PeerBootstrap } from './peers.js';
+import { hardware, type Hardware } from './meter.js';
+import { buildPeer, PEER_BOOTSTRAP, runPeerBootstrap, type BootstrapPeer, type PeerBootstrap } from './peers.js';
 
 export interface Timing {
   readonly seconds: number;
@@ -60,7 +61,7 @@ export const KEY_SWITCH_LEVEL = 11;
 const SINE_AMPLITUDE = 16;
 const SECONDS_A_TIMING = 1.5;
 
-/** The median of at least three runs, after one that makes the keys and matrices. */
+/** The best of at least three runs, as for the peers, after one that makes the keys and matrices. */
 function time(ring: Ring, body: () => unknown): number {
   const once = (): number => {
     const start = performance.now();
@@ -71,7 +72,7 @@ function time(ring: Ring, body: () => unknown): number {
   once();
   const runs = [once(), once(), once()];
   while (runs.length * runs[0] < SECONDS_A_TIMING) runs.push(once());
-  return median(runs);
+  return Math.min(...runs);
 }
 
 function timeMachine(ring: Ring): Pick<BackEndReport, 'nttSeconds' | 'bytesPerSecond'> {
@@ -145,6 +146,7 @@ export async function benchKernels(options: KernelsOptions): Promise<KernelsRepo
     backEnds: [],
     peers: {},
   };
+  for (const peer of options.peers ?? []) await buildPeer(peer, signal);
   const client = Ring.open(params, { device: 'cpu' });
   try {
     const holder = new KeyHolder(client, new SecretKey(params));
@@ -154,7 +156,7 @@ export async function benchKernels(options: KernelsOptions): Promise<KernelsRepo
       signal?.throwIfAborted();
       const ring = Ring.open(params, backEnd);
       try {
-        report.backEnds.push(benchBackEnd(ring, holder, slots));
+        report.backEnds.push(interruptible(() => benchBackEnd(ring, holder, slots)));
       } finally {
         ring.close();
       }

@@ -3,7 +3,7 @@ import type { SoftmaxOptions, SoftmaxRequest } from '../../attention/softmax.js'
 import { paramsNamed } from '../../he/params.js';
 import { causal, paperRows, withEdgeRows } from '../score-samples.js';
 import { hardware, median, Meter, type Hardware, type Measurement } from './meter.js';
-import { PEER_LAYER, runPeerLayer, type LayerPeer, type PeerLayer } from './peers.js';
+import { buildPeer, PEER_LAYER, runPeerLayer, type LayerPeer, type PeerLayer } from './peers.js';
 
 export const ALL_LAYERS = 32;
 const EDGE_ROWS = 256;
@@ -63,6 +63,7 @@ export async function benchLlama128(options: SoftmaxOptions, bench: Llama128Opti
   const params = paramsNamed(options.params);
   const layersInWorkload = model ? model.requests.length - 1 : ALL_LAYERS;
   const layers = Math.min(bench.layers ?? Infinity, layersInWorkload);
+  if (peer) await buildPeer(peer, options.signal);
   bench.onStart?.(layers + 1);
   const { runs, keyBytes, keySeconds } = await Meter.use(options, async (meter) => {
     const runs: Measurement[] = [];

@@ -1,9 +1,11 @@
 // The two tables of Cho, Hanrot, Kim, Park and Stehlé (CCS 2024), measured again beside their published figures.
 import { setImmediate as breathe } from 'node:timers/promises';
 import type { Algorithm, SoftmaxOptions, SoftmaxRequest } from '../../attention/softmax.js';
+import { checkMemory } from '../../he/memory.js';
 import { paramsNamed } from '../../he/params.js';
 import { paperRows } from '../score-samples.js';
-import { runHetal } from './hetal.js';
+import { hetalBytes, runHetal } from './hetal.js';
+import { interruptible } from './interruptible.js';
 import { hardware, Meter, type Hardware } from './meter.js';
 
 export interface Figures {
@@ -71,6 +73,8 @@ export async function benchPaper(
     const [rows, range] = [(count * params.slots) / dim, [-width, 0] as const];
     return { rows, dim, range, scores: paperRows(rows, dim, range, dim + count) };
   };
+  const mostBytes = Math.max(...ciphertexts.map(({ size }) => hetalBytes(params, table(size, 256, 128))));
+  checkMemory('HETAL', mostBytes, 'leave out the large counts with --ciphertexts');
   let device = '';
   await Meter.use(options, async (meter) => {
     const fill = async (row: TableRow, algorithm: Algorithm, request: SoftmaxRequest): Promise<void> => {
@@ -92,7 +96,7 @@ export async function benchPaper(
     onStep?.(`HETAL on ${row.size} ciphertexts`);
     await breathe();
     options.signal?.throwIfAborted();
-    row.hetal = runHetal({ params, threads: options.threads, ...table(row.size, 256, 128) });
+    row.hetal = interruptible(() => runHetal({ params, threads: options.threads, ...table(row.size, 256, 128) }));
   }
   const complete = ciphertexts.length === CIPHERTEXTS.length && !params.insecure;
   return { benchmark: 'paper', complete, params: params.name, hardware: hardware(), device, dimensions, ciphertexts };

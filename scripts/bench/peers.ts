@@ -7,7 +7,8 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { z } from 'zod';
 import { measureAccuracy, plainSoftmax, type Accuracy } from '../../attention/reference.js';
-import { badArgument, CiphermaxError } from '../../he/errors.js';
+import { badArgument, CiphermaxError, type ErrorCode } from '../../he/errors.js';
+import { checkMemory } from '../../he/memory.js';
 import { cacheFolder, PACKAGE_ROOT } from '../../he/paths.js';
 
 export const LAYER_PEERS = ['lattigo'] as const;
@@ -44,8 +45,9 @@ type Command = readonly [program: string, ...args: string[]];
 
 interface Recipe {
   readonly needs: string;
+  readonly memoryBytes: number;
   readonly env: Readonly<Record<string, string>>;
-  /** Run in the peer's source folder before every use. They are quick when nothing has changed. */
+  /** Run in the peer's source folder before every benchmark. They are quick when nothing has changed. */
   readonly build: (cache: string) => Command[];
   readonly start: (cache: string) => Command;
 }
@@ -53,6 +55,7 @@ interface Recipe {
 const RECIPES: Record<BootstrapPeer, Recipe> = {
   lattigo: {
     needs: 'Go 1.24 or later',
+    memoryBytes: 10e9,
     // Lets the compiler use MULX and the like. Other processors ignore it.
     env: { GOAMD64: 'v3' },
     build: (cache) => [['go', 'build', '-buildvcs=false', '-o', join(cache, 'peer'), '.']],
@@ -60,6 +63,7 @@ const RECIPES: Record<BootstrapPeer, Recipe> = {
   },
   openfhe: {
     needs: 'python3.10 with its venv module, on x86-64 Linux',
+    memoryBytes: 13e9,
     env: { OMP_NUM_THREADS: '1', OPENBLAS_NUM_THREADS: '1', PYENV_VERSION: '3.10' },
     build: (cache) => [
       ['python3.10', '-m', 'venv', cache],
@@ -69,6 +73,7 @@ const RECIPES: Record<BootstrapPeer, Recipe> = {
   },
   poulpy: {
     needs: 'nightly Rust 1.97 or later (rustup toolchain install nightly) and a processor with AVX2',
+    memoryBytes: 8e9,
     env: { RUSTFLAGS: '-C target-cpu=native' },
     build: (cache) => [['cargo', '+nightly', 'build', '--quiet', '--release', '--locked', '--target-dir', cache]],
     start: (cache) => [join(cache, 'release', 'poulpy-peer')],
@@ -80,33 +85,41 @@ function lastWords(error: unknown): string {
   return stderr?.trim().split('\n').slice(-8).join('\n') || (signal ? `It was ended by ${signal}.` : message);
 }
 
-/** Builds the peer if need be, runs it, and gives the JSON that ends its output. */
-async function runPeer(name: BootstrapPeer, args: string[], signal?: AbortSignal): Promise<unknown> {
-  const { needs, env, build, start } = RECIPES[name];
-  const cwd = join(PACKAGE_ROOT, 'scripts', 'peers', name);
-  if (!existsSync(cwd)) {
+const sourceOf = (name: BootstrapPeer): string => join(PACKAGE_ROOT, 'scripts', 'peers', name);
+const cacheOf = (name: BootstrapPeer): string => join(cacheFolder(), 'peers', name);
+
+async function runCommand(
+  name: BootstrapPeer,
+  [program, ...args]: Command,
+  [code, message]: readonly [ErrorCode, string],
+  signal?: AbortSignal,
+): Promise<string> {
+  try {
+    const options = { cwd: sourceOf(name), signal, env: { ...process.env, ...RECIPES[name].env }, maxBuffer: 2 ** 26 };
+    return (await promisify(execFile)(program, args, options)).stdout;
+  } catch (error) {
+    signal?.throwIfAborted();
+    throw new CiphermaxError(code, `${message}\n${lastWords(error)}`);
+  }
+}
+
+/** Comes before any timing, so that a peer that cannot run costs no measurements. */
+export async function buildPeer(name: BootstrapPeer, signal?: AbortSignal): Promise<void> {
+  const { needs, memoryBytes, build } = RECIPES[name];
+  if (!existsSync(sourceOf(name))) {
     const remedy = 'Run the benchmark from a clone of the repository.';
     throw new CiphermaxError('MISSING_PACKAGE', `The peer ${name} is not part of the npm package. ${remedy}`);
   }
-  const cache = join(cacheFolder(), 'peers', name);
-  await mkdir(cache, { recursive: true });
+  checkMemory(`The peer ${name}`, memoryBytes, 'leave it out');
+  await mkdir(cacheOf(name), { recursive: true });
+  const message = `Cannot build the peer ${name}. It needs ${needs}, and its registry on first use.`;
+  for (const command of build(cacheOf(name))) await runCommand(name, command, ['MISSING_PACKAGE', message], signal);
+}
 
-  const run = async ([program, ...rest]: Command, fail: (words: string) => CiphermaxError): Promise<string> => {
-    try {
-      const options = { cwd, signal, env: { ...process.env, ...env }, maxBuffer: 2 ** 26 };
-      return (await promisify(execFile)(program, rest, options)).stdout;
-    } catch (error) {
-      signal?.throwIfAborted();
-      throw fail(lastWords(error));
-    }
-  };
-  for (const command of build(cache)) {
-    const message = `Cannot build the peer ${name}. It needs ${needs}, and its registry on first use.`;
-    await run(command, (words) => new CiphermaxError('MISSING_PACKAGE', `${message}\n${words}`));
-  }
-  const failed = (words: string): CiphermaxError =>
-    new CiphermaxError('BAD_RESULT', `The peer ${name} failed. See docs/peers.md for the memory it needs.\n${words}`);
-  const output = await run([...start(cache), ...args], failed);
+/** Runs a peer that has been built, and gives the JSON that ends its output. */
+async function runPeer(name: BootstrapPeer, args: string[], signal?: AbortSignal): Promise<unknown> {
+  const command: Command = [...RECIPES[name].start(cacheOf(name)), ...args];
+  const output = await runCommand(name, command, ['BAD_RESULT', `The peer ${name} failed.`], signal);
   return JSON.parse(output.trim().split('\n').at(-1)!);
 }
 

@@ -1,5 +1,5 @@
 // The benchmarks run and report honestly. Nothing here judges a time.
-import { execFile } from 'node:child_process';
+import { execFile, spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
@@ -40,4 +40,17 @@ test('kernels checks what it times, on every path', async () => {
     expect(bootstrap.ntts).toBeGreaterThan(keySwitch.ntts);
   }
   expect(describeKernels(report)).toMatch(/floor[^]*straightened/);
+});
+
+test('Ctrl-C ends a timing that blocks the thread, and is heard as before once that is over', () => {
+  const runWith = (body: string) => {
+    const script = `import { interruptible } from './dist/scripts/bench/interruptible.js';
+      const interrupt = () => process.kill(process.pid, 'SIGINT');
+      process.on('SIGINT', () => process.exit(7));
+      setTimeout(() => {}, 60_000);
+      ${body}`;
+    return spawnSync(process.execPath, ['--input-type=module', '-e', script]);
+  };
+  expect(runWith('interruptible(interrupt);').signal).toBe('SIGINT');
+  expect(runWith('interruptible(() => {}); interrupt();').status).toBe(7);
 });

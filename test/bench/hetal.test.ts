@@ -5,7 +5,7 @@ import { paramsNamed } from '../../he/params.js';
 import { Simulator } from '../../he/simulator.js';
 import { hetalCircuit } from '../../scripts/bench/hetal-circuit.js';
 import { planHetal } from '../../scripts/bench/hetal-plan.js';
-import { runHetal } from '../../scripts/bench/hetal.js';
+import { hetalBytes, runHetal } from '../../scripts/bench/hetal.js';
 import { TOY, uniform } from '../he/kit.js';
 
 const range = [-128, 0] as const;
@@ -42,6 +42,12 @@ describe('the HETAL baseline', () => {
     expect(result.worstBits).toBeGreaterThan(16);
     // Two comparisons fit in a fresh ciphertext. The third, the maximum and the sum take a bootstrap each.
     expect(result.bootstraps).toBe(3);
+  });
+
+  it('knows beforehand that more ciphertexts take more memory', () => {
+    const [few, many] = [128, 8192].map((rows) => hetalBytes(paramsNamed('n16'), { rows, dim: 256, range }));
+    // Each of 63 more inputs has two polynomials of over 20 limbs.
+    expect(many - few).toBeGreaterThan(63 * 2 * 20 * 8 * 2 ** 16);
   });
 
   it('refuses what it cannot compute', () => {

@@ -18,6 +18,11 @@ test('a card of 8 GB takes the 16 ciphertexts of a LLaMa-128 layer as one stack'
   expect(fitToDevice(params, card(7.5))).toMatchObject({ budget: 6 * GIB, stackSize: 16, group: 256, tile: 2048 });
 });
 
+test("a card's budget is its own, and an integrated GPU's is the host's", () => {
+  const own = [false, true].map((sharesHostMemory) => fitToDevice(params, card(7.5, { sharesHostMemory })).ownBytes);
+  expect(own).toEqual([6 * GIB, 0]);
+});
+
 test.each([1, 2, 4, 8, 24, 80, 192])('the pool of a card of %i GiB keeps to its limits and holds a stack', (gib) => {
   for (const largestAllocation of [GIB / 4, (gib * GIB) / 4, gib * GIB]) {
     const { slabs, slabBytes, stackSize } = fitToDevice(params, card(gib, { largestAllocation }));
