@@ -1,26 +1,16 @@
+// Finds a transformers.js package, and loads a model with it.
 import { existsSync } from 'node:fs';
 import { join, resolve } from 'node:path';
-import { type Command, Option } from 'commander';
 import { badArgument, CiphermaxError } from '../he/errors.js';
 import { DEMO_MODEL_FOLDER } from '../models/demo.js';
 import { checkHost, type Host, type HostModel, type HostTokenizer, type Loader } from '../plugin/host.js';
 import { loadSplit, type SplitModel } from '../plugin/load.js';
-import { checkOptions, type Settings } from '../plugin/options.js';
-import type { CommandContext } from './command.js';
-import { openInput } from './input-file.js';
-import { decodeText } from './text-file.js';
 
-/** The values of the flags that `addModelOptions` adds. */
+/** Which model to load, and with what. */
 export interface ModelFlags {
   readonly model?: string;
   readonly dtype: string;
   readonly host?: keyof typeof HOST_PACKAGES;
-}
-
-/** The values of the flags that `addRangeOptions` adds. */
-export interface RangeFlags {
-  readonly profile?: string;
-  readonly widen?: boolean;
 }
 
 interface ModelClass extends Loader<HostModel> {
@@ -47,29 +37,6 @@ export interface ChosenModel {
 
 export const HOST_PACKAGES = { huggingface: '@huggingface/transformers', xenova: '@xenova/transformers' } as const;
 const HUB_ID = /^\w[\w.-]*(\/\w[\w.-]*)?$/;
-const MAX_TEXT_BYTES = 1 << 20;
-
-export function addModelOptions(
-  command: Command,
-  description = 'a Hugging Face model id or a local folder (default: the embedded demo model)',
-): Command {
-  const dtype = new Option('--dtype <name>', "which of the model's ONNX files to load");
-  const host = new Option('--host <name>', 'the transformers.js package to use (default: the first one installed)');
-  return command
-    .option('--model <id|dir>', description)
-    .addOption(dtype.choices(['fp32', 'fp16', 'q8', 'int8', 'uint8', 'q4', 'q4f16', 'bnb4']).default('fp32'))
-    .addOption(host.choices(Object.keys(HOST_PACKAGES)));
-}
-
-export function addRangeOptions(command: Command): Command {
-  return command
-    .option('--profile <file>', 'ranges from `ciphermax calibrate`, in place of the built-in calibration')
-    .option('--widen', 'widen a range that a score has left instead of failing; the worker can see that');
-}
-
-export function pluginSettings({ profile, widen }: RangeFlags, { progress, signal }: CommandContext): Settings {
-  return checkOptions({ profile, onOutOfRange: widen ? 'widen' : 'error', onProgress: progress.report, signal });
-}
 
 export async function chooseModel({ model, dtype, host: hostName }: ModelFlags): Promise<ChosenModel> {
   const location = model ?? DEMO_MODEL_FOLDER;
@@ -118,13 +85,4 @@ async function importHost(name: ModelFlags['host']): Promise<[host: HostModule, 
     }
   }
   throw new CiphermaxError('MISSING_PACKAGE', `This command runs a model. Run \`npm install ${packages[0]}\`.`);
-}
-
-/** The text of a user's file, or of standard input for `-`. */
-export async function readSample(path: string, signal: AbortSignal): Promise<string> {
-  const input = openInput(path, MAX_TEXT_BYTES, signal);
-  let text = '';
-  for await (const piece of decodeText(input)) text += piece;
-  if (!text.trim()) throw new CiphermaxError('BAD_FILE', `${input.name} holds no text. Give a file with sample text.`);
-  return text.trim();
 }

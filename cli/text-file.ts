@@ -1,5 +1,5 @@
 import { CiphermaxError } from '../he/errors.js';
-import { type Input, peekBytes } from './input-file.js';
+import { type Input, openInput, peekBytes } from './input-file.js';
 
 export interface Line {
   readonly text: string;
@@ -8,6 +8,7 @@ export interface Line {
 }
 
 const SNIFFED_BYTES = 256;
+const MAX_SAMPLE_BYTES = 1 << 20;
 
 /**
  * Decodes UTF-8 or UTF-16, with or without a byte-order mark, and turns every line end into `\n`.
@@ -66,4 +67,13 @@ export async function* splitLines(texts: AsyncIterable<string>, name: string, ma
     }
   }
   if (open !== '') yield { text: open, number };
+}
+
+/** The text of a user's file, or of standard input for `-`. */
+export async function readSample(path: string, signal: AbortSignal): Promise<string> {
+  const input = openInput(path, MAX_SAMPLE_BYTES, signal);
+  let text = '';
+  for await (const piece of decodeText(input)) text += piece;
+  if (!text.trim()) throw new CiphermaxError('BAD_FILE', `${input.name} holds no text. Give a file with sample text.`);
+  return text.trim();
 }

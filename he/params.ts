@@ -28,7 +28,7 @@ const SECURE = { logDegree: 16, modulusBits: 1747 };
 /**
  * Every level has the same width, so any level can serve any step, and a bootstrap goes only as high as it must.
  * Below 2^48 the kernels reduce least often. q0 is 4 times the scale, which leaves room for a result up to 2, and the
- * last three primes make every special modulus larger than the digit it divides.
+ * last three primes, the first that a key takes as special ones, keep the noise of a key switch below a rounding.
  */
 const CHAIN = [50, ...Array<number>(32).fill(48), 50, 50, 50];
 

@@ -1,5 +1,5 @@
 // Cost models at N = 2^16. The search compares outlines by rough formulas, of which only the proportions matter. A
-// finished plan is priced from the tally of a dry run, in milliseconds of the core that docs/benchmarks.md names.
+// finished plan is priced from the tally of a dry run, in milliseconds of a Zen 4 core with AVX-512 IFMA.
 import { bootstrapDepth, toCoefficientRuns, toSlotRuns } from '../../he/bootstrap/layout.js';
 import { rotationTier } from '../../he/keys/key-id.js';
 import type { Params } from '../../he/params.js';

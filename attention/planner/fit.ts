@@ -16,7 +16,7 @@ export interface Fit {
 }
 
 /** Each rounding in a polynomial is multiplied by a basis polynomial of up to 2. */
-export const polynomialNoise = (degree: number): number => 2.2 * degree ** 0.3;
+const polynomialNoise = (degree: number): number => 2.2 * degree ** 0.3;
 
 /** The widest interval that still leaves the bootstrap's first matrix its precision. */
 const MAX_SUM_WIDTH = 2 ** 12;

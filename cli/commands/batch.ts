@@ -2,7 +2,8 @@ import { type Command, Option } from 'commander';
 import { runBatch } from '../../batch.js';
 import { CiphermaxError } from '../../he/errors.js';
 import { addCommand, type CommandContext } from '../command.js';
-import { addModelOptions, addRangeOptions, type ModelFlags, type RangeFlags } from '../host.js';
+import type { ModelFlags } from '../host.js';
+import { addModelOptions, addRangeOptions, type RangeFlags } from '../model-flags.js';
 import { addSharedOptions, integerParser, type SharedFlags, softmaxOptions } from '../options.js';
 import { PROMPT_FORMATS, type PromptFormat } from '../prompts/read.js';
 

@@ -8,7 +8,8 @@ import { benchPaper, CIPHERTEXT_COUNTS } from '../../scripts/bench/paper.js';
 import { BOOTSTRAP_PEERS, LAYER_PEERS, type BootstrapPeer, type LayerPeer } from '../../scripts/bench/peers.js';
 import { plotPaper } from '../../scripts/bench/plot.js';
 import { addCommand, type CommandContext } from '../command.js';
-import { addModelOptions, chooseModel, pluginSettings, type ModelFlags } from '../host.js';
+import { chooseModel, type ModelFlags } from '../host.js';
+import { addModelOptions, pluginSettings } from '../model-flags.js';
 import { addSharedOptions, integerParser, softmaxOptions, type SharedFlags } from '../options.js';
 import { checkOutput, writeOutput } from '../output-file.js';
 

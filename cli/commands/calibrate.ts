@@ -3,7 +3,9 @@ import { calibrateOn } from '../../plugin/load.js';
 import { builtInProbes, textProbes } from '../../plugin/probes.js';
 import { formatProfile } from '../../plugin/profile.js';
 import { addCommand, type CommandContext } from '../command.js';
-import { addModelOptions, chooseModel, type ModelFlags, pluginSettings, readSample } from '../host.js';
+import { chooseModel, type ModelFlags } from '../host.js';
+import { addModelOptions, pluginSettings } from '../model-flags.js';
+import { readSample } from '../text-file.js';
 import { checkOutput, writeOutput } from '../output-file.js';
 
 interface Flags extends ModelFlags {

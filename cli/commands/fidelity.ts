@@ -1,17 +1,19 @@
 import type { Command } from 'commander';
 import { CiphermaxError } from '../../he/errors.js';
 import { paramsNamed } from '../../he/params.js';
-import { measureFidelity } from '../../plugin/fidelity/measure.js';
+import { measureFidelity, type FidelityReport } from '../../plugin/fidelity/measure.js';
 import { formatPage } from '../../plugin/fidelity/page.js';
-import { formatTable } from '../../plugin/fidelity/table.js';
+import { LAYER_COLUMNS, layerRows, provenance, summaryRows } from '../../plugin/fidelity/table.js';
 import { contextLength, tokenize } from '../../plugin/host.js';
 import { encryptModel } from '../../plugin/load.js';
 import { openSoftmaxService } from '../../service.js';
 import { addCommand, type CommandContext } from '../command.js';
-import { addModelOptions, addRangeOptions, chooseModel, pluginSettings, readSample } from '../host.js';
-import type { ModelFlags, RangeFlags } from '../host.js';
+import { chooseModel, type ModelFlags } from '../host.js';
+import { addModelOptions, addRangeOptions, pluginSettings, type RangeFlags } from '../model-flags.js';
+import { readSample } from '../text-file.js';
 import { addSharedOptions, integerParser, type SharedFlags, softmaxOptions } from '../options.js';
 import { checkOutput, writeOutput } from '../output-file.js';
+import { formatTable } from '../table-text.js';
 
 interface Flags extends SharedFlags, ModelFlags, RangeFlags {
   readonly maxTokens: number;
@@ -54,8 +56,22 @@ async function runFidelity(file: string, flags: Flags, context: CommandContext):
     const report = await measureFidelity(subject, plain, split, encrypted, ids).finally(() => plain.dispose());
     progress.clear();
     if (flags.html !== undefined) await writeOutput(flags.html, [formatPage(report)], signal);
-    await writeOutput(undefined, [flags.json ? `${JSON.stringify(report, null, 2)}\n` : formatTable(report)], signal);
+    await writeOutput(
+      undefined,
+      [flags.json ? `${JSON.stringify(report, null, 2)}\n` : describeFidelity(report)],
+      signal,
+    );
   } finally {
     await split.model.dispose();
   }
+}
+
+export function describeFidelity(report: FidelityReport): string {
+  return [
+    `${report.model}, ${report.tokens} tokens\n${provenance(report)}\n`,
+    formatTable([LAYER_COLUMNS, ...layerRows(report)]),
+    summaryRows(report)
+      .map(([name, value]) => `${name}: ${value}\n`)
+      .join(''),
+  ].join('\n');
 }

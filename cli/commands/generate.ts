@@ -8,8 +8,8 @@ import type { Encryption } from '../../plugin/options.js';
 import { openSoftmaxService } from '../../service.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { checkLength, countCalls } from '../generation.js';
-import { addModelOptions, addRangeOptions, chooseModel, pluginSettings } from '../host.js';
-import type { ModelFlags, RangeFlags } from '../host.js';
+import { chooseModel, type ModelFlags } from '../host.js';
+import { addModelOptions, addRangeOptions, pluginSettings, type RangeFlags } from '../model-flags.js';
 import { addSharedOptions, integerParser, type SharedFlags, softmaxOptions } from '../options.js';
 import { writeOutput } from '../output-file.js';
 

@@ -23,6 +23,13 @@ inline u64 PowMod(u64 base, u64 exponent, u64 q) {
 
 inline u64 InvMod(u64 a, u64 q) { return PowMod(a % q, q - 2, q); }
 
+// Newton's iteration doubles the correct bits, and an odd q is its own inverse modulo 8.
+inline u64 InverseModTwo64(u64 q) {
+  u64 inverse = q;
+  for (int bits = 3; bits < 64; bits *= 2) inverse *= 2 - q * inverse;
+  return inverse;
+}
+
 inline u64 NegMod(u64 a, u64 q) { return a == 0 ? 0 : q - a; }
 
 // floor(w · 2^bits / q): the companion of w in Shoup's multiplication.

@@ -41,21 +41,3 @@ export function summaryRows({ output, language, layers }: FidelityReport): [name
     ],
   ];
 }
-
-/** The report as text for a terminal. */
-export function formatTable(report: FidelityReport): string {
-  const table = [LAYER_COLUMNS, ...layerRows(report)];
-  const widths = LAYER_COLUMNS.map((_, column) => Math.max(...table.map((row) => row[column].length)));
-  const align = (cell: string, column: number): string => cell[column === 0 ? 'padEnd' : 'padStart'](widths[column]);
-  const summary = summaryRows(report);
-  const nameWidth = Math.max(...summary.map(([name]) => name.length));
-  return [
-    `${report.model}, ${report.tokens} tokens`,
-    provenance(report),
-    '',
-    ...table.map((row) => row.map(align).join('  ')),
-    '',
-    ...summary.map(([name, value]) => `${name.padEnd(nameWidth)}  ${value}`),
-    '',
-  ].join('\n');
-}

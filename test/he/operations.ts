@@ -1,9 +1,9 @@
 // Every operation of a back end, in the shapes that take different paths through it. Each case gives its results.
+import { createHash } from 'node:crypto';
 import { primeIndices, type Poly, type Shape } from '../../he/ring/poly.js';
 import { expandSeed } from '../../he/random.js';
 import type { Ring } from '../../he/ring/ring.js';
 import { uniform } from './kit.js';
-import { digestOf } from '../opencl/support.js';
 
 type Make = (shape?: Partial<Shape>) => Poly;
 type Case = (ring: Ring, make: Make) => Poly | Poly[] | Float64Array;
@@ -13,6 +13,16 @@ const Q = { limbs: 5, special: 0 };
 const QP = { limbs: 5, special: 2 };
 const KEY = { ...QP, count: 3 };
 const integers = (count: number, item = 0) => uniform(count, item, -(2 ** 61), 2 ** 61);
+
+function digestOf(ring: Ring, poly: Poly) {
+  const hash = createHash('sha256');
+  const bytes = new Uint8Array(8 * poly.words);
+  for (let limb = 0; limb < poly.bytes / bytes.length; limb++) {
+    ring.native!.read(poly.handle, limb, bytes);
+    hash.update(bytes);
+  }
+  return hash.digest('hex');
+}
 
 export const CASES: Record<string, Case> = {
   'lifting a stack': (ring) => ring.lift({ ...QP, count: 2 }, (item) => integers(ring.params.degree, item)),

@@ -1,10 +1,7 @@
 import { execFileSync } from 'node:child_process';
-import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import { createParams } from '../../he/params.js';
 import { cacheFolder, PACKAGE_ROOT } from '../../he/paths.js';
-import type { Poly } from '../../he/ring/poly.js';
-import type { Ring } from '../../he/ring/ring.js';
 
 // PoCL takes seconds to compile the kernels, so all test files share its cache.
 process.env.POCL_CACHE_DIR ??= join(PACKAGE_ROOT, 'build', 'pocl-cache');
@@ -14,16 +11,6 @@ export const MIB = 2 ** 20;
 /** The narrowest and the widest primes that the addon takes. */
 export const extremeRing = (logDegree: number) =>
   createParams({ name: 'insecure-extremes', logDegree, scaleBits: 30, primeBits: [60, 32, 60, 45, 33, 60, 59] });
-
-export function digestOf(ring: Ring, poly: Poly) {
-  const hash = createHash('sha256');
-  const bytes = new Uint8Array(8 * poly.words);
-  for (let limb = 0; limb < poly.bytes / bytes.length; limb++) {
-    ring.native!.read(poly.handle, limb, bytes);
-    hash.update(bytes);
-  }
-  return hash.digest('hex');
-}
 
 /** Builds faulty-loader.cpp, for CIPHERMAX_OPENCL_LIBRARY. */
 export function buildFaultyLoader() {

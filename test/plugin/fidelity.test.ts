@@ -1,8 +1,8 @@
 import { describe, expect, it } from 'vitest';
+import { describeFidelity } from '../../cli/commands/fidelity.js';
 import { chooseModel } from '../../cli/host.js';
 import { measureFidelity } from '../../plugin/fidelity/measure.js';
 import { formatPage } from '../../plugin/fidelity/page.js';
-import { formatTable } from '../../plugin/fidelity/table.js';
 import { tokenize } from '../../plugin/host.js';
 import { encryptModel } from '../../plugin/load.js';
 import { testService } from './support.js';
@@ -37,7 +37,7 @@ describe('the fidelity report', () => {
   it('marks simulated figures, and only those', async () => {
     const report = await reportWithNoise(0);
     expect(JSON.parse(JSON.stringify(report))).toEqual({ ...report, simulated: true });
-    for (const format of [formatTable, formatPage]) {
+    for (const format of [describeFidelity, formatPage]) {
       expect(format(report)).toContain('SIMULATED');
       expect(format({ ...report, simulated: false })).toContain('real ciphertexts, with the parameters n16');
     }

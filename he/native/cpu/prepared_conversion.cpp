@@ -18,9 +18,7 @@ PairedWeights Pair(const std::vector<u64>& weights, u64 q) {
     paired.low_starts[v] = MulMod(v * (kTwo52 % q), weights[count], q) - static_cast<u64>(constant % kTwo52);
   // The reduction takes off less than q, so adding q first keeps the result positive.
   paired.high_start = q - static_cast<u64>(constant / kTwo52);
-  // Each Newton step doubles the number of right bits.
-  paired.inverse = 1;
-  for (int i = 0; i < 6; i++) paired.inverse *= 2 - q * paired.inverse;
+  paired.inverse = InverseModTwo64(q);
   return paired;
 }
 

@@ -6,13 +6,6 @@
 namespace ciphermax::opencl {
 namespace {
 
-// Newton's iteration doubles the correct bits, and an odd q is its own inverse modulo 8.
-u64 InverseModTwo64(u64 q) {
-  u64 inverse = q;
-  for (int bits = 3; bits < 64; bits *= 2) inverse *= 2 - q * inverse;
-  return inverse;
-}
-
 Words MakeTable(const RingSpec& ring) {
   Words table;
   for (const u64 q : ring.primes) Append(table, Modulus{q, InverseModTwo64(q), MultiplierOf(TimesTwo64(1, q), q)});
