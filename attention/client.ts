@@ -11,17 +11,19 @@ import { checkCount, loadResult, saveJob, type Result } from './job-format.js';
 import { ciphertextCount, rowLengths, unpack } from './packing.js';
 import type { Plan } from './plan.js';
 import { rehearse } from './programs.js';
-import { packScores, type Part, type Request } from './request.js';
+import { groupAlike, packScores, type Part, type Request } from './request.js';
 import type { SoftmaxOptions } from './softmax.js';
 import type { Assignment } from './worker.js';
 
-const keysByPlan = new WeakMap<Plan, readonly KeyId[]>();
+/** By plan, and then by the number of inputs. */
+const knownKeys = new WeakMap<Plan, (readonly KeyId[] | undefined)[]>();
 
 export function keysOf(params: Params, parts: readonly Part[]): KeyId[] {
-  for (const part of parts) {
-    if (!keysByPlan.has(part.plan)) keysByPlan.set(part.plan, rehearse(params, part, part.ciphertexts.length).keys);
-  }
-  const ids = [...new Set(parts.map(({ plan }) => plan))].flatMap((plan) => keysByPlan.get(plan)!);
+  const ids = groupAlike(parts).flatMap(({ part }) => {
+    const { plan, ciphertexts } = part;
+    if (!knownKeys.has(plan)) knownKeys.set(plan, []);
+    return (knownKeys.get(plan)![ciphertexts.length] ??= rehearse(params, part, ciphertexts.length).keys);
+  });
   return [...new Map(ids.map((id) => [keyName(id), id])).values()];
 }
 

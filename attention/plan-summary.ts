@@ -7,7 +7,7 @@ import { ciphertextCount } from './packing.js';
 import { bootstrapCount, type Plan } from './plan.js';
 import { millisecondsOf } from './planner/cost.js';
 import { keyShape, rehearse } from './programs.js';
-import type { Part } from './request.js';
+import { groupAlike, type Part } from './request.js';
 
 export interface Prediction {
   /** On the worst value of the worst rows. */
@@ -29,18 +29,8 @@ function keyBytesOf(params: Params, ids: readonly KeyId[]): number {
   return sum(ids.map((id) => storedKeyBytes(params, evaluationKeyLayout(id))));
 }
 
-/** Parts that share a plan cost the same, so each plan is rehearsed once. */
-export function groupByPlan(parts: readonly Part[]): { part: Part; jobs: number }[] {
-  const groups = new Map<Plan, { part: Part; jobs: number }>();
-  for (const part of parts) {
-    if (!groups.has(part.plan)) groups.set(part.plan, { part, jobs: 0 });
-    groups.get(part.plan)!.jobs++;
-  }
-  return [...groups.values()];
-}
-
 export function predict(params: Params, parts: readonly Part[]): Prediction {
-  const groups = groupByPlan(parts).map((group) => ({ ...group, ...rehearse(params, group.part) }));
+  const groups = groupAlike(parts).map((group) => ({ ...group, ...rehearse(params, group.part) }));
   const keys = [...new Map(groups.flatMap((group) => group.keys.map((id) => [keyName(id), id] as const))).values()];
   const total = (each: (group: (typeof groups)[number]) => number): number => sum(groups.map((g) => g.jobs * each(g)));
   const inputSize = ({ plan }: Part): number => packedSize(params, { limbs: plan.inputLevel + 1, special: 0 });

@@ -46,19 +46,38 @@ export function planPart(params: Params, layout: Layout, request: PlanRequest, f
   return { ...planned, firstRow, layout, program: { name: 'softmax', plan, center: 0 }, ciphertexts };
 }
 
-/** `maskAt` gives the mask of the places from `start` on. */
+/** The mask of `count` places from `start` on. */
+export type MaskAt = (start: number, count: number) => Uint8Array | undefined;
+
+/** Parts that get one and the same mask are folded once. */
 export function planParts(
   params: Params,
   request: PlanRequest & { readonly rows: number; readonly dim: number },
-  maskAt: (start: number, count: number) => Uint8Array | undefined,
+  maskAt: MaskAt,
 ): Part[] {
   const { dim } = request;
+  const layouts = new Map<Uint8Array | undefined, Layout>();
   let end = 0;
   return splitRows(params.slots, request.rows, dim).map((rows) => {
     const firstRow = (end += rows) - rows;
-    const layout = { rows, dim, lanes: chooseLanes(params.slots, rows, dim), mask: maskAt(firstRow * dim, rows * dim) };
-    return planPart(params, folded(params.slots, layout), request, firstRow);
+    const mask = maskAt(firstRow * dim, rows * dim);
+    if (layouts.get(mask)?.rows !== rows)
+      layouts.set(mask, folded(params.slots, { rows, dim, lanes: chooseLanes(params.slots, rows, dim), mask }));
+    return planPart(params, layouts.get(mask)!, request, firstRow);
   });
+}
+
+/** Parts with one plan and as many inputs take the same work and keys, so one can stand for the others. */
+export function groupAlike(parts: readonly Part[]): { part: Part; jobs: number }[] {
+  const groups: { part: Part; jobs: number }[] = [];
+  for (const part of parts) {
+    const group = groups.find(
+      ({ part: { plan, ciphertexts } }) => plan === part.plan && ciphertexts.length === part.ciphertexts.length,
+    );
+    if (group) group.jobs++;
+    else groups.push({ part, jobs: 1 });
+  }
+  return groups;
 }
 
 export function partsOf(params: Params, request: Request): Part[] {

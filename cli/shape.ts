@@ -1,9 +1,12 @@
 // The flags that describe a softmax without its scores.
 import { type Command, Option } from 'commander';
+import { keysOf } from '../attention/client.js';
+import { maskOf } from '../attention/packing.js';
 import { MAX_DIM } from '../attention/plan.js';
-import { checkShape, planParts, type Part } from '../attention/request.js';
+import { checkShape, planParts, type MaskAt, type Part } from '../attention/request.js';
 import type { Algorithm, Range } from '../attention/softmax.js';
 import { CiphermaxError } from '../he/errors.js';
+import type { KeyId } from '../he/keys/key-id.js';
 import type { Params } from '../he/params.js';
 import { algorithmOption, bitsOption, integerParser, rangeOption } from './options.js';
 import { LIMITS } from './scores/table.js';
@@ -47,16 +50,42 @@ export function addShapeOptions(command: Command, mandatory: boolean): Command {
     .addOption(levelsLeftOption());
 }
 
-/** A plan depends on whether there is a mask, and not on which. */
-export function planShape(params: Params, flags: ShapeFlags): Part[] {
-  const { rows, dim, causal, masked } = flags;
+function checkSize(flags: ShapeFlags): void {
+  const { rows, dim } = flags;
   checkShape(rows, dim, flags);
   if (rows * dim > MAX_PLANNED_VALUES) {
     throw new CiphermaxError('TOO_LARGE', `${rows} rows of ${dim} are over ${MAX_PLANNED_VALUES} scores. Plan fewer.`);
   }
-  let anyMask = new Uint8Array(0);
-  return planParts(params, flags, (_, count) => {
-    if (8 * anyMask.length < count) anyMask = new Uint8Array(Math.ceil(count / 8)).fill(255);
-    return masked || (causal && dim > 1) ? anyMask : undefined;
+}
+
+/** Parts under a mask that repeats every `period` places. Those that start alike share theirs. */
+function partsUnder(params: Params, flags: ShapeFlags, period: number, make: MaskAt): Part[] {
+  const masks = new Map<string, Uint8Array | undefined>();
+  return planParts(params, flags, (start, count) => {
+    const name = `${start % period} ${count}`;
+    if (!masks.has(name)) masks.set(name, make(start, count));
+    return masks.get(name);
   });
+}
+
+const uniformMask =
+  (byte: number): MaskAt =>
+  (_, count) =>
+    new Uint8Array(Math.ceil(count / 8)).fill(byte);
+
+/** A mask that is not known is taken to leave no room for folding, which costs the most. */
+export function planShape(params: Params, flags: ShapeFlags): Part[] {
+  checkSize(flags);
+  const { dim, causal, masked } = flags;
+  if (!causal) return partsUnder(params, flags, 1, masked ? uniformMask(255) : () => undefined);
+  const sees = (index: number): boolean => index % dim <= Math.floor(index / dim) % dim;
+  return partsUnder(params, flags, dim * dim, (start, count) => maskOf(count, (i) => sees(start + i)));
+}
+
+/** Under a mask that is not known, a job may be folded, and one of several may have no masked place. */
+export function keysOfShape(params: Params, flags: ShapeFlags): KeyId[] {
+  const parts = planShape(params, flags);
+  if (!flags.masked) return keysOf(params, parts);
+  const unmasked = parts.length > 1 ? planParts(params, flags, () => undefined) : [];
+  return keysOf(params, [...partsUnder(params, flags, 1, uniformMask(0)), ...unmasked]);
 }

@@ -1,7 +1,6 @@
 // Chooses the cheapest circuit that delivers the accuracy wanted.
 import { badArgument, CiphermaxError } from '../../he/errors.js';
 import type { Params } from '../../he/params.js';
-import { inputCount } from '../folding.js';
 import { ceilPowerOfTwo, ciphertextCount, needsMask, type Layout } from '../packing.js';
 import { MAX_DIM, MAX_WIDTH, type Plan } from '../plan.js';
 import type { Algorithm, Range } from '../softmax.js';
@@ -76,7 +75,6 @@ function problemOf(params: Params, layout: Layout, { range, levelsLeft = 0 }: Pl
     params,
     lanes: layout.lanes,
     ciphertexts: ciphertextCount(params.slots, layout),
-    inputs: inputCount(params.slots, layout),
     dim,
     masked,
     shortest: layout.mask ? 1 : masked ? Math.ceil(dim / 2) : dim,

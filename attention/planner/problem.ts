@@ -1,12 +1,10 @@
 import type { Params } from '../../he/params.js';
 
-/** What the choice of a circuit depends on. All of it is public. */
+/** What the choice of a circuit depends on. All of it is public. Folding is left out, so that keys can precede a mask. */
 export interface Problem {
   readonly params: Params;
   readonly lanes: number;
   readonly ciphertexts: number;
-  /** Fewer, if some share an exponential. */
-  readonly inputs: number;
   /** At least the number of places that any row sees, and exactly that without a mask. */
   readonly dim: number;
   readonly masked: boolean;

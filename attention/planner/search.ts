@@ -206,7 +206,7 @@ class Search {
   /** Makes this round the first, if its root reaches over all that the exponential can give. */
   private complete(after: Suffix, choice: ThinChoice, reach: number, remaining: number): void {
     const { problem } = this;
-    const { params, width, inputs, masked } = problem;
+    const { params, width, ciphertexts, masked } = problem;
     if (reach < width / 2 ** remaining) return;
     // The first sum is the one whose interval cannot be arranged, so mapping it takes a level.
     const { probe } = choice;
@@ -222,7 +222,7 @@ class Search {
     const extra = sumCost(problem, sumLevel, probe) - sumCost(problem, choice.sumLevel, probe);
     let rounds: RoundChoice[] | undefined;
     this.outlines.push({
-      cost: after.cost + choice.cost + extra + inputs * exponential,
+      cost: after.cost + choice.cost + extra + ciphertexts * exponential,
       exponentialDegree: degree,
       inputLevel,
       // Most outlines are never looked at.

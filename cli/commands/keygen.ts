@@ -1,7 +1,6 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { basename } from 'node:path';
 import { type Command, Option } from 'commander';
-import { keysOf } from '../../attention/client.js';
 import { loadJob } from '../../attention/job-format.js';
 import { rehearseJob } from '../../attention/job-runner.js';
 import { CiphermaxError } from '../../he/errors.js';
@@ -15,7 +14,7 @@ import { readTable } from '../encrypted-table.js';
 import { withKeyring } from '../keyring.js';
 import { addSharedOptions } from '../options.js';
 import { writeOutput } from '../output-file.js';
-import { addShapeOptions, planShape, type ShapeFlags } from '../shape.js';
+import { addShapeOptions, keysOfShape, type ShapeFlags } from '../shape.js';
 
 interface Flags extends KeyringOptions, Partial<ShapeFlags> {
   readonly job?: string;
@@ -44,7 +43,7 @@ function keysForShape(flags: Flags, context: CommandContext): Promise<string> {
   const given = [flags.rows, flags.dim, flags.range].filter((flag) => flag !== undefined).length;
   if (given % 3 !== 0) throw new CiphermaxError('BAD_ARGUMENT', 'A shape takes all of --rows, --dim and --range.');
   const params = paramsNamed(flags.params);
-  const ids = given > 0 ? keysOf(params, planShape(params, flags as ShapeFlags)) : [];
+  const ids = given > 0 ? keysOfShape(params, flags as ShapeFlags) : [];
   return withKeyring(flags, 'create', context, async (keyring, watch) =>
     finish(keyring, await keyring.addKeys(ids, watch), flags, watch),
   );

@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
 import { warnIfInsecure } from '../../attention/client.js';
 import type { Round } from '../../attention/plan.js';
-import { groupByPlan, predict, variantsOf, type Prediction } from '../../attention/plan-summary.js';
-import type { Part } from '../../attention/request.js';
+import { predict, variantsOf, type Prediction } from '../../attention/plan-summary.js';
+import { groupAlike, type Part } from '../../attention/request.js';
 import { formatBytes } from '../../he/memory.js';
 import { paramsNamed } from '../../he/params.js';
 import { addCommand, type CommandContext } from '../command.js';
@@ -47,7 +47,7 @@ export function registerPlan(program: Command, context: CommandContext): void {
     const params = paramsNamed(flags.params);
     warnIfInsecure(params, context.progress.report);
     const parts = planShape(params, flags);
-    const circuits = groupByPlan(parts).map(({ part, jobs }) => circuitOf(part, jobs));
+    const circuits = groupAlike(parts).map(({ part, jobs }) => circuitOf(part, jobs));
     const predicted = predict(params, parts);
     const { rows, dim, range, algorithm } = flags;
     const json = JSON.stringify({ params: params.name, rows, dim, range, algorithm, predicted, circuits });

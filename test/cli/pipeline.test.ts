@@ -65,6 +65,28 @@ test('a table of several jobs goes through, once the keys for it are added', asy
   );
 });
 
+test.each([
+  ['--causal', 128, (row: number) => (row % 64) + 1],
+  ['--masked', 128, (row: number) => (row === 0 ? 64 : 2)],
+  ['--masked', 2100, (row: number) => (row === 0 ? 1 : 2)],
+])('keys for a %s shape of %i rows serve a table of it', async (flag, rows, lengthOf) => {
+  const lengths = Array.from({ length: rows }, (_, row) => lengthOf(row));
+  const [client, worker, file] = ['client', 'worker', 'table'].map((name) => `${name}${flag}${rows}`);
+  writeFileSync(at(`${file}.json`), JSON.stringify(lengths.map((length) => Array(length).fill(-1))));
+  const shape = `--rows ${rows} --dim ${Math.max(...lengths)} --range=-16,0 ${flag} ${toy}`;
+  await succeed(`keygen --keys ${client} ${shape} --public ${worker}`);
+  await succeed(`encrypt ${file}.json --range=-16,0 --keys ${worker} ${toy} --out ${file}.enc`);
+  await succeed(`eval ${file}.enc --keys ${worker} --out ${file}.out`);
+  const result = JSON.parse(await succeed(`decrypt ${file}.out --keys ${client}`));
+  expect(result.map(([p]) => p)).toEqual(lengths.map((length) => expect.closeTo(1 / length, 4)));
+});
+
+test('plan counts the inputs of a causal shape as they are folded', async () => {
+  const inputs = async (flag: string) =>
+    JSON.parse(await succeed(`plan --rows 4096 --dim 128 --range=-128,0 ${flag} --json`)).circuits[0].ciphertexts;
+  expect([await inputs('--causal'), await inputs('--masked')]).toEqual([9, 16]);
+});
+
 test('the wrong key, file or bytes give a clear error and no numbers', async () => {
   await succeed(`keygen --keys other ${toy}`);
   await refuse('decrypt result.enc --keys other', 2, /belongs to the key set/);
