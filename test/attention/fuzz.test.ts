@@ -165,3 +165,12 @@ test("SEAL's bytes are checked as far as they allow, without a checksum", () => 
   refused(Buffer.from(bytes).fill(255, 73, 81));
   refused(flipped(bytes, bytes.length - 1, 0));
 });
+
+test.each([
+  ['one ciphertext twice', [0, 0]],
+  ['a ciphertext that is not there', [0, 1]],
+])('a job that pairs %s is refused', async (_, pair) => {
+  const [bytes, load] = samples.job;
+  const forged = forge(bytes, (header) => (header.layout.pairs = [pair]));
+  expect((await failureOf(load, forged)).message).toMatch(/pairs of ciphertexts do not fit/);
+});
