@@ -1,13 +1,26 @@
-import type { SoftmaxOptions } from './attention/softmax.js';
+import type { SoftmaxOptions } from './attention/service/service.js';
+import { softmaxOver, type Softmax } from './attention/service/softmax-function.js';
+import { runPrompts, type BatchOptions, type BatchSummary, type Prompts } from './plugin/batch/run.js';
 import { hookSession, hookTransformers } from './plugin/index.js';
 import type { EncryptedSession, PluginOptions, SessionPluginOptions } from './plugin/index.js';
-import { openSoftmaxService } from './service.js';
+import { countWorkers, openSoftmaxService } from './service.js';
 
-export type { Progress, Range, SoftmaxOptions } from './attention/softmax.js';
-export { runBatch, type BatchOptions, type BatchSummary } from './batch.js';
-export { createSoftmax, type CallOptions, type Softmax } from './create-softmax.js';
-export { CiphermaxError } from './he/errors.js';
+export type { SoftmaxOptions } from './attention/service/service.js';
+export type { CallOptions, Softmax } from './attention/service/softmax-function.js';
+export type { Range } from './attention/softmax/range.js';
+export type { BatchOptions, BatchSummary } from './plugin/batch/run.js';
 export type { Encryption, EncryptionStats } from './plugin/index.js';
+export { CiphermaxError } from './support/errors.js';
+export type { Progress } from './support/progress.js';
+
+export async function createSoftmax(options: SoftmaxOptions = {}): Promise<Softmax> {
+  return softmaxOver(await openSoftmaxService(options));
+}
+
+/** Continues each prompt greedily, with every softmax encrypted. `prompts` is a list, or the path of a file. */
+export function runBatch(prompts: Prompts, options: BatchOptions): Promise<BatchSummary> {
+  return runPrompts(prompts, options, { openSoftmaxService, countWorkers });
+}
 
 /**
  * A copy of the transformers.js module whose `pipeline` and model classes load models with every softmax encrypted.

@@ -1,14 +1,14 @@
 // Wires a softmax service from its options: the simulator, a worker in this process, or workers behind a queue.
-import { warn, warnIfInsecure } from './attention/client.js';
-import { EncryptedService } from './attention/encrypted-service.js';
-import { openLocalWorker } from './attention/local-worker.js';
-import { SimulatedService } from './attention/simulated-service.js';
-import type { SoftmaxOptions, SoftmaxService } from './attention/softmax.js';
-import type { Worker } from './attention/worker.js';
-import { badArgument, CiphermaxError } from './he/errors.js';
+import { EncryptedService } from './attention/service/encrypted-service.js';
+import { SimulatedService } from './attention/service/simulated-service.js';
+import type { SoftmaxOptions, SoftmaxService } from './attention/service/service.js';
+import { startLocalWorker, type LocalWorkerOptions } from './jobs/local-worker.js';
+import type { Worker } from './jobs/worker.js';
+import { badArgument, CiphermaxError } from './support/errors.js';
 import { Keyring } from './he/keys/keyring.js';
 import { paramsNamed } from './he/params.js';
-import { mergeRequests } from './queue/merge.js';
+import { mergeRequests } from './attention/service/merge.js';
+import { warn, warnIfInsecure } from './support/progress.js';
 
 /** In process, a second job is encrypted while the first is evaluated. Behind a queue, more can go to more workers. */
 const JOBS_AT_ONCE = { local: 2, queued: 4 };
@@ -27,6 +27,10 @@ function checkOptions(options: SoftmaxOptions): void {
     );
   }
   signal?.throwIfAborted();
+}
+
+export function openLocalWorker(options: LocalWorkerOptions = {}): ReturnType<typeof startLocalWorker> {
+  return startLocalWorker(new URL('./worker-thread.js', import.meta.url), options);
 }
 
 export async function openWorker(options: SoftmaxOptions): Promise<Worker> {
@@ -66,4 +70,8 @@ export async function openSoftmaxService(options: SoftmaxOptions = {}): Promise<
     await service.close();
     throw error;
   }
+}
+
+export async function countWorkers(redis: string, signal?: AbortSignal): Promise<number> {
+  return (await import('./queue/status.js')).workersAt(redis, signal);
 }

@@ -1,12 +1,12 @@
 // The files of `encrypt`, `eval` and `decrypt`: one container that describes the table, then a job or a result for each
 // part. Its payload is the length of each row as a u32, if the rows are ragged. Part i has the tag "ID/i".
 import { z } from 'zod';
-import { MAX_DIM } from '../attention/plan.js';
-import { CiphermaxError } from '../he/errors.js';
+import { MAX_DIM } from '../attention/softmax/plan.js';
+import { CiphermaxError } from '../support/errors.js';
 import { damaged, declaredLength, PREFIX_BYTES, seal, splitPayload, unseal } from '../he/formats/container.js';
 import type { Format } from '../he/formats/container.js';
 import { ownerFields, ownerHeader, readOwner, type Owner } from '../he/formats/owner.js';
-import { openInput } from './input-file.js';
+import { openInput } from '../support/input-file.js';
 import { LIMITS, type TableShape } from './scores/table.js';
 
 export type TableKind = 'encrypted scores' | 'encrypted probabilities';

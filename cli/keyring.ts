@@ -1,5 +1,5 @@
-import { warnIfInsecure } from '../attention/client.js';
 import { Keyring, type KeyringOptions, type KeyringUse, type KeyWatch } from '../he/keys/keyring.js';
+import { warnIfInsecure } from '../support/progress.js';
 import type { CommandContext } from './command.js';
 
 export async function withKeyring<T>(

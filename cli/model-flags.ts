@@ -2,7 +2,7 @@
 import { type Command, Option } from 'commander';
 import { checkOptions, type Settings } from '../plugin/options.js';
 import type { CommandContext } from './command.js';
-import { HOST_PACKAGES } from './host.js';
+import { HOST_PACKAGES } from '../plugin/choose-model.js';
 
 /** The values of the flags that `addRangeOptions` adds. */
 export interface RangeFlags {

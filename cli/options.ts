@@ -1,6 +1,7 @@
 import { type Command, Option } from 'commander';
-import type { Range, SoftmaxOptions } from '../attention/softmax.js';
-import { badArgument, CiphermaxError } from '../he/errors.js';
+import type { SoftmaxOptions } from '../attention/service/service.js';
+import type { Range } from '../attention/softmax/range.js';
+import { badArgument, CiphermaxError } from '../support/errors.js';
 import type { CommandContext } from './command.js';
 
 /** The values of the flags that `addSharedOptions` adds. */

@@ -1,4 +1,4 @@
-import type { Progress } from '../attention/softmax.js';
+import type { Progress } from '../support/progress.js';
 
 export interface ProgressStream {
   readonly isTTY?: boolean;

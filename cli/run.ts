@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Command, CommanderError } from 'commander';
-import { CiphermaxError, isBadInput } from '../he/errors.js';
-import { PACKAGE_ROOT } from '../he/paths.js';
+import { CiphermaxError, isBadInput } from '../support/errors.js';
+import { PACKAGE_ROOT } from '../support/paths.js';
 import type { CommandContext, RegisterCommand } from './command.js';
 import { ProgressDisplay } from './progress.js';
 

@@ -1,11 +1,11 @@
 // The flags that describe a softmax without its scores.
 import { type Command, Option } from 'commander';
-import { keysOf } from '../attention/client.js';
-import { maskOf } from '../attention/packing.js';
-import { MAX_DIM } from '../attention/plan.js';
-import { checkShape, planParts, type MaskAt, type Part } from '../attention/request.js';
-import type { Algorithm, Range } from '../attention/softmax.js';
-import { CiphermaxError } from '../he/errors.js';
+import { keysOf } from '../attention/service/client.js';
+import { maskOf } from '../attention/softmax/packing.js';
+import { MAX_DIM } from '../attention/softmax/plan.js';
+import { checkShape, planParts, type MaskAt, type Part } from '../attention/service/request.js';
+import type { Algorithm, Range } from '../attention/softmax/range.js';
+import { CiphermaxError } from '../support/errors.js';
 import type { KeyId } from '../he/keys/key-id.js';
 import type { Params } from '../he/params.js';
 import { algorithmOption, bitsOption, integerParser, rangeOption } from './options.js';

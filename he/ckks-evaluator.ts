@@ -1,18 +1,18 @@
 import { Bootstrapper } from './bootstrap/bootstrapper.js';
-import type { TransformCache } from './bootstrap/transform-cache.js';
+import type { CkksCiphertext } from './ckks-ciphertext.js';
+import type { MatrixCache } from './linear/matrix-cache.js';
 import { slotsToCoefficients } from './encoding.js';
 import { checkLevel, checkSum, termFactor } from './evaluator.js';
-import type { BootstrapRequest, Ciphertext, Evaluator, Sum, Target } from './evaluator.js';
+import type { BootstrapRequest, Evaluator, RotationStages, Sum, Target } from './evaluator.js';
 import { KeySwitcher, type KeyLookup } from './key-switcher.js';
 import { rescalingTier } from './keys/key-id.js';
+import { scheduleOf, type RealMatrix } from './linear/matrix.js';
+import { applyMatrix } from './linear/product.js';
+import { summingStages } from './linear/rotations.js';
+import { pendingFor } from './operations.js';
 import { primeAt, type Params } from './params.js';
 import type { Poly } from './ring/poly.js';
 import type { PolySum, Ring } from './ring/ring.js';
-
-export interface CkksCiphertext extends Ciphertext {
-  /** May hold more primes than the level uses. */
-  readonly poly: Poly;
-}
 
 function polySum(sum: Sum<CkksCiphertext>, target: Target): PolySum {
   checkSum(sum, target);
@@ -27,15 +27,17 @@ function polySum(sum: Sum<CkksCiphertext>, target: Target): PolySum {
 /** CKKS arithmetic from evaluation keys alone. Nothing in it takes a secret or decrypts. */
 export class CkksEvaluator implements Evaluator<CkksCiphertext> {
   readonly params: Params;
+  /** How many ciphertexts it has bootstrapped. */
+  bootstraps = 0;
   private readonly bootstrapper: Bootstrapper;
 
   constructor(
     private readonly ring: Ring,
     private readonly keys: KeyLookup,
-    transforms: TransformCache,
+    private readonly matrices: MatrixCache,
   ) {
     this.params = ring.params;
-    this.bootstrapper = new Bootstrapper(this, ring, keys, transforms);
+    this.bootstrapper = new Bootstrapper(this, ring, keys, matrices);
   }
 
   scope<T>(body: () => T, consumed?: unknown): T {
@@ -73,18 +75,46 @@ export class CkksEvaluator implements Evaluator<CkksCiphertext> {
   }
 
   sumSlots(c: CkksCiphertext, period: number, rescale: boolean, addConjugate = false): CkksCiphertext {
+    return this.sumRotations(c, summingStages(period, this.params.slots), rescale, addConjugate);
+  }
+
+  sumRotations(c: CkksCiphertext, stages: RotationStages, rescale: boolean, addConjugate = false): CkksCiphertext {
     checkLevel(c, rescale ? 1 : 0);
-    if (period === this.params.slots && rescale && !addConjugate) return this.rescale(c);
+    if (stages.length === 0 && rescale && !addConjugate) return this.rescale(c);
     const switcher = new KeySwitcher(this.ring, this.keys, c.level);
     const poly = this.scope(() => {
-      const sum = switcher.sumSlots(switcher.relinearize(c.poly), period);
+      const sum = switcher.sumRotations(switcher.relinearize(c.poly), stages);
       return switcher.finish(addConjugate ? switcher.addConjugate(sum) : sum, rescale);
     });
     if (!rescale) return { ...c, poly };
     return { ...c, poly, level: c.level - 1, scale: c.scale / primeAt(this.params, c.level) };
   }
 
+  multiplyMatrices(
+    terms: readonly (readonly [RealMatrix, CkksCiphertext])[],
+    target: Target,
+    stages: RotationStages = [],
+  ): CkksCiphertext {
+    const { ring } = this;
+    const { level, scale } = pendingFor(this.params, target);
+    const switcher = new KeySwitcher(ring, this.keys, level);
+    const term = ([matrix, c]: (typeof terms)[number]): Poly => {
+      checkLevel(c, level);
+      // Without baby steps nothing is multiplied modulo P.
+      const special = scheduleOf(matrix).babies.some(Boolean) ? switcher.basis.special : 0;
+      const encoding = { matrix, basis: { limbs: level + 1, special }, scale: scale / c.scale };
+      return applyMatrix(switcher, this.matrices, c.poly, encoding);
+    };
+    const poly = this.scope(() => {
+      let sum = term(terms[0]);
+      for (const next of terms.slice(1)) sum = this.scope(() => switcher.add(sum, term(next)), sum);
+      return switcher.finish(switcher.sumRotations(sum, stages), true);
+    });
+    return { level: target.level, scale: target.scale, poly, count: poly.count };
+  }
+
   bootstrap(c: CkksCiphertext, request: BootstrapRequest): CkksCiphertext {
+    this.bootstraps += c.count;
     return this.scope(() => this.bootstrapper.run(c, request));
   }
 }

@@ -1,4 +1,5 @@
 // What a circuit computes with. CKKS and the float simulator both implement it.
+import type { RealMatrix } from './linear/matrix.js';
 import type { Params } from './params.js';
 
 /** A stack of `count` ciphertexts of real slots. The scale is exact; nothing rounds it. */
@@ -21,6 +22,9 @@ export interface Target {
   readonly level: number;
   readonly scale: number;
 }
+
+/** Stages of rotations. Each replaces a ciphertext by the sum of its rotations by these steps, so [0, 1] adds neighbours. */
+export type RotationStages = readonly (readonly number[])[];
 
 export interface BootstrapRequest extends Target {
   /** The period of the slots, a power of two. Fewer are faster. */
@@ -51,6 +55,10 @@ export interface Evaluator<C extends Ciphertext> {
    * `addConjugate` cancels its imaginary part, and doubles the result.
    */
   sumSlots(c: C, period: number, rescale: boolean, addConjugate?: boolean): C;
+  /** Sums rotations, stage by stage, and rescales if asked. Each distance needs its key. */
+  sumRotations(c: C, stages: RotationStages, rescale: boolean): C;
+  /** Σ matrix · c, then `sumRotations`. It takes one level, and meets any target scale. */
+  multiplyMatrices(terms: readonly (readonly [RealMatrix, C])[], target: Target, stages?: RotationStages): C;
   /** Needs `inputLevel` levels (see bootstrap/layout.ts) at any scale. Rescaling the result meets the target. */
   bootstrap(c: C, request: BootstrapRequest): C;
 }

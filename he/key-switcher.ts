@@ -1,20 +1,12 @@
 import { galoisOfConjugation, galoisOfRotation } from './encoding.js';
+import type { RotationStages } from './evaluator.js';
 import { rotationTier, type KeyId, type Tier } from './keys/key-id.js';
+import { summingStages } from './linear/rotations.js';
 import type { Basis, Poly } from './ring/poly.js';
 import type { Ring, SwitchStep } from './ring/ring.js';
 
 /** Finds an evaluation key on the ring's device. */
 export type KeyLookup = (id: KeyId) => Poly;
-
-/** Rotations by multiples of `period` below `end`, two bits a stage. Stages start at even bits, so periods share keys. */
-function summingStages(period: number, end: number): number[][] {
-  const stages: number[][] = [];
-  for (let step = period; step < end; step *= stages.at(-1)!.length) {
-    const pair = Math.log2(step) % 2 === 0 && 4 * step <= end;
-    stages.push(pair ? [0, step, 2 * step, 3 * step] : [0, step]);
-  }
-  return stages;
-}
 
 /**
  * Key switches at one level, in one tier of keys. Results stay modulo QP, and can be switched again as they are,
@@ -49,14 +41,32 @@ export class KeySwitcher {
   }
 
   sumSlots(input: Poly, period: number, end: number = this.ring.params.slots): Poly {
+    return this.sumRotations(input, summingStages(period, end));
+  }
+
+  sumRotations(input: Poly, stages: RotationStages): Poly {
     return this.ring.scope(() => {
       let sum = input;
-      for (const stage of summingStages(period, end)) {
+      for (const stage of stages) {
         const steps = stage.map((amount) => this.rotation(amount));
         sum = this.ring.scope(() => this.apply(sum, steps), sum);
       }
       return sum;
     });
+  }
+
+  /** Each may be modulo Q or modulo QP. */
+  add(a: Poly, b: Poly): Poly {
+    if (a.special !== b.special) return this.apply(a.special ? b : a, [this.rotation(0)], a.special ? a : b);
+    return this.ring.sum(
+      { ...this.basis, special: a.special },
+      {
+        terms: [
+          [a, 1n],
+          [b, 1n],
+        ],
+      },
+    );
   }
 
   addConjugate(input: Poly): Poly {

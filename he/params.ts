@@ -1,5 +1,5 @@
 import { checkPrimeSync, createHash } from 'node:crypto';
-import { badArgument, CiphermaxError } from './errors.js';
+import { badArgument, CiphermaxError } from '../support/errors.js';
 
 export interface ParameterLiteral {
   readonly name: string;

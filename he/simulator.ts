@@ -1,7 +1,9 @@
 // A float model of the evaluator. It encrypts nothing; it adds CKKS's noise, and keeps its rules on levels and scales.
 import { bootstrapError, bootstrapInputLevel, highestBootstrapLevel } from './bootstrap/layout.js';
 import { checkLevel, checkSum, termFactor } from './evaluator.js';
-import type { BootstrapRequest, Ciphertext, Evaluator, Sum, Target } from './evaluator.js';
+import type { BootstrapRequest, Ciphertext, Evaluator, RotationStages, Sum, Target } from './evaluator.js';
+import type { RealMatrix } from './linear/matrix.js';
+import { addProduct } from './linear/plain-product.js';
 import { pendingFor } from './operations.js';
 import { primeAt, roundingNoise, type Params } from './params.js';
 import { expandSeed } from './random.js';
@@ -91,6 +93,31 @@ export class Simulator implements Evaluator<SimulatedCiphertext> {
       return this.addNoise(out, growth * roundingNoise(this.params));
     });
     return this.checked({ ...c, items, level: rescale ? c.level - 1 : c.level, scale: c.scale / divisor });
+  }
+
+  sumRotations(c: SimulatedCiphertext, stages: RotationStages, rescale: boolean): SimulatedCiphertext {
+    const summed = (slots: Float64Array, stage: readonly number[]): Float64Array => {
+      const out = new Float64Array(slots.length);
+      for (const steps of stage) for (let i = 0; i < out.length; i++) out[i] += slots[(i + steps) & (out.length - 1)];
+      return this.addNoise(out, roundingNoise(this.params));
+    };
+    const sum = { ...c, items: c.items.map((slots) => stages.reduce(summed, slots)) };
+    return rescale ? this.rescale(sum) : this.checked(sum);
+  }
+
+  multiplyMatrices(
+    terms: readonly (readonly [RealMatrix, SimulatedCiphertext])[],
+    target: Target,
+    stages: RotationStages = [],
+  ): SimulatedCiphertext {
+    const pending = pendingFor(this.params, target);
+    const count = Math.max(...terms.map(([, c]) => c.count));
+    const items = Array.from({ length: count }, () => new Float64Array(this.params.slots));
+    for (const [matrix, c] of terms) {
+      checkLevel(c, pending.level);
+      items.forEach((out, item) => addProduct(out, matrix, c.items[item % c.count], pending.scale / c.scale));
+    }
+    return { ...this.sumRotations({ ...pending, count, items }, stages, true), scale: target.scale };
   }
 
   bootstrap(c: SimulatedCiphertext, request: BootstrapRequest): SimulatedCiphertext {

@@ -1,7 +1,7 @@
-import { plainSoftmax } from '../attention/reference.js';
-import { CiphermaxError } from '../he/errors.js';
-import { readFloats } from '../models/rows.js';
-import type { RuntimeTensor } from '../models/runtime.js';
+import { plainSoftmax } from '../attention/softmax/reference.js';
+import { CiphermaxError } from '../support/errors.js';
+import { readFloats } from '../models/onnx/rows.js';
+import type { RuntimeTensor } from '../models/onnx/runtime.js';
 import type { Site } from './gate.js';
 import type { HookedSession } from './hooked-session.js';
 import type { Settings } from './options.js';

@@ -1,8 +1,8 @@
-import { MAX_WIDTH } from '../attention/plan.js';
-import type { SoftmaxService } from '../attention/softmax.js';
-import { CiphermaxError } from '../he/errors.js';
-import { MASKED_BELOW } from '../models/rows.js';
-import type { ScoreRows } from '../models/rows.js';
+import { MAX_WIDTH } from '../attention/softmax/plan.js';
+import type { SoftmaxService } from '../attention/service/service.js';
+import { MASKED_BELOW } from '../models/onnx/mask.js';
+import { CiphermaxError } from '../support/errors.js';
+import type { ScoreRows } from '../models/onnx/rows.js';
 import type { Encryption, Settings } from './options.js';
 import type { LayerRange } from './profile.js';
 import { headOf, widened } from './ranges.js';

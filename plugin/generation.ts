@@ -1,6 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { unsupported } from '../models/onnx/graph.js';
-import { readFloats } from '../models/rows.js';
+import { readFloats } from '../models/onnx/rows.js';
 import type { GenerationConfig, Host, HostModel, HostTensor, LogitsProcessor, Outputs } from './host.js';
 import type { TokenSoftmax } from './tokens.js';
 

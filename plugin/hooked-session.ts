@@ -1,9 +1,9 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { CiphermaxError } from '../he/errors.js';
+import { CiphermaxError } from '../support/errors.js';
 import { ELEMENT_TYPES } from '../models/onnx/graph.js';
 import type { ValueInfo } from '../models/onnx/graph.js';
-import type { Runtime, RuntimeSession, Tensors } from '../models/runtime.js';
-import type { LayerSoftmax, SplitSession } from '../models/split-session.js';
+import type { Runtime, RuntimeSession, Tensors } from '../models/onnx/runtime.js';
+import type { LayerSoftmax, SplitSession } from '../models/onnx/split-session.js';
 
 const rejectCaller = new AsyncLocalStorage<(error: unknown) => void>();
 

@@ -1,7 +1,7 @@
 // What the plugin uses of @huggingface/transformers 4 and @xenova/transformers 2. Some of it is private to
 // them, so the tests run on both.
-import { badArgument } from '../he/errors.js';
-import type { RuntimeTensor } from '../models/runtime.js';
+import { badArgument } from '../support/errors.js';
+import type { RuntimeTensor } from '../models/onnx/runtime.js';
 
 export interface HostTensor extends RuntimeTensor {
   slice(...ranges: (number | null)[]): HostTensor;

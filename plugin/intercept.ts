@@ -1,6 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { createRequire } from 'node:module';
-import type { ModelSource, Runtime, RuntimeSession, SessionOptions } from '../models/runtime.js';
+import type { ModelSource, Runtime, RuntimeSession, SessionOptions } from '../models/onnx/runtime.js';
 
 /** Makes the session that the host asked its runtime for. `runtime` creates sessions the stock way. */
 export type SessionFactory = (

@@ -1,5 +1,5 @@
 import { unsupported } from '../models/onnx/graph.js';
-import { SplitSession } from '../models/split-session.js';
+import { SplitSession } from '../models/onnx/split-session.js';
 import { calibrate, needsRange, profileMismatch, sitesOf, uniformProfile, VOCABULARY } from './calibrate.js';
 import type { Probe, Sessions } from './calibrate.js';
 import { SoftmaxGate } from './gate.js';

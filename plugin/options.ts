@@ -1,6 +1,7 @@
-import { MAX_WIDTH } from '../attention/plan.js';
-import type { Progress, Range } from '../attention/softmax.js';
-import { badArgument, CiphermaxError } from '../he/errors.js';
+import { MAX_WIDTH } from '../attention/softmax/plan.js';
+import type { Range } from '../attention/softmax/range.js';
+import { badArgument, CiphermaxError } from '../support/errors.js';
+import type { Progress } from '../support/progress.js';
 import { loadProfile } from './profile.js';
 import type { LayerRange, Profile } from './profile.js';
 

@@ -1,7 +1,7 @@
 import { readFileSync, statSync } from 'node:fs';
 import { z } from 'zod';
-import { MAX_WIDTH } from '../attention/plan.js';
-import { CiphermaxError } from '../he/errors.js';
+import { MAX_WIDTH } from '../attention/softmax/plan.js';
+import { CiphermaxError } from '../support/errors.js';
 
 /** Head h of a layer has its scores in [shifts[h] - width, shifts[h]]. The worker learns the width only. */
 export interface LayerRange {

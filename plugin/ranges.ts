@@ -1,7 +1,7 @@
-import { MAX_WIDTH } from '../attention/plan.js';
-import { CiphermaxError } from '../he/errors.js';
-import { MASKED_BELOW } from '../models/rows.js';
-import type { ScoreRows } from '../models/rows.js';
+import { MAX_WIDTH } from '../attention/softmax/plan.js';
+import { MASKED_BELOW } from '../models/onnx/mask.js';
+import { CiphermaxError } from '../support/errors.js';
+import type { ScoreRows } from '../models/onnx/rows.js';
 import type { LayerRange } from './profile.js';
 
 /** A range is at least this many times as wide as the scores that calibration saw, plus a constant. */

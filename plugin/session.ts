@@ -1,6 +1,6 @@
-import { badArgument, CiphermaxError } from '../he/errors.js';
-import type { Runtime, RuntimeSession, SessionOptions, Tensors } from '../models/runtime.js';
-import { SplitSession } from '../models/split-session.js';
+import { badArgument, CiphermaxError } from '../support/errors.js';
+import type { Runtime, RuntimeSession, SessionOptions, Tensors } from '../models/onnx/runtime.js';
+import { SplitSession } from '../models/onnx/split-session.js';
 import { calibrate, sitesOf, uniformProfile } from './calibrate.js';
 import type { Probe } from './calibrate.js';
 import { HookedSession } from './hooked-session.js';

@@ -1,4 +1,4 @@
-import type { SoftmaxService } from '../attention/softmax.js';
+import type { SoftmaxService } from '../attention/service/service.js';
 
 export type OpenService = () => Promise<SoftmaxService>;
 

@@ -1,6 +1,6 @@
-import { badArgument } from '../he/errors.js';
-import { MASKED_BELOW } from '../models/rows.js';
-import type { ScoreRows } from '../models/rows.js';
+import { MASKED_BELOW } from '../models/onnx/mask.js';
+import { badArgument } from '../support/errors.js';
+import type { ScoreRows } from '../models/onnx/rows.js';
 import type { Site, SoftmaxGate } from './gate.js';
 import type { GenerationConfig } from './host.js';
 import type { LayerRange } from './profile.js';

@@ -1,8 +1,8 @@
 // One job as a worker sees it: from the blobs to the evaluator, and back.
 import { type Job, UnrecoverableError } from 'bullmq';
-import { onAbort, orAbort } from '../attention/signals.js';
-import type { JobProgress, KeyReference, Worker } from '../attention/worker.js';
-import { CiphermaxError } from '../he/errors.js';
+import { onAbort, orAbort } from '../support/signals.js';
+import type { JobProgress, KeyReference, Worker } from '../jobs/worker.js';
+import { CiphermaxError } from '../support/errors.js';
 import { corrupt, hasDigest, readBlob, writeBlob } from './blobs.js';
 import type { Connection } from './connection.js';
 import { LEASE_MS, MAX_JOB_BYTES, MAX_KEY_BYTES, names, queueFailed, readTicket } from './protocol.js';

@@ -3,9 +3,10 @@
 import { createHash, randomUUID } from 'node:crypto';
 import type { Redis } from 'ioredis';
 import { z } from 'zod';
-import { CiphermaxError } from '../he/errors.js';
+import { CiphermaxError } from '../support/errors.js';
 import { CHECKSUM_BYTES, digestOf } from '../he/formats/container.js';
-import { checkVersion, LEASE_MS, names, parseJson, queueFailed } from './protocol.js';
+import { parseJson } from '../support/json.js';
+import { checkVersion, LEASE_MS, names, queueFailed } from './protocol.js';
 
 const BLOB_VERSION = 1;
 /** Just under a size class of Redis's allocator. A whole MiB and its header would take a quarter more. */

@@ -1,7 +1,7 @@
 import { isIP } from 'node:net';
 import { Redis, type RedisOptions } from 'ioredis';
-import { onAbort } from '../attention/signals.js';
-import { CiphermaxError } from '../he/errors.js';
+import { onAbort } from '../support/signals.js';
+import { CiphermaxError } from '../support/errors.js';
 import { printable, queueFailed } from './protocol.js';
 
 const CONNECT_MS = 5000;

@@ -1,4 +1,4 @@
-import { CiphermaxError } from '../he/errors.js';
+import { CiphermaxError } from '../support/errors.js';
 import type { Ending } from './attempt.js';
 
 const FIRST_PAUSE_MS = 1000;

@@ -1,6 +1,7 @@
 import { Job, type JobJson, type MinimalQueue, Queue } from 'bullmq';
+import { parseJson } from '../support/json.js';
 import type { Connection } from './connection.js';
-import { parseJson, PREFIX, QUEUE_NAME, type Ticket } from './protocol.js';
+import { PREFIX, QUEUE_NAME, type Ticket } from './protocol.js';
 
 /** BullMQ throws on data that is not JSON, even after taking the job, which would then come round for ever. */
 export const LenientJob = class extends Job {

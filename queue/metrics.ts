@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { collectDefaultMetrics, Counter, exponentialBuckets, Gauge, Histogram, Registry } from 'prom-client';
-import { CiphermaxError } from '../he/errors.js';
+import { CiphermaxError } from '../support/errors.js';
 import { type Attempt, type Outcome, OUTCOMES } from './attempt.js';
 import type { Connection } from './connection.js';
 

@@ -1,13 +1,14 @@
 // The client's end of the queue.
 import { randomUUID } from 'node:crypto';
-import { onAbort, orAbort } from '../attention/signals.js';
-import type { Progress } from '../attention/softmax.js';
-import type { Assignment, Worker } from '../attention/worker.js';
-import { CiphermaxError } from '../he/errors.js';
+import { parseJson } from '../support/json.js';
+import type { Progress } from '../support/progress.js';
+import { onAbort, orAbort } from '../support/signals.js';
+import type { Assignment, Worker } from '../jobs/worker.js';
+import { CiphermaxError } from '../support/errors.js';
 import { checkSize, hasDigest, writeBlob } from './blobs.js';
 import { Connection } from './connection.js';
 import { JobQueue } from './job-queue.js';
-import { KEY_LIFE_MS, MAX_JOB_BYTES, MAX_KEY_BYTES, names, news, parseJson } from './protocol.js';
+import { KEY_LIFE_MS, MAX_JOB_BYTES, MAX_KEY_BYTES, names, news } from './protocol.js';
 import { type Sender, Submission } from './submission.js';
 import { atMost } from './waiting.js';
 

@@ -1,6 +1,6 @@
 // What clients and workers agree on: the names in Redis, the queued job, the news of it, and its failure.
 import { z } from 'zod';
-import { CiphermaxError, type ErrorCode, isBadInput } from '../he/errors.js';
+import { CiphermaxError, type ErrorCode, isBadInput } from '../support/errors.js';
 
 export const PREFIX = 'ciphermax';
 export const QUEUE_NAME = 'softmax';
@@ -60,15 +60,6 @@ export const news = z.object({
 });
 
 export type News = z.infer<typeof news>;
-
-/** Undefined for text that is not JSON. */
-export function parseJson(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
-  }
-}
 
 export function queueFailed(message: string, cause?: unknown): CiphermaxError {
   return new CiphermaxError('QUEUE_FAILED', message, { cause });

@@ -2,7 +2,8 @@
 // That is Redis's time, so the machines' clocks need not agree.
 import type { Redis } from 'ioredis';
 import { z } from 'zod';
-import { names, parseJson, printable } from './protocol.js';
+import { parseJson } from '../support/json.js';
+import { names, printable } from './protocol.js';
 
 export const ROLL_CALL_MS = 3000;
 const LAPSE_MS = 5 * ROLL_CALL_MS;

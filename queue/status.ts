@@ -1,4 +1,4 @@
-import { orAbort } from '../attention/signals.js';
+import { orAbort } from '../support/signals.js';
 import { Connection, type RedisFacts } from './connection.js';
 import { JobQueue } from './job-queue.js';
 import { printable, readFailure } from './protocol.js';

@@ -2,8 +2,8 @@
 // finds in Redis: a result ends the job, a failure is final, and whatever has vanished is sent again.
 import { randomUUID } from 'node:crypto';
 import type { Queue } from 'bullmq';
-import { onAbort, orAbort } from '../attention/signals.js';
-import type { Assignment } from '../attention/worker.js';
+import { onAbort, orAbort } from '../support/signals.js';
+import type { Assignment } from '../jobs/worker.js';
 import { readBlob, writeBlob } from './blobs.js';
 import { type Connection, isRedisFull } from './connection.js';
 import { KEPT_FAILURES, LEASE_MS, MAX_JOB_BYTES, names, queueFailed, readFailure, TICKET_VERSION } from './protocol.js';

@@ -7,7 +7,7 @@ import { existsSync, mkdirSync, readFileSync, renameSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { parseArgs, promisify } from 'node:util';
-import { PACKAGE_ROOT } from '../he/paths.js';
+import { PACKAGE_ROOT } from '../support/paths.js';
 import { loadAddon } from '../he/ring/addon.js';
 import { NATIVE_FOLDER, nativeSources, type NativeSource } from './native-sources.js';
 

@@ -3,7 +3,7 @@ import { execFile } from 'node:child_process';
 import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
-import { PACKAGE_ROOT } from '../he/paths.js';
+import { PACKAGE_ROOT } from '../support/paths.js';
 import { NATIVE_FOLDER, nativeSources } from './native-sources.js';
 
 const pending = nativeSources(process.arch).map(({ file, flags }) => [join(NATIVE_FOLDER, file), '--', ...flags]);

@@ -1,7 +1,7 @@
 import { readdirSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, join, sep } from 'node:path';
-import { PACKAGE_ROOT } from '../he/paths.js';
+import { PACKAGE_ROOT } from '../support/paths.js';
 
 export const NATIVE_FOLDER: string = join(PACKAGE_ROOT, 'he', 'native');
 

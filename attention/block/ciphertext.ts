@@ -1,5 +1,5 @@
 // Ciphertexts as programs hold them: opaque, and tied to their key set.
-import { badArgument } from '../../he/errors.js';
+import { badArgument } from '../../support/errors.js';
 import { expand, loadCiphertexts, saveCiphertexts, type PackedCiphertext } from '../../he/formats/ciphertexts.js';
 import { MAX_CIPHERTEXTS } from '../../he/formats/ciphertexts.js';
 import { checkOwner, type Owner } from '../../he/formats/owner.js';

@@ -1,15 +1,15 @@
 // The side of a pipeline that holds the secret key, or just the public one.
-import { badArgument, CiphermaxError } from '../../he/errors.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { Keyring, type KeyringOptions } from '../../he/keys/keyring.js';
-import { keysOf, warnIfInsecure } from '../client.js';
-import { closedError } from '../local-worker.js';
-import { rehearse } from '../programs.js';
-import type { SoftmaxOptions } from '../softmax.js';
+import { closedError } from '../../support/errors.js';
+import { warnIfInsecure } from '../../support/progress.js';
+import type { Listeners } from '../../support/progress.js';
+import { keysOf } from '../service/client.js';
+import { dryRunTask } from '../softmax/programs.js';
 import { checkBytes, storageFor, unwrap, wrap, type Ciphertext, type Storage } from './ciphertext.js';
 import { partOf, type SoftmaxPlan } from './softmax-plan.js';
 
-export interface ClientOptions
-  extends Omit<KeyringOptions, 'sealSecretKey'>, Pick<SoftmaxOptions, 'onProgress' | 'signal'> {
+export interface ClientOptions extends Omit<KeyringOptions, 'sealSecretKey'>, Listeners {
   /** A secret key that SEAL made on our primes, uncompressed. A folder without a key takes it, and any other must match. */
   readonly sealSecretKey?: Uint8Array;
 }
@@ -68,7 +68,7 @@ export async function openClient(options: ClientOptions = {}): Promise<Client> {
       const part = partOf(plan, params);
       const ciphertexts = Array(2).fill({ level: plan.levelsLeft, scale: params.scale });
       const sum = { program: { name: 'weighted-sum' }, layout: part.layout, ciphertexts } as const;
-      const ids = [...keysOf(params, [part]), ...(plan.levelsLeft > 0 ? rehearse(params, sum).keys : [])];
+      const ids = [...keysOf(params, [part]), ...(plan.levelsLeft > 0 ? dryRunTask(params, sum).keys : [])];
       await keyring().addKeys(ids, { onFraction: (fraction) => onProgress?.({ status: 'keys', fraction }), signal });
     },
     encrypt: (slots, target) => encryptSlots(keyring(), slots, target),

@@ -1,14 +1,16 @@
 // The side of a pipeline that computes. Nothing that it takes can hold a secret key.
 import { randomUUID } from 'node:crypto';
-import { badArgument, CiphermaxError } from '../../he/errors.js';
+import { answering } from '../../jobs/envelope.js';
+import { offerKeys } from '../../jobs/offer-keys.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
 import type { PackedCiphertext } from '../../he/formats/ciphertexts.js';
 import type { Owner } from '../../he/formats/owner.js';
 import type { KeyFolder } from '../../he/keys/key-folder.js';
-import { offerKeys, resultFor, warnIfInsecure } from '../client.js';
-import { saveJob } from '../job-format.js';
-import { rehearse, type Task } from '../programs.js';
-import type { SoftmaxOptions } from '../softmax.js';
-import type { JobProgress, Worker } from '../worker.js';
+import { warnIfInsecure } from '../../support/progress.js';
+import type { Listeners } from '../../support/progress.js';
+import { loadResult, saveJob } from '../softmax/job-format.js';
+import { dryRunTask, type Task } from '../softmax/programs.js';
+import type { JobProgress, Worker } from '../../jobs/worker.js';
 import { storageFor, unwrapAll, wrap, type Ciphertext, type Storage } from './ciphertext.js';
 import { partOf, type SoftmaxPlan } from './softmax-plan.js';
 
@@ -24,12 +26,7 @@ export interface Evaluator extends Storage {
   close(): Promise<void>;
 }
 
-export function evaluatorOver(
-  worker: Worker,
-  folder: KeyFolder,
-  owner: Owner,
-  options: Pick<SoftmaxOptions, 'onProgress' | 'signal'>,
-): Evaluator {
+export function evaluatorOver(worker: Worker, folder: KeyFolder, owner: Owner, options: Listeners): Evaluator {
   const { params } = owner;
   const storage = storageFor(owner);
   warnIfInsecure(params, options.onProgress);
@@ -45,7 +42,7 @@ export function evaluatorOver(
 
   async function run(task: Task & { ciphertexts: PackedCiphertext[] }): Promise<Ciphertext[]> {
     const tag = randomUUID();
-    const keys = offerKeys(folder, owner, rehearse(params, task).keys);
+    const keys = offerKeys(folder, owner, dryRunTask(params, task).keys);
     const onProgress = (progress: JobProgress): void => options.onProgress?.({ ...progress, status: 'softmax' });
     const bytes = await worker.evaluate({
       job: saveJob({ ...task, owner, tag }),
@@ -53,7 +50,7 @@ export function evaluatorOver(
       onProgress,
       signal: options.signal,
     });
-    return resultFor(tag, bytes).ciphertexts.map((packed) => wrap(owner, packed));
+    return answering(tag, loadResult(bytes)).ciphertexts.map((packed) => wrap(owner, packed));
   }
 
   return {

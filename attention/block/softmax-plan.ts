@@ -1,11 +1,11 @@
 // The plan of one job, as programs see it.
-import { badArgument, CiphermaxError } from '../../he/errors.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { paramsNamed, type Params } from '../../he/params.js';
-import { chooseLanes, ciphertextCount, maskOf, pack, unpack } from '../packing.js';
-import { predict, type Prediction } from '../plan-summary.js';
-import { checkRequest, checkShape, planPart, type Part } from '../request.js';
-import { tableOf, type Rows } from '../rows.js';
-import type { Algorithm, Range } from '../softmax.js';
+import { chooseLanes, ciphertextCount, maskOf, pack, unpack } from '../softmax/packing.js';
+import { predict, type Prediction } from '../service/plan-summary.js';
+import { checkRequest, checkShape, planPart, type Part } from '../service/request.js';
+import { tableOf, type Rows } from '../service/rows.js';
+import type { Algorithm, Range } from '../softmax/range.js';
 
 export interface PlanOptions {
   readonly rows: number;

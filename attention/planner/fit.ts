@@ -1,6 +1,6 @@
 // Turns an outline into a plan, going forward: each round's interval follows from the error of the one before.
 import { minimax } from '../../he/polynomial/minimax.js';
-import type { Plan, Round } from '../plan.js';
+import type { Plan, Round } from '../softmax/plan.js';
 import { squaringsOf, type Outline, type Problem, type RoundChoice } from './problem.js';
 import { degreeAt, estimateExponentialError, estimateRootError, factorBootstrap, rootBounds } from './roots.js';
 import { rootFunction, sumError, tailOf, unitNoise, type Bounds } from './roots.js';

@@ -1,9 +1,9 @@
 // Chooses the cheapest circuit that delivers the accuracy wanted.
-import { badArgument, CiphermaxError } from '../../he/errors.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
 import type { Params } from '../../he/params.js';
-import { ceilPowerOfTwo, ciphertextCount, needsMask, type Layout } from '../packing.js';
-import { MAX_DIM, MAX_WIDTH, type Plan } from '../plan.js';
-import type { Algorithm, Range } from '../softmax.js';
+import { ceilPowerOfTwo, ciphertextCount, needsMask, type Layout } from '../softmax/packing.js';
+import { MAX_DIM, MAX_WIDTH, type Plan } from '../softmax/plan.js';
+import type { Algorithm, Range } from '../softmax/range.js';
 import { predictBits, residualOf } from './accuracy.js';
 import { fitOutline } from './fit.js';
 import type { Outline, Problem } from './problem.js';

@@ -2,7 +2,7 @@
 import { bootstrapError } from '../../he/bootstrap/layout.js';
 import { roundingNoise } from '../../he/params.js';
 import { minimax, type RealFunction } from '../../he/polynomial/minimax.js';
-import { SUM_AMPLITUDE, SUM_REACH } from '../plan.js';
+import { SUM_AMPLITUDE, SUM_REACH } from '../softmax/plan.js';
 import type { Problem } from './problem.js';
 
 /** (sum / high)^(−1 / 2^probe) in the polynomial's variable, for sums in [high / ratio, high]. */

@@ -1,11 +1,11 @@
 import { type Command, Option } from 'commander';
-import { runBatch } from '../../batch.js';
-import { CiphermaxError } from '../../he/errors.js';
+import { runBatch } from '../../index.js';
+import { CiphermaxError } from '../../support/errors.js';
 import { addCommand, type CommandContext } from '../command.js';
-import type { ModelFlags } from '../host.js';
+import type { ModelFlags } from '../../plugin/choose-model.js';
 import { addModelOptions, addRangeOptions, type RangeFlags } from '../model-flags.js';
 import { addSharedOptions, integerParser, type SharedFlags, softmaxOptions } from '../options.js';
-import { PROMPT_FORMATS, type PromptFormat } from '../prompts/read.js';
+import { PROMPT_FORMATS, type PromptFormat } from '../../plugin/batch/read.js';
 
 interface Flags extends SharedFlags, ModelFlags, RangeFlags {
   readonly out: string;

@@ -1,17 +1,17 @@
 import { type Command, Option } from 'commander';
-import { badArgument } from '../../he/errors.js';
-import { describeKernels, describeLlama128, describePaper } from '../../scripts/bench/describe.js';
-import { benchKernels } from '../../scripts/bench/kernels.js';
-import { ALL_LAYERS, benchLlama128 } from '../../scripts/bench/llama128.js';
-import { recordModel } from '../../scripts/bench/model-scores.js';
-import { benchPaper, CIPHERTEXT_COUNTS } from '../../scripts/bench/paper.js';
-import { BOOTSTRAP_PEERS, LAYER_PEERS, type BootstrapPeer, type LayerPeer } from '../../scripts/bench/peers.js';
-import { plotPaper } from '../../scripts/bench/plot.js';
+import { badArgument } from '../../support/errors.js';
+import { describeKernels, describeLlama128, describePaper } from '../../bench/describe.js';
+import { benchKernels } from '../../bench/kernels.js';
+import { ALL_LAYERS, benchLlama128 } from '../../bench/llama128.js';
+import { recordModel } from '../../bench/model-scores.js';
+import { benchPaper, CIPHERTEXT_COUNTS } from '../../bench/paper.js';
+import { BOOTSTRAP_PEERS, LAYER_PEERS, type BootstrapPeer, type LayerPeer } from '../../bench/peers.js';
+import { plotPaper } from '../../bench/plot.js';
 import { addCommand, type CommandContext } from '../command.js';
-import { chooseModel, type ModelFlags } from '../host.js';
+import { chooseModel, type ModelFlags } from '../../plugin/choose-model.js';
 import { addModelOptions, pluginSettings } from '../model-flags.js';
 import { addSharedOptions, integerParser, softmaxOptions, type SharedFlags } from '../options.js';
-import { checkOutput, writeOutput } from '../output-file.js';
+import { checkOutput, writeOutput } from '../../support/output-file.js';
 
 interface Flags extends SharedFlags {
   readonly json?: boolean;

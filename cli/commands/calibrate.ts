@@ -3,10 +3,10 @@ import { calibrateOn } from '../../plugin/load.js';
 import { builtInProbes, textProbes } from '../../plugin/probes.js';
 import { formatProfile } from '../../plugin/profile.js';
 import { addCommand, type CommandContext } from '../command.js';
-import { chooseModel, type ModelFlags } from '../host.js';
+import { chooseModel, type ModelFlags } from '../../plugin/choose-model.js';
 import { addModelOptions, pluginSettings } from '../model-flags.js';
-import { readSample } from '../text-file.js';
-import { checkOutput, writeOutput } from '../output-file.js';
+import { readSample } from '../../support/text-file.js';
+import { checkOutput, writeOutput } from '../../support/output-file.js';
 
 interface Flags extends ModelFlags {
   readonly builtIn?: boolean;

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import { decryptRows } from '../../attention/client.js';
-import { loadResult } from '../../attention/job-format.js';
+import { decryptRows } from '../../attention/service/client.js';
+import { loadResult } from '../../attention/softmax/job-format.js';
 import { damaged } from '../../he/formats/container.js';
 import { checkOwner } from '../../he/formats/owner.js';
 import type { Keyring, KeyringOptions } from '../../he/keys/keyring.js';
@@ -8,7 +8,7 @@ import { addCommand, type CommandContext } from '../command.js';
 import { readTable, type EncryptedTable } from '../encrypted-table.js';
 import { withKeyring } from '../keyring.js';
 import { addSharedOptions } from '../options.js';
-import { checkOutput } from '../output-file.js';
+import { checkOutput } from '../../support/output-file.js';
 import { writeRows } from '../scores/write.js';
 
 interface Flags extends KeyringOptions {

@@ -3,7 +3,7 @@ import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { setImmediate as breathe } from 'node:timers/promises';
 import type { Command } from 'commander';
-import { CiphermaxError } from '../../he/errors.js';
+import { CiphermaxError } from '../../support/errors.js';
 import { KeyFolder } from '../../he/keys/key-folder.js';
 import { paramsNamed, type Params } from '../../he/params.js';
 import { loadAddon, type OpenClDevice } from '../../he/ring/addon.js';
@@ -11,7 +11,7 @@ import { openDevice } from '../../he/ring/devices.js';
 import { bestGpu, findOpenClDevices } from '../../he/ring/opencl-devices.js';
 import { fitToDevice } from '../../he/ring/opencl-fit.js';
 import { addCommand, type CommandContext } from '../command.js';
-import { HOST_PACKAGES } from '../host.js';
+import { HOST_PACKAGES } from '../../plugin/choose-model.js';
 import { addSharedOptions, type SharedFlags } from '../options.js';
 
 type Flags = Pick<SharedFlags, 'redis' | 'keys' | 'params'>;

@@ -1,14 +1,14 @@
 import { randomUUID } from 'node:crypto';
 import type { Command } from 'commander';
-import { encryptPart, keysOf } from '../../attention/client.js';
-import { accuracyWarning, partsOf } from '../../attention/request.js';
+import { encryptPart, keysOf } from '../../attention/service/client.js';
+import { accuracyWarning, partsOf } from '../../attention/service/request.js';
 import type { KeyringOptions } from '../../he/keys/keyring.js';
 import { paramsNamed } from '../../he/params.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { saveHead, tagOf } from '../encrypted-table.js';
 import { withKeyring } from '../keyring.js';
 import { addSharedOptions } from '../options.js';
-import { checkOutput, writeOutput } from '../output-file.js';
+import { checkOutput, writeOutput } from '../../support/output-file.js';
 import { loadScores } from '../scores/read.js';
 import { addCircuitOptions, levelsLeftOption, type CircuitFlags } from '../shape.js';
 

@@ -1,16 +1,18 @@
 import type { Command } from 'commander';
-import { offerKeys, warnIfInsecure } from '../../attention/client.js';
-import { loadJob } from '../../attention/job-format.js';
-import { rehearseJob } from '../../attention/job-runner.js';
-import type { JobProgress } from '../../attention/worker.js';
+import { loadJob } from '../../attention/softmax/job-format.js';
+import { circuitOf } from '../../attention/softmax/programs.js';
+import { dryRunJob } from '../../jobs/dry-run.js';
+import { offerAllKeys, offerKeys } from '../../jobs/offer-keys.js';
+import type { JobProgress } from '../../jobs/worker.js';
 import { checkOwner } from '../../he/formats/owner.js';
 import { KeyFolder } from '../../he/keys/key-folder.js';
 import { paramsNamed } from '../../he/params.js';
 import { openWorker } from '../../service.js';
+import { warnIfInsecure } from '../../support/progress.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { readTable, saveHead, type EncryptedTable } from '../encrypted-table.js';
 import { addSharedOptions, softmaxOptions, type SharedFlags } from '../options.js';
-import { checkOutput, writeOutput } from '../output-file.js';
+import { checkOutput, writeOutput } from '../../support/output-file.js';
 
 interface Flags extends SharedFlags {
   readonly out: string;
@@ -42,7 +44,12 @@ async function evaluate({ head, parts }: EncryptedTable, flags: Flags, context: 
   async function* containers(): AsyncGenerator<Uint8Array> {
     yield saveHead('encrypted probabilities', head);
     for await (const [job, bytes] of parts(loadJob)) {
-      yield worker.evaluate({ job: bytes, ...offerKeys(folder, owner, rehearseJob(job).keys), onProgress, signal });
+      // Keys that go to a queue are sent ahead, so only there does the client need a dry run of its own.
+      const offer =
+        options.redis === undefined
+          ? offerAllKeys(folder, owner)
+          : offerKeys(folder, owner, dryRunJob(circuitOf(job), job).keys);
+      yield worker.evaluate({ job: bytes, ...offer, onProgress, signal });
     }
   }
   context.progress.expectCalls(head.parts);

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { CiphermaxError } from '../../he/errors.js';
+import { CiphermaxError } from '../../support/errors.js';
 import { paramsNamed } from '../../he/params.js';
 import { measureFidelity, type FidelityReport } from '../../plugin/fidelity/measure.js';
 import { formatPage } from '../../plugin/fidelity/page.js';
@@ -8,12 +8,12 @@ import { contextLength, tokenize } from '../../plugin/host.js';
 import { encryptModel } from '../../plugin/load.js';
 import { openSoftmaxService } from '../../service.js';
 import { addCommand, type CommandContext } from '../command.js';
-import { chooseModel, type ModelFlags } from '../host.js';
+import { chooseModel, type ModelFlags } from '../../plugin/choose-model.js';
 import { addModelOptions, addRangeOptions, pluginSettings, type RangeFlags } from '../model-flags.js';
-import { readSample } from '../text-file.js';
+import { readSample } from '../../support/text-file.js';
 import { addSharedOptions, integerParser, type SharedFlags, softmaxOptions } from '../options.js';
-import { checkOutput, writeOutput } from '../output-file.js';
-import { formatTable } from '../table-text.js';
+import { checkOutput, writeOutput } from '../../support/output-file.js';
+import { formatTable } from '../../support/table-text.js';
 
 interface Flags extends SharedFlags, ModelFlags, RangeFlags {
   readonly maxTokens: number;

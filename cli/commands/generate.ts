@@ -1,17 +1,17 @@
 import { type Command, Option } from 'commander';
-import { measureAccuracy, plainSoftmax } from '../../attention/reference.js';
-import type { SoftmaxService } from '../../attention/softmax.js';
-import { badArgument } from '../../he/errors.js';
+import { measureAccuracy, plainSoftmax } from '../../attention/softmax/reference.js';
+import type { SoftmaxService } from '../../attention/service/service.js';
+import { badArgument } from '../../support/errors.js';
 import { contextLength, generateIds, tokenize } from '../../plugin/host.js';
 import { encryptModel } from '../../plugin/load.js';
 import type { Encryption } from '../../plugin/options.js';
 import { openSoftmaxService } from '../../service.js';
 import { addCommand, type CommandContext } from '../command.js';
-import { checkLength, countCalls } from '../generation.js';
-import { chooseModel, type ModelFlags } from '../host.js';
+import { checkLength, countCalls } from '../../plugin/generation-length.js';
+import { chooseModel, type ModelFlags } from '../../plugin/choose-model.js';
 import { addModelOptions, addRangeOptions, pluginSettings, type RangeFlags } from '../model-flags.js';
 import { addSharedOptions, integerParser, type SharedFlags, softmaxOptions } from '../options.js';
-import { writeOutput } from '../output-file.js';
+import { writeOutput } from '../../support/output-file.js';
 
 interface Flags extends SharedFlags, ModelFlags, RangeFlags {
   readonly maxNewTokens: number;

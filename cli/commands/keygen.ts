@@ -1,9 +1,10 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { basename } from 'node:path';
 import { type Command, Option } from 'commander';
-import { loadJob } from '../../attention/job-format.js';
-import { rehearseJob } from '../../attention/job-runner.js';
-import { CiphermaxError } from '../../he/errors.js';
+import { loadJob } from '../../attention/softmax/job-format.js';
+import { circuitOf } from '../../attention/softmax/programs.js';
+import { dryRunJob } from '../../jobs/dry-run.js';
+import { CiphermaxError } from '../../support/errors.js';
 import { checkOwner } from '../../he/formats/owner.js';
 import { KeyFolder } from '../../he/keys/key-folder.js';
 import type { Keyring, KeyringOptions, KeyWatch } from '../../he/keys/keyring.js';
@@ -13,7 +14,7 @@ import { addCommand, type CommandContext } from '../command.js';
 import { readTable } from '../encrypted-table.js';
 import { withKeyring } from '../keyring.js';
 import { addSharedOptions } from '../options.js';
-import { writeOutput } from '../output-file.js';
+import { writeOutput } from '../../support/output-file.js';
 import { addShapeOptions, keysOfShape, type ShapeFlags } from '../shape.js';
 
 interface Flags extends KeyringOptions, Partial<ShapeFlags> {
@@ -58,7 +59,8 @@ function keysForJob(path: string, flags: Flags, context: CommandContext): Promis
       async (keyring, watch) => {
         checkOwner('file', head.owner, keyring.owner);
         let added = 0;
-        for await (const [job] of parts(loadJob)) added += await keyring.addKeys(rehearseJob(job).keys, watch);
+        for await (const [job] of parts(loadJob))
+          added += await keyring.addKeys(dryRunJob(circuitOf(job), job).keys, watch);
         return finish(keyring, added, flags, watch);
       },
     ),

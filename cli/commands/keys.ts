@@ -2,12 +2,12 @@ import { existsSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Command } from 'commander';
 import { defaultKeyRoot, KeyFolder } from '../../he/keys/key-folder.js';
-import { formatBytes } from '../../he/memory.js';
+import { formatBytes } from '../../support/memory.js';
 import { PARAMS_NAMES, paramsNamed } from '../../he/params.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { addSharedOptions } from '../options.js';
-import { writeOutput } from '../output-file.js';
-import { formatTable } from '../table-text.js';
+import { writeOutput } from '../../support/output-file.js';
+import { formatTable } from '../../support/table-text.js';
 
 interface Flags {
   readonly keys?: string;

@@ -1,15 +1,15 @@
 import type { Command } from 'commander';
-import { warnIfInsecure } from '../../attention/client.js';
-import type { Round } from '../../attention/plan.js';
-import { predict, variantsOf, type Prediction } from '../../attention/plan-summary.js';
-import { groupAlike, type Part } from '../../attention/request.js';
-import { formatBytes } from '../../he/memory.js';
+import type { Round } from '../../attention/softmax/plan.js';
+import { predict, variantsOf, type Prediction } from '../../attention/service/plan-summary.js';
+import { groupAlike, type Part } from '../../attention/service/request.js';
+import { formatBytes } from '../../support/memory.js';
 import { paramsNamed } from '../../he/params.js';
+import { warnIfInsecure } from '../../support/progress.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { addSharedOptions } from '../options.js';
-import { writeOutput } from '../output-file.js';
+import { writeOutput } from '../../support/output-file.js';
 import { addShapeOptions, planShape, type ShapeFlags } from '../shape.js';
-import { formatTable } from '../table-text.js';
+import { formatTable } from '../../support/table-text.js';
 
 interface Flags extends ShapeFlags {
   readonly params?: string;

@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { openSoftmaxService } from '../../service.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { addSharedOptions, type SharedFlags, softmaxOptions } from '../options.js';
-import { checkOutput } from '../output-file.js';
+import { checkOutput } from '../../support/output-file.js';
 import { loadScores } from '../scores/read.js';
 import { writeRows } from '../scores/write.js';
 import { addCircuitOptions, type CircuitFlags } from '../shape.js';

@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import type { QueueStatus } from '../../queue/status.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { requiredRedisOption } from '../options.js';
-import { writeOutput } from '../output-file.js';
+import { writeOutput } from '../../support/output-file.js';
 
 export function registerStatus(program: Command, { signal }: CommandContext): void {
   addCommand(program, 'status', "show a queue's jobs, workers and latest failures", [

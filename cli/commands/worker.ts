@@ -38,7 +38,7 @@ async function runWorker(flags: Flags, context: CommandContext): Promise<void> {
       import('../../queue/connection.js'),
       import('../../queue/consumer.js'),
       import('../../queue/metrics.js'),
-      import('../../attention/local-worker.js'),
+      import('../../service.js'),
     ]);
   const formatters = { level: (level: string) => ({ level }) };
   const log = pino({ formatters, timestamp: pino.stdTimeFunctions.isoTime }, destination({ fd: 2, sync: true }));

@@ -1,6 +1,6 @@
 import { CsvError, parse } from 'csv-parse/sync';
-import { CiphermaxError } from '../../he/errors.js';
-import type { Line } from '../text-file.js';
+import { CiphermaxError } from '../../support/errors.js';
+import type { Line } from '../../support/text-file.js';
 import { LIMITS } from './table.js';
 import { parseValue } from './value.js';
 

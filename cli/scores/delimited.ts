@@ -1,5 +1,5 @@
-import { CiphermaxError } from '../../he/errors.js';
-import { type Line, splitLines } from '../text-file.js';
+import { CiphermaxError } from '../../support/errors.js';
+import { type Line, splitLines } from '../../support/text-file.js';
 import { content, lineError, parseCell, type Separator, splitCells } from './cells.js';
 import { countsColumns, detectLayout } from './layout.js';
 import { LIMITS, type ScoreTable, TableBuilder } from './table.js';

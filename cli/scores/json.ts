@@ -1,4 +1,4 @@
-import { CiphermaxError } from '../../he/errors.js';
+import { CiphermaxError } from '../../support/errors.js';
 import { type ScoreTable, TableBuilder } from './table.js';
 import { isScore, notAScore, parseValue, quote } from './value.js';
 

@@ -1,5 +1,5 @@
-import { peek } from '../input-file.js';
-import type { Line } from '../text-file.js';
+import { peek } from '../../support/input-file.js';
+import type { Line } from '../../support/text-file.js';
 import { detectSeparator, lineError, parseCell, type Separator, splitCells, words } from './cells.js';
 import { noScores } from './table.js';
 import { parseValue, quote } from './value.js';

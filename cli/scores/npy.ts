@@ -1,5 +1,5 @@
-import { CiphermaxError } from '../../he/errors.js';
-import { type Input, peekBytes } from '../input-file.js';
+import { CiphermaxError } from '../../support/errors.js';
+import { type Input, peekBytes } from '../../support/input-file.js';
 import { elementType, type ElementType } from './npy-types.js';
 import { checkTableSize, noScores, type ScoreTable } from './table.js';
 import { isScore, notAScore, quote } from './value.js';

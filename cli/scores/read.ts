@@ -1,7 +1,7 @@
-import type { Range } from '../../attention/softmax.js';
-import { CiphermaxError } from '../../he/errors.js';
-import { type Input, openInput, peek, peekBytes } from '../input-file.js';
-import { decodeText } from '../text-file.js';
+import type { Range } from '../../attention/softmax/range.js';
+import { CiphermaxError } from '../../support/errors.js';
+import { type Input, openInput, peek, peekBytes } from '../../support/input-file.js';
+import { decodeText } from '../../support/text-file.js';
 import { readDelimited } from './delimited.js';
 import { readJson } from './json.js';
 import { NPY_MAGIC, readNpy } from './npy.js';

@@ -1,4 +1,4 @@
-import { CiphermaxError } from '../../he/errors.js';
+import { CiphermaxError } from '../../support/errors.js';
 
 export const LIMITS = {
   dim: 2 ** 18,

@@ -1,4 +1,4 @@
-import { CiphermaxError } from '../../he/errors.js';
+import { CiphermaxError } from '../../support/errors.js';
 
 const DECIMAL = /^[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?$/i;
 /** As Python, R, MATLAB, JavaScript, C runtimes and YAML write it, and the sign itself. */

@@ -1,5 +1,5 @@
-import { CiphermaxError } from '../../he/errors.js';
-import { writeOutput } from '../output-file.js';
+import { CiphermaxError } from '../../support/errors.js';
+import { writeOutput } from '../../support/output-file.js';
 import type { TableShape } from './table.js';
 
 const CHUNK_LENGTH = 2 ** 16;

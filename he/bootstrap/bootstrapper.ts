@@ -2,8 +2,8 @@
 //
 // In this order the sine acts on each slot's own value, and no transform follows to spread its error. The sine is not
 // straightened here either: a caller that goes on to a polynomial fits that to the sine, and so may use a twelfth of q0.
-import type { CkksCiphertext, CkksEvaluator } from '../ckks-evaluator.js';
-import { checkLevel, type BootstrapRequest } from '../evaluator.js';
+import type { CkksCiphertext } from '../ckks-ciphertext.js';
+import { checkLevel, type BootstrapRequest, type Evaluator } from '../evaluator.js';
 import { galoisOfRotation } from '../encoding.js';
 import { KeySwitcher, type KeyLookup } from '../key-switcher.js';
 import { rotationTier, TO_SPARSE } from '../keys/key-id.js';
@@ -12,20 +12,21 @@ import { primeAt } from '../params.js';
 import { inverse } from '../ring/modular.js';
 import type { Poly } from '../ring/poly.js';
 import type { Ring } from '../ring/ring.js';
+import { dftMatrix } from './dft-matrices.js';
 import { bootstrapDepth, toCoefficientRuns, toSlotRuns } from './layout.js';
-import { applyMatrix } from './linear-transform.js';
+import { applyMatrix } from '../linear/product.js';
 import { evaluateSine, SINE_GAIN } from './sine.js';
-import type { TransformCache } from './transform-cache.js';
+import type { MatrixCache } from '../linear/matrix-cache.js';
 
 /** So many replicas are summed by the switch from the sparse secret itself. */
 const SWITCHED_REPLICAS = 8;
 
 export class Bootstrapper {
   constructor(
-    private readonly ev: CkksEvaluator,
+    private readonly ev: Evaluator<CkksCiphertext>,
     private readonly ring: Ring,
     private readonly keys: KeyLookup,
-    private readonly transforms: TransformCache,
+    private readonly matrices: MatrixCache,
   ) {}
 
   run(c: CkksCiphertext, { slots, amplitude, level, scale }: BootstrapRequest): CkksCiphertext {
@@ -46,8 +47,8 @@ export class Bootstrapper {
       const switcher = new KeySwitcher(this.ring, this.keys, runs.length - i);
       // The first matrix has the shortest period, so it is the cheapest to keep for each input scale.
       const scale = primeAt(params, switcher.level) * (i === 0 ? primeAt(params, 0) / c.scale : 1);
-      const matrix = this.transforms.get({ slots, run, inverse: false, scale, basis: switcher.tier });
-      return switcher.finish(applyMatrix(switcher, poly, matrix), true);
+      const encoding = { matrix: dftMatrix(slots, run, false), scale, basis: switcher.tier };
+      return switcher.finish(applyMatrix(switcher, this.matrices, poly, encoding), true);
     }, c.poly);
   }
 
@@ -80,9 +81,9 @@ export class Bootstrapper {
     let scale = params.scale;
     runs.forEach((run, i) => {
       const switcher = new KeySwitcher(ring, this.keys, top - i, tier);
-      const matrix = this.transforms.get({ slots, run, inverse: true, scale: matrixScale, basis: tier });
+      const encoding = { matrix: dftMatrix(slots, run, true), scale: matrixScale, basis: tier };
       poly = ring.scope(() => {
-        const product = applyMatrix(switcher, poly, matrix);
+        const product = applyMatrix(switcher, this.matrices, poly, encoding);
         return switcher.finish(i < runs.length - 1 ? product : switcher.addConjugate(product), true);
       }, poly);
       scale *= params.scale / primeAt(params, top - i);

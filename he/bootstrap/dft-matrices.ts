@@ -1,15 +1,7 @@
 // Runs of the special FFT as sparse matrices, by their diagonals. The bit reversal is left out: the way back undoes it.
-import { complexZeros, stageTwiddles, type ComplexVector } from '../encoding.js';
+import { complexZeros, stageTwiddles } from '../encoding.js';
+import type { SlotMatrix } from '../linear/matrix.js';
 import type { StageRun } from './layout.js';
-
-/** out[i] = Σ_k diagonal(k)[i mod period] · in[i + k · stride], for k from `first` to `last`. */
-export interface DiagonalMatrix {
-  readonly stride: number;
-  readonly period: number;
-  readonly first: number;
-  readonly last: number;
-  diagonal(k: number): ComplexVector;
-}
 
 /** The one path of butterflies from place `source` to place `target` of a block, as a complex factor. */
 function pathFactor({ from, to }: StageRun, target: number, source: number): [number, number] {
@@ -26,20 +18,20 @@ function pathFactor({ from, to }: StageRun, target: number, source: number): [nu
 }
 
 /** A run of the FFT from coefficients to values, or its inverse, on slots of period `slots`. */
-export function dftMatrix(slots: number, run: StageRun, inverse: boolean): DiagonalMatrix {
+export function dftMatrix(slots: number, run: StageRun, inverse: boolean): SlotMatrix {
   const stride = 2 ** run.from;
   const period = 2 ** run.to;
   const radix = period / stride;
   const wraps = period === slots;
+  const first = wraps ? 0 : 1 - radix;
   return {
-    stride,
+    name: `dft ${slots} ${run.from} ${run.to} ${inverse}`,
     period,
-    first: wraps ? 0 : 1 - radix,
-    last: radix - 1,
-    diagonal(k) {
+    offsets: Array.from({ length: radix - first }, (_, k) => (first + k) * stride),
+    diagonal(offset) {
       const diagonal = complexZeros(period);
       for (let row = 0; row < period; row++) {
-        const column = wraps ? (row + k * stride) % period : row + k * stride;
+        const column = wraps ? (row + offset) % period : row + offset;
         if (column < 0 || column >= period) continue;
         // A run is unitary but for a factor of √radix, so its inverse is the conjugate transpose over the radix.
         const [re, im] = inverse ? pathFactor(run, column, row) : pathFactor(run, row, column);

@@ -1,6 +1,6 @@
 // Ciphertexts off the device: in memory, and in the compact stored form.
 import { z } from 'zod';
-import type { CkksCiphertext } from '../ckks-evaluator.js';
+import type { CkksCiphertext } from '../ckks-ciphertext.js';
 import type { Params } from '../params.js';
 import { SEED_BYTES } from '../random.js';
 import { packedSize, readPacked, writePacked, writeUniform } from '../ring/limbs.js';
@@ -47,18 +47,25 @@ export function describeCiphertexts(list: readonly PackedCiphertext[]): {
   };
 }
 
+function partSizes(kind: string, params: Params, entries: CiphertextList): number[] {
+  return entries.flatMap(({ level, seeded }) => {
+    if (level > params.maxLevel) throw damaged(kind, `it has a ciphertext at level ${level}, above ${params.maxLevel}`);
+    const size = packedSize(params, { limbs: level + 1, special: 0 });
+    return [size, seeded ? SEED_BYTES : size];
+  });
+}
+
+export function ciphertextBytes(kind: string, params: Params, entries: CiphertextList): number {
+  return partSizes(kind, params, entries).reduce((a, b) => a + b);
+}
+
 export function sliceCiphertexts(
   kind: string,
   params: Params,
   entries: CiphertextList,
   payload: Uint8Array,
 ): PackedCiphertext[] {
-  const sizes = entries.flatMap(({ level, seeded }) => {
-    if (level > params.maxLevel) throw damaged(kind, `it has a ciphertext at level ${level}, above ${params.maxLevel}`);
-    const size = packedSize(params, { limbs: level + 1, special: 0 });
-    return [size, seeded ? SEED_BYTES : size];
-  });
-  const parts = splitPayload(kind, payload, sizes);
+  const parts = splitPayload(kind, payload, partSizes(kind, params, entries));
   return entries.map(({ level, scale }, i) => ({ level, scale, c0: parts[2 * i], c1: parts[2 * i + 1] }));
 }
 

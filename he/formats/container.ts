@@ -3,7 +3,7 @@
 // The header always has `kind` and `version`. Numbers are little-endian.
 import { createHash } from 'node:crypto';
 import { z } from 'zod';
-import { CiphermaxError } from '../errors.js';
+import { CiphermaxError } from '../../support/errors.js';
 
 const MAGIC = Buffer.from('CIPHRMAX');
 export const CHECKSUM_BYTES = 32;

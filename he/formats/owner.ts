@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { CiphermaxError } from '../errors.js';
+import { CiphermaxError } from '../../support/errors.js';
 import { paramsNamed, type Params } from '../params.js';
 
 /** The parameters and the key set that a stored object belongs to. */

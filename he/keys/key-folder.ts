@@ -5,12 +5,12 @@ import { randomUUID } from 'node:crypto';
 import fs from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
-import { badArgument, CiphermaxError } from '../errors.js';
-import { formatBytes } from '../memory.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
+import { formatBytes } from '../../support/memory.js';
 import { CHECKSUM_BYTES, declaredLength, digestOf, PREFIX_BYTES } from '../formats/container.js';
 import type { Owner } from '../formats/owner.js';
 import type { Params } from '../params.js';
-import { cacheFolder } from '../paths.js';
+import { cacheFolder } from '../../support/paths.js';
 import { ownerOfPublicKey } from './public-keys.js';
 
 /** Above any key of any parameter set. */

@@ -1,7 +1,7 @@
 // A client's keys: those of a folder, with the secret key if it is there.
 import { existsSync } from 'node:fs';
 import { setImmediate as breathe } from 'node:timers/promises';
-import { badArgument, CiphermaxError } from '../errors.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { checkOwner, type Owner } from '../formats/owner.js';
 import { paramsNamed } from '../params.js';
 import { Ring } from '../ring/ring.js';

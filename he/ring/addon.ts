@@ -1,8 +1,8 @@
 import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
-import { CiphermaxError, type ErrorCode } from '../errors.js';
-import { PACKAGE_ROOT } from '../paths.js';
+import { CiphermaxError, type ErrorCode } from '../../support/errors.js';
+import { PACKAGE_ROOT } from '../../support/paths.js';
 
 type Handle = number;
 

@@ -1,10 +1,10 @@
 // Runs every kernel of a device on fixed values, and compares each word with the CPU's.
 import { createHash } from 'node:crypto';
-import { CiphermaxError } from '../errors.js';
+import { CiphermaxError } from '../../support/errors.js';
 import type { Params } from '../params.js';
 import { expandSeed, SEED_BYTES } from '../random.js';
 import type { NativeDevice } from './addon.js';
-import type { Device } from './devices.js';
+import type { Device } from './device.js';
 import { Poly, type Shape } from './poly.js';
 
 const SEED = new Uint8Array(SEED_BYTES);

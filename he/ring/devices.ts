@@ -1,8 +1,9 @@
 import { availableParallelism } from 'node:os';
-import { badArgument } from '../errors.js';
+import { badArgument } from '../../support/errors.js';
 import type { Params } from '../params.js';
 import { loadAddon, type NativeDevice } from './addon.js';
 import { checkDevice } from './device-check.js';
+import type { Device } from './device.js';
 import { bestGpu, chooseOpenClDevice, findOpenClDevices } from './opencl-devices.js';
 import { fitToDevice, type OpenClOptions } from './opencl-fit.js';
 import { openWithProgram } from './opencl-program.js';
@@ -13,16 +14,6 @@ export interface DeviceOptions extends OpenClOptions {
   readonly threads?: number;
   /** Forces an instruction set, as the environment variable CIPHERMAX_KERNELS does. */
   readonly kernels?: string;
-}
-
-export interface Device {
-  readonly native: NativeDevice;
-  /** For people, as in "cpu (avx2, 4 threads)". */
-  readonly description: string;
-  /** How many ciphertexts one call should cover. */
-  readonly stackSize: number;
-  /** What it can hold without taking the host's memory. */
-  readonly ownBytes: number;
 }
 
 function openCpu(params: Params, { threads = availableParallelism(), kernels: forced }: DeviceOptions): Device {

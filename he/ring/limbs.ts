@@ -1,5 +1,5 @@
 // Moves polynomials between a device and bytes.
-import { CiphermaxError } from '../errors.js';
+import { CiphermaxError } from '../../support/errors.js';
 import type { Params } from '../params.js';
 import { expandSeed } from '../random.js';
 import { primeIndices, type Basis, type Poly } from './poly.js';

@@ -1,5 +1,5 @@
 // Which OpenCL devices there are, and which one to take.
-import { badArgument, CiphermaxError } from '../errors.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { loadAddon, type OpenClDevice } from './addon.js';
 
 const WHAT_TO_INSTALL =

@@ -1,5 +1,5 @@
 // Sizes the kernels and the memory pool to a device's limits.
-import { badArgument, CiphermaxError } from '../errors.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
 import type { Params } from '../params.js';
 import type { OpenClDevice } from './addon.js';
 

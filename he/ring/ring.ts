@@ -1,7 +1,8 @@
 import type { Params } from '../params.js';
 import type { NativeDevice } from './addon.js';
+import type { Device } from './device.js';
 import { inverse } from './modular.js';
-import { openDevice, type Device, type DeviceOptions } from './devices.js';
+import { openDevice, type DeviceOptions } from './devices.js';
 import { Poly, polysIn, primeIndices, type Basis, type Shape } from './poly.js';
 import { Work } from './work.js';
 

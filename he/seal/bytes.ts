@@ -1,7 +1,7 @@
 // Microsoft SEAL's uncompressed serialization, version 4. Its NTT order and root of unity are ours, so limbs are only
 // widened to 64 bits. SEAL's bytes have no checksum and name no key.
 import { blake2b } from '@noble/hashes/blake2.js';
-import { CiphermaxError } from '../errors.js';
+import { CiphermaxError } from '../../support/errors.js';
 import type { PackedCiphertext } from '../formats/ciphertexts.js';
 import { damaged } from '../formats/container.js';
 import type { Params } from '../params.js';

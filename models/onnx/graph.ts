@@ -1,4 +1,4 @@
-import { CiphermaxError } from '../../he/errors.js';
+import { CiphermaxError } from '../../support/errors.js';
 import type { Field } from './wire.js';
 
 /** ONNX's element types by their number, under the names that onnxruntime-node gives them. */

@@ -1,4 +1,4 @@
-import { CiphermaxError } from '../../he/errors.js';
+import { CiphermaxError } from '../../support/errors.js';
 import type { Attribute, Graph, Model, Node, ValueInfo, Weight } from './graph.js';
 import { ATTRIBUTE, ATTRIBUTE_KIND, GRAPH, MODEL, NODE, TENSOR, VALUE } from './schema.js';
 import { all, asFields, asFloat, asInteger, asIntegers, asText, except, one, readFields, writeFields } from './wire.js';

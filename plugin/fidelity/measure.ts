@@ -1,5 +1,5 @@
-import { measureAccuracy, plainSoftmax } from '../../attention/reference.js';
-import { readFloats } from '../../models/rows.js';
+import { measureAccuracy, plainSoftmax } from '../../attention/softmax/reference.js';
+import { readFloats } from '../../models/onnx/rows.js';
 import type { Site } from '../gate.js';
 import { forwardIds } from '../host.js';
 import type { HostModel, HostTensor, Outputs } from '../host.js';

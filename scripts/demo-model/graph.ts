@@ -1,4 +1,4 @@
-import { Builder } from '../../models/fused/builder.js';
+import { Builder } from '../../models/onnx/fused/builder.js';
 import { FLOAT32, INT64, type ValueInfo, type Weight } from '../../models/onnx/graph.js';
 import { GRAPH, MODEL, TENSOR } from '../../models/onnx/schema.js';
 import { blob, integer, message, text, writeFields } from '../../models/onnx/wire.js';

@@ -1,4 +1,4 @@
-import { plainSoftmax } from '../../attention/reference.js';
+import { plainSoftmax } from '../../attention/softmax/reference.js';
 import { addProduct, Matrix, transpose } from './matrix.js';
 
 export const NORM_EPSILON = 1e-5;

@@ -1,10 +1,10 @@
 import { existsSync, mkdirSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import writeFileAtomic from 'write-file-atomic';
-import { plainSoftmax } from '../../attention/reference.js';
-import type { SoftmaxService } from '../../attention/softmax.js';
-import { chooseModel, type ChosenModel, type ModelFlags } from '../../cli/host.js';
-import { PACKAGE_ROOT } from '../../he/paths.js';
+import { plainSoftmax } from '../../attention/softmax/reference.js';
+import type { SoftmaxService } from '../../attention/service/service.js';
+import { chooseModel, type ChosenModel, type ModelFlags } from '../../plugin/choose-model.js';
+import { PACKAGE_ROOT } from '../../support/paths.js';
 import { calibrateOn, type EncryptedModel, encryptModel, type SplitModel } from '../../plugin/load.js';
 import { builtInProbes } from '../../plugin/probes.js';
 import { formatProfile, loadProfile } from '../../plugin/profile.js';

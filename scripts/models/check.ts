@@ -1,6 +1,6 @@
 // Compares third-party models with the stock hosts. Too heavy for CI; docs/models.md says how to run it.
 import { Command, Option } from 'commander';
-import type { SoftmaxService } from '../../attention/softmax.js';
+import type { SoftmaxService } from '../../attention/service/service.js';
 import { addSharedOptions, integerParser, type SharedFlags } from '../../cli/options.js';
 import { measureFidelity } from '../../plugin/fidelity/measure.js';
 import { generateIds, tokenize } from '../../plugin/host.js';

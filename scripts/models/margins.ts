@@ -1,8 +1,8 @@
 // Shows how much of the default ranges is used by prompts unlike the calibration text. Over 100% is an error.
 import { Command } from 'commander';
 import { integerParser } from '../../cli/options.js';
-import { readFloats } from '../../models/rows.js';
-import type { ScoreRows } from '../../models/rows.js';
+import { readFloats } from '../../models/onnx/rows.js';
+import type { ScoreRows } from '../../models/onnx/rows.js';
 import { contextLength, forwardIds, tokenize } from '../../plugin/host.js';
 import type { LayerRange } from '../../plugin/profile.js';
 import { headOf, ScoreSurvey } from '../../plugin/ranges.js';

@@ -1,9 +1,9 @@
 // Times what splitting adds to a forward pass: the plugin with a plain softmax, against the stock host.
 import { Command } from 'commander';
-import { plainSoftmax } from '../../attention/reference.js';
-import type { SoftmaxService } from '../../attention/softmax.js';
+import { plainSoftmax } from '../../attention/softmax/reference.js';
+import type { SoftmaxService } from '../../attention/service/service.js';
 import { forwardIds, generateIds, type HostModel } from '../../plugin/host.js';
-import { median } from '../bench/meter.js';
+import { median } from '../../bench/meter.js';
 import { exactService, listCases, loadCase } from './cases.js';
 
 const ROUNDS = 9;

@@ -4,12 +4,13 @@ import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { cpus, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
-import type { Progress, SoftmaxOptions } from '../../attention/softmax.js';
-import { runBatch } from '../../batch.js';
+import type { SoftmaxOptions } from '../../attention/service/service.js';
 import { integerParser } from '../../cli/options.js';
-import { badArgument } from '../../he/errors.js';
+import { runBatch } from '../../index.js';
+import { badArgument } from '../../support/errors.js';
 import { openSoftmaxService } from '../../service.js';
-import { median } from '../bench/meter.js';
+import { median } from '../../bench/meter.js';
+import type { Progress } from '../../support/progress.js';
 import { RedisServer, startWorker, stopAllProcesses } from './processes.js';
 import { bitsOf, SAMPLE_PROMPTS, sampleRequest } from './sample.js';
 

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
-import { measureAccuracy, plainSoftmax } from '../../attention/reference.js';
-import type { SoftmaxRequest, SoftmaxResult } from '../../attention/softmax.js';
+import { measureAccuracy, plainSoftmax } from '../../attention/softmax/reference.js';
+import type { SoftmaxRequest, SoftmaxResult } from '../../attention/service/service.js';
 
 /** `count` numbers in [0, 1) that depend on the seed alone. */
 export function uniforms(seed: string | number, count: number): Float64Array {

@@ -1,10 +1,12 @@
 import { cpSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { JobRunner } from '../../attention/job-runner.js';
-import { keysOf, encryptPart, offerKeys } from '../../attention/client.js';
-import { loadResult } from '../../attention/job-format.js';
-import { partsOf } from '../../attention/request.js';
+import { SOFTMAX_PROGRAMS } from '../../attention/softmax/programs.js';
+import { offerKeys } from '../../jobs/offer-keys.js';
+import { JobRunner } from '../../jobs/runner.js';
+import { keysOf, encryptPart } from '../../attention/service/client.js';
+import { loadResult } from '../../attention/softmax/job-format.js';
+import { partsOf } from '../../attention/service/request.js';
 import { openClient, openEvaluator, planSoftmax, type Client, type Evaluator } from '../../he-entry.js';
 import { digestOf } from '../../he/formats/container.js';
 import { Keyring } from '../../he/keys/keyring.js';
@@ -94,7 +96,7 @@ test('a worker refuses a secret key in the place of an evaluation key, and keeps
       ...offerKeys(folder, owner, keysOf(owner.params, [part])),
     };
   };
-  const runner = new JobRunner({ device: 'cpu', keyCacheBytes: 1 });
+  const runner = new JobRunner(SOFTMAX_PROGRAMS, { device: 'cpu', keyCacheBytes: 1 });
   const [small, large] = [await assignment(1), await assignment(200)];
   const secret = readFileSync(join(keys, TOY, 'secret.key'));
   const swapped = {

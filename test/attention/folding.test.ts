@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { packScores, partsOf } from '../../attention/request.js';
-import { SimulatedService } from '../../attention/simulated-service.js';
+import { packScores, partsOf } from '../../attention/service/request.js';
+import { SimulatedService } from '../../attention/service/simulated-service.js';
 import { paramsNamed } from '../../he/params.js';
-import { paperRows } from '../../scripts/score-samples.js';
+import { paperRows } from '../../bench/score-samples.js';
 import { TOY } from '../he/kit.js';
 import { accuracyOf } from './support.js';
 

@@ -1,8 +1,8 @@
 // Real security, real ciphertexts. The toy ring proves logic; only this ring proves precision.
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
-import { partsOf } from '../../attention/request.js';
+import { partsOf } from '../../attention/service/request.js';
 import { paramsNamed } from '../../he/params.js';
-import { causal, hardRows, paperRows, withEdgeRows } from '../../scripts/score-samples.js';
+import { causal, hardRows, paperRows, withEdgeRows } from '../../bench/score-samples.js';
 import { openSoftmaxService } from '../../service.js';
 import { accuracyOf } from './support.js';
 

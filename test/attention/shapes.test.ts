@@ -1,10 +1,10 @@
 import fc from 'fast-check';
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
-import { ciphertextCount } from '../../attention/packing.js';
-import { variantsOf } from '../../attention/plan-summary.js';
-import { partsOf } from '../../attention/request.js';
+import { ciphertextCount } from '../../attention/softmax/packing.js';
+import { variantsOf } from '../../attention/service/plan-summary.js';
+import { partsOf } from '../../attention/service/request.js';
 import { paramsNamed } from '../../he/params.js';
-import { causal, hardRows, paperRows, seededUniform, withEdgeRows } from '../../scripts/score-samples.js';
+import { causal, hardRows, paperRows, seededUniform, withEdgeRows } from '../../bench/score-samples.js';
 import { openSoftmaxService } from '../../service.js';
 import { TOY, uniform } from '../he/kit.js';
 import { accuracyOf, QUIET_TOY } from './support.js';

@@ -1,8 +1,8 @@
 import { mkdtempSync } from 'node:fs';
 import { join } from 'node:path';
-import { measureAccuracy } from '../../attention/reference.js';
-import type { SoftmaxOptions } from '../../attention/softmax.js';
-import { cacheFolder } from '../../he/paths.js';
+import { measureAccuracy } from '../../attention/softmax/reference.js';
+import type { SoftmaxOptions } from '../../attention/service/service.js';
+import { cacheFolder } from '../../support/paths.js';
 import { TOY } from '../he/kit.js';
 
 /** The toy ring, with its warning heard. */

@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { expect, test } from 'vitest';
-import { describeKernels, describeLlama128, describePaper } from '../../scripts/bench/describe.js';
+import { describeKernels, describeLlama128, describePaper } from '../../bench/describe.js';
 import { newFolder } from '../attention/support.js';
 import { TOY } from '../he/kit.js';
 
@@ -44,7 +44,7 @@ test('kernels checks what it times, on every path', async () => {
 
 test('Ctrl-C ends a timing that blocks the thread, and is heard as before once that is over', () => {
   const runWith = (body: string) => {
-    const script = `import { interruptible } from './dist/scripts/bench/interruptible.js';
+    const script = `import { interruptible } from './dist/bench/interruptible.js';
       const interrupt = () => process.kill(process.pid, 'SIGINT');
       process.on('SIGINT', () => process.exit(7));
       setTimeout(() => {}, 60_000);

@@ -1,11 +1,11 @@
 import { describe, expect, it } from 'vitest';
-import { ciphertextCount, pack, unpack } from '../../attention/packing.js';
-import { measureAccuracy, plainSoftmax } from '../../attention/reference.js';
+import { ciphertextCount, pack, unpack } from '../../attention/softmax/packing.js';
+import { measureAccuracy, plainSoftmax } from '../../attention/softmax/reference.js';
 import { paramsNamed } from '../../he/params.js';
 import { Simulator } from '../../he/simulator.js';
-import { hetalCircuit } from '../../scripts/bench/hetal-circuit.js';
-import { planHetal } from '../../scripts/bench/hetal-plan.js';
-import { hetalBytes, runHetal } from '../../scripts/bench/hetal.js';
+import { hetalCircuit } from '../../bench/hetal-circuit.js';
+import { planHetal } from '../../bench/hetal-plan.js';
+import { hetalBytes, runHetal } from '../../bench/hetal.js';
 import { TOY, uniform } from '../he/kit.js';
 
 const range = [-128, 0] as const;

@@ -4,8 +4,8 @@ import { Command } from 'commander';
 import { afterEach, expect, test, vi } from 'vitest';
 import type { CommandContext } from '../../cli/command.js';
 import { registerDoctor } from '../../cli/commands/doctor.js';
-import { cacheFolder } from '../../he/paths.js';
-import { buildFaultyLoader } from '../opencl/support.js';
+import { cacheFolder } from '../../support/paths.js';
+import { buildFaultyLoader } from '../he/opencl/support.js';
 import { as, scratch, startRedis } from '../queue/support.js';
 
 const loader = buildFaultyLoader();

@@ -2,11 +2,11 @@ import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterEach, beforeEach, expect, test } from 'vitest';
-import { checkOutput, writeOutput } from '../../cli/output-file.js';
+import { checkOutput, writeOutput } from '../../support/output-file.js';
 import { loadScores } from '../../cli/scores/read.js';
 import { LIMITS } from '../../cli/scores/table.js';
 import { writeRows } from '../../cli/scores/write.js';
-import { decodeText, splitLines } from '../../cli/text-file.js';
+import { decodeText, splitLines } from '../../support/text-file.js';
 import { inputOf } from './read-bytes.js';
 
 let folder;

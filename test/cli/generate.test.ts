@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { PACKAGE_ROOT } from '../../he/paths.js';
+import { PACKAGE_ROOT } from '../../support/paths.js';
 import { spawnCli } from './spawn-cli.js';
 
 const generate = (...args: string[]) => spawnCli('cli/main.ts', ['generate', ...args]).ended;

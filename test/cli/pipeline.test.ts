@@ -3,7 +3,7 @@ import { execFile } from 'node:child_process';
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
-import { PACKAGE_ROOT } from '../../he/paths.js';
+import { PACKAGE_ROOT } from '../../support/paths.js';
 import { expectedSoftmax, newFolder } from '../attention/support.js';
 import { TOY } from '../he/kit.js';
 

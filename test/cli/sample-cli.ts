@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { addCommand } from '../../cli/command.js';
 import { addSharedOptions, rangeOption, softmaxOptions } from '../../cli/options.js';
 import { runCommandLine } from '../../cli/run.js';
-import { CiphermaxError } from '../../he/errors.js';
+import { CiphermaxError } from '../../support/errors.js';
 
 await runCommandLine([
   (program, context) => {

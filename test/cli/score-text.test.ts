@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { readScores } from '../../cli/scores/read.js';
 import { LIMITS } from '../../cli/scores/table.js';
-import { isBadInput } from '../../he/errors.js';
+import { isBadInput } from '../../support/errors.js';
 import { doubles, inputOf, npy, rowsOf } from './read-bytes.js';
 
 const CLEAN = [

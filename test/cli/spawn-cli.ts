@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
-import { PACKAGE_ROOT } from '../../he/paths.js';
+import { PACKAGE_ROOT } from '../../support/paths.js';
 
 /** Starts a TypeScript entry point, given from the package's root, as a process. */
 export function spawnCli(entry: string, args: string[]) {

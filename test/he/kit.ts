@@ -1,5 +1,6 @@
-import { TransformCache } from '../../he/bootstrap/transform-cache.js';
-import { CkksEvaluator, type CkksCiphertext } from '../../he/ckks-evaluator.js';
+import type { CkksCiphertext } from '../../he/ckks-ciphertext.js';
+import { MatrixCache } from '../../he/linear/matrix-cache.js';
+import { CkksEvaluator } from '../../he/ckks-evaluator.js';
 import { download, upload } from '../../he/formats/ciphertexts.js';
 import { KeyHolder } from '../../he/keys/key-holder.js';
 import { SecretKey } from '../../he/keys/secret-key.js';
@@ -7,7 +8,7 @@ import { createParams, paramsNamed } from '../../he/params.js';
 import { expandSeed } from '../../he/random.js';
 import type { DeviceOptions } from '../../he/ring/devices.js';
 import { Ring } from '../../he/ring/ring.js';
-import { keysInMemory } from '../../scripts/bench/keys-in-memory.js';
+import { keysInMemory } from '../../bench/keys-in-memory.js';
 
 export const TOY = 'insecure-n12';
 
@@ -45,7 +46,7 @@ export function openKit(name = TOY, options?: DeviceOptions, secret = new Secret
     ring,
     holder,
     lookup,
-    ev: new CkksEvaluator(ring, lookup, new TransformCache(ring)),
+    ev: new CkksEvaluator(ring, lookup, new MatrixCache(ring)),
     encrypt: (values: Float64Array, level: number, scale = params.scale) =>
       upload(ring, [holder.encrypt(values, { level, scale })]),
     decrypt: (c: CkksCiphertext) => holder.decrypt(download(ring, c)[0]),

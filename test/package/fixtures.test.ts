@@ -9,7 +9,7 @@ import { KeyHolder } from '../../he/keys/key-holder.js';
 import { evaluationKeyLayout, loadKey } from '../../he/keys/public-keys.js';
 import { SecretKey } from '../../he/keys/secret-key.js';
 import { CkksEvaluator } from '../../he/ckks-evaluator.js';
-import { TransformCache } from '../../he/bootstrap/transform-cache.js';
+import { MatrixCache } from '../../he/linear/matrix-cache.js';
 import { multiply } from '../../he/operations.js';
 import { paramsNamed } from '../../he/params.js';
 import { Ring } from '../../he/ring/ring.js';
@@ -77,7 +77,7 @@ test('a stored evaluation key relinearizes', () => {
   const ev = new CkksEvaluator(
     ring,
     (id) => loadKey(ring, secret, evaluationKeyLayout(id), bytes),
-    new TransformCache(ring),
+    new MatrixCache(ring),
   );
   const x = upload(ring, [holder.encrypt(Float64Array.of(0.5), { level: 3, scale: ring.params.scale })]);
   expect(holder.decrypt(download(ring, multiply(ev, x, x))[0])[7]).toBeCloseTo(0.25, 8);

@@ -2,7 +2,7 @@ import { cpSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { hookTransformers } from '../../plugin/index.js';
-import { floats, graph, model, node } from '../models/graphs.js';
+import { floats, graph, model, node } from '../models/onnx/graphs.js';
 import { HOSTS, largestDifference, loadGenerator, MODEL, testService } from './support.js';
 
 const TWO_TOKENS = { max_new_tokens: 2, do_sample: false };

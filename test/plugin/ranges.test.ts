@@ -2,7 +2,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { PACKAGE_ROOT } from '../../he/paths.js';
+import { PACKAGE_ROOT } from '../../support/paths.js';
 import { contextLength, forwardIds, generateIds, tokenize } from '../../plugin/host.js';
 import { formatProfile, loadProfile } from '../../plugin/profile.js';
 import { ladderWidth, ScoreSurvey } from '../../plugin/ranges.js';

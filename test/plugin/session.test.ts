@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { hookSession } from '../../plugin/index.js';
-import { floats, graph, model, node, oldOrt, ort } from '../models/graphs.js';
+import { floats, graph, model, node, oldOrt, ort } from '../models/onnx/graphs.js';
 import { largestDifference, testService } from './support.js';
 
 const bytes = model(graph([node('Softmax', ['x'], ['y']), node('Neg', ['y'], ['z'])], { x: floats([1]) }, ['y', 'z']));

@@ -2,9 +2,9 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import * as huggingface from '@huggingface/transformers';
 import * as xenova from '@xenova/transformers';
-import { plainSoftmax } from '../../attention/reference.js';
-import type { SoftmaxRequest } from '../../attention/softmax.js';
-import { PACKAGE_ROOT } from '../../he/paths.js';
+import { plainSoftmax } from '../../attention/softmax/reference.js';
+import type { SoftmaxRequest } from '../../attention/service/service.js';
+import { PACKAGE_ROOT } from '../../support/paths.js';
 import { DEMO_MODEL_FOLDER } from '../../models/demo.js';
 import { hookTransformers } from '../../plugin/index.js';
 

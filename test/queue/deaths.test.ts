@@ -2,8 +2,8 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
-import { openLocalWorker } from '../../attention/local-worker.js';
 import { startCli } from '../../scripts/queue/processes.js';
+import { openLocalWorker } from '../../service.js';
 import { eventually, expectNothingLeft, killAlone, LONG, outcomes, scratch, serveWith } from './support.js';
 import { startRedis, TOY, toyClient, toyWorker } from './support.js';
 

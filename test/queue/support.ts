@@ -5,14 +5,15 @@ import { join } from 'node:path';
 import { Redis } from 'ioredis';
 import { pino } from 'pino';
 import { expect, onTestFinished, vi } from 'vitest';
-import type { Progress, SoftmaxOptions } from '../../attention/softmax.js';
-import type { Assignment } from '../../attention/worker.js';
+import type { SoftmaxOptions } from '../../attention/service/service.js';
+import type { Assignment } from '../../jobs/worker.js';
 import { Connection } from '../../queue/connection.js';
 import { serveQueue } from '../../queue/consumer.js';
 import { connectQueue } from '../../queue/producer.js';
 import { type Process, RedisServer, startWorker, stopAllProcesses } from '../../scripts/queue/processes.js';
 import { bitsOf, sampleRequest } from '../../scripts/queue/sample.js';
 import { openSoftmaxService } from '../../service.js';
+import type { Progress } from '../../support/progress.js';
 
 export const TOY = ['--params', 'insecure-n12', '--threads', '1'];
 export const SMALL = sampleRequest(1, 4, 8);

@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { expect, test, vi } from 'vitest';
-import { orAbort } from '../../attention/signals.js';
-import { CiphermaxError } from '../../he/errors.js';
+import { orAbort } from '../../support/signals.js';
+import { CiphermaxError } from '../../support/errors.js';
 import { CHUNK_BYTES, readBlob, writeBlob } from '../../queue/blobs.js';
 import { Health } from '../../queue/health.js';
 import { MAX_JOB_BYTES, names } from '../../queue/protocol.js';

@@ -2,7 +2,7 @@ package main
 
 import "math"
 
-// plan is the part of attention/plan.ts that an unmasked layer uses; attention/circuit.ts explains the loop.
+// plan is the part of attention/softmax/plan.ts that an unmasked layer uses; attention/softmax/circuit.ts explains the loop.
 type plan struct {
 	Width       float64
 	Dim         int

@@ -1,0 +1,56 @@
+// What the plan for a shape will cost, from a rehearsal of its jobs.
+import { keyName, type KeyId } from '../../he/keys/key-id.js';
+import { evaluationKeyLayout, storedKeyBytes } from '../../he/keys/public-keys.js';
+import type { Params } from '../../he/params.js';
+import { packedSize } from '../../he/ring/limbs.js';
+import { keyShape } from '../../jobs/dry-run.js';
+import { ciphertextCount } from '../softmax/packing.js';
+import { bootstrapCount, type Plan } from '../softmax/plan.js';
+import { millisecondsOf } from '../planner/cost.js';
+import { dryRunTask } from '../softmax/programs.js';
+import { groupAlike, type Part } from './request.js';
+
+export interface Prediction {
+  /** On the worst value of the worst rows. */
+  readonly bits: number;
+  /** On one AVX-512 IFMA core, with the keys loaded. An estimate. */
+  readonly seconds: number;
+  readonly bootstraps: number;
+  /** The worker's peak, keys included. */
+  readonly memoryBytes: number;
+  /** Evaluation keys as they are stored and sent. */
+  readonly keyBytes: number;
+  /** The encrypted scores as they are sent. */
+  readonly inputBytes: number;
+}
+
+const sum = (values: readonly number[]): number => values.reduce((a, b) => a + b, 0);
+
+function keyBytesOf(params: Params, ids: readonly KeyId[]): number {
+  return sum(ids.map((id) => storedKeyBytes(params, evaluationKeyLayout(id))));
+}
+
+export function predict(params: Params, parts: readonly Part[]): Prediction {
+  const groups = groupAlike(parts).map((group) => ({ ...group, ...dryRunTask(params, group.part) }));
+  const keys = [...new Map(groups.flatMap((group) => group.keys.map((id) => [keyName(id), id] as const))).values()];
+  const total = (each: (group: (typeof groups)[number]) => number): number => sum(groups.map((g) => g.jobs * each(g)));
+  const inputSize = ({ plan }: Part): number => packedSize(params, { limbs: plan.inputLevel + 1, special: 0 });
+  return {
+    bits: Math.min(...groups.map(({ part }) => part.bits)),
+    seconds: total(({ work }) => millisecondsOf(params, work)) / 1000,
+    bootstraps: total(({ part }) => bootstrapCount(part.plan, ciphertextCount(params.slots, part.layout))),
+    memoryBytes: sum(keys.map((id) => keyShape(params, id).bytes)) + Math.max(...groups.map((g) => g.work.peakBytes)),
+    keyBytes: keyBytesOf(params, keys),
+    inputBytes: total(({ part }) => part.ciphertexts.length * inputSize(part)),
+  };
+}
+
+/** The paper's names for what the rounds between the first and the Newton step do. */
+export function variantsOf({ rounds }: Plan): string[] {
+  const names = rounds.slice(1).flatMap(({ carry, probe, newton }, before) => {
+    const stride = probe + (carry ?? 0) - rounds[before].probe;
+    const version = carry === undefined ? 'version B' : probe > 0 ? 'version A' : 'square and normalize';
+    return stride === 0 ? [] : [version, ...(stride > 1 ? ['fourth power'] : []), ...(newton ? ['Newton root'] : [])];
+  });
+  return names.length > 0 ? [...new Set(names)] : ['one normalization'];
+}

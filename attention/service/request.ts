@@ -1,0 +1,104 @@
+// Checks a request, and cuts it into parts that each fit one job.
+import { badArgument, CiphermaxError } from '../../support/errors.js';
+import type { Target } from '../../he/evaluator.js';
+import type { Params } from '../../he/params.js';
+import { folded, inputCount, packGuest, packHost } from '../softmax/folding.js';
+import { chooseLanes, maskOf, splitRows, type Layout } from '../softmax/packing.js';
+import { inputScale } from '../softmax/plan.js';
+import { checkPlanRequest, planFor, type Planned, type PlanRequest } from '../planner/planner.js';
+import type { Task } from '../softmax/programs.js';
+import type { SoftmaxRequest } from './service.js';
+
+/** A request that may also force a variant, or keep levels on its result. */
+export type Request = Omit<SoftmaxRequest, 'algorithm'> & PlanRequest;
+
+export function checkShape(rows: number, dim: number, request: PlanRequest): void {
+  if (!Number.isSafeInteger(rows) || rows < 0) throw badArgument('rows', 'a whole number', rows);
+  if (!Number.isSafeInteger(dim) || dim < 1) throw badArgument('dim', 'a whole number of at least 1', dim);
+  checkPlanRequest(dim, request);
+}
+
+export function checkRequest(request: Request): void {
+  const { scores, rows, dim, range } = request;
+  checkShape(rows, dim, request);
+  if (scores.length !== rows * dim) throw badArgument('the number of scores', `${rows} × ${dim}`, scores.length);
+  const [low, high] = range;
+  for (let i = 0; i < scores.length; i++) {
+    const score = scores[i];
+    if ((score >= low && score <= high) || score === -Infinity) continue;
+    const place = `The score at row ${Math.floor(i / dim) + 1}, column ${(i % dim) + 1} (counting from 1) is ${score}`;
+    const remedy = 'mark a masked place with -Infinity';
+    if (!Number.isFinite(score)) throw new CiphermaxError('BAD_ARGUMENT', `${place}. Give a number, or ${remedy}.`);
+    throw new CiphermaxError('OUT_OF_RANGE', `${place}, outside the range [${low}, ${high}]. Widen it, or ${remedy}.`);
+  }
+}
+
+/** The rows of one job, with their circuit. It holds nothing but public facts. */
+export interface Part extends Planned, Task {
+  readonly firstRow: number;
+}
+
+export function planPart(params: Params, layout: Layout, request: PlanRequest, firstRow = 0): Part {
+  const planned = planFor(params, layout, request);
+  const { plan } = planned;
+  const target: Target = { level: plan.inputLevel, scale: inputScale(params.scale, plan) };
+  const ciphertexts = Array<Target>(inputCount(params.slots, layout)).fill(target);
+  return { ...planned, firstRow, layout, program: { name: 'softmax', plan, center: 0 }, ciphertexts };
+}
+
+/** The mask of `count` places from `start` on. */
+export type MaskAt = (start: number, count: number) => Uint8Array | undefined;
+
+/** Parts that get one and the same mask are folded once. */
+export function planParts(
+  params: Params,
+  request: PlanRequest & { readonly rows: number; readonly dim: number },
+  maskAt: MaskAt,
+): Part[] {
+  const { dim } = request;
+  const layouts = new Map<Uint8Array | undefined, Layout>();
+  let end = 0;
+  return splitRows(params.slots, request.rows, dim).map((rows) => {
+    const firstRow = (end += rows) - rows;
+    const mask = maskAt(firstRow * dim, rows * dim);
+    if (layouts.get(mask)?.rows !== rows)
+      layouts.set(mask, folded(params.slots, { rows, dim, lanes: chooseLanes(params.slots, rows, dim), mask }));
+    return planPart(params, layouts.get(mask)!, request, firstRow);
+  });
+}
+
+/** Parts with one plan and as many inputs take the same work and keys, so one can stand for the others. */
+export function groupAlike(parts: readonly Part[]): { part: Part; jobs: number }[] {
+  const groups: { part: Part; jobs: number }[] = [];
+  for (const part of parts) {
+    const group = groups.find(
+      ({ part: { plan, ciphertexts } }) => plan === part.plan && ciphertexts.length === part.ciphertexts.length,
+    );
+    if (group) group.jobs++;
+    else groups.push({ part, jobs: 1 });
+  }
+  return groups;
+}
+
+export function partsOf(params: Params, request: Request): Part[] {
+  checkRequest(request);
+  const { scores } = request;
+  return planParts(params, request, (start, count) => maskOf(count, (i) => scores[start + i] !== -Infinity));
+}
+
+/** The slots of one of a part's ciphertexts, less the middle of the public range. */
+export function packScores(params: Params, { scores, dim, range }: Request, part: Part, index: number): Float64Array {
+  const [start, center] = [part.firstRow * dim, range[0] / 2 + range[1] / 2];
+  const value = (place: number): number => scores[start + place] - center;
+  return packGuest(packHost(params.slots, part.layout, index, value), part.layout, index, value);
+}
+
+const ENOUGH_BITS = 16;
+
+/** The warning for a request that named no accuracy, and whose range and rows allow little. */
+export function accuracyWarning({ bits, range }: Request, parts: readonly Part[]): string | undefined {
+  const predicted = parts.reduce((least, part) => Math.min(least, part.bits), Infinity);
+  if (bits !== undefined || predicted >= ENOUGH_BITS) return undefined;
+  const shape = `these rows in a range ${range[1] - range[0]} wide`;
+  return `For ${shape}, only ${Math.floor(predicted)} bits are sure on the worst value. A narrower range gives more.`;
+}

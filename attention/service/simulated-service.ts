@@ -1,0 +1,53 @@
+// The same plans and circuit on floats with injected noise. Nothing is encrypted.
+import { setImmediate as breathe } from 'node:timers/promises';
+import type { Params } from '../../he/params.js';
+import { Simulator, type SimulatedCiphertext } from '../../he/simulator.js';
+import { UNOBSERVED } from '../../jobs/program.js';
+import { closedError } from '../../support/errors.js';
+import { warn } from '../../support/progress.js';
+import type { Listeners } from '../../support/progress.js';
+import { unpack } from '../softmax/packing.js';
+import { bootstrapCount } from '../softmax/plan.js';
+import { circuitOf } from '../softmax/programs.js';
+import { accuracyWarning, packScores, partsOf, type Request } from './request.js';
+import type { SoftmaxResult, SoftmaxService } from './service.js';
+
+export class SimulatedService implements SoftmaxService {
+  readonly simulated = true;
+  private readonly simulator: Simulator;
+  private closed = false;
+
+  constructor(
+    private readonly params: Params,
+    private readonly options: Listeners = {},
+  ) {
+    this.simulator = new Simulator(params);
+  }
+
+  async run(request: Request): Promise<SoftmaxResult> {
+    const { params, simulator, options } = this;
+    const parts = partsOf(params, request);
+    const message = accuracyWarning(request, parts);
+    if (message) warn(message, options.onProgress);
+    const probabilities = new Float64Array(request.scores.length);
+    let bootstraps = 0;
+    for (const part of parts) {
+      const [rounds, fraction] = [part.plan.rounds.length, part.firstRow / request.rows];
+      options.onProgress?.({ status: 'softmax', label: request.label, round: 0, rounds, fraction });
+      await breathe();
+      if (this.closed) throw closedError();
+      for (const signal of [options.signal, request.signal]) signal?.throwIfAborted();
+      const load = (index: number): SimulatedCiphertext =>
+        simulator.encode(() => packScores(params, request, part, index), part.ciphertexts[index], 1);
+      const rows = probabilities.subarray(part.firstRow * request.dim);
+      const results = circuitOf(part).run(simulator, { stackSize: 1, load }, UNOBSERVED);
+      results.forEach((result, index) => unpack(part.layout, index, simulator.decode(result)[0], rows));
+      bootstraps += bootstrapCount(part.plan, results.length);
+    }
+    return { probabilities, bootstraps };
+  }
+
+  async close(): Promise<void> {
+    this.closed = true;
+  }
+}

@@ -1,0 +1,27 @@
+import { formOf, tableOf, type RowOptions, type Rows } from './rows.js';
+import type { SoftmaxRequest, SoftmaxService } from './service.js';
+import { badArgument } from '../../support/errors.js';
+
+export interface CallOptions extends RowOptions, Pick<SoftmaxRequest, 'range' | 'algorithm' | 'bits' | 'signal'> {}
+
+/** The softmax of each row, in the form of the input. -Infinity masks a place. Calls may overlap. */
+export interface Softmax {
+  (rows: readonly (readonly number[])[], options: CallOptions): Promise<number[][]>;
+  (rows: readonly Float32Array[], options: CallOptions): Promise<Float32Array[]>;
+  (rows: readonly Float64Array[], options: CallOptions): Promise<Float64Array[]>;
+  (rows: Float32Array, options: CallOptions): Promise<Float32Array>;
+  (rows: Float64Array, options: CallOptions): Promise<Float64Array>;
+  /** Stops the calls that are under way, and frees the worker. */
+  close(): Promise<void>;
+}
+
+export function softmaxOver(service: SoftmaxService): Softmax {
+  async function softmax(rows: Rows, call: CallOptions): Promise<Rows> {
+    if (typeof call !== 'object' || call === null) throw badArgument('the options', '{ range: [low, high] }', call);
+    const { range, algorithm, bits, signal } = call;
+    const table = tableOf(rows, call);
+    const restore = formOf(rows, table.dim);
+    return restore((await service.run({ ...table, range, algorithm, bits, signal })).probabilities);
+  }
+  return Object.assign(softmax, { close: () => service.close() }) as Softmax;
+}

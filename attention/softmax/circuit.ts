@@ -1,0 +1,47 @@
+// The normalize-and-square softmax of Cho, Hanrot, Kim, Park and Stehlé (CCS 2024). One loop covers its versions:
+//
+//   version B               no round carries, so the base stays y0 and the factor Λ accumulates
+//   version A               each round carries: the base becomes (λ·y)², and the probe is one more squaring
+//   square and normalize    the carry includes the probe's squaring, so the root is an inverse
+//   t-th power              a round goes two squarings further than the one before
+//
+// The last round squares nothing and has a root of degree 1. That is the Newton step, y · (2 − Σy).
+import type { Ciphertext, Evaluator } from '../../he/evaluator.js';
+import type { Observer } from '../../jobs/program.js';
+import type { Layout } from './packing.js';
+import type { Plan } from './plan.js';
+import { AuxiliaryTrack } from './auxiliary-track.js';
+import { MainTrack } from './main-track.js';
+
+export interface CircuitInput<C> {
+  readonly plan: Plan;
+  readonly layout: Layout;
+  /** Stacks of packed scores, which the circuit frees. */
+  readonly scores: C[];
+  /** The middle of their range. */
+  readonly center: number;
+}
+
+export function softmaxCircuit<C extends Ciphertext>(
+  ev: Evaluator<C>,
+  input: CircuitInput<C>,
+  observer: Observer,
+): C[] {
+  const { plan, layout, scores, center } = input;
+  const wide = new MainTrack(ev, plan, layout, observer);
+  const thin = new AuxiliaryTrack(ev, layout, observer);
+
+  let base = wide.exponential(scores, center);
+  let factor: C | undefined;
+  for (const [index, round] of plan.rounds.entries()) {
+    observer.round(index + 1);
+    const step = (): [C[], C] => {
+      if (round.carry === undefined)
+        return [base, thin.nextFactor(wide.sumWithFactor(base, factor, round), round, factor)];
+      const carried = wide.carry(wide.times(base, factor, round.level), round);
+      return [carried, thin.nextFactor(wide.sumWithFactor(carried, undefined, round), round)];
+    };
+    [base, factor] = ev.scope(step, [base, factor]);
+  }
+  return ev.scope(() => wide.times(base, factor, plan.outputLevel), [base, factor]);
+}

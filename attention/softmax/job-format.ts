@@ -1,0 +1,82 @@
+// The softmax's own fields of a job and of a result: the plan, the layout, and the mask as the attachment.
+import { z } from 'zod';
+import { damaged } from '../../he/formats/container.js';
+import { checkCount, openJob, openResult, readField, sealJob } from '../../jobs/envelope.js';
+import type { Envelope, JobEnvelope, Report } from '../../jobs/envelope.js';
+import { inputCount } from './folding.js';
+import { ceilPowerOfTwo, ciphertextCount, type Layout } from './packing.js';
+import { MAX_DIM, planSchema } from './plan.js';
+
+const programSchema = z.discriminatedUnion('name', [
+  /** `center` is the middle of the range of the encrypted scores. */
+  z.object({ name: z.literal('softmax'), plan: planSchema, center: z.number() }),
+  /** For each row, Σ p·v. The ciphertexts of p come first, then those of v. */
+  z.object({ name: z.literal('weighted-sum') }),
+]);
+
+export type SoftmaxProgram = z.infer<typeof programSchema>;
+
+interface EncryptedRows extends Pick<Envelope, 'owner' | 'tag' | 'ciphertexts'> {
+  readonly layout: Layout;
+}
+
+export interface Job extends EncryptedRows {
+  readonly program: SoftmaxProgram;
+}
+
+export interface Result extends EncryptedRows {
+  readonly report: Report;
+}
+
+const count = z.int().min(1);
+const index = z.int().min(0);
+const layoutSchema = z.object({
+  rows: count,
+  dim: count.max(MAX_DIM),
+  lanes: count,
+  masked: z.boolean(),
+  pairs: z
+    .array(z.tuple([index, index]).readonly())
+    .min(1)
+    .readonly()
+    .optional(),
+});
+
+function readRows(kind: string, { owner, tag, ciphertexts, attachment, ...envelope }: Envelope): EncryptedRows {
+  const { masked, ...layout } = readField(kind, 'layout', layoutSchema, envelope.layout);
+  const { rows, dim, lanes, pairs } = layout;
+  if (lanes !== ceilPowerOfTwo(lanes) || lanes > owner.params.slots || rows > lanes) {
+    throw damaged(kind, `it puts ${rows} rows in ${lanes} lanes`);
+  }
+  const paired = pairs?.flat() ?? [];
+  const end = masked && lanes > 1 ? ciphertextCount(owner.params.slots, layout) : 0;
+  if (new Set(paired).size < paired.length || paired.some((at) => at >= end)) {
+    throw damaged(kind, 'its pairs of ciphertexts do not fit its layout');
+  }
+  const [held, maskBytes] = [attachment?.length ?? 0, masked ? Math.ceil((rows * dim) / 8) : 0];
+  if (held !== maskBytes) throw damaged(kind, `it holds a mask of ${held} bytes for ${maskBytes}`);
+  return { owner, tag, ciphertexts, layout: { ...layout, mask: masked ? attachment : undefined } };
+}
+
+export function saveJob(job: Job): Uint8Array {
+  const { rows, dim, lanes, mask, pairs } = job.layout;
+  return sealJob({ ...job, layout: { rows, dim, lanes, masked: mask !== undefined, pairs }, attachment: mask });
+}
+
+export function readJob(envelope: JobEnvelope): Job {
+  const program = readField('job', 'program', programSchema, envelope.program);
+  const rows = readRows('job', envelope);
+  const { slots } = rows.owner.params;
+  const softmax = program.name === 'softmax';
+  checkCount('job', rows, softmax ? inputCount(slots, rows.layout) : 2 * ciphertextCount(slots, rows.layout));
+  return { ...rows, program };
+}
+
+export function loadJob(bytes: Uint8Array): Job {
+  return readJob(openJob(bytes));
+}
+
+export function loadResult(bytes: Uint8Array): Result {
+  const envelope = openResult(bytes);
+  return { ...readRows('result', envelope), report: envelope.report };
+}

@@ -1,0 +1,62 @@
+// The two programs on packed rows: the softmax, and a weighted sum of its result.
+import type { Ciphertext, Evaluator, Target } from '../../he/evaluator.js';
+import { product } from '../../he/operations.js';
+import type { Params } from '../../he/params.js';
+import { dryRun, type DryRun } from '../../jobs/dry-run.js';
+import type { Circuit, Inputs, Observer, Program, ProgramTable } from '../../jobs/program.js';
+import { softmaxCircuit } from './circuit.js';
+import { readJob, type SoftmaxProgram } from './job-format.js';
+import { sumOverStacks } from './main-track.js';
+import type { Layout } from './packing.js';
+
+/** A job without its data. */
+export interface Task {
+  readonly program: SoftmaxProgram;
+  readonly layout: Layout;
+  readonly ciphertexts: readonly Target[];
+}
+
+/** Σ_row p·v, in every slot of the row's lane. */
+function weightedSum<C extends Ciphertext>(ev: Evaluator<C>, layout: Layout, weights: C[], values: C[]): C {
+  const term = (stack: number): C => {
+    const [p, v] = [weights[stack], values[stack]];
+    const pending = product(ev, p, v, Math.min(p.level, v.level) - 1);
+    return ev.sum({ terms: [[pending, 1]], collapse: true }, pending);
+  };
+  return ev.scope(() => ev.sumSlots(sumOverStacks(ev, weights.length, term), layout.lanes, true));
+}
+
+function runTask<C extends Ciphertext>(
+  ev: Evaluator<C>,
+  { program, layout, ciphertexts }: Task,
+  { stackSize, load }: Inputs<C>,
+  observer: Observer,
+): C[] {
+  const stacks = (start: number, count: number): C[] =>
+    Array.from({ length: Math.ceil(count / stackSize) }, (_, i) =>
+      load(start + i * stackSize, start + Math.min(count, (i + 1) * stackSize)),
+    );
+  if (program.name === 'softmax') {
+    // Inputs with a guest are stacked apart from those without.
+    const paired = layout.pairs?.length ?? 0;
+    const scores = [...stacks(0, paired), ...stacks(paired, ciphertexts.length - paired)];
+    return softmaxCircuit(ev, { ...program, layout, scores }, observer);
+  }
+  const half = ciphertexts.length / 2;
+  return [weightedSum(ev, layout, stacks(0, half), stacks(half, half))];
+}
+
+export function circuitOf(task: Task): Circuit {
+  return {
+    rounds: task.program.name === 'softmax' ? task.program.plan.rounds.length : 0,
+    run: (ev, inputs, observer) => runTask(ev, task, inputs, observer),
+  };
+}
+
+export function dryRunTask(params: Params, task: Task, stackSize?: number): DryRun {
+  return dryRun(params, circuitOf(task), task.ciphertexts, stackSize);
+}
+
+const onRows: Program = { circuitFor: (job) => circuitOf(readJob(job)) };
+
+export const SOFTMAX_PROGRAMS: ProgramTable = { softmax: onRows, 'weighted-sum': onRows };

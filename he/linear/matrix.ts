@@ -1,0 +1,70 @@
+// Any matrix on the slots, given by its diagonals (Halevi and Shoup, CRYPTO 2014):
+//
+//   out[i] = Σ_k diagonal(k)[i] · in[i + k]        ┌ a b · · ┐   diagonal(0) = a c e g
+//                                                  │ · c d · │   diagonal(1) = b d f h
+// Each diagonal costs a rotation and a product.    │ · · e f │
+// Indices wrap around the slots.                   └ h · · g ┘
+
+export interface Diagonal {
+  readonly re: Float64Array;
+  readonly im?: Float64Array;
+}
+
+export interface SlotMatrix {
+  /** Matrices of one name have the same entries: their encodings are cached by it. */
+  readonly name: string;
+  /** The length of a diagonal, which repeats over the slots. A power of two; a short one takes little memory. */
+  readonly period: number;
+  /** Of the diagonals that are not all zero, in ascending order. */
+  readonly offsets: readonly number[];
+  /** Each baby step needs a rotation key of its own, so a circuit may want fewer than would be fastest. */
+  readonly maxBabySteps?: number;
+  /** The dry run never calls this. */
+  diagonal(offset: number): Diagonal;
+}
+
+/** A matrix of real entries, as a circuit can use it. */
+export interface RealMatrix extends SlotMatrix {
+  diagonal(offset: number): { readonly re: Float64Array; readonly im?: undefined };
+}
+
+/** Baby steps and giant steps: each offset is one of each, so d diagonals take about 2√d rotations. */
+export interface Schedule {
+  readonly babies: readonly number[];
+  /** For each giant step, in ascending order, whether the sum with each baby step is a diagonal's offset. */
+  readonly rows: readonly { readonly giant: number; readonly used: readonly boolean[] }[];
+}
+
+/** Baby steps share one decomposition, so each is only a product with a key: a quarter of a giant step. */
+const GIANT_COST = 4;
+
+function scheduleWith(offsets: readonly number[], span: number): Schedule {
+  const giantOf = (offset: number): number => Math.floor(offset / span) * span + 0;
+  const babies = [...new Set(offsets.map((offset) => offset - giantOf(offset)))].sort((a, b) => a - b);
+  const present = new Set(offsets);
+  const giants = [...new Set(offsets.map(giantOf))];
+  return { babies, rows: giants.map((giant) => ({ giant, used: babies.map((baby) => present.has(giant + baby)) })) };
+}
+
+export function scheduleOf({ offsets, maxBabySteps = Infinity }: SlotMatrix): Schedule {
+  const bits = offsets.reduce((all, offset) => all | offset, 0);
+  const stride = bits & -bits || 1;
+  const most = Math.min(maxBabySteps, 2 ** Math.ceil(Math.log2(2 * offsets.length) / 2));
+  // Stored keys depend on this choice for a bootstrap's matrices, whose diagonals are evenly spaced.
+  if (offsets.at(-1)! - offsets[0] === (offsets.length - 1) * stride) return scheduleWith(offsets, most * stride);
+  const cost = ({ babies, rows }: Schedule): number => babies.length + GIANT_COST * rows.length;
+  const choices = Array.from({ length: Math.log2(most) + 1 }, (_, log) => scheduleWith(offsets, stride * 2 ** log));
+  return choices.reduce((best, choice) => (cost(choice) < cost(best) ? choice : best));
+}
+
+/** The fewest signed powers of two that sum to a rotation. Few keys then serve every distance. */
+export function signedPowers(steps: number): number[] {
+  const powers: number[] = [];
+  for (let rest = steps, power = 1; rest !== 0; rest /= 2, power *= 2) {
+    if (rest % 2 === 0) continue;
+    const digit = (rest & 3) === 1 ? 1 : -1;
+    powers.push(digit * power);
+    rest -= digit;
+  }
+  return powers;
+}

@@ -1,0 +1,68 @@
+// A matrix times a ciphertext by baby steps and giant steps, both hoisted (Bossuat, Mouchet, Troncoso-Pastoriza and
+// Hubaux, Eurocrypt 2021): the baby steps share one decomposition, and sums stay modulo QP until the end.
+//
+//   out = Σ_giant rotate(Σ_baby diagonal'(giant + baby) · rotate(in, baby), giant)
+import type { KeySwitcher } from '../key-switcher.js';
+import type { Poly } from '../ring/poly.js';
+import { diagonalBytes, encodeRow, type EncodedRow, type Encoding, type MatrixCache } from './matrix-cache.js';
+import { scheduleOf, signedPowers } from './matrix.js';
+
+/** What one pass may hold in plaintexts and inner sums. Each pass takes the baby steps again. */
+const PASS_BYTES = 2 ** 29;
+
+/** A sum that still has to be rotated by its giant step. */
+interface Partial {
+  readonly poly: Poly;
+  readonly giant: number;
+}
+
+/** rotate(poly, steps) + addend. */
+function rotateOnto(switcher: KeySwitcher, poly: Poly, steps: number, addend?: Poly): Poly {
+  const powers = signedPowers(steps);
+  const step = (moved: Poly, power: number, i: number): Poly => {
+    const last = i === powers.length - 1 ? addend : undefined;
+    return switcher.ring.scope(() => switcher.apply(moved, [switcher.rotation(power)], last), [moved, last]);
+  };
+  return powers.reduce(step, poly);
+}
+
+/** The product before its rescaling. It is modulo QP if anything was rotated, or if the encoding has special primes. */
+export function applyMatrix(switcher: KeySwitcher, cache: MatrixCache, input: Poly, encoding: Encoding): Poly {
+  const { ring, basis } = switcher;
+  const schedule = scheduleOf(encoding.matrix);
+  const { babies, rows } = schedule;
+  const cached = cache.get(encoding);
+
+  const innerSums = (pass: number[]): Poly[] => {
+    const weights: EncodedRow[] = pass.map((row) => cached?.[row] ?? encodeRow(ring, encoding, schedule, row));
+    if (encoding.basis.special === 0)
+      return weights.map(([w]) => ring.sum(encoding.basis, { products: [[input, w!]] }));
+    const steps = babies.map((baby) => switcher.rotation(baby));
+    return ring.switchAndWeigh(input, basis, steps, weights);
+  };
+  const sumBytes = 16 * input.count * ring.params.degree * (basis.limbs + basis.special);
+  const passRows = Math.ceil(PASS_BYTES / (sumBytes + (cached ? 0 : babies.length * diagonalBytes(ring, encoding))));
+
+  // Horner's rule runs from both ends toward zero, so that evenly spaced giant steps need two keys in all.
+  const order = [...rows.keys()].sort((a, b) => Math.abs(rows[b].giant) - Math.abs(rows[a].giant));
+  return ring.scope(() => {
+    const sides = new Map<number, Partial>();
+    for (let first = 0; first < order.length; first += passRows) {
+      const pass = order.slice(first, first + passRows);
+      ring
+        .scope(() => innerSums(pass))
+        .forEach((sum, i) => {
+          const { giant } = rows[pass[i]];
+          const held = sides.get(Math.sign(giant));
+          sides.set(Math.sign(giant), {
+            giant,
+            poly: held ? rotateOnto(switcher, held.poly, held.giant - giant, sum) : sum,
+          });
+        });
+    }
+    let total = sides.get(0)?.poly;
+    for (const side of [sides.get(1), sides.get(-1)])
+      if (side) total = rotateOnto(switcher, side.poly, side.giant, total);
+    return total!;
+  });
+}

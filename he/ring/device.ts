@@ -1,0 +1,11 @@
+import type { NativeDevice } from './addon.js';
+
+export interface Device {
+  readonly native: NativeDevice;
+  /** For people, as in "cpu (avx2, 4 threads)". */
+  readonly description: string;
+  /** How many ciphertexts one call should cover. */
+  readonly stackSize: number;
+  /** What it can hold without taking the host's memory. */
+  readonly ownBytes: number;
+}

@@ -1,0 +1,98 @@
+// What a client sends to a worker, and what comes back. The payload is the attachment, then the ciphertexts.
+import { z } from 'zod';
+import { ciphertextBytes, ciphertextList, describeCiphertexts, sliceCiphertexts } from '../he/formats/ciphertexts.js';
+import type { PackedCiphertext } from '../he/formats/ciphertexts.js';
+import { damaged, seal, unseal, type Format } from '../he/formats/container.js';
+import { ownerFields, ownerHeader, readOwner, type Owner } from '../he/formats/owner.js';
+import { CiphermaxError } from '../support/errors.js';
+
+const totals = z.record(z.string().max(40), z.number());
+const reportSchema = z.object({ device: z.string().max(400), bootstraps: z.int(), seconds: totals, counters: totals });
+
+export type Report = z.infer<typeof reportSchema>;
+
+export interface Envelope {
+  readonly owner: Owner;
+  /** Any text, which ties a result to its job. */
+  readonly tag: string;
+  /** Public JSON and public bytes that say what the ciphertexts hold. Only the job's program reads them. */
+  readonly layout?: unknown;
+  readonly attachment?: Uint8Array;
+  readonly ciphertexts: readonly PackedCiphertext[];
+}
+
+export interface JobEnvelope extends Envelope {
+  /** The name of an entry in the worker's table, with that program's own fields. */
+  readonly program: { readonly name: string };
+}
+
+export interface ResultEnvelope extends Envelope {
+  readonly report: Report;
+}
+
+const header = z.object({
+  ...ownerFields,
+  tag: z.string().max(100),
+  layout: z.unknown().optional(),
+  ciphertexts: ciphertextList,
+});
+type Header = z.infer<typeof header>;
+
+const JOB: Format<Header & Pick<JobEnvelope, 'program'>> = {
+  kind: 'job',
+  version: 1,
+  header: header.extend({ program: z.looseObject({ name: z.string().regex(/^[a-z-]{1,40}$/) }) }),
+};
+const RESULT: Format<Header & { report: Report }> = {
+  kind: 'result',
+  version: 1,
+  header: header.extend({ report: reportSchema }),
+};
+
+function save<Extra>(format: Format<Header & Extra>, envelope: Envelope, extra: Extra): Uint8Array {
+  const { owner, tag, layout, attachment = new Uint8Array(0) } = envelope;
+  const { entries, parts } = describeCiphertexts(envelope.ciphertexts);
+  return seal(format, { ...ownerHeader(owner), tag, layout, ciphertexts: entries, ...extra }, [attachment, ...parts]);
+}
+
+function read(kind: string, fields: Header, payload: Uint8Array): Envelope {
+  const owner = readOwner(kind, fields);
+  const start = Math.max(0, payload.length - ciphertextBytes(kind, owner.params, fields.ciphertexts));
+  const ciphertexts = sliceCiphertexts(kind, owner.params, fields.ciphertexts, payload.subarray(start));
+  return { owner, tag: fields.tag, layout: fields.layout, attachment: payload.subarray(0, start), ciphertexts };
+}
+
+export function sealJob(job: JobEnvelope): Uint8Array {
+  return save(JOB, job, { program: job.program });
+}
+
+export function openJob(bytes: Uint8Array): JobEnvelope {
+  const { header, payload } = unseal(JOB, bytes);
+  return { ...read(JOB.kind, header, payload), program: header.program };
+}
+
+export function sealResult(result: ResultEnvelope): Uint8Array {
+  return save(RESULT, result, { report: result.report });
+}
+
+export function openResult(bytes: Uint8Array): ResultEnvelope {
+  const { header, payload } = unseal(RESULT, bytes);
+  return { ...read(RESULT.kind, header, payload), report: header.report };
+}
+
+/** Reads a field of the header that belongs to the program. */
+export function readField<T>(kind: string, name: string, schema: z.ZodType<T>, value: unknown): T {
+  const parsed = schema.safeParse(value);
+  if (parsed.success) return parsed.data;
+  throw damaged(kind, `its header has a bad "${[name, ...parsed.error.issues[0].path].join('.')}"`);
+}
+
+export function checkCount(kind: string, { ciphertexts }: Pick<Envelope, 'ciphertexts'>, expected: number): void {
+  if (ciphertexts.length !== expected) throw damaged(kind, `it has ${ciphertexts.length} ciphertexts for ${expected}`);
+}
+
+/** Passes a result only if it answers the job with this tag. */
+export function answering<T extends Pick<Envelope, 'tag'>>(tag: string, result: T): T {
+  if (result.tag !== tag) throw new CiphermaxError('BAD_RESULT', 'The worker answered another job. Try again.');
+  return result;
+}

@@ -1,0 +1,44 @@
+// What a worker can compute. A job names a program, and the program turns the job's public fields into a circuit.
+import type { Ciphertext, Evaluator } from '../he/evaluator.js';
+import { CiphermaxError } from '../support/errors.js';
+import type { JobEnvelope } from './envelope.js';
+
+/** A job's ciphertexts, which a circuit puts on the device as it needs them. */
+export interface Inputs<C> {
+  /** How many ciphertexts one operation should cover on this device. */
+  readonly stackSize: number;
+  /** The stack of the ciphertexts from `first` up to `end`, which share a level and a scale. */
+  load(first: number, end: number): C;
+}
+
+/** Hears where a circuit is, for progress and for the time of each stage. Stages do not nest. */
+export interface Observer<Stage extends string = string> {
+  round(number: number): void;
+  stage<T>(name: Stage, body: () => T): T;
+}
+
+export const UNOBSERVED: Observer = { round: () => undefined, stage: (_, body) => body() };
+
+/** A computation that takes the same steps on any evaluator. It throws a RangeError if levels or scales do not fit. */
+export interface Circuit {
+  /** The highest number that it gives to `observer.round`. */
+  readonly rounds: number;
+  /** Gives the stacks of the result's ciphertexts. */
+  run<C extends Ciphertext>(ev: Evaluator<C>, inputs: Inputs<C>, observer: Observer): C[];
+}
+
+export interface Program {
+  /** Anyone may have written the job, so this checks every field that it reads. */
+  circuitFor(job: JobEnvelope): Circuit;
+}
+
+export type ProgramTable = Readonly<Record<string, Program>>;
+
+export function circuitFor(programs: ProgramTable, job: JobEnvelope): Circuit {
+  const { name } = job.program;
+  if (Object.hasOwn(programs, name)) return programs[name].circuitFor(job);
+  throw new CiphermaxError(
+    'BAD_FILE',
+    `This job asks for the program "${name}", and this worker has ${Object.keys(programs).join(', ')}. Upgrade ciphermax.`,
+  );
+}

@@ -1,0 +1,151 @@
+// The worker's core: stored bytes in, stored bytes out. It takes no object that could hold a secret, and its key
+// loader refuses any file but an evaluation key.
+import { totalmem } from 'node:os';
+import type { CkksCiphertext } from '../he/ckks-ciphertext.js';
+import { CkksEvaluator } from '../he/ckks-evaluator.js';
+import { download, upload, type PackedCiphertext } from '../he/formats/ciphertexts.js';
+import { damaged } from '../he/formats/container.js';
+import { keyName } from '../he/keys/key-id.js';
+import { MatrixCache } from '../he/linear/matrix-cache.js';
+import type { Params } from '../he/params.js';
+import type { DeviceOptions } from '../he/ring/devices.js';
+import type { Poly } from '../he/ring/poly.js';
+import { Ring } from '../he/ring/ring.js';
+import { CiphermaxError } from '../support/errors.js';
+import { checkMemory } from '../support/memory.js';
+import { dryRunJob, type DryRun } from './dry-run.js';
+import { openJob, sealResult, type JobEnvelope } from './envelope.js';
+import { KeyCache } from './key-cache.js';
+import { circuitFor, type Circuit, type Observer, type ProgramTable } from './program.js';
+import type { Assignment } from './worker.js';
+
+export interface RunnerOptions extends DeviceOptions {
+  /** How much memory evaluation keys may keep between jobs. */
+  readonly keyCacheBytes?: number;
+}
+
+/** An assignment whose abort can be seen in the middle of synchronous work. */
+export interface Run extends Omit<Assignment, 'signal'> {
+  readonly checkAbort?: () => void;
+}
+
+/** A device, opened for one parameter set, and what stays on it between jobs. */
+interface Engine {
+  readonly ring: Ring;
+  readonly keys: KeyCache;
+  readonly matrices: MatrixCache;
+}
+
+const PROGRESS_STEPS = 100;
+const DEVICE_CODES = ['DEVICE_FAILED', 'OUT_OF_MEMORY'];
+/** Counters that are states of the device. The others only grow, so a job reports what it added to them. */
+export const GAUGES = ['peakBytes', 'bytesInUse'];
+
+const secondsSince = (start: number): number => (performance.now() - start) / 1000;
+
+function timed<T>(seconds: Record<string, number>, name: string, body: () => T): T {
+  const start = performance.now();
+  const result = body();
+  seconds[name] = (seconds[name] ?? 0) + secondsSince(start);
+  return result;
+}
+
+export class JobRunner {
+  private readonly engines = new Map<Params, Engine>();
+
+  constructor(
+    private readonly programs: ProgramTable,
+    private readonly options: RunnerOptions = {},
+  ) {}
+
+  /** Opens the device for a parameter set, and describes it. */
+  open(params: Params): string {
+    return this.engineFor(params).ring.device!.description;
+  }
+
+  /** One run at a time. */
+  async run(run: Run): Promise<Uint8Array> {
+    const job = openJob(run.job);
+    const { owner } = job;
+    const circuit = circuitFor(this.programs, job);
+    const engine = this.engineFor(owner.params);
+    try {
+      const { ring } = engine;
+      const needs = dryRunJob(circuit, job, ring.device!.stackSize);
+      const { wanted, bytes } = engine.keys.reserve(owner, needs.keys, run.keys);
+      // The pool keeps what earlier jobs freed, and a card has room of its own.
+      const available = Math.max(ring.work.peakBytes, ring.device!.ownBytes);
+      const needed = ring.work.bytes + bytes + needs.work.peakBytes - available;
+      checkMemory('This job', needed, 'send it to a larger machine with --redis');
+
+      const start = performance.now();
+      const keys = await engine.keys.load(owner, wanted, run.readKey);
+      const seconds = { loadKeys: secondsSince(start) };
+      const before = ring.native!.finish();
+      // A worker encodes each matrix once, for all its jobs.
+      timed(seconds, 'matrices', () => {
+        for (const encoding of needs.matrices) {
+          run.checkAbort?.();
+          engine.matrices.warm(encoding);
+        }
+      });
+      const ciphertexts = this.evaluate(engine, keys, job, circuit, needs, run, seconds);
+      const counters = ring.native!.finish();
+      for (const name in counters) if (!GAUGES.includes(name)) counters[name] -= before[name];
+      const report = { device: ring.device!.description, bootstraps: needs.bootstraps, seconds, counters };
+      return sealResult({ ...job, ciphertexts, report });
+    } catch (error) {
+      // A device that failed is opened afresh for the next job.
+      if (error instanceof CiphermaxError && DEVICE_CODES.includes(error.code)) this.close();
+      throw error instanceof RangeError ? damaged('job', `it cannot be evaluated (${error.message})`) : error;
+    }
+  }
+
+  close(): void {
+    for (const { ring } of this.engines.values()) ring.close();
+    this.engines.clear();
+  }
+
+  private evaluate(
+    { ring, matrices }: Engine,
+    keys: Map<string, Poly>,
+    job: JobEnvelope,
+    circuit: Circuit,
+    needs: DryRun,
+    { onProgress, checkAbort }: Run,
+    seconds: Record<string, number>,
+  ): PackedCiphertext[] {
+    const stage = <T>(name: string, body: () => T): T => timed(seconds, name, body);
+    const { rounds } = circuit;
+    const firstProduct = ring.work.products;
+    let [round, reported] = [0, -1];
+    ring.onOperation = (): void => {
+      checkAbort?.();
+      const step = Math.floor((PROGRESS_STEPS * (ring.work.products - firstProduct)) / needs.work.products);
+      if (step > reported) onProgress?.({ round, rounds, fraction: (reported = step) / PROGRESS_STEPS });
+    };
+    const observer: Observer = { round: (number) => void (round = number), stage };
+    const ev = new CkksEvaluator(ring, (id) => keys.get(keyName(id))!, matrices);
+    try {
+      return stage('evaluate', () =>
+        ring.scope(() => {
+          const load = (first: number, end: number): CkksCiphertext =>
+            stage('transfers', () => upload(ring, job.ciphertexts.slice(first, end)));
+          const results = circuit.run(ev, { stackSize: ring.device!.stackSize, load }, observer);
+          return stage('transfers', () => results.flatMap((stack) => download(ring, stack)));
+        }),
+      );
+    } finally {
+      ring.onOperation = undefined;
+    }
+  }
+
+  private engineFor(params: Params): Engine {
+    if (!this.engines.has(params)) {
+      const ring = Ring.open(params, this.options);
+      const budget = this.options.keyCacheBytes ?? Math.min(6e9, totalmem() / 3);
+      this.engines.set(params, { ring, keys: new KeyCache(ring, budget), matrices: new MatrixCache(ring) });
+    }
+    return this.engines.get(params)!;
+  }
+}

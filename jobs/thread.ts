@@ -1,0 +1,47 @@
+// The side of local-worker.ts that runs on the evaluating thread.
+import { parentPort, workerData } from 'node:worker_threads';
+import { paramsNamed } from '../he/params.js';
+import type { ProgramTable } from './program.js';
+import { JobRunner } from './runner.js';
+import { failureOf, transferOf, type FromThread, type ThreadSetup, type ToThread } from './thread-messages.js';
+import type { KeyReference } from './worker.js';
+
+export function serveOnThread(programs: ProgramTable): void {
+  const port = parentPort!;
+  const { options, params, abort } = workerData as ThreadSetup;
+  const runner = new JobRunner(programs, options);
+  const send = (message: FromThread, bytes?: Uint8Array): void => port.postMessage(message, transferOf(bytes));
+  let receiveKey: (bytes?: Uint8Array) => void;
+
+  function checkAbort(): void {
+    if (Atomics.load(abort, 0) !== 0) throw new Error('The job was stopped.');
+  }
+
+  async function readKey(key: KeyReference): Promise<Uint8Array> {
+    checkAbort();
+    send({ type: 'needKey', key });
+    const bytes = await new Promise<Uint8Array | undefined>((resolve) => (receiveKey = resolve));
+    if (!bytes) throw new Error('A key could not be read.');
+    return bytes;
+  }
+
+  port.on('message', (message: ToThread) => {
+    if (message.type === 'key') return receiveKey(message.bytes);
+    if (message.type === 'close') {
+      runner.close();
+      return port.close();
+    }
+    runner
+      .run({ ...message, readKey, checkAbort, onProgress: (progress) => send({ type: 'progress', progress }) })
+      .then(
+        (result) => send({ type: 'done', result }, result),
+        (error) => send(failureOf(error)),
+      );
+  });
+
+  try {
+    send({ type: 'opened', description: runner.open(paramsNamed(params)) });
+  } catch (error) {
+    send(failureOf(error));
+  }
+}

@@ -1,0 +1,15 @@
+import type { Node } from '../graph.js';
+import type { Builder } from './builder.js';
+
+/** How one fused operator is written with plain ones. Whatever is not listed here is refused. */
+export interface Rewrite {
+  /** The names of the inputs that it reads, in the operator's order. */
+  readonly inputs: readonly string[];
+  /** How many of the operator's outputs it writes. */
+  readonly outputs: number;
+  readonly attributes: readonly string[];
+  /** Attributes that it accepts only at the value which turns their feature off. */
+  readonly defaults: Readonly<Record<string, number | string>>;
+  /** An input that the node leaves out is the empty string. */
+  write(builder: Builder, node: Node, inputs: Readonly<Record<string, string>>): void;
+}

@@ -1,0 +1,73 @@
+import { CiphermaxError } from '../../support/errors.js';
+
+export type PromptId = string | number;
+
+/** One entry of a prompt file, as it was found. */
+export interface Entry {
+  /** As in "line 3". */
+  readonly place: string;
+  readonly id?: unknown;
+  readonly prompt?: unknown;
+  /** Why the entry cannot be read. */
+  readonly problem?: string;
+}
+
+/** A prompt to run, or the error that stands in its place. */
+export type Prompt =
+  | { readonly id: PromptId; readonly prompt: string; readonly error?: undefined }
+  | { readonly id: PromptId; readonly prompt?: undefined; readonly error: string };
+
+const MAX_PROMPT_LENGTH = 2 ** 20;
+const MAX_ID_LENGTH = 1000;
+
+const isAbsent = (id: unknown): boolean => id === undefined || id === null || id === '';
+const isId = (id: unknown): id is PromptId =>
+  typeof id === 'string' ? id !== '' && id.length <= MAX_ID_LENGTH : Number.isSafeInteger(id);
+
+/** Gives each entry an id of its own. Only a fault that touches several entries refuses them all. */
+export function identify(entries: readonly Entry[], name: string): Prompt[] {
+  const anyId = entries.some(({ id }) => !isAbsent(id));
+  const places = new Map<string, string>();
+  const prompts = entries.map((entry, index): Prompt => {
+    // Beside given ids, a count could be taken for one of them.
+    const id = isId(entry.id) ? entry.id : anyId ? entry.place : index + 1;
+    const earlier = places.get(String(id));
+    if (earlier) {
+      const cause = `${earlier} and ${entry.place} have the same id, ${JSON.stringify(id)}`;
+      throw new CiphermaxError('BAD_FILE', `${name}: ${cause}. Give each prompt an id of its own.`);
+    }
+    places.set(String(id), entry.place);
+    const problem = problemOf(entry);
+    return problem ? { id, error: problem } : { id, prompt: entry.prompt as string };
+  });
+  if (prompts.some(({ error }) => !error)) return prompts;
+  const detail = prompts.length > 0 ? `At ${entries[0].place}: ${prompts[0].error}` : 'Add some.';
+  throw new CiphermaxError('BAD_FILE', `There is no usable prompt in ${name}. ${detail}`);
+}
+
+function problemOf({ id, prompt, problem }: Entry): string | undefined {
+  if (problem) return problem;
+  if (!isAbsent(id) && !isId(id))
+    return 'The id is neither short text nor a whole number of up to 15 digits. Quote it.';
+  if (isAbsent(prompt) || (typeof prompt === 'string' && !prompt.trim())) {
+    return 'The prompt is missing or empty. Give its text as "prompt".';
+  }
+  if (typeof prompt !== 'string') return 'The prompt is not text. Put it in quotation marks.';
+  if (prompt.length > MAX_PROMPT_LENGTH) return `The prompt is over ${MAX_PROMPT_LENGTH} characters long. Shorten it.`;
+  return undefined;
+}
+
+/** The name of a column or a field, whatever its case and the space around it. */
+export const fieldName = (text: string): string => text.trim().toLowerCase();
+
+/** An entry from a JSON value, or from an item that the library was given. */
+export function entryOf(value: unknown, place: string): Entry {
+  if (typeof value === 'string') return { place, prompt: value };
+  if (typeof value !== 'object' || value === null || Array.isArray(value)) {
+    return { place, problem: 'This is neither text nor an object. Write it as {"id": "a", "prompt": "..."}.' };
+  }
+  const fields = value as Record<string, unknown>;
+  const field = (name: string): unknown =>
+    fields[name] ?? Object.entries(fields).find(([k]) => fieldName(k) === name)?.[1];
+  return { place, id: field('id'), prompt: field('prompt') };
+}

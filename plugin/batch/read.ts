@@ -1,0 +1,79 @@
+import { extname } from 'node:path';
+import { CiphermaxError } from '../../support/errors.js';
+import { openInput } from '../../support/input-file.js';
+import { parseJson } from '../../support/json.js';
+import { decodeText } from '../../support/text-file.js';
+import { type Entry, entryOf, identify, type Prompt } from './prompt.js';
+import { findHeader, readTable } from './table.js';
+
+export const PROMPT_FORMATS = ['jsonl', 'csv', 'text'] as const;
+export type PromptFormat = (typeof PROMPT_FORMATS)[number];
+
+const MAX_FILE_BYTES = 2 ** 26;
+const SNIFFED_LINES = 20;
+const EXTENSIONS: Readonly<Record<string, PromptFormat>> = {
+  '.jsonl': 'jsonl',
+  '.ndjson': 'jsonl',
+  '.json': 'jsonl',
+  '.csv': 'csv',
+  '.tsv': 'csv',
+};
+
+export interface ReadOptions {
+  readonly format?: PromptFormat;
+  readonly warn: (message: string) => void;
+  readonly signal?: AbortSignal;
+}
+
+/** Reads a file of prompts, or standard input for `-`. */
+export async function readPrompts(path: string, { format, warn, signal }: ReadOptions): Promise<Prompt[]> {
+  const input = openInput(path, MAX_FILE_BYTES, signal);
+  let text = '';
+  for await (const piece of decodeText(input)) text += piece;
+  // Files that were joined with `cat` keep their byte-order marks.
+  const lines = text.split('\n').map((line) => line.replace(/^\uFEFF/, ''));
+  removeFence(lines);
+  const readers = { jsonl: readJson, csv: readTable, text: readLines };
+  const read = readers[format ?? EXTENSIONS[extname(path).toLowerCase()] ?? sniff(lines)];
+  return identify(read(lines, input.name, warn), input.name);
+}
+
+/** A file that was pasted from Markdown may still stand in its code fence. The lines keep their numbers. */
+function removeFence(lines: string[]): void {
+  const [first, last] = [lines.findIndex((line) => line.trim()), lines.findLastIndex((line) => line.trim())];
+  if (first < last && /^```\w*$/.test(lines[first].trim()) && lines[last].trim() === '```') {
+    lines[first] = lines[last] = '';
+  }
+}
+
+/** Text, unless the start is clearly something else. Excel saves its tab-separated tables as .txt. */
+function sniff(lines: readonly string[]): PromptFormat {
+  const head = lines.slice(0, SNIFFED_LINES).join('\n').trim();
+  if (/^(\[\s*)?\{\s*"/.test(head)) return 'jsonl';
+  const header = findHeader(lines);
+  if (!header) return 'text';
+  const isFirst = lines.slice(0, header.line - 1).every((line) => !line.trim());
+  const hasOnlyNames = header.columns.every((column) => /^[\w-]*$/.test(column));
+  return header.columns.includes('id') || (isFirst && hasOnlyNames) ? 'csv' : 'text';
+}
+
+function readLines(lines: readonly string[]): Entry[] {
+  return lines.flatMap((line, index) => (line.trim() ? [{ place: `line ${index + 1}`, prompt: line.trim() }] : []));
+}
+
+/** JSON Lines, or one JSON array or object that may spread over many lines. */
+function readJson(withComments: readonly string[], name: string): Entry[] {
+  const lines = withComments.map((line) => (/^\s*(#|\/\/)/.test(line) ? '' : line));
+  const whole = parseJson(lines.join('\n'));
+  if (whole !== undefined) return [whole].flat().map((item, index) => entryOf(item, `item ${index + 1}`));
+  const filled = readLines(lines);
+  // Taken line by line, a broken document would give its pieces as prompts.
+  if (/^(\[|\{$)/.test(String(filled[0]?.prompt))) {
+    throw new CiphermaxError('BAD_FILE', `${name} is not valid JSON. Mend it, or write one object on each line.`);
+  }
+  return filled.map(({ place, prompt: line }) => {
+    const value = parseJson((line as string).replace(/,$/, ''));
+    if (value !== undefined) return entryOf(value, place);
+    return { place, problem: `The JSON on ${place} is not valid. Write it as {"id": "a", "prompt": "..."}.` };
+  });
+}

@@ -1,0 +1,27 @@
+import { expect, test } from 'vitest';
+import { startCli, startWorker } from '../../../scripts/queue/processes.js';
+import { eventually, outcomes, startRedis, TOY, toyClient } from '../../queue/support.js';
+import { buildFaultyLoader } from './support.js';
+
+const FLAGS = [...TOY, '--device', 'opencl:0'];
+const loader = buildFaultyLoader();
+const withFault = (fault: string) => ({ CIPHERMAX_OPENCL_LIBRARY: loader, OPENCL_FAULT: fault });
+
+test('a worker whose device computes wrongly never serves', async () => {
+  const { url } = await startRedis();
+  const worker = startCli(['worker', '--redis', url, ...FLAGS], withFault('weigh_steps'));
+  expect(await worker.ended).toBe(1);
+  expect(worker.stderr).toMatch(/another result than the CPU for a linear transform/);
+  expect(worker.logs('ready')).toEqual([]);
+});
+
+test('a job whose device is lost goes to another OpenCL worker', async () => {
+  const { url } = await startRedis();
+  const [client, unlucky] = await Promise.all([toyClient(url), startWorker(url, FLAGS, withFault('lost-in-a-job'))]);
+  const answered = client.expectRight();
+  await eventually(() => expect(unlucky.stderr).toMatch(/DEVICE_FAILED/));
+  const sound = await startWorker(url, FLAGS);
+  await answered;
+  await eventually(() => expect(outcomes(sound)).toEqual(['done']));
+  expect(outcomes(unlucky)).not.toContain('done');
+});

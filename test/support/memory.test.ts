@@ -1,0 +1,13 @@
+import { totalmem } from 'node:os';
+import { expect, test } from 'vitest';
+import { checkMemory } from '../../support/memory.js';
+
+test('work that cannot fit is refused with both sizes and a remedy', () => {
+  expect(() => checkMemory('A job', 1000, 'shorten it')).not.toThrow();
+  expect(() => checkMemory('A job', 2 * totalmem(), 'shorten it')).toThrow(
+    expect.objectContaining({
+      code: 'OUT_OF_MEMORY',
+      message: expect.stringMatching(/^A job needs [\d.]+ GB more memory, and [\d.]+ [GM]B is free.*shorten it/),
+    }),
+  );
+});
