@@ -1,12 +1,15 @@
 // The flags that the model commands share.
 import { type Command, Option } from 'commander';
+import type { Range } from '../attention/softmax/range.js';
 import { checkOptions, type Settings } from '../plugin/options.js';
 import type { CommandContext } from './command.js';
 import { HOST_PACKAGES } from '../plugin/choose-model.js';
+import { parseRange } from './options.js';
 
 /** The values of the flags that `addRangeOptions` adds. */
 export interface RangeFlags {
   readonly profile?: string;
+  readonly range?: Range;
   readonly widen?: boolean;
 }
 
@@ -23,11 +26,17 @@ export function addModelOptions(
 }
 
 export function addRangeOptions(command: Command): Command {
+  const range = new Option('--range <lo,hi>', 'one public range for every softmax, as in --range=-64,64');
   return command
+    .addOption(range.argParser(parseRange).conflicts('profile'))
     .option('--profile <file>', 'ranges from `ciphermax calibrate`, in place of the built-in calibration')
     .option('--widen', 'widen a range that a score has left instead of failing; the worker can see that');
 }
 
-export function pluginSettings({ profile, widen }: RangeFlags, { progress, signal }: CommandContext): Settings {
-  return checkOptions({ profile, onOutOfRange: widen ? 'widen' : 'error', onProgress: progress.report, signal });
+export function addChatOption(command: Command): Command {
+  return command.option('--chat', "put the prompt in the model's chat template, and give its reply");
+}
+
+export function pluginSettings({ profile, range, widen }: RangeFlags, { progress, signal }: CommandContext): Settings {
+  return checkOptions({ profile, range, onOutOfRange: widen ? 'widen' : 'error', onProgress: progress.report, signal });
 }

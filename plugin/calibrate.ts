@@ -59,7 +59,8 @@ export async function calibrate(sessions: Sessions, probes: readonly Probe[], se
 }
 
 export function needsRange(cause: string): CiphermaxError {
-  const remedy = 'Give public bounds on its scores with the option `range`, as in { range: [-128, 128] }.';
+  const remedy =
+    'Give public bounds on its scores with the option `range`, as in { range: [-128, 128] } or --range=-128,128.';
   return new CiphermaxError('UNSUPPORTED_MODEL', `${cause}. ${remedy}`);
 }
 

@@ -5,6 +5,7 @@ import { badArgument, CiphermaxError } from '../support/errors.js';
 import { DEMO_MODEL_FOLDER } from '../models/demo.js';
 import { checkHost, type Host, type HostModel, type HostTokenizer, type Loader } from './host.js';
 import { loadSplit, type SplitModel } from './load.js';
+import { downloadFolder, explainLoadFailure, findChatTemplate, type HostEnv, withCacheDir } from './model-files.js';
 
 /** Which model to load, and with what. */
 export interface ModelFlags {
@@ -18,7 +19,7 @@ interface ModelClass extends Loader<HostModel> {
 }
 
 interface HostModule extends Host {
-  readonly env: { localModelPath: string };
+  readonly env: HostEnv;
   readonly AutoConfig: Loader<{ readonly model_type: string }>;
   readonly AutoModel: ModelClass;
   readonly AutoModelForCausalLM: ModelClass;
@@ -31,6 +32,8 @@ export interface ChosenModel {
   readonly host: Host;
   readonly tokenizer: HostTokenizer;
   readonly generates: boolean;
+  /** Gives the tokenizer the model's chat template, where that is in a file of its own. */
+  loadChatTemplate(): Promise<void>;
   loadPlain(): Promise<HostModel>;
   loadSplit(): Promise<SplitModel>;
 }
@@ -48,14 +51,12 @@ export async function chooseModel({ model, dtype, host: hostName }: ModelFlags):
   if (isOlder && dtype !== 'fp32' && dtype !== 'q8') throw badArgument('--dtype', 'fp32 or q8 on this host', dtype);
   // The older host puts this before every name, even an absolute path.
   if (isOlder && local) host.env.localModelPath = '';
-  const options = { local_files_only: local, ...(isOlder ? { quantized: dtype === 'q8' } : { dtype }) };
   const id = local ? resolve(location) : location;
+  const cache_dir = downloadFolder(host.env, id);
+  const options = { local_files_only: local, cache_dir, ...(isOlder ? { quantized: dtype === 'q8' } : { dtype }) };
   const name = model ?? 'the demo model';
   const explain = (cause: unknown): never => {
-    if (cause instanceof CiphermaxError) throw cause;
-    const reason = String(cause instanceof Error ? cause.message : cause).replace(/\.$/, '');
-    const remedy = 'Check the name, and that it has a tokenizer.json and an onnx folder with a file for --dtype.';
-    throw new CiphermaxError('BAD_FILE', `Cannot load ${name}: ${reason}. ${remedy}`, { cause });
+    throw explainLoadFailure(cause, name, { id, local });
   };
 
   const { model_type } = await host.AutoConfig.from_pretrained(id, options).catch(explain);
@@ -63,11 +64,14 @@ export async function chooseModel({ model, dtype, host: hostName }: ModelFlags):
     candidate.MODEL_CLASS_MAPPINGS.some((mapping) => mapping.has(model_type)),
   );
   const loadPlain = (): Promise<HostModel> => (generator ?? host.AutoModel).from_pretrained(id, options).catch(explain);
+  const loadTokenizer = (): Promise<HostTokenizer> => host.AutoTokenizer.from_pretrained(id, options).catch(explain);
+  const tokenizer = await withCacheDir(host.env, cache_dir, loadTokenizer);
   return {
     name,
     host,
-    tokenizer: await host.AutoTokenizer.from_pretrained(id, options).catch(explain),
+    tokenizer,
     generates: generator !== undefined,
+    loadChatTemplate: () => findChatTemplate(host.env, { id, local }, tokenizer),
     loadPlain,
     loadSplit: () => loadSplit(host, loadPlain, (loaded) => loaded),
   };

@@ -3,12 +3,13 @@ import { runBatch } from '../../index.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { addCommand, type CommandContext } from '../command.js';
 import type { ModelFlags } from '../../plugin/choose-model.js';
-import { addModelOptions, addRangeOptions, type RangeFlags } from '../model-flags.js';
+import { addChatOption, addModelOptions, addRangeOptions, type RangeFlags } from '../model-flags.js';
 import { addSharedOptions, integerParser, type SharedFlags, softmaxOptions } from '../options.js';
 import { PROMPT_FORMATS, type PromptFormat } from '../../plugin/batch/read.js';
 
 interface Flags extends SharedFlags, ModelFlags, RangeFlags {
   readonly out: string;
+  readonly chat?: boolean;
   readonly format?: PromptFormat;
   readonly maxNewTokens?: number;
   readonly batchSize?: number;
@@ -28,7 +29,7 @@ export function registerBatch(program: Command, context: CommandContext): void {
     .addOption(count('--max-new-tokens', 'how many tokens to add to each prompt (default: 8)'))
     .addOption(count('--batch-size', 'how many prompts advance together (default: 16)'))
     .addOption(count('--groups', 'how many such groups run at once (default: one for each worker, up to 8)'));
-  addRangeOptions(addModelOptions(command));
+  addRangeOptions(addModelOptions(addChatOption(command)));
   addSharedOptions(command, ['redis', 'timeout', 'device', 'threads', 'keys', 'client', 'simulate', 'params']);
   command.action(async (file: string, flags: Flags) => {
     const { progress } = context;

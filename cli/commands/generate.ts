@@ -2,18 +2,20 @@ import { type Command, Option } from 'commander';
 import { measureAccuracy, plainSoftmax } from '../../attention/softmax/reference.js';
 import type { SoftmaxService } from '../../attention/service/service.js';
 import { badArgument } from '../../support/errors.js';
-import { contextLength, generateIds, tokenize } from '../../plugin/host.js';
+import { asChat, decodeReply, encodePrompt } from '../../plugin/chat.js';
+import { contextLength, generateIds } from '../../plugin/host.js';
 import { encryptModel } from '../../plugin/load.js';
 import type { Encryption } from '../../plugin/options.js';
 import { openSoftmaxService } from '../../service.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { checkLength, countCalls } from '../../plugin/generation-length.js';
 import { chooseModel, type ModelFlags } from '../../plugin/choose-model.js';
-import { addModelOptions, addRangeOptions, pluginSettings, type RangeFlags } from '../model-flags.js';
+import { addChatOption, addModelOptions, addRangeOptions, pluginSettings, type RangeFlags } from '../model-flags.js';
 import { addSharedOptions, integerParser, type SharedFlags, softmaxOptions } from '../options.js';
 import { writeOutput } from '../../support/output-file.js';
 
 interface Flags extends SharedFlags, ModelFlags, RangeFlags {
+  readonly chat?: boolean;
   readonly maxNewTokens: number;
   readonly temperature?: number;
   readonly topK?: number;
@@ -33,7 +35,7 @@ export function registerGenerate(program: Command, context: CommandContext): voi
     'generate "Once upon a time" --model ./my-model --temperature 0.8 --json',
   ]).argument('<prompt>', 'the text to continue');
   const compare = new Option('--compare', "also show the plain model's text and the worst softmax error");
-  addRangeOptions(addModelOptions(command))
+  addRangeOptions(addModelOptions(addChatOption(command)))
     .option('--max-new-tokens <n>', 'how many tokens to add', integerParser('--max-new-tokens', 1), 8)
     .option('--temperature <t>', 'sample at this temperature instead of greedily', positiveParser('--temperature', 100))
     .option('--top-k <n>', 'sample from the n likeliest tokens; 0 for all', integerParser('--top-k', 0))
@@ -49,9 +51,10 @@ export function registerGenerate(program: Command, context: CommandContext): voi
 
 async function runGenerate(prompt: string, flags: Flags, context: CommandContext): Promise<Result> {
   const settings = pluginSettings(flags, context);
-  const { name, host, tokenizer, generates, loadPlain, loadSplit } = await chooseModel(flags);
+  const { name, host, tokenizer, generates, loadChatTemplate, loadPlain, loadSplit } = await chooseModel(flags);
   if (!generates) throw badArgument('--model', 'a model that generates text', name);
-  const ids = tokenize(tokenizer, prompt);
+  if (flags.chat) await loadChatTemplate();
+  const ids = encodePrompt(tokenizer, asChat(prompt, flags.chat));
   const split = await loadSplit();
   checkLength(ids.length, flags.maxNewTokens, contextLength(split.model, tokenizer), split);
 
@@ -68,7 +71,8 @@ async function runGenerate(prompt: string, flags: Flags, context: CommandContext
     context.progress.expectCalls(countCalls(split, flags.maxNewTokens));
     const config = generationConfig(flags);
     const tokens = await generateIds(host, split.model, ids, config);
-    const decode = (sequence: number[]): string => tokenizer.decode(sequence, { skip_special_tokens: true });
+    const decode = (sequence: number[]): string =>
+      flags.chat ? decodeReply(tokenizer, ids, sequence) : tokenizer.decode(sequence, { skip_special_tokens: true });
     const result = { text: decode(tokens), ...gate.encryption };
     if (!flags.compare) return result;
 

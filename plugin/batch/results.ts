@@ -9,6 +9,7 @@ import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { explainPathError } from '../../support/input-file.js';
 import { parseJson } from '../../support/json.js';
 import { checkOutput } from '../../support/output-file.js';
+import type { PromptContent } from '../chat.js';
 import type { Prompt, PromptId } from './prompt.js';
 
 const STATE_VERSION = 1;
@@ -16,6 +17,8 @@ const MAX_FILE_BYTES = 2 ** 30;
 /** A run that has not touched its lock for this long is taken for dead. */
 const STALE_MS = 10_000;
 const NEWLINE = 0x0a;
+/** Settings that older state files lack, with the value that their runs had. */
+const LATER_SETTINGS: RunSettings = { chat: false };
 
 const resultLine = z.object({ id: z.union([z.string(), z.number()]), error: z.string().optional() });
 const stateFields = z.object({
@@ -112,15 +115,14 @@ export class ResultFile {
     let wholeBytes = 0;
     if (bytes?.length) {
       const state = await readState(statePath, path);
-      checkSettings(state.settings, settings, path);
+      checkSettings({ ...LATER_SETTINGS, ...state.settings }, settings, path);
       wholeBytes = this.readLines(bytes);
       for (const [id, hash] of state.prompts) if (this.lines.has(id)) hashes.set(id, hash);
     }
     for (const { id, prompt } of prompts) {
-      const hash = createHash('sha256')
-        .update(prompt ?? '')
-        .digest('base64url')
-        .slice(0, 16);
+      // Release 0.1 could not read `messages`, and recorded such an entry as an error without a prompt.
+      if (typeof prompt === 'object' && this.hasError(id) && hashes.get(String(id)) === hashOf('')) continue;
+      const hash = hashOf(prompt ?? '');
       if (this.has(id) && hashes.get(String(id)) !== hash) {
         const cause = `${path} has a line for the id ${JSON.stringify(id)}, whose prompt has changed since`;
         throw new CiphermaxError('BAD_FILE', `${cause}. Delete that line to run it again, or choose another output.`);
@@ -149,6 +151,12 @@ export class ResultFile {
     }
     return bytes.length;
   }
+}
+
+/** Text files hold no NUL, so it keeps a conversation apart from a text that spells its JSON. */
+function hashOf(prompt: PromptContent): string {
+  const text = typeof prompt === 'string' ? prompt : `\0${JSON.stringify(prompt)}`;
+  return createHash('sha256').update(text).digest('base64url').slice(0, 16);
 }
 
 async function readIfPresent(path: string): Promise<Buffer | undefined> {

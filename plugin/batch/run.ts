@@ -1,13 +1,14 @@
 // The library form of `ciphermax batch`.
 import type { SoftmaxOptions, SoftmaxService } from '../../attention/service/service.js';
-import { Lanes } from './scheduler.js';
+import { Scheduler } from './scheduler.js';
 import { checkLength, countCalls } from '../generation-length.js';
+import { asChat, decodeReply, encodePrompt, type Message, type PromptContent, requireChatTemplate } from '../chat.js';
 import { chooseModel } from '../choose-model.js';
 import { entryOf, identify, type Prompt } from './prompt.js';
 import { PROMPT_FORMATS, readPrompts } from './read.js';
 import { ResultFile } from './results.js';
 import { badArgument } from '../../support/errors.js';
-import { contextLength, generateIds, tokenize } from '../host.js';
+import { contextLength, generateIds } from '../host.js';
 import { encryptModel } from '../load.js';
 import { checkOptions, type PluginOptions } from '../options.js';
 
@@ -20,6 +21,8 @@ export interface BatchOptions extends Omit<SoftmaxOptions, 'mergeWait'>, PluginO
   readonly dtype?: string;
   /** The transformers.js package; by default the first one installed. */
   readonly host?: 'huggingface' | 'xenova';
+  /** Puts each prompt in the model's chat template as the user's message. `messages` go through it in any case. */
+  readonly chat?: boolean;
   /** 8 by default. */
   readonly maxNewTokens?: number;
   /** How many prompts advance together and share jobs; 16 by default. */
@@ -43,7 +46,8 @@ const MAX_DEFAULT_GROUPS = 8;
 const MAX_COUNT = 2 ** 16;
 
 /** A list, or the path of a file. */
-export type Prompts = string | Iterable<string | { readonly id?: string | number; readonly prompt: string }>;
+export type Prompts = string | Iterable<string | ({ readonly id?: string | number } & PromptFields)>;
+type PromptFields = { readonly prompt: string } | { readonly messages: readonly Message[] };
 
 /** Where a batch's encrypted work goes. */
 export interface BatchServices {
@@ -57,18 +61,18 @@ export async function runPrompts(
   services: BatchServices,
 ): Promise<BatchSummary> {
   const plan = checkBatchOptions(options);
-  const { model = 'the demo model', dtype, maxNewTokens, params = 'n16', simulate = false, onProgress } = plan;
+  const { model = 'the demo model', dtype, chat, maxNewTokens, params = 'n16', simulate = false, onProgress } = plan;
   const all = await listPrompts(prompts, plan);
   const results = await ResultFile.open(plan.out, {
     prompts: all,
-    settings: { model, dtype, maxNewTokens, params, simulate },
+    settings: { model, dtype, maxNewTokens, params, simulate, chat },
     onWait: (message) => onProgress?.({ status: 'waiting', message }),
   });
   try {
     const open = all.filter(({ id }) => !results.has(id));
     for (const { id, error } of open) if (error) await results.write({ id, error });
     const runnable = open.filter((entry) => entry.prompt !== undefined);
-    if (runnable.length > 0) await generateAll(runnable, all.length, results, plan, services);
+    if (runnable.length > 0) await generateAll(runnable, all, results, plan, services);
     const errors = all.filter(({ id }) => results.hasError(id)).length;
     return { prompts: all.length, skipped: all.length - open.length, errors };
   } finally {
@@ -76,11 +80,11 @@ export async function runPrompts(
   }
 }
 
-type Plan = BatchOptions & Required<Pick<BatchOptions, 'dtype' | 'maxNewTokens' | 'batchSize'>>;
+type Plan = BatchOptions & Required<Pick<BatchOptions, 'dtype' | 'chat' | 'maxNewTokens' | 'batchSize'>>;
 
 function checkBatchOptions(options: BatchOptions): Plan {
   if (typeof options?.out !== 'string') throw badArgument('out', 'the path of a file', options?.out);
-  const { dtype = 'fp32', maxNewTokens = 8, batchSize = 16, groups = 1, format, host } = options;
+  const { dtype = 'fp32', chat = false, maxNewTokens = 8, batchSize = 16, groups = 1, format, host } = options;
   for (const [name, value] of Object.entries({ maxNewTokens, batchSize, groups })) {
     if (Number.isInteger(value) && value >= 1 && value <= MAX_COUNT) continue;
     throw badArgument(name, `a whole number from 1 to ${MAX_COUNT}`, value);
@@ -88,7 +92,8 @@ function checkBatchOptions(options: BatchOptions): Plan {
   if (format !== undefined && !PROMPT_FORMATS.includes(format))
     throw badArgument('format', 'jsonl, csv or text', format);
   if (![undefined, 'huggingface', 'xenova'].includes(host)) throw badArgument('host', 'huggingface or xenova', host);
-  return { ...options, dtype, maxNewTokens, batchSize };
+  if (typeof chat !== 'boolean') throw badArgument('chat', 'true or false', chat);
+  return { ...options, dtype, chat, maxNewTokens, batchSize };
 }
 
 async function listPrompts(prompts: string | Iterable<unknown>, plan: Plan): Promise<Prompt[]> {
@@ -104,28 +109,38 @@ async function listPrompts(prompts: string | Iterable<unknown>, plan: Plan): Pro
 
 async function generateAll(
   prompts: Prompt[],
-  total: number,
+  all: readonly Prompt[],
   results: ResultFile,
   plan: Plan,
   services: BatchServices,
 ): Promise<void> {
-  const { maxNewTokens, batchSize, redis, simulate, signal } = plan;
+  const { chat, maxNewTokens, batchSize, redis, simulate, signal } = plan;
   const settings = checkOptions(plan);
   const groups = plan.groups ?? (redis && !simulate ? await groupsFor(services, redis, signal) : 1);
-  const { name, host, tokenizer, generates, loadSplit } = await chooseModel(plan);
+  const { name, host, tokenizer, generates, loadChatTemplate, loadSplit } = await chooseModel(plan);
   if (!generates) throw badArgument('the model', 'one that generates text', name);
+  const areChats = all.flatMap(({ prompt }) => (prompt === undefined ? [] : [chat || typeof prompt !== 'string']));
+  if (areChats.includes(true)) await loadChatTemplate();
+  // Among plain prompts, a chat that the model cannot take is that one prompt's error.
+  if (!areChats.includes(false)) requireChatTemplate(tokenizer);
   const split = await loadSplit();
-  const lanes = new Lanes({ ...plan, total, open: prompts.length, callsEach: countCalls(split, maxNewTokens) });
-  // The lanes merge requests themselves, and a timed wait on top would join groups that are meant for other workers.
-  const service = { ...plan, mergeWait: 0, onProgress: lanes.hear };
-  const openService = async (): Promise<SoftmaxService> => lanes.attach(await services.openSoftmaxService(service));
+  const scheduler = new Scheduler({
+    ...plan,
+    total: all.length,
+    open: prompts.length,
+    callsEach: countCalls(split, maxNewTokens),
+  });
+  // Each group merges its own requests, and a timed wait on top would join groups that are meant for other workers.
+  const service = { ...plan, mergeWait: 0, onProgress: scheduler.hear };
+  const openService = async (): Promise<SoftmaxService> => scheduler.attach(await services.openSoftmaxService(service));
   await encryptModel(split, async () => tokenizer, openService, settings);
   const config = { max_new_tokens: maxNewTokens, do_sample: false, num_beams: 1 };
 
-  async function generate(prompt: string): Promise<string> {
-    const ids = tokenize(tokenizer, prompt);
+  async function generate(prompt: PromptContent): Promise<string> {
+    const ids = encodePrompt(tokenizer, prompt);
     checkLength(ids.length, maxNewTokens, contextLength(split.model, tokenizer), split);
     const tokens = await generateIds(host, split.model, ids, config);
+    if (typeof prompt !== 'string') return decodeReply(tokenizer, ids, tokens);
     const [start, text] = [ids, tokens].map((sequence) => tokenizer.decode(sequence, { skip_special_tokens: true }));
     // Tokenizers tidy spaces and fold characters, and the user's own words should come back as they were.
     const continues = !split.model.config.is_encoder_decoder && text.startsWith(start);
@@ -133,10 +148,10 @@ async function generateAll(
   }
 
   try {
-    await lanes.run(prompts, { batchSize, groups }, async ({ id, prompt }) => {
-      const outcome = await generate(prompt!).then(
+    await scheduler.run(prompts, { batchSize, groups }, async ({ id, prompt }) => {
+      const outcome = await generate(asChat(prompt!, chat)).then(
         (text) => ({ text }),
-        (error: unknown) => ({ error: lanes.blameOnPrompt(error) }),
+        (error: unknown) => ({ error: scheduler.blameOnPrompt(error) }),
       );
       await results.write({ id, ...outcome });
     });

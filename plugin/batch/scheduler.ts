@@ -1,8 +1,7 @@
-// Runs the prompts of a batch side by side. A lane takes one prompt after another, and the lanes of a group advance
-// in lockstep, so that each of their softmaxes is one request.
+// Runs the prompts of a batch side by side. Each member of a group takes one prompt after another, and the members
+// advance in lockstep, so that each of their softmaxes is one request.
 import { AsyncLocalStorage } from 'node:async_hooks';
-import type { Progress } from '../../support/progress.js';
-import type { Listeners } from '../../support/progress.js';
+import type { Listeners, Progress } from '../../support/progress.js';
 import { onAbort } from '../../support/signals.js';
 import type { SoftmaxRequest, SoftmaxResult, SoftmaxService } from '../../attention/service/service.js';
 import { CiphermaxError, type ErrorCode } from '../../support/errors.js';
@@ -11,7 +10,7 @@ import { Lockstep } from '../../attention/service/lockstep.js';
 /** What a prompt can cause by itself. Any other failure would hit them all, and stops the batch. */
 const PROMPT_FAULTS: readonly ErrorCode[] = ['BAD_ARGUMENT', 'OUT_OF_RANGE', 'TOO_LARGE', 'CANNOT_PLAN'];
 
-export interface LaneOptions extends Listeners {
+export interface SchedulerOptions extends Listeners {
   /** All prompts of the batch, and those that are left to run. */
   readonly total: number;
   readonly open: number;
@@ -19,21 +18,21 @@ export interface LaneOptions extends Listeners {
   readonly callsEach: number;
 }
 
-interface Lane {
+interface Member {
   readonly group: Lockstep;
   calls: number;
 }
 
-export class Lanes {
-  private readonly current = new AsyncLocalStorage<Lane>();
+export class Scheduler {
+  private readonly current = new AsyncLocalStorage<Member>();
   private readonly stop = new AbortController();
-  private lanes: Lane[] = [];
+  private members: Member[] = [];
   private service?: SoftmaxService;
   private ended = 0;
 
-  constructor(private readonly options: LaneOptions) {}
+  constructor(private readonly options: SchedulerOptions) {}
 
-  /** The service for the model, which sends each call to the group of the lane that makes it. */
+  /** The service for the model, which sends each call to the group of the member that makes it. */
   attach(service: SoftmaxService): SoftmaxService {
     this.service = service;
     return { simulated: service.simulated, run: (request) => this.softmax(request), close: () => service.close() };
@@ -45,7 +44,7 @@ export class Lanes {
     else this.options.onProgress?.(progress);
   };
 
-  /** Rejects with the first failure of `work` or of the service, once every lane has stopped. */
+  /** Rejects with the first failure of `work` or of the service, once every member has stopped. */
   async run<T>(
     items: readonly T[],
     { batchSize, groups }: { batchSize: number; groups: number },
@@ -53,29 +52,29 @@ export class Lanes {
   ): Promise<void> {
     const count = Math.min(items.length, batchSize * groups);
     const groupCount = Math.ceil(count / batchSize);
-    this.lanes = Array.from({ length: groupCount }, (_, index) => {
+    this.members = Array.from({ length: groupCount }, (_, index) => {
       const size = Math.ceil((count - index) / groupCount);
       const group = new Lockstep(this.service!, size);
       return Array.from({ length: size }, () => ({ group, calls: 0 }));
     }).flat();
 
     let next = 0;
-    const drive = async (lane: Lane): Promise<void> => {
+    const drive = async (member: Member): Promise<void> => {
       try {
         while (next < items.length && !this.stop.signal.aborted) {
           await work(items[next++]);
-          lane.calls = 0;
+          member.calls = 0;
           this.ended++;
           this.report();
         }
       } catch (error) {
         this.stop.abort(error);
       }
-      lane.group.leave();
+      member.group.leave();
     };
     this.report();
     const unlisten = onAbort([this.options.signal], (reason) => this.stop.abort(reason));
-    await Promise.all(this.lanes.map((lane) => this.current.run(lane, drive, lane)));
+    await Promise.all(this.members.map((member) => this.current.run(member, drive, member)));
     unlisten();
     this.stop.signal.throwIfAborted();
   }
@@ -88,10 +87,10 @@ export class Lanes {
   }
 
   private async softmax(request: SoftmaxRequest): Promise<SoftmaxResult> {
-    const lane = this.current.getStore()!;
+    const member = this.current.getStore()!;
     try {
-      const result = await lane.group.run({ ...request, signal: this.stop.signal });
-      lane.calls++;
+      const result = await member.group.run({ ...request, signal: this.stop.signal });
+      member.calls++;
       this.report();
       return result;
     } catch (error) {
@@ -102,7 +101,7 @@ export class Lanes {
 
   private report(): void {
     const { total, open, callsEach, onProgress } = this.options;
-    const begun = this.lanes.reduce((sum, { calls }) => sum + Math.min(1, calls / callsEach), 0);
+    const begun = this.members.reduce((sum, { calls }) => sum + Math.min(1, calls / callsEach), 0);
     const finished = total - open + this.ended;
     onProgress?.({ status: 'batch', finished, total, fraction: (finished + begun) / total });
   }

@@ -2,7 +2,7 @@ import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { runBatch } from '../../../index.js';
-import { Lanes } from '../../../plugin/batch/scheduler.js';
+import { Scheduler } from '../../../plugin/batch/scheduler.js';
 import { chooseModel } from '../../../plugin/choose-model.js';
 import { CiphermaxError } from '../../../support/errors.js';
 import { generateIds, tokenize } from '../../../plugin/host.js';
@@ -112,13 +112,13 @@ test('a stopped batch writes no error line, so the next run finishes it', async 
 test('groups are even and separate, and a failure of the service is blamed on no prompt', async () => {
   const rows: number[] = [];
   const failure = new CiphermaxError('UNKNOWN_VERSION', 'The worker is too old.');
-  const lanes = new Lanes({ total: 5, open: 5, callsEach: 1 });
+  const scheduler = new Scheduler({ total: 5, open: 5, callsEach: 1 });
   const run = async (request: any) => (rows.push(request.rows), Promise.reject(failure));
-  const service = lanes.attach({ simulated: true, run, close: async () => {} });
+  const service = scheduler.attach({ simulated: true, run, close: async () => {} });
   const blamed: string[] = [];
   const work = (seed: number) =>
-    service.run(sampleRequest(seed, 1, 2)).then(undefined, (error) => void blamed.push(lanes.blameOnPrompt(error)));
-  await expect(lanes.run([1, 2, 3, 4, 5], { batchSize: 4, groups: 8 }, work)).rejects.toBe(failure);
+    service.run(sampleRequest(seed, 1, 2)).then(undefined, (error) => void blamed.push(scheduler.blameOnPrompt(error)));
+  await expect(scheduler.run([1, 2, 3, 4, 5], { batchSize: 4, groups: 8 }, work)).rejects.toBe(failure);
   expect([rows, blamed]).toEqual([[3, 2], []]);
 });
 

@@ -95,3 +95,20 @@ test.each<[string, string | Buffer, RegExp]>([
   expect(refusal).toMatchObject({ code: 'BAD_FILE', message: expect.stringMatching(cause) });
   expect(refusal.message).not.toContain('secret');
 });
+
+test('`messages` are a conversation, and a broken one is an error', async () => {
+  const hi = { role: 'user', content: 'Hi' };
+  const parts = ['H', 'i'].map((text) => ({ type: 'text', text }));
+  const entries = [
+    { messages: [hi] },
+    { Messages: [{ Role: 'User', Content: parts, name: 'a' }] },
+    { prompt: 'Mine', messages: [hi] },
+    { messages: [] },
+    { messages: 'Hi' },
+    { messages: [hi, null] },
+    { messages: [{ role: 'user', content: [{ type: 'image' }] }] },
+  ];
+  const prompts = await read('a.jsonl', entries.map((entry) => JSON.stringify(entry)).join('\n'));
+  const errors = [/no messages/, /not a list/, /Message 2 has no role/, /message 1 is not text/].map(error);
+  expect(prompts.map(([, prompt]) => prompt)).toEqual([[hi], [{ ...hi, name: 'a' }], 'Mine', ...errors]);
+});

@@ -67,3 +67,16 @@ test('an output that version 1 finished is still recognized', async () => {
   const summary = await runBatch('test/fixtures/batch-prompts.jsonl', { out, simulate: true });
   expect(summary).toEqual({ prompts: 3, skipped: 3, errors: 0 });
 });
+
+test('a run from before chats resumes as one without `chat`, even if it had `messages` for errors', async () => {
+  const path = join(scratch(), 'out.jsonl');
+  const before = await open(path, { prompts: [{ id: 'a', error: 'No prompt.' }] });
+  await before.write({ id: 'a', error: 'No prompt.' });
+  await before.close();
+  const chats = [{ id: 'a', prompt: [{ role: 'user', content: 'Hi' }] }];
+  const resume = (chat: boolean) => open(path, { prompts: chats, settings: { maxNewTokens: 8, chat } });
+  await expect(resume(true)).rejects.toThrow('begun with chat false');
+  const results = await resume(false);
+  expect(results.hasError('a')).toBe(true);
+  await results.close();
+});
