@@ -6,6 +6,7 @@ import { z } from 'zod';
 import { CiphermaxError } from '../support/errors.js';
 import { CHECKSUM_BYTES, digestOf } from '../he/formats/container.js';
 import { parseJson } from '../support/json.js';
+import { isDemoted } from './failover.js';
 import { checkVersion, LEASE_MS, names, queueFailed } from './protocol.js';
 
 const BLOB_VERSION = 1;
@@ -82,9 +83,10 @@ export async function writeBlob(redis: Redis, name: string, data: Uint8Array, op
   throw queueFailed(`Redis lost parts of an upload ${WRITE_TRIES} times over. Check its log and the network.`);
 }
 
-/** A lost connection cuts a transaction short. The commit then misses that chunk, and the upload starts again. */
-function ignoreCutTransaction(error: Error): void {
-  if (error.name !== 'AbortError') throw error;
+/** A lost connection or a failover cuts a transaction short. If the commit misses that chunk, the upload starts again. */
+function ignoreCutTransaction(error: Error & { previousErrors?: Error[] }): void {
+  const causes = error.previousErrors ?? [error];
+  if (!causes.every((cause) => cause.name === 'AbortError' || isDemoted(cause))) throw error;
 }
 
 export interface ReadOptions {

@@ -2,12 +2,15 @@ import { isIP } from 'node:net';
 import { Redis, type RedisOptions } from 'ioredis';
 import { onAbort } from '../support/signals.js';
 import { CiphermaxError } from '../support/errors.js';
+import { followPrimary } from './failover.js';
 import { printable, queueFailed } from './protocol.js';
 
 const CONNECT_MS = 5000;
 /** A server that owes an answer and says nothing for this long is taken for gone. */
 const SILENCE_MS = 30_000;
 const MAX_RETRY_DELAY_MS = 1000;
+/** A socket that refuses a write this soon after it opened has not ended the outage before it. */
+const RELAPSE_MS = 1000;
 
 export interface RedisFacts {
   /** The URL without its user and password. */
@@ -20,24 +23,34 @@ export interface RedisFacts {
 
 /** A connection that has worked once. From then on it reconnects for ever, and its commands wait meanwhile. */
 export class Connection {
+  readonly redis: Redis;
   private downSince?: number;
+  private lastOutage?: { readonly from?: number; readonly to: number };
   private lastError: unknown = new Error('the connection closed');
 
   private constructor(
-    readonly redis: Redis,
+    options: RedisOptions,
     /** Safe to print. */
     readonly address: string,
+    readOnly: boolean,
   ) {
+    const redis = (this.redis = new Redis({ ...options, ...(!readOnly && followPrimary((e) => this.refused(e))) }));
     redis.on('error', (error) => (this.lastError = error));
     redis.on('close', () => (this.downSince ??= performance.now()));
-    redis.on('ready', () => (this.downSince = undefined));
+    redis.on('ready', () => {
+      this.lastOutage = { from: this.downSince, to: performance.now() };
+      this.downSince = undefined;
+    });
   }
 
-  /** Fails within a few seconds, with the cause, unless Redis answers and is fit to hold a queue. */
-  static async open(url: string, signal?: AbortSignal): Promise<Connection> {
+  /**
+   * Fails within a few seconds, with the cause, unless Redis answers and is fit to hold a queue. A replica will do only
+   * for a caller that writes nothing.
+   */
+  static async open(url: string, signal?: AbortSignal, { readOnly = false } = {}): Promise<Connection> {
     const { options, address } = parseUrl(url);
     signal?.throwIfAborted();
-    const connection = new Connection(new Redis(options), address);
+    const connection = new Connection(options, address, readOnly);
     const { redis } = connection;
     let giveUp!: (error: unknown) => void;
     const failure = new Promise<never>((_, reject) => (giveUp = reject));
@@ -97,6 +110,15 @@ export class Connection {
     if (isRedisFull(error)) {
       return queueFailed(`${at} is out of memory. Raise its maxmemory, or run fewer jobs or key sets at a time.`);
     }
+    if (/(^|-)(READONLY|MASTERDOWN) /.test(text)) {
+      return queueFailed(`${at} is a read-only replica. Use an address that always leads to the primary.`);
+    }
+    if (/^ERR unknown command .?info\b|^NOPERM.*'info'/i.test(text)) {
+      return queueFailed(
+        `${at} has the INFO command disabled, and the queue needs it to check the server's version, role and ` +
+          'eviction policy. Remove any `rename-command INFO` from its configuration, and give the user `+info`.',
+      );
+    }
     if (/^WRONGPASS/.test(text)) return queueFailed(`${at} refused the user name or password. Check them in the URL.`);
     if (/^NOAUTH/.test(text)) {
       return queueFailed(`${at} wants a password. Put it in the URL or in CIPHERMAX_REDIS_PASSWORD.`);
@@ -113,6 +135,16 @@ export class Connection {
 
   close(): void {
     this.redis.disconnect();
+  }
+
+  /** Hears of a refusal on this connection, or on BullMQ's copy of it. That socket is about to close. */
+  private refused(error: Error): void {
+    const { redis, lastOutage } = this;
+    redis.emit('error', error);
+    if (redis.status !== 'ready') return;
+    // Otherwise a server that calls itself a primary and takes no write would keep a client waiting for ever.
+    if (lastOutage && performance.now() - lastOutage.to < RELAPSE_MS) this.downSince ??= lastOutage.from;
+    redis.disconnect(true);
   }
 }
 

@@ -65,6 +65,10 @@ class Producer implements Worker, Sender {
     });
     const subscribed = this.listener.redis.subscribe(names.channel(this.id));
     await orAbort(Promise.all([subscribed, this.queue.waitUntilReady()]), this.closing.signal);
+    // The listener writes nothing, so it would never learn by itself that its server is no longer the primary.
+    this.connection.redis.on('reconnecting', () => {
+      if (this.listener.redis.status === 'ready') this.listener.redis.disconnect(true);
+    });
     // A program that never closes us must still end. Each job's own timer keeps the process alive.
     for (const { redis } of [this.connection, this.listener]) {
       redis.stream.unref();

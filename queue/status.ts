@@ -28,7 +28,7 @@ async function ask<T>(
   signal: AbortSignal | undefined,
   question: (of: Connection) => Promise<T>,
 ): Promise<T> {
-  const connection = await Connection.open(url, signal);
+  const connection = await Connection.open(url, signal, { readOnly: true });
   const late = AbortSignal.timeout(ANSWER_MS);
   try {
     return await orAbort(question(connection), late);
