@@ -29,8 +29,12 @@ export function keyShape(params: Params, id: KeyId): Poly {
 /** `stack` makes `count` ciphertexts without contents. */
 type DrySteps = (ev: CkksEvaluator, stack: (target: Target, count: number) => CkksCiphertext) => unknown;
 
-export function dryRunSteps(params: Params, steps: DrySteps): DryRun {
+/** Sees the tally so far before each operation, and at the end. It may throw to stop the run. */
+export type Watch = (work: Work) => void;
+
+export function dryRunSteps(params: Params, steps: DrySteps, watch?: Watch): DryRun {
   const ring = new Ring(params);
+  ring.onOperation = (): void => watch?.(ring.work);
   const keys = new Map<string, KeyId>();
   const lookup = (id: KeyId): Poly => {
     keys.set(keyName(id), id);
@@ -42,13 +46,20 @@ export function dryRunSteps(params: Params, steps: DrySteps): DryRun {
   const matrices = new MatrixCache(ring);
   const ev = new CkksEvaluator(ring, lookup, matrices);
   ring.scope(() => steps(ev, stack));
+  watch?.(ring.work);
   return { keys: [...keys.values()], matrices: matrices.held, bootstraps: ev.bootstraps, work: ring.work };
 }
 
-export function dryRun(params: Params, circuit: Circuit, inputs: readonly Target[], stackSize = 1): DryRun {
-  return dryRunSteps(params, (ev, stack) =>
-    circuit.run(ev, { stackSize, load: (first, end) => stack(inputs[first], end - first) }, UNOBSERVED),
-  );
+export function dryRun(
+  params: Params,
+  circuit: Circuit,
+  inputs: readonly Target[],
+  stackSize = 1,
+  watch?: Watch,
+): DryRun {
+  const steps: DrySteps = (ev, stack) =>
+    circuit.run(ev, { stackSize, load: (first, end) => stack(inputs[first], end - first) }, UNOBSERVED);
+  return dryRunSteps(params, steps, watch);
 }
 
 /** For a stored job, which is to blame if its levels and scales do not fit together. */
@@ -56,9 +67,10 @@ export function dryRunJob(
   circuit: Circuit,
   job: Pick<JobEnvelope, 'owner' | 'ciphertexts'>,
   stackSize?: number,
+  watch?: Watch,
 ): DryRun {
   try {
-    return dryRun(job.owner.params, circuit, job.ciphertexts, stackSize);
+    return dryRun(job.owner.params, circuit, job.ciphertexts, stackSize, watch);
   } catch (error) {
     throw error instanceof RangeError
       ? damaged('job', `its plan does not fit its ciphertexts (${error.message})`)

@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import type { Worker as Thread } from 'node:worker_threads';
 import { CiphermaxError, closedError } from '../support/errors.js';
 import { startThread } from '../support/threads.js';
+import { awaitBeat, createPulse, watchPulse } from './pulse.js';
 import type { RunnerOptions } from './runner.js';
 import { linkSignals, orAbort } from '../support/signals.js';
 import { errorOf, transferOf, type FromThread, type ThreadSetup, type ToThread } from './thread-messages.js';
@@ -11,24 +12,45 @@ import type { Assignment, Worker } from './worker.js';
 export interface LocalWorkerOptions extends RunnerOptions {
   /** The parameters whose ring is opened at once. A job names its own. */
   readonly params?: string;
+  /** For how long one operation may take before the device counts as hung. Without it there is no limit. */
+  readonly stallMs?: number;
 }
 
-class LocalWorker implements Worker {
+/** Far longer than a sound device takes for one operation, and short enough for a process that is ending. */
+const LAST_BEAT_MS = 5000;
+
+export class LocalWorker implements Worker {
   description = '';
   private readonly abort = new Int32Array(new SharedArrayBuffer(4));
+  private readonly pulse = createPulse();
   private readonly thread: Thread;
+  private readonly broken = new AbortController();
   private readonly ended = new AbortController();
   private readonly exited: Promise<unknown>;
+  private readonly stallMs?: number;
   private turn: Promise<unknown> = Promise.resolve();
 
-  constructor(entry: URL, { params, device, threads, kernels, keyCacheBytes }: LocalWorkerOptions) {
-    const workerData: ThreadSetup = { options: { device, threads, kernels, keyCacheBytes }, params, abort: this.abort };
+  constructor(entry: URL, { params, stallMs, ...given }: LocalWorkerOptions) {
+    const { device, threads, kernels, keyCacheBytes, maxWorkSeconds } = given;
+    const options = { device, threads, kernels, keyCacheBytes, maxWorkSeconds };
+    const workerData: ThreadSetup = { options, params, abort: this.abort, pulse: this.pulse };
+    this.stallMs = stallMs;
     this.thread = startThread(entry, workerData);
     this.exited = new Promise((resolve) => this.thread.once('exit', resolve));
-    this.thread.on('error', (cause) => {
-      const message = `The evaluating thread failed: ${cause.message}. Start again.`;
-      this.ended.abort(new CiphermaxError('DEVICE_FAILED', message, { cause }));
-    });
+    this.thread.on('error', (cause) =>
+      this.fail(`The evaluating thread failed: ${cause.message}. Start again.`, cause),
+    );
+  }
+
+  /** Aborted, with the cause, once this worker can take no more jobs: its thread has died, or its device hangs. */
+  get failure(): AbortSignal {
+    return this.broken.signal;
+  }
+
+  /** Whether the thread is caught in a call to its device. Nothing can stop it there, and Node waits for it at exit. */
+  isStuck(): boolean {
+    if (this.thread.threadId === -1) return false;
+    return !awaitBeat(this.pulse, this.failure.aborted ? 0 : LAST_BEAT_MS);
   }
 
   async open(): Promise<void> {
@@ -50,12 +72,27 @@ class LocalWorker implements Worker {
   async close(): Promise<void> {
     this.ended.abort(closedError());
     await this.turn;
-    this.thread.ref();
     this.send({ type: 'close' });
+    if (this.failure.aborted) return;
+    this.thread.ref();
     await this.exited;
   }
 
-  /** Ends only when the thread is free again. */
+  private fail(message: string, cause?: unknown): void {
+    const error = new CiphermaxError('DEVICE_FAILED', message, { cause });
+    this.ended.abort(error);
+    this.broken.abort(error);
+  }
+
+  private watchForStall(): (() => void) | undefined {
+    const { stallMs, description } = this;
+    if (stallMs === undefined) return undefined;
+    const cause = `The device ${description} made no progress for ${stallMs / 1000} s.`;
+    const remedy = 'Check it with `ciphermax doctor`, or raise --stall if it is only slow.';
+    return watchPulse(this.pulse, stallMs, () => this.fail(`${cause} ${remedy}`));
+  }
+
+  /** Ends only when the thread is free again, or never will be. */
   private async run({ job, keys, readKey, onProgress }: Assignment, stop: AbortController): Promise<Uint8Array> {
     const { thread, abort } = this;
     stop.signal.throwIfAborted();
@@ -78,10 +115,12 @@ class LocalWorker implements Worker {
       exit = () => reject(this.ended.signal.reason);
     });
     thread.on('message', listener).on('exit', exit).ref();
+    const unwatch = this.watchForStall();
     try {
       this.send({ type: 'run', job, keys: keys.map(({ name, digest }) => ({ name, digest })) }, job);
-      return await finished;
+      return await orAbort(finished, this.failure);
     } finally {
+      unwatch?.();
       stop.signal.removeEventListener('abort', interrupt);
       thread.off('message', listener).off('exit', exit).unref();
     }
@@ -93,10 +132,7 @@ class LocalWorker implements Worker {
 }
 
 /** `entry` is a module that calls `serveOnThread`. */
-export async function startLocalWorker(
-  entry: URL,
-  options: LocalWorkerOptions = {},
-): Promise<Worker & { description: string }> {
+export async function startLocalWorker(entry: URL, options: LocalWorkerOptions = {}): Promise<LocalWorker> {
   const worker = new LocalWorker(entry, options);
   try {
     await worker.open();

@@ -11,6 +11,7 @@ import type { Params } from '../he/params.js';
 import type { DeviceOptions } from '../he/ring/devices.js';
 import type { Poly } from '../he/ring/poly.js';
 import { Ring } from '../he/ring/ring.js';
+import { millisecondsOf, type Work } from '../he/ring/work.js';
 import { CiphermaxError } from '../support/errors.js';
 import { checkMemory } from '../support/memory.js';
 import { dryRunJob, type DryRun } from './dry-run.js';
@@ -22,10 +23,13 @@ import type { Assignment } from './worker.js';
 export interface RunnerOptions extends DeviceOptions {
   /** How much memory evaluation keys may keep between jobs. */
   readonly keyCacheBytes?: number;
+  /** The most work that a job may be, in estimated seconds of one core. Without it there is no ceiling. */
+  readonly maxWorkSeconds?: number;
 }
 
 /** An assignment whose abort can be seen in the middle of synchronous work. */
 export interface Run extends Omit<Assignment, 'signal'> {
+  /** Called before each operation, of the dry run too. */
   readonly checkAbort?: () => void;
 }
 
@@ -50,6 +54,15 @@ function timed<T>(seconds: Record<string, number>, name: string, body: () => T):
   return result;
 }
 
+function checkWork(params: Params, work: Work, maxSeconds = Infinity): void {
+  if (millisecondsOf(params, work) <= 1000 * maxSeconds) return;
+  throw new CiphermaxError(
+    'TOO_LARGE',
+    `This job is more work than the ${maxSeconds} s of one core, by estimate, that this worker allows. ` +
+      'Send less in one job, or start the workers with a higher --max-work.',
+  );
+}
+
 export class JobRunner {
   private readonly engines = new Map<Params, Engine>();
 
@@ -71,7 +84,10 @@ export class JobRunner {
     const engine = this.engineFor(owner.params);
     try {
       const { ring } = engine;
-      const needs = dryRunJob(circuit, job, ring.device!.stackSize);
+      const needs = dryRunJob(circuit, job, ring.device!.stackSize, (work) => {
+        run.checkAbort?.();
+        checkWork(owner.params, work, this.options.maxWorkSeconds);
+      });
       const { wanted, bytes } = engine.keys.reserve(owner, needs.keys, run.keys);
       // The pool keeps what earlier jobs freed, and a card has room of its own.
       const available = Math.max(ring.work.peakBytes, ring.device!.ownBytes);

@@ -1,5 +1,6 @@
 // What passes between local-worker.ts and its thread.
 import { CiphermaxError, type ErrorCode } from '../support/errors.js';
+import type { Pulse } from './pulse.js';
 import type { RunnerOptions } from './runner.js';
 import type { JobProgress, KeyReference } from './worker.js';
 
@@ -8,6 +9,7 @@ export interface ThreadSetup {
   readonly params?: string;
   /** Set to 1 to stop the current job. Shared memory is all that a busy thread can see. */
   readonly abort: Int32Array;
+  readonly pulse: Pulse;
 }
 
 export type ToThread =

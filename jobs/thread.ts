@@ -2,25 +2,29 @@
 import { parentPort, workerData } from 'node:worker_threads';
 import { paramsNamed } from '../he/params.js';
 import type { ProgramTable } from './program.js';
+import { beat, rest } from './pulse.js';
 import { JobRunner } from './runner.js';
 import { failureOf, transferOf, type FromThread, type ThreadSetup, type ToThread } from './thread-messages.js';
 import type { KeyReference } from './worker.js';
 
 export function serveOnThread(programs: ProgramTable): void {
   const port = parentPort!;
-  const { options, params, abort } = workerData as ThreadSetup;
+  const { options, params, abort, pulse } = workerData as ThreadSetup;
   const runner = new JobRunner(programs, options);
   const send = (message: FromThread, bytes?: Uint8Array): void => port.postMessage(message, transferOf(bytes));
   let receiveKey: (bytes?: Uint8Array) => void;
 
   function checkAbort(): void {
+    beat(pulse);
     if (Atomics.load(abort, 0) !== 0) throw new Error('The job was stopped.');
   }
 
   async function readKey(key: KeyReference): Promise<Uint8Array> {
     checkAbort();
+    rest(pulse);
     send({ type: 'needKey', key });
     const bytes = await new Promise<Uint8Array | undefined>((resolve) => (receiveKey = resolve));
+    beat(pulse);
     if (!bytes) throw new Error('A key could not be read.');
     return bytes;
   }
@@ -31,8 +35,10 @@ export function serveOnThread(programs: ProgramTable): void {
       runner.close();
       return port.close();
     }
+    beat(pulse);
     runner
       .run({ ...message, readKey, checkAbort, onProgress: (progress) => send({ type: 'progress', progress }) })
+      .finally(() => rest(pulse))
       .then(
         (result) => send({ type: 'done', result }, result),
         (error) => send(failureOf(error)),

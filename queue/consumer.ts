@@ -24,7 +24,8 @@ const RETRY_MS = 1000;
 const FAREWELL_MS = 3000;
 
 export interface ServeOptions {
-  readonly evaluator: Worker & { readonly description: string };
+  /** Its `failure` says that it can take no more jobs, and ends the serving with that error. */
+  readonly evaluator: Worker & { readonly description: string; readonly failure?: AbortSignal };
   readonly log: Logger;
   readonly metrics?: Metrics;
   /** For how long a worker may be silent before its job goes to another. */
@@ -77,6 +78,7 @@ export async function serveQueue(connection: Connection, options: ServeOptions):
         (ending) => health.pauseAfter(ending),
         (error: unknown) => (giveUp.signal.aborted || complain(error), RETRY_MS),
       );
+      evaluator.failure?.throwIfAborted();
       if (pauseMs > 0) await sleep(pauseMs, undefined, { signal }).catch(() => {});
     }
   } finally {

@@ -1,15 +1,8 @@
 // Cost models at N = 2^16. The search compares outlines by rough formulas, of which only the proportions matter. A
-// finished plan is priced from the tally of a dry run, in milliseconds of a Zen 4 core with AVX-512 IFMA.
+// finished plan is priced from the tally of a dry run (he/ring/work.ts).
 import { bootstrapDepth, toCoefficientRuns, toSlotRuns } from '../../he/bootstrap/layout.js';
 import { rotationTier } from '../../he/keys/key-id.js';
 import type { Params } from '../../he/params.js';
-import type { Work } from '../../he/ring/work.js';
-
-type Tally = Pick<Work, 'ntts' | 'products' | 'sums' | 'keyLimbs'>;
-
-export function millisecondsOf(params: Params, { ntts, products, sums, keyLimbs }: Tally): number {
-  return ((0.12 * ntts + 0.006 * products + 0.03 * sums + 0.03 * keyLimbs) * params.degree) / 2 ** 16;
-}
 
 /** A product or a rotation whose operands stand at `level`. */
 export function switchCost(level: number): number {

@@ -3,10 +3,10 @@ import { keyName, type KeyId } from '../../he/keys/key-id.js';
 import { evaluationKeyLayout, storedKeyBytes } from '../../he/keys/public-keys.js';
 import type { Params } from '../../he/params.js';
 import { packedSize } from '../../he/ring/limbs.js';
+import { millisecondsOf } from '../../he/ring/work.js';
 import { keyShape } from '../../jobs/dry-run.js';
 import { ciphertextCount } from '../softmax/packing.js';
 import { bootstrapCount, type Plan } from '../softmax/plan.js';
-import { millisecondsOf } from '../planner/cost.js';
 import { dryRunTask } from '../softmax/programs.js';
 import { groupAlike, type Part } from './request.js';
 

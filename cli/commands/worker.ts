@@ -7,15 +7,21 @@ interface Flags extends Pick<SharedFlags, 'device' | 'threads' | 'params'> {
   readonly keyCache?: number;
   readonly lock: number;
   readonly grace: number;
+  readonly stall: number;
+  readonly maxWork: number;
   readonly metricsPort?: number;
 }
 
 /** After the grace period: for handing back the job, signing out and closing the device. */
 const WIND_DOWN_SECONDS = 10;
+/** Half an hour, where the heaviest softmax is under a minute and a step of a whole model is a few. */
+const MAX_WORK_SECONDS = 1800;
+/** An operation takes well under a second, but a driver may compile a kernel at its first launch. */
+const STALL_SECONDS = 120;
 
 export function registerWorker(program: Command, context: CommandContext): void {
   const seconds = (flag: string, min: number): ((text: string) => number) => integerParser(flag, min, 86_400);
-  const command = addCommand(program, 'worker', 'serve softmax jobs from a Redis queue', [
+  const command = addCommand(program, 'worker', 'serve encrypted jobs from a Redis queue', [
     'worker --redis redis://localhost:6379',
     'worker --redis rediss://worker@queue.example.com:6380 --device opencl --metrics-port 9464',
   ])
@@ -23,6 +29,13 @@ export function registerWorker(program: Command, context: CommandContext): void 
     .option('--key-cache <MiB>', "the memory for clients' evaluation keys", integerParser('--key-cache', 1, 2 ** 24))
     .option('--lock <seconds>', 'how long this worker may be silent before it loses its job', seconds('--lock', 1), 20)
     .option('--grace <seconds>', 'how long a job may go on after SIGTERM', seconds('--grace', 0), 20)
+    .option('--stall <seconds>', 'how long the device may make no progress', seconds('--stall', 1), STALL_SECONDS)
+    .option(
+      '--max-work <seconds>',
+      'refuse a job that is more work than this, in estimated seconds of one core',
+      integerParser('--max-work', 1, 2 ** 30),
+      MAX_WORK_SECONDS,
+    )
     .option('--metrics-port <n>', 'serve Prometheus metrics on 127.0.0.1', integerParser('--metrics-port', 0, 65_535));
   addSharedOptions(command, ['device', 'threads', 'params']).action((flags: Flags) => runWorker(flags, context));
 }
@@ -50,7 +63,10 @@ async function runWorker(flags: Flags, context: CommandContext): Promise<void> {
     const metrics = metricsPort === undefined ? undefined : keep(await serveMetrics(metricsPort, connection));
     if (metrics) log.info({ url: metrics.url }, 'serving metrics');
     const keyCacheBytes = keyCache && keyCache * 2 ** 20;
-    const evaluator = keep(await openLocalWorker({ device, threads, params, keyCacheBytes }));
+    const limits = { keyCacheBytes, maxWorkSeconds: flags.maxWork, stallMs: flags.stall * 1000 };
+    const evaluator = keep(await openLocalWorker({ device, threads, params, ...limits }));
+    // Only a signal ends a process whose thread hangs in a driver.
+    process.once('exit', () => evaluator.isStuck() && process.kill(process.pid, 'SIGKILL'));
     const [lockMs, graceMs] = [flags.lock * 1000, flags.grace * 1000];
     await serveQueue(connection, { evaluator, log, metrics, lockMs, graceMs, signal });
   } finally {

@@ -1,3 +1,4 @@
+import type { Params } from '../params.js';
 import { digitSize, type Shape } from './poly.js';
 
 /** A tally of ring operations, in limbs. It gives the planner's cost and the benchmarks' floor. */
@@ -41,4 +42,11 @@ export class Work {
     this.keyLimbs += keyLimbs;
     this.multiply(keyLimbs + times * keys * limbs, times * 2 * width);
   }
+}
+
+type Tally = Pick<Work, 'ntts' | 'products' | 'sums' | 'keyLimbs'>;
+
+/** An estimate of the time that a tally takes on one Zen 4 core with AVX-512 IFMA. */
+export function millisecondsOf(params: Params, { ntts, products, sums, keyLimbs }: Tally): number {
+  return ((0.12 * ntts + 0.006 * products + 0.03 * sums + 0.03 * keyLimbs) * params.degree) / 2 ** 16;
 }

@@ -1,5 +1,6 @@
 // Stands in front of the OpenCL loader, and goes wrong in the way that the environment variable OPENCL_FAULT names.
 #include <dlfcn.h>
+#include <unistd.h>
 
 #include <cstdint>
 #include <cstdlib>
@@ -55,6 +56,7 @@ int clEnqueueNDRangeKernel(void* queue, void* kernel, unsigned dimensions, void*
                            unsigned count, void* events, void* event) {
   static int launches = 0;
   if (Fault("lost") || (Fault("lost-in-a-job") && ++launches > 100)) return -5;
+  while (Fault("hangs-in-a-job") && ++launches > 100) pause();
   if (Fault("late-allocation")) return -4;
   char name[64] = {};
   Real<int>("clGetKernelInfo", kernel, 0x1190U, sizeof name, name, static_cast<Word*>(nullptr));

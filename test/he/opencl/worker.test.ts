@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { startCli, startWorker } from '../../../scripts/queue/processes.js';
-import { eventually, outcomes, startRedis, TOY, toyClient } from '../../queue/support.js';
+import { eventually, outcomes, startRedis, TOY, toyClient, toyWorker } from '../../queue/support.js';
 import { buildFaultyLoader } from './support.js';
 
 const FLAGS = [...TOY, '--device', 'opencl:0'];
@@ -24,4 +24,17 @@ test('a job whose device is lost goes to another OpenCL worker', async () => {
   await answered;
   await eventually(() => expect(outcomes(sound)).toEqual(['done']));
   expect(outcomes(unlucky)).not.toContain('done');
+});
+
+test('a device that hangs loses its job to another worker, and its own worker ends', async () => {
+  const { url, admin } = await startRedis();
+  const flags = [...FLAGS, '--stall', '3', '--lock', '600'];
+  const [client, hung] = await Promise.all([toyClient(url), startWorker(url, flags, withFault('hangs-in-a-job'))]);
+  const answered = client.expectRight();
+  await hung.ended;
+  expect(hung.stderr).toMatch(/^error: The device opencl:0 .* made no progress for 3 s/m);
+  expect([outcomes(hung), await admin.zcard('ciphermax:workers')]).toEqual([['failed'], 0]);
+  const sound = await toyWorker(url);
+  await answered;
+  await eventually(() => expect(outcomes(sound)).toEqual(['done']));
 });
