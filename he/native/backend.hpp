@@ -120,8 +120,9 @@ class Backend {
   virtual std::unique_ptr<Buffer> Allocate(Shape shape) = 0;
   virtual void Write(Buffer& buffer, std::size_t limb, const u64* words) = 0;
   virtual void Read(const Buffer& buffer, std::size_t limb, u64* words) = 0;
-  // Sets one item of `out`, which has one polynomial, from N integer coefficients.
-  virtual void Lift(Buffer& out, int item, const std::int64_t* coefficients) = 0;
+  // Sets one item of `out`, which has one polynomial, from the n integer coefficients of a polynomial in X^(N / n).
+  // n is `out.shape.words` or N.
+  virtual void Lift(Buffer& out, int item, const std::vector<std::int64_t>& coefficients) = 0;
   virtual void InverseNtt(Buffer& out, const Buffer& in) = 0;
   virtual void SumProducts(Buffer& out, const ProductSum& sum) = 0;
   virtual void SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& request) = 0;

@@ -123,8 +123,8 @@ class Device : public Napi::ObjectWrap<Device> {
     const std::size_t count = values.ElementLength(), degree = ring().degree();
     Require(out.shape.polys == 1 && item >= 0 && item < out.shape.count, "no such item");
     Require(count >= 1 && count <= static_cast<std::size_t>(out.shape.words) && degree % count == 0, "wrong length");
-    std::vector<std::int64_t> coefficients(degree);
-    for (std::size_t i = 0, gap = degree / count; i < count; i++) {
+    std::vector<std::int64_t> coefficients(info[3].IsUndefined() ? out.shape.words : degree);
+    for (std::size_t i = 0, gap = coefficients.size() / count; i < count; i++) {
       Require(std::fabs(values[i]) < 0x1p62, "a coefficient is too large");
       coefficients[i * gap] = std::llrint(values[i]);
     }
@@ -133,7 +133,7 @@ class Device : public Napi::ObjectWrap<Device> {
       Require(noise.ElementLength() == degree, "wrong length");
       for (std::size_t i = 0; i < degree; i++) coefficients[i] += noise[i];
     }
-    backend_->Lift(out, item, coefficients.data());
+    backend_->Lift(out, item, coefficients);
   }
 
   Napi::Float64Array Coefficients(Info info) {

@@ -13,7 +13,7 @@ std::unique_ptr<Buffer> CpuBackend::Allocate(Shape shape) {
   const std::size_t count = shape.limb_count();
   const bool full = shape.words == ring().degree();
   buffer->full_limbs = cpu_.pool.Take(full ? count : 0);
-  buffer->short_limbs.resize(full ? 0 : count * shape.words);
+  if (!full) buffer->short_limbs.reset(new u64[count * shape.words]);
   for (std::size_t i = 0; i < count; i++) {
     buffer->limbs.push_back(full ? buffer->full_limbs[i].get() : &buffer->short_limbs[i * shape.words]);
   }
@@ -28,14 +28,17 @@ void CpuBackend::Read(const Buffer& buffer, std::size_t limb, u64* words) {
   std::copy_n(static_cast<const CpuBuffer&>(buffer).limbs[limb], buffer.shape.words, words);
 }
 
-void CpuBackend::Lift(Buffer& out, int item, const std::int64_t* coefficients) {
+void CpuBackend::Lift(Buffer& out, int item, const std::vector<std::int64_t>& coefficients) {
   // Each coefficient plus 2^63 is cut into two 32-bit halves, which any kernel can reduce, in constant time.
-  const int degree = ring().degree(), run = degree / out.shape.words;
+  const std::size_t size = std::max<std::size_t>(coefficients.size(), kShortestNtt), words = out.shape.words;
+  const std::size_t gap = size / coefficients.size(), run = size / words;
   const LimbPool::Limb low = cpu_.pool.Take(), high = cpu_.pool.Take();
-  for (int i = 0; i < degree; i++) {
+  std::fill_n(low.get(), gap > 1 ? size : 0, 0);
+  std::fill_n(high.get(), gap > 1 ? size : 0, u64{1} << 31);
+  for (std::size_t i = 0; i < coefficients.size(); i++) {
     const u64 biased = static_cast<u64>(coefficients[i]) ^ u64 { 1 } << 63;
-    low[i] = biased & 0xffffffffU;
-    high[i] = biased >> 32;
+    low[i * gap] = biased & 0xffffffffU;
+    high[i * gap] = biased >> 32;
   }
   cpu_.threads.For(out.shape.width(), [&](int position) {
     const int prime = out.shape.PrimeAt(position, ring());
@@ -49,9 +52,9 @@ void CpuBackend::Lift(Buffer& out, int item, const std::int64_t* coefficients) {
     terms.constant = bias;
     TileProgram program(field);
     program.Write(WholeLimb(whole), std::move(terms));
-    program.Run(0, degree);
-    field.ForwardNtt(whole);
-    for (std::size_t i = 0; run > 1 && i < static_cast<std::size_t>(out.shape.words); i++) limb[i] = scratch[i * run];
+    program.Run(0, static_cast<int>(size));
+    field.ShortForwardNtt(whole, static_cast<int>(size));
+    for (std::size_t i = 0; run > 1 && i < words; i++) limb[i] = scratch[i * run];
   });
 }
 

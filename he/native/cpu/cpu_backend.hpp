@@ -12,7 +12,7 @@ class CpuBackend : public Backend {
   std::unique_ptr<Buffer> Allocate(Shape shape) override;
   void Write(Buffer& buffer, std::size_t limb, const u64* words) override;
   void Read(const Buffer& buffer, std::size_t limb, u64* words) override;
-  void Lift(Buffer& out, int item, const std::int64_t* coefficients) override;
+  void Lift(Buffer& out, int item, const std::vector<std::int64_t>& coefficients) override;
   void InverseNtt(Buffer& out, const Buffer& in) override;
   void SumProducts(Buffer& out, const ProductSum& sum) override;
   void SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& request) override;

@@ -14,7 +14,7 @@ struct CpuBuffer : Buffer {
   using Buffer::Buffer;
   std::vector<u64*> limbs;
   std::vector<LimbPool::Limb> full_limbs;
-  std::vector<u64> short_limbs;
+  std::unique_ptr<u64[]> short_limbs;
 };
 
 class CpuRing {

@@ -25,6 +25,12 @@ class Field {
   void ForwardNtt(u64* limb, const Upcoming& upcoming = {}) const {
     kernels_->forward_ntt(limb, prime_, false, upcoming);
   }
+  // Of a polynomial in X^(N / words). In bit-reversed order, its twiddles are the first of the whole table.
+  void ShortForwardNtt(u64* limb, int words) const {
+    Prime shorter = prime_;
+    shorter.log_degree = BitLength(words) - 1;
+    kernels_->forward_ntt(limb, shorter, false, {});
+  }
   // Only the `transformed` of a dot product can read the result.
   void LazyForwardNtt(u64* limb, const Upcoming& upcoming) const {
     kernels_->forward_ntt(limb, prime_, true, upcoming);

@@ -14,6 +14,7 @@ using u128 = unsigned __int128;
 
 // Words that an element-wise step handles at a time, so that its operands stay in the first-level cache.
 constexpr int kTile = 256;
+constexpr int kShortestNtt = 1024;
 
 // How a kernel set wants a constant factor w: with Shoup's quotient at 64 or 52 bits, or as a double in ±q/2 with w/q.
 enum class FactorFormat { kShoup64, kShoup52, kDouble };

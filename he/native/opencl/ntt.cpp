@@ -70,11 +70,12 @@ void OpenClBackend::InverseNtt(Buffer& out, const Buffer& in) {
   Inverse(AllPolys(out), AllPolys(in), limbs);
 }
 
-void OpenClBackend::Lift(Buffer& out, int item, const std::int64_t* coefficients) {
+void OpenClBackend::Lift(Buffer& out, int item, const std::vector<std::int64_t>& coefficients) {
   const Size words = out.shape.words;
-  const std::optional<Words> short_form = ShortForm(coefficients, degree(), words);
-  const auto given =
-      std::make_shared<const Words>(short_form ? *short_form : Words(coefficients, coefficients + degree()));
+  std::vector<std::int64_t> spread(degree());
+  for (Size i = 0; i < coefficients.size(); i++) spread[i * (degree() / coefficients.size())] = coefficients[i];
+  const std::optional<Words> short_form = ShortForm(spread.data(), degree(), words);
+  const auto given = std::make_shared<const Words>(short_form ? *short_form : Words(spread.begin(), spread.end()));
   Block staged(pool_, given->size());
   pool_.Place({}, {&staged});
   stream_.Upload(staged.address(), given);
