@@ -26,7 +26,12 @@ export interface Target {
 /** Stages of rotations. Each replaces a ciphertext by the sum of its rotations by these steps, so [0, 1] adds neighbours. */
 export type RotationStages = readonly (readonly number[])[];
 
+/** `staged` runs the FFT in stages of one level each. `spread` gives each replica a share of it (see bootstrap/layout.ts). */
+export type BootstrapMethod = 'staged' | 'spread';
+
 export interface BootstrapRequest extends Target {
+  /** Each method has keys of its own. Stored jobs that name none are `staged`. */
+  readonly method?: BootstrapMethod;
   /** The period of the slots, a power of two. Fewer are faster. */
   readonly slots: number;
   /** The result is amplitude · sin(x / amplitude), for |x| up to half of the amplitude or a little more. */

@@ -121,11 +121,11 @@ export class Simulator implements Evaluator<SimulatedCiphertext> {
   }
 
   bootstrap(c: SimulatedCiphertext, request: BootstrapRequest): SimulatedCiphertext {
-    const { slots: period, amplitude } = request;
-    checkLevel(c, bootstrapInputLevel(period));
-    checkLevel({ level: highestBootstrapLevel(this.params, period) }, request.level);
+    const { slots: period, amplitude, method } = request;
+    checkLevel(c, bootstrapInputLevel(period, method));
+    checkLevel({ level: highestBootstrapLevel(this.params, period, method) }, request.level);
     const target = pendingFor(this.params, request);
-    const error = bootstrapError(this.params);
+    const error = bootstrapError(this.params, method);
     const size = amplitude * target.scale;
     const items = c.items.map((slots) => {
       const means = new Float64Array(period);

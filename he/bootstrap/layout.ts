@@ -1,5 +1,9 @@
 // How a bootstrap of so many slots is cut into levels. The planner reads this too.
+import type { BootstrapMethod } from '../evaluator.js';
 import { roundingNoise, type Params } from '../params.js';
+
+/** The method for new circuits. */
+export const FASTEST: BootstrapMethod = 'spread';
 
 /** A run of FFT stages that is merged into one matrix: those on blocks of 2^(from + 1) to 2^to slots. */
 export interface StageRun {
@@ -21,7 +25,8 @@ export interface BootstrapError {
 }
 
 /** Measured at n16 and on the toy ring; a test holds the engine to it. */
-export function bootstrapError(params: Params): BootstrapError {
+export function bootstrapError(params: Params, method?: BootstrapMethod): BootstrapError {
+  void method;
   const rounding = roundingNoise(params) / params.scale;
   const shared = 2 ** -24.5;
   return { typical: 2 ** 9 * rounding + shared / 8, worst: 2 ** 14.5 * rounding + shared, shared };
@@ -45,15 +50,17 @@ export function toSlotRuns(slots: number): StageRun[] {
   return runsOf(bits, bits > 13 ? 5 : 4).reverse();
 }
 
-export function bootstrapInputLevel(slots: number): number {
+export function bootstrapInputLevel(slots: number, method?: BootstrapMethod): number {
+  void method;
   return toCoefficientRuns(slots).length;
 }
 
 /** The levels between the raised ciphertext and the result. */
-export function bootstrapDepth(slots: number): number {
+export function bootstrapDepth(slots: number, method?: BootstrapMethod): number {
+  void method;
   return toSlotRuns(slots).length + SINE_DEPTH;
 }
 
-export function highestBootstrapLevel(params: Params, slots: number): number {
-  return params.maxLevel - bootstrapDepth(slots);
+export function highestBootstrapLevel(params: Params, slots: number, method?: BootstrapMethod): number {
+  return params.maxLevel - bootstrapDepth(slots, method);
 }
