@@ -1,4 +1,4 @@
-// The functions that the thin thread approximates, and the errors that it adds.
+// The functions that the auxiliary track approximates, and the errors that it adds.
 import { bootstrapError } from '../../he/bootstrap/layout.js';
 import { roundingNoise } from '../../he/params.js';
 import { minimax, type RealFunction } from '../../he/polynomial/minimax.js';

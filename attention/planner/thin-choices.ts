@@ -1,4 +1,4 @@
-// The ways through the thin thread, from a sum to a factor at the level that later rounds ask for.
+// The ways through the auxiliary track, from a sum to a factor at the level that later rounds ask for.
 import { bootstrapInputLevel, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { bootstrapCost, polynomialCost, slotSumCost, squaringsCost, switchCost } from './cost.js';
 import type { Problem } from './problem.js';

@@ -1,4 +1,4 @@
-// The paper's auxiliary thread: one ciphertext with a value for each row, repeated.
+// The auxiliary track (the paper's "auxiliary thread"): one ciphertext with a value for each row, repeated.
 import type { Ciphertext, Evaluator, Target } from '../../he/evaluator.js';
 import { affine, multiply, pendingFor, product, reinterpret, squareTimes } from '../../he/operations.js';
 import { pendingPolynomial, polynomialDepth } from '../../he/polynomial/chebyshev.js';

@@ -1,4 +1,4 @@
-// The paper's main thread: the steps that touch every ciphertext.
+// The main track (the paper's "main thread"): the steps that touch every ciphertext.
 import { refreshPrecisely } from '../../he/bootstrap/refresh.js';
 import type { Ciphertext, Evaluator } from '../../he/evaluator.js';
 import { add, affine, dropTo, multiply, product, squareTimes } from '../../he/operations.js';

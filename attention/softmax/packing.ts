@@ -1,5 +1,13 @@
 // Where each score sits. A row has the same lane in every ciphertext, so a row's sum is a sum over ciphertexts and then over
-// slots `lanes` apart, and one thin ciphertext of period `lanes` serves all rows.
+// slots `lanes` apart, and one auxiliary ciphertext of period `lanes` serves all rows.
+//
+// Two rows a and b of 8 places, in 2 lanes of ciphertexts with 8 slots. Place p of lane l is in slot p · lanes + l:
+//
+//   ciphertext 0       a0 b0 a1 b1 a2 b2 a3 b3
+//   ciphertext 1       a4 b4 a5 b5 a6 b6 a7 b7
+//   the sums           Σa Σb Σa Σb Σa Σb Σa Σb    add the two, then add rotations by 2 and by 4
+//
+// Each copy of Σa is a replica. The replicas stand exactly where row a does, so normalizing needs no rotation.
 
 export interface Layout {
   readonly rows: number;

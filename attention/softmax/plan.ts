@@ -18,7 +18,7 @@ const round = z.object({
   refreshBase: z.object({ level, bound: z.number().positive() }).optional(),
   /** Further squarings, made for the sum alone. The root's exponent is −1 / 2^probe. */
   probe: squarings,
-  /** Takes the sum as factor^t · Σ base^t, which spares the wide thread a product. Only without a carry. */
+  /** Takes the sum as factor^t · Σ base^t, which spares the main track a product. Only without a carry. */
   factorOut: z.boolean().optional(),
   sumLevel: level,
   /** Holds every row's sum, noise included. */
