@@ -1,4 +1,8 @@
 // Turns an outline into a plan, going forward: each round's interval follows from the error of the one before.
+//
+// An outline fixes levels and degrees, and the fit finds the polynomials. For each round it takes bounds on the row sums,
+// widens them by the noise, and fits the inverse root there. The error of that root bounds the normalized sums Σy. For
+// n values, Σy^s lies between (Σy)^s / n^(s−1) and (Σy)^s, which gives the bounds for the next round.
 import { minimax } from '../../he/polynomial/minimax.js';
 import type { Plan, Round } from '../softmax/plan.js';
 import { squaringsOf, type Outline, type Problem, type RoundChoice } from './problem.js';

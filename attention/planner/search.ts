@@ -1,5 +1,11 @@
 // A beam search for cheap outlines. It runs from the result backward, since both the levels that a round needs and the
 // roughness that it may leave follow from the rounds after it.
+//
+// A partial outline (`Suffix`) is the last few rounds. It asks the round before it for a base and a factor at certain
+// levels, and for row sums within a `spread`: the logarithm of the largest over the smallest. Suffixes are kept in cells,
+// by the squarings that they cover and by the `probe` of the round before (the squarings made only for its sum). The
+// best few of a cell are extended by one round, in each way that the style allows. An outline is complete once the
+// `reach` of its first root, the widest spread that it can normalize, covers all that the exponential can give.
 import { bootstrapInputLevel, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';

@@ -1,4 +1,7 @@
 // The auxiliary track (the paper's "auxiliary thread"): one ciphertext with a value for each row, repeated.
+//
+// With two lanes, the slots of rows a and b are λa λb λa λb λa λb …, and each copy of λa is a replica with noise of its
+// own. The replica sum (`average`) adds rotations by 2, 4, … and the conjugate, which leaves all replicas equal and real.
 import type { Ciphertext, Evaluator, Target } from '../../he/evaluator.js';
 import { affine, multiply, pendingFor, product, reinterpret, squareTimes } from '../../he/operations.js';
 import { pendingPolynomial, polynomialDepth } from '../../he/polynomial/chebyshev.js';

@@ -1,4 +1,7 @@
-// The normalize-and-square softmax of Cho, Hanrot, Kim, Park and Stehlé (CCS 2024). One loop covers its versions:
+// The normalize-and-square softmax of Cho, Hanrot, Kim, Park and Stehlé (CCS 2024).
+// Each row is kept as base · factor. The base has a value for each score, and is on the main track. The factor has one
+// for each row, and is on the auxiliary track. A round "carries" if it multiplies the factor into the base, and its
+// "probe" is the number of squarings that it makes only to take the sum. One loop covers the versions of the paper:
 //
 //   version B               no round carries, so the base stays y0 and the factor Λ accumulates
 //   version A               each round carries: the base becomes (λ·y)², and the probe is one more squaring

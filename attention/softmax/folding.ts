@@ -5,10 +5,10 @@
 // Four causal rows a to d, of 1 to 4 places, in ciphertexts with one place of each row. The lanes hold a, b, d, c:
 //
 //   place 0   a0 b0 d0 c0
-//   place 1   .  b1 d1 c1
-//   place 2   .  .  d2 c2    the host
+//   place 1   .  b1 d1 c1    the host
+//   place 2   .  .  d2 c2
 //   place 3   .  .  d3 .     the guest
-//   folded    d3 .  d2 c2    the guest, moved by two lanes, inside the host
+//   folded    d3 b1 d1 c1    the guest, moved by two lanes, inside the host
 import { ciphertextCount, forEachVisible, pack, resultOrder, type Layout, type Pair } from './packing.js';
 
 export function inputCount(slots: number, layout: Layout): number {
