@@ -1,29 +1,34 @@
 // A client whose secret key, encryption and decryption are Microsoft SEAL's.
+import { CiphermaxError } from '../../support/errors.js';
 import type { Target } from '../evaluator.js';
 import { expand, type PackedCiphertext } from '../formats/ciphertexts.js';
-import { damaged } from '../formats/container.js';
 import type { Decryptor, Encryptor } from '../keys/key-holder.js';
 import type { SecretKey } from '../keys/secret-key.js';
+import { looksUniformTernary } from '../keys/ternary.js';
 import type { Ring } from '../ring/ring.js';
 import { fromSealBytes, SECRET_KEY_DATA, secretKeyFrame, toSealBytes } from './bytes.js';
 import { loadSeal, sealContext, sealPrimes, type Seal } from './context.js';
+import { uncompressed, type SealData } from './header.js';
 
 /** A context takes seconds to build and much of WebAssembly's memory. Jobs need one for inputs and one for results. */
 const MAX_CONTEXTS = 3;
 
-/** The coefficients of an uncompressed SEAL secret key whose first prime is ours. */
-export function secretOfSealKey(ring: Ring, bytes: Uint8Array): Int8Array {
-  const { degree, name } = ring.params;
-  const limb = bytes.subarray(SECRET_KEY_DATA, SECRET_KEY_DATA + 8 * degree);
+/** The coefficients of a SEAL secret key whose first prime is ours. */
+export function secretOfSealKey(ring: Ring, data: SealData): Int8Array {
+  const { degree, name, primes } = ring.params;
+  const bytes = uncompressed('SEAL secret key', data, SECRET_KEY_DATA + 8 * degree * primes.length);
+  const limb = bytes?.subarray(SECRET_KEY_DATA, SECRET_KEY_DATA + 8 * degree);
   const coefficients = ring.scope(() => {
     const { handle } = ring.allocate({ limbs: 1, special: 0 });
-    return limb.length === 8 * degree && ring.native!.write(handle, 0, limb) ? ring.native!.coefficients(handle) : [];
+    const whole = limb?.length === 8 * degree && ring.native!.write(handle, 0, limb);
+    return whole ? ring.native!.coefficients(handle) : undefined;
   });
-  // Two thirds of a uniform ternary secret are not zero. The security bound holds for no sparser one.
-  const secret = Int8Array.from(coefficients);
-  if (coefficients.every((value) => Math.abs(value) <= 1) && secret.filter(Boolean).length > 0.6 * degree)
-    return secret;
-  throw damaged('SEAL secret key', `it is not a uniform ternary secret on the primes of "${name}", saved uncompressed`);
+  if (coefficients && looksUniformTernary(coefficients)) return Int8Array.from(coefficients);
+  throw new CiphermaxError(
+    'BAD_FILE',
+    `This is not a SEAL secret key that is uniform ternary on the primes of "${name}", and no other is secure. ` +
+      "Make one with SEAL's KeyGenerator, in a context on `plan.primes`.",
+  );
 }
 
 /** A secret key in SEAL's bytes, for the context of a level. */
