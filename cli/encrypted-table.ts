@@ -3,6 +3,7 @@
 import { z } from 'zod';
 import { MAX_DIM } from '../attention/softmax/plan.js';
 import { CiphermaxError } from '../support/errors.js';
+import type { Target } from '../he/evaluator.js';
 import { damaged, declaredLength, PREFIX_BYTES, seal, splitPayload, unseal } from '../he/formats/container.js';
 import type { Format } from '../he/formats/container.js';
 import { ownerFields, ownerHeader, readOwner, type Owner } from '../he/formats/owner.js';
@@ -15,6 +16,9 @@ export interface TableHead extends TableShape {
   readonly owner: Owner;
   readonly id: string;
   readonly parts: number;
+  /** The accuracy that was asked for, and where the parts' circuits end. A file need not have either. */
+  readonly bits?: number;
+  readonly targets?: Target[];
 }
 
 const count = z.int().min(1).max(LIMITS.rows);
@@ -26,6 +30,12 @@ const header = z
     dim: z.int().min(1).max(MAX_DIM),
     parts: count,
     ragged: z.boolean(),
+    bits: z.number().min(1).max(52).optional(),
+    targets: z
+      .array(z.object({ level: z.int().min(0), scale: z.number().positive() }))
+      .min(1)
+      .max(1024)
+      .optional(),
   })
   .refine(({ rows, dim }) => rows * dim <= LIMITS.values, { path: ['rows'] });
 
@@ -33,18 +43,19 @@ const formatOf = (kind: TableKind): Format<z.infer<typeof header>> => ({ kind, v
 
 export const tagOf = ({ id }: TableHead, part: number): string => `${id}/${part}`;
 
-export function saveHead(kind: TableKind, { owner, id, rows, dim, parts, lengths }: TableHead): Uint8Array {
-  const fields = { ...ownerHeader(owner), id, rows, dim, parts, ragged: lengths !== undefined };
+export function saveHead(kind: TableKind, head: TableHead): Uint8Array {
+  const { owner, id, rows, dim, parts, lengths, bits, targets } = head;
+  const fields = { ...ownerHeader(owner), id, rows, dim, parts, ragged: lengths !== undefined, bits, targets };
   return seal(formatOf(kind), fields, lengths ? [new Uint8Array(Uint32Array.from(lengths).buffer)] : []);
 }
 
 function loadHead(kind: TableKind, bytes: Uint8Array): TableHead {
   const { header, payload } = unseal(formatOf(kind), bytes);
-  const { id, rows, dim, parts, ragged } = header;
+  const { id, rows, dim, parts, ragged, bits, targets } = header;
   const [stored] = splitPayload('file', payload, [ragged ? 4 * rows : 0]);
   const lengths = ragged ? new Uint32Array(new Uint8Array(stored).buffer) : undefined;
   if (lengths?.some((length) => length > dim)) throw damaged('file', 'a row is longer than the table');
-  return { owner: readOwner('file', header), id, rows, dim, parts, lengths };
+  return { owner: readOwner('file', header), id, rows, dim, parts, lengths, bits, targets };
 }
 
 /** Memory follows the bytes that arrive, and never a length that the file declares. */

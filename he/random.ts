@@ -6,6 +6,10 @@ export const SEED_BYTES = 32;
 /** The weight of the secret that a ciphertext is under while its modulus is raised. */
 export const SPARSE_WEIGHT = 32;
 
+/** Of `sampleNoise`, which is the difference of two sums of 21 coins. */
+export const MAX_NOISE = 21;
+export const NOISE_DEVIATION = Math.sqrt(42 / 4);
+
 let zeros = new Uint8Array(0);
 
 export function newSeed(): Uint8Array {

@@ -4,7 +4,7 @@ import { ciphertextBytes, ciphertextList, describeCiphertexts, sliceCiphertexts 
 import type { PackedCiphertext } from '../he/formats/ciphertexts.js';
 import { damaged, seal, unseal, type Format } from '../he/formats/container.js';
 import { ownerFields, ownerHeader, readOwner, type Owner } from '../he/formats/owner.js';
-import { CiphermaxError } from '../support/errors.js';
+import { badResult } from '../he/keys/decrypt.js';
 
 const totals = z.record(z.string().max(40), z.number());
 const reportSchema = z.object({ device: z.string().max(400), bootstraps: z.int(), seconds: totals, counters: totals });
@@ -93,6 +93,6 @@ export function checkCount(kind: string, { ciphertexts }: Pick<Envelope, 'cipher
 
 /** Passes a result only if it answers the job with this tag. */
 export function answering<T extends Pick<Envelope, 'tag'>>(tag: string, result: T): T {
-  if (result.tag !== tag) throw new CiphermaxError('BAD_RESULT', 'The worker answered another job. Try again.');
+  if (result.tag !== tag) throw badResult('The worker answered another job.');
   return result;
 }

@@ -1,8 +1,8 @@
 import { existsSync, readdirSync } from 'node:fs';
 import type { Owner } from '../he/formats/owner.js';
+import { badResult } from '../he/keys/decrypt.js';
 import type { KeyFolder } from '../he/keys/key-folder.js';
 import { keyName, type KeyId } from '../he/keys/key-id.js';
-import { CiphermaxError } from '../support/errors.js';
 import type { Assignment } from './worker.js';
 
 type Offer = Pick<Assignment, 'keys' | 'readKey'>;
@@ -30,8 +30,7 @@ function offerNamed(folder: KeyFolder, owner: Owner, names: readonly string[]): 
       .map(([name, path]) => ({ name, digest: folder.digest(path) ?? '' }))
       .filter(({ digest }) => digest),
     readKey: async ({ name }) => {
-      if (!paths.has(name))
-        throw new CiphermaxError('BAD_RESULT', 'The worker asked for a key that is not its to have.');
+      if (!paths.has(name)) throw badResult('The worker asked for a key that is not its to have.');
       return folder.load(paths.get(name)!, (bytes) => bytes);
     },
   };

@@ -1,17 +1,19 @@
 // The side of a pipeline that holds the secret key, or just the public one.
 import { badArgument, CiphermaxError } from '../../support/errors.js';
+import { decryptRounded } from '../../he/keys/decrypt.js';
 import { Keyring, type KeyringOptions } from '../../he/keys/keyring.js';
 import { closedError } from '../../support/errors.js';
 import { warnIfInsecure } from '../../support/progress.js';
 import type { Listeners } from '../../support/progress.js';
 import { keysOf } from '../service/client.js';
 import { dryRunTask } from '../softmax/programs.js';
-import { checkBytes, storageFor, unwrap, wrap, type Ciphertext, type Storage } from './ciphertext.js';
+import { checkSealData, noteOf, storageFor, unwrap, wrap, type Ciphertext, type Storage } from './ciphertext.js';
+import { noteDecrypted } from './decrypted.js';
 import { partOf, type SoftmaxPlan } from './softmax-plan.js';
 
 export interface ClientOptions extends Omit<KeyringOptions, 'sealSecretKey'>, Listeners {
-  /** A secret key that SEAL made on our primes, uncompressed. A folder without a key takes it, and any other must match. */
-  readonly sealSecretKey?: Uint8Array;
+  /** A secret key that SEAL made on our primes, as SEAL saved it. A folder without a key takes it, and any other must match. */
+  readonly sealSecretKey?: Uint8Array | string;
 }
 
 export interface Client extends Storage {
@@ -19,7 +21,12 @@ export interface Client extends Storage {
   makeKeys(plan: SoftmaxPlan): Promise<void>;
   /** Missing slots are zero. The scale is 2^48 by default. */
   encrypt(slots: ArrayLike<number>, target: { readonly level: number; readonly scale?: number }): Ciphertext;
-  /** Never hand the numbers to a party that saw the ciphertext: together they can give the key away. */
+  /** `bits` overrules the accuracy that the ciphertext's plan asked for, which SEAL's bytes do not carry. */
+  decrypt(ciphertext: Ciphertext, options: { readonly bits?: number }): Float64Array;
+  /**
+   * All slots, rounded to 2^-24 unless the scale is low or the plan asked for more bits. Even so, never hand them to a
+   * party that saw the ciphertext: together they can give the key away.
+   */
   decrypt(ciphertext: Ciphertext): Float64Array;
   close(): Promise<void>;
 }
@@ -49,10 +56,16 @@ function encryptSlots(
   return wrap(keyring.owner, keyring.encryptor.encrypt(values, { level, scale }));
 }
 
+function decryptSlots({ owner, decryptor }: Keyring, ciphertext: Ciphertext, bits?: number): Float64Array {
+  if (bits !== undefined && !(bits >= 1 && bits <= 52)) throw badArgument('bits', 'a number from 1 to 52', bits);
+  const [packed, note] = [unwrap(owner, ciphertext), noteOf(ciphertext)];
+  return noteDecrypted(decryptRounded(owner.params, decryptor, packed, bits ?? note.bits), note.probabilities === true);
+}
+
 /** A folder without keys gets a new key set. One with public keys alone serves to encrypt. */
 export async function openClient(options: ClientOptions = {}): Promise<Client> {
   const { onProgress, signal, sealSecretKey } = options;
-  if (sealSecretKey !== undefined) checkBytes(sealSecretKey);
+  if (sealSecretKey !== undefined) checkSealData(sealSecretKey);
   let opened: Keyring | undefined = await Keyring.open(options, 'any');
   const { owner } = opened;
   const { params } = owner;
@@ -72,7 +85,9 @@ export async function openClient(options: ClientOptions = {}): Promise<Client> {
       await keyring().addKeys(ids, { onFraction: (fraction) => onProgress?.({ status: 'keys', fraction }), signal });
     },
     encrypt: (slots, target) => encryptSlots(keyring(), slots, target),
-    decrypt: (ciphertext) => keyring().decryptor.decrypt(unwrap(owner, ciphertext)),
+    // In `list.map(client.decrypt)` the second argument is an index, which has no `bits`.
+    decrypt: (ciphertext: Ciphertext, options?: { readonly bits?: number }) =>
+      decryptSlots(keyring(), ciphertext, options?.bits),
     async close() {
       storage.close();
       opened?.close();

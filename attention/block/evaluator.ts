@@ -1,18 +1,21 @@
 // The side of a pipeline that computes. Nothing that it takes can hold a secret key.
 import { randomUUID } from 'node:crypto';
-import { answering } from '../../jobs/envelope.js';
+import { answering, checkCount } from '../../jobs/envelope.js';
 import { offerKeys } from '../../jobs/offer-keys.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
-import type { PackedCiphertext } from '../../he/formats/ciphertexts.js';
-import type { Owner } from '../../he/formats/owner.js';
+import type { Note, PackedCiphertext } from '../../he/formats/ciphertexts.js';
+import { checkOwner, type Owner } from '../../he/formats/owner.js';
+import { checkTargets } from '../../he/keys/decrypt.js';
 import type { KeyFolder } from '../../he/keys/key-folder.js';
 import { warnIfInsecure } from '../../support/progress.js';
 import type { Listeners } from '../../support/progress.js';
+import { resultTargets } from '../service/results.js';
 import { loadResult, saveJob } from '../softmax/job-format.js';
+import { ciphertextCount } from '../softmax/packing.js';
 import { dryRunTask, type Task } from '../softmax/programs.js';
 import type { JobProgress, Worker } from '../../jobs/worker.js';
 import { storageFor, unwrapAll, wrap, type Ciphertext, type Storage } from './ciphertext.js';
-import { partOf, type SoftmaxPlan } from './softmax-plan.js';
+import { bitsOf, partOf, type SoftmaxPlan } from './softmax-plan.js';
 
 export interface Evaluator extends Storage {
   /** The probabilities, in the slots of the scores, at the plan's `levelsLeft`. */
@@ -40,7 +43,7 @@ export function evaluatorOver(worker: Worker, folder: KeyFolder, owner: Owner, o
     return packed;
   }
 
-  async function run(task: Task & { ciphertexts: PackedCiphertext[] }): Promise<Ciphertext[]> {
+  async function run(task: Task & { ciphertexts: PackedCiphertext[] }, note: Note): Promise<Ciphertext[]> {
     const tag = randomUUID();
     const keys = offerKeys(folder, owner, dryRunTask(params, task).keys);
     const onProgress = (progress: JobProgress): void => options.onProgress?.({ ...progress, status: 'softmax' });
@@ -50,7 +53,11 @@ export function evaluatorOver(worker: Worker, folder: KeyFolder, owner: Owner, o
       onProgress,
       signal: options.signal,
     });
-    return answering(tag, loadResult(bytes)).ciphertexts.map((packed) => wrap(owner, packed));
+    const result = answering(tag, loadResult(bytes));
+    checkOwner('result', result.owner, owner);
+    checkCount('result', result, note.probabilities ? ciphertextCount(params.slots, task.layout) : 1);
+    checkTargets(result.ciphertexts, resultTargets(params, task));
+    return result.ciphertexts.map((packed) => wrap(owner, packed, note));
   }
 
   return {
@@ -61,7 +68,7 @@ export function evaluatorOver(worker: Worker, folder: KeyFolder, owner: Owner, o
       const [{ level, scale }, { input }] = [ciphertexts[0], plan];
       const fits =
         level === input.level ? Math.abs(scale / input.scale - 1) < 2 ** -20 : level > input.level && scale < 2 ** 61;
-      if (fits) return run({ ...part, ciphertexts });
+      if (fits) return run({ ...part, ciphertexts }, { probabilities: true, bits: bitsOf(plan) });
       throw new CiphermaxError(
         'BAD_ARGUMENT',
         `The scores are at level ${level} and scale ${scale}. This plan takes them at level ${input.level} and scale ` +
@@ -80,7 +87,7 @@ export function evaluatorOver(worker: Worker, folder: KeyFolder, owner: Owner, o
           'A product takes a level. Plan with `levelsLeft`, and encrypt at that level.',
         );
       }
-      return (await run({ program: { name: 'weighted-sum' }, layout, ciphertexts }))[0];
+      return (await run({ program: { name: 'weighted-sum' }, layout, ciphertexts }, { bits: bitsOf(plan) }))[0];
     },
     async close() {
       storage.close();

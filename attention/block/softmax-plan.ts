@@ -4,8 +4,10 @@ import { paramsNamed, type Params } from '../../he/params.js';
 import { chooseLanes, ciphertextCount, maskOf, pack, unpack } from '../softmax/packing.js';
 import { predict, type Prediction } from '../service/plan-summary.js';
 import { checkRequest, checkShape, planPart, type Part } from '../service/request.js';
+import { targetsOf } from '../service/results.js';
 import { tableOf, type Rows } from '../service/rows.js';
 import type { Algorithm, Range } from '../softmax/range.js';
+import { checkUnpacked } from './decrypted.js';
 
 export interface PlanOptions {
   readonly rows: number;
@@ -39,13 +41,14 @@ export interface SoftmaxPlan {
   packScores(scores: Rows): Float64Array[];
   /** The same for any other numbers, with zeros where the scores have the filler. */
   packValues(values: Rows): Float64Array[];
-  /** The rows again. Masked places are zero. */
+  /** The rows again. Masked places are zero. A softmax's result that is not probabilities is a `BAD_RESULT`. */
   unpack(slots: readonly ArrayLike<number>[]): number[][];
 }
 
 export interface PlanContent {
   readonly params: Params;
   readonly part: Part;
+  readonly bits?: number;
 }
 
 /** Bounds a job at 2 GiB, whatever its level. */
@@ -58,6 +61,11 @@ export function partOf(plan: SoftmaxPlan, params: Params): Part {
   if (!content) throw badArgument('the plan', 'one from planSoftmax', typeof plan);
   if (content.params !== params) throw badArgument('the plan', `for the keys' "${params.name}"`, content.params.name);
   return content.part;
+}
+
+/** The accuracy that was asked of a plan which `partOf` has taken. */
+export function bitsOf(plan: SoftmaxPlan): number | undefined {
+  return contents.get(plan)!.bits;
 }
 
 function layOut(params: Params, options: PlanOptions): Part {
@@ -115,9 +123,14 @@ export function planSoftmax(options: PlanOptions): SoftmaxPlan {
       }
       const values = new Float64Array(rows * dim);
       list.forEach((item, index) => unpack(layout, index, Float64Array.from(item), values));
+      checkUnpacked(params, layout, targetsOf(params, [part])[0], list, values);
       return Array.from({ length: rows }, (_, row) => Array.from(values.subarray(row * dim, (row + 1) * dim)));
     },
   });
-  contents.set(plan, { params, part: { ...part, program: { name: 'softmax', plan: part.plan, center: filler } } });
+  contents.set(plan, {
+    params,
+    bits: options.bits,
+    part: { ...part, program: { name: 'softmax', plan: part.plan, center: filler } },
+  });
   return plan;
 }

@@ -9,6 +9,7 @@ import type { Listeners } from '../../support/progress.js';
 import { loadResult } from '../softmax/job-format.js';
 import { decryptRows, encryptPart, keysOf } from './client.js';
 import { accuracyWarning, partsOf, type Part, type Request } from './request.js';
+import { blameOnWorker, targetsOf } from './results.js';
 import { linkSignals } from '../../support/signals.js';
 import type { JobReport, SoftmaxResult, SoftmaxService } from './service.js';
 import type { JobProgress, Worker } from '../../jobs/worker.js';
@@ -67,7 +68,7 @@ export class EncryptedService implements SoftmaxService {
           fraction += (Math.max(0, progress.fraction - done) * part.layout.rows) / request.rows;
           done = Math.max(done, progress.fraction);
           onProgress?.({ ...progress, status: 'softmax', label, fraction: Math.min(1, fraction) });
-        });
+        }).catch(blameOnWorker);
         probabilities.set(rows, part.firstRow * dim);
         bootstraps += report.bootstraps;
         reports.push(report);
@@ -95,7 +96,8 @@ export class EncryptedService implements SoftmaxService {
 
     const received = performance.now();
     const result = answering(tag, loadResult(bytes));
-    const rows = await decryptRows(keyring, { ...result, layout: part.layout }, signal);
+    const expected = { targets: targetsOf(keyring.owner.params, [part]), bits: request.bits, signal };
+    const rows = await decryptRows(keyring, { ...result, layout: part.layout }, expected);
     const { report } = result;
     const client = { encrypt: (sent - start) / 1000, decrypt: (performance.now() - received) / 1000 };
     const counters = { ...report.counters, jobBytes, resultBytes: bytes.length };

@@ -3,6 +3,7 @@
 import { onAbort } from '../../support/signals.js';
 import { ceilPowerOfTwo } from '../softmax/packing.js';
 import { checkRequest } from './request.js';
+import { workerMayHaveCaused } from './results.js';
 import type { SoftmaxRequest, SoftmaxResult, SoftmaxService } from './service.js';
 import { isBadInput } from '../../support/errors.js';
 
@@ -12,6 +13,7 @@ const FIXED_COST_PLACES = 12 * 2 ** 15;
 const MAX_PLACES = 64 * 2 ** 15;
 /** A wider range takes more rounds and allows less accuracy, which no request should pay much for its neighbours. */
 const MAX_WIDTH_RATIO = 2;
+const PLANNING_CODES = ['CANNOT_PLAN', 'TOO_LARGE'];
 const OWN_FIELDS = ['scores', 'rows', 'dim', 'range', 'label', 'signal'];
 
 interface Call {
@@ -68,8 +70,9 @@ export class RequestPool {
       share(group, await this.service.run({ ...request, signal: unwanted.signal }), request.dim);
     } catch (error) {
       // What cannot be planned as a whole may still work in parts, and then the blame falls where it belongs.
-      const mayBeOnesFault = isBadInput(error) && ['CANNOT_PLAN', 'TOO_LARGE', 'OUT_OF_RANGE'].includes(error.code);
-      if (group.length > 1 && mayBeOnesFault) for (const call of wanted()) void this.run([call]);
+      // After anything that a worker could cause, a retry would let it part the calls and probe them one by one.
+      const unplanned = isBadInput(error) && PLANNING_CODES.includes(error.code) && !workerMayHaveCaused(error);
+      if (group.length > 1 && unplanned) for (const call of wanted()) void this.run([call]);
       else for (const call of group) call.reject(error);
     } finally {
       unlisten();

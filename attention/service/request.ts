@@ -1,6 +1,7 @@
 // Checks a request, and cuts it into parts that each fit one job.
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import type { Target } from '../../he/evaluator.js';
+import { gridStep, GUARD_BITS } from '../../he/grid.js';
 import type { Params } from '../../he/params.js';
 import { folded, inputCount, packGuest, packHost } from '../softmax/folding.js';
 import { chooseLanes, maskOf, splitRows, type Layout } from '../softmax/packing.js';
@@ -38,12 +39,18 @@ export interface Part extends Planned, Task {
   readonly firstRow: number;
 }
 
+/** A prediction has room for a rounding that adds an eighth of its error. A finer one must count the rounding in. */
+function bitsAfterRounding(bits: number, step: number): number {
+  return Math.min(bits, Math.max(-Math.log2(step) - GUARD_BITS, -Math.log2(2 ** -bits + step / 2)));
+}
+
 export function planPart(params: Params, layout: Layout, request: PlanRequest, firstRow = 0): Part {
   const planned = planFor(params, layout, request);
   const { plan } = planned;
   const target: Target = { level: plan.inputLevel, scale: inputScale(params.scale, plan) };
   const ciphertexts = Array<Target>(inputCount(params.slots, layout)).fill(target);
-  return { ...planned, firstRow, layout, program: { name: 'softmax', plan, center: 0 }, ciphertexts };
+  const bits = bitsAfterRounding(planned.bits, gridStep(params, params.scale, request.bits));
+  return { plan, bits, firstRow, layout, program: { name: 'softmax', plan, center: 0 }, ciphertexts };
 }
 
 /** The mask of `count` places from `start` on. */

@@ -16,7 +16,7 @@ export interface SoftmaxRequest {
 }
 
 export interface SoftmaxResult {
-  /** In the layout of the request's scores. Noise can leave a value slightly outside [0, 1]. */
+  /** In the layout of the request's scores, and rounded (he/grid.ts). Noise can leave a value slightly outside [0, 1]. */
   readonly probabilities: Float64Array;
   readonly bootstraps: number;
   /** What each job cost, for benchmarks. The simulator has none. */

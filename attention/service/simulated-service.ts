@@ -1,5 +1,6 @@
 // The same plans and circuit on floats with injected noise. Nothing is encrypted.
 import { setImmediate as breathe } from 'node:timers/promises';
+import { gridStep, roundToGrid } from '../../he/grid.js';
 import type { Params } from '../../he/params.js';
 import { Simulator, type SimulatedCiphertext } from '../../he/simulator.js';
 import { UNOBSERVED } from '../../jobs/program.js';
@@ -41,7 +42,10 @@ export class SimulatedService implements SoftmaxService {
         simulator.encode(() => packScores(params, request, part, index), part.ciphertexts[index], 1);
       const rows = probabilities.subarray(part.firstRow * request.dim);
       const results = circuitOf(part).run(simulator, { stackSize: 1, load }, UNOBSERVED);
-      results.forEach((result, index) => unpack(part.layout, index, simulator.decode(result)[0], rows));
+      results.forEach((result, index) => {
+        const slots = roundToGrid(simulator.decode(result)[0], gridStep(params, result.scale, request.bits));
+        unpack(part.layout, index, slots, rows);
+      });
       bootstraps += bootstrapCount(part.plan, results.length);
     }
     return { probabilities, bootstraps };

@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { Command } from 'commander';
 import { encryptPart, keysOf } from '../../attention/service/client.js';
 import { accuracyWarning, partsOf } from '../../attention/service/request.js';
+import { targetsOf } from '../../attention/service/results.js';
 import type { KeyringOptions } from '../../he/keys/keyring.js';
 import { paramsNamed } from '../../he/params.js';
 import { addCommand, type CommandContext } from '../command.js';
@@ -40,7 +41,9 @@ async function runEncrypt(file: string, flags: Flags, context: CommandContext): 
 
   await withKeyring(flags, 'encrypt', context, async (keyring, watch) => {
     if (keyring.hasSecret) await keyring.addKeys(keysOf(params, parts), watch);
-    const head = { ...table, owner: keyring.owner, id: randomUUID(), parts: parts.length };
+    else progress.print(`Encrypting with the public key whose SHA-256 is ${await keyring.folder.publicDigest()}.`);
+    const targets = targetsOf(params, parts);
+    const head = { ...table, owner: keyring.owner, id: randomUUID(), parts: parts.length, bits, targets };
     async function* containers(): AsyncGenerator<Uint8Array> {
       yield saveHead('encrypted scores', head);
       for (const [index, part] of parts.entries()) yield encryptPart(keyring, request, part, tagOf(head, index));

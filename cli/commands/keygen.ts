@@ -7,7 +7,7 @@ import { dryRunJob } from '../../jobs/dry-run.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { checkOwner } from '../../he/formats/owner.js';
 import { KeyFolder } from '../../he/keys/key-folder.js';
-import type { Keyring, KeyringOptions, KeyWatch } from '../../he/keys/keyring.js';
+import type { Keyring, KeyringOptions } from '../../he/keys/keyring.js';
 import { ownerOfPublicKey } from '../../he/keys/public-keys.js';
 import { paramsNamed } from '../../he/params.js';
 import { addCommand, type CommandContext } from '../command.js';
@@ -46,7 +46,7 @@ function keysForShape(flags: Flags, context: CommandContext): Promise<string> {
   const params = paramsNamed(flags.params);
   const ids = given > 0 ? keysOfShape(params, flags as ShapeFlags) : [];
   return withKeyring(flags, 'create', context, async (keyring, watch) =>
-    finish(keyring, await keyring.addKeys(ids, watch), flags, watch),
+    finish(keyring, await keyring.addKeys(ids, watch), flags, context),
   );
 }
 
@@ -58,35 +58,49 @@ function keysForJob(path: string, flags: Flags, context: CommandContext): Promis
       context,
       async (keyring, watch) => {
         checkOwner('file', head.owner, keyring.owner);
+        await keyring.checkPublicKey();
         let added = 0;
         for await (const [job] of parts(loadJob))
           added += await keyring.addKeys(dryRunJob(circuitOf(job), job).keys, watch);
-        return finish(keyring, added, flags, watch);
+        return finish(keyring, added, flags, context);
       },
     ),
   );
 }
 
-async function finish(keyring: Keyring, added: number, flags: Flags, { signal }: KeyWatch): Promise<string> {
+async function finish(keyring: Keyring, added: number, flags: Flags, context: CommandContext): Promise<string> {
   const { owner, folder } = keyring;
-  const report = `The key set ${owner.keyFingerprint} is in ${folder.path}, with ${added} new evaluation keys.\n`;
-  if (flags.public === undefined) return report;
-  const target = new KeyFolder(owner.params, flags.public);
-  await copyPublicKeys(keyring, target, signal);
-  return `${report}Its public keys are in ${target.path}.\n`;
+  const lines = [`The key set ${owner.keyFingerprint} is in ${folder.path}, with ${added} new evaluation keys.`];
+  if (flags.public !== undefined) {
+    const target = new KeyFolder(owner.params, flags.public);
+    await copyPublicKeys(keyring, target, context);
+    lines.push(`Its public keys are in ${target.path}.`);
+  }
+  lines.push(`The SHA-256 of its public.key is ${await folder.publicDigest()}.`);
+  return `${lines.join('\n')}\n`;
 }
 
-async function copyPublicKeys({ owner, folder }: Keyring, target: KeyFolder, signal?: AbortSignal): Promise<void> {
+/** Contents are compared, since anyone can give a file the right name and header. */
+async function copyPublicKeys({ owner, folder }: Keyring, target: KeyFolder, context: CommandContext): Promise<void> {
   if (existsSync(target.secretPath)) {
     throw new CiphermaxError('BAD_ARGUMENT', `${target.path} holds a secret key. Give --public a folder of its own.`);
   }
   if (existsSync(target.publicPath))
     checkOwner('--public folder', await target.load(target.publicPath, ownerOfPublicKey), owner);
-  const files = existsSync(folder.evaluationPath(owner)) ? readdirSync(folder.evaluationPath(owner)) : [];
-  const names = files.filter((file) => file.endsWith('.key')).map((file) => basename(file, '.key'));
-  const pairs = names.map((name) => [folder, target].map((side) => side.evaluationPath(owner, name)));
-  for (const [from, to] of [[folder.publicPath, target.publicPath], ...pairs]) {
-    signal?.throwIfAborted();
-    if (!target.digest(to)) target.add(to, await folder.load(from, (bytes) => bytes));
+  const copy = async (from: string, to: string): Promise<boolean> => {
+    context.signal.throwIfAborted();
+    return target.mirror(to, await folder.load(from, (bytes) => bytes));
+  };
+  if (await copy(folder.publicPath, target.publicPath)) {
+    context.progress.warn(
+      `${target.publicPath} differed from yours, and has been replaced. Unless you made your public key again, ` +
+        'someone swapped it, and may be able to read what was encrypted with it.',
+    );
   }
+  const files = existsSync(folder.evaluationPath(owner)) ? readdirSync(folder.evaluationPath(owner)) : [];
+  let replaced = 0;
+  for (const name of files.filter((file) => file.endsWith('.key')).map((file) => basename(file, '.key'))) {
+    if (await copy(folder.evaluationPath(owner, name), target.evaluationPath(owner, name))) replaced++;
+  }
+  if (replaced > 0) context.progress.print(`Replaced ${replaced} evaluation keys that differed in ${target.path}.`);
 }

@@ -2,6 +2,7 @@ import { existsSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Command } from 'commander';
 import { defaultKeyRoot, KeyFolder } from '../../he/keys/key-folder.js';
+import { Keyring } from '../../he/keys/keyring.js';
 import { formatBytes } from '../../support/memory.js';
 import { PARAMS_NAMES, paramsNamed } from '../../he/params.js';
 import { addCommand, type CommandContext } from '../command.js';
@@ -30,10 +31,13 @@ export function registerKeys(program: Command, { progress }: CommandContext): vo
       if (present.length > 0) progress.print(`Deleting ${formatBytes(sizeOf(present))} of keys from ${folder.path}.`);
       for (const file of present) rmSync(file);
     }
-    const rows = await Promise.all(folders.filter(({ publicPath }) => existsSync(publicPath)).map(describe));
+    const filled = folders.filter(({ publicPath }) => existsSync(publicPath));
+    const rows = await Promise.all(filled.map(describe));
+    const digests: string[] = [];
+    for (const folder of filled) digests.push(await describePublicKey(folder, flags));
     const heading = ['params', 'key set', 'secret key', 'evaluation keys', 'size', 'folder'];
     const empty = `There are no keys in ${flags.keys ?? defaultKeyRoot()}.\n`;
-    await writeOutput(undefined, [rows.length > 0 ? formatTable([heading, ...rows]) : empty]);
+    await writeOutput(undefined, rows.length > 0 ? [formatTable([heading, ...rows]), '\n', ...digests] : [empty]);
   });
 }
 
@@ -44,6 +48,12 @@ function evaluationFiles(folder: KeyFolder): string[] {
   const root = join(folder.path, 'evaluation');
   const names = existsSync(root) ? readdirSync(root, { recursive: true, encoding: 'utf8' }) : [];
   return names.filter((name) => /^[0-9a-f]{16}[/\\][\w.-]+\.(key|tmp)$/.test(name)).map((name) => join(root, name));
+}
+
+/** Beside a secret key, the digest is given only for a public key that belongs to it. */
+async function describePublicKey(folder: KeyFolder, { keys }: Flags): Promise<string> {
+  if (existsSync(folder.secretPath)) (await Keyring.open({ keys, params: folder.params.name }, 'encrypt')).close();
+  return `The SHA-256 of ${folder.publicPath} is ${await folder.publicDigest()}.\n`;
 }
 
 async function describe(folder: KeyFolder): Promise<(string | number)[]> {

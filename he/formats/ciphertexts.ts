@@ -69,18 +69,27 @@ export function sliceCiphertexts(
   return entries.map(({ level, scale }, i) => ({ level, scale, c0: parts[2 * i], c1: parts[2 * i + 1] }));
 }
 
-const header = z.object({ ...ownerFields, ciphertexts: ciphertextList });
+/** What is known of a computed ciphertext: that it is a softmax's result, and the accuracy that its plan asked for. */
+const note = z.object({ probabilities: z.boolean().optional(), bits: z.number().min(1).max(52).optional() });
+export type Note = z.infer<typeof note>;
+
+const header = z.object({
+  ...ownerFields,
+  ciphertexts: ciphertextList,
+  notes: z.array(note).max(MAX_CIPHERTEXTS).optional(),
+});
 const FORMAT: Format<z.infer<typeof header>> = { kind: 'ciphertext list', version: 1, header };
 
-export function saveCiphertexts(owner: Owner, list: readonly PackedCiphertext[]): Uint8Array {
+export function saveCiphertexts(owner: Owner, list: readonly PackedCiphertext[], notes?: Note[]): Uint8Array {
   const { entries, parts } = describeCiphertexts(list);
-  return seal(FORMAT, { ...ownerHeader(owner), ciphertexts: entries }, parts);
+  return seal(FORMAT, { ...ownerHeader(owner), ciphertexts: entries, notes }, parts);
 }
 
-export function loadCiphertexts(bytes: Uint8Array): Owner & { ciphertexts: PackedCiphertext[] } {
+export function loadCiphertexts(bytes: Uint8Array): Owner & { ciphertexts: PackedCiphertext[]; notes?: Note[] } {
   const { header, payload } = unseal(FORMAT, bytes);
   const owner = readOwner(FORMAT.kind, header);
-  return { ...owner, ciphertexts: sliceCiphertexts(FORMAT.kind, owner.params, header.ciphertexts, payload) };
+  const ciphertexts = sliceCiphertexts(FORMAT.kind, owner.params, header.ciphertexts, payload);
+  return { ...owner, ciphertexts, notes: header.notes };
 }
 
 /** Puts ciphertexts of one level and scale on the device, as one stack. */

@@ -1,7 +1,7 @@
 // Keys on disk, in a folder for each parameter set:
 //   secret.key, public.key, evaluation/<key fingerprint>/<name>.key
-// A file appears whole or not at all, and is never replaced, so processes can share a folder.
-import { randomUUID } from 'node:crypto';
+// A file appears whole or not at all, and only a copy is ever replaced, so processes can share a folder.
+import { createHash, randomUUID } from 'node:crypto';
 import fs from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
@@ -50,6 +50,11 @@ export class KeyFolder {
     return { params: this.params, keyFingerprint: (await this.load(this.publicPath, ownerOfPublicKey)).keyFingerprint };
   }
 
+  /** The SHA-256 of the public key's file, as `sha256sum` gives it. Unlike the key set's name, it cannot be forged. */
+  publicDigest(): Promise<string> {
+    return this.load(this.publicPath, (bytes) => createHash('sha256').update(bytes).digest('hex'));
+  }
+
   /** What `parse` makes of a key file. Its errors name the file. */
   async load<T>(path: string, parse: (bytes: Uint8Array) => T): Promise<T> {
     try {
@@ -80,6 +85,27 @@ export class KeyFolder {
 
   /** Leaves a whole file that is there already. It runs in one go, so that Ctrl-C cannot leave a temporary file behind. */
   add(path: string, bytes: Uint8Array): void {
+    this.write(path, bytes, (temporary) => {
+      // A crash can leave a key cut short.
+      if (path !== this.secretPath && fs.existsSync(path) && !this.digest(path)) fs.rmSync(path, { force: true });
+      publish(temporary, path);
+    });
+  }
+
+  /** Makes a file equal to these bytes, and tells whether it took the place of other contents. */
+  mirror(path: string, bytes: Uint8Array): boolean {
+    let size: number | undefined;
+    try {
+      size = fs.statSync(path, { throwIfNoEntry: false })?.size;
+      if (size === bytes.length && fs.readFileSync(path).equals(bytes)) return false;
+    } catch (error) {
+      throw this.explain(error, path);
+    }
+    this.write(path, bytes, (temporary) => fs.renameSync(temporary, path));
+    return size !== undefined;
+  }
+
+  private write(path: string, bytes: Uint8Array, putInPlace: (temporary: string) => void): void {
     const secret = path === this.secretPath;
     const temporary = join(dirname(path), `.${randomUUID()}.tmp`);
     try {
@@ -87,9 +113,7 @@ export class KeyFolder {
       try {
         // Only the secret key is flushed: the others can be made again.
         fs.writeFileSync(temporary, bytes, { flag: 'wx', mode: secret ? 0o600 : 0o644, flush: secret });
-        // A crash can leave a key cut short.
-        if (!secret && fs.existsSync(path) && !this.digest(path)) fs.rmSync(path, { force: true });
-        publish(temporary, path);
+        putInPlace(temporary);
       } finally {
         fs.rmSync(temporary, { force: true });
       }

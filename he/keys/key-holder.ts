@@ -1,12 +1,12 @@
 import { coefficientsToSlots, slotsToCoefficients } from '../encoding.js';
 import type { Target } from '../evaluator.js';
 import type { PackedCiphertext } from '../formats/ciphertexts.js';
-import { newSeed, sampleNoise, SEED_BYTES } from '../random.js';
+import { MAX_NOISE, newSeed, sampleNoise, SEED_BYTES } from '../random.js';
 import { packedSize, readPacked, writePacked, writeUniform } from '../ring/limbs.js';
 import { digitSize, type Basis, type Poly } from '../ring/poly.js';
 import { overSpecial, type Ring, type Scalar } from '../ring/ring.js';
 import { keyName, TO_SPARSE, type KeyId } from './key-id.js';
-import { evaluationKeyLayout, publicKeyLayout, saveKey, type KeyLayout } from './public-keys.js';
+import { evaluationKeyLayout, publicKeyLayout, readKey, saveKey, type KeyLayout } from './public-keys.js';
 import type { SecretKey } from './secret-key.js';
 
 export interface Encryptor {
@@ -74,6 +74,29 @@ export class KeyHolder implements Encryptor, Decryptor {
   makePublicKey(): Uint8Array {
     const layout = publicKeyLayout(this.ring.params);
     return this.makeKey(layout, (seed) => this.hide(layout.basis, seed, 0, ZERO));
+  }
+
+  /**
+   * Whether a public key is an encryption of zero under this secret. The fingerprint in its header cannot tell, since
+   * anyone can copy that. At each prime, b + a·s must be one and the same small polynomial.
+   */
+  ownsPublicKey(bytes: Uint8Array): boolean {
+    const { ring } = this;
+    const layout = publicKeyLayout(ring.params);
+    const { basis } = layout;
+    const [seed, packed] = readKey(this.secret, layout, bytes);
+    return ring.scope(() => {
+      const [b, a] = [ring.allocate(basis), ring.allocate(basis)];
+      writePacked(ring, b, packed);
+      writeUniform(ring, a, seed, 0);
+      const masked = { products: [[a, this.#minusSecret] as const], terms: [[b, -1n] as const] };
+      const minusNoise = ring.native!.coefficients(ring.sum({ limbs: 1, special: 0 }, masked).handle);
+      if (minusNoise.some((value) => Math.abs(value) > MAX_NOISE)) return false;
+      const noise = ring.lift(basis, () => minusNoise.map((value) => -value));
+      const expected = Buffer.allocUnsafe(packed.length);
+      readPacked(ring, ring.sum(basis, { products: masked.products, terms: [[noise, 1n]] }), expected);
+      return expected.equals(packed);
+    });
   }
 
   /** Digit d encrypts P times the source secret, at the primes of that digit only. The key is held over P. */

@@ -5,12 +5,13 @@ import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { checkOwner, type Owner } from '../formats/owner.js';
 import { paramsNamed } from '../params.js';
 import { Ring } from '../ring/ring.js';
+import type { SealData } from '../seal/header.js';
 import { SealLibrary, secretOfSealKey } from '../seal/library.js';
 import { KeyFolder } from './key-folder.js';
 import { KeyHolder, type Decryptor, type Encryptor } from './key-holder.js';
 import { keyName, type KeyId } from './key-id.js';
 import { PublicEncryptor } from './public-encryptor.js';
-import { evaluationKeyLayout, storedKeyBytes } from './public-keys.js';
+import { evaluationKeyLayout, ownerOfPublicKey, storedKeyBytes } from './public-keys.js';
 import { SecretKey } from './secret-key.js';
 
 export interface KeyringOptions {
@@ -19,7 +20,7 @@ export interface KeyringOptions {
   readonly client?: 'native' | 'seal';
   readonly threads?: number;
   /** A secret key in SEAL's bytes, which the folder must take or already have. */
-  readonly sealSecretKey?: Uint8Array;
+  readonly sealSecretKey?: SealData;
 }
 
 /** `create` and `any` make a key set in a folder that has none. `encrypt` and `any` get by with the public key. */
@@ -28,6 +29,19 @@ export type KeyringUse = 'create' | 'decrypt' | 'encrypt' | 'any';
 export interface KeyWatch {
   readonly onFraction?: (fraction: number) => void;
   readonly signal?: AbortSignal;
+}
+
+async function checkPublicKey(folder: KeyFolder, holder: KeyHolder): Promise<void> {
+  const remedy = 'Delete it, and `ciphermax keygen` makes it again';
+  await folder.load(folder.publicPath, (bytes) => {
+    const named = ownerOfPublicKey(bytes).keyFingerprint === holder.secret.keyFingerprint;
+    if (named && holder.ownsPublicKey(bytes)) return;
+    const danger = 'Others may be able to read what was encrypted with it';
+    throw new CiphermaxError(
+      'WRONG_KEY',
+      `This is not a public key of the secret key beside it. ${danger}. ${remedy}.`,
+    );
+  });
 }
 
 export class Keyring {
@@ -48,8 +62,9 @@ export class Keyring {
       // The public key is written second, so it is looked for first.
       const [hasPublic, hasSecret] = [existsSync(folder.publicPath), existsSync(folder.secretPath)];
       const creates = !hasPublic && (use === 'create' || use === 'any');
-      if (hasSecret || creates) return await Keyring.withSecret(folder, ring, options);
-      const publicServes = (use === 'encrypt' || use === 'any') && client === 'native' && !options.sealSecretKey;
+      if (hasSecret || creates) return await Keyring.withSecret(folder, ring, options, use);
+      const publicServes =
+        (use === 'encrypt' || use === 'any') && client === 'native' && options.sealSecretKey === undefined;
       if (hasPublic && publicServes) return await Keyring.withPublic(folder, ring);
       const remedy = hasPublic ? 'Name the folder that has it with --keys' : 'Run `ciphermax keygen`, or check --keys';
       throw new CiphermaxError('MISSING_KEY', `There is no secret key in ${folder.path}. ${remedy} and --params.`);
@@ -59,10 +74,15 @@ export class Keyring {
     }
   }
 
-  private static async withSecret(folder: KeyFolder, ring: Ring, options: KeyringOptions): Promise<Keyring> {
+  private static async withSecret(
+    folder: KeyFolder,
+    ring: Ring,
+    options: KeyringOptions,
+    use: KeyringUse,
+  ): Promise<Keyring> {
     const { params } = folder;
     const seal = options.client === 'seal' ? await SealLibrary.open(ring) : undefined;
-    const given = options.sealSecretKey && secretOfSealKey(ring, options.sealSecretKey);
+    const given = options.sealSecretKey === undefined ? undefined : secretOfSealKey(ring, options.sealSecretKey);
     if (!existsSync(folder.secretPath))
       folder.add(folder.secretPath, new SecretKey(params, given ?? seal?.newSecret()).save());
     const secret = await folder.load(folder.secretPath, (bytes) => {
@@ -76,6 +96,8 @@ export class Keyring {
     const owner = { params, keyFingerprint: secret.keyFingerprint };
     const holder = new KeyHolder(ring, secret);
     if (!existsSync(folder.publicPath)) folder.add(folder.publicPath, holder.makePublicKey());
+    // What is stored stays readable, whatever has become of the public key.
+    else if (use !== 'decrypt') await checkPublicKey(folder, holder);
     const cipher = seal?.cipherFor(secret) ?? holder;
     return new Keyring(folder, owner, cipher, ring, { holder, decryptor: cipher });
   }
@@ -92,6 +114,11 @@ export class Keyring {
 
   get decryptor(): Decryptor {
     return this.needSecret().decryptor;
+  }
+
+  /** Compares the folder's public key with the secret key. `open` does so too, unless it opens to decrypt. */
+  checkPublicKey(): Promise<void> {
+    return checkPublicKey(this.folder, this.needSecret().holder);
   }
 
   /** Makes the evaluation keys that the folder lacks, and returns how many those were. */

@@ -46,13 +46,19 @@ export function ownerOfPublicKey(bytes: Uint8Array): Owner {
   return readOwner(PUBLIC_KEY.kind, unseal(PUBLIC_KEY, bytes).header);
 }
 
-/** Puts a key on the device until `ring.free`. Bytes of any other kind, such as a secret key, are refused. */
-export function loadKey(ring: Ring, owner: Owner, { format, name, basis, items }: KeyLayout, bytes: Uint8Array): Poly {
+/** The seed, and then each item's b. Bytes of any other kind, such as a secret key, are refused. */
+export function readKey(owner: Owner, { format, name, basis, items }: KeyLayout, bytes: Uint8Array): Uint8Array[] {
   const { header, payload } = unseal(format, bytes);
   checkOwner(format.kind, readOwner(format.kind, header), owner);
   if (header.name !== name) throw damaged(format.kind, `it is not the key ${name}`);
-  const sizes = Array<number>(items).fill(packedSize(ring.params, basis));
-  const [seed, ...parts] = splitPayload(format.kind, payload, [SEED_BYTES, ...sizes]);
+  const sizes = Array<number>(items).fill(packedSize(owner.params, basis));
+  return splitPayload(format.kind, payload, [SEED_BYTES, ...sizes]);
+}
+
+/** Puts a key on the device until `ring.free`. */
+export function loadKey(ring: Ring, owner: Owner, layout: KeyLayout, bytes: Uint8Array): Poly {
+  const { basis, items } = layout;
+  const [seed, ...parts] = readKey(owner, layout, bytes);
   return ring.lasting(() => {
     const key = ring.allocate({ ...basis, count: items, polys: 2 });
     parts.forEach((part, item) => {

@@ -26,3 +26,10 @@ export async function accuracyOf(service, request) {
   const { probabilities, bootstraps } = await service.run({ ...request, rows: request.scores.length / request.dim });
   return { ...measureAccuracy(probabilities, expectedSoftmax(request.scores, request.dim), request.dim), bootstraps };
 }
+
+/** The least n for which every value is a multiple of 2^-n. */
+export function gridBitsOf(values: ArrayLike<number>) {
+  let bits = 0;
+  while (bits < 64 && !Array.from(values).every((value) => Number.isInteger(value * 2 ** bits))) bits++;
+  return bits;
+}

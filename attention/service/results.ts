@@ -1,0 +1,71 @@
+// What the client checks of a result, before it decrypts and after.
+import type { Target } from '../../he/evaluator.js';
+import { badResult } from '../../he/keys/decrypt.js';
+import type { Params } from '../../he/params.js';
+import { dryRunSteps } from '../../jobs/dry-run.js';
+import { UNOBSERVED } from '../../jobs/program.js';
+import { rowLengths, type Layout } from '../softmax/packing.js';
+import type { Plan } from '../softmax/plan.js';
+import { circuitOf, type Task } from '../softmax/programs.js';
+import type { Part } from './request.js';
+
+/** The levels and scales at which a task's circuit ends, each once. */
+export function resultTargets(params: Params, task: Task): Target[] {
+  let results: Target[] = [];
+  dryRunSteps(params, (ev, stack) => {
+    const load = (first: number, end: number): ReturnType<typeof stack> => stack(task.ciphertexts[first], end - first);
+    // Whole stacks make the dry run short, and change no scale.
+    results = circuitOf(task).run(ev, { stackSize: task.ciphertexts.length, load }, UNOBSERVED);
+  });
+  return distinct(results);
+}
+
+function distinct(targets: readonly Target[]): Target[] {
+  return [...new Map(targets.map(({ level, scale }) => [`${level} ${scale}`, { level, scale }])).values()];
+}
+
+const knownTargets = new WeakMap<Plan, Map<string, Target[]>>();
+
+/** The same for parts, whose inputs stand where their plan says. */
+export function targetsOf(params: Params, parts: readonly Part[]): Target[] {
+  const ofPart = (part: Part): Target[] => {
+    if (!knownTargets.has(part.plan)) knownTargets.set(part.plan, new Map());
+    const known = knownTargets.get(part.plan)!;
+    const folding = `${part.ciphertexts.length} ${part.layout.pairs?.length}`;
+    if (!known.has(folding)) known.set(folding, resultTargets(params, part));
+    return known.get(folding)!;
+  };
+  return distinct(parts.flatMap(ofPart));
+}
+
+/** Each squaring doubles a scale's distance from the default, which in version B can add up to some bits. */
+const MAX_SCALE_DRIFT_BITS = 6;
+
+/** For targets that the worker may have written, as those in a file. One that no circuit ends at gets the default scale. */
+export function plausibleTargets(params: Params, claimed: readonly Target[]): Target[] {
+  const isNear = (scale: number): boolean => Math.abs(Math.log2(scale / params.scale)) <= MAX_SCALE_DRIFT_BITS;
+  return claimed.map(({ level, scale }) => ({ level, scale: isNear(scale) ? scale : params.scale }));
+}
+
+/** Catches a faulty device or a score outside the range. It is no defence against a cheating worker. */
+export function checkRowSums(layout: Layout, rows: Float64Array, remedy?: string): void {
+  const lengths = rowLengths(layout);
+  for (let row = 0; row < layout.rows; row++) {
+    let sum = 0;
+    for (let i = row * layout.dim; i < (row + 1) * layout.dim; i++) sum += rows[i] > -0.5 ? rows[i] : NaN;
+    if (lengths[row] === 0 || Math.abs(sum - 1) < 0.5) continue;
+    throw badResult('The decrypted rows are not probabilities, so the evaluation went wrong.', remedy);
+  }
+}
+
+const afterSending = new WeakSet<object>();
+
+/** Notes an error that arose once a job had left the client. A worker can choose its code, so the code proves nothing. */
+export function blameOnWorker(error: unknown): never {
+  if (typeof error === 'object' && error !== null) afterSending.add(error);
+  throw error;
+}
+
+export function workerMayHaveCaused(error: unknown): boolean {
+  return afterSending.has(error as object);
+}
