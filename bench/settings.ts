@@ -23,7 +23,7 @@ const turns = await Meter.use({ threads: 1 }, (one) =>
 );
 
 const whole = ({ seconds }: Measurement): number => seconds.evaluate;
-const wide = ({ seconds }: Measurement): number => seconds.exponential + seconds.squarings;
+const mainTrack = ({ seconds }: Measurement): number => seconds.exponential + seconds.squarings;
 
 function compare(what: string, cost: (run: Measurement) => number, name: keyof Turn): object {
   const ratios = turns.map((turn) => cost(turn[name]) / cost(turn.one));
@@ -41,6 +41,6 @@ console.log(turns[0].one.device);
 console.table([
   compare('two threads', whole, 'two'),
   compare('causal', whole, 'causal'),
-  compare('causal, wide work', wide, 'causal'),
+  compare('causal, main track', mainTrack, 'causal'),
   compare('causal, exponential', ({ seconds }) => seconds.exponential, 'causal'),
 ]);

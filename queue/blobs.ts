@@ -140,14 +140,16 @@ async function forEachChunk(
 ): Promise<void> {
   const failures: unknown[] = [];
   let next = 0;
-  const lane = async (): Promise<void> => {
+  const visitInTurn = async (): Promise<void> => {
     while (failures.length === 0 && next * CHUNK_BYTES < bytes.length) {
       signal?.throwIfAborted();
       const index = next++;
       await visit(bytes.subarray(index * CHUNK_BYTES, (index + 1) * CHUNK_BYTES), index);
     }
   };
-  await Promise.all(Array.from({ length: CHUNKS_IN_FLIGHT }, () => lane().catch((error) => failures.push(error))));
+  await Promise.all(
+    Array.from({ length: CHUNKS_IN_FLIGHT }, () => visitInTurn().catch((error) => failures.push(error))),
+  );
   if (failures.length > 0) throw failures[0];
   signal?.throwIfAborted();
 }

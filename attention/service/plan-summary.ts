@@ -1,4 +1,4 @@
-// What the plan for a shape will cost, from a rehearsal of its jobs.
+// What the plan for a shape will cost, from a dry run of its jobs.
 import { keyName, type KeyId } from '../../he/keys/key-id.js';
 import { evaluationKeyLayout, storedKeyBytes } from '../../he/keys/public-keys.js';
 import type { Params } from '../../he/params.js';
