@@ -15,7 +15,7 @@ const DIGEST_BYTES = 32;
 
 const digest = (data: string | Uint8Array): Buffer => createHash('sha256').update(data).digest();
 
-function sourceFor({ logDegree, primes }: Params, { group, tile }: OpenClFit): string {
+export function sourceFor({ logDegree, primes }: Params, { group, tile }: Pick<OpenClFit, 'group' | 'tile'>): string {
   const constants = { LOG_N: logDegree, PRIMES: primes.length, GROUP: group, LOG_TILE: Math.log2(tile) };
   const read = (file: string): string => readFileSync(join(PACKAGE_ROOT, 'he', 'native', 'opencl', file), 'utf8');
   return [

@@ -17,11 +17,14 @@ struct Slabs {
   global u64 *s0, *s1, *s2, *s3, *s4, *s5, *s6, *s7;
 };
 
-// A tree of selections keeps the slabs in registers, where indexing an array would put them in memory.
+// A tree of selections keeps the slabs in registers, where indexing an array would put them in memory. All are read
+// first, since a compiler may turn a choice between reads into a read from a chosen address.
 INLINE global u64* pointer(const struct Slabs* slabs, u64 address) {
   const u32 slab = address >> kSlabShift;
-  global u64* low = slab & 2 ? (slab & 1 ? slabs->s3 : slabs->s2) : (slab & 1 ? slabs->s1 : slabs->s0);
-  global u64* high = slab & 2 ? (slab & 1 ? slabs->s7 : slabs->s6) : (slab & 1 ? slabs->s5 : slabs->s4);
+  global u64 *s0 = slabs->s0, *s1 = slabs->s1, *s2 = slabs->s2, *s3 = slabs->s3;
+  global u64 *s4 = slabs->s4, *s5 = slabs->s5, *s6 = slabs->s6, *s7 = slabs->s7;
+  global u64* low = slab & 2 ? (slab & 1 ? s3 : s2) : (slab & 1 ? s1 : s0);
+  global u64* high = slab & 2 ? (slab & 1 ? s7 : s6) : (slab & 1 ? s5 : s4);
   return (slab & 4 ? high : low) + (address & (((u64)1 << kSlabShift) - 1));
 }
 
