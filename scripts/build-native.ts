@@ -1,6 +1,6 @@
 // Builds the addon with the system's C++ compiler and the Node-API headers from npm. Nothing is downloaded.
-// CXX names another compiler; --sanitize builds a second addon under AddressSanitizer and UBSan; --if-missing
-// keeps a prebuilt addon that loads.
+// CXX names another compiler; --sanitize builds a second addon under AddressSanitizer and UBSan; --emulate builds
+// one whose AVX-512 kernels run on any x86-64 processor; --if-missing keeps a prebuilt addon that loads.
 import { execFile } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { existsSync, mkdirSync, readFileSync, renameSync } from 'node:fs';
@@ -9,17 +9,19 @@ import { dirname, join, resolve } from 'node:path';
 import { parseArgs, promisify } from 'node:util';
 import { PACKAGE_ROOT } from '../support/paths.js';
 import { loadAddon } from '../he/ring/addon.js';
-import { NATIVE_FOLDER, nativeSources, type NativeSource } from './native-sources.js';
+import { EMULATION_FOLDER, NATIVE_FOLDER, nativeSources, type NativeSource } from './native-sources.js';
 
 const { values: options } = parseArgs({
   options: {
     'if-missing': { type: 'boolean' },
     sanitize: { type: 'boolean' },
+    emulate: { type: 'boolean' },
     arch: { type: 'string', default: process.arch },
   },
 });
 const compiler = process.env.CXX || 'c++';
-const target = `${process.platform}-${options.arch}${options.sanitize ? '-sanitized' : ''}`;
+const variant = `${options.sanitize ? '-sanitized' : ''}${options.emulate ? '-emulated' : ''}`;
+const target = `${process.platform}-${options.arch}${variant}`;
 const objectFolder = join(PACKAGE_ROOT, 'build', 'objects');
 const mode = options.sanitize ? ['-O1', '-g', '-fsanitize=address,undefined', '-fno-sanitize-recover=all'] : ['-O3'];
 
@@ -43,7 +45,8 @@ function textWithIncludes(path: string, seen: Set<string>): string {
 /** Objects are named by what went into them, so only changed files compile again. */
 async function compile({ file, flags }: NativeSource): Promise<string> {
   const path = join(NATIVE_FOLDER, file);
-  const inputs = JSON.stringify([compiler, mode, flags, textWithIncludes(path, new Set())]);
+  const texts = [path, ...(flags.includes(EMULATION_FOLDER) ? [join(EMULATION_FOLDER, 'immintrin.h')] : [])];
+  const inputs = JSON.stringify([compiler, mode, flags, ...texts.map((text) => textWithIncludes(text, new Set()))]);
   const object = join(objectFolder, `${createHash('sha256').update(inputs).digest('hex').slice(0, 24)}.o`);
   if (!existsSync(object)) await produce(object, [...flags, '-c', path]);
   return object;
@@ -59,7 +62,7 @@ function addonLoads(): boolean {
 
 if (options['if-missing'] && addonLoads()) process.exit();
 try {
-  const pending = nativeSources(options.arch);
+  const pending = nativeSources(options.arch, options);
   const objects: string[] = [];
   const compileAll = async (): Promise<void> => {
     for (let source = pending.shift(); source; source = pending.shift()) objects.push(await compile(source));

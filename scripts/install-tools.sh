@@ -9,11 +9,13 @@ need redis-server redis-server
 need openssl openssl
 need ps procps
 need oclgrind oclgrind
+need clang clang
 need clang-format clang-format
 need clang-tidy clang-tidy
 need shellcheck shellcheck
 need black black
 command -v pyflakes >/dev/null || need pyflakes3 pyflakes3
+echo '#include <simde/simde-arch.h>' | "${CXX:-c++}" -E -x c++ - >/dev/null 2>&1 || missing="$missing libsimde-dev"
 ls /etc/OpenCL/vendors/pocl*.icd >/dev/null 2>&1 || missing="$missing pocl-opencl-icd ocl-icd-libopencl1"
 [ -n "$missing" ] || exit 0
 

@@ -7,7 +7,7 @@ import { PACKAGE_ROOT } from '../support/paths.js';
 import { NATIVE_FOLDER, nativeSources } from './native-sources.js';
 
 const pending = nativeSources(process.arch).map(({ file, flags }) => [join(NATIVE_FOLDER, file), '--', ...flags]);
-pending.push([join(PACKAGE_ROOT, 'test', 'opencl', 'faulty-loader.cpp'), '--', '-std=c++17']);
+pending.push([join(PACKAGE_ROOT, 'test', 'he', 'opencl', 'faulty-loader.cpp'), '--', '-std=c++17']);
 
 async function lintAll(): Promise<void> {
   for (let args = pending.shift(); args; args = pending.shift()) {

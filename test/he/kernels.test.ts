@@ -6,51 +6,51 @@ import { overSpecial, Ring } from '../../he/ring/ring.js';
 import { CASES, runCase } from './operations.js';
 import { KERNEL_RINGS, ringOf, TOY, uniform } from './kit.js';
 
-const paths = loadAddon().kernelPaths();
+const PATHS = ['avx512-ifma', 'avx512', 'avx2', 'portable'];
+const available = loadAddon().kernelPaths();
 const open = (params, kernels: string, threads = 1) => Ring.open(params, { device: 'cpu', kernels, threads });
 
-describe.each(Object.entries(KERNEL_RINGS))('on %s', (_, makeParams) => {
-  const params = makeParams();
-  const reference = open(params, 'portable');
-  const rings = paths.map((path) => open(params, path, 3));
-  afterAll(() => [reference, ...rings].forEach((ring) => ring.close()));
+/** One test for each path, on one ring. `largest` says whether a run has random words or the largest ones. */
+function testEveryPath(params, cases: object, { threads = 3, largest = [false, true] } = {}) {
+  const rings = new Map<string, Ring>();
+  afterAll(() => rings.forEach((ring) => ring.close()));
+  const resultsOf = (run, path: string, threads: number) => {
+    const name = `${path} ${threads}`;
+    if (!rings.has(name)) rings.set(name, open(params, path, threads));
+    return largest.map((words) => runCase(rings.get(name)!, run, words));
+  };
+  for (const [name, run] of Object.entries(cases)) {
+    let expected;
+    for (const path of PATHS) {
+      // A path that this processor lacks shows as skipped. `npm run test:emulated` runs those of AVX-512 anywhere.
+      test.skipIf(!available.includes(path))(`${name} on the ${path} path equals the portable result`, () => {
+        expect(resultsOf(run, path, threads)).toEqual((expected ??= resultsOf(run, 'portable', 1)));
+      });
+    }
+  }
+}
 
+test('every path of the addon is tested here', () => {
+  expect(PATHS).toEqual(expect.arrayContaining(available));
+});
+
+describe.each(Object.entries(KERNEL_RINGS))('on %s', (_, makeParams) => {
   const longSum = (ring: Ring, make) => {
     const x = make({ count: 17, limbs: 3 });
     return ring.sum(x, { products: Array(17).fill([x, x]), collapse: true });
   };
-  test.each(Object.entries({ ...CASES, 'a long sum': longSum }))('%s is the same on every path', (_, run) => {
-    for (const largest of [false, true]) {
-      const expected = runCase(reference, run, largest);
-      rings.forEach((ring, i) => expect(runCase(ring, run, largest), paths[i]).toEqual(expected));
-    }
-  });
+  testEveryPath(makeParams(), { ...CASES, 'a long sum': longSum });
 });
 
-test.each([48, 50])('a conversion from any number of %i-bit primes is the same on every path', (bits) => {
-  const params = ringOf(10, [50, 33, 48, ...Array(17).fill(bits)]);
+describe.each([48, 50])('from any number of %i-bit primes', (bits) => {
   const counts = Array.from({ length: 17 }, (_, i) => i + 1);
   const divide = (ring: Ring, make) => counts.map((special) => ring.divide(make({ limbs: 3, special }), 3, 3));
-  const results = paths.map((path) => {
-    const ring = open(params, path);
-    const result = [false, true].map((largest) => runCase(ring, divide, largest));
-    ring.close();
-    return result;
-  });
-  for (const result of results) expect(result).toEqual(results.at(-1));
+  testEveryPath(ringOf(10, [50, 33, 48, ...Array(17).fill(bits)]), { 'a conversion': divide }, { threads: 1 });
 });
 
-test('at N = 2^16 every path gives the portable key switch', () => {
-  const params = ringOf(16, [50, 48, 48, 55, 48, 60, 50]);
-  const results = paths.map((path) => {
-    const ring = open(params, path, 2);
-    try {
-      return runCase(ring, CASES['a sum of rotations modulo QP']);
-    } finally {
-      ring.close();
-    }
-  });
-  for (const result of results) expect(result).toEqual(results.at(-1));
+describe('at N = 2^16', () => {
+  const cases = { 'a key switch': CASES['a sum of rotations modulo QP'] };
+  testEveryPath(ringOf(16, [50, 48, 48, 55, 48, 60, 50]), cases, { threads: 2, largest: [false] });
 });
 
 describe('the portable path, against integers', () => {

@@ -23,7 +23,9 @@ struct Lanes512 {
   static Vector Load(const u64* from) { return Held(Get(from)); }
   // Keeps a value in a register. The compiler would rather load it again for each use, and loads are scarce.
   static Vector Held(Vector x) {
+#ifdef __AVX512F__  // The emulated build has no such register.
     asm("" : "+v"(x));
+#endif
     return x;
   }
   static void Put(u64* to, Vector x) { _mm512_storeu_si512(to, Raw(x)); }
