@@ -68,7 +68,7 @@ export class JobRunner {
 
   constructor(
     private readonly programs: ProgramTable,
-    private readonly options: RunnerOptions = {},
+    private options: RunnerOptions = {},
   ) {}
 
   /** Opens the device for a parameter set, and describes it. */
@@ -79,11 +79,14 @@ export class JobRunner {
   /** One run at a time. */
   async run(run: Run): Promise<Uint8Array> {
     const job = openJob(run.job);
+    return this.attempt(job, circuitFor(this.programs, job), run);
+  }
+
+  private async attempt(job: JobEnvelope, circuit: Circuit, run: Run): Promise<Uint8Array> {
     const { owner } = job;
-    const circuit = circuitFor(this.programs, job);
     const engine = this.engineFor(owner.params);
+    const { ring } = engine;
     try {
-      const { ring } = engine;
       const needs = dryRunJob(circuit, job, ring.device!.stackSize, (work) => {
         run.checkAbort?.();
         checkWork(owner.params, work, this.options.maxWorkSeconds);
@@ -111,8 +114,14 @@ export class JobRunner {
       const report = { device: ring.device!.description, bootstraps: needs.bootstraps, seconds, counters };
       return sealResult({ ...job, ciphertexts, report });
     } catch (error) {
-      // A device that failed is opened afresh for the next job.
-      if (error instanceof CiphermaxError && DEVICE_CODES.includes(error.code)) this.close();
+      const code = error instanceof CiphermaxError ? error.code : '';
+      const memory = code === 'OUT_OF_MEMORY' && ring.device!.smallerBudget?.();
+      // A device that failed is opened afresh for the next job, or at once for this one if less memory may do.
+      if (DEVICE_CODES.includes(code)) this.close();
+      if (memory) {
+        this.options = { ...this.options, memory };
+        return this.attempt(job, circuit, run);
+      }
       throw error instanceof RangeError ? damaged('job', `it cannot be evaluated (${error.message})`) : error;
     }
   }

@@ -8,7 +8,7 @@ import { KeyFolder } from '../../he/keys/key-folder.js';
 import { paramsNamed, type Params } from '../../he/params.js';
 import { loadAddon, type OpenClDevice } from '../../he/ring/addon.js';
 import { openDevice } from '../../he/ring/devices.js';
-import { bestGpu, findOpenClDevices } from '../../he/ring/opencl-devices.js';
+import { bestGpu, findOpenClDevices, outdatedVersion } from '../../he/ring/opencl-devices.js';
 import { fitToDevice } from '../../he/ring/opencl-fit.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { HOST_PACKAGES } from '../../plugin/choose-model.js';
@@ -59,8 +59,7 @@ async function runDoctor({ redis, keys, params: name }: Flags, { signal }: Comma
     const { devices, problem } = findOpenClDevices();
     if (problem) await examine('OpenCL', () => [`none. ${problem}`]);
     for (const device of devices) await examine(`opencl:${device.index}`, () => examineOpenCl(params, device));
-    const gpu = bestGpu(devices);
-    await examine('Default', () => [`--device auto takes ${gpu ? `opencl:${gpu.index}` : 'the CPU'}`]);
+    await examine('Default', () => [`--device auto takes ${defaultAmong(params, devices)}`]);
   }
   await examine('Hosts', () => Object.values(HOST_PACKAGES).map((host) => `${host} ${versionOf(host)}`));
   const { path, secretPath } = new KeyFolder(params, keys);
@@ -78,9 +77,19 @@ function tryDevice(params: Params, device: string): string {
   return description;
 }
 
+function defaultAmong(params: Params, devices: readonly OpenClDevice[]): string {
+  const gpu = bestGpu(devices);
+  if (!gpu) return 'the CPU';
+  const name = `opencl:${gpu.index}`;
+  if (!gpu.sharesHostMemory) return name;
+  const [faster, slower] = tryDevice(params, 'auto').startsWith(name) ? [name, 'the CPU'] : ['the CPU', name];
+  return `${faster}, which was faster than ${slower} in a quick timing`;
+}
+
 function* examineOpenCl(params: Params, device: OpenClDevice): Iterable<string> {
   yield `${device.name.trim()} (${device.gpu ? 'a GPU' : 'not a GPU'}), on ${device.platform}`;
   yield `driver ${device.driver}`;
+  if (outdatedVersion(device)) return yield 'is not used, as the kernels need OpenCL 1.2';
   const { budget, group, stackSize } = fitToDevice(params, device);
   const memory = `up to ${gibibytes(budget)} of ${gibibytes(device.memoryBytes)}`;
   yield `takes ${memory}, work-groups of ${group} and stacks of ${stackSize}`;

@@ -41,6 +41,7 @@ export interface OpenClDevice {
   readonly index: number;
   readonly platform: string;
   readonly name: string;
+  /** The driver's version, a comma, and the device's, as in "535.1, OpenCL 3.0 CUDA". */
   readonly driver: string;
   readonly gpu: boolean;
   readonly sharesHostMemory: boolean;

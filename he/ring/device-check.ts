@@ -1,16 +1,20 @@
-// Runs every kernel of a device on fixed values, and compares each word with the CPU's.
+// Runs every kernel of a device on fixed values, and compares each word with that of a reference.
 import { createHash } from 'node:crypto';
 import { CiphermaxError } from '../../support/errors.js';
 import type { Params } from '../params.js';
 import { expandSeed, SEED_BYTES } from '../random.js';
-import type { NativeDevice } from './addon.js';
+import type { Addon, NativeDevice } from './addon.js';
 import type { Device } from './device.js';
 import { Poly, type Shape } from './poly.js';
 
 const SEED = new Uint8Array(SEED_BYTES);
+/** The least that the addon takes. A prime that serves a larger ring serves this one too. */
+const SMALLEST_LOG_DEGREE = 10;
+
+type RingSize = Pick<Params, 'degree' | 'primes'>;
 
 /** A digest of each operation's results, in the order in which they depend on each other. */
-function runOperations({ degree, primes }: Params, native: NativeDevice): Map<string, string> {
+function runOperations({ degree, primes }: RingSize, native: NativeDevice): Map<string, string> {
   const made: Poly[] = [];
   const allocate = (given: Partial<Shape>): number => {
     const shape = { count: 1, polys: 2, limbs: 3, special: 0, words: degree, ...given };
@@ -71,15 +75,45 @@ function runOperations({ degree, primes }: Params, native: NativeDevice): Map<st
   return digests;
 }
 
-/** Throws DEVICE_FAILED at the first operation whose result differs from that of the CPU back end. */
+/** The first operation whose results differ. */
+function firstDifference(ring: RingSize, tested: NativeDevice, reference: NativeDevice): string | undefined {
+  const expected = runOperations(ring, reference);
+  return [...runOperations(ring, tested)].find(([operation, digest]) => digest !== expected.get(operation))?.[0];
+}
+
+/** Throws DEVICE_FAILED unless an OpenCL device gives the results of the CPU back end. */
 export function checkDevice(params: Params, device: Pick<Device, 'native' | 'description'>, cpu: NativeDevice): void {
-  const expected = runOperations(params, cpu);
-  for (const [operation, digest] of runOperations(params, device.native)) {
-    if (digest === expected.get(operation)) continue;
+  const operation = firstDifference(params, device.native, cpu);
+  if (!operation) return;
+  throw new CiphermaxError(
+    'DEVICE_FAILED',
+    `The device ${device.description} gives another result than the CPU for ${operation}. ` +
+      'Update its driver, or use --device cpu.',
+  );
+}
+
+const passed = new Set<string>();
+
+/**
+ * Throws DEVICE_FAILED unless a set of vector kernels gives the results of the portable ones. Every start pays for this,
+ * so it runs once, on the smallest ring, with the five primes that the operations use: three first and two last.
+ */
+export function checkKernels({ Device }: Addon, params: Params, kernels: string): void {
+  const primes = [...params.primes.slice(0, 3), ...params.primes.slice(-2)];
+  const subject = [kernels, ...primes].join();
+  if (kernels === 'portable' || passed.has(subject)) return;
+  const [tested, portable] = [kernels, 'portable'].map(
+    (path) => new Device(SMALLEST_LOG_DEGREE, BigUint64Array.from(primes), { kernels: path, threads: 1 }),
+  );
+  try {
+    const operation = firstDifference({ degree: 2 ** SMALLEST_LOG_DEGREE, primes }, tested, portable);
+    if (!operation) return void passed.add(subject);
     throw new CiphermaxError(
       'DEVICE_FAILED',
-      `The device ${device.description} gives another result than the CPU for ${operation}. ` +
-        'Update its driver, or use --device cpu.',
+      `The ${kernels} kernels give another result than the portable ones for ${operation}, so the compiler or the ` +
+        'processor is at fault. Build the addon with another compiler (CXX), or set CIPHERMAX_KERNELS=portable.',
     );
+  } finally {
+    for (const native of [tested, portable]) native.close();
   }
 }

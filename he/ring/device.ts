@@ -8,4 +8,6 @@ export interface Device {
   readonly stackSize: number;
   /** What it can hold without taking the host's memory. */
   readonly ownBytes: number;
+  /** After OUT_OF_MEMORY: the budget to open it again with, if its driver was short of memory and less may do. */
+  readonly smallerBudget?: () => number | undefined;
 }

@@ -1,11 +1,12 @@
 import { availableParallelism } from 'node:os';
-import { badArgument } from '../../support/errors.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
 import type { Params } from '../params.js';
-import { loadAddon, type NativeDevice } from './addon.js';
-import { checkDevice } from './device-check.js';
+import { loadAddon, type NativeDevice, type OpenClDevice } from './addon.js';
+import { checkDevice, checkKernels } from './device-check.js';
+import { timeDevice } from './device-timing.js';
 import type { Device } from './device.js';
-import { bestGpu, chooseOpenClDevice, findOpenClDevices } from './opencl-devices.js';
-import { fitToDevice, type OpenClOptions } from './opencl-fit.js';
+import { bestGpu, chooseOpenClDevice, describeOpenCl, findOpenClDevices } from './opencl-devices.js';
+import { fitToDevice, type OpenClFit, type OpenClOptions } from './opencl-fit.js';
 import { openWithProgram } from './opencl-program.js';
 
 export interface DeviceOptions extends OpenClOptions {
@@ -26,6 +27,7 @@ function openCpu(params: Params, { threads = availableParallelism(), kernels: fo
   if (!paths.includes(kernels)) {
     throw badArgument('CIPHERMAX_KERNELS', `one that this processor has (${paths.join(', ')})`, kernels);
   }
+  checkKernels(addon, params, kernels);
   return {
     native: new addon.Device(params.logDegree, BigUint64Array.from(params.primes), { kernels, threads }),
     description: `cpu (${kernels}, ${threads} thread${threads === 1 ? '' : 's'})`,
@@ -35,7 +37,38 @@ function openCpu(params: Params, { threads = availableParallelism(), kernels: fo
   };
 }
 
-/** An OpenCL device is checked against the CPU before it is handed out. If it fails, nothing takes its place. */
+function smallerBudget({ budget, leastBudget }: OpenClFit, native: NativeDevice): number | undefined {
+  const smaller = budget > leastBudget ? Math.max(leastBudget, Math.floor(budget / 2)) : undefined;
+  try {
+    return native.finish().refusedSlabs > 0 ? smaller : undefined;
+  } catch {
+    // The driver ran out in the middle of its work, which a pool cannot mend.
+    return smaller;
+  }
+}
+
+function openOpenCl(params: Params, found: OpenClDevice, options: DeviceOptions, cpu: Device): Device {
+  const fit = fitToDevice(params, found, options);
+  const native = openWithProgram(params, found, fit);
+  const device = {
+    native,
+    description: describeOpenCl(found),
+    stackSize: fit.stackSize,
+    ownBytes: fit.ownBytes,
+    smallerBudget: (): number | undefined => smallerBudget(fit, native),
+  };
+  try {
+    checkDevice(params, device, cpu.native);
+    return device;
+  } catch (error) {
+    const memory = error instanceof CiphermaxError && error.code === 'OUT_OF_MEMORY' && device.smallerBudget();
+    native.close();
+    if (memory) return openOpenCl(params, found, { ...options, memory }, cpu);
+    throw error;
+  }
+}
+
+/** Every device is checked on known values before it is handed out. If it fails, nothing takes its place. */
 export function openDevice(params: Params, options: DeviceOptions = {}): Device {
   const { device: name = 'auto' } = options;
   const match = /^(?:auto|cpu|opencl(?::(\d+))?)$/.exec(name);
@@ -43,20 +76,17 @@ export function openDevice(params: Params, options: DeviceOptions = {}): Device 
   if (name === 'cpu') return openCpu(params, options);
   const index = match[1] === undefined ? undefined : Number(match[1]);
   const found = name === 'auto' ? bestGpu(findOpenClDevices().devices) : chooseOpenClDevice(index);
-  if (!found) return openCpu(params, options);
+  const cpu = openCpu(params, options);
+  if (!found) return cpu;
 
-  const fit = fitToDevice(params, found, options);
-  const reference = openCpu(params, options).native;
-  let native: NativeDevice | undefined;
+  let other: Device | undefined;
+  let chosen: Device | undefined;
   try {
-    native = openWithProgram(params, found, fit);
-    const description = `opencl:${found.index} (${found.name.trim()})`;
-    checkDevice(params, { native, description }, reference);
-    return { native, description, stackSize: fit.stackSize, ownBytes: fit.ownBytes };
-  } catch (error) {
-    native?.close();
-    throw error;
+    other = openOpenCl(params, found, options, cpu);
+    // An integrated GPU has the CPU's memory and weak 64-bit multipliers, so it has to earn its place.
+    const slower = name === 'auto' && found.sharesHostMemory && timeDevice(params, other) >= timeDevice(params, cpu);
+    return (chosen = slower ? cpu : other);
   } finally {
-    reference.close();
+    for (const device of [cpu, other]) if (device !== chosen) device?.native.close();
   }
 }

@@ -19,6 +19,10 @@ export function openClLibrary(): string {
   return process.env.CIPHERMAX_OPENCL_LIBRARY || standard;
 }
 
+export function describeOpenCl({ index, name }: OpenClDevice): string {
+  return `opencl:${index} (${name.trim()})`;
+}
+
 export function findOpenClDevices(): OpenClSearch {
   const addon = loadAddon();
   const none = (reason: string): OpenClSearch => ({
@@ -34,10 +38,15 @@ export function findOpenClDevices(): OpenClSearch {
   }
 }
 
+/** The OpenCL version of a device that is too old for the kernels. */
+export function outdatedVersion({ driver }: OpenClDevice): string | undefined {
+  return /, (OpenCL 1\.[01])\b/.exec(driver)?.[1];
+}
+
 /** A card goes before an integrated GPU, and then more memory before less. */
 export function bestGpu(devices: readonly OpenClDevice[]): OpenClDevice | undefined {
   return devices
-    .filter(({ gpu }) => gpu)
+    .filter((device) => device.gpu && !outdatedVersion(device))
     .sort((a, b) => Number(a.sharesHostMemory) - Number(b.sharesHostMemory) || b.memoryBytes - a.memoryBytes)
     .at(0);
 }
@@ -46,8 +55,11 @@ export function bestGpu(devices: readonly OpenClDevice[]): OpenClDevice | undefi
 export function chooseOpenClDevice(index?: number): OpenClDevice {
   const { devices, problem } = findOpenClDevices();
   if (problem) throw new CiphermaxError('DEVICE_FAILED', `${problem} Or use --device cpu.`);
-  if (index === undefined) return bestGpu(devices) ?? devices[0];
-  if (index < devices.length) return devices[index];
-  const known = devices.map((device) => `opencl:${device.index} (${device.name.trim()})`);
-  throw badArgument('device', known.join(' or '), `opencl:${index}`);
+  const best = bestGpu(devices) ?? devices.find((device) => !outdatedVersion(device)) ?? devices[0];
+  const chosen = index === undefined ? best : devices.at(index);
+  if (!chosen) throw badArgument('device', devices.map(describeOpenCl).join(' or '), `opencl:${index}`);
+  const version = outdatedVersion(chosen);
+  if (!version) return chosen;
+  const cause = `The device ${describeOpenCl(chosen)} has ${version}, and the kernels need 1.2`;
+  throw new CiphermaxError('DEVICE_FAILED', `${cause}. Install a newer driver, or use --device cpu.`);
 }

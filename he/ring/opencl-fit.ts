@@ -12,6 +12,8 @@ export interface OpenClOptions {
 
 export interface OpenClFit {
   readonly budget: number;
+  /** No smaller budget holds one ciphertext's work. */
+  readonly leastBudget: number;
   /** The part of the budget that takes none of the host's memory. */
   readonly ownBytes: number;
   readonly group: number;
@@ -85,7 +87,8 @@ export function fitToDevice(params: Params, device: OpenClDevice, options: OpenC
   const polyBytes = limbBytes * params.primes.length;
   // Each twiddle takes two words.
   const tableBytes = 2 * polyBytes + TASK_BYTES;
-  const budget = budgetOf(device, tableBytes + STACK_ITEM.alive * polyBytes, options.memory);
+  const leastBudget = tableBytes + STACK_ITEM.alive * polyBytes;
+  const budget = budgetOf(device, leastBudget, options.memory);
 
   const pool = budget - tableBytes;
   const wanted = Math.max(pool / (SLAB_LIMBS * limbBytes), Math.ceil(pool / device.largestAllocation));
@@ -94,5 +97,6 @@ export function fitToDevice(params: Params, device: OpenClDevice, options: OpenC
   const stack = Math.min(slabBytes / STACK_ITEM.buffer, (slabs * slabBytes) / STACK_ITEM.alive) / polyBytes;
   const stackSize = floorPowerOfTwo(clamp(stack, LARGEST_STACK));
   const ownBytes = device.sharesHostMemory ? 0 : budget;
-  return { budget, ownBytes, group: groupOf(device, tile, options.group), tile, slabs, slabBytes, stackSize };
+  const group = groupOf(device, tile, options.group);
+  return { budget, leastBudget, ownBytes, group, tile, slabs, slabBytes, stackSize };
 }

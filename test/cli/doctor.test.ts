@@ -57,6 +57,16 @@ test('it says which GPU is the default', async () => {
   expect((await doctor([], 'poses-as-gpu')).report).toMatch(/\(a GPU\)[^]*--device auto takes opencl:0/);
 });
 
+test('it says that a timing decides about an integrated GPU', async () => {
+  expect((await doctor([], 'integrated')).report).toMatch(/auto takes .*, which was faster than .* in a quick timing/);
+});
+
+test('a device that is too old is listed, and is no failure', async () => {
+  const { code, report } = await doctor([], 'opencl-1.1');
+  expect(code).toBeUndefined();
+  expect(report).toMatch(/is not used, as the kernels need OpenCL 1.2\nDefault +--device auto takes the CPU/);
+});
+
 test('a device that computes wrongly fails the command, after the whole report', async () => {
   const { code, report } = await doctor([], 'convert_basis');
   expect(code).toBe('DEVICE_FAILED');

@@ -16,7 +16,7 @@ Library::Symbol Library::Find(const char* name) const {
 
 Failure FailureOf(Status status, const char* action) {
   const std::string what = std::string("could not ") + action + " (OpenCL error " + std::to_string(status) + "). ";
-  if (status == kMemObjectAllocationFailure || status == kOutOfHostMemory || status == kInvalidBufferSize) {
+  if (IsOutOfMemory(status)) {
     return {"OUT_OF_MEMORY", "The OpenCL device ran out of memory and " + what +
                                  "Stop other programs that use it, or lower CIPHERMAX_DEVICE_MEMORY."};
   }

@@ -18,6 +18,7 @@ using Size = std::size_t;
 enum : Status {
   kSuccess = 0,
   kMemObjectAllocationFailure = -4,
+  kOutOfResources = -5,
   kOutOfHostMemory = -6,
   kBuildProgramFailure = -11,
   kInvalidBufferSize = -61,
@@ -107,6 +108,10 @@ struct Api : Library {
 
 // An OpenCL object with the call that releases it.
 using Owned = std::unique_ptr<void, std::function<Status(Handle)>>;
+
+inline bool IsOutOfMemory(Status status) {
+  return status == kMemObjectAllocationFailure || status == kOutOfHostMemory || status == kInvalidBufferSize;
+}
 
 // OUT_OF_MEMORY or DEVICE_FAILED. `action` completes "The device could not".
 Failure FailureOf(Status status, const char* action);

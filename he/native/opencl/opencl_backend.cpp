@@ -82,6 +82,7 @@ void OpenClBackend::SumProducts(Buffer& out, const ProductSum& sum) {
 Counters OpenClBackend::Finish() {
   Counters counters = stream_.Finish();
   counters.emplace_back("bytesInUse", stream_.own_bytes() + pool_.bytes_in_use());
+  counters.emplace_back("refusedSlabs", pool_.refusals());
   // Slabs go back to the driver only when the device closes.
   counters.emplace_back("peakBytes", stream_.own_bytes() + pool_.bytes_held());
   return counters;

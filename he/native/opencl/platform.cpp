@@ -32,12 +32,15 @@ DeviceInfo Describe(const Api& api, Handle platform, Handle id) {
   const auto text = [&](u32 name) { return std::string(Ask<char>(api.get_device_info, id, name).data()); };
   // Narrower answers fill the low bytes of a zeroed word.
   const auto number = [&](u32 name) { return Ask<u64>(api.get_device_info, id, name)[0]; };
+  // OpenCL 1.0 does not know this query, and one such device must not hide the others.
+  u32 unified = 0;
+  api.get_device_info(id, kDeviceHostUnifiedMemory, sizeof unified, &unified, nullptr);
   return {platform, id, Ask<char>(api.get_platform_info, platform, kPlatformName).data(), text(kDeviceName),
           text(kDriverVersion) + ", " + text(kDeviceVersion),
           // A simulator claims to be of every type.
-          (number(kDeviceType) & (kDeviceTypeGpu | kDeviceTypeCpu)) == kDeviceTypeGpu,
-          number(kDeviceHostUnifiedMemory) != 0, number(kDeviceGlobalMemSize), number(kDeviceMaxMemAllocSize),
-          number(kDeviceLocalMemSize), std::min(number(kDeviceMaxWorkGroupSize), number(kDeviceMaxWorkItemSizes))};
+          (number(kDeviceType) & (kDeviceTypeGpu | kDeviceTypeCpu)) == kDeviceTypeGpu, unified != 0,
+          number(kDeviceGlobalMemSize), number(kDeviceMaxMemAllocSize), number(kDeviceLocalMemSize),
+          std::min(number(kDeviceMaxWorkGroupSize), number(kDeviceMaxWorkItemSizes))};
 }
 
 }  // namespace
@@ -92,6 +95,10 @@ Owned Context::LoadProgram(const Binary& binary) const {
 
 Owned Context::CreateQueue() const {
   return Create("open a queue", api_.release_command_queue, api_.create_command_queue, context_.get(), device_, 0);
+}
+
+Owned Context::TryBuffer(Size bytes, Status& status) const {
+  return {api_.create_buffer(context_.get(), kMemReadWrite, bytes, nullptr, &status), api_.release_mem_object};
 }
 
 Owned Context::CreateBuffer(Size bytes) const {

@@ -29,6 +29,7 @@ class Context {
   Owned LoadProgram(const Binary& binary) const;
   Owned CreateQueue() const;
   Owned CreateBuffer(Size bytes) const;
+  Owned TryBuffer(Size bytes, Status& status) const;
 
  private:
   void Build(Handle program) const;

@@ -34,7 +34,7 @@ Block::~Block() {
 }
 
 Pool::Pool(Stream& stream, Size slab_words, Size most_slabs)
-    : stream_(stream), slab_words_(slab_words), most_slabs_(most_slabs) {}
+    : stream_(stream), slab_words_(slab_words), most_slabs_(most_slabs), next_slab_words_(slab_words) {}
 
 void Pool::Place(const Blocks& read, const Blocks& written, Origin origin) {
   clock_++;
@@ -56,6 +56,10 @@ void Pool::Place(const Blocks& read, const Blocks& written, Origin origin) {
     for (Size slab = 0; slab < slabs_.size(); slab++) Evict(StartOf(slab), StartOf(slab + 1));
     placed = PlaceAll(blocks);
   }
+  if (!placed && refusals_ > 0) {
+    throw Failure("OUT_OF_MEMORY", "One operation needs " + Mebibytes(needed) + ", and the OpenCL driver gave only " +
+                                       Mebibytes(held_words_) + ". Stop other programs that use the device.");
+  }
   if (!placed) {
     throw NoRoom("One operation needs " + Mebibytes(needed) + ", which does not fit the OpenCL device's pool of " +
                  Mebibytes(most_slabs_ * slab_words_));
@@ -67,11 +71,11 @@ bool Pool::PlaceAll(const Blocks& blocks) {
   for (Block* block : blocks) {
     if (block->address_ != Block::kNowhere) continue;
     std::optional<u64> address = FindGap(*block);
-    if (!address && Grow()) address = FindGap(*block);
+    if (!address && Grow(block->room_)) address = FindGap(*block);
     if (!address) address = MakeRoom(block->room_);
     if (!address) return false;
     if (block->copy_) stream_.Upload(*address, block->copy_);
-    slabs_[*address >> kSlabShift].emplace(*address, block);
+    slabs_[*address >> kSlabShift].blocks.emplace(*address, block);
     block->address_ = *address;
     used_words_ += block->room_;
   }
@@ -91,20 +95,28 @@ std::optional<u64> Pool::FindGap(const Block& block) const {
   };
   for (Size slab = 0; slab < slabs_.size(); slab++) {
     u64 free = StartOf(slab);
-    for (const auto& [address, placed] : slabs_[slab]) {
+    for (const auto& [address, placed] : slabs_[slab].blocks) {
       consider(free, address);
       free = address + placed->room_;
     }
-    consider(free, StartOf(slab) + slab_words_);
+    consider(free, StartOf(slab) + slabs_[slab].words);
   }
   return best;
 }
 
-bool Pool::Grow() {
-  if (slabs_.size() == most_slabs_) return false;
-  stream_.AddSlab(slab_words_);
-  slabs_.emplace_back();
-  return true;
+bool Pool::Grow(Size room) {
+  while (slabs_.size() < most_slabs_ && next_slab_words_ >= room) {
+    if (stream_.AddSlab(next_slab_words_)) {
+      slabs_.push_back({next_slab_words_, {}});
+      held_words_ += next_slab_words_;
+      return true;
+    }
+    refusals_++;
+    // The last try is for just this block.
+    const Size half = next_slab_words_ / 2 / kLineWords * kLineWords;
+    next_slab_words_ = next_slab_words_ > room ? std::max(half, room) : half;
+  }
+  return false;
 }
 
 // Bootstraps go through their keys in a cycle, where evicting the longest unused one would miss every time. Preferring
@@ -122,9 +134,9 @@ std::optional<u64> Pool::MakeRoom(Size room) {
   std::optional<u64> best;
   double best_cost = kNever;
   for (Size slab = 0; slab < slabs_.size(); slab++) {
-    const Slab& blocks = slabs_[slab];
+    const auto& [words, blocks] = slabs_[slab];
     u64 from = StartOf(slab);
-    for (auto first = blocks.begin(); first != blocks.end() && from + room <= StartOf(slab) + slab_words_; ++first) {
+    for (auto first = blocks.begin(); first != blocks.end() && from + room <= StartOf(slab) + words; ++first) {
       double cost = 0;
       for (auto next = first; next != blocks.end() && next->first < from + room && cost < best_cost; ++next) {
         cost += EvictionCost(*next->second);
@@ -141,7 +153,7 @@ std::optional<u64> Pool::MakeRoom(Size room) {
 }
 
 void Pool::Evict(u64 from, u64 to) {
-  Slab& blocks = slabs_[from >> kSlabShift];
+  auto& blocks = slabs_[from >> kSlabShift].blocks;
   for (auto next = blocks.lower_bound(from); next != blocks.end() && next->first < to;) {
     Block& block = *(next++)->second;
     if (!block.copy_) {
@@ -154,7 +166,7 @@ void Pool::Evict(u64 from, u64 to) {
 }
 
 void Pool::Remove(Block& block) {
-  slabs_[block.address_ >> kSlabShift].erase(block.address_);
+  slabs_[block.address_ >> kSlabShift].blocks.erase(block.address_);
   block.address_ = Block::kNowhere;
   used_words_ -= block.room_;
 }

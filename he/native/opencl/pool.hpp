@@ -1,6 +1,7 @@
-// Device memory: a few equal slabs, taken from the driver as they are needed and cut into blocks. The queue runs in
-// order, so a freed block can be reused at once, however far the host is ahead. When the slabs are full, blocks move
-// to the host and come back when a launch needs them.
+// Device memory: a few slabs, taken from the driver as they are needed and cut into blocks. The queue runs in order,
+// so a freed block can be reused at once, however far the host is ahead. When the slabs are full, blocks move to the
+// host and come back when a launch needs them. Other programs may hold part of the device, so the pool makes do with
+// smaller slabs once the driver has refused one.
 #pragma once
 
 #include <map>
@@ -47,15 +48,19 @@ class Pool {
   void Place(const Blocks& read, const Blocks& written = {}, Origin origin = Origin::kComputed);
 
   Size bytes_in_use() const { return used_words_ * sizeof(u64); }
-  Size bytes_held() const { return slabs_.size() * slab_words_ * sizeof(u64); }
+  Size bytes_held() const { return held_words_ * sizeof(u64); }
+  Size refusals() const { return refusals_; }
 
  private:
   friend class Block;
-  using Slab = std::map<u64, Block*>;
+  struct Slab {
+    Size words;
+    std::map<u64, Block*> blocks;
+  };
 
   bool PlaceAll(const Blocks& blocks);
   std::optional<u64> FindGap(const Block& block) const;
-  bool Grow();
+  bool Grow(Size room);
   std::optional<u64> MakeRoom(Size room);
   double EvictionCost(const Block& block) const;
   void Evict(u64 from, u64 to);
@@ -64,7 +69,8 @@ class Pool {
   Stream& stream_;
   const Size slab_words_, most_slabs_;
   std::vector<Slab> slabs_;
-  Size used_words_ = 0, clock_ = 0;
+  Size next_slab_words_;  // Halved at each refusal.
+  Size held_words_ = 0, refusals_ = 0, used_words_ = 0, clock_ = 0;
 };
 
 }  // namespace ciphermax::opencl

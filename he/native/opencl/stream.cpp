@@ -13,6 +13,9 @@ constexpr u32 kTableArgument = kSlabs, kTasksArgument = kSlabs + 1, kAtArgument 
 constexpr Size kBatchLaunches = 64, kBatchWords = Size{1} << 15;
 // Bounds the host memory that uploads hold while they wait their turn: 256 MiB.
 constexpr Size kMostSendingWords = Size{1} << 25;
+// Eight batches keep the device busy. With no bound, a whole job would be one wait at its end, which no abort could
+// cut short and no watchdog could tell from a hang.
+constexpr Size kMostLaunchesAhead = 8 * kBatchLaunches;
 
 Size SlabOf(u64 address) { return address >> kSlabShift; }
 Size ByteOffsetOf(u64 address) { return (address & ((u64{1} << kSlabShift) - 1)) * sizeof(u64); }
@@ -57,10 +60,23 @@ void Stream::Bind(u32 argument, Handle buffer) {
   }
 }
 
-void Stream::AddSlab(Size words) {
-  CheckAlive();
-  slabs_.push_back(context_.CreateBuffer(words * sizeof(u64)));
+bool Stream::AddSlab(Size words) {
+  // With the queue empty, an error below can only be about this slab.
+  Submit();
+  Expect(api_.finish(queue_.get()), "finish its work");
+  Status status = kSuccess;
+  Owned slab = context_.TryBuffer(words * sizeof(u64), status);
+  // A driver may put off the allocation until the first use, so use it now.
+  if (status == kSuccess) {
+    const u64 word = 0;
+    status = api_.enqueue_write(queue_.get(), slab.get(), 1, (words - 1) * sizeof word, sizeof word, &word, 0, nullptr,
+                                nullptr);
+  }
+  if (IsOutOfMemory(status) || status == kOutOfResources) return false;
+  Expect(status, "allocate a buffer");
+  slabs_.push_back(std::move(slab));
   Bind(slabs_.size() - 1, slabs_.back().get());
+  return true;
 }
 
 void Stream::Launch(Kernel kernel, const Words& task, Grid grid, Size moved) {
@@ -94,7 +110,7 @@ void Stream::Submit() {
 
 void Stream::Send(Handle buffer, Size offset, std::shared_ptr<const Words> words) {
   ReleaseSent();
-  Sending& sending = sending_.emplace_back(Sending{nullptr, std::move(words)});
+  Sending& sending = sending_.emplace_back(Sending{nullptr, std::move(words), launches_});
   const Words& data = *sending.words;
   Handle event = nullptr;
   Expect(
@@ -110,9 +126,11 @@ void Stream::ReleaseSent() {
     // Positive while the command is under way, zero once it is complete, and else its error.
     Status state = 0;
     Expect(api_.get_event_info(event, kEventCommandExecutionStatus, sizeof state, &state, nullptr), "report progress");
-    if (state > 0 && sending_words_ <= kMostSendingWords) return;
     if (state > 0) {
-      waits_++;
+      const bool full = sending_words_ > kMostSendingWords;
+      if (!full && launches_ - sending_.front().launches_before <= kMostLaunchesAhead) return;
+      // Keeping pace is not counted as a wait, since the device has work all the while.
+      if (full) waits_++;
       state = api_.wait_for_events(1, &event);
     }
     Expect(state, "take data");

@@ -1,4 +1,5 @@
-// The device's one in-order queue. Launches and uploads return at once; the host waits only for data that it asks for.
+// The device's one in-order queue. Launches and uploads return at once; the host waits for data that it asks for, and
+// when it is far ahead of the device.
 #pragma once
 
 #include <array>
@@ -43,7 +44,8 @@ class Stream {
   Stream(const Stream&) = delete;
   Stream& operator=(const Stream&) = delete;
 
-  void AddSlab(Size words);
+  // False if the driver has no room for it, which leaves the stream sound.
+  bool AddSlab(Size words);
   // `moved` is the words that the launch reads and writes, each counted once.
   void Launch(Kernel kernel, const Words& task, Grid grid, Size moved);
   void Upload(u64 address, std::shared_ptr<const Words> words);
@@ -63,6 +65,7 @@ class Stream {
   struct Sending {
     Owned event;
     std::shared_ptr<const Words> words;
+    Size launches_before;
   };
 
   void Expect(Status status, const char* action);

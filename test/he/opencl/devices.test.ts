@@ -5,11 +5,14 @@ import { afterEach, beforeAll, beforeEach, describe, expect, test, vi } from 'vi
 import { CiphermaxError } from '../../../support/errors.js';
 import { paramsNamed } from '../../../he/params.js';
 import { cacheFolder } from '../../../support/paths.js';
+import { timeDevice } from '../../../he/ring/device-timing.js';
 import { openDevice, type DeviceOptions } from '../../../he/ring/devices.js';
 import { Ring } from '../../../he/ring/ring.js';
 import { TOY } from '../kit.js';
 import { CASES, runCase } from '../operations.js';
 import { buildFaultyLoader, MIB } from './support.js';
+
+vi.mock('../../../he/ring/device-timing.js');
 
 const params = paramsNamed(TOY);
 const fault = (name: string) => vi.stubEnv('OPENCL_FAULT', name);
@@ -36,6 +39,36 @@ describe('choosing a device', () => {
     expect(open({ device: 'auto' }).device!.description).toMatch(/^cpu /);
     fault('poses-as-gpu');
     expect(open({ device: 'auto' }).device!.description).toMatch(/^opencl:0 /);
+  });
+
+  test.each(['1.0', '1.1'])('auto skips a GPU with OpenCL %s, and opencl says why it will not do', (version) => {
+    fault(`opencl-${version}`);
+    expect(open({ device: 'auto' }).device!.description).toMatch(/^cpu /);
+    expectFailure(open, 'DEVICE_FAILED', new RegExp(`has OpenCL ${version}, and the kernels need 1.2`));
+  });
+
+  test.each([
+    ['faster', 1, /^opencl:0 /],
+    ['slower', 3, /^cpu /],
+  ])('auto times an integrated GPU, which is %s than the CPU', async (_, gpuTime, expected) => {
+    const real = await vi.importActual<any>('../../../he/ring/device-timing.js');
+    vi.mocked(timeDevice).mockImplementation((params, device) => {
+      real.timeDevice(params, device);
+      return device.description.startsWith('cpu') ? 2 : gpuTime;
+    });
+    fault('integrated');
+    const ring = open({ device: 'auto' });
+    expect(ring.device!.description).toMatch(expected);
+    expect(runCase(ring, CASES.rescaling)).toEqual(runCase(open({ device: 'cpu' }), CASES.rescaling));
+  });
+
+  test('a card, and an integrated GPU that is asked for, are taken without a timing', () => {
+    vi.mocked(timeDevice).mockClear();
+    fault('poses-as-gpu');
+    open({ device: 'auto' });
+    fault('integrated');
+    expect(open().device!.description).toMatch(/^opencl:0 /);
+    expect(timeDevice).not.toHaveBeenCalled();
   });
 
   test('without a loader, auto takes the CPU and opencl says what to install', () => {
@@ -75,11 +108,6 @@ describe('a faulty device', () => {
     fault('');
     expectFailure(() => runCase(ring, CASES.rescaling), 'DEVICE_FAILED', /failed earlier/);
   });
-
-  test('that refuses a slab is out of memory', () => {
-    fault('allocation');
-    expectFailure(open, 'OUT_OF_MEMORY', /could not allocate a buffer/);
-  });
 });
 
 describe('device memory', () => {
@@ -102,6 +130,28 @@ describe('device memory', () => {
     const after = ring.native!.finish();
     expect(after.peakBytes - after.bytesInUse).toBe(64 * MIB);
     expect(after.bytesToHost - before.bytesToHost).toBeGreaterThan(16 * MIB);
+  });
+
+  const leaveFree = (name: string, mebibytes: number) => fault(name).stubEnv('OPENCL_FREE_MIB', String(mebibytes));
+
+  test.each(['full-at-allocation', 'full-at-first-use'])('shrinks to what other programs have left (%s)', (name) => {
+    leaveFree(name, 40);
+    const ring = open();
+    expect(runCase(ring, crowd)).toEqual(runCase(open({ device: 'cpu' }), crowd));
+    const { peakBytes, refusedSlabs } = ring.native!.finish();
+    expect(refusedSlabs).toBeGreaterThan(0);
+    expect(peakBytes).toBeGreaterThan(32 * MIB);
+    expect(peakBytes).toBeLessThanOrEqual(40 * MIB);
+  });
+
+  test('opens with a smaller budget if the driver runs out only at a launch', () => {
+    leaveFree('full-at-launch', 40);
+    expect(runCase(open(), CASES.rescaling)).toEqual(runCase(open({ device: 'cpu' }), CASES.rescaling));
+  });
+
+  test('says so when other programs have left next to nothing', () => {
+    leaveFree('full-at-allocation', 3);
+    expectFailure(open, 'OUT_OF_MEMORY', /the OpenCL driver gave only \d+ MiB. Stop other programs/);
   });
 
   test('makes room for operands that lie in the way of each other', () => {

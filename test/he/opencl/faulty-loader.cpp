@@ -3,8 +3,10 @@
 #include <unistd.h>
 
 #include <cstdint>
+#include <cstdio>
 #include <cstdlib>
 #include <cstring>
+#include <map>
 
 namespace {
 
@@ -25,6 +27,16 @@ void* Refuse(int* status, int error) {
   return nullptr;
 }
 
+// The sizes of the buffers that are alive.
+std::map<void*, Word> buffers;
+
+// Whether they and `more` bytes exceed what OPENCL_FREE_MIB says that other programs have left of the device.
+bool Crowded(const char* fault, Word more = 0) {
+  const char* mebibytes = std::getenv("OPENCL_FREE_MIB");
+  for (const auto& [buffer, size] : buffers) more += size;
+  return Fault(fault) && mebibytes != nullptr && more > std::strtoul(mebibytes, nullptr, 10) << 20;
+}
+
 }  // namespace
 
 extern "C" {
@@ -35,7 +47,14 @@ int clGetPlatformIDs(unsigned room, void* platforms, unsigned* count) {
 
 int clGetDeviceInfo(void* device, unsigned name, Word size, void* answer, Word* answered) {
   const int status = Real<int>(__func__, device, name, size, answer, answered);
-  if (Fault("poses-as-gpu") && name == 0x1000 && answer != nullptr) *static_cast<std::uint64_t*>(answer) = 4;
+  const bool card = Fault("poses-as-gpu") || Fault("opencl-1.1"),
+             gpu = card || Fault("integrated") || Fault("opencl-1.0");
+  if (gpu && name == 0x1000 && answer != nullptr) *static_cast<std::uint64_t*>(answer) = 4;
+  if (gpu && name == 0x1035 && answer != nullptr) *static_cast<std::uint32_t*>(answer) = card ? 0 : 1;
+  if (Fault("opencl-1.0") && name == 0x1035) return -30;
+  if ((Fault("opencl-1.0") || Fault("opencl-1.1")) && name == 0x102F && answer != nullptr) {
+    std::snprintf(static_cast<char*>(answer), size, "OpenCL 1.%d old", card ? 1 : 0);
+  }
   if (Fault("small-allocations") && name == 0x1010 && answer != nullptr) *static_cast<std::uint64_t*>(answer) = 8 << 20;
   if (Fault("new-driver") && name == 0x102D && answer != nullptr) *static_cast<char*>(answer) = '#';
   return status;
@@ -43,8 +62,21 @@ int clGetDeviceInfo(void* device, unsigned name, Word size, void* answer, Word* 
 
 void* clCreateBuffer(void* context, std::uint64_t flags, Word size, void* data, int* status) {
   if (Fault("small-allocations") && size > 8 << 20) return Refuse(status, -61);
-  if (Fault("allocation") && size > 8 << 20) return Refuse(status, -4);
-  return Real<void*>(__func__, context, flags, size, data, status);
+  if (Crowded("full-at-allocation", size)) return Refuse(status, -4);
+  void* buffer = Real<void*>(__func__, context, flags, size, data, status);
+  buffers[buffer] = size;
+  return buffer;
+}
+
+int clReleaseMemObject(void* buffer) {
+  buffers.erase(buffer);
+  return Real<int>(__func__, buffer);
+}
+
+int clEnqueueWriteBuffer(void* queue, void* buffer, unsigned blocking, Word offset, Word size, const void* data,
+                         unsigned count, void* events, void* event) {
+  if (Crowded("full-at-first-use")) return -4;
+  return Real<int>(__func__, queue, buffer, blocking, offset, size, data, count, events, event);
 }
 
 void* clCreateProgramWithSource(void* context, unsigned count, const char** texts, void* lengths, int* status) {
@@ -58,6 +90,10 @@ int clEnqueueNDRangeKernel(void* queue, void* kernel, unsigned dimensions, void*
   if (Fault("lost") || (Fault("lost-in-a-job") && ++launches > 100)) return -5;
   while (Fault("hangs-in-a-job") && ++launches > 100) pause();
   if (Fault("late-allocation")) return -4;
+  if (Crowded("full-at-launch")) {
+    std::fputs("The card is full.\n", stderr);
+    return -4;
+  }
   char name[64] = {};
   Real<int>("clGetKernelInfo", kernel, 0x1190U, sizeof name, name, static_cast<Word*>(nullptr));
   // A kernel's name as the fault makes the device skip that kernel.

@@ -38,3 +38,13 @@ test('a device that hangs loses its job to another worker, and its own worker en
   await answered;
   await eventually(() => expect(outcomes(sound)).toEqual(['done']));
 });
+
+test('a job that meets a full card in its middle runs again with less memory, on the same worker', async () => {
+  const { url } = await startRedis();
+  // Three slabs of 66 MiB, of which the card has room for one.
+  const env = { ...withFault('full-at-launch'), CIPHERMAX_DEVICE_MEMORY: '200MiB', OPENCL_FREE_MIB: '80' };
+  const [client, worker] = await Promise.all([toyClient(url), startWorker(url, FLAGS, env)]);
+  await client.expectRight();
+  await eventually(() => expect(outcomes(worker)).toEqual(['done']));
+  expect(worker.stderr).toMatch(/job started.*The card is full.*job ended/s);
+});
