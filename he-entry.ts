@@ -10,11 +10,13 @@ import type { SoftmaxOptions } from './attention/service/service.js';
 import { KeyFolder } from './he/keys/key-folder.js';
 import { paramsNamed } from './he/params.js';
 import { openWorker } from './service.js';
+import { checkOptionNames } from './support/options.js';
 
 export type EvaluatorOptions = Omit<SoftmaxOptions, 'client' | 'simulate' | 'mergeWait'>;
 
 /** It reads the public keys of the folder `keys`, and needs no secret key there. */
 export async function openEvaluator(options: EvaluatorOptions = {}): Promise<Evaluator> {
+  checkOptionNames('openEvaluator', options);
   const folder = new KeyFolder(paramsNamed(options.params), options.keys);
   const owner = await folder.owner();
   return evaluatorOver(await openWorker(options), folder, owner, options);

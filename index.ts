@@ -4,6 +4,7 @@ import { runPrompts, type BatchOptions, type BatchSummary, type Prompts } from '
 import { hookSession, hookTransformers } from './plugin/index.js';
 import type { EncryptedSession, PluginOptions, SessionPluginOptions } from './plugin/index.js';
 import { countWorkers, openSoftmaxService } from './service.js';
+import { checkOptionNames } from './support/options.js';
 
 export type { SoftmaxOptions } from './attention/service/service.js';
 export type { CallOptions, Softmax } from './attention/service/softmax-function.js';
@@ -14,11 +15,13 @@ export { CiphermaxError } from './support/errors.js';
 export type { Progress } from './support/progress.js';
 
 export async function createSoftmax(options: SoftmaxOptions = {}): Promise<Softmax> {
-  return softmaxOver(await openSoftmaxService(options));
+  checkOptionNames('createSoftmax', options);
+  return softmaxOver(await openSoftmaxService(options), options);
 }
 
 /** Continues each prompt greedily, with every softmax encrypted. `prompts` is a list, or the path of a file. */
-export function runBatch(prompts: Prompts, options: BatchOptions): Promise<BatchSummary> {
+export async function runBatch(prompts: Prompts, options: BatchOptions): Promise<BatchSummary> {
+  checkOptionNames('runBatch', options);
   return runPrompts(prompts, options, { openSoftmaxService, countWorkers });
 }
 
@@ -30,14 +33,16 @@ export function withEncryptedSoftmax<Host extends object>(
   transformers: Host,
   options: SoftmaxOptions & PluginOptions = {},
 ): Host {
+  checkOptionNames('withEncryptedSoftmax', options);
   return hookTransformers(transformers, () => openSoftmaxService(options), options);
 }
 
 /** Like `ort.InferenceSession.create(model)`, with every softmax of the session encrypted. */
-export function withEncryptedSession<Session>(
+export async function withEncryptedSession<Session>(
   ort: { readonly InferenceSession: { create(model: Uint8Array): Promise<Session> } },
   model: string | Uint8Array,
   options: SoftmaxOptions & SessionPluginOptions = {},
 ): Promise<EncryptedSession<Session>> {
+  checkOptionNames('withEncryptedSession', options);
   return hookSession(ort, model, () => openSoftmaxService(options), options);
 }

@@ -3,6 +3,7 @@ import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { decryptRounded } from '../../he/keys/decrypt.js';
 import { Keyring, type KeyringOptions } from '../../he/keys/keyring.js';
 import { closedError } from '../../support/errors.js';
+import { checkOptionNames } from '../../support/options.js';
 import { warnIfInsecure } from '../../support/progress.js';
 import type { Listeners } from '../../support/progress.js';
 import { keysOf } from '../service/client.js';
@@ -64,6 +65,7 @@ function decryptSlots({ owner, decryptor }: Keyring, ciphertext: Ciphertext, bit
 
 /** A folder without keys gets a new key set. One with public keys alone serves to encrypt. */
 export async function openClient(options: ClientOptions = {}): Promise<Client> {
+  checkOptionNames('openClient', options);
   const { onProgress, signal, sealSecretKey } = options;
   if (sealSecretKey !== undefined) checkSealData(sealSecretKey);
   let opened: Keyring | undefined = await Keyring.open(options, 'any');
@@ -84,10 +86,15 @@ export async function openClient(options: ClientOptions = {}): Promise<Client> {
       const ids = [...keysOf(params, [part]), ...(plan.levelsLeft > 0 ? dryRunTask(params, sum).keys : [])];
       await keyring().addKeys(ids, { onFraction: (fraction) => onProgress?.({ status: 'keys', fraction }), signal });
     },
-    encrypt: (slots, target) => encryptSlots(keyring(), slots, target),
+    encrypt(slots, target) {
+      checkOptionNames('encrypt', target, onProgress);
+      return encryptSlots(keyring(), slots, target);
+    },
     // In `list.map(client.decrypt)` the second argument is an index, which has no `bits`.
-    decrypt: (ciphertext: Ciphertext, options?: { readonly bits?: number }) =>
-      decryptSlots(keyring(), ciphertext, options?.bits),
+    decrypt(ciphertext: Ciphertext, options: { readonly bits?: number } = {}) {
+      checkOptionNames('decrypt', options, onProgress);
+      return decryptSlots(keyring(), ciphertext, options?.bits);
+    },
     async close() {
       storage.close();
       opened?.close();

@@ -1,5 +1,6 @@
 // The plan of one job, as programs see it.
 import { badArgument, CiphermaxError } from '../../support/errors.js';
+import { checkOptionNames } from '../../support/options.js';
 import { paramsNamed, type Params } from '../../he/params.js';
 import { chooseLanes, ciphertextCount, maskOf, pack, unpack } from '../softmax/packing.js';
 import { predict, type Prediction } from '../service/plan-summary.js';
@@ -85,6 +86,7 @@ function layOut(params: Params, options: PlanOptions): Part {
 }
 
 export function planSoftmax(options: PlanOptions): SoftmaxPlan {
+  checkOptionNames('planSoftmax', options);
   const params = paramsNamed(options?.params);
   const part = layOut(params, options);
   const { slots } = params;

@@ -1,6 +1,8 @@
 import { formOf, tableOf, type RowOptions, type Rows } from './rows.js';
 import type { SoftmaxRequest, SoftmaxService } from './service.js';
-import { badArgument } from '../../support/errors.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
+import { checkOptionNames } from '../../support/options.js';
+import type { Listeners } from '../../support/progress.js';
 
 export interface CallOptions extends RowOptions, Pick<SoftmaxRequest, 'range' | 'algorithm' | 'bits' | 'signal'> {}
 
@@ -15,9 +17,14 @@ export interface Softmax {
   close(): Promise<void>;
 }
 
-export function softmaxOver(service: SoftmaxService): Softmax {
+/** `created` holds the options of `createSoftmax`, which a program may also pass to each call. */
+export function softmaxOver(service: SoftmaxService, created: Listeners & RowOptions = {}): Softmax {
   async function softmax(rows: Rows, call: CallOptions): Promise<Rows> {
     if (typeof call !== 'object' || call === null) throw badArgument('the options', '{ range: [low, high] }', call);
+    checkOptionNames('softmax', call, created.onProgress);
+    if (created.causal && call.causal === undefined) {
+      throw new CiphermaxError('BAD_ARGUMENT', '`causal` is not an option of createSoftmax. Pass it to each call.');
+    }
     const { range, algorithm, bits, signal } = call;
     const table = tableOf(rows, call);
     const restore = formOf(rows, table.dim);

@@ -33,8 +33,13 @@ export function registerBatch(program: Command, context: CommandContext): void {
   addSharedOptions(command, ['redis', 'timeout', 'device', 'threads', 'keys', 'client', 'simulate', 'params']);
   command.action(async (file: string, flags: Flags) => {
     const { progress } = context;
-    const onOutOfRange = flags.widen ? 'widen' : 'error';
-    const summary = await runBatch(file, { ...flags, ...softmaxOptions(flags, context), onOutOfRange });
+    const { widen, timeout, ...options } = flags;
+    const onOutOfRange = widen ? 'widen' : 'error';
+    const summary = await runBatch(file, {
+      ...options,
+      ...softmaxOptions({ ...options, timeout }, context),
+      onOutOfRange,
+    });
     const { prompts, skipped, errors } = summary;
     if (errors === prompts) {
       throw new CiphermaxError('BAD_FILE', `Every prompt failed. The lines of ${flags.out} say why.`);
