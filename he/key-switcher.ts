@@ -55,9 +55,13 @@ export class KeySwitcher {
     });
   }
 
-  /** Each may be modulo Q or modulo QP. */
+  /** Each may be modulo Q or modulo QP, and one may be a stack of one. */
   add(a: Poly, b: Poly): Poly {
-    if (a.special !== b.special) return this.apply(a.special ? b : a, [this.rotation(0)], a.special ? a : b);
+    if (a.special !== b.special) {
+      const [modQ, modQP] = a.special ? [b, a] : [a, b];
+      if (a.count === b.count) return this.apply(modQ, [this.rotation(0)], modQP);
+      return this.ring.scope(() => this.add(this.apply(modQ, [this.rotation(0)]), modQP));
+    }
     return this.ring.sum(
       { ...this.basis, special: a.special },
       {

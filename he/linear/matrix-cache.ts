@@ -2,7 +2,7 @@ import { totalmem } from 'node:os';
 import { slotsToCoefficients } from '../encoding.js';
 import type { Basis, Poly } from '../ring/poly.js';
 import type { Ring } from '../ring/ring.js';
-import { scheduleOf, type Schedule, type SlotMatrix } from './matrix.js';
+import { diagonalOf, scheduleOf, type Schedule, type SlotMatrix } from './matrix.js';
 
 /** A matrix as plaintexts at one scale, modulo one basis. */
 export interface Encoding {
@@ -42,7 +42,7 @@ export function encodeRow(ring: Ring, encoding: Encoding, { babies, rows }: Sche
   const { giant, used } = rows[row];
   const encode = (offset: number): Poly =>
     ring.lift({ limbs: basis.limbs, special: basis.special, words: wordsOf(ring, matrix) }, () => {
-      const { re, im } = matrix.diagonal(offset);
+      const { re, im } = diagonalOf(matrix, offset);
       return slotsToCoefficients({ re: rotated(re, -giant), im: im && rotated(im, -giant) }, scale);
     });
   return babies.map((baby, i) => (used[i] ? encode(giant + baby) : undefined));

@@ -28,6 +28,21 @@ export interface RealMatrix extends SlotMatrix {
   diagonal(offset: number): { readonly re: Float64Array; readonly im?: undefined };
 }
 
+/** On the simulator a malformed matrix would give a number, and on CKKS another one or a puzzling error. */
+export function checkMatrix({ name, period, offsets }: SlotMatrix): void {
+  const refuse = (fault: string): RangeError => new RangeError(`The matrix "${name}" ${fault}.`);
+  if (offsets.length === 0) throw refuse('has no diagonal');
+  if (new Set(offsets).size < offsets.length) throw refuse('names a diagonal twice');
+  if (!Number.isInteger(Math.log2(period))) throw refuse(`has a period of ${period}, which is no power of two`);
+}
+
+export function diagonalOf(matrix: SlotMatrix, offset: number): Diagonal {
+  const diagonal = matrix.diagonal(offset);
+  const { length } = diagonal.re;
+  if (length === matrix.period) return diagonal;
+  throw new RangeError(`The matrix "${matrix.name}" has a period of ${matrix.period}, and a diagonal of ${length}.`);
+}
+
 /** Baby steps and giant steps: each offset is one of each, so d diagonals take about 2√d rotations. */
 export interface Schedule {
   readonly babies: readonly number[];
@@ -46,7 +61,9 @@ function scheduleWith(offsets: readonly number[], span: number): Schedule {
   return { babies, rows: giants.map((giant) => ({ giant, used: babies.map((baby) => present.has(giant + baby)) })) };
 }
 
-export function scheduleOf({ offsets, maxBabySteps = Infinity }: SlotMatrix): Schedule {
+export function scheduleOf(matrix: SlotMatrix): Schedule {
+  checkMatrix(matrix);
+  const { offsets, maxBabySteps = Infinity } = matrix;
   const bits = offsets.reduce((all, offset) => all | offset, 0);
   const stride = bits & -bits || 1;
   const most = Math.min(maxBabySteps, 2 ** Math.ceil(Math.log2(2 * offsets.length) / 2));

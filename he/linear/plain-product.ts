@@ -1,5 +1,5 @@
 // A matrix times slots in the clear, for the simulator.
-import type { RealMatrix } from './matrix.js';
+import { checkMatrix, diagonalOf, type RealMatrix } from './matrix.js';
 
 /** Replicas that differ by less than this share of the largest slot differ by noise alone. */
 const REPLICA_TOLERANCE = 2 ** -12;
@@ -15,12 +15,13 @@ function periodOf(slots: Float64Array, shortest: number): number {
 
 /** out += gain · matrix · slots. One replica stands for all, which makes a large model many times faster. */
 export function addProduct(out: Float64Array, matrix: RealMatrix, slots: Float64Array, gain: number): void {
+  checkMatrix(matrix);
   const period = matrix.offsets.length > 1 ? periodOf(slots, matrix.period) : slots.length;
   const twice = new Float64Array(2 * period);
   for (const start of [0, period]) twice.set(slots.subarray(0, period), start);
   const sums = new Float64Array(period);
   for (const offset of matrix.offsets) {
-    const { re } = matrix.diagonal(offset);
+    const { re } = diagonalOf(matrix, offset);
     for (let start = 0, shift = offset & (period - 1); start < period; start += re.length) {
       for (let i = 0; i < re.length; i++) sums[start + i] += re[i] * twice[start + shift + i];
     }

@@ -18,6 +18,10 @@ interface Partial {
 
 /** rotate(poly, steps) + addend. */
 function rotateOnto(switcher: KeySwitcher, poly: Poly, steps: number, addend?: Poly): Poly {
+  // A key switch can only add what is modulo QP, and a sum without baby steps is modulo Q.
+  if (addend?.special === 0) {
+    return switcher.ring.scope(() => switcher.add(rotateOnto(switcher, poly, steps), addend), [poly, addend]);
+  }
   const powers = signedPowers(steps);
   const step = (moved: Poly, power: number, i: number): Poly => {
     const last = i === powers.length - 1 ? addend : undefined;
