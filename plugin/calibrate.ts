@@ -7,6 +7,7 @@ import type { HookedSession } from './hooked-session.js';
 import type { Settings } from './options.js';
 import type { Profile } from './profile.js';
 import { ScoreSurvey } from './ranges.js';
+import { isBanned } from './tokens.js';
 
 /** The sessions of one model, by name. */
 export type Sessions = ReadonlyMap<string, HookedSession>;
@@ -39,7 +40,14 @@ export async function calibrate(sessions: Sessions, probes: readonly Probe[], se
     for (const [done, probe] of probes.entries()) {
       settings.onProgress?.({ status: 'calibrating', fraction: done / probes.length });
       const output = await probe();
-      if (output) logits.add({ scores: readFloats(output), dim: output.dims.at(-1)!, heads: 1, rowsPerHead: 1 });
+      if (output)
+        logits.add({
+          scores: readFloats(output),
+          dim: output.dims.at(-1)!,
+          heads: 1,
+          rowsPerHead: 1,
+          isMasked: isBanned,
+        });
     }
     settings.onProgress?.({ status: 'calibrating', fraction: 1 });
   } finally {

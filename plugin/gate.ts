@@ -1,7 +1,8 @@
 import { MAX_WIDTH } from '../attention/softmax/plan.js';
 import type { SoftmaxService } from '../attention/service/service.js';
-import { MASKED_BELOW } from '../models/onnx/mask.js';
+import { isUsualMask } from '../models/onnx/mask.js';
 import { CiphermaxError } from '../support/errors.js';
+import { warn } from '../support/progress.js';
 import type { ScoreRows } from '../models/onnx/rows.js';
 import type { Encryption, Settings } from './options.js';
 import type { LayerRange } from './profile.js';
@@ -46,11 +47,10 @@ export class SoftmaxGate {
   async attention(site: Site, rows: ScoreRows): Promise<Float64Array> {
     const probabilities = await this.send(site, rows, this.admit(site, rows));
     this.counts.attentionCalls++;
-    restoreMasks(rows, probabilities);
     return probabilities;
   }
 
-  /** `logits` is asked again after a widening, since it may put banned tokens at the bottom of the range. */
+  /** `logits` is asked again after a widening, since the range decides which tokens it sets aside. */
   async tokens(site: Site, logits: (range: LayerRange) => ScoreRows, temperature: number): Promise<Float64Array> {
     const before = site.range;
     let rows = logits(before);
@@ -59,6 +59,10 @@ export class SoftmaxGate {
     const probabilities = await this.send(site, rows, shifted, temperature);
     this.counts.tokenCalls++;
     return probabilities;
+  }
+
+  warn(message: string): void {
+    warn(message, this.settings.onProgress);
   }
 
   /** Rejects the calls in flight and all later ones. */
@@ -78,15 +82,16 @@ export class SoftmaxGate {
     }
     const request = { scores, rows: scores.length / dim, dim, range: [-width, 0] as const, label, signal };
     const result = await this.service.run(request).finally(() => signal.throwIfAborted());
-    this.spare = scores.buffer;
     this.counts.bootstraps += result.bootstraps;
     this.observer?.(site, rows, result.probabilities);
+    restoreMasks(rows, scores, result.probabilities);
+    this.spare = scores.buffer;
     return result.probabilities;
   }
 
   /** The scores moved into [-width, 0] by the public shifts, and by nothing that depends on them. */
   private admit(site: Site, rows: ScoreRows): Float64Array {
-    const { scores, dim } = rows;
+    const { scores, dim, isMasked = isUsualMask } = rows;
     const { width, shifts } = site.range;
     const fits = this.spare !== undefined && this.spare.byteLength >= 8 * scores.length;
     const shifted = fits ? new Float64Array(this.spare!, 0, scores.length) : new Float64Array(scores.length);
@@ -97,8 +102,12 @@ export class SoftmaxGate {
       const shift = shifts[head];
       for (let i = row * dim; i < (row + 1) * dim; i++) {
         const score = scores[i];
-        const value = (shifted[i] = score <= MASKED_BELOW ? -Infinity : score - shift);
-        if (value === -Infinity || (value <= 0 && value >= -width)) continue;
+        const value = (shifted[i] = score - shift);
+        if (value <= 0 && value >= -width) continue;
+        if (isMasked(score)) {
+          shifted[i] = -Infinity;
+          continue;
+        }
         if (!Number.isFinite(score)) throw notFinite(site, score);
         const excess = Math.max(value, -width - value);
         if (excess > worst.excess) worst = { excess, score, head };
@@ -131,11 +140,11 @@ function temperedWidth(range: LayerRange, temperature: number): number {
  * Masks are public, so masked places get their exact value. In a row with no visible place, as padding has,
  * a plain softmax spreads evenly over the least masked places; such a row holds nothing but the mask.
  */
-function restoreMasks({ scores, dim }: ScoreRows, probabilities: Float64Array): void {
+function restoreMasks({ scores, dim }: ScoreRows, sent: Float64Array, probabilities: Float64Array): void {
   for (let start = 0; start < scores.length; start += dim) {
     let masked = 0;
     for (let i = start; i < start + dim; i++) {
-      if (scores[i] > MASKED_BELOW) continue;
+      if (sent[i] !== -Infinity) continue;
       probabilities[i] = 0;
       masked++;
     }

@@ -33,12 +33,15 @@ export function hookGeneration(host: Host, model: HostModel, softmax: TokenSoftm
     const { config, processor } = generation;
     if (!config || !processor || !outputs.logits) throw unknownLoop();
     const last = outputs.logits.slice(null, -1, null);
-    const copy = new host.Tensor('float32', new Float32Array(readFloats(last)), last.dims);
+    const original = readFloats(last);
+    const copy = new host.Tensor('float32', new Float32Array(original), last.dims);
     const { data, dims } = processor(ids, copy) ?? copy;
 
     const samples = config.do_sample || (runBeam && (config.num_beams ?? 1) > 1);
     const temperature = samples && config.temperature && config.temperature > 0 ? config.temperature : 1;
-    const step = { logits: data as Float32Array, vocabulary: dims.at(-1)!, temperature, config };
+    // The newer host applies the temperature among its processors, and the older one after them.
+    const logits = runBeam ? (data as Float32Array) : withoutTemperature(data as Float32Array, original, temperature);
+    const step = { logits, original, vocabulary: dims.at(-1)!, temperature, config };
     const result = await softmax.logProbabilities(step);
     // The older host's sampler divides by the temperature itself.
     generation.decrypted = new host.Tensor('float32', runBeam ? result.map((x) => x * temperature) : result, dims);
@@ -49,13 +52,7 @@ export function hookGeneration(host: Host, model: HostModel, softmax: TokenSoftm
   model._get_logits_processor = (config, ...rest) => {
     const generation = current();
     if (!generation) throw unknownLoop();
-    // The gate applies the temperature, since it stretches the range too.
-    const tempered = typeof config.temperature === 'number' && config.temperature > 0;
-    generation.processor = _get_logits_processor.call(
-      model,
-      tempered ? { ...config, temperature: 1 } : config,
-      ...rest,
-    );
+    generation.processor = _get_logits_processor.call(model, config, ...rest);
     generation.config = config;
     return (_ids, logits) => {
       const { decrypted } = generation;
@@ -89,6 +86,15 @@ export function hookGeneration(host: Host, model: HostModel, softmax: TokenSoftm
     if (generation && ids) await decryptStep(generation, ids, outputs);
     return outputs;
   };
+}
+
+/** The gate applies the temperature, since it stretches the range too. A logit that nothing else changed comes back exact. */
+function withoutTemperature(tempered: Float32Array, original: ArrayLike<number>, temperature: number): Float64Array {
+  const logits = new Float64Array(tempered.length);
+  for (let i = 0; i < logits.length; i++) {
+    logits[i] = tempered[i] === Math.fround(original[i] / temperature) ? original[i] : tempered[i] * temperature;
+  }
+  return logits;
 }
 
 function unknownLoop(): Error {

@@ -1,5 +1,6 @@
 import { unsupported } from '../models/onnx/graph.js';
 import { SplitSession } from '../models/onnx/split-session.js';
+import { warn } from '../support/progress.js';
 import { calibrate, needsRange, profileMismatch, sitesOf, uniformProfile, VOCABULARY } from './calibrate.js';
 import type { Probe, Sessions } from './calibrate.js';
 import { SoftmaxGate } from './gate.js';
@@ -121,6 +122,7 @@ export async function encryptModel(
     const sites = sitesOf(sessions, profile, seen);
     if (model.can_generate && !profile.vocabulary) throw profileMismatch('it has no range for the vocabulary');
 
+    warnOfPrivateMasks(sessions, settings, model.config.pad_token_id);
     const gate = await connect(sites, openService, settings);
     const vocabulary = model.can_generate ? { label: VOCABULARY, range: profile.vocabulary! } : undefined;
     if (vocabulary) hookGeneration(host, model, new TokenSoftmax(gate, vocabulary));
@@ -130,6 +132,16 @@ export async function encryptModel(
     await model.dispose();
     throw error;
   }
+}
+
+/** Padding shows only the lengths, which the worker learns in any case. */
+export function warnOfPrivateMasks(sessions: Sessions, { onProgress }: Settings, padToken?: unknown): void {
+  const dependences = [...sessions.values()].flatMap(({ split }) => split.maskDependences);
+  const found = dependences.find(({ token }) => token === undefined || token !== padToken);
+  if (!found) return;
+  const what = found.token === undefined ? 'the contents of its inputs' : `where the token ${found.token} stands`;
+  const cause = `A mask of this model depends on ${what} (through "${found.input}"), and the worker will see every mask`;
+  warn(`${cause}. Use another model or export if that must stay private.`, onProgress);
 }
 
 /** Opens the service for these sessions. Releasing any of them stops the model and lets go of the service. */

@@ -1,5 +1,5 @@
 import { MAX_WIDTH } from '../attention/softmax/plan.js';
-import { MASKED_BELOW } from '../models/onnx/mask.js';
+import { isUsualMask } from '../models/onnx/mask.js';
 import { CiphermaxError } from '../support/errors.js';
 import type { ScoreRows } from '../models/onnx/rows.js';
 import type { LayerRange } from './profile.js';
@@ -46,13 +46,13 @@ export class ScoreSurvey {
   add(rows: ScoreRows): void {
     // Where batch and heads share an axis, the true count of heads divides every size that the axis takes.
     this.fold(gcd(rows.heads, this.heads));
-    const { scores, dim } = rows;
+    const { scores, dim, isMasked = isUsualMask } = rows;
     for (let row = 0; row * dim < scores.length; row++) {
       const head = headOf(row, rows, this.heads);
       let [low, high] = [this.lows[head], this.highs[head]];
       for (let i = row * dim; i < (row + 1) * dim; i++) {
         const score = scores[i];
-        if (score <= MASKED_BELOW) continue;
+        if (isMasked(score)) continue;
         if (score < low) low = score;
         if (score > high) high = score;
       }

@@ -4,7 +4,7 @@ import { SplitSession } from '../models/onnx/split-session.js';
 import { calibrate, sitesOf, uniformProfile } from './calibrate.js';
 import type { Probe } from './calibrate.js';
 import { HookedSession } from './hooked-session.js';
-import { connect, requireSoftmax } from './load.js';
+import { connect, requireSoftmax, warnOfPrivateMasks } from './load.js';
 import { checkOptions } from './options.js';
 import type { Encryption, PluginOptions } from './options.js';
 import type { OpenService } from './shared-service.js';
@@ -53,6 +53,7 @@ export async function hookSession<Session>(
     );
     const given = settings.fixedRange ? uniformProfile(sessions, settings.fixedRange) : settings.profile;
     const profile = given ?? (await calibrate(sessions, probes, settings));
+    warnOfPrivateMasks(sessions, settings);
     const { encryption } = await connect(sitesOf(sessions, profile), openService, settings);
     // Version 1.14 has no `release` of its own, and the service must be closed.
     return Object.assign(hooked.session as Session & RuntimeSession, { encryption, release: () => hooked.release() });

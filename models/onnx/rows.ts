@@ -1,4 +1,5 @@
 import { unsupported } from './graph.js';
+import type { MaskTest } from './mask.js';
 import type { Runtime, RuntimeTensor } from './runtime.js';
 import type { SoftmaxStep } from './split.js';
 
@@ -9,6 +10,8 @@ export interface ScoreRows {
   /** In a graph that merges the batch and the heads into one axis, this counts both. */
   readonly heads: number;
   readonly rowsPerHead: number;
+  /** Which scores are masked places; by default those near the usual mask constants. */
+  readonly isMasked?: MaskTest;
 }
 
 const product = (dims: readonly number[]): number => dims.reduce((a, b) => a * b, 1);

@@ -3,7 +3,18 @@
 export const MODEL = { graph: 7, opset: 8, opsetDomain: 1, opsetVersion: 2, function: 25, functionNode: 7 } as const;
 export const GRAPH = { node: 1, name: 2, weight: 5, input: 11, output: 12, inner: 13, sparseWeight: 15 } as const;
 export const NODE = { input: 1, output: 2, op: 4, attribute: 5, domain: 7 } as const;
-export const TENSOR = { dims: 1, type: 2, name: 8, data: 9, location: 14, sparseValues: 1 } as const;
+export const TENSOR = {
+  dims: 1,
+  type: 2,
+  name: 8,
+  floats: 4,
+  int32s: 5,
+  int64s: 7,
+  data: 9,
+  doubles: 10,
+  location: 14,
+  sparseValues: 1,
+} as const;
 
 export const ATTRIBUTE = {
   name: 1,

@@ -3,6 +3,8 @@ import { dirname, resolve } from 'node:path';
 import { CiphermaxError } from '../../support/errors.js';
 import { ELEMENT_TYPES, unsupported } from './graph.js';
 import type { Model, ValueInfo } from './graph.js';
+import { maskTest, type MaskTest } from './mask.js';
+import { type Dependence, traceMasks } from './mask-trace.js';
 import { readModel } from './read.js';
 import { writeModel } from './write.js';
 import { fromRows, toRows } from './rows.js';
@@ -21,6 +23,9 @@ type Values = Map<string, RuntimeTensor>;
 export class SplitSession {
   readonly inputs: readonly ValueInfo[];
   readonly outputs: readonly ValueInfo[];
+  /** How the masks depend on the contents of private inputs. */
+  readonly maskDependences: readonly Dependence[];
+  private readonly isMasked: MaskTest;
   private readonly header: Uint8Array;
   private readonly program: Program;
   private readonly sessions = new Map<SegmentStep, Promise<RuntimeSession>>();
@@ -36,6 +41,9 @@ export class SplitSession {
     this.outputs = model.graph.outputs;
     this.header = model.header;
     this.program = splitModel(model);
+    const { constants, dependences } = traceMasks(model);
+    this.isMasked = maskTest(constants);
+    this.maskDependences = dependences;
   }
 
   static async open(runtime: Runtime, source: ModelSource, options: SessionOptions = {}): Promise<SplitSession> {
@@ -86,9 +94,11 @@ export class SplitSession {
     switch (step.kind) {
       case 'branch':
         return this.runProgram(inputs[0].data[0] ? step.whenTrue : step.whenFalse, new Map(values), softmax);
-      case 'softmax':
+      case 'softmax': {
         if (inputs[0].data.length === 0) return inputs;
-        return [fromRows(this.runtime, await softmax(step.layer, toRows(inputs[0], step)), inputs[0], step)];
+        const rows = { ...toRows(inputs[0], step), isMasked: this.isMasked };
+        return [fromRows(this.runtime, await softmax(step.layer, rows), inputs[0], step)];
+      }
       case 'segment': {
         if (!this.sessions.has(step)) this.sessions.set(step, this.build(step, inputs));
         const session = await this.sessions.get(step)!;

@@ -1,5 +1,5 @@
 import { holdsSoftmax, isSoftmax, refuseClearSoftmax } from './audit.js';
-import { unfuseAttention } from './fused/index.js';
+import { unfuse } from './fused/index.js';
 import { numberAttribute, reads, sortNodes, unsupported } from './graph.js';
 import type { Graph, Model, Node, Weight } from './graph.js';
 
@@ -56,7 +56,7 @@ export function splitModel(model: Model): Program {
 }
 
 function splitGraph(model: Model, graph: Graph, outer: Constants, firstLayer: number): Program {
-  const nodes = sortNodes(unfuseAttention(model, graph));
+  const nodes = sortNodes(unfuse(model, graph));
   const isCut = (node: Node): boolean => isSoftmax(node) || (node.op === 'If' && holdsSoftmax(node));
   refuseClearSoftmax(nodes.filter((node) => !isCut(node)));
 

@@ -45,6 +45,56 @@ describe.for(HOSTS)('generation on $name', (host) => {
     );
   });
 
+  /** A caller's processor that adds to the logits of some tokens. */
+  function biased(biases: Record<number, number>) {
+    const add = (_ids, logits) => {
+      for (const [token, bias] of Object.entries(biases)) logits.data[token] += bias;
+      return logits;
+    };
+    return [add];
+  }
+
+  /** The older host's pipeline passes no processor on, so this calls the model. */
+  function withProcessor(pipe, logits_processor) {
+    return async (prompt, config) => {
+      const inputs = pipe.tokenizer(prompt);
+      if (host.old) return pipe.model.generate(inputs.input_ids, config, logits_processor);
+      return (await pipe.model.generate({ ...inputs, ...config, logits_processor })).tolist();
+    };
+  }
+
+  const everyToken = (bias) => Object.fromEntries(Array.from({ length: 512 }, (_, token) => [token, bias]));
+  const SAMPLED = { do_sample: true, temperature: 0.6, top_k: 0 };
+
+  describe.for([{}, SAMPLED, { ...SAMPLED, temperature: 2 }])('with a logits processor and %j', (settings) => {
+    it.for<[string, (favourite: number) => Record<number, number>]>([
+      ['a small bias', () => ({ 300: 6, 301: 7, 302: 5 })],
+      ['-1000 on the likeliest token', (favourite) => ({ [favourite]: -1000 })],
+      ['+150 on an improbable token', () => ({ 3: 150 })],
+      ['+150 on several', () => ({ 3: 150, 4: 150, 5: 150 })],
+      ['-6000 on all', () => everyToken(-6000)],
+    ])('gives the stock tokens under %s, and sends what it would without', async ([, biasesFor]) => {
+      const run = (pipe, biases) => seeded(withProcessor(pipe, biased(biases)), settings);
+      const seen = () =>
+        service.requests
+          .splice(0)
+          .map(({ scores, label, range }) => [label, range, scores.map((x) => Number(x === -Infinity))]);
+      service.requests.length = 0;
+      const plain = await run(generate, {});
+      const unbiased = seen();
+      const biases = biasesFor(Number(plain[0].at(-GREEDY.max_new_tokens)));
+      const expected = await run(stock, biases);
+      expect(await run(generate, biases)).toEqual(expected);
+      expect(seen()).toEqual(unbiased);
+    });
+  });
+
+  it.for([{}, SAMPLED])('gives the stock text when a penalty meets much repetition, with %j', async (settings) => {
+    const repeating = (pipe) => (_, config) => pipe('the king and '.repeat(25), config);
+    const penalized = { ...settings, repetition_penalty: 1.5 };
+    expect(await seeded(repeating(generate), penalized)).toEqual(await seeded(repeating(stock), penalized));
+  });
+
   it('applies top-p after decryption', async () => {
     expect(await seeded(generate, { do_sample: true, top_p: 1e-3 })).toEqual(await stock(PROMPT, GREEDY));
   });

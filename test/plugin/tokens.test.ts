@@ -29,6 +29,29 @@ describe('the vocabulary softmax', () => {
     expect((await decrypted([-Infinity, 0, -Infinity])).map(Math.round)).toEqual([0, 1, 0]);
   });
 
+  it('weighs a token that a processor lifted out of the range, whose decrypted probability is 0', async () => {
+    const [service, warnings] = [testService(), [] as unknown[]];
+    service.after = (_, probabilities) =>
+      probabilities.set(probabilities.map((p) => Math.round(p * 2 ** 24) / 2 ** 24));
+    const gate = new SoftmaxGate(service, { widen: false, onProgress: (event) => warnings.push(event) });
+    const softmax = new TokenSoftmax(gate, { label: 'tokens', range: { width: 64, shifts: [-10] } });
+    const original = [-11, -70, -12, -70];
+    const run = (...logits) =>
+      softmax.logProbabilities({
+        logits: Float32Array.from(logits),
+        original,
+        vocabulary: 4,
+        temperature: 2,
+        config: {},
+      });
+    const logs = await run(-11, -9, -12, -1070);
+    [-1, 0, -1.5, -530.5].forEach((expected, i) => expect(logs[i] - logs[1]).toBeCloseTo(expected, 4));
+    expect([...(await run(-11, Infinity, -12, -70))].map(Number.isFinite)).toEqual([false, true, false, false]);
+    expect(warnings).toEqual([{ status: 'warning', message: expect.stringContaining('weighed on the client') }]);
+    original[0] = -9;
+    await expect(run(-9, -70, -12, -70)).rejects.toMatchObject({ code: 'OUT_OF_RANGE' });
+  });
+
   it('keeps the fewest of the top k tokens that reach top-p', async () => {
     const logits = [0.15, 0.4, 0.2, 0.25].map((p) => Math.log(p) - 20);
     const kept = async (config) => (await decrypted(logits, { do_sample: true, ...config })).map((p) => p > 0);

@@ -16,7 +16,7 @@ const REWRITES = new Map<string, Rewrite>([
 const OLDEST_OPSET = 11;
 
 /** The nodes of a graph, with each fused attention replaced by plain operators around a Softmax. */
-export function unfuseAttention(model: Model, graph: Graph): Node[] {
+export function unfuse(model: Model, graph: Graph): Node[] {
   return graph.nodes.flatMap((node) => {
     const rewrite = REWRITES.get(qualifiedName(node));
     if (!rewrite) return [node];
