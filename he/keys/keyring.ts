@@ -2,6 +2,7 @@
 import { existsSync } from 'node:fs';
 import { setImmediate as breathe } from 'node:timers/promises';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
+import { explainAllocation } from '../../support/memory.js';
 import { checkOwner, type Owner } from '../formats/owner.js';
 import { paramsNamed } from '../params.js';
 import { Ring } from '../ring/ring.js';
@@ -10,6 +11,7 @@ import { SealLibrary, secretOfSealKey } from '../seal/library.js';
 import { KeyFolder } from './key-folder.js';
 import { KeyHolder, type Decryptor, type Encryptor } from './key-holder.js';
 import { keyName, type KeyId } from './key-id.js';
+import { checkRoomToMake, checkRoomToOpen } from './key-memory.js';
 import { PublicEncryptor } from './public-encryptor.js';
 import { evaluationKeyLayout, ownerOfPublicKey, storedKeyBytes } from './public-keys.js';
 import { SecretKey } from './secret-key.js';
@@ -57,6 +59,7 @@ export class Keyring {
     const { keys, client = 'native', threads } = options;
     if (client !== 'native' && client !== 'seal') throw badArgument('client', 'native or seal', client);
     const folder = new KeyFolder(paramsNamed(options.params), keys);
+    checkRoomToOpen(folder.params, threads);
     const ring = Ring.open(folder.params, { device: 'cpu', threads });
     try {
       // The public key is written second, so it is looked for first.
@@ -70,7 +73,7 @@ export class Keyring {
       throw new CiphermaxError('MISSING_KEY', `There is no secret key in ${folder.path}. ${remedy} and --params.`);
     } catch (error) {
       ring.close();
-      throw error;
+      throw explainAllocation('Opening the keys', error);
     }
   }
 
@@ -131,13 +134,18 @@ export class Keyring {
     const { holder } = this.needSecret();
     const total = lacking.reduce((bytes, id) => bytes + bytesOf(id), 0);
     folder.checkRoom(total);
+    checkRoomToMake(Math.max(...lacking.map(bytesOf)));
     let done = 0;
     for (const id of lacking) {
       onFraction?.(done / total);
       await breathe();
       signal?.throwIfAborted();
-      // Another call may have made it meanwhile.
-      if (!folder.digest(pathOf(id))) folder.add(pathOf(id), holder.makeEvaluationKey(id));
+      try {
+        // Another call may have made it meanwhile.
+        if (!folder.digest(pathOf(id))) folder.add(pathOf(id), holder.makeEvaluationKey(id));
+      } catch (error) {
+        throw explainAllocation('Making keys', error);
+      }
       done += bytesOf(id);
     }
     onFraction?.(1);
