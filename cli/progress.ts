@@ -88,7 +88,7 @@ export class ProgressDisplay {
     done = Math.min(1, Math.max(0, done || 0));
     pace.advance(done, elapsed);
 
-    const remaining = pace.remainingMs();
+    const remaining = progress.status === 'model' ? 1000 * progress.secondsLeft : pace.remainingMs();
     const amount = `${Math.floor(done * 100)}%${remaining ? `, ${formatDuration(remaining / 1000)} left` : ''}`;
     if (!this.terminal) return `${describe(progress)}: ${amount}`;
     return `[${'#'.repeat(Math.round(done * BAR_WIDTH)).padEnd(BAR_WIDTH, '-')}] ${amount}  ${describe(progress)}`;
@@ -124,6 +124,8 @@ function startsAnew(progress: Measured, previous: Measured): boolean {
 
 function describe(progress: Measured): string {
   if (progress.status === 'batch') return `${progress.finished} of ${progress.total} prompts done`;
+  if (progress.status === 'download') return `downloading ${progress.file}`;
+  if (progress.status === 'model') return `token ${progress.token}, layer ${progress.layer} of ${progress.layers}`;
   if (progress.status !== 'softmax') return progress.status === 'keys' ? 'preparing keys' : 'calibrating ranges';
   const round = progress.round > 0 ? `, round ${progress.round} of ${progress.rounds}` : '';
   return `${progress.label ?? 'softmax'}${round}`;

@@ -1,4 +1,4 @@
-/** `fraction` is the part of the current key set, softmax or batch that is done. */
+/** `fraction` is the part of the current key set, softmax, batch, file or step that is done. */
 export type Progress =
   | { readonly status: 'warning'; readonly message: string }
   | { readonly status: 'waiting'; readonly message: string }
@@ -11,6 +11,17 @@ export type Progress =
       readonly round: number;
       readonly rounds: number;
       readonly fraction: number;
+    }
+  | { readonly status: 'download'; readonly file: string; readonly fraction: number }
+  | {
+      /** One step of a whole encrypted model: a prompt, or a further token. */
+      readonly status: 'model';
+      readonly token: number;
+      readonly layer: number;
+      readonly layers: number;
+      readonly fraction: number;
+      /** An estimate, for this step. */
+      readonly secondsLeft: number;
     };
 
 /** How a caller follows a long call, and stops it. */

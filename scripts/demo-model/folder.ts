@@ -3,11 +3,13 @@ import { join } from 'node:path';
 import writeFileAtomic from 'write-file-atomic';
 import type { Checkpoint } from './checkpoint.js';
 import { toOnnx } from './graph.js';
+import { toSafetensors } from './safetensors.js';
+import { NORM_EPSILON } from './tape.js';
 import { END_TOKEN, SPECIAL_TOKENS, START_TOKEN, type Vocabulary, WORD_MARK } from './vocabulary.js';
 
 const [UNKNOWN, START, END] = SPECIAL_TOKENS;
 
-/** Lays the model out for transformers.js. */
+/** Lays the model out for transformers.js, and as safetensors for running it wholly encrypted. */
 export function writeModelFolder(checkpoint: Checkpoint, folder: string): void {
   const { shape, vocabulary } = checkpoint;
   const writeJson = (name: string, value: object, indent = 2): void =>
@@ -18,6 +20,7 @@ export function writeModelFolder(checkpoint: Checkpoint, folder: string): void {
   const onnx = Buffer.from(toOnnx(checkpoint));
   for (const name of ['model.onnx', 'decoder_model_merged.onnx'])
     writeFileAtomic.sync(join(folder, 'onnx', name), onnx);
+  writeFileAtomic.sync(join(folder, 'model.safetensors'), toSafetensors(checkpoint));
 
   const specialIds = { bos_token_id: START_TOKEN, eos_token_id: END_TOKEN };
   writeJson('generation_config.json', specialIds);
@@ -30,6 +33,7 @@ export function writeModelFolder(checkpoint: Checkpoint, folder: string): void {
     num_attention_heads: shape.heads,
     num_key_value_heads: shape.keyValueHeads,
     max_position_embeddings: shape.context,
+    rms_norm_eps: NORM_EPSILON,
     tie_word_embeddings: true,
     ...specialIds,
   });

@@ -1,6 +1,6 @@
 import { mkdirSync, mkdtempSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { cacheFolder } from '../../../support/paths.js';
 import { FLOAT_BYTES, type FloatType, safetensorsHeader } from '../../../support/safetensors.js';
 
 export interface RandomModel {
@@ -62,8 +62,14 @@ export const FORMS: Record<string, RandomModel> = {
   qwen2: { config: { model_type: 'qwen2', num_key_value_heads: 1, sliding_window: 2, use_sliding_window: false } },
 };
 
+/** Inside the test file's own cache folder, which is removed after it. */
+export function temporaryFolder(): string {
+  mkdirSync(cacheFolder(), { recursive: true });
+  return mkdtempSync(join(cacheFolder(), 'test-'));
+}
+
 /** Writes a seeded model with a tokenizer of single characters, and returns its folder. */
-export function writeRandomModel(form: RandomModel = {}, folder = mkdtempSync(join(tmpdir(), 'llama-'))): string {
+export function writeRandomModel(form: RandomModel = {}, folder = temporaryFolder()): string {
   const config: any = {
     model_type: 'llama',
     vocab_size: 40,

@@ -1,21 +1,19 @@
-import { mkdtempSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { afterAll, expect, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { readLlamaConfig } from '../../../models/llama/config.js';
 import { EMBEDDING, HEAD, openLlamaFolder, tensorShapes } from '../../../models/llama/weights.js';
 import { FORMS, type RandomModel, type Tensor, writeRandomModel } from './random-model.js';
 
-const root = mkdtempSync(join(tmpdir(), 'weights-'));
-afterAll(() => rmSync(root, { recursive: true }));
-const write = (form: RandomModel = {}) => writeRandomModel(form, mkdtempSync(join(root, 'model-')));
-const base = JSON.parse(readFileSync(join(write(), 'config.json'), 'utf8'));
+const base = JSON.parse(readFileSync(join(writeRandomModel(), 'config.json'), 'utf8'));
 const read = (fields: object) => readLlamaConfig({ ...base, ...fields });
 const NORM = 'model.norm.weight';
 
 test.each(Object.entries(FORMS))('every tensor comes back as it was saved: %s', (_, form) => {
   let saved = new Map<string, Tensor>();
-  const { config, weights, embedding } = openLlamaFolder(write({ ...form, edit: (tensors) => (saved = tensors) }));
+  const { config, weights, embedding } = openLlamaFolder(
+    writeRandomModel({ ...form, edit: (tensors) => (saved = tensors) }),
+  );
   const precision = { F64: 2 ** -23, F32: 2 ** -23, F16: 2 ** -10, BF16: 2 ** -7 }[form.dtype ?? 'F32'];
   for (const name of tensorShapes(config).keys()) {
     const { values } = saved.get(name) ?? saved.get(EMBEDDING)!;
@@ -70,22 +68,22 @@ test.each<[string, RandomModel['edit'], RegExp]>([
   ['a tensor without a place', (t) => t.set('model.layers.0.self_attn.q_norm.weight', t.get(NORM)!), /q_norm/],
   ['a tied head that differs', (t) => t.set(HEAD, { shape: [40, 16], values: Array(640).fill(1) }), /differs/],
 ])('%s is refused on opening', (_, edit, message) => {
-  expect(() => openLlamaFolder(write({ edit }))).toThrow(message);
+  expect(() => openLlamaFolder(writeRandomModel({ edit }))).toThrow(message);
 });
 
 test('a second copy of a tied head and stored frequencies do no harm', () => {
   const edit: RandomModel['edit'] = (tensors) =>
     tensors.set(HEAD, tensors.get(EMBEDDING)!).set('model.layers.0.self_attn.rotary_emb.inv_freq', tensors.get(NORM)!);
-  expect(openLlamaFolder(write({ edit })).weights.read(HEAD)).toHaveLength(640);
+  expect(openLlamaFolder(writeRandomModel({ edit })).weights.read(HEAD)).toHaveLength(640);
 });
 
 test('a weight that is not finite is refused when it is read', () => {
-  const { weights } = openLlamaFolder(write({ edit: (tensors) => (tensors.get(NORM)!.values[3] = NaN) }));
+  const { weights } = openLlamaFolder(writeRandomModel({ edit: (tensors) => (tensors.get(NORM)!.values[3] = NaN) }));
   expect(() => weights.read(NORM)).toThrow(/model.norm.weight .* holds NaN/);
 });
 
 test('a cut shard, a missing one and one outside the folder are refused', () => {
-  const folder = write({ shards: 2 });
+  const folder = writeRandomModel({ shards: 2 });
   const shard = join(folder, 'model-2-of-2.safetensors');
   truncateSync(shard, 5000);
   expect(() => openLlamaFolder(folder)).toThrow(/cut off after 5000 of/);

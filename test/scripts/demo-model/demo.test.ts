@@ -2,6 +2,7 @@ import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { DEMO_MODEL_FOLDER } from '../../../models/demo.js';
+import { openReference, worstDifference } from '../../models/llama/reference.js';
 
 const STORY = 'Once upon a time afterwards the window, and then he w';
 
@@ -27,4 +28,14 @@ test('both hosts get the same graph, in a folder of under 3 MB', () => {
     (name) => statSync(join(DEMO_MODEL_FOLDER, name)).size,
   );
   expect(sizes.reduce((a, b) => a + b)).toBeLessThan(3e6);
+});
+
+test('the safetensors give the logits of the graph', async () => {
+  const { AutoModelForCausalLM, AutoTokenizer } = await import('@huggingface/transformers');
+  const inputs = (await AutoTokenizer.from_pretrained(DEMO_MODEL_FOLDER))(STORY);
+  const model = await AutoModelForCausalLM.from_pretrained(DEMO_MODEL_FOLDER, { dtype: 'fp32' });
+  const expected = (await model(inputs)).logits.slice(null, -1, null).data;
+  const actual = openReference(DEMO_MODEL_FOLDER).logits(Array.from(inputs.input_ids.data, Number));
+  expect(worstDifference(actual, expected)).toBeLessThan(1e-4);
+  await model.dispose();
 });
