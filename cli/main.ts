@@ -1,35 +1,19 @@
 #!/usr/bin/env node
-import { registerBatch } from './commands/batch.js';
-import { registerBench } from './commands/bench.js';
-import { registerCalibrate } from './commands/calibrate.js';
-import { registerDecrypt } from './commands/decrypt.js';
-import { registerDoctor } from './commands/doctor.js';
-import { registerEncrypt } from './commands/encrypt.js';
-import { registerEval } from './commands/eval.js';
-import { registerFidelity } from './commands/fidelity.js';
-import { registerGenerate } from './commands/generate.js';
-import { registerKeygen } from './commands/keygen.js';
-import { registerKeys } from './commands/keys.js';
-import { registerPlan } from './commands/plan.js';
-import { registerSoftmax } from './commands/softmax.js';
-import { registerStatus } from './commands/status.js';
-import { registerWorker } from './commands/worker.js';
-import { runCommandLine } from './run.js';
+import { checkProcessLimits } from '../support/memory.js';
 
-await runCommandLine([
-  registerGenerate,
-  registerSoftmax,
-  registerPlan,
-  registerKeygen,
-  registerEncrypt,
-  registerEval,
-  registerDecrypt,
-  registerCalibrate,
-  registerFidelity,
-  registerBatch,
-  registerWorker,
-  registerStatus,
-  registerKeys,
-  registerDoctor,
-  registerBench,
-]);
+/**
+ * Under a low `ulimit`, V8 would abort as it loads the commands. They take about 60 MB, part of it from the heap's
+ * reserve.
+ */
+const CODE_BYTES = 48e6;
+/** V8's four helpers, which compile that code. */
+const WAKING_THREADS = 4;
+
+try {
+  checkProcessLimits('Starting', CODE_BYTES, WAKING_THREADS);
+} catch (error) {
+  process.stderr.write(`error: ${(error as Error).message}\n`);
+  process.exit(1);
+}
+const [{ runCommandLine }, { COMMANDS }] = await Promise.all([import('./run.js'), import('./commands.js')]);
+await runCommandLine(COMMANDS);

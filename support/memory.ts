@@ -6,13 +6,13 @@ export function formatBytes(bytes: number): string {
   return bytes < 1e8 ? `${(bytes / 1e6).toFixed(1)} MB` : `${(bytes / 1e9).toFixed(1)} GB`;
 }
 
-/**
- * V8 ends the process when its heap cannot grow, so some room must stay free for it: 48 MB is its young generation. In
- * address space, glibc also reserves 64 MB for a thread at its first malloc.
- */
+/** V8 ends the process when its heap cannot grow, so room for its young generation must stay free. */
+const HEAP_RESERVE_BYTES = 48 * 2 ** 20;
+
+/** glibc reserves 64 MiB of address space for a thread at its first malloc. */
 const LIMITS = [
-  { flag: '-d', limit: /^Max data size +(\d+)/m, used: /^VmData:\s+(\d+) kB/m, reserve: 48 * 2 ** 20 },
-  { flag: '-v', limit: /^Max address space +(\d+)/m, used: /^VmSize:\s+(\d+) kB/m, reserve: (48 + 64) * 2 ** 20 },
+  { flag: '-d', limit: /^Max data size +(\d+)/m, used: /^VmData:\s+(\d+) kB/m, threadBytes: 0 },
+  { flag: '-v', limit: /^Max address space +(\d+)/m, used: /^VmSize:\s+(\d+) kB/m, threadBytes: 64 * 2 ** 20 },
 ];
 
 /** Only Linux has these files. */
@@ -24,13 +24,17 @@ function readOwn(name: 'limits' | 'status'): string {
   }
 }
 
-/** Refuses work that would run into a limit set with `ulimit`, which the machine's free memory does not show. */
-export function checkProcessLimits(what: string, bytes: number): void {
+/**
+ * Refuses work that would run into a limit set with `ulimit`, which the machine's free memory does not show.
+ * `threads` is how many may allocate for the first time meanwhile.
+ */
+export function checkProcessLimits(what: string, bytes: number, threads = 1): void {
   if (bytes <= 0) return;
   const limits = readOwn('limits');
-  for (const { flag, limit, used, reserve } of LIMITS) {
+  for (const { flag, limit, used, threadBytes } of LIMITS) {
     const allowed = limit.exec(limits)?.[1];
     if (allowed === undefined) continue;
+    const reserve = HEAP_RESERVE_BYTES + threads * threadBytes;
     const left = Math.max(0, Number(allowed) - 1024 * Number(used.exec(readOwn('status'))?.[1] ?? 0));
     if (bytes + reserve <= left) continue;
     const [needed, free] = [bytes + reserve, left].map((size) => `${Math.round(size / 1e6)} MB`);

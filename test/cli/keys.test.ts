@@ -105,3 +105,29 @@ test.each([
     stderr: expect.stringMatching(/where its circuit ends.*--clear-secret/),
   });
 });
+
+const canLimit = process.platform === 'linux' && !process.env.LD_PRELOAD;
+
+test.skipIf(!canLimit).each([
+  ['-d', 'VmData'],
+  ['-v', 'VmSize'],
+])('keygen under ulimit %s runs out of memory in good order, until it has enough', (flag, field) => {
+  const status = "fs.promises.readFile('/proc/self/status', 'latin1').then(console.log)";
+  const bare = Number(
+    RegExp(`${field}:\\s+(\\d+)`).exec(spawnSync(process.execPath, ['-e', status]).stdout.toString())![1],
+  );
+  const keygen = `keygen --keys limited${flag} --params ${TOY} --threads 2 --rows 1 --dim 2 --range=0,1`.split(' ');
+  const causes = new Set<string>();
+  for (let kilobytes = bare + 40e3; ; kilobytes += 45e3) {
+    expect(kilobytes).toBeLessThan(bare + 2e6);
+    const script = `ulimit -c 0 && ulimit ${flag} ${kilobytes} && exec "$@"`;
+    const command = [process.execPath, join(PACKAGE_ROOT, 'dist/cli/main.js'), ...keygen];
+    const { status, stderr } = spawnSync('sh', ['-c', script, 'sh', ...command], { cwd, encoding: 'utf8' });
+    if (status === 0) break;
+    expect([status, stderr]).toEqual([1, expect.stringMatching(`more memory, and \`ulimit ${flag}\` leaves`)]);
+    causes.add(/error: (.*) needs/.exec(stderr)![1]);
+  }
+  expect(causes).toContain('Opening the keys');
+  const files = readdirSync(at(`limited${flag}`), { recursive: true, encoding: 'utf8' });
+  expect(files.filter((name) => name.endsWith('.tmp'))).toEqual([]);
+});
