@@ -39,7 +39,8 @@ const encoder = seal.CKKSEncoder(context);
 const packed = new Float64Array(slots).fill(plan.filler);
 scores.forEach((row, r) => row.forEach((score, place) => (packed[place * lanes + r] = score)));
 const encryptor = seal.Encryptor(context, generator.createPublicKey(), generator.secretKey());
-const request = encryptor.encryptSymmetric(encoder.encode(packed, input.scale)).saveArray(uncompressed);
+// SEAL's most compact form: half of it is a seed, and the rest is compressed. `save` gives it in base64.
+const request = encryptor.encryptSymmetricSerializable(encoder.encode(packed, input.scale)).save();
 
 // SEAL has no keys for bootstrapping, so ciphermax derives the evaluation keys from SEAL's secret, once, on the client.
 const keys = await mkdtemp(join(tmpdir(), 'ciphermax-example-'));
