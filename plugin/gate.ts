@@ -80,7 +80,9 @@ export class SoftmaxGate {
       width = temperedWidth(site.range, temperature);
       for (let i = 0; i < scores.length; i++) scores[i] /= temperature;
     }
-    const request = { scores, rows: scores.length / dim, dim, range: [-width, 0] as const, label, signal };
+    // `admit` has checked every score, and a usual temperature keeps them in the range.
+    const checked = temperature > 0 && temperature < Infinity;
+    const request = { scores, rows: scores.length / dim, dim, range: [-width, 0] as const, label, signal, checked };
     const result = await this.service.run(request).finally(() => signal.throwIfAborted());
     this.counts.bootstraps += result.bootstraps;
     this.observer?.(site, rows, result.probabilities);

@@ -14,7 +14,7 @@ const MAX_PLACES = 64 * 2 ** 15;
 /** A wider range takes more rounds and allows less accuracy, which no request should pay much for its neighbours. */
 const MAX_WIDTH_RATIO = 2;
 const PLANNING_CODES = ['CANNOT_PLAN', 'TOO_LARGE'];
-const OWN_FIELDS = ['scores', 'rows', 'dim', 'range', 'label', 'signal'];
+const OWN_FIELDS = ['scores', 'rows', 'dim', 'range', 'label', 'signal', 'checked', 'shifts'];
 
 interface Call {
   readonly request: SoftmaxRequest;
@@ -44,7 +44,7 @@ export class RequestPool {
     let unlisten: (() => void) | undefined;
     return new Promise<SoftmaxResult>((resolve, reject) => {
       checkRequest(request);
-      const call = { request, resolve, reject };
+      const call = { request: { ...request, checked: true }, resolve, reject };
       this.calls.add(call);
       unlisten = onAbort([request.signal], (reason) => {
         this.calls.delete(call);
@@ -127,18 +127,19 @@ function formGroups(calls: Call[]): Call[][] {
   return groups.map((group) => group.calls);
 }
 
-/** Moves the top of each declared range to 0, and pads short rows with masked places. */
+/** Lines up the tops of the declared ranges, and pads short rows with masked places. The scores stay as they are. */
 function join(requests: readonly SoftmaxRequest[]): SoftmaxRequest {
   const { rows, dim, widest } = requests.map(shapeOf).reduce(combine);
   const scores = new Float64Array(rows * dim).fill(-Infinity);
-  let start = 0;
+  const shifts = new Float64Array(rows);
+  let joined = 0;
   for (const request of requests) {
-    const top = request.range[1];
-    for (let row = 0; row < request.rows; row++, start += dim) {
-      for (let i = 0; i < request.dim; i++) scores[start + i] = request.scores[row * request.dim + i] - top;
+    for (let row = 0; row < request.rows; row++, joined++) {
+      for (let i = 0; i < request.dim; i++) scores[joined * dim + i] = request.scores[row * request.dim + i];
+      shifts[joined] = request.range[1] + (request.shifts?.[row] ?? 0);
     }
   }
-  return { ...requests[0], scores, rows, dim, range: [-widest, 0] };
+  return { ...requests[0], scores, rows, dim, range: [-widest, 0], shifts };
 }
 
 /** The cost is booked on one call, so that totals stay true. */

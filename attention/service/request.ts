@@ -23,6 +23,7 @@ export function checkRequest(request: Request): void {
   const { scores, rows, dim, range } = request;
   checkShape(rows, dim, request);
   if (scores.length !== rows * dim) throw badArgument('the number of scores', `${rows} × ${dim}`, scores.length);
+  if (request.checked) return;
   const [low, high] = range;
   for (let i = 0; i < scores.length; i++) {
     const score = scores[i];
@@ -93,10 +94,12 @@ export function partsOf(params: Params, request: Request): Part[] {
   return planParts(params, request, (start, count) => maskOf(count, (i) => scores[start + i] !== -Infinity));
 }
 
-/** The slots of one of a part's ciphertexts, less the middle of the public range. */
-export function packScores(params: Params, { scores, dim, range }: Request, part: Part, index: number): Float64Array {
+/** The slots of one of a part's ciphertexts. This is the service's one shift: it takes off the middle of each row's range. */
+export function packScores(params: Params, request: Request, part: Part, index: number): Float64Array {
+  const { scores, dim, range, shifts } = request;
   const [start, center] = [part.firstRow * dim, range[0] / 2 + range[1] / 2];
-  const value = (place: number): number => scores[start + place] - center;
+  const value = (place: number, row: number): number =>
+    scores[start + place] - (shifts?.[part.firstRow + row] ?? 0) - center;
   return packGuest(packHost(params.slots, part.layout, index, value), part.layout, index, value);
 }
 

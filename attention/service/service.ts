@@ -13,6 +13,10 @@ export interface SoftmaxRequest {
   /** Names the call in progress reports, as in "layer 2 of 5". It stays on the client. */
   readonly label?: string;
   readonly signal?: AbortSignal;
+  /** Says that every score is known to be in range or masked, so that nothing further down looks at them again. */
+  readonly checked?: boolean;
+  /** In a merged request, each row's range is `range` moved up by this public amount. Such a request is `checked`. */
+  readonly shifts?: Float64Array;
 }
 
 export interface SoftmaxResult {

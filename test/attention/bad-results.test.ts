@@ -95,7 +95,7 @@ test.each([
   await expect(serviceOver(workerThat(change)).run(request)).rejects.toEqual(refusal);
   expect(decrypt).not.toHaveBeenCalled();
   decrypt.mockRestore();
-  const plan = planSoftmax({ ...request, params: TOY });
+  const plan = planSoftmax({ rows: 1, dim: 2, range: request.range, params: TOY });
   await expect(blockSoftmax(plan, plan.packScores(request.scores), workerThat(change))).rejects.toEqual(refusal);
 });
 

@@ -1,7 +1,9 @@
 import fc from 'fast-check';
 import { afterEach, expect, test, vi } from 'vitest';
 import { plainSoftmax } from '../../attention/softmax/reference.js';
-import { checkRequest } from '../../attention/service/request.js';
+import { checkRequest, packScores, partsOf } from '../../attention/service/request.js';
+import { unpack } from '../../attention/softmax/packing.js';
+import { paramsNamed } from '../../he/params.js';
 import { orAbort } from '../../support/signals.js';
 import type { SoftmaxRequest } from '../../attention/service/service.js';
 import { CiphermaxError } from '../../support/errors.js';
@@ -19,6 +21,15 @@ function plainService(before = async (_request: SoftmaxRequest): Promise<unknown
   });
   const shapes = () => run.mock.calls.map(([{ rows, dim, range }]) => [rows, dim, ...range]);
   return { simulated: true, run, close: vi.fn(async () => {}), shapes };
+}
+
+/** What a small request's ciphertext would hold, place by place, counted from the top of its range. */
+function packedBelowTop(request: SoftmaxRequest) {
+  const params = paramsNamed('insecure-n12');
+  const [part] = partsOf(params, request);
+  const places = new Float64Array(request.scores.length).fill(-Infinity);
+  unpack(part.layout, 0, packScores(params, request, part, 0), places);
+  return places.map((value) => value + request.range[0] / 2);
 }
 
 async function shapesSent(requests: SoftmaxRequest[]) {
@@ -59,7 +70,40 @@ test('short rows are padded, and scores are moved by their declared range alone'
     run({ scores: Float64Array.of(-3, -4, -5), rows: 1, dim: 3, range: [-13, -1] }),
   ]);
   const scores = Float64Array.of(-2, -3, -4, -7, -6, -Infinity);
-  expect(service.run.mock.calls).toMatchObject([[{ scores, rows: 2, dim: 3, range: [-12, 0] }]]);
+  expect(service.run.mock.calls).toMatchObject([[{ rows: 2, dim: 3, range: [-12, 0] }]]);
+  expect(packedBelowTop(service.run.mock.calls[0][0])).toEqual(scores);
+});
+
+test('a request that is merged twice is read once to check it, and shifted only as it is packed', async () => {
+  const service = plainService();
+  const merged = mergeRequests(service, 5);
+  const group = new Lockstep(merged, 2);
+  const request = (top: number) => ({
+    scores: Float64Array.of(top - 1),
+    rows: 1,
+    dim: 1,
+    range: [top - 4, top] as const,
+  });
+  await Promise.all([group.run(request(1e9)), group.run(request(-7)), merged.run(request(30))]);
+  const [[sent]] = service.run.mock.calls;
+  expect([[...sent.scores], [...packedBelowTop(sent)]]).toEqual([
+    [1e9 - 1, -8, 29],
+    [-1, -1, -1],
+  ]);
+
+  let reads = 0;
+  const scores: any = {
+    length: 1,
+    get 0() {
+      return (reads++, -1);
+    },
+  };
+  const idle = {
+    ...service,
+    run: async (each) => (checkRequest(each), { probabilities: Float64Array.of(1), bootstraps: 0 }),
+  };
+  await new Lockstep(mergeRequests(idle, 1), 1).run({ ...request(0), scores });
+  expect(reads).toBe(1);
 });
 
 test('requests stay apart where sharing would cost more time or accuracy', async () => {

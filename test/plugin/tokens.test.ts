@@ -1,4 +1,5 @@
 import { describe, expect, it } from 'vitest';
+import { roundToGrid } from '../../he/grid.js';
 import { SoftmaxGate } from '../../plugin/gate.js';
 import { TokenSoftmax } from '../../plugin/tokens.js';
 import { testService } from './support.js';
@@ -58,4 +59,20 @@ describe('the vocabulary softmax', () => {
     expect(await kept({ top_p: 0.7 })).toEqual([false, true, true, true]);
     expect(await kept({ top_p: 0.7, top_k: 3 })).toEqual([false, true, false, true]);
   });
+});
+
+it('loses little of a long tail to rounding, and still weighs a token that a bias lifts out of it', async () => {
+  const service = testService(2 ** -30);
+  service.after = (_, probabilities) => roundToGrid(probabilities, 2 ** -24);
+  const site = { label: 'tokens', range: { width: 64, shifts: [0] } };
+  const softmax = new TokenSoftmax(new SoftmaxGate(service, { widen: false, onProgress: () => {} }), site);
+  const original = Float32Array.from({ length: 50_000 }, (_, token) => (token === 0 ? -1 : -19));
+  const weights = async (logits) => {
+    const step = { logits, original, vocabulary: logits.length, temperature: 1, config: { do_sample: true } };
+    return (await softmax.logProbabilities(step)).map(Math.exp);
+  };
+  const plain = await weights(original);
+  expect([plain[0], plain[1]]).toEqual([expect.closeTo(1 / (1 + 49_999 * Math.exp(-18)), 6), 0]);
+  const biased = await weights(original.map((logit, token) => (token === 5 ? logit + 20 : logit)));
+  expect(biased[5] / biased[0]).toBeCloseTo(Math.exp(2), 4);
 });
