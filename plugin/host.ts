@@ -118,8 +118,13 @@ export async function generateIds(
   return Array.from(((await model.generate({ input_ids, attention_mask, ...config })) as HostTensor).data, Number);
 }
 
+/** A model that also takes images keeps the settings of its text part in `text_config`. */
+export function textSetting({ config }: HostModel, name: string): unknown {
+  return config[name] ?? (config.text_config as HostModel['config'] | undefined)?.[name];
+}
+
 /** How many tokens the model takes, or Infinity if neither it nor its tokenizer says. */
 export function contextLength(model: HostModel, tokenizer?: HostTokenizer | null): number {
-  const limits = [model.config.max_position_embeddings, model.config.n_positions, tokenizer?.model_max_length];
+  const limits = [textSetting(model, 'max_position_embeddings'), model.config.n_positions, tokenizer?.model_max_length];
   return Math.min(...limits.filter((limit): limit is number => typeof limit === 'number' && limit > 0));
 }

@@ -7,7 +7,7 @@ import { SoftmaxGate } from './gate.js';
 import type { Site } from './gate.js';
 import { hookGeneration } from './generation.js';
 import { failQuietly, HookedSession, sessionAround } from './hooked-session.js';
-import { forwardIds, generateIds, sessionsOf } from './host.js';
+import { forwardIds, generateIds, sessionsOf, textSetting } from './host.js';
 import type { Host, HostModel, HostTokenizer } from './host.js';
 import { interceptSessions } from './intercept.js';
 import type { SessionFactory } from './intercept.js';
@@ -93,7 +93,9 @@ export function calibrateOn(split: SplitModel, sequences: readonly number[][], s
 }
 
 function otherInput({ sessions }: SplitModel): string | undefined {
-  const inputs = sessions.get('model')?.split.inputs;
+  // A text model in two parts has its embedding table apart. Any third part is for images or sound.
+  const inParts = sessions.size === 2 && sessions.has('decoder_model_merged');
+  const inputs = (sessions.get('model') ?? (inParts ? sessions.get('embed_tokens') : undefined))?.split.inputs;
   return inputs ? inputs.find(({ name }) => !TEXT_INPUT.test(name))?.name : 'more than text';
 }
 
@@ -122,7 +124,7 @@ export async function encryptModel(
     const sites = sitesOf(sessions, profile, seen);
     if (model.can_generate && !profile.vocabulary) throw profileMismatch('it has no range for the vocabulary');
 
-    warnOfPrivateMasks(sessions, settings, model.config.pad_token_id);
+    warnOfPrivateMasks(sessions, settings, textSetting(model, 'pad_token_id'));
     const gate = await connect(sites, openService, settings);
     const vocabulary = model.can_generate ? { label: VOCABULARY, range: profile.vocabulary! } : undefined;
     if (vocabulary) hookGeneration(host, model, new TokenSoftmax(gate, vocabulary));

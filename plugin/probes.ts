@@ -1,4 +1,4 @@
-import { contextLength, tokenize } from './host.js';
+import { contextLength, textSetting, tokenize } from './host.js';
 import type { HostModel, HostTokenizer } from './host.js';
 
 // The built-in calibration text. It is public and the same for everyone, so the ranges say nothing of a prompt.
@@ -31,7 +31,7 @@ const UNKNOWN_CONTEXT = 512;
 export function builtInProbes(model: HostModel, tokenizer?: HostTokenizer | null): number[][] {
   const long = probeLength(model, tokenizer);
   const short = Math.min(long, SHORT);
-  const vocabulary = Number(model.config.vocab_size) || 256;
+  const vocabulary = Number(textSetting(model, 'vocab_size')) || 256;
   // Strides of the golden ratio spread over the vocabulary, and are the same on every run.
   const scattered = Array.from({ length: long }, (_, i) => Math.floor(((i * 0.6180339887) % 1) * vocabulary));
   if (!tokenizer) return [scattered, Array<number>(short).fill(scattered[1])];

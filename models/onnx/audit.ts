@@ -1,15 +1,19 @@
 import { everyNode, qualifiedName, subgraphs, unsupported } from './graph.js';
 import type { Node } from './graph.js';
 
-/** Operators that compute attention or a softmax inside, or that hide a whole graph. */
-const HIDES_SOFTMAX = /attention|attn|softmax|beamsearch|greedysearch|^sampling$|^epcontext$/i;
+/** Operators that compute a softmax inside, or that hide a whole graph. Linear attention has none. */
+const HIDES_SOFTMAX = /(?<!^linear)attention|attn|softmax|moe|beamsearch|greedysearch|^sampling$|^epcontext$/i;
+
+/** The classifiers of ai.onnx.ml have theirs as an attribute. */
+const hidesSoftmax = ({ op, attributes, softmaxTakenOut }: Node): boolean =>
+  !softmaxTakenOut && (HIDES_SOFTMAX.test(op) || /^SOFTMAX/.test(String(attributes.get('post_transform')?.value)));
 
 /** Operators that may stand between the Exp and the sum of a softmax that is written out. */
 const PASSES_THROUGH = new Set(['Cast', 'Identity', 'Mul', 'Where', 'Reshape', 'Transpose']);
 
 export const isSoftmax = (node: Node): boolean => node.op === 'Softmax' && node.domain === '';
 
-export const holdsSoftmax = (node: Node): boolean => everyNode([node]).some((inner) => HIDES_SOFTMAX.test(inner.op));
+export const holdsSoftmax = (node: Node): boolean => everyNode([node]).some(hidesSoftmax);
 
 /**
  * Refuses nodes that would compute a softmax in the clear. Every node that goes to the runtime passes
@@ -17,7 +21,7 @@ export const holdsSoftmax = (node: Node): boolean => everyNode([node]).some((inn
  */
 export function refuseClearSoftmax(nodes: readonly Node[], place?: string): void {
   for (const node of nodes) {
-    if (HIDES_SOFTMAX.test(node.op)) {
+    if (hidesSoftmax(node)) {
       const name = qualifiedName(node);
       throw unsupported(place ? `it has ${name} inside ${place}` : `the operator ${name} is not supported`);
     }

@@ -40,6 +40,8 @@ export interface Node {
   readonly outputs: readonly string[];
   readonly attributes: ReadonlyMap<string, Attribute>;
   readonly otherFields: readonly Field[];
+  /** Set on a fused node that stays in the graph, with its softmax moved in front of it. */
+  readonly softmaxTakenOut?: true;
 }
 
 export interface Weight {

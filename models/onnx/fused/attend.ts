@@ -41,9 +41,9 @@ export function attend(b: Builder, { query, key, value, scale, softcap, bias, vi
 
 export const maskBias = (b: Builder, visible: string): string => b.where(visible, b.float(0), b.float(-Infinity));
 
-/** From [batch, positions, heads × size] to [batch, heads, positions, size]. */
+/** From [batch, positions, heads × size] to [batch, heads, positions, size]. Only this way round can there be no positions. */
 export function splitHeads(b: Builder, x: string, heads: number): string {
-  return b.transpose(b.reshape(x, [0, 0, heads, -1]), [0, 2, 1, 3]);
+  return b.transpose(b.reshape(x, [0, -1, heads, b.div(b.dim(x, 2), heads)]), [0, 2, 1, 3]);
 }
 
 export function mergeHeads(b: Builder, x: string): string {
@@ -61,9 +61,9 @@ function headPlaces(b: Builder, x: string, heads: number): [before: string, afte
 
 export function splitHeadsIfMerged(b: Builder, x: string, heads: number): string {
   const [before, after] = headPlaces(b, x, heads);
-  const positions = b.dim(x, -2);
-  const spread = b.transpose(b.reshape(x, [0, before, positions, after, -1]), [0, 1, 3, 2, 4]);
-  return b.reshape(spread, [0, heads, positions, -1]);
+  const size = b.div(b.dim(x, -1), after);
+  const spread = b.transpose(b.reshape(x, [0, before, -1, after, size]), [0, 1, 3, 2, 4]);
+  return b.reshape(spread, [0, heads, -1, size]);
 }
 
 export function mergeHeadsLike(b: Builder, x: string, like: string, heads: number): string {

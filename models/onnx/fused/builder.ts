@@ -54,6 +54,8 @@ export class Builder {
   and = (a: string, b: string): string => this.op('And', [a, b]);
   where = (condition: string, a: Operand, b: Operand): string => this.op('Where', [condition, a, b]);
   max = (a: Operand, b: Operand): string => this.where(this.less(a, b), b, a);
+  min = (a: Operand, b: Operand): string => this.where(this.less(a, b), a, b);
+  or = (a: string, b: string): string => this.op('Or', [a, b]);
   concat = (parts: readonly Operand[], axis: number): string => this.op('Concat', parts, { axis });
   transpose = (x: string, perm: readonly number[]): string => this.op('Transpose', [x], { perm });
   dim = (x: string, axis: number): string => this.op('Gather', [this.op('Shape', [x]), axis]);

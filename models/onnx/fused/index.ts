@@ -1,9 +1,10 @@
-import { FLOAT16, FLOAT32, qualifiedName, unsupported } from '../graph.js';
+import { FLOAT16, FLOAT32, qualifiedName } from '../graph.js';
 import type { Graph, Model, Node } from '../graph.js';
 import { Builder } from './builder.js';
+import { experts, quantizedExperts } from './experts.js';
 import { groupQueryAttention } from './group-query.js';
 import { multiHeadAttention, projectedAttention } from './multi-head.js';
-import type { Rewrite } from './rewrite.js';
+import { refusal, type Rewrite } from './rewrite.js';
 import { standardAttention } from './standard.js';
 
 const REWRITES = new Map<string, Rewrite>([
@@ -11,11 +12,13 @@ const REWRITES = new Map<string, Rewrite>([
   ['com.microsoft.MultiHeadAttention', multiHeadAttention],
   ['com.microsoft.Attention', projectedAttention],
   ['Attention', standardAttention],
+  ['com.microsoft.MoE', experts],
+  ['com.microsoft.QMoE', quantizedExperts],
 ]);
 
 const OLDEST_OPSET = 11;
 
-/** The nodes of a graph, with each fused attention replaced by plain operators around a Softmax. */
+/** The nodes of a graph, with the softmax of each fused operator brought out as a Softmax node. */
 export function unfuse(model: Model, graph: Graph): Node[] {
   return graph.nodes.flatMap((node) => {
     const rewrite = REWRITES.get(qualifiedName(node));
@@ -29,7 +32,7 @@ export function unfuse(model: Model, graph: Graph): Node[] {
 
 function checkSupported(node: Node, rewrite: Rewrite, opset: number): void {
   const refuse = (what: string): never => {
-    throw unsupported(`${qualifiedName(node)} with ${what} is not supported`);
+    throw refusal(node, what);
   };
   if (opset < OLDEST_OPSET) refuse(`opset ${opset}`);
   for (const [name, { value }] of node.attributes) {

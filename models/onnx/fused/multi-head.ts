@@ -3,7 +3,7 @@ import type { Node } from '../graph.js';
 import { MASKED_BELOW } from '../mask.js';
 import { attend, causal, mergeHeads, splitHeads, splitHeadsIfMerged } from './attend.js';
 import type { Builder } from './builder.js';
-import type { Rewrite } from './rewrite.js';
+import { refusal, type Rewrite } from './rewrite.js';
 
 const SHARED_ATTRIBUTES = ['num_heads', 'scale', 'unidirectional', 'mask_filter_value'];
 
@@ -15,7 +15,7 @@ export const multiHeadAttention: Rewrite = {
   defaults: {},
 
   write(b, node, inputs) {
-    if (!inputs.key || !inputs.value) throw unsupported(`${qualifiedName(node)} with packed inputs is not supported`);
+    if (!inputs.key || !inputs.value) throw refusal(node, 'packed inputs');
     const heads = numberAttribute(node, 'num_heads', 0);
     const names = [inputs.query, inputs.key, inputs.value];
     let parts = names.map((name) => splitHeadsIfMerged(b, b.input(name), heads));
@@ -75,7 +75,11 @@ function attendWithPast(
   }
   const [key, value] = past ? fresh.map((x, i) => b.concat([past[i], x], 2)) : fresh;
   const visible = padding ? [paddingMask(b, padding, query, key)] : [];
-  if (numberAttribute(node, 'unidirectional', 0)) visible.push(causal(b, query, key, past ? b.dim(past[0], 2) : 0));
+  if (numberAttribute(node, 'unidirectional', 0) === 1) {
+    // The kernel never masks the last query, which shows when there are more new keys than queries.
+    const isLast = b.equal(b.add(b.count(b.dim(query, 2), 2), 1), b.dim(query, 2));
+    visible.push(b.or(causal(b, query, key, past ? b.dim(past[0], 2) : 0), isLast));
+  }
   const scale = numberAttribute(node, 'scale', 0);
   b.output(
     node.outputs[0],
@@ -95,7 +99,10 @@ function paddingMask(b: Builder, mask: string, query: string, key: string): stri
   const hasBounds = b.equal(b.rank(mask), 1);
   const rowStride = b.where(b.equal(b.rank(mask), 3), keys, 0);
   const flagIndex = b.add(b.add(b.mul(sequence, b.div(size, batch)), b.mul(row, rowStride)), place);
-  const entry = b.op('Gather', [flat, b.where(hasBounds, sequence, flagIndex)]);
+  // The kernel takes flags of [batch, 1] for a placeholder, and ignores them.
+  const isPlaceholder = b.and(b.equal(b.rank(mask), 2), b.equal(b.dim(mask, -1), 1));
+  const index = b.where(hasBounds, sequence, b.where(isPlaceholder, 0, flagIndex));
+  const entry = b.where(isPlaceholder, 1, b.op('Gather', [flat, index]));
 
   const hasStarts = b.and(hasBounds, b.equal(size, b.mul(batch, 2)));
   const start = b.where(hasStarts, b.op('Gather', [flat, b.add(sequence, b.sub(size, batch))]), 0);

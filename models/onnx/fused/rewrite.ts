@@ -1,5 +1,9 @@
-import type { Node } from '../graph.js';
+import type { CiphermaxError } from '../../../support/errors.js';
+import { type Node, qualifiedName, unsupported } from '../graph.js';
 import type { Builder } from './builder.js';
+
+/** A node's inputs under the operator's names. One that the node leaves out is the empty string. */
+export type Inputs = Readonly<Record<string, string>>;
 
 /** How one fused operator is written with plain ones. Whatever is not listed here is refused. */
 export interface Rewrite {
@@ -10,6 +14,9 @@ export interface Rewrite {
   readonly attributes: readonly string[];
   /** Attributes that it accepts only at the value which turns their feature off. */
   readonly defaults: Readonly<Record<string, number | string>>;
-  /** An input that the node leaves out is the empty string. */
-  write(builder: Builder, node: Node, inputs: Readonly<Record<string, string>>): void;
+  write(builder: Builder, node: Node, inputs: Inputs): void;
+}
+
+export function refusal(node: Node, what: string): CiphermaxError {
+  return unsupported(`${qualifiedName(node)} with ${what} is not supported`);
 }

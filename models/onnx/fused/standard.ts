@@ -31,6 +31,8 @@ export const standardAttention: Rewrite = {
     const key = withPast(inputs.past_key, split(inputs.key, keyHeads));
     const value = withPast(inputs.past_value, split(inputs.value, keyHeads));
     const past = inputs.past_key ? b.dim(inputs.past_key, 2) : 0;
+    // The kernel lets a single query after a cache see every key, even several new ones.
+    const isCachedStep = b.and(b.equal(b.dim(query, 2), 1), b.less(0, past));
     const result = attend(b, {
       query,
       key,
@@ -38,7 +40,7 @@ export const standardAttention: Rewrite = {
       scale: numberAttribute(node, 'scale', 0),
       softcap: numberAttribute(node, 'softcap', 0),
       bias: inputs.attn_mask && maskAsBias(b, inputs.attn_mask),
-      visible: numberAttribute(node, 'is_causal', 0) ? [causal(b, query, key, past)] : [],
+      visible: numberAttribute(node, 'is_causal', 0) ? [b.or(causal(b, query, key, past), isCachedStep)] : [],
     });
     b.output(node.outputs[0], heads ? mergeHeadsLike(b, result, inputs.query, heads) : result);
     b.output(node.outputs[1], key);

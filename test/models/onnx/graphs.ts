@@ -11,13 +11,23 @@ const runtimeOf = (host: string) => createRequire(createRequire(import.meta.url)
 export const ort = runtimeOf('@huggingface/transformers');
 export const oldOrt = runtimeOf('@xenova/transformers');
 
-const FLOAT_ATTRIBUTES = ['scale', 'softcap', 'mask_filter_value'];
+const FLOAT_ATTRIBUTES = [
+  'scale',
+  'softcap',
+  'mask_filter_value',
+  'qk_norm_epsilon',
+  'epsilon',
+  'activation_alpha',
+  'activation_beta',
+  'swiglu_limit',
+];
 
 /** `name` may carry a domain, as in com.microsoft.Attention. */
 export function node(name: string, inputs: string[], outputs: string[], settings: Record<string, any> = {}): Node {
   const attributes = Object.entries(settings).map(([key, value]) => {
     if (FLOAT_ATTRIBUTES.includes(key))
       return [key, makeAttribute(key, ATTRIBUTE_KIND.float, [float(ATTRIBUTE.float, value)])];
+    if (typeof value === 'string') return [key, makeAttribute(key, ATTRIBUTE_KIND.text, [text(ATTRIBUTE.text, value)])];
     if (!value.nodes) return [key, makeNode('', [], [], { [key]: value }).attributes.get(key)];
     return [key, makeAttribute(key, ATTRIBUTE_KIND.graph, [blob(ATTRIBUTE.graph, Buffer.concat(writeGraph(value)))])];
   });
