@@ -10,10 +10,11 @@ import { saveHead, tagOf } from '../encrypted-table.js';
 import { withKeyring } from '../keyring.js';
 import { addSharedOptions } from '../options.js';
 import { checkOutput, writeOutput } from '../../support/output-file.js';
+import { addReadOptions, type ReadFlags } from '../scores/flags.js';
 import { loadScores } from '../scores/read.js';
 import { addCircuitOptions, levelsLeftOption, type CircuitFlags } from '../shape.js';
 
-interface Flags extends KeyringOptions, CircuitFlags {
+interface Flags extends KeyringOptions, CircuitFlags, ReadFlags {
   readonly levelsLeft?: number;
   readonly out: string;
 }
@@ -23,16 +24,17 @@ export function registerEncrypt(program: Command, context: CommandContext): void
     'encrypt scores.csv --range=-128,0 --keys client --out scores.enc',
   ]).argument('<file>', 'rows of scores, as for `softmax`');
   addCircuitOptions(command).addOption(levelsLeftOption()).requiredOption('--out <file>', 'the file for `eval`');
+  addReadOptions(command);
   addSharedOptions(command, ['keys', 'params', 'client', 'threads']).action((file: string, flags: Flags) =>
     runEncrypt(file, flags, context),
   );
 }
 
 async function runEncrypt(file: string, flags: Flags, context: CommandContext): Promise<void> {
-  const { range, causal, algorithm, bits, levelsLeft, out } = flags;
+  const { range, algorithm, bits, levelsLeft, out } = flags;
   const { signal, progress } = context;
   await checkOutput(out);
-  const table = await loadScores(file, { range, causal, signal, warn: progress.warn });
+  const table = await loadScores(file, { ...flags, signal, warn: progress.warn });
   const request = { ...table, range, algorithm, bits, levelsLeft, signal };
   const params = paramsNamed(flags.params);
   const parts = partsOf(params, request);

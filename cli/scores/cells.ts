@@ -4,22 +4,27 @@ import type { Line } from '../../support/text-file.js';
 import { LIMITS } from './table.js';
 import { parseValue } from './value.js';
 
-/** A space stands for any run of white space. */
-export type Separator = ';' | '\t' | '|' | ',' | ' ';
+/** A space stands for any run of white space. Where two fit a file equally well, the earlier one wins. */
+export const SEPARATORS = { semicolon: ';', tab: '\t', bar: '|', comma: ',', space: ' ' } as const;
+export type Separator = (typeof SEPARATORS)[keyof typeof SEPARATORS];
 
 /** A # opens a comment, except in a spreadsheet's error value and as the name of a column. */
 const COMMENT = /(?:^"?|\s)#(?!(?:NAME\?|N\/A|NUM!|DIV\/0!|VALUE!|REF!|NULL!))(?<!^#(?=[,;]\w))/;
 /** DOS programs end a file with Ctrl-Z. */
 // eslint-disable-next-line no-control-regex
 const BLANK = /^[\s,;|"\x1a]*$/;
-/** Enough cells to show that a row is too long, with its label, and no more. */
-const MAX_CELLS = LIMITS.dim + 2;
+/** More levels than any index has. It bounds the work on wide tables. */
+export const MAX_LABELS = 32;
+/** Enough cells to show that a row is too long, with its labels, and no more. */
+const MAX_CELLS = LIMITS.dim + MAX_LABELS + 1;
+/** Accountants write a negative number in brackets, or with the sign behind it. */
+const ACCOUNTING = /^\(\s*([\d.][\d.e+-]*)\s*\)$|^([\d.]+)[-−]$/i;
 
-/** The line without its comment, or undefined if no cell is left in it. */
-export function content(line: Line): Line | undefined {
-  const comment = line.text.includes('#') ? line.text.search(COMMENT) : -1;
-  const text = comment < 0 ? line.text : line.text.slice(0, comment);
-  return BLANK.test(text) ? undefined : { text, number: line.number };
+/** Empty if no cell is left. */
+export function withoutComment(line: string): string {
+  const comment = line.includes('#') ? line.search(COMMENT) : -1;
+  const text = comment < 0 ? line : line.slice(0, comment);
+  return BLANK.test(text) ? '' : text;
 }
 
 /** What lies between separators of any kind, for judging a line before the separator is known. */
@@ -43,7 +48,7 @@ export function splitCells(text: string, separator: Separator): string[] | undef
   let cells: string[];
   if (separator === ' ') {
     cells = text.trim().split(/\s+/, MAX_CELLS);
-    if (text.includes('"')) cells = cells.map((cell) => cell.replace(/^"(.*)"$/, '$1'));
+    if (text.includes('"')) cells = text.match(/"[^"]*"(?!\S)|\S+/g)!.map((cell) => cell.replace(/^"(.*)"$/, '$1'));
   } else {
     cells = text.split(separator, MAX_CELLS);
     if (text.includes('"')) {
@@ -61,9 +66,10 @@ export function splitCells(text: string, separator: Separator): string[] | undef
   return cells;
 }
 
-/** Like `parseValue`, with a decimal comma allowed. */
+/** Like `parseValue`, with a decimal comma and accounting negatives allowed. */
 export function parseCell(cell: string): number | undefined {
-  return parseValue(cell.includes(',') ? cell.replace(',', '.') : cell);
+  const text = cell.includes(',') ? cell.replace(',', '.') : cell;
+  return parseValue(text) ?? parseValue(text.replace(ACCOUNTING, '-$1$2'));
 }
 
 export function lineError(name: string, line: Line, message: string): CiphermaxError {

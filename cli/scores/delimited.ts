@@ -1,31 +1,95 @@
 import { CiphermaxError } from '../../support/errors.js';
+import { peek } from '../../support/input-file.js';
 import { type Line, splitLines } from '../../support/text-file.js';
-import { content, lineError, parseCell, type Separator, splitCells } from './cells.js';
-import { countsColumns, detectLayout } from './layout.js';
-import { LIMITS, type ScoreTable, TableBuilder } from './table.js';
-import { isScore, notAScore, quote } from './value.js';
+import { lineError, parseCell, splitCells, withoutComment } from './cells.js';
+import { DecimalMarks, ungroup } from './decimal-marks.js';
+import type { ReadFlags } from './flags.js';
+import { isNumber, isText } from './labels.js';
+import { detectLayout, type Layout } from './layout.js';
+import { LIMITS, type ScoreTable, TableBuilder, transpose } from './table.js';
+import { isScore, notAScore } from './value.js';
+
+const SAMPLE_LINES = 200;
+/** Of long lines a few are enough: a title, a header and two rows. */
+const FEW_LINES = 4;
+const SAMPLE_CHARACTERS = { enough: 2 ** 21, most: 2 ** 25 };
+/** About what it costs in memory to hold a line, beside its text. */
+const LINE_OVERHEAD = 64;
+/** Tokens that start like a comment: WordPiece's `##ing`, the sign itself, and any in quotation marks. */
+const HASH_LABEL = /^(?:##[^\s#]|#[,;|\t]|[^#])/;
+
+/** `text` has no comment, and is empty if no cell is left. */
+interface TableLine extends Line {
+  readonly whole: string;
+}
 
 /** Reads CSV, TSV or space-separated text. `warn` hears of whatever is left out. */
 export async function readDelimited(
   texts: AsyncIterable<string>,
   name: string,
+  flags: ReadFlags,
   warn: (message: string) => void,
 ): Promise<ScoreTable> {
-  const [layout, lines] = await detectLayout(contentLines(texts, name), name);
-  const lastHeading = layout.heading.at(-1)?.number ?? 0;
+  const sample: Line[] = [];
+  let header: Line | undefined;
+  let characters = 0;
+  async function* tableLines(): AsyncGenerator<TableLine> {
+    for await (const { text: whole, number } of splitLines(texts, name, LIMITS.lineLength)) {
+      const text = withoutComment(whole);
+      if (number <= (flags.skipLines ?? 0)) header = text ? { text, number } : header;
+      else if (text || (whole.includes('#') && sample.length > 0)) yield { text, number, whole };
+    }
+  }
+  const [, lines] = await peek(tableLines(), (line) => {
+    if (line.text) sample.push(line);
+    characters += line.whole.length + LINE_OVERHEAD;
+    const limit = sample.length < FEW_LINES ? SAMPLE_CHARACTERS.most : SAMPLE_CHARACTERS.enough;
+    return sample.length >= SAMPLE_LINES || characters >= limit;
+  });
+  const layout = detectLayout(sample, header, { name, flags, warn });
+  const table = await readRows(lines, layout, name, flags);
+
+  const { lastHeading, skipped } = layout;
+  if (lastHeading > 0) warn(`${name}: the text up to line ${lastHeading} is taken as a heading.`);
+  if (!flags.skipColumns && skipped.length > 0) {
+    warn(
+      `${name}: the first ${skipped.length > 1 ? `${skipped.length} columns are` : 'column is'} taken as row labels.`,
+    );
+  }
+  // In a table, unlike JSON, a short row may be a cut file or a lost cell.
+  if (table.lengths) warn(`${name}: the rows differ in length, and each is taken at its own.`);
+  if (table.dim > 1 || table.rows === 1 || table.lengths || flags.transpose) return table;
+  if (layout.grouped) {
+    const cause = 'has one score a line under repeated labels, so it could hold one row or several';
+    throw new CiphermaxError('BAD_FILE', `${name} ${cause}. Pass --transpose for one, or save each row on a line.`);
+  }
+  warn(`${name}: its one column of ${table.rows} scores is taken as one row.`);
+  return transpose(table, name);
+}
+
+async function readRows(
+  lines: AsyncIterable<TableLine>,
+  layout: Layout,
+  name: string,
+  { decimalMark }: ReadFlags,
+): Promise<ScoreTable> {
   const table = new TableBuilder(name);
-  const marks = new DecimalMarks(name, layout.separator);
-  const numbering = new Numbering();
+  const marks = new DecimalMarks(name, layout.separator, decimalMark);
+  const skipped = new Set(layout.skipped);
   for await (const line of lines) {
-    if (line.number <= lastHeading) continue;
-    const cells = splitCells(line.text, layout.separator);
+    const text = hasHashInLabel(line, layout) ? line.whole : line.text;
+    if (line.number <= layout.lastHeading || !text) continue;
+    const cells = splitCells(text, layout.separator);
     if (!cells) throw lineError(name, line, 'a quotation mark is not closed. Close or remove it.');
-    if (layout.labelled) cells.shift();
-    else numbering.observe(cells, line);
-    for (const cell of cells) {
+    // A short row ends in empty cells, which a label on their right would keep.
+    while (skipped.has(cells.length) || (skipped.size > 0 && cells.at(-1) === '')) cells.pop();
+    for (let column = 1; column <= cells.length; column++) {
+      if (skipped.has(column)) continue;
+      const cell = ungroup(cells[column - 1], decimalMark);
       const value = parseCell(cell);
       if (!isScore(value)) {
-        throw notAScore(`${name}, line ${line.number} (row ${table.row}, column ${table.column})`, cell);
+        const place = `${name}, line ${line.number} (row ${table.row}, column ${table.column})`;
+        throw notAScore(place, cell, hintFor(cell, [...skipped, column]));
       }
       marks.observe(cell, line);
       table.push(value);
@@ -33,88 +97,17 @@ export async function readDelimited(
     table.endRow();
   }
   marks.finish();
-  if (marks.anyFraction) numbering.refuse(name);
-
-  const result = table.finish();
-  if (lastHeading > 0) warn(`${name}: the text up to line ${lastHeading} is taken as a heading.`);
-  if (layout.labelled) warn(`${name}: the first column is taken as row labels.`);
-  // In a table, unlike JSON, a short row may be a cut file or a lost cell.
-  if (result.lengths) warn(`${name}: the rows differ in length, and each is taken at its own.`);
-  return result;
+  return table.finish();
 }
 
-async function* contentLines(texts: AsyncIterable<string>, name: string): AsyncGenerator<Line> {
-  for await (const line of splitLines(texts, name, LIMITS.lineLength)) {
-    const kept = content(line);
-    if (kept) yield kept;
-  }
+/** True for a full row whose label would pass for the start of a comment. */
+function hasHashInLabel({ text, whole }: TableLine, { separator, skipped, width }: Layout): boolean {
+  if (text === whole || skipped.length === 0 || !HASH_LABEL.test(whole.trimStart())) return false;
+  const cells = splitCells(whole, separator) ?? [];
+  return cells.length === width && cells.every((cell, index) => skipped.includes(index + 1) || isNumber(cell));
 }
 
-/** Notices a first line or a first column that only counts. Beside fractions, those are seldom scores. */
-class Numbering {
-  private first?: Line;
-  private ofColumns = false;
-  private ofRows = true;
-  private start = 0;
-  private rows = 0;
-
-  observe(cells: readonly string[], line: Line): void {
-    if (!this.first) {
-      this.first = line;
-      this.ofColumns = countsColumns(cells);
-      this.start = cells[0] === '1' ? 1 : 0;
-    }
-    this.ofRows &&= cells[0] === String(this.start + this.rows++);
-  }
-
-  refuse(name: string): void {
-    if (!this.first) return;
-    const otherwise = 'or write the first score with decimals';
-    if (this.ofColumns) {
-      const cause = `${quote(this.first.text)} could be column numbers or scores`;
-      throw lineError(name, this.first, `${cause}. Put # before a header, ${otherwise}.`);
-    }
-    if (this.ofRows && this.rows >= 3) {
-      const cause = 'the first column could be row numbers or scores';
-      throw lineError(name, this.first, `${cause}. Remove row numbers, ${otherwise}.`);
-    }
-  }
-}
-
-/** Makes sure that a file's commas and points mark decimals, and not thousands. */
-class DecimalMarks {
-  private point?: string;
-  private comma?: string;
-  private commaIsDecimal: boolean;
-
-  constructor(
-    private readonly name: string,
-    separator: Separator,
-  ) {
-    // Spreadsheets separate with semicolons just where the comma is taken by decimals.
-    this.commaIsDecimal = separator === ';';
-  }
-
-  get anyFraction(): boolean {
-    return Boolean(this.point ?? this.comma);
-  }
-
-  observe(cell: string, line: Line): void {
-    if (cell.includes(',')) {
-      this.comma ??= `${quote(cell)} on line ${line.number}`;
-      this.commaIsDecimal ||= !/^\D?[1-9]\d{0,2},\d{3}$/.test(cell);
-    } else if (!this.point && /\d\.(?!#)|\.\d/.test(cell)) {
-      this.point = `${quote(cell)} on line ${line.number}`;
-    }
-    if (this.point && this.comma) this.refuse(`${this.point} has a point, and ${this.comma} has a comma`);
-  }
-
-  finish(): void {
-    if (this.comma && !this.commaIsDecimal) this.refuse(`the comma of ${this.comma} could mark decimals or thousands`);
-  }
-
-  private refuse(cause: string): never {
-    const remedy = 'Use decimal points throughout, and no thousands separators.';
-    throw new CiphermaxError('BAD_FILE', `${this.name}: ${cause}. ${remedy}`);
-  }
+function hintFor(cell: string, columns: readonly number[]): string | undefined {
+  if (isText(cell)) return `If that column holds labels, pass --skip-columns ${columns.join()}.`;
+  return /\d[.,]\d{3}[.,]\d/.test(cell) ? 'To group thousands, pass --decimal-mark point or comma.' : undefined;
 }

@@ -1,86 +1,133 @@
-import { peek } from '../../support/input-file.js';
+// Finds the separator, the heading and the labels of a table of text from its first lines.
 import type { Line } from '../../support/text-file.js';
-import { detectSeparator, lineError, parseCell, type Separator, splitCells, words } from './cells.js';
+import { detectSeparator, lineError, type Separator, SEPARATORS, splitCells, words } from './cells.js';
+import { doubtColumns, doubtCommas, doubtFirstLine, type Sample } from './doubts.js';
+import type { ReadFlags } from './flags.js';
+import { countLabels, countsFrom, hasDecimals, isLabelName, isNumber, isText, isWhole, leading } from './labels.js';
 import { noScores } from './table.js';
-import { parseValue, quote } from './value.js';
+import { quote } from './value.js';
 
-/** How a table of text is laid out, as its first lines show. */
 export interface Layout {
   readonly separator: Separator;
-  /** The title and the header. */
-  readonly heading: readonly Line[];
-  /** True when the header says that the first column names the rows. */
-  readonly labelled: boolean;
+  /** The number of the last line of the title and header, or 0. */
+  readonly lastHeading: number;
+  /** The columns that hold no scores, counted from 1. */
+  readonly skipped: readonly number[];
+  /** The number of cells in the first row. */
+  readonly width: number;
+  /** True when rows share their first label, as in a table of row, column and score. */
+  readonly grouped: boolean;
 }
 
-const SAMPLE_LINES = 200;
-const SAMPLE_CHARACTERS = 2 ** 25;
-/** A header whose first cell is empty, as pandas and R write it, or is a usual name for row labels. */
-const LABEL_HEADER = /^ *(?:""|"?(?:#|id|idx|index|row|label|name|unnamed: 0)"? *)?[,;|\t]|^ *(?:id|idx|index|row) /i;
+type Cells = readonly string[];
+
 /** R's write.table quotes the row names alone, and gives them no cell in the header. */
 const QUOTED_LABEL = /^"[^"]*"[\s,;|][^"]*$/;
 
-const isNumber = (word: string): boolean => parseValue(word) !== undefined;
-
-/** True for 0, 1, 2 and so on, the column names that pandas makes up. */
-export function countsColumns(cells: readonly string[]): boolean {
-  return cells.length > 1 && cells.every((cell, index) => cell === String(index));
-}
-
-/** Returns the layout, and the lines from their start. `lines` has no blank lines or comments. */
-export async function detectLayout(lines: AsyncIterable<Line>, name: string): Promise<[Layout, AsyncIterable<Line>]> {
-  let count = 0;
-  let characters = 0;
-  const [sample, all] = await peek(
-    lines,
-    (line) => ++count >= SAMPLE_LINES || (characters += line.text.length) >= SAMPLE_CHARACTERS,
-  );
-  const start = findFirstRow(sample);
+/** `sample` has no blank lines or comments. `header` is the last line that `--skip-lines` left out. */
+export function detectLayout(
+  sample: readonly Line[],
+  header: Line | undefined,
+  { name, flags, warn }: { name: string; flags: ReadFlags; warn: (message: string) => void },
+): Layout {
+  const separator = flags.separator ? SEPARATORS[flags.separator] : findSeparator(sample);
+  const split = (line?: Line): Cells => (line && splitCells(line.text, separator)) ?? [];
+  const table = sample.map(split);
+  const start = flags.skipLines === undefined ? findFirstRow(sample, table, flags.skipColumns) : 0;
   const json = sample.find((line, index) => (start < 0 || index <= start) && /^\s*\[\s*(?:\[|-?\d|$)/.test(line.text));
   if (json) throw lineError(name, json, 'JSON must start the file. Remove what comes before it.');
-  if (start < 0) throw noScores(name);
-  const rows = sample.slice(start);
-  const heading = sample.slice(0, start);
-  const header = heading.at(-1)?.text ?? '';
-  // Labels can hold any separator, so the rows that are all numbers judge, and failing those the header.
-  const numeric = rows.map((line) => line.text).filter((text) => words(text).every(isNumber));
-  const marked = LABEL_HEADER.test(header) ? (/[,;|\t]/.exec(header)?.[0] as Separator | undefined) : undefined;
-  const separator = numeric.length > 0 ? detectSeparator(numeric) : (marked ?? detectSeparator([rows[0].text]));
+  if (start < 0 || sample.length === 0) throw noScores(name);
 
-  const width = splitCells(rows[0].text, separator)?.length ?? 0;
-  const headerWidth = splitCells(header, separator)?.length ?? 0;
-  const labelled = LABEL_HEADER.test(header)
-    ? headerWidth >= width
-    : headerWidth > 0 && headerWidth === width - 1 && QUOTED_LABEL.test(rows[0].text);
-  for (const line of heading) {
-    if (labelled && line === heading.at(-1)) continue;
-    if (couldBeRow(splitCells(line.text, separator) ?? [], width)) {
-      const cause = `${quote(line.text)} could be a heading or a row with a mistake`;
-      throw lineError(name, line, `${cause}. Put # before a heading, and only numbers in a row.`);
-    }
+  const rows = table.slice(start);
+  const width = rows[0].length;
+  const heading = header ? [split(header)] : table.slice(0, start);
+  const names = heading.findLast((cells) => cells.length >= width) ?? [];
+  const rowNames = heading.at(-1)?.length === width - 1 && QUOTED_LABEL.test(sample[start].text);
+  // Without a header, `a,1,2` above whole numbers is as likely to be one.
+  const mayBeLabelled =
+    heading.length > 0 || flags.skipLines !== undefined || rows.some((row) => row.some(hasDecimals));
+  const labels = mayBeLabelled ? Math.max(countLabels(names, rows), Number(rowNames)) : 0;
+  const skipped = flags.skipColumns ?? Array.from({ length: labels }, (_, index) => index + 1);
+  const kept = <T>(cells: readonly T[]): T[] => cells.filter((_, index) => !skipped.includes(index + 1));
+
+  for (const [index, line] of sample.slice(0, start).entries()) {
+    if (isIndexHeader(table, index) || !couldBeRow(kept(table[index]), kept(rows[0]).length)) continue;
+    const remedy = `Pass --skip-lines ${sample[start].number - 1} for a heading, or put only numbers in the row.`;
+    throw lineError(name, line, `${quote(line.text)} could be a heading or a row with a mistake. ${remedy}`);
   }
-  return [{ separator, heading, labelled }, all];
+  const columns = kept(rows[0].map((_, index) => index + 1));
+  const scores: Sample = {
+    name,
+    first: sample[start],
+    columns,
+    skipped,
+    header: kept(names),
+    rows: rows.map(kept),
+    warn,
+  };
+  if (flags.skipLines === undefined && names.length === 0) doubtFirstLine(scores);
+  if (!flags.skipColumns) doubtColumns(scores);
+  if (!flags.separator) doubtCommas(scores, sample.slice(start), names);
+  const grouped = skipped.length > 1 && new Set(rows.map((cells) => cells[skipped[0] - 1])).size < rows.length;
+  return { separator, lastHeading: sample[start - 1]?.number ?? 0, skipped, width, grouped };
 }
 
-function findFirstRow(sample: readonly Line[]): number {
-  const isRow = ({ text }: Line, index: number): boolean => {
-    const all = words(text);
-    if (LABEL_HEADER.test(text) && countsColumns(all.slice(isNumber(all[0]) ? 0 : 1))) return false;
-    if (all.every(isNumber)) return true;
-    const underLabels = index > 0 && (LABEL_HEADER.test(sample[index - 1].text) || QUOTED_LABEL.test(text));
-    const rest = words(text.replace(/[,;|\t]/.test(text) ? /^ *("[^"]*")?[^,;|\t]*/ : /^ *\S*/, ''));
-    return underLabels && rest.length > 0 && rest.every(isNumber);
+/** Labels can hold any separator, so lines that are all numbers judge. Failing those, the most numbers win. */
+function findSeparator(sample: readonly Line[]): Separator {
+  const texts = sample.map(({ text }) => text);
+  const numeric = texts.filter((text) => words(text).every(isNumber));
+  if (numeric.length > 0) return detectSeparator(numeric);
+  const numbersBy = (separator: Separator): number =>
+    texts.reduce((sum, text) => sum + (splitCells(text, separator) ?? []).filter(isNumber).length, 0);
+  const present = Object.values(SEPARATORS).filter((separator) => texts.at(-1)?.includes(separator));
+  const votes = present.map(numbersBy);
+  return present[votes.indexOf(Math.max(...votes))] ?? ',';
+}
+
+/** A header that opens with the name of an index. Its other names may be numbers, as in `,1,2,3` or `id,0,1`. */
+function isIndexHeader(table: readonly Cells[], index: number): boolean {
+  const cells = table[index];
+  const names = cells.slice(leading(cells, (cell) => !isNumber(cell)));
+  const below = table.slice(index + 1);
+  if (cells.length === 0 || names.length === cells.length || below.length === 0) return false;
+  if (names.length === 0) return isLabelName(cells[0]);
+  // Under a full header of words, a row may well have the label `name`, or none.
+  const above = table[index - 1] ?? [];
+  if (above.length >= cells.length && !above.some(isNumber) && (cells[0] !== '' || !names.every(isWhole))) return false;
+  // An empty first cell could also be a missing score, but then scores would stand below it.
+  if (cells[0] === '') return countsFrom(0, names) || !below.some((row) => hasDecimals(row[0] ?? ''));
+  if (isLabelName(cells[0])) return names.every((name) => isWhole(name) || !isNumber(name));
+  return countsFrom(0, names) && below.some((row) => row.some(hasDecimals));
+}
+
+function findFirstRow(sample: readonly Line[], table: readonly Cells[], skipped?: readonly number[]): number {
+  const isCandidate = table.map((cells, index) => cells.some(isNumber) && !isIndexHeader(table, index));
+  const candidates = table.filter((_, index) => isCandidate[index]);
+  const width = candidates.at(-1)?.length;
+  // A title such as `layer 3` looks like a labelled row, but is seldom as wide as one.
+  const alike = candidates.filter((cells) => cells.length === width);
+  const textLabels = Math.min(countLabels([], candidates), countLabels([], alike));
+  const isRow = (cells: Cells, index: number): boolean => {
+    const above = table[index - 1] ?? [];
+    const underHeader = above.length >= cells.length && !isCandidate[index - 1];
+    const quoted = above.length > 0 && QUOTED_LABEL.test(sample[index].text);
+    const labels = underHeader ? countLabels(above, candidates) : cells.length === width ? textLabels : 0;
+    const scores = cells.filter((_, at) => (skipped ? !skipped.includes(at + 1) : at >= Math.max(labels, +quoted)));
+    return isCandidate[index] && scores.some(isNumber) && scores.every((cell) => cell === '' || isNumber(cell));
   };
-  const first = sample.findIndex(isRow);
+  const first = table.findIndex(isRow);
+  if (first >= 0) return first;
   // With no clean row, reading from the likeliest one names the cell that is at fault.
-  return first >= 0 ? first : sample.findIndex(({ text }) => /(?:^|[,;|\t"]|\s[-−])\s?[-−+.]?\d/.test(text));
+  const likeliest = sample.findIndex(({ text }) => /(?:^|[,;|\t"]|\s[-−])\s?[-−+.]?\d/.test(text));
+  return likeliest >= 0 ? likeliest : isCandidate.indexOf(true);
 }
 
 /** A line above the rows is skipped only if it is plainly words, since a dropped row would go unnoticed. */
-function couldBeRow(cells: readonly string[], width: number): boolean {
-  const filled = cells.filter(Boolean);
-  const numbers = filled.filter((cell) => parseCell(cell) !== undefined).length;
-  const named = filled.filter((cell) => parseCell(cell) === undefined && !/^\W*\d/.test(cell)).length;
+function couldBeRow(cells: Cells, width: number): boolean {
+  const numbers = cells.filter(isNumber).length;
+  const named = cells.filter((cell) => cell !== '' && !isNumber(cell) && (!/^\W*\d/.test(cell) || isDate(cell))).length;
   if (cells.length !== width) return numbers > named;
   return named === 0 || numbers > named || (numbers > 0 && named === 1);
 }
+
+const isDate = (cell: string): boolean => isText(cell) && /^\d+[-/]\d+[-/]\d+/.test(cell);

@@ -5,6 +5,8 @@ const PLAIN_TYPES: Record<string, ReadElement> = {
   f4: (view, at, little) => view.getFloat32(at, little),
   f8: (view, at, little) => view.getFloat64(at, little),
   f12: (view, at) => readExtended(view, at),
+  // NumPy has no name for bfloat16, and saves it as two raw bytes: the upper half of a float32.
+  V2: (view, at, little) => readBfloat16(view.getUint16(at, little)),
   i1: (view, at) => view.getInt8(at),
   i2: (view, at, little) => view.getInt16(at, little),
   i4: (view, at, little) => view.getInt32(at, little),
@@ -26,7 +28,7 @@ export interface ElementType {
 
 /** The element type that a NumPy type string such as `<f4` names, if it is a real number. */
 export function elementType(descr: string): ElementType | undefined {
-  const [, order, code] = /^([<>|=]?)([fiu]\d+)$/.exec(descr) ?? [];
+  const [, order, code] = /^([<>|=]?)([fiuV]\d+)$/.exec(descr) ?? [];
   if (code !== 'f16' && !PLAIN_TYPES[code]) return undefined;
   const bytes = Number(code.slice(1));
   return {
@@ -40,6 +42,13 @@ export function elementType(descr: string): ElementType | undefined {
       return (index) => read(view, index * bytes, order !== '>');
     },
   };
+}
+
+const single = new DataView(new ArrayBuffer(4));
+
+function readBfloat16(bits: number): number {
+  single.setUint16(0, bits);
+  return single.getFloat32(0);
 }
 
 function readHalf(bits: number): number {

@@ -1,14 +1,16 @@
 import { CiphermaxError } from '../../support/errors.js';
 import { type Input, peekBytes } from '../../support/input-file.js';
+import { checkScores, rowsAndDim } from './array.js';
 import { elementType, type ElementType } from './npy-types.js';
-import { checkTableSize, noScores, type ScoreTable } from './table.js';
-import { isScore, notAScore, quote } from './value.js';
+import type { ScoreTable } from './table.js';
+import { quote } from './value.js';
 
 export const NPY_MAGIC = Buffer.from('\x93NUMPY', 'latin1');
 const MAX_HEADER_BYTES = 2 ** 16;
 const MAX_AXES = 64;
 
 interface Header {
+  readonly descr: string;
   readonly type: ElementType;
   readonly shape: readonly number[];
   readonly fortranOrder: boolean;
@@ -19,31 +21,26 @@ const damaged = (name: string, cause: string): CiphermaxError =>
   new CiphermaxError('BAD_FILE', `${name} ${cause}. Save one array again with numpy.save.`);
 
 /** Reads a NumPy array. The last axis runs along a row, and the others count the rows, the first axis slowest. */
-export async function readNpy(source: Input): Promise<ScoreTable> {
+export async function readNpy(source: Input, warn: (message: string) => void): Promise<ScoreTable> {
   const [head, input] = await peekBytes(source, MAX_HEADER_BYTES);
-  const { type, shape, fortranOrder, dataStart } = parseHeader(head, input.name);
-  if (shape.includes(0)) throw noScores(input.name);
-  const dim = shape.at(-1) ?? 1;
+  const { descr, type, shape, fortranOrder, dataStart } = parseHeader(head, input.name);
+  const [rows, dim] = rowsAndDim(input.name, shape);
   const rowAxes = shape.slice(0, -1);
-  const rows = rowAxes.reduce((product, length) => product * length, 1);
-  checkTableSize(input.name, rows, dim);
+  if (descr.endsWith('V2')) warn(`${input.name}: its values of two raw bytes are taken as bfloat16.`);
 
   const element = type.reader((await readExactly(input, dataStart + rows * dim * type.bytes)).subarray(dataStart));
   const scores = new Float64Array(rows * dim);
   const step = fortranOrder ? rows : 1;
   for (let row = 0; row < rows; row++) {
     const first = fortranOrder ? fortranIndex(row, rowAxes) : row * dim;
-    for (let column = 0; column < dim; column++) {
-      const value = element(first + column * step);
-      if (!isScore(value)) throw notAScore(`${input.name}, row ${row + 1}, column ${column + 1}`, String(value));
-      scores[row * dim + column] = value;
-    }
+    for (let column = 0; column < dim; column++) scores[row * dim + column] = element(first + column * step);
   }
-  return { scores, rows, dim };
+  return checkScores(input.name, { scores, rows, dim });
 }
 
 function parseHeader(head: Buffer, name: string): Header {
   if (head.length < 12) throw damaged(name, 'is cut short');
+  if (!head.subarray(0, NPY_MAGIC.length).equals(NPY_MAGIC)) throw damaged(name, 'has a damaged header');
   const version = head[6];
   if (version < 1 || version > 3) {
     const message = `${name} is in version ${version} of the .npy format. Save it in version 1, 2 or 3.`;
@@ -65,7 +62,7 @@ function parseHeader(head: Buffer, name: string): Header {
     const kind = descr[1] === undefined ? 'records' : `values of type ${quote(descr[1])}`;
     throw new CiphermaxError('BAD_FILE', `${name} holds ${kind}. Save real numbers, as with array.astype('float32').`);
   }
-  return { type, shape, fortranOrder: order[1] === 'True', dataStart };
+  return { descr: descr[1], type, shape, fortranOrder: order[1] === 'True', dataStart };
 }
 
 /** Memory is taken only as bytes arrive, whatever the header claims. */

@@ -34,7 +34,10 @@ export function checkTableSize(name: string, rows: number, dim: number): void {
 }
 
 export function noScores(name: string): CiphermaxError {
-  return new CiphermaxError('BAD_FILE', `${name} holds no scores. Give rows of numbers as JSON, .npy or CSV.`);
+  return new CiphermaxError(
+    'BAD_FILE',
+    `${name} holds no scores. Give rows of numbers as CSV, JSON, .npy, .npz or .safetensors.`,
+  );
 }
 
 const BLOCK_LENGTH = 2 ** 16;
@@ -86,4 +89,13 @@ export class TableBuilder {
       ? { scores, rows, dim }
       : { scores, rows, dim, lengths: Uint32Array.from(lengths) };
   }
+}
+
+/** Makes each column a row. */
+export function transpose({ scores, rows, dim, lengths }: ScoreTable, name: string): ScoreTable {
+  if (lengths) {
+    throw new CiphermaxError('BAD_FILE', `${name} has rows of unequal length. For --transpose, fill them with -inf.`);
+  }
+  checkTableSize(name, dim, rows);
+  return { scores: scores.map((_, at) => scores[(at % rows) * dim + Math.floor(at / rows)]), rows: dim, dim: rows };
 }

@@ -29,9 +29,14 @@ export function quote(text: string): string {
   return JSON.stringify(text.length > SHOWN_LENGTH ? `${text.slice(0, SHOWN_LENGTH)}…` : text);
 }
 
-export function notAScore(place: string, text: string): CiphermaxError {
+export function notAScore(place: string, text: string, advice?: string): CiphermaxError {
+  if (/^(?:\.\.+|…)$/.test(text)) {
+    const remedy =
+      'Save it with numpy.save or to_csv, or print it after numpy.set_printoptions(threshold=sys.maxsize).';
+    return new CiphermaxError('BAD_FILE', `${place}: "..." shows that the array was cut short in print. ${remedy}`);
+  }
   const what = text === '' ? 'the cell is empty' : `${quote(text)} is not a score`;
   const hint = text === '#NAME?' ? ' A spreadsheet turns -inf into that, but leaves null alone.' : '';
   const remedy = 'Write a finite number such as -1234.5, or -inf or null for a masked place.';
-  return new CiphermaxError('BAD_FILE', `${place}: ${what}. ${remedy}${hint}`);
+  return new CiphermaxError('BAD_FILE', `${place}: ${what}. ${remedy}${hint}${advice ? ` ${advice}` : ''}`);
 }

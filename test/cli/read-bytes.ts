@@ -1,3 +1,4 @@
+import type { ReadFlags } from '../../cli/scores/flags.js';
 import { readScores } from '../../cli/scores/read.js';
 
 /** An input that arrives in chunks of `size` bytes. */
@@ -10,8 +11,13 @@ export function inputOf(content: string | Uint8Array, size = 1 << 16) {
 }
 
 /** The rows of a score file, each at its own length. */
-export async function rowsOf(content: string | Uint8Array, size?: number, warn?: (message: string) => void) {
-  const { scores, rows, dim, lengths } = await readScores(inputOf(content, size), warn);
+export async function rowsOf(
+  content: string | Uint8Array,
+  size?: number,
+  warn?: (message: string) => void,
+  flags?: ReadFlags,
+) {
+  const { scores, rows, dim, lengths } = await readScores(inputOf(content, size), warn, flags);
   return Array.from({ length: rows }, (_, row) => [...scores.subarray(row * dim, row * dim + (lengths?.[row] ?? dim))]);
 }
 
