@@ -64,13 +64,18 @@ function problemOfMessages(messages: readonly unknown[]): string | undefined {
   const remedy = 'Write each as {"role": "user", "content": "..."}.';
   if (messages.length === 0) return `There are no messages. ${remedy}`;
   let length = 0;
+  let isBlank = true;
   for (const [index, message] of messages.entries()) {
     const role = fieldOf(message, 'role');
     const text = textOf(fieldOf(message, 'content'));
     if (typeof role !== 'string' || !role.trim()) return `Message ${index + 1} has no role. ${remedy}`;
+    // Many templates drop a message whose role they do not know.
+    if (!/^[\w-]+$/.test(role.trim())) return `The role of message ${index + 1} is not one plain word. ${remedy}`;
     if (text === undefined) return `The content of message ${index + 1} is not text. ${remedy}`;
     length += role.length + text.length;
+    isBlank &&= !text.trim();
   }
+  if (isBlank) return `Every message is empty. ${remedy}`;
   return length > MAX_PROMPT_LENGTH
     ? `The messages are over ${MAX_PROMPT_LENGTH} characters long. Shorten them.`
     : undefined;

@@ -42,7 +42,9 @@ describe.each(['huggingface', 'xenova'] as const)('on %s', (host) => {
   test("a batch gives the stock pipeline's replies, and does not resume without `chat`", async () => {
     const options = { ...FAST, host, model: copyOfDemo(TEMPLATE), out: join(scratch(), 'out.jsonl') };
     const prompts = ['Name a colour.', { messages: CHAT }, { messages: [{ role: 'tool', content: '7' }] }];
-    await runBatch(prompts, { ...options, chat: true });
+    const heard: unknown[] = [];
+    await runBatch(prompts, { ...options, chat: true, onProgress: (event) => heard.push(event) });
+    expect(JSON.stringify(heard)).not.toContain('chat');
     expect(linesOf(options.out)).toEqual([
       { id: 1, text: await stockReply([{ role: 'user', content: 'Name a colour.' }]) },
       { id: 2, text: await stockReply(CHAT) },

@@ -107,8 +107,17 @@ test('`messages` are a conversation, and a broken one is an error', async () => 
     { messages: 'Hi' },
     { messages: [hi, null] },
     { messages: [{ role: 'user', content: [{ type: 'image' }] }] },
+    { messages: [{ ...hi, role: 'user.' }] },
+    { messages: [{ ...hi, content: ' ' }] },
   ];
   const prompts = await read('a.jsonl', entries.map((entry) => JSON.stringify(entry)).join('\n'));
-  const errors = [/no messages/, /not a list/, /Message 2 has no role/, /message 1 is not text/].map(error);
+  const errors = [
+    /no messages/,
+    /not a list/,
+    /Message 2 has no role/,
+    /message 1 is not text/,
+    /one plain word/,
+    /is empty/,
+  ].map(error);
   expect(prompts.map(([, prompt]) => prompt)).toEqual([[hi], [{ ...hi, name: 'a' }], 'Mine', ...errors]);
 });
