@@ -4,6 +4,8 @@ import { SimulatedService } from './attention/service/simulated-service.js';
 import type { SoftmaxOptions, SoftmaxService } from './attention/service/service.js';
 import { startLocalWorker, type LocalWorkerOptions } from './jobs/local-worker.js';
 import type { Worker } from './jobs/worker.js';
+import type { ClientModel, EncryptedLlama } from './models/llama/conversation.js';
+import type { ServedModel } from './models/llama/program.js';
 import { badArgument, CiphermaxError } from './support/errors.js';
 import { Keyring } from './he/keys/keyring.js';
 import { paramsNamed } from './he/params.js';
@@ -12,6 +14,8 @@ import { warn, warnIfInsecure } from './support/progress.js';
 
 /** In process, a second job is encrypted while the first is evaluated. Behind a queue, more can go to more workers. */
 const JOBS_AT_ONCE = { local: 2, queued: 4 };
+
+const SIMULATED = 'This run is simulated. Nothing is encrypted.';
 
 function checkOptions(options: SoftmaxOptions): void {
   if (typeof options !== 'object' || options === null) throw badArgument('options', 'an object', options);
@@ -29,36 +33,52 @@ function checkOptions(options: SoftmaxOptions): void {
   signal?.throwIfAborted();
 }
 
-export function openLocalWorker(options: LocalWorkerOptions = {}): ReturnType<typeof startLocalWorker> {
-  return startLocalWorker(new URL('./worker-thread.js', import.meta.url), options);
+interface WithModels {
+  readonly models?: readonly ServedModel[];
 }
 
-export async function openWorker(options: SoftmaxOptions): Promise<Worker> {
-  const { redis, device, threads, params, onProgress, signal } = options;
-  if (redis === undefined) return openLocalWorker({ device, threads, params });
+export function openLocalWorker({ models, ...options }: LocalWorkerOptions & WithModels = {}): ReturnType<
+  typeof startLocalWorker
+> {
+  return startLocalWorker(new URL('./worker-thread.js', import.meta.url), { ...options, served: models });
+}
+
+export async function openWorker(options: SoftmaxOptions & WithModels): Promise<Worker> {
+  const { redis, device, threads, params, models, onProgress, signal } = options;
+  if (redis === undefined) return openLocalWorker({ device, threads, params, models });
   if (device !== undefined && device !== 'auto') {
     warn('Behind a queue each worker chooses its device, so `device` has no effect.', onProgress);
   }
   return (await import('./queue/producer.js')).connectQueue(redis, { onProgress, signal });
 }
 
-async function openUnmerged(options: SoftmaxOptions): Promise<SoftmaxService> {
-  const { simulate, redis, onProgress, signal } = options;
-  const params = paramsNamed(options.params);
-  if (simulate) {
-    warn('This run is simulated. Nothing is encrypted.', onProgress);
-    return new SimulatedService(params, options);
-  }
-  warnIfInsecure(params, onProgress);
-
+/** What `use` returns closes both. */
+async function withKeysAndWorker<T>(
+  options: SoftmaxOptions & WithModels,
+  use: (keyring: Keyring, worker: Worker) => T,
+): Promise<T> {
+  warnIfInsecure(paramsNamed(options.params), options.onProgress);
   const worker = await openWorker(options);
   try {
-    const jobsAtOnce = redis === undefined ? JOBS_AT_ONCE.local : JOBS_AT_ONCE.queued;
-    return new EncryptedService(await Keyring.open(options, 'create'), worker, { onProgress, signal, jobsAtOnce });
+    return use(await Keyring.open(options, 'create'), worker);
   } catch (error) {
     await worker.close();
     throw error;
   }
+}
+
+async function openUnmerged(options: SoftmaxOptions): Promise<SoftmaxService> {
+  const { simulate, redis, onProgress, signal } = options;
+  const params = paramsNamed(options.params);
+  if (simulate) {
+    warn(SIMULATED, onProgress);
+    return new SimulatedService(params, options);
+  }
+  const jobsAtOnce = redis === undefined ? JOBS_AT_ONCE.local : JOBS_AT_ONCE.queued;
+  return withKeysAndWorker(
+    options,
+    (keyring, worker) => new EncryptedService(keyring, worker, { onProgress, signal, jobsAtOnce }),
+  );
 }
 
 export async function openSoftmaxService(options: SoftmaxOptions = {}): Promise<SoftmaxService> {
@@ -70,6 +90,29 @@ export async function openSoftmaxService(options: SoftmaxOptions = {}): Promise<
     await service.close();
     throw error;
   }
+}
+
+/** Without `served`, the weights are with workers behind a queue. */
+export async function openEncryptedLlama(
+  model: ClientModel,
+  served: ServedModel | undefined,
+  options: SoftmaxOptions = {},
+): Promise<EncryptedLlama> {
+  checkOptions(options);
+  const { simulate, redis, onProgress } = options;
+  if (!served && redis === undefined) {
+    const remedy = 'Give the URL of a queue whose workers have them with `redis`, or use the server half of the model.';
+    throw new CiphermaxError('BAD_ARGUMENT', `This model has no weights of its layers. ${remedy}`);
+  }
+  const params = paramsNamed(options.params);
+  const { encryptedLlama, simulatedLlama } = await import('./models/llama/engine.js');
+  if (simulate) {
+    warn(SIMULATED, onProgress);
+    return simulatedLlama(params, model, served!, options);
+  }
+  return withKeysAndWorker({ ...options, models: served && [served] }, (keyring, worker) =>
+    encryptedLlama(keyring, worker, model, options),
+  );
 }
 
 export async function countWorkers(redis: string, signal?: AbortSignal): Promise<number> {

@@ -1,5 +1,6 @@
 // The entry of the thread that evaluates, with the table of all that a worker can compute.
 import { SOFTMAX_PROGRAMS } from './attention/softmax/programs.js';
 import { serveOnThread } from './jobs/thread.js';
+import { llamaPrograms, type ServedModel } from './models/llama/program.js';
 
-serveOnThread(SOFTMAX_PROGRAMS);
+serveOnThread<readonly ServedModel[]>((models = []) => ({ ...SOFTMAX_PROGRAMS, ...llamaPrograms(models) }));

@@ -28,7 +28,11 @@ function laplaceSamples(): Float64Array {
 export class Simulator implements Evaluator<SimulatedCiphertext> {
   private draws = 0;
 
-  constructor(readonly params: Params) {}
+  /** An overflow throws, which finds a faulty circuit at once. For one with an alarm it can ruin the slots, as in CKKS. */
+  constructor(
+    readonly params: Params,
+    private readonly options: { readonly overflow?: 'throw' | 'ruin' } = {},
+  ) {}
 
   scope<T>(body: () => T): T {
     return body();
@@ -147,7 +151,11 @@ export class Simulator implements Evaluator<SimulatedCiphertext> {
     const limit = this.params.primes.slice(0, c.level + 1).reduce((bound, prime) => bound * Number(prime), 0.5);
     for (const slots of c.items) {
       for (let i = 0; i < slots.length; i++) {
-        if (!(Math.abs(slots[i]) < limit)) throw new RangeError(`A value overflows the modulus at level ${c.level}.`);
+        if (Math.abs(slots[i]) < limit) continue;
+        if (this.options.overflow !== 'ruin')
+          throw new RangeError(`A value overflows the modulus at level ${c.level}.`);
+        slots.fill(NaN);
+        break;
       }
     }
     return c;

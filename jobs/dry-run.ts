@@ -16,6 +16,7 @@ export interface DryRun {
   readonly keys: readonly KeyId[];
   /** Those that fit the cache. */
   readonly matrices: readonly Encoding[];
+  readonly matrixBytes: number;
   readonly bootstraps: number;
   /** Its peak leaves the keys out. */
   readonly work: Work;
@@ -47,7 +48,13 @@ export function dryRunSteps(params: Params, steps: DrySteps, watch?: Watch): Dry
   const ev = new CkksEvaluator(ring, lookup, matrices);
   ring.scope(() => steps(ev, stack));
   watch?.(ring.work);
-  return { keys: [...keys.values()], matrices: matrices.held, bootstraps: ev.bootstraps, work: ring.work };
+  return {
+    keys: [...keys.values()],
+    matrices: matrices.held,
+    matrixBytes: matrices.bytes,
+    bootstraps: ev.bootstraps,
+    work: ring.work,
+  };
 }
 
 export function dryRun(

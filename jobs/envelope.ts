@@ -87,7 +87,11 @@ export function readField<T>(kind: string, name: string, schema: z.ZodType<T>, v
   throw damaged(kind, `its header has a bad "${[name, ...parsed.error.issues[0].path].join('.')}"`);
 }
 
-export function checkCount(kind: string, { ciphertexts }: Pick<Envelope, 'ciphertexts'>, expected: number): void {
+export function checkCount(
+  kind: string,
+  { ciphertexts }: { readonly ciphertexts: readonly unknown[] },
+  expected: number,
+): void {
   if (ciphertexts.length !== expected) throw damaged(kind, `it has ${ciphertexts.length} ciphertexts for ${expected}`);
 }
 

@@ -12,6 +12,8 @@ import type { Assignment, Worker } from './worker.js';
 export interface LocalWorkerOptions extends RunnerOptions {
   /** The parameters whose ring is opened at once. A job names its own. */
   readonly params?: string;
+  /** Plain data for the thread's programs, such as where their models are. */
+  readonly served?: unknown;
   /** For how long one operation may take before the device counts as hung. Without it there is no limit. */
   readonly stallMs?: number;
 }
@@ -30,10 +32,10 @@ export class LocalWorker implements Worker {
   private readonly stallMs?: number;
   private turn: Promise<unknown> = Promise.resolve();
 
-  constructor(entry: URL, { params, stallMs, ...given }: LocalWorkerOptions) {
+  constructor(entry: URL, { params, stallMs, served, ...given }: LocalWorkerOptions) {
     const { device, threads, kernels, keyCacheBytes, maxWorkSeconds } = given;
     const options = { device, threads, kernels, keyCacheBytes, maxWorkSeconds };
-    const workerData: ThreadSetup = { options, params, abort: this.abort, pulse: this.pulse };
+    const workerData: ThreadSetup = { options, params, served, abort: this.abort, pulse: this.pulse };
     this.stallMs = stallMs;
     this.thread = startThread(entry, workerData);
     this.exited = new Promise((resolve) => this.thread.once('exit', resolve));

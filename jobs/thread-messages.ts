@@ -7,6 +7,7 @@ import type { JobProgress, KeyReference } from './worker.js';
 export interface ThreadSetup {
   readonly options: RunnerOptions;
   readonly params?: string;
+  readonly served?: unknown;
   /** Set to 1 to stop the current job. Shared memory is all that a busy thread can see. */
   readonly abort: Int32Array;
   readonly pulse: Pulse;

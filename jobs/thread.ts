@@ -7,10 +7,11 @@ import { JobRunner } from './runner.js';
 import { failureOf, transferOf, type FromThread, type ThreadSetup, type ToThread } from './thread-messages.js';
 import type { KeyReference } from './worker.js';
 
-export function serveOnThread(programs: ProgramTable): void {
+/** `programsFor` gets what the worker was opened with as `served`. */
+export function serveOnThread<Served>(programsFor: (served: Served | undefined) => ProgramTable): void {
   const port = parentPort!;
-  const { options, params, abort, pulse } = workerData as ThreadSetup;
-  const runner = new JobRunner(programs, options);
+  const { options, params, abort, pulse, served } = workerData as ThreadSetup;
+  const runner = new JobRunner(programsFor(served as Served), options);
   const send = (message: FromThread, bytes?: Uint8Array): void => port.postMessage(message, transferOf(bytes));
   let receiveKey: (bytes?: Uint8Array) => void;
 

@@ -1,7 +1,8 @@
 // Predicts the worst error of a plan. Noise that differs inside a row is doubled by each squaring that follows, and
 // hurts most where two scores tie above the rest, so the prediction follows a few such rows through the circuit.
+import { bootstrapError, FASTEST } from '../../he/bootstrap/layout.js';
 import type { Fit } from './fit.js';
-import { squaringsOf, type Outline, type Problem } from './problem.js';
+import { depthOf, squaringsOf, type Outline, type Problem } from './problem.js';
 import { tailOf, unitNoise } from './roots.js';
 
 /** A prediction is a promise, so it counts on so many times the rows, and holds in 99 runs of 100. */
@@ -45,11 +46,12 @@ function noiseOfTie(problem: Problem, outline: Outline, fit: Fit, { length, dept
   peak *= (problem.dim / length) ** (2 ** -outline.rounds[0].probe);
   let factor = 1;
   let factorNoise = 0;
-  fit.plan.rounds.forEach(({ carry, probe, refreshBase }, index) => {
+  fit.plan.rounds.forEach(({ carry, probe, refreshProduct, refreshBase }, index) => {
     if (carry !== undefined) {
       disturb(factorNoise / factor, Math.exp(-gap));
       peak *= factor;
       round(unit);
+      if (refreshProduct) round(refreshProduct.amplitude * bootstrapError(params, FASTEST).typical);
       for (let i = 0; i < carry; i++) {
         [peak, growth] = [peak * peak, growth / 2];
         round(unit);
@@ -72,9 +74,11 @@ export function residualOf({ normalized }: Fit): number {
 export function predictBits(problem: Problem, outline: Outline, fit: Fit): number {
   const { width, dim, shortest } = problem;
   const gaps = [...[0, 0.5, 1, 1.5, 2, 4].map((share) => share * Math.log(dim)), 40].map((gap) => Math.min(gap, width));
-  const ties = gaps.flatMap((gap) => [0, width - gap].map((depth) => ({ length: dim, depth, gap })));
+  const ties = gaps.flatMap((gap) =>
+    [0, Math.min(depthOf(problem), width - gap)].map((depth) => ({ length: dim, depth, gap })),
+  );
   // A short row ties with no gap: at the bottom its base is the smallest, and at the top its factor.
-  for (const depth of dim > 2 ? [0, width] : []) ties.push({ length: Math.max(2, shortest), depth, gap: 0 });
+  for (const depth of dim > 2 ? [0, depthOf(problem)] : []) ties.push({ length: Math.max(2, shortest), depth, gap: 0 });
   const noise = Math.max(...ties.map((tie) => noiseOfTie(problem, outline, fit, tie)));
   const residual = residualOf(fit);
   const exponential = (fit.exponentialError * 2 ** squaringsOf(outline)) / 2;

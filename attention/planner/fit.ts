@@ -5,9 +5,10 @@
 // n values, Σy^s lies between (Σy)^s / n^(s−1) and (Σy)^s, which gives the bounds for the next round.
 import { minimax } from '../../he/polynomial/minimax.js';
 import type { Plan, Round } from '../softmax/plan.js';
-import { squaringsOf, type Outline, type Problem, type RoundChoice } from './problem.js';
-import { degreeAt, estimateExponentialError, estimateRootError, factorBootstrap, rootBounds } from './roots.js';
-import { rootFunction, sumError, tailOf, unitNoise, type Bounds } from './roots.js';
+import { fitExponential } from './exponential.js';
+import { depthOf, squaringsOf, type Outline, type Problem, type RoundChoice } from './problem.js';
+import { degreeAt, estimateRootError, factorBootstrap, rootBounds } from './roots.js';
+import { productBootstrap, rootFunction, sumError, tailOf, unitNoise, type Bounds } from './roots.js';
 
 export interface Fit {
   /** Without polynomials, if the errors were only estimated. */
@@ -55,21 +56,22 @@ function targetFor(problem: Problem, bounds: Bounds, round: RoundChoice, next?: 
 export function fitOutline(problem: Problem, outline: Outline, exact: boolean): Fit | undefined {
   const { dim, width, lanes, params } = problem;
   const noise = tailOf(lanes) * unitNoise(problem);
-  const halfWidth = width / 2 ** (squaringsOf(outline) + 1);
+  const growth = 2 ** squaringsOf(outline);
+  const halfWidth = depthOf(problem) / (2 * growth);
   const firstPower = 2 ** outline.rounds[0].probe;
   const baseNoise = polynomialNoise(outline.exponentialDegree);
   // Low rows have a small base and high rows a small factor. This gain makes their noise alike.
   const balanced = Math.sqrt((baseNoise * Math.exp(2 * halfWidth)) / (dim / 2) ** (1 / firstPower));
   const gain = Math.min(balanced, (2 ** 20 / dim) ** (1 / firstPower));
-  const exponential = exact
-    ? minimax((u) => gain * Math.exp(halfWidth * (u / 2 - 1)), outline.exponentialDegree)
-    : { coefficients: [], error: estimateExponentialError(halfWidth, outline.exponentialDegree) };
+  const exponential = fitExponential(problem, growth, outline.exponentialDegree, gain, exact);
 
   const slack = exponential.error + (2 * noise * baseNoise * Math.exp(2 * halfWidth)) / gain + 2 ** -20;
   const extremes = [gain * Math.exp(-2 * halfWidth) * Math.max(0, 1 - slack), gain * (1 + slack)];
-  let sums: Bounds = [dim * extremes[0] ** firstPower, dim * extremes[1] ** firstPower];
+  // A row at the bottom of the range has all its scores there. A row with the lowest peak may have just that one.
+  const lowest = problem.peak ? 1 : dim;
+  let sums: Bounds = [lowest * extremes[0] ** firstPower, dim * extremes[1] ** firstPower];
   // The largest sum of the exponential is shared by at least so many equal values.
-  let basePowers = { sums, power: firstPower, sharers: problem.shortest };
+  let basePowers = { sums, power: firstPower, sharers: problem.shortest, lowest };
   const rounds: Round[] = [];
   const normalized: Bounds[] = [];
   /** What taking the factor out adds to the coming sum's relative error, or zero if it stays in. */
@@ -78,7 +80,18 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
   for (const [index, choice] of outline.rounds.entries()) {
     const { carry, probe, depth, newtonSteps, refreshSum } = choice;
     const t = 2 ** probe;
-    if (carry !== undefined) basePowers = { sums, power: t, sharers: 1 };
+    let refreshProduct: Round['refreshProduct'];
+    if (choice.refreshProduct !== undefined) {
+      const { angle, worst } = productBootstrap(problem);
+      const before = 2 ** outline.rounds[index - 1].probe;
+      const [least, most] = normalized[index - 1];
+      // A row's largest value is at least (least / dim)^(1 / before).
+      const error = angle ** 2 / 6 + worst * ((dim * most) / least) ** (1 / before);
+      const power = 2 ** (carry! + probe);
+      sums = [sums[0] * Math.max(0, 1 - error) ** power, sums[1] * (1 + error) ** power];
+      refreshProduct = { level: choice.refreshProduct, amplitude: most ** (1 / before) / angle };
+    }
+    if (carry !== undefined) basePowers = { sums, power: t, sharers: 1, lowest: dim };
     const interval = withRoom(problem, sums, choice);
     if (!(interval[0] > 0)) return undefined;
     const ratio = interval[1] / interval[0];
@@ -88,7 +101,7 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
 
     // Bounds on the factor, and on the factor over its true value, for a target of 1.
     const s = t / basePowers.power;
-    const [least, peak] = sumsOfPower(basePowers.sums, s, dim);
+    const [least, peak] = sumsOfPower(basePowers.sums, s, basePowers.lowest);
     const most = peak / basePowers.sharers ** (s - 1);
     const factors: Bounds = [most ** (-1 / t), least ** (-1 / t)];
     let bounds = rootBounds(root.error, probe, newtonSteps);
@@ -119,6 +132,7 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
     rounds.push({
       level: choice.level,
       carry,
+      refreshProduct,
       refreshBase:
         choice.refreshBase === undefined ? undefined : { level: choice.refreshBase, bound: sums[1] ** (1 / t) },
       probe,

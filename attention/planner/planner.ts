@@ -19,7 +19,7 @@ const VERSION_A: Style = {
   refreshBase: true,
 };
 const VERSION_B: Style = { ...VERSION_A, accumulate: true, normalizeFirst: false, refreshBase: false };
-const MIXED: Style = { ...VERSION_B, normalizeFirst: true, squareFirst: 'last', strides: [1, 2] };
+export const MIXED: Style = { ...VERSION_B, normalizeFirst: true, squareFirst: 'last', strides: [1, 2] };
 
 /** The search sees cost alone, so `auto` also runs the narrower styles, whose circuits are less noisy. */
 const STYLES = {
@@ -83,7 +83,7 @@ function problemOf(params: Params, layout: Layout, { range, levelsLeft = 0 }: Pl
   };
 }
 
-function rate(problem: Problem, outline: Outline, exact: boolean, tolerance: number): Planned | undefined {
+export function rate(problem: Problem, outline: Outline, exact: boolean, tolerance: number): Planned | undefined {
   const fit = fitOutline(problem, outline, exact);
   return fit && residualOf(fit) <= tolerance ? { plan: fit.plan, bits: predictBits(problem, outline, fit) } : undefined;
 }

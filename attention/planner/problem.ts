@@ -12,7 +12,12 @@ export interface Problem {
   readonly shortest: number;
   readonly width: number;
   readonly levelsLeft: number;
+  /** Present where each row's largest score is known to be near the top of the range: see peaked.ts. */
+  readonly peak?: { readonly depth: number; readonly tolerance: number; readonly period: number };
 }
+
+/** How far below the top of the range a row's largest score may be. */
+export const depthOf = ({ peak, width }: Problem): number => peak?.depth ?? width;
 
 /** The choices of one round, with the levels that follow from the rounds after it. `Round` in plan.ts explains most. */
 export interface RoundChoice {
@@ -27,9 +32,10 @@ export interface RoundChoice {
   readonly level: number;
   readonly sumLevel: number;
   readonly rootLevel: number;
-  /** The levels that bootstraps of the factor and of the base rise to, where there are such. */
+  /** The levels that bootstraps of the factor, of the base and of their product rise to, where there are such. */
   readonly refreshFactor?: number;
   readonly refreshBase?: number;
+  readonly refreshProduct?: number;
 }
 
 /** A circuit before its polynomials are fitted. */

@@ -1,5 +1,5 @@
 // The functions that the auxiliary track approximates, and the errors that it adds.
-import { bootstrapError } from '../../he/bootstrap/layout.js';
+import { bootstrapError, FASTEST } from '../../he/bootstrap/layout.js';
 import { roundingNoise } from '../../he/params.js';
 import { minimax, type RealFunction } from '../../he/polynomial/minimax.js';
 import { SUM_AMPLITUDE, SUM_REACH } from '../softmax/plan.js';
@@ -114,4 +114,14 @@ export function estimateExponentialError(halfWidth: number, degree: number): num
   let error = 2.2;
   for (let i = 1; i <= degree + 1; i++) error *= halfWidth / 2 / i;
   return error;
+}
+
+/**
+ * A bootstrap of factor · base bends a value y by y²·angle²/6 of itself. After the squarings that is a change of
+ * temperature by angle²/3, which moves a probability by less than a quarter as much. `worst` bounds its noise,
+ * as a share of the largest value.
+ */
+export function productBootstrap({ params, peak }: Problem): { angle: number; worst: number } {
+  const angle = Math.sqrt(2 * peak!.tolerance);
+  return { angle, worst: bootstrapError(params, FASTEST).worst / angle };
 }

@@ -6,13 +6,13 @@
 // by the squarings that they cover and by the `probe` of the round before (the squarings made only for its sum). The
 // best few of a cell are extended by one round, in each way that the style allows. An outline is complete once the
 // `reach` of its first root, the widest spread that it can normalize, covers all that the exponential can give.
-import { bootstrapInputLevel, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
+import { bootstrapInputLevel, FASTEST, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { bootstrapCost, polynomialCost, squaringsCost, switchCost } from './cost.js';
-import type { Outline, Problem, RoundChoice } from './problem.js';
+import { exponentialDegree } from './exponential.js';
+import { depthOf, type Outline, type Problem, type RoundChoice } from './problem.js';
 import type { RootReach } from './root-reach.js';
-import { estimateExponentialError } from './roots.js';
 import { linearChoice, sumCost, thinChoices, type ThinChoice } from './thin-choices.js';
 
 /** Which rounds an outline may have. circuit.ts names the versions. */
@@ -24,6 +24,8 @@ export interface Style {
   readonly strides: readonly number[];
   readonly newtonSteps: readonly number[];
   readonly refreshBase: boolean;
+  /** How many suffixes each cell keeps, if not the usual number. */
+  readonly beam?: number;
 }
 
 /** A round, linked to those after it. */
@@ -34,6 +36,7 @@ interface Step {
   readonly level: number;
   readonly carry?: number;
   readonly refreshBase?: number;
+  readonly refreshProduct?: number;
 }
 
 /** The rounds from some point to the end, and what they ask of the round before them. */
@@ -48,13 +51,23 @@ interface Suffix {
 const BEAM = 14;
 const MAX_FINAL_ROUNDS = 4;
 
+/**
+ * With one ciphertext on each track, a level of either costs about what it adds to a bootstrap, and halving the spread
+ * costs about a level of a root. Other weights within a factor of two gave plans within 5% on a LLaMa's shapes.
+ */
+const peakedScore = ({ cost, baseLevel, factorLevel, spread }: Suffix): number =>
+  cost + 40 * (baseLevel + factorLevel) - 100 * Math.log2(Math.min(spread, 4));
+
 function roundsOf(step: Step | undefined): RoundChoice[] {
   if (!step) return [];
-  const { after, thin, remaining, level, carry, refreshBase } = step;
+  const { after, thin, remaining, level, carry, refreshBase, refreshProduct } = step;
   const { probe, depth, newtonSteps, refreshSum, sumLevel, rootLevel } = thin;
   const refreshFactor = thin.refreshFactor ? after.factorLevel : undefined;
   const root = { depth, newtonSteps, rootLevel, refreshFactor };
-  return [{ remaining, level, carry, refreshBase, probe, sumLevel, refreshSum, ...root }, ...roundsOf(after.step)];
+  return [
+    { remaining, level, carry, refreshBase, refreshProduct, probe, sumLevel, refreshSum, ...root },
+    ...roundsOf(after.step),
+  ];
 }
 
 class Search {
@@ -71,8 +84,8 @@ class Search {
     private readonly style: Style,
     private readonly tolerance: number,
   ) {
-    const { params, width } = problem;
-    this.maxSquarings = Math.ceil(Math.log2(width));
+    const { params } = problem;
+    this.maxSquarings = Math.ceil(Math.log2(depthOf(problem)));
     const length = style.refreshBase ? highestBootstrapLevel(params, params.slots) - REFRESH_DEPTH + 1 : 0;
     this.refreshCosts = Array.from(
       { length },
@@ -105,14 +118,16 @@ class Search {
     const levelPrice = 1.5 * this.problem.ciphertexts * (6 + 2 * ahead) + 30 * ahead;
     const ranked = [...(this.cells[remaining * 32 + probe]?.values() ?? [])].map((s) => ({
       s,
-      score: s.cost + levelPrice * s.baseLevel + 50 * s.factorLevel - 25 * Math.log2(Math.min(s.spread, 2)),
+      score: this.problem.peak
+        ? peakedScore(s)
+        : s.cost + levelPrice * s.baseLevel + 50 * s.factorLevel - 25 * Math.log2(Math.min(s.spread, 2)),
     }));
     this.cells[remaining * 32 + probe] = undefined;
     const best: Suffix[] = [];
     for (const { s } of ranked.sort((a, b) => a.score - b.score)) {
       const beats = ({ cost, baseLevel, factorLevel, spread }: Suffix): boolean =>
         cost <= s.cost && baseLevel <= s.baseLevel && factorLevel <= s.factorLevel && spread >= s.spread;
-      if (!best.some(beats) && best.push(s) === BEAM * (remaining === 0 ? 3 : 1)) break;
+      if (!best.some(beats) && best.push(s) === (this.style.beam ?? BEAM) * (remaining === 0 ? 3 : 1)) break;
     }
     return best;
   }
@@ -185,7 +200,7 @@ class Search {
 
   /** Puts a round that makes a new base in front, for each probe that the round before it may have. */
   private carry(after: Suffix, thin: ThinChoice, reach: number, remaining: number, stride: number): void {
-    const { params, ciphertexts } = this.problem;
+    const { params, ciphertexts, peak } = this.problem;
     const spread = this.spreadBefore(reach, stride);
     if (spread <= 0) return;
     const needed = Math.max(after.baseLevel, thin.sumLevel + thin.probe);
@@ -207,20 +222,41 @@ class Search {
         });
       }
     }
+    if (!peak) return;
+    // A rough result can bear one plain bootstrap of factor · base, which then serves both tracks.
+    const level = bootstrapInputLevel(peak.period, FASTEST);
+    for (let before = 0; before <= mostBefore; before++) {
+      const carry = before + stride - thin.probe;
+      const refreshProduct = needed + carry;
+      if (refreshProduct <= level || refreshProduct > highestBootstrapLevel(params, peak.period, FASTEST)) continue;
+      const each =
+        switchCost(level + 1) +
+        bootstrapCost(params, refreshProduct, peak.period) +
+        squaringsCost(refreshProduct, carry);
+      this.offer(remaining + stride, before, {
+        step: { after, thin, remaining, level, carry, refreshProduct },
+        cost: after.cost + thin.cost + ciphertexts * each,
+        baseLevel: level + 1,
+        factorLevel: level + 1,
+        spread,
+      });
+    }
   }
 
   /** Makes this round the first, if its root reaches over all that the exponential can give. */
   private complete(after: Suffix, choice: ThinChoice, reach: number, remaining: number): void {
     const { problem } = this;
-    const { params, width, ciphertexts, masked } = problem;
-    if (reach < width / 2 ** remaining) return;
+    const { params, ciphertexts, masked, peak } = problem;
+    if (reach < depthOf(problem) / 2 ** remaining + (peak ? Math.log(problem.dim) : 0)) return;
+    // Far below a peak the polynomial may be negative, so only its squares can be summed.
+    if (peak && choice.probe === 0) return;
     // The first sum is the one whose interval cannot be arranged, so mapping it takes a level.
     const { probe } = choice;
     const sumLevel = choice.sumLevel + (choice.refreshSum ? 0 : 1);
     const level = Math.max(after.baseLevel, sumLevel + probe);
     const growth = 2 ** (remaining + probe);
-    let degree = 2;
-    while (estimateExponentialError(width / 2 / growth, degree) * growth > this.tolerance) degree++;
+    const degree = exponentialDegree(problem, growth, this.tolerance);
+    if (degree === undefined) return;
     const inputLevel = level + Number(masked) + polynomialDepth(degree);
     // One level stays free, for scores that come at another scale.
     if (inputLevel >= params.maxLevel) return;

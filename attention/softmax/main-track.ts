@@ -1,6 +1,8 @@
 // The main track (the paper's "main thread"): the steps that touch every ciphertext.
+import { FASTEST } from '../../he/bootstrap/layout.js';
 import { refreshPrecisely } from '../../he/bootstrap/refresh.js';
 import type { Ciphertext, Evaluator } from '../../he/evaluator.js';
+import { summingStages } from '../../he/linear/rotations.js';
 import { add, affine, dropTo, multiply, product, squareTimes } from '../../he/operations.js';
 import { primeAt } from '../../he/params.js';
 import { evaluatePolynomial, polynomialDepth } from '../../he/polynomial/chebyshev.js';
@@ -52,10 +54,17 @@ export class MainTrack<C extends Ciphertext> {
     return this.observer.stage('squarings', () => base.map(scaled));
   }
 
-  carry(normalized: C[], { carry = 0, refreshBase }: Round): C[] {
+  carry(normalized: C[], { carry = 0, refreshProduct, refreshBase }: Round): C[] {
     const { ev } = this;
     const squared = (z: C): C => ev.scope(() => squareTimes(ev, z, carry), z);
-    const base = this.observer.stage('squarings', () => normalized.map(squared));
+    const { period: slots = ev.params.slots } = this.layout;
+    const refreshed = (z: C): C =>
+      ev.scope(
+        () => ev.rescale(ev.bootstrap(z, { ...refreshProduct!, slots, scale: ev.params.scale, method: FASTEST })),
+        z,
+      );
+    const high = refreshProduct ? this.observer.stage('bootstraps', () => normalized.map(refreshed)) : normalized;
+    const base = this.observer.stage('squarings', () => high.map(squared));
     if (!refreshBase) return base;
     const request = { slots: ev.params.slots, level: refreshBase.level, range: [0, refreshBase.bound] as const };
     return this.observer.stage('bootstraps', () =>
@@ -88,7 +97,10 @@ export class MainTrack<C extends Ciphertext> {
     };
     return ev.scope(() => {
       const total = this.observer.stage('squarings', () => sumOverStacks(ev, wide.length, power));
-      return this.observer.stage('sums', () => ev.sumSlots(total, this.layout.lanes, probe > 0));
+      const { lanes, period } = this.layout;
+      return this.observer.stage('sums', () =>
+        period ? ev.sumRotations(total, summingStages(lanes, period), probe > 0) : ev.sumSlots(total, lanes, probe > 0),
+      );
     });
   }
 

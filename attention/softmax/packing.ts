@@ -18,6 +18,8 @@ export interface Layout {
   readonly mask?: Uint8Array;
   /** Ciphertexts that share an input: see folding.ts. With any, rows take their lanes by length. */
   readonly pairs?: readonly Pair[];
+  /** Present where the rows fill this many slots exactly, and then repeat. */
+  readonly period?: number;
 }
 
 export type Pair = readonly [host: number, guest: number];
@@ -53,7 +55,7 @@ export function ciphertextCount(slots: number, { dim, lanes }: Layout): number {
 
 /** Places that pad a row to whole ciphertexts are masked too. */
 export function needsMask(slots: number, layout: Layout): boolean {
-  return layout.mask !== undefined || (layout.dim * layout.lanes) % slots !== 0;
+  return layout.mask !== undefined || (layout.dim * layout.lanes) % (layout.period ?? slots) !== 0;
 }
 
 export function maskOf(count: number, visible: (index: number) => boolean): Uint8Array | undefined {

@@ -14,6 +14,8 @@ const round = z.object({
   level,
   /** Squarings after which that product becomes the new base. Without it the base stays, and the factor accumulates. */
   carry: squarings.optional(),
+  /** Bootstraps factor · base once, before those squarings. Only for rough results. */
+  refreshProduct: z.object({ level, amplitude: z.number().positive() }).optional(),
   /** Bootstraps the new base twice over. Its values are at most `bound`. */
   refreshBase: z.object({ level, bound: z.number().positive() }).optional(),
   /** Further squarings, made for the sum alone. The root's exponent is −1 / 2^probe. */

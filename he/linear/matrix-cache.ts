@@ -15,7 +15,7 @@ export interface Encoding {
 export type EncodedRow = (Poly | undefined)[];
 
 /** The largest bootstrap's matrices take 0.9 GB, so this holds those of a few, and leaves most memory to the keys. */
-const DEFAULT_BUDGET = Math.min(3e9, totalmem() / 6);
+export const DEFAULT_MATRIX_BUDGET = Math.min(3e9, totalmem() / 6);
 /** Bounds the record of matrices that were asked for and not kept. */
 const MAX_REMEMBERED = 2 ** 14;
 
@@ -72,7 +72,7 @@ export class MatrixCache {
 
   constructor(
     private readonly ring: Ring,
-    private readonly budget: number = DEFAULT_BUDGET,
+    private readonly budget: number = DEFAULT_MATRIX_BUDGET,
   ) {}
 
   get bytes(): number {
@@ -90,6 +90,7 @@ export class MatrixCache {
 
   /** Undefined if the matrix is not kept: the caller then encodes it piece by piece. */
   get(encoding: Encoding): EncodedRow[] | undefined {
+    if (encoding.matrix.name === undefined) return undefined;
     const name = nameOf(encoding);
     const entry = this.entries.get(name) ?? this.admit(encoding, this.lastAsked.get(name) ?? -Infinity);
     if (this.lastAsked.size >= MAX_REMEMBERED) this.lastAsked.clear();

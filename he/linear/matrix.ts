@@ -11,8 +11,8 @@ export interface Diagonal {
 }
 
 export interface SlotMatrix {
-  /** Matrices of one name have the same entries: their encodings are cached by it. */
-  readonly name: string;
+  /** Matrices of one name have the same entries, and their encodings are cached by it. One without is used once. */
+  readonly name?: string;
   /** The length of a diagonal, which repeats over the slots. A power of two; a short one takes little memory. */
   readonly period: number;
   /** Of the diagonals that are not all zero, in ascending order. */

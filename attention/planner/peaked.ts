@@ -1,0 +1,89 @@
+// Plans a softmax inside a larger circuit, where calibration bounds each row's largest score, its peak.
+//
+// The exponential still has to cover the whole range, but the rounds follow the spread of the peaks alone. Masked places
+// are simply put at the bottom of the range. The scores come from a bootstrap, so their level is priced too.
+import { FASTEST, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
+import type { Params } from '../../he/params.js';
+import type { Plan, Round } from '../softmax/plan.js';
+import { bootstrapCost } from './cost.js';
+import { MIXED, rate } from './planner.js';
+import type { Outline, Problem } from './problem.js';
+import { RootReach, type NoiseGuess } from './root-reach.js';
+import { searchOutlines, type Style } from './search.js';
+
+export interface PeakedRequest {
+  readonly lanes: number;
+  /** After how many slots a ciphertext's rows repeat. */
+  readonly period: number;
+  readonly ciphertexts: number;
+  readonly width: number;
+  /** How far below the top of the range a peak may be. */
+  readonly peak: number;
+  readonly bits: number;
+  /** Of the result. */
+  readonly level: number;
+}
+
+export interface PeakedPlan {
+  readonly plan: Plan;
+  /** In the units of cost.ts. */
+  readonly cost: number;
+}
+
+/** Tried in turn, as in planner.ts: the first suits rough results, and the others keep small sums out of the noise. */
+const GUESSES: readonly (NoiseGuess & { beam: number })[] = [
+  { factorSpan: 256, maxReach: 12, beam: 50 },
+  { factorSpan: 4096, maxReach: 9, beam: 100 },
+  { factorSpan: 65536, maxReach: 7, beam: 100 },
+];
+/** The search's estimates of errors are good to about this factor. */
+const ESTIMATE_MARGIN = 1.2;
+const MAX_CACHED = 1024;
+
+/**
+ * Gives a root of degree 1 the slope −1 exactly, which keeps the result at the default scale. For sums within 1 ± ε,
+ * 2 + ε²/2 − sum is then the best line up to terms in ε³.
+ */
+function withUnitSlope(round: Round): Round {
+  if (round.root.length > 2) return round;
+  const [middle, radius] = [1, -1].map((sign) => (round.interval[1] + sign * round.interval[0]) / 2);
+  return { ...round, root: [2 + radius ** 2 / 2 - middle, -radius / 2] };
+}
+
+function choose(
+  params: Params,
+  { lanes, period, ciphertexts, width, peak, bits, level }: PeakedRequest,
+): PeakedPlan | undefined {
+  const dim = (ciphertexts * period) / lanes;
+  const tolerance = 2 ** -(bits + 0.5);
+  const problem: Problem = {
+    ...{ params, lanes, ciphertexts, dim, width, masked: false, shortest: dim, levelsLeft: level },
+    peak: { depth: peak, tolerance, period },
+  };
+  const highest = highestBootstrapLevel(params, period, FASTEST);
+  const price = ({ cost, inputLevel }: Outline): number =>
+    cost + ciphertexts * bootstrapCost(params, inputLevel, period);
+  for (const guess of GUESSES) {
+    const style: Style = { ...MIXED, squareFirst: 'any', beam: guess.beam };
+    const outlines = searchOutlines(problem, new RootReach(problem, guess), style, tolerance / ESTIMATE_MARGIN);
+    const priced = outlines
+      .filter(({ inputLevel }) => inputLevel <= highest)
+      .map((outline) => ({ outline, price: price(outline) }));
+    for (const { outline } of priced.sort((a, b) => a.price - b.price)) {
+      if (!((rate(problem, outline, false, tolerance)?.bits ?? 0) >= bits)) continue;
+      const planned = rate(problem, outline, true, tolerance);
+      if (!planned || planned.bits < bits) continue;
+      return { plan: { ...planned.plan, rounds: planned.plan.rounds.map(withUnitSlope) }, cost: outline.cost };
+    }
+  }
+  return undefined;
+}
+
+const cache = new Map<string, PeakedPlan | undefined>();
+
+/** Undefined if no circuit fits after a bootstrap. */
+export function planPeaked(params: Params, request: PeakedRequest): PeakedPlan | undefined {
+  const key = JSON.stringify([params.fingerprint, request]);
+  if (cache.size > MAX_CACHED) cache.clear();
+  return (cache.has(key) ? cache : cache.set(key, choose(params, request))).get(key);
+}

@@ -1,0 +1,66 @@
+// Finds the range of every value in a model, by running public text through it.
+import { setImmediate as breathe } from 'node:timers/promises';
+import { z } from 'zod';
+import { CiphermaxError } from '../../support/errors.js';
+import type { Listeners } from '../../support/progress.js';
+import type { FloatTensor } from '../../tensor/floats.js';
+import { rangesSchema, record, type Ranges } from '../../tensor/ranges.js';
+import type { LlamaConfig } from './config.js';
+import { headWeights, layerWeights } from './constants.js';
+import { embed, floatHead, floatLayer } from './float-pass.js';
+import type { Cache } from './model.js';
+import { EMBEDDING, type Weights } from './weights.js';
+
+/**
+ * For each layer and then the head. Position 0 has ranges of its own: in many models a few of its channels are a hundred
+ * times as large as any later value.
+ */
+export const llamaRangesSchema = z.object({ first: z.array(rangesSchema), later: z.array(rangesSchema) });
+export type LlamaRanges = z.infer<typeof llamaRangesSchema>;
+
+/** The ranges of the keys and values that a layer keeps. */
+export const CACHE_KEYS: Cache<string> = { keys: 'cache 1', values: 'cache 2' };
+
+/** Tokens at a time, between which the event loop runs. */
+const PIECE = 32;
+
+export async function calibrateLlama(
+  config: LlamaConfig,
+  weights: Weights,
+  sequences: readonly (readonly number[])[],
+  { onProgress, signal }: Listeners = {},
+): Promise<LlamaRanges> {
+  if (!sequences.some(({ length }) => length > 2)) {
+    throw new CiphermaxError('BAD_ARGUMENT', 'Calibration needs a text of at least three tokens. Give a longer one.');
+  }
+  const { width, layers } = config;
+  const table = weights.read(EMBEDDING);
+  const piecesOf = (tokens: readonly number[]): FloatTensor[] => {
+    const starts = [0, ...Array.from({ length: Math.ceil((tokens.length - 1) / PIECE) }, (_, i) => 1 + i * PIECE)];
+    const row = (token: number): Float32Array => table.subarray(token * width, (token + 1) * width);
+    return starts.map((start, i) => embed(width, row, tokens.slice(start, starts[i + 1])));
+  };
+  const states = sequences.filter(({ length }) => length > 0).map(piecesOf);
+  const ranges: LlamaRanges = { first: [], later: [] };
+  const source = { digest: '', config, weights };
+
+  for (let stage = 0; stage <= layers; stage++) {
+    const [first, later]: Ranges[] = [(ranges.first[stage] = {}), (ranges.later[stage] = {})];
+    const [ofLayer, ofHead] = [layerWeights(source, stage), headWeights(source)];
+    for (const [index, pieces] of states.entries()) {
+      let cache: Cache<FloatTensor> | undefined;
+      for (const [i, x] of pieces.entries()) {
+        await breathe();
+        signal?.throwIfAborted();
+        if (stage === layers) floatHead(config, ofHead, x, i === 0 ? first : later);
+        else ({ x: pieces[i], ...cache } = floatLayer(config, ofLayer, x, cache, i === 0 ? first : later));
+      }
+      onProgress?.({ status: 'calibrating', fraction: (stage + (index + 1) / states.length) / (layers + 1) });
+    }
+    for (const key of stage < layers ? Object.values(CACHE_KEYS) : []) {
+      record(later, key, first[key]);
+      first[key] = later[key];
+    }
+  }
+  return ranges;
+}

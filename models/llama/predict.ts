@@ -1,0 +1,51 @@
+// What a further token will cost, from dry runs.
+import { keyName } from '../../he/keys/key-id.js';
+import { evaluationKeyLayout, storedKeyBytes } from '../../he/keys/public-keys.js';
+import { DEFAULT_MATRIX_BUDGET } from '../../he/linear/matrix-cache.js';
+import type { Params } from '../../he/params.js';
+import { packedSize } from '../../he/ring/limbs.js';
+import { keyShape } from '../../jobs/dry-run.js';
+import { cacheLayout, ciphertextsOf, logSlotsOf } from '../../tensor/packing/layout.js';
+import type { ClientModel } from './conversation.js';
+import { NO_GAP } from './positions.js';
+import { planStage, type StagePlan } from './stage-plan.js';
+import { CACHE_LEVEL } from './stages.js';
+
+export interface LlamaPrediction {
+  /** An estimate, on one core with AVX-512 IFMA. */
+  readonly seconds: number;
+  readonly bootstraps: number;
+  /** Evaluation keys as they are stored. A prompt needs some more. */
+  readonly keyBytes: number;
+  /** Of a client and its worker together. */
+  readonly memoryBytes: number;
+}
+
+const sum = (values: readonly number[]): number => values.reduce((a, b) => a + b, 0);
+
+/** For the token that fills a context. */
+export function predictLlama(
+  params: Params,
+  { config, ranges }: Pick<ClientModel, 'config' | 'ranges'>,
+  context: number,
+): LlamaPrediction {
+  const step = { model: '', prefix: [], past: Math.max(1, context - 1), tokens: 1, gaps: NO_GAP };
+  const plans: StagePlan[] = [];
+  for (let stage = 0; stage <= config.layers; stage++) {
+    plans.push(planStage(params, { digest: '', config, ranges }, step, stage, plans.at(-1)?.output));
+  }
+  const keys = [...new Map(plans.flatMap((plan) => plan.keys.map((id) => [keyName(id), id] as const))).values()];
+  const cached = ciphertextsOf(
+    logSlotsOf(params),
+    cacheLayout(logSlotsOf(params), [context, config.heads, config.headDim]),
+  );
+  const cacheBytes = 4 * config.layers * cached.length * packedSize(params, { limbs: CACHE_LEVEL + 1, special: 0 });
+  const matrixBytes = Math.min(DEFAULT_MATRIX_BUDGET, sum(plans.map((plan) => plan.matrixBytes)));
+  const working = Math.max(...plans.map(({ peakBytes }) => peakBytes));
+  return {
+    seconds: sum(plans.map(({ seconds }) => seconds)),
+    bootstraps: sum(plans.map(({ bootstraps }) => bootstraps)),
+    keyBytes: sum(keys.map((id) => storedKeyBytes(params, evaluationKeyLayout(id)))),
+    memoryBytes: sum(keys.map((id) => keyShape(params, id).bytes)) + matrixBytes + working + cacheBytes,
+  };
+}

@@ -1,0 +1,83 @@
+// The circuit of one stage, which is a layer or the head, for one step. A client and a worker both derive its steps from
+// the model's shapes and ranges. The client places them, and the job carries the levels that it chose.
+import { bootstrapInputLevel, FASTEST } from '../../he/bootstrap/layout.js';
+import type { Target } from '../../he/evaluator.js';
+import type { Params } from '../../he/params.js';
+import type { Placements, TensorCircuit } from '../../tensor/circuit/step.js';
+import type { Constant } from '../../tensor/constant.js';
+import type { Value } from '../../tensor/lowering/builder.js';
+import { Lowering, type Output, type Precision } from '../../tensor/lowering/lowering.js';
+import { Operations, Tensor, type Operand } from '../../tensor/operations.js';
+import { logSlotsOf, periodOf, rowMajor, type Layout } from '../../tensor/packing/layout.js';
+import { CACHE_KEYS, type LlamaRanges } from './calibration.js';
+import { headWeights, layerWeights, type WeightSource } from './constants.js';
+import { STATE } from './float-pass.js';
+import { head, layer, type Cache } from './model.js';
+import { positionsOf, type Span } from './positions.js';
+
+export interface CalibratedModel extends WeightSource {
+  readonly ranges: LlamaRanges;
+}
+
+/** What a stage starts from. */
+export interface StageInput {
+  readonly stage: number;
+  /** Absent where the client encrypts the embeddings. */
+  readonly state?: Target;
+  /** The keys and values of a public prefix, while the cache holds nothing else. */
+  readonly prefix?: Cache<Constant>;
+  readonly placements?: Placements;
+}
+
+/** Inputs: the state, then any keys and values. Outputs: the state, the keys and the values, or else the logits. */
+export interface Stage {
+  readonly circuit: TensorCircuit & { readonly placements: Placements };
+  /** Of the first output. */
+  readonly layout: Layout;
+  readonly output: Target;
+}
+
+/** With each kind of step this exact in every layer, no logit of SmolLM2-135M moves by more than about 0.02. */
+const PRECISION: Precision = { functions: 13, roots: 13, softmax: 11 };
+
+/** Scores take a product and a move from the keys, and must then still have the three levels that a bootstrap may need. */
+export const CACHE_LEVEL = 5;
+
+export function stageOf(
+  params: Params,
+  model: CalibratedModel,
+  span: Span,
+  { stage, state, prefix, placements }: StageInput,
+): Stage {
+  const { config } = model;
+  const { past, tokens, gaps } = span;
+  const lowering = new Lowering(params, (past === 0 ? model.ranges.first : model.ranges.later)[stage], PRECISION);
+  const t = new Operations(lowering);
+  const shape = [tokens, gaps.length, config.width];
+  const x = new Tensor(lowering.input({ key: STATE, shape, level: state?.level, scale: state?.scale }));
+  const finish = (outputs: Output[]): Stage => {
+    const circuit = lowering.finish(outputs, 'one', placements);
+    const [{ step, level }] = circuit.outputs;
+    return { circuit, layout: circuit.steps[step].layout, output: { level, scale: circuit.steps[step].scale } };
+  };
+  if (stage === config.layers) {
+    const last = tokens > 1 ? t.slice(x, 0, tokens - 1, 1) : x;
+    return finish([{ value: t.valueOf(head(t, config, headWeights(model), last)), level: 0 }]);
+  }
+
+  const cached = (key: string): Operand<Value> => {
+    const rows = [past, gaps.length, config.heads, config.headDim];
+    return new Tensor(
+      lowering.input({ key, shape: rows, level: CACHE_LEVEL, scale: lowering.cacheScale(key), cache: true }),
+    );
+  };
+  const earlier =
+    prefix ?? (past > 0 ? { keys: cached(CACHE_KEYS.keys), values: cached(CACHE_KEYS.values) } : undefined);
+  const result = layer(t, config, layerWeights(model, stage), positionsOf(config, span), x, earlier);
+  // The next stage starts with a bootstrap, so the state ends as low as that allows.
+  const level = bootstrapInputLevel(periodOf(logSlotsOf(params), rowMajor(shape).bits.flat()), FASTEST);
+  return finish([
+    { value: lowering.inRowMajor(t.valueOf(result.x)), level },
+    ...[result.keys, result.values].map((cache) => ({ value: t.valueOf(cache), level: CACHE_LEVEL })),
+  ]);
+}

@@ -1,0 +1,102 @@
+// What each step needs and costs, for the placer. Costs are in the units of the softmax planner's cost model.
+import { bootstrapCost, polynomialCost, switchCost } from '../../attention/planner/cost.js';
+import { planPeaked } from '../../attention/planner/peaked.js';
+import type { Plan } from '../../attention/softmax/plan.js';
+import { bootstrapInputLevel, FASTEST, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
+import { scheduleOf } from '../../he/linear/matrix.js';
+import type { Params } from '../../he/params.js';
+import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
+import { ciphertextsOf, logSlotsOf, maskOf, periodOf, stagesOver } from '../packing/layout.js';
+import { slotMapOf } from './slot-maps.js';
+import type { Step } from './step.js';
+
+/** One way to have a step's result at a level. */
+export interface Option {
+  readonly level: number;
+  readonly inputLevel: number;
+  readonly cost: number;
+  readonly plan?: Plan;
+}
+
+export interface Costs {
+  /** Undefined if the result cannot stand that high. */
+  at(level: number): Option | undefined;
+  readonly refresh?: { readonly from: number; readonly highest: number; cost(level: number): number };
+}
+
+/** In key switches: a stage of up to three hoisted rotations, one baby step, and a product with a plaintext. */
+const SWITCHES = { stage: 1.5, babyStep: 0.25, diagonal: 0.05 };
+/** A check takes a level for each squaring and one more, and is sharp with a squaring more than the polynomial. */
+const LOWEST_POLYNOMIAL = 2;
+/** A softmax that ends higher costs more than a bootstrap after it does, and each level tried is a plan to make. */
+const SOFTMAX_LEVELS = [1, 2, 3, 4, 5];
+
+function softmaxAt(params: Params, step: Extract<Step, { kind: 'softmax' }>, wanted: number): Option | undefined {
+  const logSlots = logSlotsOf(params);
+  const level = SOFTMAX_LEVELS.find((candidate) => candidate >= wanted);
+  if (level === undefined) return undefined;
+  const numbers = ciphertextsOf(logSlots, step.layout);
+  const groups = new Set(numbers.map((number) => number & ~(maskOf(step.places) >> logSlots))).size;
+  const period = periodOf(logSlots, step.layout.bits.flat());
+  const { lanes, width, peak, bits } = step;
+  const planned = planPeaked(params, { lanes, period, ciphertexts: numbers.length / groups, width, peak, bits, level });
+  return planned && { level, inputLevel: planned.plan.inputLevel, cost: groups * planned.cost, plan: planned.plan };
+}
+
+function optionsOf(params: Params, step: Step, count: number): Costs['at'] {
+  const logSlots = logSlotsOf(params);
+  const switches = (depth: number, number: number): Costs['at'] => {
+    return (level) => ({ level, inputLevel: level + depth, cost: number * switchCost(level + depth) });
+  };
+  switch (step.kind) {
+    case 'input': {
+      const { given } = step;
+      if (given === undefined) return switches(0, count);
+      return (level) => (level <= given ? { level: given, inputLevel: 0, cost: 0 } : undefined);
+    }
+    case 'add':
+      return switches(0, SWITCHES.diagonal * count);
+    case 'sum':
+    case 'product': {
+      const stages = stagesOver(step.summed.filter((at) => at < logSlots)).length;
+      return switches(step.kind === 'product' ? 1 : 0, count * (1 + SWITCHES.stage * stages));
+    }
+    case 'move':
+    case 'matmul': {
+      const { blocks, stages } = slotMapOf(logSlots, step);
+      const each = blocks.map(({ matrix }) => {
+        const { babies, rows } = scheduleOf(matrix);
+        return rows.length + SWITCHES.babyStep * babies.length + SWITCHES.diagonal * matrix.offsets.length;
+      });
+      return switches(
+        1,
+        each.reduce((a, b) => a + b, count * SWITCHES.stage * stages.length),
+      );
+    }
+    case 'polynomial': {
+      const degree = step.coefficients.length - 1;
+      return (wanted) => {
+        const level = Math.max(wanted, LOWEST_POLYNOMIAL);
+        return { level, inputLevel: level + polynomialDepth(degree), cost: count * polynomialCost(level, degree) };
+      };
+    }
+    case 'softmax':
+      return (level) => softmaxAt(params, step, level);
+  }
+}
+
+export function costsOf(params: Params, step: Step): Costs {
+  const logSlots = logSlotsOf(params);
+  const count = ciphertextsOf(logSlots, step.layout).length;
+  const slots = periodOf(logSlots, step.layout.bits.flat());
+  const [option, known] = [optionsOf(params, step, count), new Map<number, Option | undefined>()];
+  const refresh = {
+    from: bootstrapInputLevel(slots, FASTEST),
+    highest: highestBootstrapLevel(params, slots, FASTEST),
+    cost: (level: number): number => count * bootstrapCost(params, level, slots),
+  };
+  return {
+    at: (level) => (known.has(level) ? known : known.set(level, option(level))).get(level),
+    refresh: step.refreshable ? refresh : undefined,
+  };
+}

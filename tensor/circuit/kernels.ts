@@ -1,0 +1,243 @@
+// Each kind of step, on an evaluator.
+import { softmaxCircuit } from '../../attention/softmax/circuit.js';
+import { FASTEST } from '../../he/bootstrap/layout.js';
+import type { Ciphertext, Evaluator, Target } from '../../he/evaluator.js';
+import { summingStages } from '../../he/linear/rotations.js';
+import { affine, dropTo } from '../../he/operations.js';
+import { primeAt } from '../../he/params.js';
+import { evaluatePolynomial, polynomialDepth, polynomialValue } from '../../he/polynomial/chebyshev.js';
+import type { Observer } from '../../jobs/program.js';
+import { ciphertextsOf, hasPadding, logSlotsOf, maskOf, pack, periodOf, stagesOver } from '../packing/layout.js';
+import { broadcastIndices } from '../shape.js';
+import { intervalCheck, sizeCheck } from './alarm.js';
+import { slotMapOf } from './slot-maps.js';
+import { LARGEST_SCALED, type PlacedStep } from './step.js';
+
+/** A value's ciphertexts by their number. One that is absent is all zero. */
+export type Ciphertexts<C> = Record<number, C | undefined>;
+
+export interface Operand<C> {
+  readonly ciphertexts: Ciphertexts<C>;
+  /** The bits of a ciphertext's number that it depends on. */
+  readonly mask: number;
+}
+
+export interface Outcome<C> {
+  readonly ciphertexts: Ciphertexts<C>;
+  readonly checks: readonly C[];
+}
+
+type Of<Kind> = PlacedStep & { kind: Kind };
+
+/**
+ * A bootstrap gives amplitude · sin(x / amplitude) with noise of 2^-25 of the amplitude. At 48 to 96 times the bound,
+ * the sine bends a value of half the bound by 2^-16 of itself at most, and the noise is about 2^-19 of the bound.
+ */
+const AMPLITUDE = 48;
+/** The primes are within 2^-21 of a power of two, so a chain of products stays this near to one. */
+const SCALE_DRIFT = 2 ** -16;
+/** A softmax is within 2^-bits, and its row's sum within this many times that. */
+const ROW_SUM_SLACK = 4;
+
+function groupBy<T>(items: readonly T[], keyOf: (item: T) => number): [number, T[]][] {
+  const groups = new Map<number, T[]>();
+  for (const item of items) (groups.get(keyOf(item)) ?? groups.set(keyOf(item), []).get(keyOf(item))!).push(item);
+  return [...groups];
+}
+
+const entriesOf = <C>(ciphertexts: Ciphertexts<C>): [number, C][] =>
+  Object.entries(ciphertexts).map(([number, c]) => [Number(number), c!]);
+
+export class Kernels<C extends Ciphertext> {
+  private readonly logSlots: number;
+
+  constructor(
+    private readonly ev: Evaluator<C>,
+    private readonly observer: Observer,
+  ) {
+    this.logSlots = logSlotsOf(ev.params);
+  }
+
+  run(step: PlacedStep, inputs: readonly Operand<C>[]): Outcome<C> {
+    const [{ ciphertexts }] = inputs;
+    const unchecked = (stage: string, body: () => [number, C][]): Outcome<C> => {
+      return { ciphertexts: Object.fromEntries(this.observer.stage(stage, body)), checks: [] };
+    };
+    switch (step.kind) {
+      case 'input':
+        throw new RangeError('An input reads no step.');
+      case 'move':
+      case 'matmul':
+        return unchecked(step.kind === 'move' ? 'moves' : 'weights', () => this.linear(step, ciphertexts));
+      case 'add':
+        return unchecked('products', () => this.add(step, inputs));
+      case 'product':
+      case 'sum':
+        return unchecked('products', () => this.product(step, inputs));
+      case 'polynomial':
+        return this.polynomial(step, ciphertexts);
+      case 'softmax':
+        return this.softmax(step, ciphertexts);
+    }
+  }
+
+  refresh({ layout, bound, scale, refresh }: PlacedStep, ciphertexts: Ciphertexts<C>): Outcome<C> {
+    const { ev, observer } = this;
+    const slots = periodOf(this.logSlots, layout.bits.flat());
+    // A power of two, so that few different scales reach the bootstrap's first matrix.
+    const amplitude = 2 ** Math.ceil(Math.log2(AMPLITUDE * bound));
+    const request = { slots, amplitude, level: refresh!, scale, method: FASTEST };
+    const refreshed = (c: C): C =>
+      this.snapped(
+        ev.scope(() => ev.rescale(ev.bootstrap(c, request))),
+        scale,
+      );
+    const entries = entriesOf(ciphertexts);
+    // Only probabilities are at a larger scale, and their own check bounds them.
+    const checked = scale * bound <= 2 * LARGEST_SCALED ? entries : [];
+    return {
+      ciphertexts: observer.stage('bootstraps', () => Object.fromEntries(entries.map(([n, c]) => [n, refreshed(c)]))),
+      checks: observer.stage('alarm', () => checked.map(([, c]) => sizeCheck(ev, c, bound))),
+    };
+  }
+
+  private linear(step: Of<'move' | 'matmul'>, input: Ciphertexts<C>): [number, C][] {
+    const { blocks, stages } = slotMapOf(this.logSlots, step);
+    const present = blocks.filter(({ from }) => input[from]);
+    return groupBy(present, ({ to }) => to).map(([number, group]) => {
+      const terms = group.map(({ from, matrix }) => [matrix, input[from]!] as const);
+      return [number, this.ev.multiplyMatrices(terms, targetOf(step), stages)];
+    });
+  }
+
+  private add(step: Of<'add'>, inputs: readonly Operand<C>[]): [number, C][] {
+    const { ev, logSlots } = this;
+    const { constant, signs } = step;
+    const target = targetOf(step);
+    const plaintext = (number: number) => (): Float64Array => {
+      const [values, indices] = [
+        constant!.values.read(),
+        broadcastIndices(constant!.layout.shape, constant!.values.shape),
+      ];
+      return pack(logSlots, constant!.layout, number, (element) => values[indices[element]]);
+    };
+    const sumAt = (number: number): C => {
+      const terms = inputs.flatMap(({ ciphertexts, mask }, i) => {
+        const c = ciphertexts[number & mask];
+        return c ? [[c, signs[i]] as const] : [];
+      });
+      if (terms.length === 0) terms.push([entriesOf(inputs[0].ciphertexts)[0][1], 0]);
+      if (constant) terms.push([ev.encode(plaintext(number), target, 1), 1]);
+      return ev.sum({ terms }, target);
+    };
+    return ciphertextsOf(logSlots, step.layout).map((number) => [number, ev.scope(() => sumAt(number))]);
+  }
+
+  private product(step: Of<'product' | 'sum'>, inputs: readonly Operand<C>[]): [number, C][] {
+    const { ev, logSlots } = this;
+    const stages = stagesOver(step.summed.filter((at) => at < logSlots));
+    const kept = ~(maskOf(step.summed) >> logSlots);
+    const sumOf = (numbers: number[]): C => {
+      const operands = numbers.map((number) => inputs.map(({ ciphertexts, mask }) => ciphertexts[number & mask]!));
+      if (step.kind === 'sum') {
+        const terms = operands.map(([c]) => [c, 1] as const);
+        return ev.sumRotations(ev.sum({ terms }, targetOf(step)), stages, false);
+      }
+      const level = step.level + 1;
+      const [[a, b]] = operands;
+      // Raised before the rescaling, whose noise is then that of the result's own scale.
+      const scale =
+        a.scale * 2 ** Math.round(Math.log2((step.scale * primeAt(ev.params, level)) / (a.scale * b.scale)));
+      const raised = (c: C): C => (scale === a.scale ? c : ev.sum({ terms: [[c, 1]] }, { level, scale }));
+      const sum = { products: operands.map(([left, right]) => [raised(left), right] as const) };
+      const pending = { level, scale: scale * b.scale };
+      return stages.length > 0 ? ev.sumRotations(ev.sum(sum, pending), stages, true) : ev.rescaledSum(sum, pending);
+    };
+    const present = ciphertextsOf(logSlots, step.joint).filter((number) =>
+      inputs.every(({ ciphertexts, mask }) => ciphertexts[number & mask]),
+    );
+    return groupBy(present, (number) => number & kept).map(([number, group]) => {
+      return [
+        number,
+        this.snapped(
+          ev.scope(() => sumOf(group)),
+          step.scale,
+        ),
+      ];
+    });
+  }
+
+  /** Padding goes in at the middle of the interval, and comes out as zero. */
+  private polynomial(step: Of<'polynomial'>, input: Ciphertexts<C>): Outcome<C> {
+    const { ev, observer, logSlots } = this;
+    const { interval, coefficients, layout } = step;
+    const depth = polynomialDepth(coefficients.length - 1);
+    const gain = 4 / (interval[1] - interval[0]);
+    const middle = (gain * (interval[0] + interval[1])) / 2;
+    const onPadding = (c: C, number: number, value: number): C => {
+      if (!hasPadding(layout)) return c;
+      const plaintext = ev.encode(() => pack(logSlots, layout, number, () => 0, value), c, 1);
+      return ev.sum(
+        {
+          terms: [
+            [c, 1],
+            [plaintext, 1],
+          ],
+        },
+        c,
+      );
+    };
+    const evaluate = (number: number, x: C): [C, C] => {
+      const level = step.level + depth;
+      const u = onPadding(affine(ev, dropTo(x, level), gain, -middle, level), number, middle);
+      const y = observer.stage('polynomials', () => evaluatePolynomial(ev, u, coefficients, targetOf(step)));
+      const result = onPadding(this.snapped(y, step.scale), number, -polynomialValue(coefficients, 0));
+      return [result, observer.stage('alarm', () => intervalCheck(ev, u, depth))];
+    };
+    const results = entriesOf(input).map(([number, x]) => [number, ...ev.scope(() => evaluate(number, x))] as const);
+    return { ciphertexts: Object.fromEntries(results), checks: results.map(([, , check]) => check) };
+  }
+
+  private softmax(step: Of<'softmax'>, input: Ciphertexts<C>): Outcome<C> {
+    const { ev, observer, logSlots } = this;
+    const { lanes, width, bits } = step;
+    const plan = step.plan!;
+    const period = periodOf(logSlots, step.layout.bits.flat());
+    const inner: Observer = {
+      round: () => undefined,
+      stage: (name, body) => observer.stage(name === 'bootstraps' ? name : 'softmax', body),
+    };
+    const rowsOf = (scores: C[]): { probabilities: C[]; checks: C[] } => {
+      const layout = { rows: lanes, lanes, dim: (scores.length * period) / lanes, period };
+      const depth = polynomialDepth(plan.exponential.length - 1);
+      const checkScores = (x: C): C => ev.scope(() => intervalCheck(ev, affine(ev, x, 4 / width, 0, x.level), depth));
+      const checks = observer.stage('alarm', () => scores.map(checkScores));
+      // The circuit frees its inputs, so it gets copies.
+      const copies = scores.map((x) => ev.sum({ terms: [[x, 1]] }, x));
+      const results = softmaxCircuit(ev, { plan, layout, scores: copies, center: 0 }, inner);
+      const probabilities = results.map((p) => this.snapped(p, step.scale));
+      const checkSums = (): C => {
+        const [terms, at] = [probabilities.map((p) => [p, 1] as const), { level: 1, scale: step.scale }];
+        const sums = ev.sumRotations(ev.sum({ terms }, at), summingStages(lanes, period), false);
+        return sizeCheck(ev, ev.sum({ terms: [[sums, 1]], constant: -1 }, at), ROW_SUM_SLACK * 2 ** -bits);
+      };
+      return { probabilities, checks: [...checks, observer.stage('alarm', checkSums)] };
+    };
+    const kept = ~(maskOf(step.places) >> logSlots);
+    const outcome = { ciphertexts: {} as Ciphertexts<C>, checks: [] as C[] };
+    for (const [, group] of groupBy(entriesOf(input), ([number]) => number & kept)) {
+      const { probabilities, checks } = ev.scope(() => rowsOf(group.map(([, x]) => dropTo(x, plan.inputLevel))));
+      group.forEach(([number], i) => (outcome.ciphertexts[number] = probabilities[i]));
+      outcome.checks.push(...checks);
+    }
+    return outcome;
+  }
+
+  /** Reads a ciphertext at the power of two that its scale is next to. */
+  private snapped(c: C, scale: number): C {
+    if (!(Math.abs(c.scale / scale - 1) < SCALE_DRIFT)) throw new RangeError(`A scale of ${c.scale} is not ${scale}.`);
+    return { ...c, scale };
+  }
+}
+
+const targetOf = ({ level, scale }: Target): Target => ({ level, scale });

@@ -1,0 +1,96 @@
+// Runs a placed circuit on any evaluator.
+import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
+import type { Ciphertext, Evaluator } from '../../he/evaluator.js';
+import { dropTo } from '../../he/operations.js';
+import type { Observer } from '../../jobs/program.js';
+import { ciphertextsOf, logSlotsOf, maskOf } from '../packing/layout.js';
+import { meanOf } from './alarm.js';
+import { Kernels, type Ciphertexts, type Outcome } from './kernels.js';
+import type { PlacedStep, TensorCircuit } from './step.js';
+
+export interface CircuitResult<C> {
+  /** Each output's ciphertexts, in the order of their numbers. */
+  readonly outputs: C[][];
+  /** In the order of `alarmsOf`. */
+  readonly alarms: C[];
+}
+
+const isChecked = ({ kind, refresh }: PlacedStep): boolean =>
+  kind === 'polynomial' || kind === 'softmax' || refresh !== undefined;
+
+/** The label of each alarm, in the order in which the circuit gets there. */
+export function alarmsOf({ steps, alarms }: TensorCircuit): string[] {
+  const labels = steps.filter(isChecked).map(({ label }) => (alarms === 'each' ? label : ''));
+  return [...new Set(labels)];
+}
+
+function inputLevelOf(step: PlacedStep): number {
+  if (step.kind === 'softmax') return step.plan!.inputLevel;
+  if (step.kind === 'polynomial') return step.level + polynomialDepth(step.coefficients.length - 1);
+  return step.level + (step.kind === 'add' || step.kind === 'sum' ? 0 : 1);
+}
+
+/** `load` gives the ciphertexts of an input, in the order of their numbers. `onStep` hears of each step before it runs. */
+export function runCircuit<C extends Ciphertext>(
+  ev: Evaluator<C>,
+  circuit: TensorCircuit,
+  load: (input: number) => C[],
+  observer: Observer,
+  onStep?: (step: PlacedStep) => void,
+): CircuitResult<C> {
+  const { steps, outputs } = circuit;
+  const logSlots = logSlotsOf(ev.params);
+  const kernels = new Kernels(ev, observer);
+  const lastRead = steps.map((_, index) => index);
+  steps.forEach(({ inputs }, index) => inputs.forEach((input) => (lastRead[input] = index)));
+  for (const { step } of outputs) lastRead[step] = Infinity;
+  /** For each step, its result and any bootstrapped copy. */
+  const values: Outcome<C>['ciphertexts'][][] = [];
+  const checks = new Map(alarmsOf(circuit).map((label) => [label, [] as C[]]));
+
+  // The original has no bootstrap's error, so it serves wherever its level does. A residual stream thus gathers none.
+  const read = (index: number, level: number): Ciphertexts<C> => {
+    const { level: own, refresh = -1 } = steps[index];
+    if (Math.max(own, refresh) < level) throw new RangeError(`No copy of ${steps[index].label} has level ${level}.`);
+    return values[index][own >= level ? 0 : 1];
+  };
+  const compute = (step: PlacedStep, index: number): Outcome<C> => {
+    if (step.kind === 'input') {
+      const [numbers, loaded] = [ciphertextsOf(logSlots, step.layout), load(index)];
+      if (
+        loaded.length !== numbers.length ||
+        loaded.some(({ level, scale }) => level !== step.level || scale !== step.scale)
+      ) {
+        throw new RangeError(`Input ${index + 1} is not ${numbers.length} ciphertexts at level ${step.level}.`);
+      }
+      return { ciphertexts: Object.fromEntries(numbers.map((number, i) => [number, loaded[i]])), checks: [] };
+    }
+    const operands = step.inputs.map((input) => {
+      return {
+        ciphertexts: read(input, inputLevelOf(step)),
+        mask: maskOf(steps[input].layout.bits.flat()) >> logSlots,
+      };
+    });
+    return kernels.run(step, operands);
+  };
+
+  return ev.scope(() => {
+    steps.forEach((step, index) => {
+      onStep?.(step);
+      const finished = step.inputs.filter((input) => lastRead[input] === index);
+      const outcomes = [
+        ev.scope(
+          () => compute(step, index),
+          finished.map((input) => values[input]),
+        ),
+      ];
+      if (step.refresh !== undefined) outcomes.push(ev.scope(() => kernels.refresh(step, outcomes[0].ciphertexts)));
+      values[index] = outcomes.map(({ ciphertexts }) => ciphertexts);
+      for (const input of finished) values[input] = [];
+      checks.get(circuit.alarms === 'each' ? step.label : '')?.push(...outcomes.flatMap((outcome) => outcome.checks));
+    });
+    const output = ({ step, level }: (typeof outputs)[number]): C[] =>
+      ciphertextsOf(logSlots, steps[step].layout).map((number) => dropTo(read(step, level)[number]!, level));
+    return { outputs: outputs.map(output), alarms: [...checks.values()].map((list) => meanOf(ev, list)) };
+  });
+}

@@ -1,0 +1,82 @@
+// A tensor program as steps on ciphertexts. Steps are plain data, and each comes after those that it reads.
+import { z } from 'zod';
+import { planSchema } from '../../attention/softmax/plan.js';
+import type { Constant } from '../constant.js';
+import type { Layout } from '../packing/layout.js';
+import type { MoveTerm } from '../primitives.js';
+import type { Interval } from '../ranges.js';
+
+export type Operation =
+  /** Without a level, the client encrypts at whichever the placer chooses. */
+  | { readonly kind: 'input'; readonly given?: number }
+  | { readonly kind: 'move'; readonly from: Layout; readonly terms: readonly MoveTerm[] }
+  | { readonly kind: 'matmul'; readonly from: Layout; readonly weights: Constant; readonly contracted: number }
+  /** Σ sign · input + constant. The constant broadcasts to its own layout, which may cover the padding too. */
+  | {
+      readonly kind: 'add';
+      readonly signs: readonly number[];
+      readonly constant?: { readonly values: Constant; readonly layout: Layout };
+    }
+  /** The product of two inputs, or one input, laid out as `joint` and summed over some positions. */
+  | { readonly kind: 'product' | 'sum'; readonly joint: Layout; readonly summed: readonly number[] }
+  /** In the basis of he/polynomial/chebyshev.ts, of the interval mapped to [−2, 2]. */
+  | { readonly kind: 'polynomial'; readonly interval: Interval; readonly coefficients: readonly number[] }
+  /** Of scores in ±width / 2, whose largest in each row is within `peak` of the top. */
+  | {
+      readonly kind: 'softmax';
+      readonly places: readonly number[];
+      readonly lanes: number;
+      readonly width: number;
+      readonly peak: number;
+      readonly bits: number;
+    };
+
+export interface Result {
+  /** The operation that it belongs to, as in "matmul 2". */
+  readonly label: string;
+  readonly inputs: readonly number[];
+  readonly layout: Layout;
+  /** A power of two, so that any two values can be added after a product with an integer. */
+  readonly scale: number;
+  /** The size of its values, margin included. */
+  readonly bound: number;
+  /** False if the slots hold more than the values, or if a bootstrap's error would be too much for them. */
+  readonly refreshable: boolean;
+}
+
+export type Step = Operation & Result;
+
+const level = z.int().min(0).max(63);
+
+export const placementSchema = z.object({
+  level,
+  /** The level of a bootstrapped copy, for readers that need more than `level`. */
+  refresh: level.optional(),
+  /** Of a softmax. */
+  plan: planSchema.optional(),
+});
+
+export type Placement = z.infer<typeof placementSchema>;
+
+/** For each step. One that no output needs has none, unless it is an input. */
+export type Placements = (Placement | null)[];
+
+export type PlacedStep = Step & Placement;
+
+export interface TensorCircuit {
+  /** The inputs come first. */
+  readonly steps: readonly PlacedStep[];
+  readonly outputs: readonly { readonly step: number; readonly level: number }[];
+  /** One alarm for each operation tells which one rang. One for all of them takes fewer bytes. */
+  readonly alarms: 'each' | 'one';
+}
+
+/**
+ * A value times its scale is about 2^40. Rounding noise is 2^13.4, which leaves it 26 bits: more than a bootstrap does.
+ * A product of two such values comes out at 2^32, below any scale that is wanted next, and raising a scale is free.
+ */
+const NOMINAL = 2 ** 40;
+/** Up to here an integer of 7 bits or more takes a value to a polynomial's variable, which is at 2^49. */
+export const LARGEST_SCALED = 2 ** 42;
+
+export const nominalScale = (bound: number): number => 2 ** Math.floor(Math.log2(NOMINAL / bound));

@@ -1,0 +1,73 @@
+import { createHash } from 'node:crypto';
+import { sizeOf, stridesOf, sumOverAxes, type Shape } from './shape.js';
+
+export type Floats = Float32Array | Float64Array;
+
+/** Public numbers, or the worker's own. Compiling and the dry run never read them. */
+export interface Constant {
+  readonly shape: Shape;
+  /** Constants of one name have the same values, so their encodings are cached. One without a name is used once. */
+  readonly name?: string;
+  read(): Floats;
+}
+
+export const isConstant = (operand: object): operand is Constant => 'read' in operand;
+
+/** Named by its contents, so that nobody can pass one off as another. */
+export function constantOf(shape: Shape, values: Float64Array): Constant {
+  const name = createHash('sha256').update(shape.join()).update(values).digest('hex');
+  return { shape, name, read: () => values };
+}
+
+export const scalarOf = (value: number): Constant => ({
+  shape: [],
+  name: String(value),
+  read: () => Float64Array.of(value),
+});
+
+/** A constant that serves one step, such as a mask. */
+export function tabulate(shape: Shape, value: (...index: number[]) => number): Constant {
+  const read = (): Floats => {
+    const values = new Float64Array(sizeOf(shape));
+    const index = shape.map(() => 0);
+    for (let i = 0; i < values.length; i++) {
+      values[i] = value(...index);
+      for (let axis = shape.length - 1; axis >= 0 && ++index[axis] === shape[axis]; axis--) index[axis] = 0;
+    }
+    return values;
+  };
+  return { shape, read };
+}
+
+/** `change` must be described in full by `suffix`. */
+export function mapConstant(of: Constant, suffix: string, change: (value: number) => number): Constant {
+  return { shape: of.shape, name: of.name && `${of.name} ${suffix}`, read: () => Float64Array.from(of.read(), change) };
+}
+
+/** Each entry times the gain at its place on the last axis. */
+export function timesGain(weights: Constant, gain: Constant): Constant {
+  const read = (): Floats => {
+    const [values, gains] = [Float64Array.from(weights.read()), gain.read()];
+    for (let start = 0; start < values.length; start += gains.length) {
+      for (let i = 0; i < gains.length; i++) values[start + i] *= gains[i];
+    }
+    return values;
+  };
+  return { shape: weights.shape, name: weights.name && gain.name && `${weights.name} × ${gain.name}`, read };
+}
+
+/** Axis i of the result is axis `axes[i]` of the source, or a new one of size 1. Axes left out must have size 1. */
+export type Axes = readonly (number | undefined)[];
+
+export const viewShape = (shape: Shape, axes: Axes): Shape =>
+  axes.map((axis) => (axis === undefined ? 1 : shape[axis]));
+
+export function viewValues(values: Floats, shape: Shape, axes: Axes): Float64Array {
+  const strides = stridesOf(shape);
+  return sumOverAxes(viewShape(shape, axes), (i, index) => index * (strides[axes[i]!] ?? 0)).map((at) => values[at]);
+}
+
+export function viewConstant(of: Constant, axes: Axes): Constant {
+  const read = (): Floats => viewValues(of.read(), of.shape, axes);
+  return { shape: viewShape(of.shape, axes), name: of.name && `${of.name} axes ${axes.join()}`, read };
+}

@@ -1,0 +1,156 @@
+// The primitives on plain numbers. They calibrate the ranges, and run what is public.
+import { plainSoftmax } from '../attention/softmax/reference.js';
+import { CiphermaxError } from '../support/errors.js';
+import { isConstant, viewShape, viewValues, type Axes, type Constant } from './constant.js';
+import { multiplyRows } from './float-matmul.js';
+import type { MoveTerm, Primitives, Shift, SmoothFunction } from './primitives.js';
+import { hull, intervalOf, record, scoresKey, type Interval, type Ranges } from './ranges.js';
+import { broadcastIndices, sizeOf, stridesOf, sumOverAxes, withAxis, type Shape } from './shape.js';
+
+export interface FloatTensor {
+  readonly shape: Shape;
+  readonly data: Float64Array;
+}
+
+/** The index that a shift reads on an axis of some size, or NaN. */
+export function shifted(shift: Shift | undefined, axis: number, index: number, size: number): number {
+  if (shift?.axis !== axis) return index;
+  const source = shift.wrap ? (((index + shift.by) % size) + size) % size : index + shift.by;
+  return source >= 0 && source < size ? source : NaN;
+}
+
+function spread(shape: Shape, operand: FloatTensor | Constant): ArrayLike<number> {
+  const values = isConstant(operand) ? operand.read() : operand.data;
+  return values.length === sizeOf(shape) ? values : broadcastIndices(shape, operand.shape).map((at) => values[at]);
+}
+
+function combine(a: FloatTensor, b: FloatTensor | Constant, f: (x: number, y: number) => number): FloatTensor {
+  const shape = a.shape.map((size, axis) => Math.max(size, b.shape.at(axis - a.shape.length) ?? 1));
+  const [left, right, data] = [spread(shape, a), spread(shape, b), new Float64Array(sizeOf(shape))];
+  for (let i = 0; i < data.length; i++) data[i] = f(left[i], right[i]);
+  return { shape, data };
+}
+
+function sumAlong(x: FloatTensor, axis: number): FloatTensor {
+  const shape = withAxis(x.shape, axis, 1);
+  const data = new Float64Array(sizeOf(shape));
+  broadcastIndices(x.shape, shape).forEach((at, i) => (data[at] += x.data[i]));
+  return { shape, data };
+}
+
+export class FloatPrimitives implements Primitives<FloatTensor> {
+  /** Without `ranges` nothing is recorded. */
+  constructor(private readonly ranges?: Ranges) {}
+
+  /** Records a value under a key. The inputs of a program pass through here too. */
+  observe(key: string | undefined, x: FloatTensor): FloatTensor {
+    if (!this.ranges || key === undefined) return x;
+    const interval = intervalOf(x.data);
+    if (!interval.every(Number.isFinite)) {
+      const remedy = 'Check the samples, and that each function is defined where it is applied.';
+      throw new CiphermaxError('CANNOT_PLAN', `On the samples, ${key} gives a value that is not finite. ${remedy}`);
+    }
+    record(this.ranges, key, [interval]);
+    return x;
+  }
+
+  view(x: FloatTensor, axes: Axes): FloatTensor {
+    return { shape: viewShape(x.shape, axes), data: viewValues(x.data, x.shape, axes) };
+  }
+
+  move(key: string | undefined, x: FloatTensor, shape: Shape, terms: readonly MoveTerm[]): FloatTensor {
+    const [data, strides] = [new Float64Array(sizeOf(shape)), stridesOf(x.shape)];
+    for (const { shift, weight } of terms) {
+      const sources = sumOverAxes(shape, (axis, index) =>
+        x.shape[axis] === 1 && shift?.axis !== axis ? 0 : shifted(shift, axis, index, x.shape[axis]) * strides[axis],
+      );
+      const weights = weight && spread(shape, weight);
+      for (let i = 0; i < data.length; i++) if (sources[i] >= 0) data[i] += x.data[sources[i]] * (weights?.[i] ?? 1);
+    }
+    return this.observe(key, { shape, data });
+  }
+
+  matmul(key: string, x: FloatTensor, weights: Constant, contracted: number): FloatTensor {
+    const shape = [...x.shape.slice(0, -contracted), ...weights.shape.slice(0, -contracted)];
+    return this.observe(key, { shape, data: multiplyRows(x.data, weights.read(), sizeOf(x.shape.slice(-contracted))) });
+  }
+
+  add(key: string, a: FloatTensor, b: FloatTensor | Constant, sign: 1 | -1): FloatTensor {
+    const sum = combine(a, b, (x, y) => x + sign * y);
+    return this.observe(key, sum);
+  }
+
+  addConstant(key: string, x: FloatTensor, constant: Constant): FloatTensor {
+    return this.add(key, x, constant, 1);
+  }
+
+  multiply(key: string, a: FloatTensor, b: FloatTensor, summedAxis?: number): FloatTensor {
+    const product = combine(a, b, (x, y) => x * y);
+    return this.observe(key, summedAxis === undefined ? product : sumAlong(product, summedAxis));
+  }
+
+  sum(key: string, x: FloatTensor, axis: number): FloatTensor {
+    return this.observe(key, sumAlong(x, axis));
+  }
+
+  apply(key: string, x: FloatTensor, { f }: SmoothFunction): FloatTensor {
+    return this.observe(key, { shape: x.shape, data: x.data.map((value) => f(value)) });
+  }
+
+  softmax(key: string, x: FloatTensor, mask?: Constant): FloatTensor {
+    return this.probabilities(key, x, mask, 1);
+  }
+
+  attention(key: string, q: FloatTensor, k: FloatTensor, v: FloatTensor, scale: number, mask?: Constant): FloatTensor {
+    const [keys, width, groups] = [k.shape[0], q.shape.at(-1)!, sizeOf(q.shape.slice(1, -1))];
+    const shape = [...q.shape.slice(0, -1), keys];
+    const eachPair = (visit: (score: number, query: number, key: number) => void): void => {
+      for (let row = 0; row < q.shape[0] * groups; row++) {
+        for (let p = 0; p < keys; p++) visit(row * keys + p, row * width, (p * groups + (row % groups)) * width);
+      }
+    };
+    const scores = new Float64Array(sizeOf(shape));
+    eachPair((score, query, at) => {
+      let sum = 0;
+      for (let i = 0; i < width; i++) sum += q.data[query + i] * k.data[at + i];
+      scores[score] = scale * sum;
+    });
+    const heads = q.shape.length > 2 ? q.shape.at(-2)! : 1;
+    const probabilities = this.probabilities(key, { shape, data: scores }, mask, heads).data;
+    const data = new Float64Array(q.data.length);
+    eachPair((score, query, at) => {
+      for (let i = 0; i < width; i++) data[query + i] += probabilities[score] * v.data[at + i];
+    });
+    return this.observe(key, { shape: q.shape, data });
+  }
+
+  place(x: FloatTensor, start: number): FloatTensor {
+    const shape = withAxis(x.shape, 0, start + x.shape[0]);
+    const data = new Float64Array(sizeOf(shape));
+    data.set(x.data, data.length - x.data.length);
+    return { shape, data };
+  }
+
+  extend(key: string, earlier: FloatTensor | Constant | undefined, placed: FloatTensor): FloatTensor {
+    const data = placed.data.slice();
+    if (earlier) data.set(isConstant(earlier) ? earlier.read() : earlier.data);
+    return this.observe(key, { shape: placed.shape, data });
+  }
+
+  private probabilities(key: string, x: FloatTensor, mask: Constant | undefined, heads: number): FloatTensor {
+    const dim = x.shape.at(-1)!;
+    const scores = mask ? combine(x, mask, (score, seen) => (seen ? score : -Infinity)).data : x.data;
+    if (this.ranges) {
+      const seen = Array<Interval>(2 * heads).fill([Infinity, -Infinity]);
+      for (let row = 0; row * dim < scores.length; row++) {
+        const [low, high] = intervalOf(scores.subarray(row * dim, (row + 1) * dim).filter(Number.isFinite));
+        if (low > high) continue;
+        const at = 2 * (row % heads);
+        seen[at] = hull(seen[at], [low, high]);
+        seen[at + 1] = hull(seen[at + 1], [high, high]);
+      }
+      record(this.ranges, scoresKey(key), seen);
+    }
+    return { shape: x.shape, data: plainSoftmax(scores, dim) };
+  }
+}

@@ -1,0 +1,217 @@
+// The primitives as steps on ciphertexts, with layouts, scales and polynomials chosen from calibrated ranges.
+import type { Params } from '../../he/params.js';
+import { CiphermaxError } from '../../support/errors.js';
+import { applyPlacements, choosePlacements } from '../circuit/placer.js';
+import { nominalScale, type Placements, type TensorCircuit } from '../circuit/step.js';
+import { isConstant, viewShape, type Axes, type Constant } from '../constant.js';
+import { cacheLayout, hasPadding, rowMajor, trimmed, type Layout } from '../packing/layout.js';
+import { bitsWithin, jointLayout } from '../packing/relayout.js';
+import { productLayout } from '../packing/weight-map.js';
+import type { MoveTerm, Primitives, SmoothFunction } from '../primitives.js';
+import { boundOf, scoreRange, scoresKey, widened, widenedByRatio, type Interval, type Ranges } from '../ranges.js';
+import { broadcastShape, sameShape, sizeOf, withAxis, type Shape } from '../shape.js';
+import { lowerAttention, lowerSoftmax, type SoftmaxRequest } from './attention.js';
+import { Builder, reshaped, type Purpose, type Value } from './builder.js';
+import { fitPolynomial } from './fit.js';
+
+/** In bits: of a function's largest value on the samples, of a root's own value, and of a probability. */
+export interface Precision {
+  readonly functions: number;
+  readonly roots: number;
+  readonly softmax: number;
+}
+
+export interface Port {
+  readonly key: string;
+  readonly shape: Shape;
+  /** Absent for an input that the client encrypts for this circuit. */
+  readonly level?: number;
+  readonly scale?: number;
+  readonly cache?: boolean;
+}
+
+export interface Output {
+  readonly value: Value;
+  readonly level: number;
+}
+
+/** An integer of at least this size maps a value to a polynomial's variable, and widens its interval by 3% at most. */
+const LEAST_GAIN = 32;
+/** A bootstrap errs by 2^-19 of the largest value, so the smallest keeps 15 bits up to this ratio. */
+const MAX_REFRESHED_RATIO = 16;
+/** Margins for a function that is undefined just outside its samples, as a logarithm is. */
+const NARROW_RATIOS = [3, 1.5];
+
+export class Lowering implements Primitives<Value> {
+  private readonly b: Builder;
+
+  constructor(
+    params: Params,
+    private readonly ranges: Ranges,
+    private readonly precision: Precision,
+  ) {
+    this.b = new Builder(params);
+  }
+
+  input({ key, shape, level, scale, cache }: Port): Value {
+    const layout = cache ? cacheLayout(this.b.logSlots, shape) : rowMajor(shape);
+    return this.b.push({ kind: 'input', given: level }, [], layout, { ...this.purpose(key), scale });
+  }
+
+  /** The circuit, with the placements given or else the cheapest. */
+  finish(
+    outputs: readonly Output[],
+    alarms: TensorCircuit['alarms'],
+    given?: Placements,
+  ): TensorCircuit & { placements: Placements } {
+    const { params, steps } = this.b;
+    const wanted = outputs.map(({ value, level }) => ({ step: value.step, level }));
+    const placements = given ?? choosePlacements(params, steps, wanted);
+    return { ...applyPlacements(steps, wanted, placements), alarms, placements };
+  }
+
+  /** For an output that is the input of another circuit. */
+  inRowMajor(x: Value): Value {
+    return this.b.conform(x, rowMajor(x.shape).bits);
+  }
+
+  view(x: Value, axes: Axes): Value {
+    const bits = axes.map((axis) => (axis === undefined ? [] : x.bits[axis]));
+    return reshaped(x, viewShape(x.shape, axes), bits);
+  }
+
+  move(key: string | undefined, x: Value, shape: Shape, terms: readonly MoveTerm[]): Value {
+    const cut = x.shape.map((size, axis) => Math.min(size, shape[axis]));
+    const to = jointLayout(shape, [trimmed({ shape: cut, bits: x.bits })]);
+    return this.b.move(x, to, terms, key === undefined ? undefined : this.purpose(key));
+  }
+
+  matmul(key: string, x: Value, weights: Constant, contracted: number): Value {
+    const from = { shape: x.shape, bits: x.bits };
+    const to = productLayout(this.b.logSlots, from, weights, contracted);
+    return this.b.push({ kind: 'matmul', from, weights, contracted }, [x], to, this.purpose(key));
+  }
+
+  add(key: string, a: Value, b: Value, sign: 1 | -1): Value {
+    const [joint, terms] = this.aligned([a, b]);
+    return this.b.add(
+      terms.map((term) => this.spread(term, joint)),
+      [1, sign],
+      joint,
+      this.purpose(key),
+    );
+  }
+
+  addConstant(key: string, x: Value, constant: Constant): Value {
+    const joint = jointLayout(broadcastShape(key, x.shape, constant.shape), [x]);
+    return this.b.add([this.spread(x, joint)], [1], joint, this.purpose(key), constant);
+  }
+
+  multiply(key: string, a: Value, b: Value, summedAxis?: number): Value {
+    const [joint, factors] = this.aligned([a, b]);
+    const product = this.b.contract(factors, joint, summedAxis, this.purpose(key));
+    return summedAxis === undefined && this.b.steps[product.step].refreshable ? product : this.b.settled(product);
+  }
+
+  sum(key: string, x: Value, axis: number): Value {
+    return this.b.settled(this.b.contract([x], x, axis, this.purpose(key)));
+  }
+
+  apply(key: string, input: Value, fn: SmoothFunction): Value {
+    const { b, precision } = this;
+    const { range } = input;
+    const oneSign = range[0] * range[1] > 0;
+    const relative = fn.relative === true && oneSign;
+    const ratios = oneSign ? NARROW_RATIOS.map((ratio) => widenedByRatio(range, ratio)) : [];
+    const purpose = this.purpose(key);
+    const size = Math.max(-purpose.range[0], purpose.range[1]) || 1;
+    const tolerance = relative ? 2 ** -precision.roots : size * 2 ** -precision.functions;
+    const intervals = relative ? [widenedByRatio(range)] : [widened(range), ...ratios];
+    for (const [low, high] of intervals) {
+      const full = (4 * b.params.scale) / (high - low);
+      const scale = Math.min(b.scaleOf(input), 2 ** Math.floor(Math.log2(full / LEAST_GAIN)));
+      // The interval grows, away from zero, until an integer maps it to [−2, 2] at the default scale.
+      const width = (4 * b.params.scale) / (scale * Math.floor(full / scale));
+      const interval: Interval = high < 0 ? [high - width, high] : [low, low + width];
+      const coefficients = fitPolynomial({ ...fn, relative }, interval, tolerance);
+      if (!coefficients) continue;
+      const x = b.atMost(input, scale);
+      if (relative && Math.max(high / low, low / high) > MAX_REFRESHED_RATIO) this.keepExact(x.step);
+      return b.push({ kind: 'polynomial', interval, coefficients }, [x], x, purpose);
+    }
+    const shown = intervals
+      .at(-1)!
+      .map((end) => Number(end.toPrecision(4)))
+      .join(', ');
+    throw new CiphermaxError(
+      'CANNOT_PLAN',
+      `No polynomial follows ${key} on [${shown}], the range of its input with a margin. ` +
+        'Keep the input away from jumps, corners and poles, narrow its range, or ask for fewer bits.',
+    );
+  }
+
+  softmax(key: string, x: Value, mask?: Constant): Value {
+    return this.b.settled(lowerSoftmax(this.b, x, trimmed(x), this.softmaxRequest(key, 1, mask)));
+  }
+
+  attention(key: string, q: Value, k: Value, v: Value, scale: number, mask?: Constant): Value {
+    return lowerAttention(this.b, [q, k, v], this.softmaxRequest(key, scale, mask), this.purpose(key));
+  }
+
+  place(x: Value, start: number): Value {
+    const inOrder = this.inRowMajor(x);
+    const to = cacheLayout(this.b.logSlots, withAxis(x.shape, 0, start + x.shape[0]));
+    return this.b.move(inOrder, to, [{ shift: { axis: 0, by: -start } }]);
+  }
+
+  /** Every circuit that reads or writes a cache has its range, and so its scale. */
+  extend(key: string, earlier: Value | Constant | undefined, placed: Value): Value {
+    const purpose = { ...this.purpose(key), scale: this.cacheScale(key) };
+    if (earlier && !isConstant(earlier)) return this.b.add([earlier, placed], [1, 1], placed, purpose);
+    return this.b.add([placed], [1], placed, purpose, earlier, earlier && { ...placed, shape: earlier.shape });
+  }
+
+  cacheScale(key: string): number {
+    return nominalScale(boundOf(this.purpose(key).range));
+  }
+
+  private purpose(key: string): Purpose {
+    return { label: key, range: this.seen(key)[0] };
+  }
+
+  private seen(key: string): Interval[] {
+    if (Object.hasOwn(this.ranges, key)) return this.ranges[key];
+    throw new CiphermaxError('CANNOT_PLAN', `There is no range for ${key}. Calibrate again, with the same steps.`);
+  }
+
+  private softmaxRequest(key: string, gain: number, mask?: Constant): SoftmaxRequest {
+    return { label: key, scores: scoreRange(this.seen(scoresKey(key))), bits: this.precision.softmax, gain, mask };
+  }
+
+  /** Forbids a bootstrap of a value, and of the sum that it was made from. */
+  private keepExact(index: number): void {
+    const { kind, inputs } = this.b.steps[index];
+    this.b.forbidRefresh(index);
+    if ((kind === 'add' || kind === 'move') && inputs.length === 1) this.keepExact(inputs[0]);
+  }
+
+  /** The larger operand keeps its layout. */
+  private aligned(operands: readonly Value[]): [Layout, Value[]] {
+    const shape = broadcastShape('an operation', operands[0].shape, operands[1].shape);
+    const joint = jointLayout(
+      shape,
+      operands.toSorted((a, b) => sizeOf(b.shape) - sizeOf(a.shape)),
+    );
+    return [joint, operands.map((x) => this.b.conform(x, bitsWithin(joint, x)))];
+  }
+
+  /** A term that broadcasts would fill the padding too, unless a move keeps that zero. */
+  private spread(x: Value, joint: Layout): Value {
+    const over = joint.shape.flatMap((size, axis) => (x.shape[axis] === size ? [] : [axis]));
+    const padded = hasPadding({
+      shape: over.map((axis) => joint.shape[axis]),
+      bits: over.map((axis) => joint.bits[axis]),
+    });
+    return sameShape(x.shape, joint.shape) || !padded ? x : this.b.move(x, joint);
+  }
+}

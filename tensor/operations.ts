@@ -1,0 +1,193 @@
+// The operations that a program is written with. They check shapes, and come down to primitives.
+import { isConstant, mapConstant, scalarOf, tabulate, timesGain, viewConstant, type Constant } from './constant.js';
+import type { Primitives, Shaped, SmoothFunction } from './primitives.js';
+import { broadcastShape, sameShape, shapeMismatch, showShape, sizeOf, withAxis, type Shape } from './shape.js';
+
+/**
+ * base · gain · factor. A norm leaves its gain, which lies along the last axis, and its factor, one for each row,
+ * unapplied. A matrix product then takes the gain into its weights, and runs beside the factor's inverse root.
+ */
+export class Tensor<V extends Shaped> {
+  /** The product, once it has been needed. */
+  whole?: V;
+
+  constructor(
+    readonly base: V,
+    readonly factor?: V,
+    readonly gain?: Constant,
+  ) {}
+
+  get shape(): Shape {
+    return this.base.shape;
+  }
+}
+
+export type Operand<V extends Shaped> = Tensor<V> | Constant;
+
+const axesOf = ({ shape }: Shaped): number[] => [...shape.keys()];
+
+export class Operations<V extends Shaped> {
+  private readonly counts = new Map<string, number>();
+
+  constructor(private readonly primitives: Primitives<V>) {}
+
+  valueOf(x: Tensor<V>): V {
+    if (x.whole) return x.whole;
+    const { base, factor, gain } = x;
+    const gained = gain ? this.primitives.move(this.key('gain'), base, base.shape, [{ weight: gain }]) : base;
+    return (x.whole = factor ? this.primitives.multiply(this.key('norm'), gained, factor) : gained);
+  }
+
+  add(a: Tensor<V>, b: Operand<V>, sign: 1 | -1 = 1): Tensor<V> {
+    const name = sign > 0 ? 'add' : 'subtract';
+    const { length } = broadcastShape(name, a.shape, b.shape);
+    const x = this.atRank(a, length);
+    if (!isConstant(b)) return new Tensor(this.primitives.add(this.key(name), x, this.atRank(b, length), sign));
+    const constant = sign > 0 ? b : mapConstant(b, 'negated', (value) => -value);
+    return new Tensor(this.primitives.addConstant(this.key(name), x, constant));
+  }
+
+  multiply(a: Tensor<V>, b: Operand<V>): Tensor<V> {
+    const shape = broadcastShape('multiply', a.shape, b.shape);
+    const x = this.atRank(a, shape.length);
+    if (isConstant(b)) return new Tensor(this.primitives.move(this.key('multiply'), x, shape, [{ weight: b }]));
+    return new Tensor(this.primitives.multiply(this.key('multiply'), x, this.atRank(b, shape.length)));
+  }
+
+  /** The weights have the new axes first, and then the last `contracted` axes of x, as PyTorch stores them. */
+  linear(x: Tensor<V>, weights: Constant, bias?: Constant, contracted = 1): Tensor<V> {
+    if (!sameShape(x.shape.slice(-contracted), weights.shape.slice(-contracted))) {
+      throw shapeMismatch('a linear map', `${showShape(x.shape)} does not end as ${showShape(weights.shape)} does`);
+    }
+    const { base, factor, gain } = contracted === 1 && !x.whole ? x : new Tensor(this.valueOf(x));
+    const product = this.primitives.matmul(
+      this.key('matmul'),
+      base,
+      gain ? timesGain(weights, gain) : weights,
+      contracted,
+    );
+    const rows = axesOf(product).map((axis) => (axis < x.shape.length - 1 ? axis : undefined));
+    const result = new Tensor(product, factor && this.primitives.view(factor, rows));
+    return bias ? this.add(result, bias) : result;
+  }
+
+  /** [..., m, k] times [..., k, n]. A constant is one matrix. */
+  matmul(a: Tensor<V>, b: Operand<V>): Tensor<V> {
+    if (a.shape.length < 1 || b.shape.length < 2 || a.shape.at(-1) !== b.shape.at(-2)) {
+      const sizes = `${showShape(a.shape)} times ${showShape(b.shape)}`;
+      throw shapeMismatch('matmul', `in ${sizes}, the left's columns must be as many as the right's rows`);
+    }
+    if (isConstant(b)) return this.linear(a, viewConstant(b, [1, 0]));
+    const rank = 2 + broadcastShape('matmul', a.shape.slice(0, -2), b.shape.slice(0, -2)).length;
+    const batch = [...Array(rank - 2).keys()];
+    const left = this.primitives.view(this.atRank(a, rank), [...batch, rank - 2, undefined, rank - 1]);
+    const right = this.primitives.view(this.atRank(b, rank), [...batch, undefined, rank - 1, rank - 2]);
+    const product = this.primitives.multiply(this.key('matmul'), left, right, rank);
+    const rows = a.shape.length > 1 ? [rank - 2] : [];
+    return new Tensor(this.primitives.view(product, [...batch, ...rows, rank - 1]));
+  }
+
+  /** See `Axes`. It costs nothing. */
+  view(x: Tensor<V>, axes: readonly (number | undefined)[]): Tensor<V> {
+    return new Tensor(this.primitives.view(this.valueOf(x), axes));
+  }
+
+  /** `count` places of an axis, from `start` on. */
+  slice(x: Tensor<V>, axis: number, start: number, count: number): Tensor<V> {
+    const terms = [{ shift: { axis, by: start } }];
+    return new Tensor(this.primitives.move(undefined, this.valueOf(x), withAxis(x.shape, axis, count), terms));
+  }
+
+  /** The axis stays, with size 1. */
+  sum(x: Tensor<V>, axis: number): Tensor<V> {
+    return new Tensor(this.primitives.sum(this.key('sum'), this.valueOf(x), axis));
+  }
+
+  mean(x: Tensor<V>, axis: number): Tensor<V> {
+    return this.multiply(this.sum(x, axis), scalarOf(1 / x.shape[axis]));
+  }
+
+  apply(x: Tensor<V>, fn: SmoothFunction, name = 'apply'): Tensor<V> {
+    return new Tensor(this.primitives.apply(this.key(name), this.valueOf(x), fn));
+  }
+
+  softmax(x: Tensor<V>, mask?: Constant): Tensor<V> {
+    if (mask) checkBroadcastsTo('softmax', 'the mask', mask.shape, x.shape);
+    return new Tensor(this.primitives.softmax(this.key('softmax'), this.valueOf(x), mask));
+  }
+
+  rmsNorm(x: Tensor<V>, gain: Constant | undefined, epsilon: number, name = 'rmsNorm'): Tensor<V> {
+    const [value, width] = [this.valueOf(x), x.shape.at(-1)!];
+    if (gain && !sameShape(gain.shape, [width])) {
+      throw shapeMismatch(name, `the gain is ${showShape(gain.shape)}, and the rows have ${width} values`);
+    }
+    const squares = this.primitives.multiply(this.key('squares'), value, value, x.shape.length - 1);
+    const shifted = this.primitives.addConstant(this.key('squares'), squares, scalarOf(epsilon * width));
+    const f = (sum: number): number => Math.sqrt(width / sum);
+    const factor = this.primitives.apply(this.key(name), shifted, { f, name: `root ${width}`, relative: true });
+    return new Tensor(value, factor, gain);
+  }
+
+  /** Turns channels i and i + width / 2 of the last axis by an angle, which broadcasts to [..., width / 2]. */
+  rope(x: Tensor<V>, angles: Constant): Tensor<V> {
+    const { base, factor } = x.gain || x.whole ? new Tensor(this.valueOf(x)) : x;
+    const [axis, half] = [x.shape.length - 1, x.shape.at(-1)! / 2];
+    checkBroadcastsTo('rope', 'the angles', angles.shape, withAxis(x.shape, axis, half));
+    const table = (entry: (angle: number, upper: boolean) => number): Constant => {
+      const values = angles.read();
+      const rows = tabulate([sizeOf(angles.shape) / half, 2, half], (row, upper, i) =>
+        entry(values[row * half + i], upper > 0),
+      );
+      return { ...rows, shape: [...angles.shape.slice(0, -1), 2 * half] };
+    };
+    const terms = [
+      { weight: table(Math.cos) },
+      { shift: { axis, by: half, wrap: true }, weight: table((angle, upper) => (upper ? 1 : -1) * Math.sin(angle)) },
+    ];
+    return new Tensor(this.primitives.move(this.key('rope'), base, x.shape, terms), factor);
+  }
+
+  /** A cache with the rows of x after its own. It may start with public rows. */
+  append(cache: Operand<V> | undefined, x: Tensor<V>): Tensor<V> {
+    const { primitives } = this;
+    const start = cache?.shape[0] ?? 0;
+    // One row's factor is the same in every row of the cache, so the row can move while its root is being taken.
+    const early = x.factor && !x.gain && !x.whole && x.shape[0] === 1;
+    const placed = early
+      ? this.valueOf(new Tensor(primitives.place(x.base, start), x.factor))
+      : primitives.place(this.valueOf(x), start);
+    const earlier = cache && (isConstant(cache) ? cache : this.valueOf(cache));
+    return new Tensor(primitives.extend(this.key('cache'), earlier, placed));
+  }
+
+  /** softmax(q · k / √width) · v, for q of [queries, ..., width], and k and v of [keys, ..., width]. */
+  attention(q: Tensor<V>, k: Tensor<V>, v: Tensor<V>, mask?: Constant): Tensor<V> {
+    if (q.shape.length < 2 || !sameShape(q.shape.slice(1), k.shape.slice(1)) || !sameShape(k.shape, v.shape)) {
+      const shapes = [q, k, v].map(({ shape }) => showShape(shape)).join(', ');
+      throw shapeMismatch('attention', `of ${shapes}, the keys and values must be alike, and as wide as the queries`);
+    }
+    if (mask) checkBroadcastsTo('attention', 'the mask', mask.shape, [...q.shape.slice(0, -1), k.shape[0]]);
+    // The softmax of one score is 1.
+    if (q.shape[0] === 1 && k.shape[0] === 1) return this.slice(v, 0, 0, 1);
+    const [queries, keys, values] = [q, k, v].map((x) => this.valueOf(x));
+    const scale = 1 / Math.sqrt(q.shape.at(-1)!);
+    return new Tensor(this.primitives.attention(this.key('attention'), queries, keys, values, scale, mask));
+  }
+
+  /** Names a step for its range and for errors, as in "matmul 2". */
+  private key(operation: string): string {
+    const count = (this.counts.get(operation) ?? 0) + 1;
+    this.counts.set(operation, count);
+    return `${operation} ${count}`;
+  }
+
+  private atRank(x: Tensor<V>, rank: number): V {
+    const added = Array<undefined>(rank - x.shape.length).fill(undefined);
+    return added.length > 0 ? this.primitives.view(this.valueOf(x), [...added, ...axesOf(x)]) : this.valueOf(x);
+  }
+}
+
+function checkBroadcastsTo(operation: string, name: string, shape: Shape, wanted: Shape): void {
+  if (sameShape(broadcastShape(operation, shape, wanted), wanted)) return;
+  throw shapeMismatch(operation, `${name} is ${showShape(shape)}, which is larger than ${showShape(wanted)}`);
+}

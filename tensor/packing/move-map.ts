@@ -1,0 +1,80 @@
+// Moves elements to other slots, with public weights, in one level. Elements that travel the same distance share a
+// diagonal. Where the result holds copies that the source lacks, one is made, and rotations then give the others.
+import type { RealMatrix } from '../../he/linear/matrix.js';
+import { shifted } from '../floats.js';
+import type { MoveTerm } from '../primitives.js';
+import { broadcastIndices, sumOverAxes } from '../shape.js';
+import { addressesOf, ascending, fillCopies, maskOf, periodOf, scatter, span } from './layout.js';
+import { stagesOver, wrapsAround, type Layout } from './layout.js';
+import { lazy, type SlotMap } from './slot-map.js';
+
+export interface Move {
+  readonly from: Layout;
+  readonly to: Layout;
+  readonly terms: readonly MoveTerm[];
+}
+
+/** For each distance, triples of a term, an element of the result, and its slot. */
+type Diagonals = Map<number, number[]>;
+
+/** Baby steps of up to 3 times a power of 4 use the keys that sums of rotations have already. */
+const MAX_BABY_STEPS = 4;
+
+export function moveMap(logSlots: number, { from, to, terms }: Move): SlotMap {
+  const inSlots = ({ bits }: Layout): number[] => bits.flat().filter((at) => at < logSlots);
+  const [sources, targets] = [inSlots(from), inSlots(to)];
+  const vacated = sources.filter((at) => !targets.includes(at));
+  const wrapping = vacated.filter((at) => wrapsAround(logSlots, at, targets));
+  const copied = vacated.filter((at) => !wrapping.includes(at));
+  const [period, sourcePeriod] = [periodOf(logSlots, [...sources, ...targets]), periodOf(logSlots, sources)];
+  // Where the source has copies, or the result is summed all round, an element can stay where it is.
+  const [anyCopy, anyPlace] = [maskOf(targets.filter((at) => !sources.includes(at))), maskOf(wrapping)];
+
+  const pairs = new Map<number, Diagonals>();
+  const addresses = addressesOf(to);
+  terms.forEach(({ shift }, term) => {
+    const part = (axis: number, index: number): number =>
+      from.shape[axis] === 1 && shift?.axis !== axis
+        ? 0
+        : scatter(from.bits[axis], shifted(shift, axis, index, from.shape[axis]));
+    sumOverAxes(to.shape, part).forEach((source, element) => {
+      if (Number.isNaN(source)) return;
+      const target = addresses[element];
+      const slot = (target | (source & anyPlace)) & (period - 1);
+      const ahead = ((source | (target & anyCopy)) - slot) & (sourcePeriod - 1);
+      const offset = 2 * ahead > sourcePeriod ? ahead - sourcePeriod : ahead;
+      const pair = (source >> logSlots) * 2 ** 31 + (target >> logSlots);
+      const diagonals = pairs.get(pair) ?? pairs.set(pair, new Map()).get(pair)!;
+      (diagonals.get(offset) ?? diagonals.set(offset, []).get(offset)!).push(term, element, slot);
+    });
+  });
+
+  const copies = span(0, Math.log2(period)).filter((at) => !sources.includes(at) && !targets.includes(at));
+  const weights = terms.map(({ weight }) =>
+    lazy(() => {
+      const values = weight?.read();
+      return values && broadcastIndices(to.shape, weight!.shape).map((at) => values[at]);
+    }),
+  );
+  // A shift or a weight without a name changes from token to token.
+  const lasting = terms.every(({ shift, weight }) => !shift && (!weight || weight.name));
+  const name = JSON.stringify([from, to, terms.map(({ weight }) => [weight?.name, weight?.shape])]);
+  const matrixOf = (pair: number, diagonals: Diagonals): RealMatrix => ({
+    name: lasting ? `move ${pair} ${name}` : undefined,
+    period,
+    offsets: ascending(diagonals.keys()),
+    maxBabySteps: MAX_BABY_STEPS,
+    diagonal(offset) {
+      const [re, entries] = [new Float64Array(period), diagonals.get(offset)!];
+      for (let i = 0; i < entries.length; i += 3) re[entries[i + 2]] += weights[entries[i]]()?.[entries[i + 1]] ?? 1;
+      fillCopies(re, copies);
+      return { re };
+    },
+  });
+  return {
+    blocks: [...pairs].map(([pair, diagonals]) => {
+      return { from: Math.floor(pair / 2 ** 31), to: pair % 2 ** 31, matrix: matrixOf(pair, diagonals) };
+    }),
+    stages: [...stagesOver(wrapping), ...stagesOver(copied, -1)],
+  };
+}

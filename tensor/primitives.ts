@@ -1,0 +1,51 @@
+// The few steps that all tensor operations are made of. floats.ts computes them and records their ranges, and
+// lowering/ turns them into a circuit. Both see the same steps in the same order, so a step's key finds its range.
+import type { Axes, Constant } from './constant.js';
+import type { Shape } from './shape.js';
+
+export interface Shaped {
+  readonly shape: Shape;
+}
+
+/** Takes element i + shift of an axis to place i. Beyond the ends it gives zero, or wraps around. */
+export interface Shift {
+  readonly axis: number;
+  readonly by: number;
+  readonly wrap?: boolean;
+}
+
+/** weight · shift(x). The weight broadcasts to the result. */
+export interface MoveTerm {
+  readonly shift?: Shift;
+  readonly weight?: Constant;
+}
+
+export interface SmoothFunction {
+  readonly f: (x: number) => number;
+  /** Functions of one name are the same, so their polynomials are cached. */
+  readonly name?: string;
+  /** For a function of one sign on inputs of one sign, such as a root: margins and errors are then ratios. */
+  readonly relative?: boolean;
+}
+
+/** Operands have the rank of the result, and have been checked. A sum leaves its axis with size 1. */
+export interface Primitives<V extends Shaped> {
+  view(x: V, axes: Axes): V;
+  /** The sum of the terms. Without a key it only copies values, whose range stays. */
+  move(key: string | undefined, x: V, shape: Shape, terms: readonly MoveTerm[]): V;
+  /** The weights have the new axes first, and then the last `contracted` axes of x. */
+  matmul(key: string, x: V, weights: Constant, contracted: number): V;
+  add(key: string, a: V, b: V, sign: 1 | -1): V;
+  addConstant(key: string, x: V, constant: Constant): V;
+  multiply(key: string, a: V, b: V, summedAxis?: number): V;
+  sum(key: string, x: V, axis: number): V;
+  apply(key: string, x: V, fn: SmoothFunction): V;
+  /** Along the last axis. The mask broadcasts to x, and is 1 where a place is seen and 0 elsewhere. */
+  softmax(key: string, x: V, mask?: Constant): V;
+  /** q is [queries, ..., width], k and v are [keys, ..., width], and the mask broadcasts to [queries, ..., keys]. */
+  attention(key: string, q: V, k: V, v: V, scale: number, mask?: Constant): V;
+  /** x as the rows from `start` on of a cache, whose earlier rows are zero. */
+  place(x: V, start: number): V;
+  /** A cache's earlier rows, with those that `place` gave. */
+  extend(key: string, earlier: V | Constant | undefined, placed: V): V;
+}
