@@ -26,8 +26,8 @@ export interface Target {
 /** Stages of rotations. Each replaces a ciphertext by the sum of its rotations by these steps, so [0, 1] adds neighbours. */
 export type RotationStages = readonly (readonly number[])[];
 
-/** `staged` runs the FFT in stages of one level each. `spread` gives each replica a share of it (see bootstrap/layout.ts). */
-export type BootstrapMethod = 'staged' | 'spread';
+/** Each has a file in bootstrap/. They are equally precise, and `paired` is faster and takes no more levels. */
+export type BootstrapMethod = 'staged' | 'paired';
 
 export interface BootstrapRequest extends Target {
   /** Each method has keys of its own. Stored jobs that name none are `staged`. */

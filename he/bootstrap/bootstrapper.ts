@@ -1,113 +1,60 @@
-// Bootstrapping of real slots, with slots-to-coefficients first and sparse-secret encapsulation.
+// Bootstrapping of real slots. With x a slot's value over 2π · amplitude:
 //
-// In this order the sine acts on each slot's own value, and no transform follows to spread its error. The sine is not
-// straightened here either: a caller that goes on to a polynomial fits that to the sine, and so may use a twelfth of q0.
+//   step                     level            a slot or a coefficient holds
+//   slots to coefficients    input to 0       q0 · x
+//   to the sparse secret     0                the same
+//   raise the modulus        top              q0 · (x + I), where the integer I is within ±16
+//   coefficients to slots    top to level+8   x + I
+//   sine                     level+8 to level sin(2πx), in which I is gone
+//
+// Slots go to coefficients first, as in Chen and Han's slim bootstrap (Eurocrypt 2018): the sine acts on each slot's own
+// value, and no transform follows to spread its error. The sparse secret keeps I small (Bossuat, Troncoso-Pastoriza and
+// Hubaux, ACNS 2022). The result is a sine, not x itself. A caller that goes on to a polynomial fits that to the sine,
+// and so may let |x| reach 1/12; refresh.ts is for those who need x.
 import type { CkksCiphertext } from '../ckks-ciphertext.js';
-import { checkLevel, type BootstrapRequest, type Evaluator } from '../evaluator.js';
-import { galoisOfRotation } from '../encoding.js';
+import { checkLevel, type BootstrapMethod, type BootstrapRequest, type Evaluator } from '../evaluator.js';
 import { KeySwitcher, type KeyLookup } from '../key-switcher.js';
-import { rotationTier, TO_SPARSE } from '../keys/key-id.js';
+import { TO_SPARSE } from '../keys/key-id.js';
+import type { MatrixCache } from '../linear/matrix-cache.js';
 import { reinterpret } from '../operations.js';
-import { primeAt } from '../params.js';
-import { inverse } from '../ring/modular.js';
 import type { Poly } from '../ring/poly.js';
 import type { Ring } from '../ring/ring.js';
-import { dftMatrix } from './dft-matrices.js';
-import { bootstrapDepth, toCoefficientRuns, toSlotRuns } from './layout.js';
-import { applyMatrix } from '../linear/product.js';
-import { evaluateSine, SINE_GAIN } from './sine.js';
-import type { MatrixCache } from '../linear/matrix-cache.js';
-
-/** So many replicas are summed by the switch from the sparse secret itself. */
-const SWITCHED_REPLICAS = 8;
+import { bootstrapDepth, bootstrapInputLevel } from './layout.js';
+import { PairedTransforms } from './paired.js';
+import { evaluateSine } from './sine.js';
+import { StagedTransforms } from './staged.js';
+import type { Transforms } from './transforms.js';
 
 export class Bootstrapper {
+  private readonly methods: Record<BootstrapMethod, Transforms>;
+
   constructor(
     private readonly ev: Evaluator<CkksCiphertext>,
     private readonly ring: Ring,
     private readonly keys: KeyLookup,
-    private readonly matrices: MatrixCache,
-  ) {}
+    matrices: MatrixCache,
+  ) {
+    this.methods = {
+      staged: new StagedTransforms(ring, keys, matrices),
+      paired: new PairedTransforms(ring, keys, matrices),
+    };
+  }
 
-  run(c: CkksCiphertext, { slots, amplitude, level, scale }: BootstrapRequest): CkksCiphertext {
-    const top = level + bootstrapDepth(slots);
-    checkLevel({ level: this.ring.params.maxLevel }, top);
+  run(c: CkksCiphertext, { slots, amplitude, level, scale, method = 'staged' }: BootstrapRequest): CkksCiphertext {
+    const { ring } = this;
+    const top = level + bootstrapDepth(slots, method);
+    checkLevel({ level: ring.params.maxLevel }, top);
+    checkLevel(c, bootstrapInputLevel(slots, method));
+    const transforms = this.methods[method];
     const turns = reinterpret(c, 1 / (2 * Math.PI * amplitude));
-    const raised = this.ring.scope(() => this.raise(this.toCoefficients(turns, slots), top));
-    const x = this.ring.scope(() => this.toSlots(raised, slots, top), raised);
+    const sparse = ring.scope(() => this.toSparse(transforms.toCoefficients(turns, slots)));
+    const x = ring.scope(() => transforms.toSlots(sparse, slots, top), sparse);
+    // The sine gives 2·sin(2πx).
     return reinterpret(evaluateSine(this.ev, x, { level, scale: (scale * amplitude) / 2 }), amplitude / 2);
   }
 
-  /** Down to level 0, with each slot's value times q0 as a coefficient. */
-  private toCoefficients(c: CkksCiphertext, slots: number): Poly {
-    const { params } = this.ring;
-    const runs = toCoefficientRuns(slots);
-    checkLevel(c, runs.length);
-    return runs.reduce((poly, run, i) => {
-      const switcher = new KeySwitcher(this.ring, this.keys, runs.length - i);
-      // The first matrix has the shortest period, so it is the cheapest to keep for each input scale.
-      const scale = primeAt(params, switcher.level) * (i === 0 ? primeAt(params, 0) / c.scale : 1);
-      const encoding = { matrix: dftMatrix(slots, run, false), scale, basis: switcher.tier };
-      return switcher.finish(applyMatrix(switcher, this.matrices, poly, encoding), true);
-    }, c.poly);
-  }
-
-  /** The same integers modulo more primes, still under the sparse secret, which keeps the multiples of q0 small. */
-  private raise(poly: Poly, top: number): Poly {
+  private toSparse(poly: Poly): Poly {
     const switcher = new KeySwitcher(this.ring, this.keys, 0, TO_SPARSE);
-    return this.ring.raise(switcher.finish(switcher.apply(poly, [switcher.step('to-sparse')]), false), top + 1);
-  }
-
-  /** Back under the dense secret, with each coefficient over q0, times the sine's gain, in its slot. */
-  private toSlots(raised: Poly, slots: number, top: number): CkksCiphertext {
-    const { ring } = this;
-    const { params } = ring;
-    const runs = toSlotRuns(slots);
-    // Summing the replicas multiplies by their number. Dividing beforehand, modulo Q, is exact but magnifies the noise
-    // of the sum; dividing in the matrices costs them precision. Each takes a part.
-    const replicaBits = Math.log2(params.slots / slots);
-    const matrixBits = Math.min(replicaBits, 3 * runs.length + 1);
-    // Adding the conjugate doubles the real part.
-    const gain = (params.scale * SINE_GAIN) / 2 / 2 ** matrixBits / primeAt(params, 0);
-    const matrixScale = params.scale * gain ** (1 / runs.length);
-
-    const tier = rotationTier(params, top);
-    const first = new KeySwitcher(ring, this.keys, top, tier);
-    let poly = ring.scope(() =>
-      matrixBits === replicaBits
-        ? this.sumReplicas(first, raised, slots)
-        : this.sumManyReplicas(first, raised, slots, 2n ** BigInt(replicaBits - matrixBits)),
-    );
-    let scale = params.scale;
-    runs.forEach((run, i) => {
-      const switcher = new KeySwitcher(ring, this.keys, top - i, tier);
-      const encoding = { matrix: dftMatrix(slots, run, true), scale: matrixScale, basis: tier };
-      poly = ring.scope(() => {
-        const product = applyMatrix(switcher, this.matrices, poly, encoding);
-        return switcher.finish(i < runs.length - 1 ? product : switcher.addConjugate(product), true);
-      }, poly);
-      scale *= params.scale / primeAt(params, top - i);
-    });
-    return { poly, level: top - runs.length, scale, count: poly.count };
-  }
-
-  /**
-   * A raised polynomial is no larger than q0, so it is one digit, and one special prime takes the noise out again. Such
-   * a switch is so cheap that one for each of the first rotations beats rotating afterwards.
-   */
-  private sumReplicas(switcher: KeySwitcher, raised: Poly, slots: number): Poly {
-    const { params } = this.ring;
-    const stride = Math.max(slots, params.slots / SWITCHED_REPLICAS);
-    const small = new KeySwitcher(this.ring, this.keys, switcher.level, { ...switcher.tier, special: 1, digits: 1 });
-    const steps = Array.from({ length: params.slots / stride }, (_, i) =>
-      small.step('from-sparse', galoisOfRotation(params.degree, i * stride)),
-    );
-    return switcher.sumSlots(small.finish(small.apply(raised, steps), false), slots, stride);
-  }
-
-  /** Once divided, the polynomial is as large as any other. */
-  private sumManyReplicas(switcher: KeySwitcher, raised: Poly, slots: number, divisor: bigint): Poly {
-    const divided = this.ring.sum(raised, { terms: [[raised, (prime) => inverse(divisor, prime)]] });
-    return switcher.sumSlots(switcher.apply(divided, [switcher.step('from-sparse')]), slots);
+    return switcher.finish(switcher.apply(poly, [switcher.step('to-sparse')]), false);
   }
 }

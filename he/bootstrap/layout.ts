@@ -1,15 +1,11 @@
-// How a bootstrap of so many slots is cut into levels. The planner reads this too.
+// How each method cuts a bootstrap of so many slots into levels. Planners and the simulator read this too.
+// Stored jobs and their keys depend on these cuts, so another cut needs another method.
 import type { BootstrapMethod } from '../evaluator.js';
 import { roundingNoise, type Params } from '../params.js';
+import type { StageRun } from './dft-matrices.js';
 
 /** The method for new circuits. */
-export const FASTEST: BootstrapMethod = 'spread';
-
-/** A run of FFT stages that is merged into one matrix: those on blocks of 2^(from + 1) to 2^to slots. */
-export interface StageRun {
-  readonly from: number;
-  readonly to: number;
-}
+export const FASTEST: BootstrapMethod = 'paired';
 
 /** One squaring, a polynomial of degree 15, and three double angles. */
 export const SINE_DEPTH = 8;
@@ -24,7 +20,11 @@ export interface BootstrapError {
   readonly shared: number;
 }
 
-/** Measured at n16 and on the toy ring; a test holds the engine to it. */
+/**
+ * Most of the noise is the rounding of the sine's first square. Where a coefficient has no multiple of q0 to lose, a
+ * quarter of the time, the sine's slope in that square is (2π / SINE_GAIN)² / π = 830, and it is 2^9 in the root mean
+ * square. The other two figures are measured, at n16 and on the toy ring. A test holds every method to them.
+ */
 export function bootstrapError(params: Params, method?: BootstrapMethod): BootstrapError {
   void method;
   const rounding = roundingNoise(params) / params.scale;
@@ -32,33 +32,53 @@ export function bootstrapError(params: Params, method?: BootstrapMethod): Bootst
   return { typical: 2 ** 9 * rounding + shared / 8, worst: 2 ** 14.5 * rounding + shared, shared };
 }
 
-function runsOf(bits: number, size: number): StageRun[] {
+/** The runs between neighbouring cuts, from the lowest bits up. */
+function runsBetween(cuts: readonly number[]): StageRun[] {
+  return cuts.slice(1).map((to, i) => ({ from: cuts[i], to }));
+}
+
+function evenRuns(bits: number, size: number): StageRun[] {
   // A last run of one bit joins the one before: its diagonals wrap around, so they are no more.
   const count = Math.max(1, Math.ceil((bits - 1) / size));
-  return Array.from({ length: count }, (_, i) => ({ from: i * size, to: i === count - 1 ? bits : (i + 1) * size }));
+  return runsBetween([...Array.from({ length: count }, (_, i) => i * size), bits]);
 }
 
-/** Slots to coefficients runs on two to four limbs, where diagonals are cheap and levels are dear. */
-export function toCoefficientRuns(slots: number): StageRun[] {
-  const bits = Math.log2(slots);
-  return runsOf(bits, bits > 13 ? 5 : 6);
+/** The bits of the paired method's FFT, which works on half as many complex slots. */
+export function pairedBits(slots: number): number {
+  return Math.max(0, Math.log2(slots) - 1);
 }
 
-/** Coefficients to slots runs at the top. Its runs start at the same bits for most sizes, so that they share keys. */
-export function toSlotRuns(slots: number): StageRun[] {
+/**
+ * Slots to coefficients runs on two to four limbs, where diagonals are cheap and levels are dear. One run of 8 bits has
+ * 256 diagonals, which cost about as much as a level that the circuit before would otherwise have to keep.
+ */
+export function toCoefficientRuns(slots: number, method: BootstrapMethod = 'staged'): StageRun[] {
+  const bits = method === 'staged' ? Math.log2(slots) : pairedBits(slots);
+  if (bits > 13) return evenRuns(bits, 5);
+  if (method === 'staged') return evenRuns(bits, 6);
+  return runsBetween(bits <= 8 ? [0, bits] : [0, Math.floor(bits / 2), bits]);
+}
+
+/**
+ * For each size of the paired FFT in bits, where its runs end, but for the top one. That one has 4 bits if it can and
+ * at most 5, since it takes a key for each diagonal. Most cuts are at even bits, so that sizes share keys.
+ */
+const PAIRED_CUTS = [[0], [0], [0], [0], [0], [2], [2], [4], [4], [4], [5], [3, 6], [3, 7], [4, 8], [4, 9]];
+
+/** Coefficients to slots runs at the top of the chain, from the highest bits down. */
+export function toSlotRuns(slots: number, method: BootstrapMethod = 'staged'): StageRun[] {
+  if (method === 'paired') return runsBetween([0, ...PAIRED_CUTS[pairedBits(slots)], pairedBits(slots)]).reverse();
   const bits = Math.log2(slots);
-  return runsOf(bits, bits > 13 ? 5 : 4).reverse();
+  return evenRuns(bits, bits > 13 ? 5 : 4).reverse();
 }
 
 export function bootstrapInputLevel(slots: number, method?: BootstrapMethod): number {
-  void method;
-  return toCoefficientRuns(slots).length;
+  return toCoefficientRuns(slots, method).length;
 }
 
-/** The levels between the raised ciphertext and the result. */
+/** The levels from the first rotation under the main secret to the result. The paired method's top run comes before. */
 export function bootstrapDepth(slots: number, method?: BootstrapMethod): number {
-  void method;
-  return toSlotRuns(slots).length + SINE_DEPTH;
+  return toSlotRuns(slots, method).length - (method === 'paired' ? 1 : 0) + SINE_DEPTH;
 }
 
 export function highestBootstrapLevel(params: Params, slots: number, method?: BootstrapMethod): number {

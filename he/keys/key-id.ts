@@ -52,3 +52,21 @@ export function rotationTier(params: Params, level: number): Tier {
     ROTATION_TIERS.find(({ limbs }) => limbs > level),
   );
 }
+
+/** As many special primes as limbs. Such keys are the smallest, and a switch reads the least. */
+export function oneDigitTier(params: Params, level: number): Tier {
+  return fitted(params, { limbs: level + 1, special: level + 1, digits: 1 });
+}
+
+/** Half of the chain is the most that one digit can serve. */
+const halfChain = (params: Params): number => Math.floor(params.primes.length / 2);
+
+/** The keys that rotate in a paired bootstrap whose transform starts at level `top`. */
+export function pairedTier(params: Params, top: number): Tier {
+  return top < halfChain(params) ? oneDigitTier(params, halfChain(params) - 1) : rotationTier(params, top);
+}
+
+/** Its keys from the sparse secret, which work one level higher. */
+export function fromSparseTier(params: Params, top: number): Tier {
+  return { limbs: (top < halfChain(params) ? halfChain(params) : params.maxLevel + 1) + 1, special: 1, digits: 1 };
+}

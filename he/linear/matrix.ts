@@ -19,6 +19,8 @@ export interface SlotMatrix {
   readonly offsets: readonly number[];
   /** Each baby step needs a rotation key of its own, so a circuit may want fewer than would be fastest. */
   readonly maxBabySteps?: number;
+  /** Gives every diagonal a rotation of its own, and so a key. */
+  readonly babyStepsOnly?: boolean;
   /** The dry run never calls this. */
   diagonal(offset: number): Diagonal;
 }
@@ -64,6 +66,7 @@ function scheduleWith(offsets: readonly number[], span: number): Schedule {
 export function scheduleOf(matrix: SlotMatrix): Schedule {
   checkMatrix(matrix);
   const { offsets, maxBabySteps = Infinity } = matrix;
+  if (matrix.babyStepsOnly) return { babies: offsets, rows: [{ giant: 0, used: offsets.map(() => true) }] };
   const bits = offsets.reduce((all, offset) => all | offset, 0);
   const stride = bits & -bits || 1;
   const most = Math.min(maxBabySteps, 2 ** Math.ceil(Math.log2(2 * offsets.length) / 2));

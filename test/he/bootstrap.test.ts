@@ -1,0 +1,71 @@
+import { afterAll, describe, expect, test } from 'vitest';
+import { bootstrapDepth, bootstrapError, bootstrapInputLevel, FASTEST } from '../../he/bootstrap/layout.js';
+import { highestBootstrapLevel } from '../../he/bootstrap/layout.js';
+import { slotsToCoefficients } from '../../he/encoding.js';
+import { download, upload } from '../../he/formats/ciphertexts.js';
+import { paramsNamed } from '../../he/params.js';
+import { millisecondsOf } from '../../he/ring/work.js';
+import { dryRunSteps } from '../../jobs/dry-run.js';
+import { openKit, uniform, worstBits } from './kit.js';
+
+const { params, ring, holder, ev, encrypt, decrypt } = openKit();
+afterAll(() => ring.close());
+
+const sizesUpTo = (slots: number) => Array.from({ length: Math.log2(slots) + 1 }, (_, bits) => 2 ** bits);
+
+describe('the paired bootstrap', () => {
+  const method = 'paired';
+  const promised = -Math.log2(4 * bootstrapError(params, method).worst);
+  const request = (slots: number, level = 3) => ({ slots, amplitude: 4, level, scale: params.scale, method }) as const;
+  const sineOf = (values: Float64Array) => (i: number) => 4 * Math.sin(values[i % values.length] / 4);
+
+  test.each(sizesUpTo(params.slots))('takes %i slots to any level, within the error that plans assume', (slots) => {
+    const values = uniform(slots, slots, -2, 2);
+    for (const level of [0, 8, 9, highestBootstrapLevel(params, slots, method)]) {
+      const input = encrypt(values, bootstrapInputLevel(slots, method));
+      const result = ev.rescale(ev.bootstrap(input, request(slots, level)));
+      expect([result.level, result.scale / params.scale]).toEqual([level, expect.closeTo(1, 12)]);
+      expect(worstBits(decrypt(result), sineOf(values))).toBeGreaterThan(promised);
+    }
+  });
+
+  test.each([-10, -3.3, 5.7])('takes an input at 2^%d times the default scale', (bits) => {
+    const values = uniform(256, 1, -2, 2);
+    const result = ev.rescale(ev.bootstrap(encrypt(values, 4, params.scale * 2 ** bits), request(256)));
+    expect(worstBits(decrypt(result), sineOf(values))).toBeGreaterThan(promised);
+  });
+
+  test('keeps the imaginary part of a slot from its partner', () => {
+    const [re, im] = [uniform(16, 1, -2, 2), uniform(16, 2, -2, 2)];
+    const real = encrypt(re, 1);
+    const imaginary = ring.lift({ limbs: 2, special: 0 }, () =>
+      slotsToCoefficients({ re: new Float64Array(16), im }, params.scale),
+    );
+    const terms = [real, { ...real, poly: imaginary }].map((c) => [c, 1] as const);
+    const result = ev.rescale(ev.bootstrap(ev.sum({ terms }, real), request(16)));
+    expect(worstBits(decrypt(result), sineOf(re))).toBeGreaterThan(promised);
+  });
+
+  test('takes a stack', () => {
+    const items = [uniform(128, 1, -2, 2), uniform(128, 2, -2, 2)];
+    const packed = items.map((values) => holder.encrypt(values, { level: 1, scale: params.scale }));
+    const results = download(ring, ev.rescale(ev.bootstrap(upload(ring, packed), request(128))));
+    items.forEach((values, i) =>
+      expect(worstBits(holder.decrypt(results[i]), sineOf(values))).toBeGreaterThan(promised),
+    );
+  });
+});
+
+test('at full size, the fastest method takes less work than the staged one, and no more levels', () => {
+  const n16 = paramsNamed('n16');
+  for (const slots of sizesUpTo(n16.slots)) {
+    const work = (method?: typeof FASTEST) => {
+      const request = { slots, amplitude: 4, level: 10, scale: n16.scale, method };
+      const run = dryRunSteps(n16, (dry, stack) => dry.bootstrap(stack({ level: 3, scale: n16.scale }, 1), request));
+      return millisecondsOf(n16, run.work);
+    };
+    expect(work(FASTEST)).toBeLessThan(work());
+    expect(bootstrapDepth(slots, FASTEST)).toBeLessThanOrEqual(bootstrapDepth(slots));
+    expect(bootstrapInputLevel(slots, FASTEST)).toBeLessThanOrEqual(bootstrapInputLevel(slots));
+  }
+});
