@@ -80,7 +80,7 @@ describe('on ciphertexts of the toy ring', () => {
     expect((await accuracyOf(service, { scores, dim, range })).worstBits).toBeGreaterThan(part.bits);
   });
 
-  test('version A bootstraps the wide thread when its levels run out', async () => {
+  test('version A bootstraps the main track when its levels run out', async () => {
     const request = { scores: mixed(64, 64, [-2048, 0]), dim: 64, range: [-2048, 0], algorithm: 'a' };
     expect(partsFor(TOY, request)[0].plan.rounds.some((round) => round.refreshBase)).toBe(true);
     expect((await accuracyOf(service, request)).worstBits).toBeGreaterThan(15.5);
