@@ -13,6 +13,8 @@ const COMMENT = /(?:^"?|\s)#(?!(?:NAME\?|N\/A|NUM!|DIV\/0!|VALUE!|REF!|NULL!))(?
 /** DOS programs end a file with Ctrl-Z. */
 // eslint-disable-next-line no-control-regex
 const BLANK = /^[\s,;|"\x1a]*$/;
+/** What stands around a table that was copied from Markdown. */
+const FENCE = /^\s*```\w*\s*$/;
 /** More levels than any index has. It bounds the work on wide tables. */
 export const MAX_LABELS = 32;
 /** Enough cells to show that a row is too long, with its labels, and no more. */
@@ -24,7 +26,7 @@ const ACCOUNTING = /^\(\s*([\d.][\d.e+-]*)\s*\)$|^([\d.]+)[-−]$/i;
 export function withoutComment(line: string): string {
   const comment = line.includes('#') ? line.search(COMMENT) : -1;
   const text = comment < 0 ? line : line.slice(0, comment);
-  return BLANK.test(text) ? '' : text;
+  return BLANK.test(text) || FENCE.test(text) ? '' : text;
 }
 
 /** What lies between separators of any kind, for judging a line before the separator is known. */

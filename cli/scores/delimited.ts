@@ -7,7 +7,7 @@ import type { ReadFlags } from './flags.js';
 import { isNumber, isText } from './labels.js';
 import { detectLayout, type Layout } from './layout.js';
 import { LIMITS, type ScoreTable, TableBuilder, transpose } from './table.js';
-import { isScore, notAScore } from './value.js';
+import { isScore, notAScore, quote } from './value.js';
 
 const SAMPLE_LINES = 200;
 /** Of long lines a few are enough: a title, a header and two rows. */
@@ -17,6 +17,7 @@ const SAMPLE_CHARACTERS = { enough: 2 ** 21, most: 2 ** 25 };
 const LINE_OVERHEAD = 64;
 /** Tokens that start like a comment: WordPiece's `##ing`, the sign itself, and any in quotation marks. */
 const HASH_LABEL = /^(?:##[^\s#]|#[,;|\t]|[^#])/;
+const SUMMARY = /^(?:(?:grand )?totals?|sum|mean|average|all):?$/i;
 
 /** `text` has no comment, and is empty if no cell is left. */
 interface TableLine extends Line {
@@ -47,13 +48,13 @@ export async function readDelimited(
     return sample.length >= SAMPLE_LINES || characters >= limit;
   });
   const layout = detectLayout(sample, header, { name, flags, warn });
-  const table = await readRows(lines, layout, name, flags);
+  const table = await readRows(lines, layout, name, flags, warn);
 
   const { lastHeading, skipped } = layout;
   if (lastHeading > 0) warn(`${name}: the text up to line ${lastHeading} is taken as a heading.`);
   if (!flags.skipColumns && skipped.length > 0) {
     warn(
-      `${name}: the first ${skipped.length > 1 ? `${skipped.length} columns are` : 'column is'} taken as row labels.`,
+      `${name}: ${skipped.length > 1 ? `columns ${skipped.join(', ')} are` : `column ${skipped[0]} is`} taken as row labels.`,
     );
   }
   // In a table, unlike JSON, a short row may be a cut file or a lost cell.
@@ -72,15 +73,23 @@ async function readRows(
   layout: Layout,
   name: string,
   { decimalMark }: ReadFlags,
+  warn: (message: string) => void,
 ): Promise<ScoreTable> {
   const table = new TableBuilder(name);
   const marks = new DecimalMarks(name, layout.separator, decimalMark);
   const skipped = new Set(layout.skipped);
+  let lastLabel = '';
   for await (const line of lines) {
     const text = hasHashInLabel(line, layout) ? line.whole : line.text;
     if (line.number <= layout.lastHeading || !text) continue;
     const cells = splitCells(text, layout.separator);
     if (!cells) throw lineError(name, line, 'a quotation mark is not closed. Close or remove it.');
+    if (skipped.has(1)) {
+      if (cells.length === 1 && isText(cells[0]) && !text.includes(layout.separator)) {
+        throw lineError(name, line, `${quote(text)} has no scores. Put # before a note.`);
+      }
+      lastLabel = cells[0] ?? '';
+    }
     // A short row ends in empty cells, which a label on their right would keep.
     while (skipped.has(cells.length) || (skipped.size > 0 && cells.at(-1) === '')) cells.pop();
     for (let column = 1; column <= cells.length; column++) {
@@ -97,6 +106,7 @@ async function readRows(
     table.endRow();
   }
   marks.finish();
+  if (SUMMARY.test(lastLabel)) warn(`${name}: the last row, ${quote(lastLabel)}, is taken as scores like the others.`);
   return table.finish();
 }
 

@@ -43,3 +43,12 @@ export function countLabels(header: readonly string[], rows: readonly (readonly 
   }
   return count;
 }
+
+/** The columns on the right, counted from 1, that hold text and no number. The rows are equally wide. */
+export function textColumnsAtEnd(rows: readonly (readonly string[])[]): number[] {
+  if (rows.length < 2) return [];
+  const width = rows[0].length;
+  const columns = Array.from({ length: Math.min(MAX_LABELS, width) }, (_, back) => width - back);
+  const count = leading(columns, (column) => rows.every((cells) => isText(cells[column - 1])));
+  return columns.slice(0, count).reverse();
+}

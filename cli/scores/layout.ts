@@ -3,7 +3,17 @@ import type { Line } from '../../support/text-file.js';
 import { detectSeparator, lineError, type Separator, SEPARATORS, splitCells, words } from './cells.js';
 import { doubtColumns, doubtCommas, doubtFirstLine, type Sample } from './doubts.js';
 import type { ReadFlags } from './flags.js';
-import { countLabels, countsFrom, hasDecimals, isLabelName, isNumber, isText, isWhole, leading } from './labels.js';
+import {
+  countLabels,
+  countsFrom,
+  hasDecimals,
+  isLabelName,
+  isNumber,
+  isText,
+  isWhole,
+  leading,
+  textColumnsAtEnd,
+} from './labels.js';
 import { noScores } from './table.js';
 import { quote } from './value.js';
 
@@ -47,7 +57,8 @@ export function detectLayout(
   const mayBeLabelled =
     heading.length > 0 || flags.skipLines !== undefined || rows.some((row) => row.some(hasDecimals));
   const labels = mayBeLabelled ? Math.max(countLabels(names, rows), Number(rowNames)) : 0;
-  const skipped = flags.skipColumns ?? Array.from({ length: labels }, (_, index) => index + 1);
+  const notes = rows.every((cells) => cells.length === width) ? textColumnsAtEnd(rows).filter((at) => at > labels) : [];
+  const skipped = flags.skipColumns ?? [...Array.from({ length: labels }, (_, index) => index + 1), ...notes];
   const kept = <T>(cells: readonly T[]): T[] => cells.filter((_, index) => !skipped.includes(index + 1));
 
   for (const [index, line] of sample.slice(0, start).entries()) {
@@ -68,7 +79,7 @@ export function detectLayout(
   if (flags.skipLines === undefined && names.length === 0) doubtFirstLine(scores);
   if (!flags.skipColumns) doubtColumns(scores);
   if (!flags.separator) doubtCommas(scores, sample.slice(start), names);
-  const grouped = skipped.length > 1 && new Set(rows.map((cells) => cells[skipped[0] - 1])).size < rows.length;
+  const grouped = labels > 1 && !flags.skipColumns && new Set(rows.map((cells) => cells[0])).size < rows.length;
   return { separator, lastHeading: sample[start - 1]?.number ?? 0, skipped, width, grouped };
 }
 
@@ -79,7 +90,7 @@ function findSeparator(sample: readonly Line[]): Separator {
   if (numeric.length > 0) return detectSeparator(numeric);
   const numbersBy = (separator: Separator): number =>
     texts.reduce((sum, text) => sum + (splitCells(text, separator) ?? []).filter(isNumber).length, 0);
-  const present = Object.values(SEPARATORS).filter((separator) => texts.at(-1)?.includes(separator));
+  const present = Object.values(SEPARATORS).filter((separator) => texts.some((text) => text.includes(separator)));
   const votes = present.map(numbersBy);
   return present[votes.indexOf(Math.max(...votes))] ?? ',';
 }
@@ -107,12 +118,15 @@ function findFirstRow(sample: readonly Line[], table: readonly Cells[], skipped?
   // A title such as `layer 3` looks like a labelled row, but is seldom as wide as one.
   const alike = candidates.filter((cells) => cells.length === width);
   const textLabels = Math.min(countLabels([], candidates), countLabels([], alike));
+  const notes = textColumnsAtEnd(alike);
   const isRow = (cells: Cells, index: number): boolean => {
     const above = table[index - 1] ?? [];
     const underHeader = above.length >= cells.length && !isCandidate[index - 1];
     const quoted = above.length > 0 && QUOTED_LABEL.test(sample[index].text);
     const labels = underHeader ? countLabels(above, candidates) : cells.length === width ? textLabels : 0;
-    const scores = cells.filter((_, at) => (skipped ? !skipped.includes(at + 1) : at >= Math.max(labels, +quoted)));
+    const scores = cells.filter((_, at) =>
+      skipped ? !skipped.includes(at + 1) : at >= Math.max(labels, +quoted) && !notes.includes(at + 1),
+    );
     return isCandidate[index] && scores.some(isNumber) && scores.every((cell) => cell === '' || isNumber(cell));
   };
   const first = table.findIndex(isRow);
