@@ -3,6 +3,8 @@
 export const MODEL = { graph: 7, opset: 8, opsetDomain: 1, opsetVersion: 2, function: 25, functionNode: 7 } as const;
 export const GRAPH = { node: 1, name: 2, weight: 5, input: 11, output: 12, inner: 13, sparseWeight: 15 } as const;
 export const NODE = { input: 1, output: 2, op: 4, attribute: 5, domain: 7 } as const;
+/** Not among the fields above, so a node that is read keeps its name in `otherFields`. */
+export const NODE_NAME = 3;
 export const TENSOR = {
   dims: 1,
   type: 2,

@@ -1,6 +1,6 @@
 import { FLOAT32, INT64 } from './graph.js';
 import type { Attribute, Graph, Node, ValueInfo } from './graph.js';
-import { ATTRIBUTE, ATTRIBUTE_KIND, GRAPH, MODEL, NODE, TENSOR, VALUE } from './schema.js';
+import { ATTRIBUTE, ATTRIBUTE_KIND, GRAPH, MODEL, NODE, NODE_NAME, TENSOR, VALUE } from './schema.js';
 import { blob, integer, message, nest, text, writeFields } from './wire.js';
 import type { Chunks, Field } from './wire.js';
 
@@ -23,12 +23,16 @@ export function writeGraph(graph: Graph): Chunks {
 }
 
 function writeNode(node: Node): Chunks {
+  // onnxruntime 1.21 names a fused node after one that it replaces, and refuses the graph if two such names agree.
+  // An output belongs to one node, so its name serves.
+  const isNamed = node.otherFields.some(({ id }) => id === NODE_NAME);
   return writeFields([
     ...node.inputs.map((name) => text(NODE.input, name)),
     ...node.outputs.map((name) => text(NODE.output, name)),
     text(NODE.op, node.op),
     text(NODE.domain, node.domain),
     ...[...node.attributes.values()].map(({ encoded }) => blob(NODE.attribute, encoded)),
+    ...(isNamed ? [] : [text(NODE_NAME, `/makes/${node.outputs.find(Boolean)}`)]),
     ...node.otherFields,
   ]);
 }
