@@ -7,7 +7,7 @@ params=${1:-insecure-n12}
 checkout=$PWD
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-export CIPHERMAX_CACHE="$work/cache" ONNXRUNTIME_NODE_INSTALL=skip
+export CIPHERMAX_CACHE="$work/cache" ONNXRUNTIME_NODE_INSTALL=skip ONNXRUNTIME_NODE_INSTALL_CUDA=skip
 tarball="$work/$(npm pack --silent --pack-destination "$work" | tail -n 1)"
 
 install_into() {
@@ -31,6 +31,16 @@ install_into tarball "$tarball"
 unset CXX
 use_package
 
+echo '== Beside transformers.js 3, from CommonJS'
+mkdir "$work/older" && cd "$work/older"
+echo '{ "private": true }' >package.json
+npm install --silent @huggingface/transformers@3
+npm install --silent --engine-strict "$tarball"
+grep '"version": "3\.' node_modules/@huggingface/transformers/package.json
+npx --no ciphermax generate 'Once upon a time' --max-new-tokens 1 --compare --params "$params" | grep 'tokens are the same'
+node -p 'typeof require("ciphermax").createSoftmax + typeof require("ciphermax/he").openClient' | grep functionfunction
+cd "$work/tarball"
+
 echo '== On a platform without a prebuilt addon'
 rm -r node_modules/ciphermax/build
 CXX=false npm rebuild ciphermax 2>&1 | grep 'install g++'
@@ -40,4 +50,4 @@ node node_modules/ciphermax/examples/1-one-softmax.js "$params"
 echo '== From a git URL'
 install_into git "git+file://$checkout"
 use_package
-echo 'Both installs work.'
+echo 'Every install works.'
