@@ -3,7 +3,9 @@ import { softmaxOver, type Softmax } from './attention/service/softmax-function.
 import { runPrompts, type BatchOptions, type BatchSummary, type Prompts } from './plugin/batch/run.js';
 import { hookSession, hookTransformers } from './plugin/index.js';
 import type { EncryptedSession, PluginOptions, SessionPluginOptions } from './plugin/index.js';
-import { countWorkers, openSoftmaxService } from './service.js';
+import type { ModelOptions } from './plugin/model/open.js';
+import { hookWholeModels } from './plugin/model/transformers.js';
+import { countWorkers, openEncryptedLlama, openSoftmaxService } from './service.js';
 import { checkOptionNames } from './support/options.js';
 
 export type { SoftmaxOptions } from './attention/service/service.js';
@@ -11,6 +13,8 @@ export type { CallOptions, Softmax } from './attention/service/softmax-function.
 export type { Range } from './attention/softmax/range.js';
 export type { BatchOptions, BatchSummary } from './plugin/batch/run.js';
 export type { Encryption, EncryptionStats } from './plugin/index.js';
+export type { ModelOptions } from './plugin/model/open.js';
+export type { ModelEncryption } from './plugin/model/sequences.js';
 export { CiphermaxError } from './support/errors.js';
 export type { Progress } from './support/progress.js';
 
@@ -19,10 +23,10 @@ export async function createSoftmax(options: SoftmaxOptions = {}): Promise<Softm
   return softmaxOver(await openSoftmaxService(options), options);
 }
 
-/** Continues each prompt greedily, with every softmax encrypted. `prompts` is a list, or the path of a file. */
+/** Continues each prompt greedily, under encryption. `prompts` is a list, or the path of a file. */
 export async function runBatch(prompts: Prompts, options: BatchOptions): Promise<BatchSummary> {
   checkOptionNames('runBatch', options);
-  return runPrompts(prompts, options, { openSoftmaxService, countWorkers });
+  return runPrompts(prompts, options, { openSoftmaxService, openEncryptedLlama, countWorkers });
 }
 
 /**
@@ -35,6 +39,15 @@ export function withEncryptedSoftmax<Host extends object>(
 ): Host {
   checkOptionNames('withEncryptedSoftmax', options);
   return hookTransformers(transformers, () => openSoftmaxService(options), options);
+}
+
+/**
+ * A copy of the transformers.js module whose `pipeline('text-generation', ...)` and `AutoModelForCausalLM` load a LLaMa
+ * that runs encrypted from its embeddings to its logits. What they return has an `encryption` property.
+ */
+export function withEncryptedModel<Host extends object>(transformers: Host, options: ModelOptions = {}): Host {
+  checkOptionNames('withEncryptedModel', options);
+  return hookWholeModels(transformers, openEncryptedLlama, options);
 }
 
 /** Like `ort.InferenceSession.create(model)`, with every softmax of the session encrypted. */

@@ -7,7 +7,7 @@ import type { Hardware } from './meter.js';
 import type { Figures, Method, PaperReport, TableRow } from './paper.js';
 import { METHOD_NAMES } from './plot.js';
 
-const time = (seconds: number): string =>
+export const time = (seconds: number): string =>
   seconds >= 0.1
     ? `${seconds.toFixed(seconds < 10 ? 2 : 1)} s`
     : seconds >= 1e-3
@@ -15,7 +15,7 @@ const time = (seconds: number): string =>
       : `${(1e6 * seconds).toFixed(0)} µs`;
 const bits = (value?: number): string => value?.toFixed(1) ?? '-';
 
-function heading(title: string, params: string, { cpu, cores, memoryBytes, node }: Hardware): string {
+export function heading(title: string, params: string, { cpu, cores, memoryBytes, node }: Hardware): string {
   const toy = params.startsWith('insecure') ? ' (TOY RING: these figures mean nothing)' : '';
   return `${title} at ${params}${toy}\n${cpu}, ${cores} cores, ${formatBytes(memoryBytes)}, Node ${node}\n`;
 }

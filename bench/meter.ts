@@ -48,6 +48,13 @@ function totals(records: readonly Readonly<Record<string, number>>[]): Record<st
   return sums;
 }
 
+/** The evaluation keys in the folder, which is what a worker is sent. */
+export function evaluationKeyBytes(folder: string): number {
+  const names = readdirSync(folder, { recursive: true, encoding: 'utf8' });
+  const keys = names.filter((name) => /evaluation.*\.key$/.test(name));
+  return keys.reduce((bytes, name) => bytes + statSync(join(folder, name)).size, 0);
+}
+
 export class Meter {
   /** The time spent on making keys. */
   keySeconds = 0;
@@ -78,11 +85,8 @@ export class Meter {
     }
   }
 
-  /** The evaluation keys in the folder, which is what a worker is sent. */
   get keyBytes(): number {
-    const names = readdirSync(this.folder, { recursive: true, encoding: 'utf8' });
-    const keys = names.filter((name) => /evaluation.*\.key$/.test(name));
-    return keys.reduce((bytes, name) => bytes + statSync(join(this.folder, name)).size, 0);
+    return evaluationKeyBytes(this.folder);
   }
 
   async measure(request: SoftmaxRequest): Promise<Measurement> {

@@ -2,6 +2,7 @@
 import { registerBatch } from './commands/batch.js';
 import { registerBench } from './commands/bench.js';
 import { registerCalibrate } from './commands/calibrate.js';
+import { registerCompile } from './commands/compile.js';
 import { registerDecrypt } from './commands/decrypt.js';
 import { registerDoctor } from './commands/doctor.js';
 import { registerEncrypt } from './commands/encrypt.js';
@@ -25,6 +26,7 @@ export const COMMANDS: readonly RegisterCommand[] = [
   registerEval,
   registerDecrypt,
   registerCalibrate,
+  registerCompile,
   registerFidelity,
   registerBatch,
   registerWorker,

@@ -46,3 +46,9 @@ export function decodeReply(tokenizer: HostTokenizer, ids: readonly number[], to
   // As the hosts' pipeline does it, since a token decodes differently at the start of a text.
   return ids.every((id, i) => tokens[i] === id) ? whole.slice(start.length) : whole;
 }
+
+/** A decoder's whole text. Tokenizers tidy spaces and fold characters, and the prompt should come back as it was. */
+export function decodeContinuation(tokenizer: HostTokenizer, prompt: string, ids: number[], tokens: number[]): string {
+  const [start, text] = [ids, tokens].map((sequence) => tokenizer.decode(sequence, { skip_special_tokens: true }));
+  return text.startsWith(start) ? prompt + text.slice(start.length) : text;
+}

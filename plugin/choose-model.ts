@@ -78,7 +78,7 @@ export async function chooseModel({ model, dtype, host: hostName }: ModelFlags):
 }
 
 /** Both hosts are optional peers, so they are imported only when a command needs one. */
-async function importHost(name: ModelFlags['host']): Promise<[host: HostModule, isOlder: boolean]> {
+export async function importHost(name: ModelFlags['host']): Promise<[host: HostModule, isOlder: boolean]> {
   process.env.ORT_DISABLE_TELEMETRY = '1';
   const packages = name ? [HOST_PACKAGES[name]] : Object.values(HOST_PACKAGES);
   for (const candidate of packages) {

@@ -134,7 +134,7 @@ function weighAside(
 }
 
 /** Top-p among the top k. The hosts apply top-k themselves, but accept top_p without using it. */
-function keepNucleus(row: Float64Array, topK: number, topP: number): void {
+export function keepNucleus(row: Float64Array, topK: number, topP: number): void {
   if (topP >= 1) return;
   const order = [...row.keys()].filter((i) => row[i] > 0).sort((a, b) => row[b] - row[a]);
   const goal = topP * order.slice(0, topK > 0 ? topK : undefined).reduce((sum, i) => sum + row[i], 0);

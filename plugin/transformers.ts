@@ -50,7 +50,7 @@ export function hookTransformers<T extends object>(
   return { ...transformers, ...Object.fromEntries(classes.map(([name, stock]) => [name, hookClass(stock)])), pipeline };
 }
 
-function isModelClass({ PreTrainedModel }: Host, member: unknown): boolean {
+export function isModelClass({ PreTrainedModel }: Host, member: unknown): boolean {
   if (typeof member !== 'function') return false;
   return member === PreTrainedModel || member.prototype instanceof PreTrainedModel || 'MODEL_CLASS_MAPPINGS' in member;
 }

@@ -15,7 +15,8 @@ const OPTIONS = {
   softmax: ['range', 'dim', 'causal', 'algorithm', 'bits', 'signal'],
   withEncryptedSoftmax: [...SERVICE, 'mergeWait', ...RANGES],
   withEncryptedSession: [...SERVICE, 'mergeWait', ...RANGES, 'samples', 'sessionOptions'],
-  runBatch: [...SERVICE, ...RANGES, ...BATCH, 'chat'],
+  runBatch: [...SERVICE, ...RANGES, ...BATCH, 'chat', 'encrypt', 'prefix', 'context'],
+  withEncryptedModel: [...SERVICE, 'mergeWait', 'prefix', 'context'],
   planSoftmax: ['rows', 'dim', 'range', 'mask', 'algorithm', 'bits', 'levelsLeft', 'params'],
   openClient: [...KEYS, 'client', 'sealSecretKey'],
   openEvaluator: WORKER,
@@ -38,6 +39,7 @@ const NEVER_IGNORED: Partial<Record<Owner, readonly string[]>> = {
   planSoftmax: ['causal', 'scale'],
   withEncryptedSoftmax: ['mask', 'scale'],
   withEncryptedSession: ['mask', 'scale'],
+  withEncryptedModel: ['mask', 'scale'],
   runBatch: ['mask', 'scale'],
 };
 

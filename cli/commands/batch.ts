@@ -5,9 +5,10 @@ import { addCommand, type CommandContext } from '../command.js';
 import type { ModelFlags } from '../../plugin/choose-model.js';
 import { addChatOption, addModelOptions, addRangeOptions, type RangeFlags } from '../model-flags.js';
 import { addSharedOptions, integerParser, type SharedFlags, softmaxOptions } from '../options.js';
+import { addModeOptions, type ModeFlags } from '../whole-model.js';
 import { PROMPT_FORMATS, type PromptFormat } from '../../plugin/batch/read.js';
 
-interface Flags extends SharedFlags, ModelFlags, RangeFlags {
+interface Flags extends SharedFlags, ModelFlags, ModeFlags, RangeFlags {
   readonly out: string;
   readonly chat?: boolean;
   readonly format?: PromptFormat;
@@ -29,7 +30,7 @@ export function registerBatch(program: Command, context: CommandContext): void {
     .addOption(count('--max-new-tokens', 'how many tokens to add to each prompt (default: 8)'))
     .addOption(count('--batch-size', 'how many prompts advance together (default: 16)'))
     .addOption(count('--groups', 'how many such groups run at once (default: one for each worker, up to 8)'));
-  addRangeOptions(addModelOptions(addChatOption(command)));
+  addRangeOptions(addModelOptions(addChatOption(addModeOptions(command))));
   addSharedOptions(command, ['redis', 'timeout', 'device', 'threads', 'keys', 'client', 'simulate', 'params']);
   command.action(async (file: string, flags: Flags) => {
     const { progress } = context;

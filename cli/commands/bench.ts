@@ -3,6 +3,7 @@ import { badArgument } from '../../support/errors.js';
 import { describeKernels, describeLlama128, describePaper } from '../../bench/describe.js';
 import { benchKernels } from '../../bench/kernels.js';
 import { ALL_LAYERS, benchLlama128 } from '../../bench/llama128.js';
+import { benchModel, describeModel, type ModelWorkload } from '../../bench/model.js';
 import { recordModel } from '../../bench/model-scores.js';
 import { benchPaper, CIPHERTEXT_COUNTS } from '../../bench/paper.js';
 import { BOOTSTRAP_PEERS, LAYER_PEERS, type BootstrapPeer, type LayerPeer } from '../../bench/peers.js';
@@ -20,10 +21,11 @@ interface Flags extends SharedFlags {
 export function registerBench(program: Command, context: CommandContext): void {
   const bench = addCommand(program, 'bench', 'measure speed and accuracy on real ciphertexts', [
     'bench llama128 --layers 3 --threads 1',
+    'bench model --prompt-tokens 32 --further-tokens 3',
     'bench paper --plot paper.svg',
     'bench kernels',
   ]);
-  for (const register of [registerLlama128, registerPaper, registerKernels])
+  for (const register of [registerLlama128, registerModel, registerPaper, registerKernels])
     register(bench, context).option('--json', 'print JSON');
 }
 
@@ -57,6 +59,19 @@ function registerLlama128(bench: Command, context: CommandContext): Command {
     const report = await benchLlama128(softmaxOptions(flags, context), { layers, causal, peer, model, onStart });
     await print(report, describeLlama128, flags, context);
   });
+}
+
+function registerModel(bench: Command, context: CommandContext): Command {
+  const command = bench
+    .command('model')
+    .description('a prompt and further tokens through a wholly encrypted model')
+    .option('--model <id|dir>', 'a Hugging Face model id or a local folder (default: the embedded demo model)')
+    .option('--prompt-tokens <n>', 'the length of the prompt', integerParser('--prompt-tokens', 1), 32)
+    .option('--further-tokens <n>', 'how many tokens follow it', integerParser('--further-tokens', 1), 3);
+  addSharedOptions(command, ['threads', 'device', 'redis', 'keys', 'params', 'client']);
+  return command.action(async (flags: Flags & ModelWorkload) =>
+    print(await benchModel(softmaxOptions(flags, context), flags), describeModel, flags, context),
+  );
 }
 
 function parseCounts(text: string): number[] {

@@ -12,10 +12,11 @@ import { chooseModel, type ModelFlags } from '../../plugin/choose-model.js';
 import { addModelOptions, addRangeOptions, pluginSettings, type RangeFlags } from '../model-flags.js';
 import { readSample } from '../../support/text-file.js';
 import { addSharedOptions, integerParser, type SharedFlags, softmaxOptions } from '../options.js';
+import { addModeOptions, fidelityOfModel, type ModeFlags } from '../whole-model.js';
 import { checkOutput, writeOutput } from '../../support/output-file.js';
 import { formatTable } from '../../support/table-text.js';
 
-interface Flags extends SharedFlags, ModelFlags, RangeFlags {
+interface Flags extends SharedFlags, ModelFlags, ModeFlags, RangeFlags {
   readonly maxTokens: number;
   readonly json?: boolean;
   readonly html?: string;
@@ -28,7 +29,7 @@ export function registerFidelity(program: Command, context: CommandContext): voi
     'measure how far the encrypted model is from the plain one on a text',
     ['fidelity story.txt --simulate', 'fidelity story.txt --model ./my-model --html report.html'],
   ).argument('<text-file>', 'the text to run; - is standard input');
-  addRangeOptions(addModelOptions(command))
+  addRangeOptions(addModelOptions(addModeOptions(command)))
     .option('--max-tokens <n>', 'how much of the text to use', integerParser('--max-tokens', 2, 2048), 64)
     .option('--json', 'print JSON instead of the table')
     .option('--html <file>', 'also write a page with plots');
@@ -40,6 +41,7 @@ async function runFidelity(file: string, flags: Flags, context: CommandContext):
   const settings = pluginSettings(flags, context);
   await checkOutput(flags.html);
   const text = await readSample(file, signal);
+  if (flags.encrypt === 'model') return printReport(await fidelityOfModel(text, flags, context), flags, context);
   const { name, tokenizer, loadPlain, loadSplit } = await chooseModel(flags);
   const allIds = tokenize(tokenizer, text);
   if (allIds.length < 2) throw new CiphermaxError('BAD_FILE', 'The text is under two tokens long. Give a longer one.');
@@ -54,22 +56,26 @@ async function runFidelity(file: string, flags: Flags, context: CommandContext):
     progress.expectCalls(encrypted.sites.length + (encrypted.vocabulary ? 1 : 0));
     const subject = { model: name, params: paramsNamed(flags.params).name };
     const report = await measureFidelity(subject, plain, split, encrypted, ids).finally(() => plain.dispose());
-    progress.clear();
-    if (flags.html !== undefined) await writeOutput(flags.html, [formatPage(report)], signal);
-    await writeOutput(
-      undefined,
-      [flags.json ? `${JSON.stringify(report, null, 2)}\n` : describeFidelity(report)],
-      signal,
-    );
+    await printReport(report, flags, context);
   } finally {
     await split.model.dispose();
   }
 }
 
+async function printReport(report: FidelityReport, flags: Flags, { progress, signal }: CommandContext): Promise<void> {
+  progress.clear();
+  if (flags.html !== undefined) await writeOutput(flags.html, [formatPage(report)], signal);
+  await writeOutput(
+    undefined,
+    [flags.json ? `${JSON.stringify(report, null, 2)}\n` : describeFidelity(report)],
+    signal,
+  );
+}
+
 export function describeFidelity(report: FidelityReport): string {
   return [
     `${report.model}, ${report.tokens} tokens\n${provenance(report)}\n`,
-    formatTable([LAYER_COLUMNS, ...layerRows(report)]),
+    ...(report.layers.length > 0 ? [formatTable([LAYER_COLUMNS, ...layerRows(report)])] : []),
     summaryRows(report)
       .map(([name, value]) => `${name}: ${value}\n`)
       .join(''),

@@ -12,9 +12,10 @@ import { checkLength, countCalls } from '../../plugin/generation-length.js';
 import { chooseModel, type ModelFlags } from '../../plugin/choose-model.js';
 import { addChatOption, addModelOptions, addRangeOptions, pluginSettings, type RangeFlags } from '../model-flags.js';
 import { addSharedOptions, integerParser, type SharedFlags, softmaxOptions } from '../options.js';
+import { addModeOptions, generateOnModel, type ModeFlags } from '../whole-model.js';
 import { writeOutput } from '../../support/output-file.js';
 
-interface Flags extends SharedFlags, ModelFlags, RangeFlags {
+interface Flags extends SharedFlags, ModelFlags, ModeFlags, RangeFlags {
   readonly chat?: boolean;
   readonly maxNewTokens: number;
   readonly temperature?: number;
@@ -30,12 +31,18 @@ interface Result extends Encryption {
 }
 
 export function registerGenerate(program: Command, context: CommandContext): void {
-  const command = addCommand(program, 'generate', 'continue a prompt with every softmax encrypted', [
-    'generate "Once upon a time" --max-new-tokens 4 --compare',
-    'generate "Once upon a time" --model ./my-model --temperature 0.8 --json',
-  ]).argument('<prompt>', 'the text to continue');
-  const compare = new Option('--compare', "also show the plain model's text and the worst softmax error");
-  addRangeOptions(addModelOptions(addChatOption(command)))
+  const command = addCommand(
+    program,
+    'generate',
+    'continue a prompt with every softmax encrypted, or the whole model',
+    [
+      'generate "Once upon a time" --max-new-tokens 4 --compare',
+      'generate "Once upon a time" --encrypt model --max-new-tokens 3',
+      'generate "Once upon a time" --model ./my-model --temperature 0.8 --json',
+    ],
+  ).argument('<prompt>', 'the text to continue');
+  const compare = new Option('--compare', "also show the plain model's text and the worst error");
+  addRangeOptions(addModelOptions(addChatOption(addModeOptions(command))))
     .option('--max-new-tokens <n>', 'how many tokens to add', integerParser('--max-new-tokens', 1), 8)
     .option('--temperature <t>', 'sample at this temperature instead of greedily', positiveParser('--temperature', 100))
     .option('--top-k <n>', 'sample from the n likeliest tokens; 0 for all', integerParser('--top-k', 0))
@@ -43,9 +50,12 @@ export function registerGenerate(program: Command, context: CommandContext): voi
     .addOption(compare.conflicts(['temperature', 'topK', 'topP']))
     .option('--json', 'print `text` and `stats` as JSON');
   addSharedOptions(command).action(async (prompt: string, flags: Flags) => {
-    const result = await runGenerate(prompt, flags, context);
+    const show = (result: Result): string => (flags.json ? JSON.stringify(result) : describe(result));
+    const output = await (flags.encrypt === 'model'
+      ? generateOnModel(prompt, generationConfig(flags), flags, context)
+      : runGenerate(prompt, flags, context).then(show));
     context.progress.clear();
-    await writeOutput(undefined, [`${flags.json ? JSON.stringify(result) : describe(result)}\n`], context.signal);
+    await writeOutput(undefined, [`${output}\n`], context.signal);
   });
 }
 

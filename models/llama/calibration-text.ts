@@ -62,6 +62,8 @@ const FULL_WEIGHTS = 50e6;
 const FEWEST_TOKENS = 600;
 /** Attention's cost grows with the square of the length, so no sequence is longer. */
 const LONGEST = 512;
+/** Position 0, and two of the later ones for a range. */
+const SHORTEST = 3;
 /** The parts of the tokens that go to each kind of sequence. Chats come on top. */
 const SHARES = { first: 0.08, texts: 0.5, mixed: 0.21, repeated: 0.15, random: 0.06 };
 
@@ -122,6 +124,7 @@ export function sampleSequences(
 
 /** Cuts to the context, and drops copies and the tokens that a tokenizer has beyond the model's table. */
 function fit(sequences: readonly number[][], { vocabulary }: LlamaConfig, context: number): number[][] {
-  const cut = sequences.map((ids) => ids.filter((id) => id < vocabulary).slice(0, Math.min(context, LONGEST)));
+  const length = Math.max(SHORTEST, Math.min(context, LONGEST));
+  const cut = sequences.map((ids) => ids.filter((id) => id < vocabulary).slice(0, length));
   return [...new Map(cut.filter((ids) => ids.length > 0).map((ids) => [ids.join(), ids])).values()];
 }

@@ -18,7 +18,7 @@ const MAX_FILE_BYTES = 2 ** 30;
 const STALE_MS = 10_000;
 const NEWLINE = 0x0a;
 /** Settings that older state files lack, with the value that their runs had. */
-const LATER_SETTINGS: RunSettings = { chat: false };
+const LATER_SETTINGS: RunSettings = { chat: false, encrypt: 'softmax' };
 
 const resultLine = z.object({ id: z.union([z.string(), z.number()]), error: z.string().optional() });
 const stateFields = z.object({

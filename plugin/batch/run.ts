@@ -2,7 +2,8 @@
 import type { SoftmaxOptions, SoftmaxService } from '../../attention/service/service.js';
 import { Scheduler } from './scheduler.js';
 import { checkLength, countCalls } from '../generation-length.js';
-import { asChat, decodeReply, encodePrompt, type Message, type PromptContent, requireChatTemplate } from '../chat.js';
+import { asChat, decodeContinuation, decodeReply, encodePrompt, requireChatTemplate } from '../chat.js';
+import type { Message, PromptContent } from '../chat.js';
 import { chooseModel } from '../choose-model.js';
 import { entryOf, identify, type Prompt } from './prompt.js';
 import { PROMPT_FORMATS, readPrompts } from './read.js';
@@ -10,9 +11,15 @@ import { ResultFile } from './results.js';
 import { badArgument } from '../../support/errors.js';
 import { contextLength, generateIds } from '../host.js';
 import { encryptModel } from '../load.js';
+import { generateOnModel } from '../model/batch.js';
+import { checkMode, type Mode } from '../model/mode.js';
+import type { ModelOptions } from '../model/open.js';
+import type { OpenLlama } from '../model/sequences.js';
 import { checkOptions, type PluginOptions } from '../options.js';
 
-export interface BatchOptions extends Omit<SoftmaxOptions, 'mergeWait'>, PluginOptions {
+export interface BatchOptions extends Omit<ModelOptions, 'mergeWait'>, PluginOptions {
+  /** `softmax`, the default, or the whole `model`, which alone takes `prefix` and `context`. */
+  readonly encrypt?: Mode;
   /** The JSON Lines file for the results. Prompts that already have a line there are skipped. */
   readonly out: string;
   /** A Hugging Face model id or a local folder; the demo model by default. */
@@ -52,6 +59,7 @@ type PromptFields = { readonly prompt: string } | { readonly messages: readonly 
 /** Where a batch's encrypted work goes. */
 export interface BatchServices {
   openSoftmaxService(options: SoftmaxOptions): Promise<SoftmaxService>;
+  openEncryptedLlama: OpenLlama;
   countWorkers(redis: string, signal?: AbortSignal): Promise<number>;
 }
 
@@ -65,7 +73,7 @@ export async function runPrompts(
   const all = await listPrompts(prompts, plan);
   const results = await ResultFile.open(plan.out, {
     prompts: all,
-    settings: { model, dtype, maxNewTokens, params, simulate, chat },
+    settings: { encrypt: plan.encrypt ?? 'softmax', model, dtype, maxNewTokens, params, simulate, chat },
     onWait: (message) => onProgress?.({ status: 'waiting', message }),
   });
   try {
@@ -93,6 +101,7 @@ function checkBatchOptions(options: BatchOptions): Plan {
     throw badArgument('format', 'jsonl, csv or text', format);
   if (![undefined, 'huggingface', 'xenova'].includes(host)) throw badArgument('host', 'huggingface or xenova', host);
   if (typeof chat !== 'boolean') throw badArgument('chat', 'true or false', chat);
+  checkMode(options, '', { onOutOfRange: options.onOutOfRange === 'widen' || undefined });
   return { ...options, dtype, chat, maxNewTokens, batchSize };
 }
 
@@ -117,6 +126,8 @@ async function generateAll(
   const { chat, maxNewTokens, batchSize, redis, simulate, signal } = plan;
   const settings = checkOptions(plan);
   const groups = plan.groups ?? (redis && !simulate ? await groupsFor(services, redis, signal) : 1);
+  if (plan.encrypt === 'model')
+    return generateOnModel(prompts, results, { ...plan, groups, total: all.length }, services.openEncryptedLlama);
   const { name, host, tokenizer, generates, loadChatTemplate, loadSplit } = await chooseModel(plan);
   if (!generates) throw badArgument('the model', 'one that generates text', name);
   const areChats = all.flatMap(({ prompt }) => (prompt === undefined ? [] : [chat || typeof prompt !== 'string']));
@@ -141,10 +152,8 @@ async function generateAll(
     checkLength(ids.length, maxNewTokens, contextLength(split.model, tokenizer), split);
     const tokens = await generateIds(host, split.model, ids, config);
     if (typeof prompt !== 'string') return decodeReply(tokenizer, ids, tokens);
-    const [start, text] = [ids, tokens].map((sequence) => tokenizer.decode(sequence, { skip_special_tokens: true }));
-    // Tokenizers tidy spaces and fold characters, and the user's own words should come back as they were.
-    const continues = !split.model.config.is_encoder_decoder && text.startsWith(start);
-    return continues ? prompt + text.slice(start.length) : text;
+    if (split.model.config.is_encoder_decoder) return tokenizer.decode(tokens, { skip_special_tokens: true });
+    return decodeContinuation(tokenizer, prompt, ids, tokens);
   }
 
   try {

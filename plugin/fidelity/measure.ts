@@ -38,6 +38,7 @@ export interface FidelityReport {
   readonly params: string;
   readonly simulated: boolean;
   readonly tokens: number;
+  /** Empty for a wholly encrypted model, where nothing inside is decrypted. */
   readonly layers: readonly LayerFidelity[];
   readonly output: OutputFidelity;
   /** For a model that generates. */
@@ -112,7 +113,7 @@ function mainOutput(outputs: Outputs): [string, HostTensor] {
   return [name, outputs[name]!];
 }
 
-function compareOutputs(name: string, actual: HostTensor, expected: HostTensor): OutputFidelity {
+export function compareOutputs(name: string, actual: HostTensor, expected: HostTensor): OutputFidelity {
   const [a, e] = [readFloats(actual), readFloats(expected)];
   const width = expected.dims.at(-1)!;
   const errorByPosition = Array<number>(e.length / width).fill(0);
@@ -130,7 +131,11 @@ function compareOutputs(name: string, actual: HostTensor, expected: HostTensor):
   return { name, maxError, relativeError: maxError / largest, cosine, errorByPosition };
 }
 
-function compareLanguage(actual: HostTensor, expected: HostTensor, targets: readonly number[]): LanguageFidelity {
+export function compareLanguage(
+  actual: HostTensor,
+  expected: HostTensor,
+  targets: readonly number[],
+): LanguageFidelity {
   const [encrypted, plain] = [actual, expected].map((logits) => predictions(logits, targets));
   const agreeing = plain.firsts.filter((token, position) => token === encrypted.firsts[position]);
   return {

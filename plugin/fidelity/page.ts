@@ -45,6 +45,11 @@ export function formatPage(report: FidelityReport): string {
     from: 0,
     to: error,
   }));
+  const whole = layers.length === 0;
+  const ifLayers = (html: () => string): string => (whole ? '' : html());
+  const run = whole
+    ? `The whole model on ${tokens} private tokens, one at a time, compared with the same model in floats.`
+    : `One forward pass over ${tokens} tokens, compared with the stock model.`;
 
   return `<!doctype html>
 <html lang="en">
@@ -58,13 +63,12 @@ export function formatPage(report: FidelityReport): string {
 <body>
 <h1>Fidelity of ${escapeHtml(model)}</h1>
 <p class="source${simulated ? ' simulated' : ''}">${escapeHtml(provenance(report))}</p>
-<p>One forward pass over ${tokens} tokens, compared with the stock model.</p>
+<p>${run}</p>
 ${table([], summaryRows(report))}
-${barPlot(marked('Bits of accuracy: bars for the worst value, dots for the mean'), order, bits)}
-${barPlot(marked('Lowest to highest score'), order, scores)}
+${ifLayers(() => barPlot(marked('Bits of accuracy: bars for the worst value, dots for the mean'), order, bits))}
+${ifLayers(() => barPlot(marked('Lowest to highest score'), order, scores))}
 ${barPlot(marked(`Largest error in ${output.name}`), 'position in the text', errors)}
-<h2>${marked('Each softmax')}</h2>
-${table(LAYER_COLUMNS, layerRows(report))}
+${ifLayers(() => `<h2>${marked('Each softmax')}</h2>\n${table(LAYER_COLUMNS, layerRows(report))}`)}
 </body>
 </html>
 `;

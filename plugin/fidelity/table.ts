@@ -22,13 +22,14 @@ export function layerRows({ layers }: FidelityReport): string[][] {
 
 export function summaryRows({ output, language, layers }: FidelityReport): [name: string, value: string][] {
   const rows: [string, string][] = [
-    ['worst softmax', `${Math.min(...layers.map(({ worstBits }) => worstBits)).toFixed(1)} bits`],
     [
       `error in ${output.name}`,
       `${output.maxError.toExponential(1)} (${output.relativeError.toExponential(1)} of the largest value)`,
     ],
     ['cosine similarity', output.cosine.toFixed(9)],
   ];
+  if (layers.length > 0)
+    rows.unshift(['worst softmax', `${Math.min(...layers.map(({ worstBits }) => worstBits)).toFixed(1)} bits`]);
   if (!language) return rows;
   const { top1Agreement, plainPerplexity, encryptedPerplexity, perplexityChange } = language;
   const change = `${perplexityChange < 0 ? '' : '+'}${(100 * perplexityChange).toFixed(5)}%`;

@@ -52,6 +52,7 @@ test('the package exports what it promised, and no more', async () => {
     'CiphermaxError',
     'createSoftmax',
     'runBatch',
+    'withEncryptedModel',
     'withEncryptedSession',
     'withEncryptedSoftmax',
   ]);

@@ -1,0 +1,162 @@
+// A prompt and further tokens through a whole encrypted model, with the float model's logits as the measure.
+import { mkdirSync, mkdtempSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { paramsNamed } from '../he/params.js';
+import { countWeights } from '../models/llama/weights.js';
+import type { ModelFlags } from '../plugin/choose-model.js';
+import { tokenize } from '../plugin/host.js';
+import { checkContext, type ModelOptions, openChosenModel } from '../plugin/model/open.js';
+import { encryptedSequences, plainSequences, type Step } from '../plugin/model/sequences.js';
+import { requireTokenizer } from '../plugin/model/tokenizer.js';
+import { openEncryptedLlama } from '../service.js';
+import { formatBytes } from '../support/memory.js';
+import { cacheFolder } from '../support/paths.js';
+import type { Progress } from '../support/progress.js';
+import { formatTable } from '../support/table-text.js';
+import { heading, time } from './describe.js';
+import { evaluationKeyBytes, type Hardware, hardware, median } from './meter.js';
+
+export interface ModelWorkload extends Pick<ModelFlags, 'model' | 'host'> {
+  /** With the start token, if the model has one. */
+  readonly promptTokens: number;
+  readonly furtherTokens: number;
+}
+
+export interface StepMeasurement {
+  /** The length of the sequence after the step. */
+  readonly tokens: number;
+  /** By the clock, without the time spent on making keys. */
+  readonly seconds: number;
+  readonly stageSeconds: Readonly<Record<string, number>>;
+  readonly bootstraps: number;
+  readonly worstLogitError: number;
+  readonly sameToken: boolean;
+  readonly residentBytes: number;
+}
+
+export interface ModelReport {
+  readonly model: string;
+  readonly layers: number;
+  readonly weights: number;
+  readonly params: string;
+  readonly hardware: Hardware;
+  /** How many of the prompt's tokens ran in the clear. */
+  readonly publicTokens: number;
+  readonly prompt: StepMeasurement;
+  readonly further: readonly StepMeasurement[];
+  /** The median of the further tokens. */
+  readonly tokenSeconds: number;
+  readonly keyBytes: number;
+  readonly keySeconds: number;
+  readonly peakResidentBytes: number;
+}
+
+/** Unlike any of the calibration text. */
+const TEXT =
+  'One morning a small girl found a key under the old tree. She did not know what it could open, so she asked her ' +
+  'friend the dog. They walked to the pond, to the barn and to the big blue door at the end of the garden. ';
+
+/** Without a key folder it makes all keys afresh, in one that it removes. */
+export async function benchModel(options: ModelOptions, workload: ModelWorkload): Promise<ModelReport> {
+  if (options.keys !== undefined) return measure({ ...options, keys: options.keys }, workload);
+  mkdirSync(cacheFolder(), { recursive: true });
+  const keys = mkdtempSync(join(cacheFolder(), 'bench-'));
+  const remove = (): void => rmSync(keys, { recursive: true, force: true });
+  process.once('exit', remove);
+  return measure({ ...options, keys }, workload).finally(() => {
+    process.off('exit', remove);
+    remove();
+  });
+}
+
+async function measure(options: ModelOptions & { keys: string }, workload: ModelWorkload): Promise<ModelReport> {
+  const { promptTokens, furtherTokens } = workload;
+  let keySeconds = 0;
+  let keysSince: number | undefined;
+  const onProgress = (progress: Progress): void => {
+    const now = performance.now();
+    keySeconds += (now - (keysSince ?? now)) / 1000;
+    keysSince = progress.status === 'keys' && progress.fraction < 1 ? now : undefined;
+    options.onProgress?.(progress);
+  };
+  const opened = await openChosenModel(workload, { ...options, onProgress });
+  checkContext(opened, promptTokens, furtherTokens);
+  // No tokenizer makes fewer than 16 tokens of the text.
+  const text = TEXT.repeat(Math.ceil(promptTokens / 16));
+  const prompt = tokenize(requireTokenizer(opened, opened.name), text).slice(0, promptTokens);
+  const plain = plainSequences(opened, 'the benchmark');
+  const encrypted = await encryptedSequences(opened, openEncryptedLlama);
+
+  const steps: StepMeasurement[] = [];
+  try {
+    encrypted.check(promptTokens, furtherTokens);
+    let actual: Step | undefined;
+    let expected: Step | undefined;
+    while (steps.length <= furtherTokens) {
+      // Both follow the plain model's choice, so that every step compares the same text.
+      const tokens = expected ? [argmax(expected.logits)] : prompt;
+      const { logits } = (expected = await plain.advance(tokens, expected?.conversation));
+      const [before, keysBefore, start] = [{ ...encrypted.encryption.stats }, keySeconds, performance.now()];
+      actual = await encrypted.advance(tokens, actual?.conversation);
+      const { bootstraps, seconds } = encrypted.encryption.stats;
+      const stages = Object.entries(seconds).map(([stage, total]) => [stage, total - (before.seconds[stage] ?? 0)]);
+      steps.push({
+        tokens: promptTokens + steps.length,
+        seconds: (performance.now() - start) / 1000 - (keySeconds - keysBefore),
+        stageSeconds: Object.fromEntries(stages),
+        bootstraps: bootstraps - before.bootstraps,
+        worstLogitError: actual.logits.reduce((worst, logit, i) => Math.max(worst, Math.abs(logit - logits[i])), 0),
+        sameToken: argmax(actual.logits) === argmax(logits),
+        residentBytes: process.memoryUsage.rss(),
+      });
+    }
+  } finally {
+    await Promise.all([encrypted.close(), plain.close()]);
+  }
+  const { config } = opened.folder;
+  const [first, ...further] = steps;
+  return {
+    ...{ model: opened.name, layers: config.layers, weights: countWeights(config) },
+    ...{ params: paramsNamed(options.params).name, hardware: hardware() },
+    ...{ publicTokens: plain.prefixOf(prompt).length, prompt: first, further },
+    tokenSeconds: median(further.map(({ seconds }) => seconds)),
+    ...{ keyBytes: evaluationKeyBytes(options.keys), keySeconds },
+    peakResidentBytes: 1024 * process.resourceUsage().maxRSS,
+  };
+}
+
+function argmax(values: Float32Array): number {
+  return values.reduce((best, value, i) => (value > values[best] ? i : best), 0);
+}
+
+export function describeModel(report: ModelReport): string {
+  const { prompt, further, keyBytes, keySeconds } = report;
+  const row = (name: string, value: (step: StepMeasurement) => number, format: (n: number) => string): string[] => [
+    name,
+    format(value(prompt)),
+    format(median(further.map(value))),
+  ];
+  const all = [prompt, ...further];
+  const stages = new Set(all.flatMap(({ stageSeconds }) => Object.keys(stageSeconds)));
+  const worst = Math.max(...all.map(({ worstLogitError }) => worstLogitError));
+  const same = all.filter(({ sameToken }) => sameToken).length;
+  const resident = [prompt, all.at(-1)!].map(({ residentBytes }) => formatBytes(residentBytes));
+  return [
+    heading(`${report.model}, ${report.layers} layers, wholly encrypted,`, report.params, report.hardware),
+    formatTable([
+      ['', `prompt of ${prompt.tokens} (${report.publicTokens} public)`, `further token (median of ${further.length})`],
+      row('time', ({ seconds }) => seconds, time),
+      ...[...stages].map((stage) => row(`  ${stage}`, ({ stageSeconds }) => stageSeconds[stage] ?? 0, time)),
+      row('bootstraps', ({ bootstraps }) => bootstraps, String),
+    ]),
+    formatTable([
+      [
+        'accuracy',
+        `worst logit error ${worst.toPrecision(2)}; the plain model's token in ${same} of ${all.length} steps`,
+      ],
+      ['keys', `${formatBytes(keyBytes)}, ${keySeconds > 0 ? `made in ${time(keySeconds)}` : 'made before'}`],
+      ['this process', `${resident[0]} after the prompt, ${resident[1]} at the end`],
+      ['', `${formatBytes(report.peakResidentBytes)} resident at most`],
+    ]),
+  ].join('\n');
+}

@@ -1,0 +1,120 @@
+import { join } from 'node:path';
+import { type Command, Option } from 'commander';
+import { paramsNamed } from '../../he/params.js';
+import { builtInSequences, sampleSequences } from '../../models/llama/calibration-text.js';
+import { checkCompileOutput, writeHalves } from '../../models/llama/folders-write.js';
+import { predictLlama } from '../../models/llama/predict.js';
+import { cachedRanges } from '../../models/llama/ranges-cache.js';
+import { HOST_PACKAGES, type ModelFlags } from '../../plugin/choose-model.js';
+import { openChosenModel, requireWeights } from '../../plugin/model/open.js';
+import { requireTokenizer } from '../../plugin/model/tokenizer.js';
+import { formatBytes } from '../../support/memory.js';
+import { writeOutput } from '../../support/output-file.js';
+import { formatTable } from '../../support/table-text.js';
+import { readSample } from '../../support/text-file.js';
+import { addCommand, type CommandContext } from '../command.js';
+import { addSharedOptions } from '../options.js';
+import { contextOption } from '../whole-model.js';
+
+interface Flags extends Pick<ModelFlags, 'model' | 'host'> {
+  readonly out: string;
+  readonly builtIn?: boolean;
+  readonly context?: number;
+  readonly params?: string;
+  readonly json?: boolean;
+}
+
+interface Prediction extends ReturnType<typeof predictLlama> {
+  /** The length of the sequence that the token ends. */
+  readonly tokens: number;
+}
+
+interface Report {
+  readonly model: string;
+  readonly digest: string;
+  readonly client: string;
+  readonly server: string;
+  readonly context: number;
+  readonly params: string;
+  readonly predicted: readonly Prediction[];
+}
+
+/** The cost of a token grows with the sequence, so it is given for a short one and for a long one. */
+const PREDICTED_LENGTHS = [32, 512];
+
+export function registerCompile(program: Command, context: CommandContext): void {
+  const command = addCommand(
+    program,
+    'compile',
+    'split a model into a client half and a server half, with its ranges',
+    [
+      'compile --model HuggingFaceTB/SmolLM2-135M-Instruct --out smol',
+      'compile samples.txt --built-in --model ./my-model --out compiled',
+    ],
+  )
+    .argument(
+      '[text-file]',
+      'public text like your prompts, with a blank line between samples (default: built-in text)',
+    )
+    .option('--model <id|dir>', 'a Hugging Face model id or a local folder (default: the embedded demo model)')
+    .requiredOption('--out <dir>', 'where the folders client and server go')
+    .option('--built-in', 'cover the built-in text as well as the file, for wider and safer ranges')
+    .addOption(contextOption('the most tokens of a prompt and its continuation (default: all that the model takes)'))
+    .addOption(new Option('--host <name>', 'the transformers.js package to use').choices(Object.keys(HOST_PACKAGES)))
+    .option('--json', 'print JSON');
+  addSharedOptions(command, ['params']).action(async (file: string | undefined, flags: Flags) => {
+    const report = await runCompile(file, flags, context);
+    context.progress.clear();
+    await writeOutput(undefined, [flags.json ? `${JSON.stringify(report)}\n` : describe(report)], context.signal);
+  });
+}
+
+async function runCompile(
+  file: string | undefined,
+  flags: Flags,
+  { progress, signal }: CommandContext,
+): Promise<Report> {
+  await checkCompileOutput(flags.out);
+  const text = file === undefined ? undefined : await readSample(file, signal);
+  const listeners = { onProgress: progress.report, signal };
+  const opened = await openChosenModel(flags, { ...listeners, context: flags.context });
+  const { name, folder, codec, context } = opened;
+  const llama = requireWeights(opened, 'compile');
+  if (text !== undefined) requireTokenizer(opened, name);
+
+  const { config } = llama;
+  const sequences = [
+    ...(text === undefined ? [] : sampleSequences(config, codec, text, context)),
+    ...(text === undefined || flags.builtIn ? builtInSequences(config, codec, context) : []),
+  ];
+  const { ranges } = await cachedRanges(folder.path, llama, sequences, listeners);
+  const params = paramsNamed(flags.params);
+  const lengths = new Set(PREDICTED_LENGTHS.map((tokens) => Math.min(tokens, context)));
+  const predicted = [...lengths].map((tokens) => ({ tokens, ...predictLlama(params, { config, ranges }, tokens) }));
+  const digest = await writeHalves(flags.out, { source: folder.path, llama, ranges, context }, signal);
+  const [client, server] = [join(flags.out, 'client'), join(flags.out, 'server')];
+  return { model: name, digest, client, server, context, params: params.name, predicted };
+}
+
+function describe({ model, digest, client, server, context, params, predicted }: Report): string {
+  const row = (name: string, cell: (prediction: Prediction) => string | number): (string | number)[] => [
+    name,
+    ...predicted.map(cell),
+  ];
+  return [
+    `Compiled ${model} for a context of ${context} tokens.\n`,
+    formatTable([
+      ['client', client],
+      ['server', server],
+      ['digest', digest],
+    ]),
+    `Predicted at ${params}, for one core with AVX-512 IFMA. A prompt needs some more keys.`,
+    formatTable([
+      row('sequence', ({ tokens }) => `${tokens} tokens`),
+      row('seconds a token', ({ seconds }) => Number(seconds.toPrecision(2))),
+      row('bootstraps a token', ({ bootstraps }) => bootstraps),
+      row('keys', ({ keyBytes }) => formatBytes(keyBytes)),
+      row('memory', ({ memoryBytes }) => formatBytes(memoryBytes)),
+    ]),
+  ].join('\n');
+}

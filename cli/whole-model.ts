@@ -1,0 +1,123 @@
+// `--encrypt model` in the commands that take both modes.
+import { type Command, Option } from 'commander';
+import { asChat, decodeReply, encodePrompt } from '../plugin/chat.js';
+import type { ModelFlags } from '../plugin/choose-model.js';
+import type { FidelityReport } from '../plugin/fidelity/measure.js';
+import { generateIds, tokenize } from '../plugin/host.js';
+import { measureModelFidelity } from '../plugin/model/fidelity.js';
+import { hostModel } from '../plugin/model/host-model.js';
+import { checkMode, type Mode, MODES } from '../plugin/model/mode.js';
+import { checkContext, openChosenModel, type OpenedModel } from '../plugin/model/open.js';
+import { encryptedSequences, plainSequences, type Sequences } from '../plugin/model/sequences.js';
+import { requireTokenizer } from '../plugin/model/tokenizer.js';
+import { openEncryptedLlama } from '../service.js';
+import type { CommandContext } from './command.js';
+import type { RangeFlags } from './model-flags.js';
+import { integerParser, type SharedFlags, softmaxOptions } from './options.js';
+
+/** The values of the flags that `addModeOptions` adds. */
+export interface ModeFlags {
+  readonly encrypt: Mode;
+  readonly prefix?: string;
+  readonly context?: number;
+}
+
+type Flags = SharedFlags & ModelFlags & RangeFlags & ModeFlags;
+
+export function contextOption(description: string): Option {
+  return new Option('--context <n>', description).argParser(integerParser('--context', 1));
+}
+
+export function addModeOptions(command: Command): Command {
+  const encrypt = new Option('--encrypt <what>', 'each softmax, or the whole model from embeddings to logits');
+  return command
+    .addOption(encrypt.choices(MODES).default('softmax'))
+    .option('--prefix <text>', 'with --encrypt model: public text that the prompt starts with; the worker sees it')
+    .addOption(contextOption('with --encrypt model: the most tokens of a prompt and its continuation'))
+    .hook('preAction', () => {
+      const flags = command.opts<Flags>();
+      checkMode(flags, '--', { widen: flags.widen });
+    });
+}
+
+function open(flags: Flags, context: CommandContext): Promise<OpenedModel> {
+  return openChosenModel(flags, { ...softmaxOptions(flags, context), prefix: flags.prefix, context: flags.context });
+}
+
+interface GenerateFlags extends Flags {
+  readonly chat?: boolean;
+  readonly maxNewTokens: number;
+  readonly compare?: boolean;
+  readonly json?: boolean;
+}
+
+/** Returns what `generate` prints. `config` is the host's. */
+export async function generateOnModel(
+  prompt: string,
+  config: object,
+  flags: GenerateFlags,
+  context: CommandContext,
+): Promise<string> {
+  const opened = await open(flags, context);
+  const tokenizer = requireTokenizer(opened, opened.name);
+  const ids = encodePrompt(tokenizer, asChat(prompt, flags.chat));
+  checkContext(opened, ids.length, flags.maxNewTokens);
+  const plainModel = flags.compare ? plainSequences(opened, '--compare') : undefined;
+  const decode = ({ tokens }: Run): string =>
+    flags.chat ? decodeReply(tokenizer, ids, tokens) : tokenizer.decode(tokens, { skip_special_tokens: true });
+
+  const sequences = await encryptedSequences(opened, openEncryptedLlama);
+  const encrypted = await run(sequences, ids, config, flags.compare);
+  const result = { text: decode(encrypted), ...sequences.encryption };
+  if (!plainModel) return flags.json ? JSON.stringify(result) : result.text;
+
+  const plain = await run(plainModel, ids, config, true);
+  const sameTokens = String(encrypted.tokens) === String(plain.tokens);
+  const compare = { plainText: decode(plain), sameTokens, worstLogitError: worstError(encrypted, plain, ids.length) };
+  if (flags.json) return JSON.stringify({ ...result, compare });
+  return [
+    `${result.simulated ? 'simulated' : 'encrypted'}: ${result.text}`,
+    `plain:     ${compare.plainText}`,
+    `The tokens ${sameTokens ? 'are the same' : 'differ'}.`,
+    `Worst logit error: ${compare.worstLogitError.toPrecision(2)}, with ${result.stats.bootstraps} bootstraps.`,
+  ].join('\n');
+}
+
+interface Run {
+  readonly tokens: number[];
+  /** Of each step. */
+  readonly logits: Float32Array[];
+}
+
+async function run(sequences: Sequences, ids: readonly number[], config: object, keepLogits = false): Promise<Run> {
+  const logits: Float32Array[] = [];
+  const advance: Sequences['advance'] = async (...args) => {
+    const step = await sequences.advance(...args);
+    if (keepLogits) logits.push(step.logits);
+    return step;
+  };
+  const model = hostModel({ ...sequences, advance });
+  return { tokens: await generateIds(sequences.opened.host, model, ids, config).finally(model.dispose), logits };
+}
+
+/** Up to the first token that differs. After it, the two runs read different texts. */
+function worstError(encrypted: Run, plain: Run, promptLength: number): number {
+  let worst = 0;
+  for (const [step, logits] of encrypted.logits.entries()) {
+    worst = logits.reduce((most, logit, i) => Math.max(most, Math.abs(logit - plain.logits[step][i])), worst);
+    if (encrypted.tokens[promptLength + step] !== plain.tokens[promptLength + step]) break;
+  }
+  return worst;
+}
+
+export async function fidelityOfModel(
+  text: string,
+  flags: Flags & { readonly maxTokens: number },
+  context: CommandContext,
+): Promise<FidelityReport> {
+  const opened = await open(flags, context);
+  const all = tokenize(requireTokenizer(opened, opened.name), text);
+  const ids = all.slice(0, Math.min(flags.maxTokens, opened.context));
+  if (ids.length < all.length) context.progress.print(`Using the first ${ids.length} of ${all.length} tokens.`);
+  return measureModelFidelity(opened, ids, openEncryptedLlama);
+}

@@ -1,0 +1,114 @@
+// The commands and the public function on the real engine, simulated unless a test says otherwise.
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import * as transformers from '@huggingface/transformers';
+import { expect, test } from 'vitest';
+import { runBatch, withEncryptedModel } from '../../index.js';
+import { TOY } from '../he/kit.js';
+import { temporaryFolder, writeRandomModel } from '../models/llama/random-model.js';
+import { openReference, worstDifference } from '../models/llama/reference.js';
+import { spawnCli } from './spawn-cli.js';
+
+const model = writeRandomModel({ config: { num_hidden_layers: 1 } });
+const reference = openReference(model);
+const tokenizer = await transformers.AutoTokenizer.from_pretrained(model);
+const continued = (prompt: string, count: number) =>
+  prompt + tokenizer.decode(reference.greedy(tokenizer.encode(prompt), count), { skip_special_tokens: true });
+const work = temporaryFolder();
+const run = (...args: string[]) => spawnCli('dist/cli/main.js', args).ended;
+const WHOLE = ['--encrypt', 'model', '--simulate', '--params', TOY];
+
+async function json(...args: string[]) {
+  const { code, stdout, stderr } = await run(...args, '--json');
+  expect(code, stderr).toBe(0);
+  return JSON.parse(stdout);
+}
+
+test("withEncryptedModel gives the reference's logits, with progress and stats", async () => {
+  const seen = new Set<string>();
+  const options = { simulate: true, params: TOY, onProgress: ({ status }) => void seen.add(status) };
+  const generate: any = await withEncryptedModel(transformers, options).pipeline('text-generation', model);
+  const { logits } = await generate.model(generate.tokenizer('hello'));
+  expect(worstDifference(logits.data, reference.logits(tokenizer.encode('hello')))).toBeLessThan(0.02);
+  expect(generate.encryption.simulated).toBe(true);
+  expect(generate.encryption.stats.bootstraps).toBeGreaterThan(0);
+  expect([...seen]).toContain('model');
+  await generate.dispose();
+  expect(() => withEncryptedModel(transformers, { prefx: 'a' } as object)).toThrow(/Did you mean `prefix`/);
+});
+
+test('compile writes halves that generate tells apart', async () => {
+  const out = join(work, 'compiled');
+  const { predicted, client, server } = await json(
+    'compile',
+    '--model',
+    model,
+    '--out',
+    out,
+    '--context',
+    '16',
+    '--params',
+    TOY,
+  );
+  expect(predicted).toHaveLength(1);
+  for (const figure of Object.values(predicted[0])) expect(figure).toBeGreaterThan(0);
+
+  const result = await json('generate', 'the cat', '--model', server, ...WHOLE, '--prefix', 'the ', '--compare');
+  expect(result).toMatchObject({ text: continued('the cat', 8), simulated: true, compare: { sameTokens: true } });
+  expect(result.compare.worstLogitError).toBeGreaterThan(0);
+  expect(result.compare.worstLogitError).toBeLessThan(0.02);
+  expect(result.stats.bootstraps).toBeGreaterThan(0);
+  const refused = await run('generate', 'the', '--model', client, ...WHOLE);
+  expect(refused).toMatchObject({ code: 2, stderr: expect.stringMatching(/client half.*--redis/) });
+});
+
+test.each([
+  [['--encrypt', 'model', '--context', '8'], /do not fit the model's context of 8/],
+  [['--encrypt', 'model', '--widen'], /--widen does not apply/],
+  [['--prefix', 'a'], /Add --encrypt model/],
+])('generate %j is refused before any key is made', async (flags, message) => {
+  const keys = join(work, 'no-keys');
+  const { code, stderr } = await run('generate', 'abc', '--model', model, '--keys', keys, '--params', TOY, ...flags);
+  expect([code, existsSync(keys)]).toEqual([2, false]);
+  expect(stderr).toMatch(message);
+});
+
+test('fidelity compares every private position', async () => {
+  const [text, html] = [join(work, 'text.txt'), join(work, 'page.html')];
+  writeFileSync(text, 'a cat');
+  const { tokens, output, language } = await json('fidelity', text, '--model', model, ...WHOLE, '--html', html);
+  expect([tokens, output.errorByPosition.length, language.top1Agreement]).toEqual([5, 5, 1]);
+  expect(output.maxError).toBeGreaterThan(0);
+  expect(output.maxError).toBeLessThan(0.02);
+  expect(readFileSync(html, 'utf8')).not.toMatch(/Infinity|NaN|Each softmax/);
+});
+
+test('a batch gives a long prompt its error line, resumes, and refuses a change of mode', async () => {
+  const out = join(work, 'out.jsonl');
+  const options = { out, model, simulate: true, params: TOY, maxNewTokens: 2, onProgress: () => {} };
+  const prompts = ['ab', 'x'.repeat(70), 'the end'];
+  await runBatch(prompts.slice(0, 2), { ...options, encrypt: 'model' });
+  expect(await runBatch(prompts, { ...options, encrypt: 'model' })).toEqual({ prompts: 3, skipped: 2, errors: 1 });
+  expect(
+    readFileSync(out, 'utf8')
+      .trim()
+      .split('\n')
+      .map((line) => JSON.parse(line)),
+  ).toEqual([
+    { id: 1, text: continued('ab', 2) },
+    { id: 2, error: expect.stringContaining('context of 64') },
+    { id: 3, text: continued('the end', 2) },
+  ]);
+  await expect(runBatch(prompts, options)).rejects.toThrow(/begun with encrypt "model"/);
+});
+
+test('bench model runs on ciphertexts of the toy ring', async () => {
+  const sizes = ['--prompt-tokens', '3', '--further-tokens', '1'];
+  const { prompt, further, keyBytes } = await json('bench', 'model', '--model', model, '--params', TOY, ...sizes);
+  expect(keyBytes).toBeGreaterThan(0);
+  expect([prompt.tokens, further[0].tokens]).toEqual([3, 4]);
+  for (const step of [prompt, ...further]) {
+    expect(step.bootstraps).toBeGreaterThan(0);
+    expect(step.worstLogitError).toBeLessThan(0.02);
+  }
+});
