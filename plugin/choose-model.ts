@@ -19,7 +19,7 @@ interface ModelClass extends Loader<HostModel> {
 }
 
 interface HostModule extends Host {
-  readonly env: HostEnv;
+  readonly env: HostEnv & { readonly version: string };
   readonly AutoConfig: Loader<{ readonly model_type: string }>;
   readonly AutoModel: ModelClass;
   readonly AutoModelForCausalLM: ModelClass;
@@ -49,8 +49,8 @@ export async function chooseModel({ model, dtype, host: hostName }: ModelFlags):
   }
   const [host, isOlder] = await importHost(hostName);
   if (isOlder && dtype !== 'fp32' && dtype !== 'q8') throw badArgument('--dtype', 'fp32 or q8 on this host', dtype);
-  // The older host puts this before every name, even an absolute path.
-  if (isOlder && local) host.env.localModelPath = '';
+  // The older host, and early releases of version 3, put this before every name, even an absolute path.
+  if (local && (isOlder || /^3\.[0-4]\./.test(host.env.version))) host.env.localModelPath = '';
   const id = local ? resolve(location) : location;
   const cache_dir = downloadFolder(host.env, id);
   const options = { local_files_only: local, cache_dir, ...(isOlder ? { quantized: dtype === 'q8' } : { dtype }) };

@@ -89,8 +89,8 @@ export function doubtColumns({ name, first, columns, skipped, header, rows, warn
   for (const index of whole) {
     const cells = cellsOf(index);
     const signs = contrast(others, counts(cells));
-    const named = index < header.length && isLabelName(header[index]);
-    if (signs === 'none' || (rows.length < 2 && !named)) continue;
+    const named = index < header.length && isLabelName(header[index]) && rows.length > 2;
+    if (signs === 'none' || rows.length < 2) continue;
     suspects.add(index);
     // A constant column is as likely the score of a reference class.
     const varies = rows.length >= 3 && new Set(cells).size > 1;

@@ -37,7 +37,7 @@ export function countLabels(header: readonly string[], rows: readonly (readonly 
     // Above fractions, `price_index` heads scores, and so does a token such as `name` after the first column.
     const fractional = cells.some((cell) => isNumber(cell) && !Number.isInteger(parseCell(cell)));
     const isSure = name !== undefined && LABEL_NAME.test(name) && (column === 0 || !/^[a-z]+$/i.test(name));
-    const named = isSure || (name !== undefined && isLabelName(name) && !fractional);
+    const named = isSure || (name !== undefined && isLabelName(name) && !fractional && column === count);
     if (named || cells.filter(isText).length > cells.length / 2) count = column + 1;
     else if (!cells.every((cell) => cell === '' || isWhole(cell))) break;
   }

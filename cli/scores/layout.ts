@@ -83,16 +83,21 @@ export function detectLayout(
   return { separator, lastHeading: sample[start - 1]?.number ?? 0, skipped, width, grouped };
 }
 
-/** Labels can hold any separator, so lines that are all numbers judge. Failing those, the most numbers win. */
+/** Labels can hold any separator, so lines that are all numbers judge. Failing those, what yields numbers. */
 function findSeparator(sample: readonly Line[]): Separator {
   const texts = sample.map(({ text }) => text);
   const numeric = texts.filter((text) => words(text).every(isNumber));
   if (numeric.length > 0) return detectSeparator(numeric);
+  // The later lines are rows, where the earlier ones may be titles.
+  const rows = texts.slice(texts.length >> 1);
   const numbersBy = (separator: Separator): number =>
-    texts.reduce((sum, text) => sum + (splitCells(text, separator) ?? []).filter(isNumber).length, 0);
-  const present = Object.values(SEPARATORS).filter((separator) => texts.some((text) => text.includes(separator)));
-  const votes = present.map(numbersBy);
-  return present[votes.indexOf(Math.max(...votes))] ?? ',';
+    rows
+      .filter((text) => text.includes(separator))
+      .flatMap((text) => splitCells(text, separator) ?? [])
+      .filter((cell) => !cell.endsWith(',') && isNumber(cell)).length;
+  // Spaces also stand in labels such as `item 3`, and commas in numbers.
+  const marked = ([';', '\t', '|'] as const).find((separator) => numbersBy(separator) > 0);
+  return marked ?? (numbersBy(' ') > numbersBy(',') ? ' ' : ',');
 }
 
 /** A header that opens with the name of an index. Its other names may be numbers, as in `,1,2,3` or `id,0,1`. */

@@ -32,6 +32,7 @@ test.each([
   ['a number before a text label', table('layer,token,a,b,c', '0,x', '0,y', '1,x')],
   ['text at the end', `a,b,c,class\n${LINES.join(',cat\n')},dog`],
   ['a Markdown fence', `\`\`\`csv\n${table('word,a,b,c', 'x', 'y', 'z')}\n\`\`\`\n`],
+  ['labels that end in a number', table('Layer 3\nname,a,b,c', 'item 1', 'item 2', 'item 3').replaceAll(',', '\t')],
   ['dates', table('day,a,b,c', '2024-01-01', '2024-01-02', '2024-01-03')],
   ['any numbers above an index', table(',10,20,0.5', '0', '1', '2')],
   ['two header lines and the name of the index', table('head,x,x,y\n,0,1,0\nquery,,,', '0', '1', '2')],
