@@ -38,7 +38,7 @@ export interface Stage {
 }
 
 /** With each kind of step this exact in every layer, no logit of SmolLM2-135M moves by more than about 0.02. */
-const PRECISION: Precision = { functions: 13, roots: 13, softmax: 11 };
+const PRECISION: Precision = { functions: 13, roots: 12, softmax: 11 };
 
 /** Scores take a product and a move from the keys, and must then still have the three levels that a bootstrap may need. */
 export const CACHE_LEVEL = 5;
@@ -68,7 +68,13 @@ export function stageOf(
   const cached = (key: string): Operand<Value> => {
     const rows = [past, gaps.length, config.heads, config.headDim];
     return new Tensor(
-      lowering.input({ key, shape: rows, level: CACHE_LEVEL, scale: lowering.cacheScale(key), cache: true }),
+      lowering.input({
+        key,
+        shape: rows,
+        level: CACHE_LEVEL,
+        scale: lowering.cacheScale(key),
+        cacheRows: past + tokens,
+      }),
     );
   };
   const earlier =

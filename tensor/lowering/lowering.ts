@@ -27,7 +27,8 @@ export interface Port {
   /** Absent for an input that the client encrypts for this circuit. */
   readonly level?: number;
   readonly scale?: number;
-  readonly cache?: boolean;
+  /** For a cache: the rows that it will have once it is extended. Its layout must tell all of those apart. */
+  readonly cacheRows?: number;
 }
 
 export interface Output {
@@ -53,8 +54,10 @@ export class Lowering implements Primitives<Value> {
     this.b = new Builder(params);
   }
 
-  input({ key, shape, level, scale, cache }: Port): Value {
-    const layout = cache ? cacheLayout(this.b.logSlots, shape) : rowMajor(shape);
+  input({ key, shape, level, scale, cacheRows }: Port): Value {
+    const layout = cacheRows
+      ? { ...cacheLayout(this.b.logSlots, withAxis(shape, 0, cacheRows)), shape }
+      : rowMajor(shape);
     return this.b.push({ kind: 'input', given: level }, [], layout, { ...this.purpose(key), scale });
   }
 
