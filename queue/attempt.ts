@@ -1,10 +1,15 @@
 // One job as a worker sees it: from the blobs to the evaluator, and back.
 import { type Job, UnrecoverableError } from 'bullmq';
 import { onAbort, orAbort } from '../support/signals.js';
+import { openResult } from '../jobs/envelope.js';
+import { openOutline, takeApart } from '../jobs/outline.js';
 import type { JobProgress, KeyReference, Worker } from '../jobs/worker.js';
 import { CiphermaxError } from '../support/errors.js';
 import { corrupt, hasDigest, readBlob, writeBlob } from './blobs.js';
+import { CiphertextBlobs } from './ciphertext-blobs.js';
+import type { CiphertextCache } from './ciphertext-cache.js';
 import type { Connection } from './connection.js';
+import type { TakenJob } from './job-sources.js';
 import { LEASE_MS, MAX_JOB_BYTES, MAX_KEY_BYTES, names, queueFailed, readTicket } from './protocol.js';
 import { type News, type Ticket, WORKER_FAULTS, writeFailure } from './protocol.js';
 import { repeat } from './waiting.js';
@@ -15,7 +20,7 @@ const PROGRESS_MS = 100;
 /**
  * - `refused`: the job is at fault, and is not tried again.
  * - `failed`: this worker is at fault, and the job is tried again if it has attempts left.
- * - `dropped`: its input or a key has gone. A client that still wants it sends it again.
+ * - `dropped`: its input, a ciphertext or a key has gone. A client that still wants it sends it again.
  * - `lost`: its lock ran out, and it is another worker's now.
  * - `returned`: handed back at shutdown.
  */
@@ -30,6 +35,7 @@ export interface Ending {
 export interface Workplace {
   readonly connection: Connection;
   readonly evaluator: Worker;
+  readonly cache: CiphertextCache;
   readonly lockMs: number;
   /** Aborted when the job must go back to the queue. */
   readonly handBack: AbortSignal;
@@ -37,6 +43,11 @@ export interface Workplace {
 
 export class Attempt {
   readonly traffic = { inputBytes: 0, keyBytes: 0, resultBytes: 0 };
+  /** How many of its ciphertexts were corrupt in Redis, if any. */
+  corruptBlobs?: number;
+  private readonly job: Job;
+  /** Whether the job and its result travel as outlines, as those of a model do. */
+  private readonly outlined: boolean;
   private readonly id: string;
   private readonly stop = new AbortController();
   private interruption?: Outcome;
@@ -45,10 +56,12 @@ export class Attempt {
 
   constructor(
     private readonly place: Workplace,
-    private readonly job: Job,
+    { job, model }: TakenJob,
     private readonly token: string,
   ) {
+    this.job = job;
     this.id = job.id!;
+    this.outlined = model !== undefined;
   }
 
   /** Does the work, and leaves the job in the queue as it is. */
@@ -94,12 +107,12 @@ export class Attempt {
     if (job.deferredFailure) {
       throw queueFailed(`${job.stalledCounter} workers died or hung on this job. Check their memory and their logs.`);
     }
-    const { keys } = (this.ticket = readTicket(id, job.data));
+    const { keys, client } = (this.ticket = readTicket(id, job.data));
     // A worker may have died between storing the result and saying so.
     if (await redis.exists(names.result(id))) return 'dropped';
-    const input = await readBlob(redis, names.input(id), { kind: 'job', maxBytes: MAX_JOB_BYTES, signal });
+    const blobs = new CiphertextBlobs(redis, client, signal, this.place.cache);
+    const input = await this.readInput(blobs);
     if (!input) return 'dropped';
-    traffic.inputBytes = input.length;
     const result = await this.place.evaluator.evaluate({
       job: input,
       keys,
@@ -108,8 +121,26 @@ export class Attempt {
       signal,
     });
     traffic.resultBytes = result.length;
-    const options = { lifeMs: LEASE_MS, onlyBeside: names.input(id), signal };
-    return (await writeBlob(redis, names.result(id), result, options)) ? 'done' : 'dropped';
+    return (await this.writeResult(result, blobs)) ? 'done' : 'dropped';
+  }
+
+  private async readInput(blobs: CiphertextBlobs): Promise<Uint8Array | undefined> {
+    const options = { kind: 'job', maxBytes: MAX_JOB_BYTES, signal: this.stop.signal };
+    const stored = await readBlob(this.place.connection.redis, names.input(this.id), options);
+    if (!stored) return undefined;
+    const input = this.outlined ? await blobs.fill('job', openOutline(stored)) : stored;
+    this.traffic.inputBytes = stored.length + blobs.bytesRead;
+    this.corruptBlobs = blobs.corruptBlobs || undefined;
+    return input;
+  }
+
+  /** False if the client has given up. */
+  private async writeResult(result: Uint8Array, blobs: CiphertextBlobs): Promise<boolean> {
+    const options = { lifeMs: LEASE_MS, onlyBeside: names.input(this.id), signal: this.stop.signal };
+    const parts = this.outlined ? takeApart(result, openResult) : undefined;
+    // The outline comes last, since the client takes it for the whole result.
+    if (parts && !(await blobs.store(parts.ciphertexts, options.onlyBeside))) return false;
+    return writeBlob(this.place.connection.redis, names.result(this.id), parts?.outline ?? result, options);
   }
 
   private async readKey({ digest }: KeyReference): Promise<Uint8Array> {

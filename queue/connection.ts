@@ -124,7 +124,7 @@ export class Connection {
       return queueFailed(`${at} wants a password. Put it in the URL or in CIPHERMAX_REDIS_PASSWORD.`);
     }
     const cause = printable(password ? text.replaceAll(password, '***') : text).replace(/\.$/, '');
-    if (/^NOPERM|user executing the script/.test(text)) {
+    if (isDenied(error)) {
       return queueFailed(`${at} denied a command: ${cause}. Give the user the ACL of docs/workers.md.`);
     }
     const remedy = /certificate/i.test(text)
@@ -156,6 +156,10 @@ export async function probeRedis(url: string): Promise<RedisFacts> {
 
 export function isRedisFull(error: unknown): boolean {
   return /\bOOM command/.test(messageOf(error));
+}
+
+export function isDenied(error: unknown): boolean {
+  return /^NOPERM|user executing the script/.test(messageOf(error));
 }
 
 /** A failed transaction, and a host with several addresses, each wrap the errors that say something. */

@@ -3,21 +3,18 @@
 import { randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type Job, Worker as BullWorker } from 'bullmq';
 import type { Logger } from 'pino';
 import { onAbort, orAbort } from '../support/signals.js';
 import type { Worker } from '../jobs/worker.js';
 import { Attempt, type Ending, type Workplace } from './attempt.js';
+import { CiphertextCache } from './ciphertext-cache.js';
 import type { Connection } from './connection.js';
 import { Health } from './health.js';
-import { LenientJob } from './job-queue.js';
+import { JobSources, type TakenJob } from './job-sources.js';
 import type { Metrics } from './metrics.js';
-import { KEPT_FAILURES, PREFIX, QUEUE_NAME } from './protocol.js';
 import { ROLL_CALL_MS, signIn, signOut, type WorkerEntry } from './roster.js';
 import { atMost, repeat } from './waiting.js';
 
-/** After this many dead workers the job itself is the likely cause, and one more death fails it. */
-const MAX_STALLS = 3;
 /** After an error from Redis. */
 const RETRY_MS = 1000;
 /** For the last words to Redis, which may be away. */
@@ -26,6 +23,10 @@ const FAREWELL_MS = 3000;
 export interface ServeOptions {
   /** Its `failure` says that it can take no more jobs, and ends the serving with that error. */
   readonly evaluator: Worker & { readonly description: string; readonly failure?: AbortSignal };
+  /** The digests of the models that the evaluator has. */
+  readonly models?: readonly string[];
+  /** How much memory the ciphertexts of their jobs may keep. */
+  readonly ciphertextCacheBytes?: number;
   readonly log: Logger;
   readonly metrics?: Metrics;
   /** For how long a worker may be silent before its job goes to another. */
@@ -37,16 +38,24 @@ export interface ServeOptions {
 
 /** Serves jobs until `signal` is aborted. The connection and the evaluator stay the caller's to close. */
 export async function serveQueue(connection: Connection, options: ServeOptions): Promise<void> {
-  const { evaluator, log, lockMs, graceMs, signal } = options;
+  const { evaluator, log, lockMs, graceMs, signal, ciphertextCacheBytes = 0 } = options;
+  const models = [...new Set(options.models)];
   const { redis, address } = connection;
-  const entry: WorkerEntry = { id: randomUUID(), host: hostname(), pid: process.pid, device: evaluator.description };
+  const entry: WorkerEntry = {
+    id: randomUUID(),
+    host: hostname(),
+    pid: process.pid,
+    device: evaluator.description,
+    models,
+  };
   const complain = (error: unknown): void => log.warn({ error: connection.explain(error).message }, 'queue error');
   await orAbort(signIn(redis, entry), signal).catch((error: unknown) => {
     if (!signal.aborted) throw connection.explain(error);
   });
 
-  const source = new JobSource(connection, entry.id, lockMs);
-  source.on('error', (error) => connection.downFor === undefined && !signal.aborted && complain(error));
+  const onError = (error: Error): unknown => connection.downFor === undefined && !signal.aborted && complain(error);
+  const sources = new JobSources(connection, { name: entry.id, models, lockMs, onError });
+  let busy = false;
   const handBack = new AbortController();
   const giveUp = new AbortController();
   const timers: NodeJS.Timeout[] = [];
@@ -55,23 +64,24 @@ export async function serveQueue(connection: Connection, options: ServeOptions):
     logOutages(connection, log),
     onAbort([signal], () => {
       log.info('stopping');
-      timers.push(setTimeout(() => handBack.abort(), source.busy ? graceMs : 0));
+      timers.push(setTimeout(() => handBack.abort(), busy ? graceMs : 0));
     }),
     onAbort([handBack.signal], () => timers.push(setTimeout(() => giveUp.abort(), FAREWELL_MS))),
   ];
-  const place: Workplace = { connection, evaluator, lockMs, handBack: handBack.signal };
+  const cache = new CiphertextCache(ciphertextCacheBytes);
+  const place: Workplace = { connection, evaluator, cache, lockMs, handBack: handBack.signal };
 
   async function serveNext(): Promise<Ending | undefined> {
     const token = randomUUID();
-    const job = await source.getNextJob(token);
-    if (!job) return undefined;
-    source.busy = true;
-    return serveJob(place, job, token, options).finally(() => (source.busy = false));
+    const taken = await sources.next(token);
+    if (!taken) return undefined;
+    busy = true;
+    return serveJob(place, taken, token, options).finally(() => (busy = false));
   }
 
   try {
-    await source.startStalledCheckTimer();
-    log.info({ worker: entry.id, redis: address, device: entry.device }, 'ready');
+    await sources.start();
+    log.info({ worker: entry.id, redis: address, device: entry.device, models }, 'ready');
     const health = new Health();
     while (!signal.aborted) {
       const pauseMs = await orAbort(serveNext(), giveUp.signal).then(
@@ -84,20 +94,26 @@ export async function serveQueue(connection: Connection, options: ServeOptions):
   } finally {
     undo.forEach((step) => step());
     timers.forEach(clearTimeout);
-    await atMost(FAREWELL_MS, Promise.all([signOut(redis, entry), source.close(true)]));
+    await atMost(FAREWELL_MS, Promise.all([signOut(redis, entry), sources.close()]));
     log.info('stopped');
   }
 }
 
-async function serveJob(place: Workplace, job: Job, token: string, { log, metrics }: ServeOptions): Promise<Ending> {
+async function serveJob(
+  place: Workplace,
+  taken: TakenJob,
+  token: string,
+  { log, metrics }: ServeOptions,
+): Promise<Ending> {
   const started = performance.now();
-  const attempt = new Attempt(place, job, token);
-  log.info({ job: job.id, attempt: job.attemptsStarted }, 'job started');
+  const { job, model } = taken;
+  const attempt = new Attempt(place, taken, token);
+  log.info({ job: job.id, model, attempt: job.attemptsStarted }, 'job started');
   metrics?.started();
   const ending = await attempt.run();
   const { outcome, error } = ending;
   const seconds = Math.round(performance.now() - started) / 1000;
-  const facts = { job: job.id, outcome, seconds, ...attempt.traffic };
+  const facts = { job: job.id, model, outcome, seconds, ...attempt.traffic, corruptBlobs: attempt.corruptBlobs };
   metrics?.ended(outcome, seconds, attempt.traffic);
   if (!error) log.info(facts, 'job ended');
   else
@@ -119,27 +135,4 @@ function logOutages(connection: Connection, log: Logger): () => void {
   };
   connection.redis.on('close', lost).on('ready', back);
   return () => void connection.redis.off('close', lost).off('ready', back);
-}
-
-class JobSource extends BullWorker {
-  busy = false;
-
-  constructor({ redis }: Connection, name: string, lockMs: number) {
-    super(QUEUE_NAME, null, {
-      connection: redis,
-      prefix: PREFIX,
-      name,
-      // In seconds: the longest that an idle worker takes to notice that it should stop.
-      drainDelay: 1,
-      lockDuration: lockMs,
-      stalledInterval: Math.ceil(lockMs / 4),
-      maxStalledCount: MAX_STALLS,
-      removeOnComplete: { count: 0 },
-      removeOnFail: KEPT_FAILURES,
-    });
-  }
-
-  protected override get Job(): typeof Job {
-    return LenientJob;
-  }
 }

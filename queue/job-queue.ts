@@ -1,7 +1,7 @@
 import { Job, type JobJson, type MinimalQueue, Queue } from 'bullmq';
 import { parseJson } from '../support/json.js';
 import type { Connection } from './connection.js';
-import { PREFIX, QUEUE_NAME, type Ticket } from './protocol.js';
+import { queueOf, type Ticket } from './protocol.js';
 
 /** BullMQ throws on data that is not JSON, even after taking the job, which would then come round for ever. */
 export const LenientJob = class extends Job {
@@ -12,10 +12,11 @@ export const LenientJob = class extends Job {
 
 /** BullMQ's queue on an open connection, which stays the caller's to close. */
 export class JobQueue extends Queue<Ticket> {
-  constructor({ redis }: Connection, { readOnly = false } = {}) {
+  constructor({ redis }: Connection, { model, readOnly = false }: { model?: string; readOnly?: boolean } = {}) {
     // Nobody here reads BullMQ's event stream.
     const streams = { events: { maxLen: 100 } };
-    super(QUEUE_NAME, { connection: redis, prefix: PREFIX, skipMetasUpdate: readOnly, streams });
+    const { name, prefix } = queueOf(model);
+    super(name, { connection: redis, prefix, skipMetasUpdate: readOnly, streams });
     // These are the connection's errors again, and it keeps track of them.
     this.on('error', () => {});
   }

@@ -8,6 +8,7 @@ import { CiphermaxError } from '../support/errors.js';
 import { checkSize, hasDigest, writeBlob } from './blobs.js';
 import { Connection } from './connection.js';
 import { JobQueue } from './job-queue.js';
+import { Leases } from './leases.js';
 import { KEY_LIFE_MS, MAX_JOB_BYTES, MAX_KEY_BYTES, names, news } from './protocol.js';
 import { type Sender, Submission } from './submission.js';
 import { atMost } from './waiting.js';
@@ -41,8 +42,9 @@ export async function connectQueue(url: string, options: ProducerOptions = {}): 
 
 class Producer implements Worker, Sender {
   readonly id = randomUUID();
-  readonly queue: JobQueue;
+  readonly leases: Leases;
   readonly patienceMs: number;
+  private readonly queues = new Map<string | undefined, JobQueue>();
   private readonly submissions = new Map<string, { submission: Submission; ended: Promise<unknown> }>();
   private readonly closing = new AbortController();
   private readonly unlisten: () => void;
@@ -53,7 +55,7 @@ class Producer implements Worker, Sender {
     private readonly listener: Connection,
     private readonly options: ProducerOptions,
   ) {
-    this.queue = new JobQueue(connection);
+    this.leases = new Leases(connection.redis, this.id);
     this.patienceMs = options.patienceMs ?? 60_000;
     this.unlisten = onAbort([options.signal], (reason) => this.closing.abort(reason));
   }
@@ -64,7 +66,7 @@ class Producer implements Worker, Sender {
       if (data) this.submissions.get(data.job)?.submission.hear(data);
     });
     const subscribed = this.listener.redis.subscribe(names.channel(this.id));
-    await orAbort(Promise.all([subscribed, this.queue.waitUntilReady()]), this.closing.signal);
+    await orAbort(Promise.all([subscribed, this.queueFor().waitUntilReady()]), this.closing.signal);
     // The listener writes nothing, so it would never learn by itself that its server is no longer the primary.
     this.connection.redis.on('reconnecting', () => {
       if (this.listener.redis.status === 'ready') this.listener.redis.disconnect(true);
@@ -78,10 +80,16 @@ class Producer implements Worker, Sender {
 
   async evaluate(assignment: Assignment): Promise<Uint8Array> {
     checkSize('job', assignment.job.length, MAX_JOB_BYTES);
-    const submission = new Submission(this, assignment);
+    this.closing.signal.throwIfAborted();
+    const submission = new Submission(this, this.queueFor(assignment.model?.digest), assignment);
     const ended = submission.run(this.closing.signal);
     this.submissions.set(submission.id, { submission, ended });
     return ended.finally(() => this.submissions.delete(submission.id));
+  }
+
+  /** If this fails, the ciphertexts expire. */
+  release(digests: readonly string[]): void {
+    this.leases.release(digests).catch(() => {});
   }
 
   /** One job's keys at a time, so that jobs that start together do not all upload the same ones. */
@@ -117,8 +125,14 @@ class Producer implements Worker, Sender {
     this.unlisten();
     this.closing.abort(new CiphermaxError('CLOSED', 'The connection to the queue was closed. Open it again.'));
     await Promise.allSettled([...this.submissions.values()].map(({ ended }) => ended));
-    await atMost(1000, this.queue.close());
+    const queues = [...this.queues.values()];
+    await atMost(1000, Promise.allSettled([this.leases.release(), ...queues.map((queue) => queue.close())]));
     this.connection.close();
     this.listener.close();
+  }
+
+  private queueFor(model?: string): JobQueue {
+    if (!this.queues.has(model)) this.queues.set(model, new JobQueue(this.connection, { model }));
+    return this.queues.get(model)!;
   }
 }

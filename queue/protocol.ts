@@ -2,18 +2,29 @@
 import { z } from 'zod';
 import { CiphermaxError, type ErrorCode, isBadInput } from '../support/errors.js';
 
-export const PREFIX = 'ciphermax';
-export const QUEUE_NAME = 'softmax';
+const PREFIX = 'ciphermax';
 export const TICKET_VERSION = 1;
+
+export const DIGEST = /^[0-9a-f]{64}$/;
+
+/** Each model has a queue of its own, named by its digest. Any worker can take the jobs of the common one. */
+export function queueOf(model?: string): { prefix: string; name: string } {
+  return model === undefined ? { prefix: PREFIX, name: 'softmax' } : { prefix: `${PREFIX}:model`, name: model };
+}
+
+/** Enough of a model's digest for a person to tell it from others. */
+export const shortDigest = (digest: string): string => digest.slice(0, 12);
 
 /** A job's blobs are named after its id, so one job cannot point at those of another. */
 export const names = {
   input: (job: string): string => `${PREFIX}:blob:input:${job}`,
   result: (job: string): string => `${PREFIX}:blob:result:${job}`,
   key: (digest: string): string => `${PREFIX}:blob:key:${digest}`,
+  ciphertext: (client: string, digest: string): string => `${PREFIX}:blob:ciphertext:${client}:${digest}`,
   draft: (id: string): string => `${PREFIX}:blob:draft:${id}`,
   channel: (client: string): string => `${PREFIX}:client:${client}`,
   workers: `${PREFIX}:workers`,
+  workersWith: (model: string): string => `${PREFIX}:model:${model}:workers`,
   writeTest: `${PREFIX}:write-test`,
 } as const;
 
@@ -31,7 +42,7 @@ export const KEPT_FAILURES = { count: 1000, age: 86_400 } as const;
 const ticket = z.object({
   version: z.literal(TICKET_VERSION),
   client: z.uuid(),
-  keys: z.array(z.object({ name: z.string().max(80), digest: z.string().regex(/^[0-9a-f]{64}$/) })).max(MAX_KEYS),
+  keys: z.array(z.object({ name: z.string().max(80), digest: z.string().regex(DIGEST) })).max(MAX_KEYS),
 });
 
 /** The data of a BullMQ job. */

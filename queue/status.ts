@@ -1,5 +1,6 @@
+import type { Job } from 'bullmq';
 import { orAbort } from '../support/signals.js';
-import { Connection, type RedisFacts } from './connection.js';
+import { Connection, isDenied, type RedisFacts } from './connection.js';
 import { JobQueue } from './job-queue.js';
 import { printable, readFailure } from './protocol.js';
 import { countWorkers, listWorkers, type WorkerEntry } from './roster.js';
@@ -7,9 +8,18 @@ import { countWorkers, listWorkers, type WorkerEntry } from './roster.js';
 const SHOWN_FAILURES = 10;
 const ANSWER_MS = 4000;
 
+export interface JobCounts {
+  readonly waiting: number;
+  readonly active: number;
+  readonly failed: number;
+}
+
 export interface QueueStatus {
   readonly redis: RedisFacts;
-  readonly jobs: { readonly waiting: number; readonly active: number; readonly failed: number };
+  /** Of the common queue and of the models' queues together. */
+  readonly jobs: JobCounts;
+  /** Those that some worker has. `jobs` is absent where the ACL hides a model's queue. */
+  readonly models: readonly { digest: string; workers: number; jobs?: JobCounts }[];
   readonly workers: readonly (WorkerEntry & { readonly busy: boolean })[];
   /** The latest first. */
   readonly failures: readonly { job: string; at: string; code: string; message: string }[];
@@ -19,8 +29,8 @@ export function readStatus(url: string, signal?: AbortSignal): Promise<QueueStat
   return ask(url, signal, survey);
 }
 
-export function workersAt(url: string, signal?: AbortSignal): Promise<number> {
-  return ask(url, signal, ({ redis }) => countWorkers(redis));
+export function workersAt(url: string, signal?: AbortSignal, model?: string): Promise<number> {
+  return ask(url, signal, ({ redis }) => countWorkers(redis, model));
 }
 
 async function ask<T>(
@@ -39,22 +49,49 @@ async function ask<T>(
   }
 }
 
-async function survey(connection: Connection): Promise<QueueStatus> {
-  const queue = new JobQueue(connection, { readOnly: true });
-  const [redis, counts, workers, active, failed] = await Promise.all([
-    connection.facts(),
+interface QueueSurvey {
+  readonly jobs: JobCounts;
+  readonly active: readonly Job[];
+  readonly failed: readonly Job[];
+}
+
+async function surveyQueue(connection: Connection, model?: string): Promise<QueueSurvey> {
+  const queue = new JobQueue(connection, { model, readOnly: true });
+  const [counts, active, failed] = await Promise.all([
     queue.getJobCounts('waiting', 'active', 'failed'),
-    listWorkers(connection.redis),
     queue.getActive(),
     queue.getFailed(0, SHOWN_FAILURES - 1),
   ]);
+  const jobs = { waiting: counts.waiting, active: counts.active, failed: counts.failed };
   // A job that ends while it is being listed leaves a gap.
-  const busy = new Set(active.filter(Boolean).map(({ processedBy }) => processedBy));
+  return { jobs, active: active.filter(Boolean), failed: failed.filter(Boolean) };
+}
+
+async function survey(connection: Connection): Promise<QueueStatus> {
+  const [redis, workers, common] = await Promise.all([
+    connection.facts(),
+    listWorkers(connection.redis),
+    surveyQueue(connection),
+  ]);
+  const digests = [...new Set(workers.flatMap(({ models }) => models))].sort();
+  // A user with the ACL of release 0.1 sees the common queue alone.
+  const unlessDenied = (error: unknown): Promise<undefined> | undefined =>
+    isDenied(error) ? undefined : Promise.reject(error);
+  const ofModels = await Promise.all(digests.map((digest) => surveyQueue(connection, digest).catch(unlessDenied)));
+  const queues = [common, ...ofModels].filter((queue) => queue !== undefined);
+  const total = (state: keyof JobCounts): number => queues.reduce((sum, { jobs }) => sum + jobs[state], 0);
+  const busy = new Set(queues.flatMap(({ active }) => active.map(({ processedBy }) => processedBy)));
+  const failed = queues.flatMap((queue) => queue.failed).sort((a, b) => (b.finishedOn ?? 0) - (a.finishedOn ?? 0));
   return {
     redis,
-    jobs: { waiting: counts.waiting, active: counts.active, failed: counts.failed },
+    jobs: { waiting: total('waiting'), active: total('active'), failed: total('failed') },
+    models: digests.map((digest, i) => ({
+      digest,
+      workers: workers.filter(({ models }) => models.includes(digest)).length,
+      jobs: ofModels[i]?.jobs,
+    })),
     workers: workers.map((worker) => ({ ...worker, busy: busy.has(worker.id) })),
-    failures: failed.filter(Boolean).map(({ id, finishedOn, failedReason }) => {
+    failures: failed.slice(0, SHOWN_FAILURES).map(({ id, finishedOn, failedReason }) => {
       const { code, message } = readFailure(failedReason ?? '');
       return { job: printable(id!), at: new Date(finishedOn ?? 0).toISOString(), code, message };
     }),

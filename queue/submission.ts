@@ -5,9 +5,12 @@ import type { Queue } from 'bullmq';
 import { onAbort, orAbort } from '../support/signals.js';
 import type { Assignment } from '../jobs/worker.js';
 import { readBlob, writeBlob } from './blobs.js';
+import { type Cargo, outlinedCargo, wholeCargo } from './cargo.js';
+import { CiphertextBlobs } from './ciphertext-blobs.js';
 import { type Connection, isRedisFull } from './connection.js';
+import type { Leases } from './leases.js';
 import { KEPT_FAILURES, LEASE_MS, MAX_JOB_BYTES, names, queueFailed, readFailure, TICKET_VERSION } from './protocol.js';
-import type { News, Ticket } from './protocol.js';
+import { type News, shortDigest, type Ticket } from './protocol.js';
 import { countWorkers } from './roster.js';
 import { atMost, repeat } from './waiting.js';
 
@@ -23,11 +26,17 @@ const TIDY_MS = 1000;
 export interface Sender {
   readonly id: string;
   readonly connection: Connection;
-  readonly queue: Queue<Ticket>;
+  readonly leases: Leases;
   readonly patienceMs: number;
   readonly anyRunning: boolean;
   sendKeys(assignment: Assignment, signal: AbortSignal): Promise<void>;
   report(waitingFor: string): void;
+}
+
+function noWorker(address: string, model?: string): string {
+  if (!model) return `Waiting for a worker: none serves ${address}. Start \`ciphermax worker\`.`;
+  const remedy = 'Start `ciphermax worker --model DIR/server` with the server half of the same compile.';
+  return `Waiting for a worker with the model ${shortDigest(model)}: none serves ${address}. ${remedy}`;
 }
 
 export class Submission {
@@ -37,6 +46,7 @@ export class Submission {
   private readonly input = names.input(this.id);
   private readonly result = names.result(this.id);
   private readonly stop = new AbortController();
+  private readonly cargo: Cargo;
   private failed = false;
   private fullPolls = 0;
   private heardAt = 0;
@@ -44,14 +54,21 @@ export class Submission {
 
   constructor(
     private readonly sender: Sender,
+    private readonly queue: Queue<Ticket>,
     private readonly assignment: Assignment,
-  ) {}
+  ) {
+    const { job, model } = assignment;
+    const blobs = new CiphertextBlobs(sender.connection.redis, sender.id, this.stop.signal);
+    this.cargo = model ? outlinedCargo(job, model.held(), blobs, sender.leases) : wholeCargo(job);
+  }
 
   async run(closing: AbortSignal): Promise<Uint8Array> {
-    const { connection, queue } = this.sender;
+    const { queue, cargo } = this;
+    const { connection } = this.sender;
     const { redis } = connection;
     const abort = (reason: unknown): void => this.stop.abort(reason);
-    const renew = (): Promise<unknown> => Promise.all([this.input, this.result].map((n) => redis.pexpire(n, LEASE_MS)));
+    const renew = (): Promise<unknown> =>
+      Promise.all([cargo.lease?.renew(), ...[this.input, this.result].map((name) => redis.pexpire(name, LEASE_MS))]);
     const undo = [
       onAbort([closing, this.assignment.signal], abort),
       repeat(POLL_MS, async () => this.tick(), abort),
@@ -63,6 +80,7 @@ export class Submission {
       throw error instanceof Error && error.name === 'ReplyError' ? connection.explain(error) : error;
     } finally {
       undo.forEach((step) => step());
+      cargo.lease?.end();
       this.wake();
       // A worker that holds the job sees its input go, and drops it. A failed job stays for `ciphermax status`.
       await atMost(TIDY_MS, Promise.all([redis.unlink(this.input, this.result), this.failed || queue.remove(this.id)]));
@@ -103,29 +121,34 @@ export class Submission {
     const { signal } = this.stop;
     signal.throwIfAborted();
     await sender.sendKeys(assignment, signal);
+    await this.cargo.send();
     if (!(await redis.pexpire(this.input, LEASE_MS))) {
-      await writeBlob(redis, this.input, assignment.job, { lifeMs: LEASE_MS, signal });
+      await writeBlob(redis, this.input, this.cargo.input, { lifeMs: LEASE_MS, signal });
     }
     signal.throwIfAborted();
     const keys = assignment.keys.map(({ name, digest }) => ({ name, digest }));
     const ticket: Ticket = { version: TICKET_VERSION, client: sender.id, keys };
     // The fixed id makes it harmless to add the job twice, as a reconnection may.
     const options = { jobId: this.id, attempts: ATTEMPTS, removeOnComplete: true, removeOnFail: KEPT_FAILURES };
-    await sender.queue.add('softmax', ticket, { ...options, stackTraceLimit: 0 });
+    await this.queue.add(assignment.model ? 'model' : 'softmax', ticket, { ...options, stackTraceLimit: 0 });
     this.heardAt = performance.now();
   }
 
-  /** Undefined if the job has gone and left no result. */
+  /** Undefined if the job has gone and left no whole result. */
   private async awaitResult(): Promise<Uint8Array | undefined> {
-    const { connection, queue } = this.sender;
+    const { queue } = this;
+    const { redis } = this.sender.connection;
     const { signal } = this.stop;
     for (;;) {
       signal.throwIfAborted();
       const woken = new Promise<void>((resolve) => (this.wake = resolve));
       // A worker stores the result before it ends the job, so look in the other order.
       const state = await queue.getJobState(this.id);
-      const result = await readBlob(connection.redis, this.result, { kind: 'result', maxBytes: MAX_JOB_BYTES, signal });
-      if (result || state === 'unknown') return result;
+      const stored = await readBlob(redis, this.result, { kind: 'result', maxBytes: MAX_JOB_BYTES, signal });
+      const result = stored && (await this.cargo.receive(stored));
+      // No worker evaluates a job that has a result.
+      if (stored && !result) await redis.unlink(this.result);
+      if (stored || state === 'unknown') return result;
       if (state === 'failed') {
         const job = await queue.getJob(this.id);
         if (!job) return undefined;
@@ -142,9 +165,10 @@ export class Submission {
     const { sender } = this;
     const { redis, address } = sender.connection;
     if (!this.running) await this.checkRoom();
-    const workers = await countWorkers(redis);
+    const model = this.assignment.model?.digest;
+    const workers = await countWorkers(redis, model);
     if (this.stop.signal.aborted) return;
-    if (workers === 0) sender.report(`Waiting for a worker: none serves ${address}. Start \`ciphermax worker\`.`);
+    if (workers === 0) sender.report(noWorker(address, model));
     else if (!sender.anyRunning) sender.report('Waiting for a worker to become free.');
   }
 

@@ -1,11 +1,12 @@
 import type { Command } from 'commander';
-import type { QueueStatus } from '../../queue/status.js';
+import { shortDigest } from '../../queue/protocol.js';
+import type { JobCounts, QueueStatus } from '../../queue/status.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { requiredRedisOption } from '../options.js';
 import { writeOutput } from '../../support/output-file.js';
 
 export function registerStatus(program: Command, { signal }: CommandContext): void {
-  addCommand(program, 'status', "show a queue's jobs, workers and latest failures", [
+  addCommand(program, 'status', "show a queue's jobs, workers, models and latest failures", [
     'status --redis redis://localhost:6379',
   ])
     .addOption(requiredRedisOption())
@@ -17,14 +18,24 @@ export function registerStatus(program: Command, { signal }: CommandContext): vo
     });
 }
 
-function describe({ redis, jobs, workers, failures }: QueueStatus): string {
+function describe({ redis, jobs, workers, models, failures }: QueueStatus): string {
   const mebibytes = (bytes: number): string => `${Math.round(bytes / 2 ** 20)} MiB`;
   const limit = redis.maxBytes ? `of ${mebibytes(redis.maxBytes)}` : 'with no limit';
+  const counts = ({ waiting, active, failed }: JobCounts): string =>
+    `${waiting} waiting, ${active} active, ${failed} failed`;
   return [
     `Redis ${redis.version} at ${redis.address}: ${mebibytes(redis.usedBytes)} used ${limit}`,
-    `Jobs: ${jobs.waiting} waiting, ${jobs.active} active, ${jobs.failed} failed`,
+    `Jobs: ${counts(jobs)}`,
     `Workers: ${workers.length}`,
-    ...workers.map(({ host, pid, busy, device }) => `  ${busy ? 'busy' : 'idle'}  ${host}, process ${pid}  ${device}`),
+    ...workers.flatMap(({ host, pid, busy, device, models }) => [
+      `  ${busy ? 'busy' : 'idle'}  ${host}, process ${pid}  ${device}`,
+      ...models.map((digest) => `        model ${shortDigest(digest)}`),
+    ]),
+    ...(models.length > 0 ? [`Models: ${models.length}`] : []),
+    ...models.map(
+      ({ digest, workers, jobs }) =>
+        `  ${shortDigest(digest)}  workers: ${workers}  jobs: ${jobs ? counts(jobs) : 'hidden by the ACL'}`,
+    ),
     ...(failures.length > 0 ? ['Latest failures:'] : []),
     ...failures.map(({ at, job, code, message }) => `  ${at}  ${job}  ${code}: ${message}`),
   ].join('\n');

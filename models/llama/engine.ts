@@ -169,10 +169,13 @@ class Engine<C extends Target> implements EncryptedLlama {
       const own = stages.slice(first, end);
       const count = countOf(own.at(-1)!);
       const placements = own.map((stage) => stage.placements);
+      const inputs = [...output, ...earlier.slice(first, end).flat(2)];
       const results = await backend.run(
         {
           job: { ...step, name: PROGRAM_NAME, version: 1, first, placements },
-          inputs: [...output, ...earlier.slice(first, end).flat(2)],
+          inputs,
+          held: caches.flat(2),
+          seconds: own.reduce((total, { seconds }) => total + seconds, 0),
           keys: distinctKeys(own.flatMap(({ keys }) => keys)),
           expected: [
             ...own.at(-1)!.results.slice(0, count),
@@ -196,6 +199,8 @@ class Engine<C extends Target> implements EncryptedLlama {
         alarms.push(results[next++]);
         stats.bootstraps += bootstraps;
       });
+      const needed = new Set([...caches.flat(2), ...(end < stages.length ? output : [])]);
+      backend.release([...inputs, ...results].filter((ciphertext) => !needed.has(ciphertext)));
     }
     stats.steps++;
     return { caches, output, alarms };

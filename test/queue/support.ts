@@ -133,5 +133,6 @@ export async function serveWith(url: string, evaluate: (job: Assignment) => Prom
   const stop = () => (stopping.abort(), served);
   served.catch(() => {});
   onTestFinished(() => stop().catch(() => {}));
-  return { ...evaluator, stop, served, outcomes: () => lines.flatMap(({ outcome }) => outcome ?? []) };
+  const ended = () => lines.filter(({ outcome }) => outcome);
+  return { ...evaluator, stop, served, ended, outcomes: () => ended().map(({ outcome }) => outcome) };
 }
