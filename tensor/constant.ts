@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { lazy } from '../support/lazy.js';
 import { sizeOf, stridesOf, sumOverAxes, type Shape } from './shape.js';
 
 export type Floats = Float32Array | Float64Array;
@@ -44,16 +45,22 @@ export function mapConstant(of: Constant, suffix: string, change: (value: number
   return { shape: of.shape, name: of.name && `${of.name} ${suffix}`, read: () => Float64Array.from(of.read(), change) };
 }
 
+/** Calibration multiplies by the same weights for every sample. */
+const gained = new WeakMap<Constant, { readonly gain: Constant; readonly product: Constant }>();
+
 /** Each entry times the gain at its place on the last axis. */
 export function timesGain(weights: Constant, gain: Constant): Constant {
-  const read = (): Floats => {
-    const [values, gains] = [Float64Array.from(weights.read()), gain.read()];
+  if (gained.get(weights)?.gain === gain) return gained.get(weights)!.product;
+  const read = lazy(() => {
+    const [values, gains] = [new Float64Array(weights.read()), gain.read()];
     for (let start = 0; start < values.length; start += gains.length) {
       for (let i = 0; i < gains.length; i++) values[start + i] *= gains[i];
     }
     return values;
-  };
-  return { shape: weights.shape, name: weights.name && gain.name && `${weights.name} × ${gain.name}`, read };
+  });
+  const product = { shape: weights.shape, name: weights.name && gain.name && `${weights.name} × ${gain.name}`, read };
+  gained.set(weights, { gain, product });
+  return product;
 }
 
 /** Axis i of the result is axis `axes[i]` of the source, or a new one of size 1. Axes left out must have size 1. */

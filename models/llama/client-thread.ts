@@ -5,7 +5,7 @@ import { paramsNamed } from '../../he/params.js';
 import { Simulator, type SimulatedCiphertext } from '../../he/simulator.js';
 import { UNOBSERVED } from '../../jobs/program.js';
 import { serveCalls } from '../../jobs/remote-calls.js';
-import { lazy } from '../../tensor/packing/slot-map.js';
+import { lazy } from '../../support/lazy.js';
 import type { ModelJob, ModelStep } from './job.js';
 import { openServed, type ServedModel } from './program.js';
 import { planStage, type StagePlan } from './stage-plan.js';

@@ -1,6 +1,6 @@
 // A model's weights as the constants of tensor operations.
+import { lazy } from '../../support/lazy.js';
 import type { Constant, Floats } from '../../tensor/constant.js';
-import { lazy } from '../../tensor/packing/slot-map.js';
 import type { Shape } from '../../tensor/shape.js';
 import type { LlamaConfig } from './config.js';
 import { HEAD, type Weights } from './weights.js';

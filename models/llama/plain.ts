@@ -1,7 +1,7 @@
 // The model in the clear, to compare with. It never stands in for an encrypted one.
 import { setImmediate as breathe } from 'node:timers/promises';
+import { lazy } from '../../support/lazy.js';
 import type { FloatTensor } from '../../tensor/floats.js';
-import { lazy } from '../../tensor/packing/slot-map.js';
 import type { LlamaConfig } from './config.js';
 import { headWeights, layerWeights } from './constants.js';
 import { newStats, type Conversation, type EncryptedLlama } from './conversation.js';

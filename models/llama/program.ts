@@ -5,7 +5,7 @@ import type { Params } from '../../he/params.js';
 import { checkCount, readField } from '../../jobs/envelope.js';
 import type { Circuit, ProgramTable } from '../../jobs/program.js';
 import { CiphermaxError } from '../../support/errors.js';
-import { lazy } from '../../tensor/packing/slot-map.js';
+import { lazy } from '../../support/lazy.js';
 import type { LlamaRanges } from './calibration.js';
 import type { LlamaConfig } from './config.js';
 import { changedBy, circuitOf, inputsOf, jobSchema, PROGRAM_NAME, type ModelJob } from './job.js';

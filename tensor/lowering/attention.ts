@@ -9,10 +9,10 @@
 //   packed       key 0: s0 s1 s0 s1   key 1: s0 s1 s0 s1      of queries 0 and 1
 //
 // Further queries lie side by side below the keys, which move up to make room.
+import { lazy } from '../../support/lazy.js';
 import { tabulate, type Constant } from '../constant.js';
 import { bitsFor, freePositions, sameBits, trimmed, type Layout } from '../packing/layout.js';
 import { settle, softmaxLayout } from '../packing/relayout.js';
-import { lazy } from '../packing/slot-map.js';
 import type { Interval, ScoreRange } from '../ranges.js';
 import { broadcastIndices, sizeOf, withAxis, type Shape } from '../shape.js';
 import { reshaped, type Builder, type Purpose, type Value } from './builder.js';

@@ -1,12 +1,13 @@
 // Moves elements to other slots, with public weights, in one level. Elements that travel the same distance share a
 // diagonal. Where the result holds copies that the source lacks, one is made, and rotations then give the others.
 import type { RealMatrix } from '../../he/linear/matrix.js';
+import { lazy } from '../../support/lazy.js';
 import { shifted } from '../floats.js';
 import type { MoveTerm } from '../primitives.js';
 import { broadcastIndices, sumOverAxes } from '../shape.js';
 import { addressesOf, ascending, fillCopies, maskOf, periodOf, scatter, span } from './layout.js';
 import { stagesOver, wrapsAround, type Layout } from './layout.js';
-import { lazy, type SlotMap } from './slot-map.js';
+import { type SlotMap } from './slot-map.js';
 
 export interface Move {
   readonly from: Layout;

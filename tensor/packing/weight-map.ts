@@ -4,11 +4,12 @@
 // One row repeats, so rotations wrap around it, and n inputs take n diagonals. With rows side by side a rotation would
 // reach into the next row, so the diagonals run both ways, and each is zero where it leaves its own row.
 import type { RealMatrix } from '../../he/linear/matrix.js';
+import { lazy } from '../../support/lazy.js';
 import type { Constant } from '../constant.js';
 import { sizeOf } from '../shape.js';
 import { ascending, bitsFor, ciphertextsOf, freePositions, maskOf, pack, periodOf, span } from './layout.js';
 import { stagesOver, wrapsAround, type Layout } from './layout.js';
-import { lazy, type SlotMap } from './slot-map.js';
+import { type SlotMap } from './slot-map.js';
 
 export interface WeightProduct {
   readonly from: Layout;
