@@ -7,7 +7,7 @@ import type { Params } from '../../he/params.js';
 import type { Plan, Round } from '../softmax/plan.js';
 import { bootstrapCost } from './cost.js';
 import { MIXED, rate } from './planner.js';
-import type { Outline, Problem } from './problem.js';
+import type { Problem } from './problem.js';
 import { RootReach, type NoiseGuess } from './root-reach.js';
 import { searchOutlines, type Style } from './search.js';
 
@@ -61,14 +61,13 @@ function choose(
     peak: { depth: peak, tolerance, period },
   };
   const highest = highestBootstrapLevel(params, period, FASTEST);
-  const price = ({ cost, inputLevel }: Outline): number =>
-    cost + ciphertexts * bootstrapCost(params, inputLevel, period);
+  const prices = Array.from({ length: highest + 1 }, (_, to) => ciphertexts * bootstrapCost(params, to, period));
   for (const guess of GUESSES) {
     const style: Style = { ...MIXED, squareFirst: 'any', beam: guess.beam };
     const outlines = searchOutlines(problem, new RootReach(problem, guess), style, tolerance / ESTIMATE_MARGIN);
     const priced = outlines
       .filter(({ inputLevel }) => inputLevel <= highest)
-      .map((outline) => ({ outline, price: price(outline) }));
+      .map((outline) => ({ outline, price: outline.cost + prices[outline.inputLevel] }));
     for (const { outline } of priced.sort((a, b) => a.price - b.price)) {
       if (!((rate(problem, outline, false, tolerance)?.bits ?? 0) >= bits)) continue;
       const planned = rate(problem, outline, true, tolerance);

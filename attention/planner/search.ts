@@ -70,7 +70,15 @@ function roundsOf(step: Step | undefined): RoundChoice[] {
   ];
 }
 
+/** The level from which factor · base is bootstrapped, and the cost of that product and its bootstrap to each level. */
+function productRefreshOf({ params }: Problem, period: number): { level: number; costs: number[] } {
+  const level = bootstrapInputLevel(period, FASTEST);
+  const length = highestBootstrapLevel(params, period, FASTEST) + 1;
+  return { level, costs: Array.from({ length }, (_, to) => switchCost(level + 1) + bootstrapCost(params, to, period)) };
+}
+
 class Search {
+  private productRefresh?: ReturnType<typeof productRefreshOf>;
   readonly outlines: Outline[] = [];
   private readonly cells: (Map<number, Suffix> | undefined)[] = [];
   private readonly choices = new Map<number, ThinChoice[][]>();
@@ -224,15 +232,12 @@ class Search {
     }
     if (!peak) return;
     // A rough result can bear one plain bootstrap of factor · base, which then serves both tracks.
-    const level = bootstrapInputLevel(peak.period, FASTEST);
+    const { level, costs } = (this.productRefresh ??= productRefreshOf(this.problem, peak.period));
     for (let before = 0; before <= mostBefore; before++) {
       const carry = before + stride - thin.probe;
       const refreshProduct = needed + carry;
-      if (refreshProduct <= level || refreshProduct > highestBootstrapLevel(params, peak.period, FASTEST)) continue;
-      const each =
-        switchCost(level + 1) +
-        bootstrapCost(params, refreshProduct, peak.period) +
-        squaringsCost(refreshProduct, carry);
+      if (refreshProduct <= level || refreshProduct >= costs.length) continue;
+      const each = costs[refreshProduct] + squaringsCost(refreshProduct, carry);
       this.offer(remaining + stride, before, {
         step: { after, thin, remaining, level, carry, refreshProduct },
         cost: after.cost + thin.cost + ciphertexts * each,

@@ -6,6 +6,7 @@ import type { Params } from '../../he/params.js';
 import { packedSize } from '../../he/ring/limbs.js';
 import { keyShape } from '../../jobs/dry-run.js';
 import { cacheLayout, ciphertextsOf, logSlotsOf } from '../../tensor/packing/layout.js';
+import type { LlamaConfig } from './config.js';
 import type { ClientModel } from './conversation.js';
 import { NO_GAP } from './positions.js';
 import { planStage, type StagePlan } from './stage-plan.js';
@@ -23,6 +24,21 @@ export interface LlamaPrediction {
 
 const sum = (values: readonly number[]): number => values.reduce((a, b) => a + b, 0);
 
+/** A client holds each layer's keys and values, of two polynomials each. */
+function cacheBytes(params: Params, { layers, heads, headDim }: LlamaConfig, tokens: number): number {
+  const logSlots = logSlotsOf(params);
+  const { length } = ciphertextsOf(logSlots, cacheLayout(logSlots, [tokens, heads, headDim]));
+  return 4 * layers * length * packedSize(params, { limbs: CACHE_LEVEL + 1, special: 0 });
+}
+
+/** For each degree of the ring: `predictLlama` gives one small layer 5 GB of keys and temporaries at N = 2^16. */
+const LEAST_BYTES_PER_DEGREE = 5e9 / 2 ** 16;
+
+/** A lower estimate of `memoryBytes` that takes no planning, to refuse a model at once. */
+export function leastMemory(params: Params, config: LlamaConfig, tokens: number): number {
+  return LEAST_BYTES_PER_DEGREE * params.degree + cacheBytes(params, config, tokens);
+}
+
 /** For the token that fills a context. */
 export function predictLlama(
   params: Params,
@@ -35,17 +51,13 @@ export function predictLlama(
     plans.push(planStage(params, { digest: '', config, ranges }, step, stage, plans.at(-1)?.output));
   }
   const keys = [...new Map(plans.flatMap((plan) => plan.keys.map((id) => [keyName(id), id] as const))).values()];
-  const cached = ciphertextsOf(
-    logSlotsOf(params),
-    cacheLayout(logSlotsOf(params), [context, config.heads, config.headDim]),
-  );
-  const cacheBytes = 4 * config.layers * cached.length * packedSize(params, { limbs: CACHE_LEVEL + 1, special: 0 });
   const matrixBytes = Math.min(DEFAULT_MATRIX_BUDGET, sum(plans.map((plan) => plan.matrixBytes)));
   const working = Math.max(...plans.map(({ peakBytes }) => peakBytes));
   return {
     seconds: sum(plans.map(({ seconds }) => seconds)),
     bootstraps: sum(plans.map(({ bootstraps }) => bootstraps)),
     keyBytes: sum(keys.map((id) => storedKeyBytes(params, evaluationKeyLayout(id)))),
-    memoryBytes: sum(keys.map((id) => keyShape(params, id).bytes)) + matrixBytes + working + cacheBytes,
+    memoryBytes:
+      sum(keys.map((id) => keyShape(params, id).bytes)) + matrixBytes + working + cacheBytes(params, config, context),
   };
 }

@@ -9,7 +9,7 @@ import type { LlamaConfig } from '../../models/llama/config.js';
 import type { ClientModel } from '../../models/llama/conversation.js';
 import { type HubOptions, locateModel } from '../../models/llama/download.js';
 import { type ModelFolder, openModelFolder } from '../../models/llama/folders.js';
-import { predictLlama } from '../../models/llama/predict.js';
+import { leastMemory } from '../../models/llama/predict.js';
 import type { ServedModel } from '../../models/llama/program.js';
 import { cachedRanges } from '../../models/llama/ranges-cache.js';
 import { countWeights, type LlamaFolder } from '../../models/llama/weights.js';
@@ -149,8 +149,7 @@ export function checkContext({ context, options }: OpenedModel, prompt: number, 
 /** Refuses a sequence of `length` tokens that a worker in this process could not hold. */
 export function checkWorkerMemory({ name, options }: OpenedModel, model: ClientModel, length: number): void {
   if (options.simulate || options.redis !== undefined) return;
-  const { memoryBytes } = predictLlama(paramsNamed(options.params), model, length);
-  checkFits(name, `With ${length} tokens it needs`, memoryBytes);
+  checkFits(name, `With ${length} tokens it needs`, leastMemory(paramsNamed(options.params), model.config, length));
 }
 
 /** Against all memory, not what is free: an earlier call's keys and caches may be holding the rest. */

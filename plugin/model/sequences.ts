@@ -45,20 +45,12 @@ export interface Sequences {
   close(): Promise<void>;
 }
 
-/** A prediction plans every layer, so one serves this many lengths. */
-const MEMORY_STRIDE = 32;
 const PREFIX_UNUSED = 'A prompt does not start with `prefix` and then go on, so that text is encrypted with the rest.';
 
 export async function encryptedSequences(opened: OpenedModel, openLlama: OpenLlama): Promise<Sequences> {
   const { options } = opened;
   const { client, served } = await withRanges(opened);
-  let fitting = 0;
-  const checkMemory = (length: number): void => {
-    if (length <= fitting) return;
-    const rounded = Math.min(opened.context, MEMORY_STRIDE * Math.ceil(length / MEMORY_STRIDE));
-    checkWorkerMemory(opened, client, rounded);
-    fitting = rounded;
-  };
+  const checkMemory = (length: number): void => checkWorkerMemory(opened, client, length);
   checkMemory(1);
   return sequencesOn(opened, () => openLlama(client, served, options), options, checkMemory);
 }
