@@ -12,7 +12,7 @@ interface Lengths {
 }
 
 /** Both hosts make their logits processor once the settings are merged, and before the first step. */
-export function guardGeneration(model: HostModel, sequences: Sequences): void {
+export function guardGeneration(model: HostModel, sequences: Pick<Sequences, 'opened' | 'check'>): void {
   const { host, context } = sequences.opened;
   const older = isOlderHost(host);
   const stock = model._get_logits_processor;

@@ -1,5 +1,4 @@
 // The host's own model class with our forward pass in it, so that generation stays the host's.
-import type { Conversation } from '../../models/llama/conversation.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import type { HostModel, HostTensor, Outputs } from '../host.js';
 import { guardGeneration } from './generation.js';
@@ -31,7 +30,7 @@ interface Beam {
 const PRESENT = 'present.encrypted';
 const PAST = 'past_key_values.encrypted';
 
-export function hostModel(sequences: Sequences): HostModel {
+export function hostModel<Past extends { readonly length: number }>(sequences: Sequences<Past>): HostModel {
   const { host, folder } = sequences.opened;
   const older = isOlderHost(host);
   const json = readOptionalJson(folder.path, 'config.json');
@@ -41,7 +40,7 @@ export function hostModel(sequences: Sequences): HostModel {
   const model = older ? new Model(config, undefined, generation_config) : new Model(config, {}, { generation_config });
 
   // The host passes an empty tensor around as the cache, and reads the length off its shape.
-  const caches = new WeakMap<object, { readonly rows: readonly Conversation[]; readonly columns: number }>();
+  const caches = new WeakMap<object, { readonly rows: readonly Past[]; readonly columns: number }>();
 
   model.forward = async (inputs: Inputs) => {
     const rows = visibleTokens(inputs);
@@ -54,7 +53,7 @@ export function hostModel(sequences: Sequences): HostModel {
 
     const { vocabulary } = folder.config;
     const logits = new Float32Array(rows.length * vocabulary);
-    const conversations: Conversation[] = [];
+    const conversations: Past[] = [];
     for (const [i, tokens] of rows.entries()) {
       const step = await sequences.advance(tokens, past?.rows[i]);
       conversations.push(step.conversation);

@@ -1,6 +1,6 @@
 // Runs token sequences on the engine: starts it when it is first needed, and splits off each prompt's public prefix.
 import type { SoftmaxOptions } from '../../attention/service/service.js';
-import type { ClientModel, Conversation, EncryptedLlama } from '../../models/llama/conversation.js';
+import type { ClientModel, Conversation, ConversationBatch, EncryptedLlama } from '../../models/llama/conversation.js';
 import { plainLlama } from '../../models/llama/plain.js';
 import type { ServedModel } from '../../models/llama/program.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
@@ -27,13 +27,13 @@ export interface ModelEncryption {
   readonly simulated: boolean;
 }
 
-export interface Step {
-  readonly conversation: Conversation;
+export interface Step<Past = Conversation> {
+  readonly conversation: Past;
   /** Of the last token. */
   readonly logits: Float32Array;
 }
 
-export interface Sequences {
+export interface Sequences<Past = Conversation> {
   readonly opened: OpenedModel;
   readonly encryption: ModelEncryption;
   /** Refuses a prompt and its continuation that are too long for the context or for this machine. */
@@ -41,7 +41,9 @@ export interface Sequences {
   /** The tokens of a prompt that the worker sees. */
   prefixOf(prompt: readonly number[]): readonly number[];
   /** Runs a prompt, or the tokens that follow `past`, which stays as it was. */
-  advance(tokens: readonly number[], past?: Conversation): Promise<Step>;
+  advance(tokens: readonly number[], past?: Past): Promise<Step<Past>>;
+  /** The result advances sequences that start with `prefix`, all in the same ciphertexts. It takes private tokens. */
+  together(prefix: readonly number[]): (lists: readonly (readonly number[])[]) => Promise<Float32Array[]>;
   close(): Promise<void>;
 }
 
@@ -127,6 +129,15 @@ function sequencesOn(
     },
     prefixOf,
     advance: (tokens, past) => linkSignals([signal, closed.signal], (stop) => advance(tokens, past, stop.signal)),
+    together(prefix) {
+      let batch: ConversationBatch | undefined;
+      return (lists) =>
+        linkSignals([signal, closed.signal], async ({ signal: stop }) => {
+          stop.throwIfAborted();
+          batch ??= (await orAbort(engine(), stop)).converseTogether(prefix);
+          return orAbort(batch.advance(lists, { onProgress, signal: stop }), stop);
+        });
+    },
     close() {
       closed.abort(new CiphermaxError('CLOSED', 'This model has been disposed. Load it again.'));
       return (closing ??= Promise.resolve(opening).then(

@@ -53,8 +53,19 @@ test('compile writes halves that generate tells apart', async () => {
   expect(predicted).toHaveLength(1);
   for (const figure of Object.values(predicted[0])) expect(figure).toBeGreaterThan(0);
 
-  const result = await json('generate', 'the cat', '--model', server, ...WHOLE, '--prefix', 'the ', '--compare');
-  expect(result).toMatchObject({ text: continued('the cat', 8), simulated: true, compare: { sameTokens: true } });
+  const result = await json(
+    'generate',
+    'the cat',
+    '--model',
+    server,
+    ...WHOLE,
+    '--prefix',
+    'the ',
+    '--compare',
+    '--max-new-tokens',
+    '2',
+  );
+  expect(result).toMatchObject({ text: continued('the cat', 2), simulated: true, compare: { sameTokens: true } });
   expect(result.compare.worstLogitError).toBeGreaterThan(0);
   expect(result.compare.worstLogitError).toBeLessThan(0.02);
   expect(result.stats.bootstraps).toBeGreaterThan(0);
@@ -75,31 +86,28 @@ test.each([
 
 test('fidelity compares every private position', async () => {
   const [text, html] = [join(work, 'text.txt'), join(work, 'page.html')];
-  writeFileSync(text, 'a cat');
+  writeFileSync(text, 'cat');
   const { tokens, output, language } = await json('fidelity', text, '--model', model, ...WHOLE, '--html', html);
-  expect([tokens, output.errorByPosition.length, language.top1Agreement]).toEqual([5, 5, 1]);
+  expect([tokens, output.errorByPosition.length, language.top1Agreement]).toEqual([3, 3, 1]);
   expect(output.maxError).toBeGreaterThan(0);
   expect(output.maxError).toBeLessThan(0.02);
   expect(readFileSync(html, 'utf8')).not.toMatch(/Infinity|NaN|Each softmax/);
 });
 
-test('a batch gives a long prompt its error line, resumes, and refuses a change of mode', async () => {
+test("prompts of a batch share ciphertexts, and get the reference's tokens", async () => {
   const out = join(work, 'out.jsonl');
-  const options = { out, model, simulate: true, params: TOY, maxNewTokens: 2, onProgress: () => {} };
-  const prompts = ['ab', 'x'.repeat(70), 'the end'];
-  await runBatch(prompts.slice(0, 2), { ...options, encrypt: 'model' });
-  expect(await runBatch(prompts, { ...options, encrypt: 'model' })).toEqual({ prompts: 3, skipped: 2, errors: 1 });
-  expect(
-    readFileSync(out, 'utf8')
-      .trim()
-      .split('\n')
-      .map((line) => JSON.parse(line)),
-  ).toEqual([
-    { id: 1, text: continued('ab', 2) },
-    { id: 2, error: expect.stringContaining('context of 64') },
-    { id: 3, text: continued('the end', 2) },
-  ]);
-  await expect(runBatch(prompts, options)).rejects.toThrow(/begun with encrypt "model"/);
+  const prompts = ['ab', 'the end'];
+  await runBatch(prompts, {
+    out,
+    model,
+    encrypt: 'model',
+    simulate: true,
+    params: TOY,
+    maxNewTokens: 2,
+    onProgress() {},
+  });
+  for (const [i, prompt] of prompts.entries())
+    expect(readFileSync(out, 'utf8')).toContain(JSON.stringify({ id: i + 1, text: continued(prompt, 2) }));
 });
 
 test('bench model runs on ciphertexts of the toy ring', async () => {

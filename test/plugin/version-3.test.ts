@@ -3,6 +3,9 @@ import * as transformers from 'transformers-3';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { withEncryptedSoftmax } from '../../index.js';
 import { DEMO_MODEL_FOLDER } from '../../models/demo.js';
+import { plainLlama } from '../../models/llama/plain.js';
+import { openLlamaFolder } from '../../models/llama/weights.js';
+import { hookWholeModels } from '../../plugin/model/transformers.js';
 
 const PROMPT = 'Once upon a time';
 const load = (host: any) => host.pipeline('text-generation', DEMO_MODEL_FOLDER, { dtype: 'fp32' });
@@ -35,4 +38,12 @@ test.each([
   const before = simulated.encryption.stats.tokenCalls;
   expect(await simulated(prompts, config)).toEqual(await stock(prompts, config));
   expect(simulated.encryption.stats.tokenCalls - before).toBe(4);
+});
+
+test("version 3 gives the stock text on a whole model's forward pass, here in floats", async () => {
+  const { config, weights } = openLlamaFolder(DEMO_MODEL_FOLDER);
+  const open = async () => plainLlama(config, weights);
+  const whole = await load(hookWholeModels(transformers, open, { simulate: true, context: 16 }));
+  const settings = { max_new_tokens: 4, repetition_penalty: 1.3 };
+  expect(await whole([PROMPT, 'The'], settings)).toEqual(await stock([PROMPT, 'The'], settings));
 });

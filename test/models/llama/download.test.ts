@@ -24,7 +24,7 @@ async function startHub(form: RandomModel = {}) {
     checksums: true,
     status: 0,
     seen: [] as { origin: string; path: string; token?: string }[],
-    send: (bytes: Buffer, response: any, _file: string): unknown => response.end(bytes),
+    send: ((bytes, response) => response.end(bytes)) as (bytes: Buffer, response: any, file: string) => unknown,
   };
   const storage = await listen(({ url, headers }, response) => {
     hub.seen.push({ origin: 'storage', path: url!, token: headers.authorization });

@@ -25,8 +25,10 @@ export function testEngine() {
     closed: 0,
     prefixes: [] as number[][],
     advances: [] as number[][],
+    /** The number of tokens of each sequence, in each step that several shared. */
+    shared: [] as number[][],
     /** Runs before each step. */
-    before: async (_tokens: readonly number[]): Promise<unknown> => undefined,
+    before: async (tokens: readonly number[]): Promise<unknown> => tokens,
     open: (async (_client, served) => {
       engine.opened++;
       const { config, weights } = openLlamaFolder(served!.folder);
@@ -45,6 +47,17 @@ export function testEngine() {
       return {
         ...plain,
         converse: (prefix = []) => (engine.prefixes.push([...prefix]), watch(plain.converse(prefix))),
+        converseTogether(prefix = []) {
+          engine.prefixes.push([...prefix]);
+          const batch = plain.converseTogether(prefix);
+          return {
+            async advance(lists, listeners) {
+              engine.shared.push(lists.map(({ length }) => length));
+              await engine.before(lists.flat());
+              return batch.advance(lists, listeners);
+            },
+          };
+        },
         close: async () => void engine.closed++,
       };
     }) as OpenLlama,
