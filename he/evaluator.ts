@@ -32,6 +32,11 @@ export type BootstrapMethod = 'staged' | 'paired';
 export interface BootstrapRequest extends Target {
   /** Each method has keys of its own. Stored jobs that name none are `staged`. */
   readonly method?: BootstrapMethod;
+  /**
+   * Makes a low `paired` bootstrap use the keys of a high one, and not its own smaller and faster ones. A circuit that
+   * has both kinds then needs one set.
+   */
+  readonly sharesKeys?: boolean;
   /** The period of the slots, a power of two. Fewer are faster. */
   readonly slots: number;
   /** The result is amplitude · sin(x / amplitude), for |x| up to half of the amplitude or a little more. */

@@ -1,6 +1,6 @@
 // Cost models at N = 2^16. The search compares outlines by rough formulas, of which only the proportions matter. A
 // finished plan is priced from the tally of a dry run (he/ring/work.ts).
-import { bootstrapDepth, toCoefficientRuns, toSlotRuns } from '../../he/bootstrap/layout.js';
+import { bootstrapDepth, FASTEST } from '../../he/bootstrap/layout.js';
 import { rotationTier } from '../../he/keys/key-id.js';
 import type { Params } from '../../he/params.js';
 
@@ -22,12 +22,14 @@ export function slotSumCost(params: Params, level: number, period: number): numb
   return 0.6 * Math.log2(params.slots / period) * switchCost(level);
 }
 
+/**
+ * Of the fastest method. The sine is 11 products. By the tallies of dry runs, the transforms are as much as 9 switches
+ * at the top for up to 64 slots, and one more for each doubling of the slots.
+ */
 export function bootstrapCost(params: Params, level: number, slots: number): number {
-  const top = level + bootstrapDepth(slots);
-  const transform = (runs: { from: number; to: number }[]): number =>
-    runs.reduce((total, { from, to }) => total + Math.sqrt(2 ** (to - from)), 0);
-  const topCost = (2.5 + transform(toSlotRuns(slots))) * switchCost(top) + slotSumCost(params, top, slots);
+  const top = level + bootstrapDepth(slots, FASTEST);
+  const switches = 9 + Math.max(0, Math.log2(slots) - 6);
   // The keys of the highest tier are large, and no other level shares them.
   const keyCost = rotationTier(params, top).limbs > params.maxLevel ? 600 : 0;
-  return keyCost + 11 * switchCost(level + 4.5) + topCost + transform(toCoefficientRuns(slots)) * switchCost(3);
+  return keyCost + 11 * switchCost(level + 4.5) + switches * switchCost(top);
 }

@@ -94,7 +94,7 @@ class Search {
   ) {
     const { params } = problem;
     this.maxSquarings = Math.ceil(Math.log2(depthOf(problem)));
-    const length = style.refreshBase ? highestBootstrapLevel(params, params.slots) - REFRESH_DEPTH + 1 : 0;
+    const length = style.refreshBase ? highestBootstrapLevel(params, params.slots, FASTEST) - REFRESH_DEPTH + 1 : 0;
     this.refreshCosts = Array.from(
       { length },
       (_, level) => 2 * bootstrapCost(params, level + REFRESH_DEPTH, params.slots),
@@ -212,7 +212,7 @@ class Search {
     const spread = this.spreadBefore(reach, stride);
     if (spread <= 0) return;
     const needed = Math.max(after.baseLevel, thin.sumLevel + thin.probe);
-    const inputLevel = bootstrapInputLevel(params.slots);
+    const inputLevel = bootstrapInputLevel(params.slots, FASTEST);
     const mostBefore = Math.min(this.maxSquarings - remaining - stride, this.style.accumulate ? Infinity : 2);
     for (const refreshBase of needed >= inputLevel && needed < this.refreshCosts.length
       ? [undefined, needed]

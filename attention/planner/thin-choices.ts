@@ -1,5 +1,5 @@
 // The ways through the auxiliary track, from a sum to a factor at the level that later rounds ask for.
-import { bootstrapInputLevel, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
+import { bootstrapInputLevel, FASTEST, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { bootstrapCost, polynomialCost, slotSumCost, squaringsCost, switchCost } from './cost.js';
 import type { Problem } from './problem.js';
 import type { RootMethod } from './root-reach.js';
@@ -38,7 +38,7 @@ export function linearChoice(problem: Problem, level: number): ThinChoice {
 export function thinChoices(problem: Problem, demand: ThinDemand): ThinChoice[][] {
   const { params, lanes } = problem;
   const { probe, factorLevel, accumulates } = demand;
-  const [low, high] = [bootstrapInputLevel(lanes), highestBootstrapLevel(params, lanes)];
+  const [low, high] = [bootstrapInputLevel(lanes, FASTEST), highestBootstrapLevel(params, lanes, FASTEST)];
 
   const family = (refreshFactor: boolean, newtonSteps: number, refreshSum: boolean): ThinChoice[] => {
     const rootLevel = (refreshFactor ? low : factorLevel) + Number(accumulates);

@@ -8,7 +8,7 @@ import { pendingPolynomial, polynomialDepth } from '../../he/polynomial/chebyshe
 import type { Observer } from '../../jobs/program.js';
 import type { Stage } from './main-track.js';
 import type { Layout } from './packing.js';
-import { SUM_AMPLITUDE, SUM_REACH, type Round } from './plan.js';
+import { SUM_AMPLITUDE, SUM_REACH, type BootstrapChoice, type Round } from './plan.js';
 
 export class AuxiliaryTrack<C extends Ciphertext> {
   private readonly lanes: number;
@@ -21,6 +21,7 @@ export class AuxiliaryTrack<C extends Ciphertext> {
     private readonly ev: Evaluator<C>,
     layout: Layout,
     private readonly observer: Observer<Stage>,
+    private readonly method: BootstrapChoice,
   ) {
     this.lanes = layout.lanes;
     this.replicas = (2 * ev.params.slots) / layout.lanes;
@@ -43,7 +44,7 @@ export class AuxiliaryTrack<C extends Ciphertext> {
         return previous ? product(ev, previous, ev.rescale(value), rootLevel - 1) : value;
       });
       if (refreshFactor) {
-        const request = { ...refreshFactor, slots: this.lanes, scale: this.replicaScale };
+        const request = { ...refreshFactor, slots: this.lanes, scale: this.replicaScale, ...this.method };
         pending = observer.stage('bootstraps', () => ev.bootstrap(ev.rescale(pending), request));
       }
       return this.average(pending);
@@ -70,7 +71,7 @@ export class AuxiliaryTrack<C extends Ciphertext> {
     const scale = average ? this.replicaScale : ev.params.scale;
     const pending = observer.stage('bootstraps', () => {
       const centered = ev.sum({ terms: [[sum, 1]], constant: offset / gain }, sum);
-      const request = { slots: this.lanes, amplitude: SUM_AMPLITUDE, level, scale };
+      const request = { slots: this.lanes, amplitude: SUM_AMPLITUDE, level, scale, ...this.method };
       return ev.bootstrap(reinterpret(centered, (gain * SUM_REACH) / 2), request);
     });
     return average ? this.average(pending) : observer.stage('bootstraps', () => ev.rescale(pending));

@@ -12,7 +12,7 @@
 import type { Ciphertext, Evaluator } from '../../he/evaluator.js';
 import type { Observer } from '../../jobs/program.js';
 import type { Layout } from './packing.js';
-import type { Plan } from './plan.js';
+import { bootstrapOf, type Plan } from './plan.js';
 import { AuxiliaryTrack } from './auxiliary-track.js';
 import { MainTrack } from './main-track.js';
 
@@ -32,7 +32,7 @@ export function softmaxCircuit<C extends Ciphertext>(
 ): C[] {
   const { plan, layout, scores, center } = input;
   const wide = new MainTrack(ev, plan, layout, observer);
-  const thin = new AuxiliaryTrack(ev, layout, observer);
+  const thin = new AuxiliaryTrack(ev, layout, observer, bootstrapOf(plan));
 
   let base = wide.exponential(scores, center);
   let factor: C | undefined;

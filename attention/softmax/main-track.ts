@@ -1,5 +1,4 @@
 // The main track (the paper's "main thread"): the steps that touch every ciphertext.
-import { FASTEST } from '../../he/bootstrap/layout.js';
 import { refreshPrecisely } from '../../he/bootstrap/refresh.js';
 import type { Ciphertext, Evaluator } from '../../he/evaluator.js';
 import { summingStages } from '../../he/linear/rotations.js';
@@ -9,7 +8,7 @@ import { evaluatePolynomial, polynomialDepth } from '../../he/polynomial/chebysh
 import type { Observer } from '../../jobs/program.js';
 import { packGuest, packHost } from './folding.js';
 import { laneRows, needsMask, rowLengths, type Layout } from './packing.js';
-import type { Plan, Round } from './plan.js';
+import { bootstrapOf, type Plan, type Round } from './plan.js';
 
 export type Stage = 'exponential' | 'squarings' | 'sums' | 'roots' | 'bootstraps';
 
@@ -58,15 +57,18 @@ export class MainTrack<C extends Ciphertext> {
     const { ev } = this;
     const squared = (z: C): C => ev.scope(() => squareTimes(ev, z, carry), z);
     const { period: slots = ev.params.slots } = this.layout;
+    const method = bootstrapOf(this.plan);
     const refreshed = (z: C): C =>
-      ev.scope(
-        () => ev.rescale(ev.bootstrap(z, { ...refreshProduct!, slots, scale: ev.params.scale, method: FASTEST })),
-        z,
-      );
+      ev.scope(() => ev.rescale(ev.bootstrap(z, { ...refreshProduct!, slots, scale: ev.params.scale, ...method })), z);
     const high = refreshProduct ? this.observer.stage('bootstraps', () => normalized.map(refreshed)) : normalized;
     const base = this.observer.stage('squarings', () => high.map(squared));
     if (!refreshBase) return base;
-    const request = { slots: ev.params.slots, level: refreshBase.level, range: [0, refreshBase.bound] as const };
+    const request = {
+      slots: ev.params.slots,
+      level: refreshBase.level,
+      range: [0, refreshBase.bound] as const,
+      ...method,
+    };
     return this.observer.stage('bootstraps', () =>
       base.map((y) => ev.scope(() => refreshPrecisely(ev, y, request), y)),
     );

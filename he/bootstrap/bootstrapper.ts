@@ -40,7 +40,8 @@ export class Bootstrapper {
     };
   }
 
-  run(c: CkksCiphertext, { slots, amplitude, level, scale, method = 'staged' }: BootstrapRequest): CkksCiphertext {
+  run(c: CkksCiphertext, request: BootstrapRequest): CkksCiphertext {
+    const { slots, amplitude, level, scale, method = 'staged', sharesKeys = false } = request;
     const { ring } = this;
     const top = level + bootstrapDepth(slots, method);
     checkLevel({ level: ring.params.maxLevel }, top);
@@ -48,7 +49,7 @@ export class Bootstrapper {
     const transforms = this.methods[method];
     const turns = reinterpret(c, 1 / (2 * Math.PI * amplitude));
     const sparse = ring.scope(() => this.toSparse(transforms.toCoefficients(turns, slots)));
-    const x = ring.scope(() => transforms.toSlots(sparse, slots, top), sparse);
+    const x = ring.scope(() => transforms.toSlots(sparse, slots, top, sharesKeys), sparse);
     // The sine gives 2·sin(2πx).
     return reinterpret(evaluateSine(this.ev, x, { level, scale: (scale * amplitude) / 2 }), amplitude / 2);
   }

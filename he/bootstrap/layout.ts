@@ -54,7 +54,7 @@ export function pairedBits(slots: number): number {
  */
 export function toCoefficientRuns(slots: number, method: BootstrapMethod = 'staged'): StageRun[] {
   const bits = method === 'staged' ? Math.log2(slots) : pairedBits(slots);
-  if (bits > 13) return evenRuns(bits, 5);
+  if (slots > 2 ** 13) return evenRuns(bits, 5);
   if (method === 'staged') return evenRuns(bits, 6);
   return runsBetween(bits <= 8 ? [0, bits] : [0, Math.floor(bits / 2), bits]);
 }
@@ -63,7 +63,7 @@ export function toCoefficientRuns(slots: number, method: BootstrapMethod = 'stag
  * For each size of the paired FFT in bits, where its runs end, but for the top one. That one has 4 bits if it can and
  * at most 5, since it takes a key for each diagonal. Most cuts are at even bits, so that sizes share keys.
  */
-const PAIRED_CUTS = [[0], [0], [0], [0], [0], [2], [2], [4], [4], [4], [5], [3, 6], [3, 7], [4, 8], [4, 9]];
+const PAIRED_CUTS = [[0], [0], [0], [0], [0], [2], [2], [4], [4], [4], [5], [3, 7], [3, 7], [4, 8], [4, 9]];
 
 /** Coefficients to slots runs at the top of the chain, from the highest bits down. */
 export function toSlotRuns(slots: number, method: BootstrapMethod = 'staged'): StageRun[] {

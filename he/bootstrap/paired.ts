@@ -14,11 +14,10 @@ import type { CkksCiphertext } from '../ckks-ciphertext.js';
 import { galoisOfRotation } from '../encoding.js';
 import type { RotationStages } from '../evaluator.js';
 import { KeySwitcher, type KeyLookup } from '../key-switcher.js';
-import { fromSparseTier, oneDigitTier, pairedTier } from '../keys/key-id.js';
+import { oneDigitTier, pairedTiers } from '../keys/key-id.js';
 import type { MatrixCache } from '../linear/matrix-cache.js';
 import type { SlotMatrix } from '../linear/matrix.js';
 import { applyMatrix } from '../linear/product.js';
-import { summingStages } from '../linear/rotations.js';
 import { primeAt } from '../params.js';
 import type { Poly } from '../ring/poly.js';
 import type { Ring, SwitchStep } from '../ring/ring.js';
@@ -52,10 +51,13 @@ function topMatrix(pairs: number, run: StageRun): SlotMatrix {
   return { ...matrix, name: `${matrix.name} top`, offsets, babyStepsOnly: true };
 }
 
-/** Rotations by all multiples of `period`. The slots' top three bits are one stage, which spares a stage of one bit. */
+/** Rotations by all multiples of `period`, two bits a stage. A bit that is left over joins the last stage. */
 function replicaStages(period: number, slots: number): RotationStages {
-  const stride = Math.max(period, slots / 8);
-  return [...summingStages(period, stride), Array.from({ length: slots / stride }, (_, i) => i * stride)];
+  const stages: number[][] = [];
+  for (let stride = period; stride < slots; stride *= stages.at(-1)!.length) {
+    stages.push(Array.from({ length: slots / stride > 8 ? 4 : slots / stride }, (_, i) => i * stride));
+  }
+  return stages;
 }
 
 export class PairedTransforms implements Transforms {
@@ -91,7 +93,7 @@ export class PairedTransforms implements Transforms {
     return poly;
   }
 
-  toSlots(sparse: Poly, slots: number, top: number): CkksCiphertext {
+  toSlots(sparse: Poly, slots: number, top: number, sharesKeys: boolean): CkksCiphertext {
     const { ring } = this;
     const { params } = ring;
     const pairs = 2 ** pairedBits(slots);
@@ -102,16 +104,17 @@ export class PairedTransforms implements Transforms {
     const entry = params.scale * gain ** (1 / runs.length);
     const scale = runs.reduce((held, _, i) => (held * params.scale) / primeAt(params, top + 1 - i), params.scale);
 
+    const tiers = pairedTiers(params, top, sharesKeys);
     const [topRun, ...lowerRuns] = runs;
     const first = topMatrix(pairs, topRun);
     let poly = ring.scope(() => {
-      const switcher = new SparseSwitcher(ring, this.keys, top + 1, fromSparseTier(params, top));
+      const switcher = new SparseSwitcher(ring, this.keys, top + 1, tiers.fromSparse);
       const encoding = { matrix: first, scale: entry * radixOf(topRun), basis: switcher.tier };
       return switcher.finish(applyMatrix(switcher, this.matrices, ring.raise(sparse, top + 2), encoding), true);
     });
     const stages = replicaStages(first.offsets.length * 2 ** topRun.from, params.slots);
     lowerRuns.forEach((run, i) => {
-      const switcher = new KeySwitcher(ring, this.keys, top - i, pairedTier(params, top));
+      const switcher = new KeySwitcher(ring, this.keys, top - i, tiers.rotations);
       const last = i === lowerRuns.length - 1;
       const plain = { ...dftMatrix(pairs, run, true), babyStepsOnly: 2 * radixOf(run) - 1 <= FEW_DIAGONALS };
       const matrix = last ? withTurnedHalf(plain, 2 * pairs, -1) : plain;

@@ -1,4 +1,4 @@
-import type { Ciphertext, Evaluator } from '../evaluator.js';
+import type { BootstrapRequest, Ciphertext, Evaluator } from '../evaluator.js';
 import { add, reinterpret } from '../operations.js';
 import { pendingPolynomial } from '../polynomial/chebyshev.js';
 import { interpolate } from '../polynomial/minimax.js';
@@ -12,7 +12,7 @@ const REFRESH_AMPLITUDE = 6;
 const REACH = REFRESH_AMPLITUDE * Math.asin(2 / REFRESH_AMPLITUDE);
 const ARCSINE = interpolate((u) => (REFRESH_AMPLITUDE * Math.asin(u / REFRESH_AMPLITUDE)) / REACH, 7);
 
-export interface RefreshRequest {
+export interface RefreshRequest extends Pick<BootstrapRequest, 'method' | 'sharesKeys'> {
   readonly slots: number;
   readonly level: number;
   /** Public bounds on the values. The error is a share of their distance. */
@@ -30,12 +30,17 @@ function straightened<C extends Ciphertext>(
   gain: number,
   scale: number,
 ): C {
-  const { slots, level, range } = request;
+  const { level, range } = request;
   const middle = (range[0] + range[1]) / 2;
   const radius = (range[1] - range[0]) / 2;
   return ev.scope(() => {
     const centered = reinterpret(ev.sum({ terms: [[c, 1]], constant: -middle }, c), REACH / radius);
-    const bootstrap = { slots, amplitude: REFRESH_AMPLITUDE, level: level + REFRESH_DEPTH, scale: ev.params.scale };
+    const bootstrap = {
+      ...request,
+      amplitude: REFRESH_AMPLITUDE,
+      level: level + REFRESH_DEPTH,
+      scale: ev.params.scale,
+    };
     const coefficients = ARCSINE.map((coefficient, k) => gain * (radius * coefficient + (k === 0 ? middle : 0)));
     return pendingPolynomial(ev, ev.rescale(ev.bootstrap(centered, bootstrap)), coefficients, { level, scale });
   });

@@ -9,5 +9,5 @@ export interface Transforms {
    * From level 0 under the sparse secret to `top` under the main one, and on down the FFT's levels. Each slot then has
    * its coefficient over q0, times SINE_GAIN.
    */
-  toSlots(sparse: Poly, slots: number, top: number): CkksCiphertext;
+  toSlots(sparse: Poly, slots: number, top: number, sharesKeys: boolean): CkksCiphertext;
 }

@@ -58,15 +58,13 @@ export function oneDigitTier(params: Params, level: number): Tier {
   return fitted(params, { limbs: level + 1, special: level + 1, digits: 1 });
 }
 
-/** Half of the chain is the most that one digit can serve. */
-const halfChain = (params: Params): number => Math.floor(params.primes.length / 2);
-
-/** The keys that rotate in a paired bootstrap whose transform starts at level `top`. */
-export function pairedTier(params: Params, top: number): Tier {
-  return top < halfChain(params) ? oneDigitTier(params, halfChain(params) - 1) : rotationTier(params, top);
-}
-
-/** Its keys from the sparse secret, which work one level higher. */
-export function fromSparseTier(params: Params, top: number): Tier {
-  return { limbs: (top < halfChain(params) ? halfChain(params) : params.maxLevel + 1) + 1, special: 1, digits: 1 };
+/**
+ * The keys of a paired bootstrap whose rotations start at level `top`. Those from the sparse secret work one level
+ * higher. One digit can serve half of the chain, since the other half must be its special primes.
+ */
+export function pairedTiers(params: Params, top: number, shared: boolean): Record<'rotations' | 'fromSparse', Tier> {
+  const half = Math.floor(params.primes.length / 2);
+  const low = top < half && !shared;
+  const rotations = low ? oneDigitTier(params, half - 1) : rotationTier(params, Math.max(top, half));
+  return { rotations, fromSparse: { limbs: rotations.limbs + 1, special: 1, digits: 1 } };
 }

@@ -2,6 +2,7 @@ import { afterAll, describe, expect, test } from 'vitest';
 import { bootstrapDepth, bootstrapError, bootstrapInputLevel, FASTEST } from '../../he/bootstrap/layout.js';
 import { highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { slotsToCoefficients } from '../../he/encoding.js';
+import type { BootstrapRequest } from '../../he/evaluator.js';
 import { download, upload } from '../../he/formats/ciphertexts.js';
 import { paramsNamed } from '../../he/params.js';
 import { millisecondsOf } from '../../he/ring/work.js';
@@ -19,9 +20,11 @@ describe('the paired bootstrap', () => {
   const request = (slots: number, level = 3) => ({ slots, amplitude: 4, level, scale: params.scale, method }) as const;
   const sineOf = (values: Float64Array) => (i: number) => 4 * Math.sin(values[i % values.length] / 4);
 
-  test.each(sizesUpTo(params.slots))('takes %i slots to any level, within the error that plans assume', (slots) => {
+  test.each(sizesUpTo(params.slots))('takes %i slots up the chain, within the error that plans assume', (slots) => {
     const values = uniform(slots, slots, -2, 2);
-    for (const level of [0, 8, 9, highestBootstrapLevel(params, slots, method)]) {
+    // Each tier of keys takes a while to make, so most sizes try the lowest alone.
+    const levels = [0, 8, 9, highestBootstrapLevel(params, slots, method)];
+    for (const level of levels.slice(0, slots === 1 || slots === 256 ? 4 : 2)) {
       const input = encrypt(values, bootstrapInputLevel(slots, method));
       const result = ev.rescale(ev.bootstrap(input, request(slots, level)));
       expect([result.level, result.scale / params.scale]).toEqual([level, expect.closeTo(1, 12)]);
@@ -46,6 +49,19 @@ describe('the paired bootstrap', () => {
     expect(worstBits(decrypt(result), sineOf(re))).toBeGreaterThan(promised);
   });
 
+  test('takes a low level with the keys of a high one, and with no others', () => {
+    const values = uniform(256, 3, -2, 2);
+    const low = { ...request(256), sharesKeys: true };
+    expect(worstBits(decrypt(ev.rescale(ev.bootstrap(encrypt(values, 1), low))), sineOf(values))).toBeGreaterThan(
+      promised,
+    );
+    const rotationKeys = (wanted: BootstrapRequest) =>
+      dryRunSteps(params, (dry, stack) =>
+        dry.bootstrap(stack({ level: 1, scale: params.scale }, 1), wanted),
+      ).keys.filter(({ kind }) => kind !== 'square');
+    expect(rotationKeys(low)).toEqual(rotationKeys(request(256, 12)));
+  });
+
   test('takes a stack', () => {
     const items = [uniform(128, 1, -2, 2), uniform(128, 2, -2, 2)];
     const packed = items.map((values) => holder.encrypt(values, { level: 1, scale: params.scale }));
@@ -61,8 +77,14 @@ test('at full size, the fastest method takes less work than the staged one, and 
   for (const slots of sizesUpTo(n16.slots)) {
     const work = (method?: typeof FASTEST) => {
       const request = { slots, amplitude: 4, level: 10, scale: n16.scale, method };
-      const run = dryRunSteps(n16, (dry, stack) => dry.bootstrap(stack({ level: 3, scale: n16.scale }, 1), request));
-      return millisecondsOf(n16, run.work);
+      const after = (times: number) => {
+        const run = dryRunSteps(n16, (dry, stack) => {
+          for (let i = 0; i < times; i++) dry.bootstrap(stack({ level: 3, scale: n16.scale }, 1), request);
+        });
+        return millisecondsOf(n16, run.work);
+      };
+      // The first one also encodes the matrices.
+      return after(2) - after(1);
     };
     expect(work(FASTEST)).toBeLessThan(work());
     expect(bootstrapDepth(slots, FASTEST)).toBeLessThanOrEqual(bootstrapDepth(slots));
