@@ -5,7 +5,7 @@ import { damaged, seal, splitPayload, unseal, type Format } from '../formats/con
 import { checkOwner, ownerFields, ownerHeader, readOwner, type Owner } from '../formats/owner.js';
 import type { Params } from '../params.js';
 import { SEED_BYTES } from '../random.js';
-import { packedSize, writePacked, writeUniform } from '../ring/limbs.js';
+import { packedSize, writeKey } from '../ring/limbs.js';
 import type { Basis, Poly } from '../ring/poly.js';
 import type { Ring } from '../ring/ring.js';
 import { keyName, type KeyId } from './key-id.js';
@@ -61,10 +61,7 @@ export function loadKey(ring: Ring, owner: Owner, layout: KeyLayout, bytes: Uint
   const [seed, ...parts] = readKey(owner, layout, bytes);
   return ring.lasting(() => {
     const key = ring.allocate({ ...basis, count: items, polys: 2 });
-    parts.forEach((part, item) => {
-      writePacked(ring, key, part, { item, poly: 0 });
-      writeUniform(ring, key, seed, item, { item, poly: 1 });
-    });
+    writeKey(ring, key, seed, parts);
     return key;
   });
 }

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstddef>
+#include <functional>
 #include <memory>
 #include <stdexcept>
 #include <string>
@@ -119,6 +120,14 @@ class Backend {
   // The contents start undefined.
   virtual std::unique_ptr<Buffer> Allocate(Shape shape) = 0;
   virtual void Write(Buffer& buffer, std::size_t limb, const u64* words) = 0;
+  // Writes every limb with the words that `make` gives. It may be called on several threads at once.
+  virtual void WriteAll(Buffer& buffer, const std::function<void(std::size_t limb, u64* words)>& make) {
+    std::vector<u64> words(buffer.shape.words);
+    for (std::size_t limb = 0; limb < buffer.shape.limb_count(); limb++) {
+      make(limb, words.data());
+      Write(buffer, limb, words.data());
+    }
+  }
   virtual void Read(const Buffer& buffer, std::size_t limb, u64* words) = 0;
   // Sets one item of `out`, which has one polynomial, from the n integer coefficients of a polynomial in X^(N / n).
   // n is `out.shape.words` or N.

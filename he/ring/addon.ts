@@ -14,6 +14,11 @@ export interface NativeDevice {
   write(buffer: Handle, limb: number, bytes: Uint8Array): boolean;
   /** Samples by rejection. False if the random bytes ran out. */
   writeUniform(buffer: Handle, limb: number, random: Uint8Array): boolean;
+  /**
+   * Fills a key on all threads: each item's first polynomial from its packed bytes, and its second from the seed. False
+   * if a word is not reduced. Undefined, with nothing written, if this build of Node lends the addon no cipher.
+   */
+  writeKey(key: Handle, seed: Uint8Array, items: readonly Uint8Array[]): boolean | undefined;
   read(buffer: Handle, limb: number, bytes: Uint8Array): void;
   /** Rounds the coefficients, spreads them evenly over the N places, and adds the noise. */
   lift(out: Handle, item: number, coefficients: Float64Array, noise?: Int8Array): void;

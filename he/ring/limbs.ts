@@ -37,14 +37,17 @@ export function readPacked(ring: Ring, buffer: Poly, bytes: Uint8Array, place = 
   split(ring.params, basis, bytes).forEach((limb, i) => ring.native?.read(buffer.handle, first + i, limb));
 }
 
+function notReduced(): CiphermaxError {
+  return new CiphermaxError(
+    'BAD_FILE',
+    'A stored number is larger than its modulus. Make the key or ciphertext again.',
+  );
+}
+
 export function writePacked(ring: Ring, buffer: Poly, bytes: Uint8Array, place = FIRST): void {
   const first = firstLimb(buffer, place);
   split(ring.params, buffer, bytes).forEach((limb, i) => {
-    if (ring.native?.write(buffer.handle, first + i, limb) !== false) return;
-    throw new CiphermaxError(
-      'BAD_FILE',
-      'A stored number is larger than its modulus. Make the key or ciphertext again.',
-    );
+    if (ring.native?.write(buffer.handle, first + i, limb) === false) throw notReduced();
   });
 }
 
@@ -57,5 +60,16 @@ export function writeUniform(ring: Ring, buffer: Poly, seed: Uint8Array, stream:
     while (ring.native?.writeUniform(buffer.handle, first + i, expandSeed(seed, stream, prime, 8 * words)) === false) {
       words *= 2;
     }
+  });
+}
+
+/** Each item of a key is its packed polynomial, and then the uniform one of the stream with its number. */
+export function writeKey(ring: Ring, key: Poly, seed: Uint8Array, items: readonly Uint8Array[]): void {
+  const reduced = ring.native?.writeKey(key.handle, seed, items);
+  if (reduced === false) throw notReduced();
+  if (reduced) return;
+  items.forEach((bytes, item) => {
+    writePacked(ring, key, bytes, { item, poly: 0 });
+    writeUniform(ring, key, seed, item, { item, poly: 1 });
   });
 }

@@ -1,10 +1,12 @@
 // The Node-API class around a back end. Buffers are numbered, never reusing a number, so a stale one is an error.
 // he/ring/addon.ts describes each method.
 #include <array>
+#include <atomic>
 #include <cmath>
 #include <unordered_map>
 
 #include "devices.hpp"
+#include "seeded.hpp"
 #include "words.hpp"
 
 namespace ciphermax {
@@ -25,11 +27,12 @@ class Device : public Napi::ObjectWrap<Device> {
     return DefineClass(
         env, "Device",
         {Method<&Device::Allocate>("allocate"), Method<&Device::Free>("free"), Method<&Device::Write>("write"),
-         Method<&Device::WriteUniform>("writeUniform"), Method<&Device::Read>("read"), Method<&Device::Lift>("lift"),
-         Method<&Device::Coefficients>("coefficients"), Method<&Device::SumProducts>("sumProducts"),
-         Method<&Device::SwitchKeys>("switchKeys"), Method<&Device::Divide>("divide"), Method<&Device::Raise>("raise"),
-         Method<&Device::Rescale>("rescale"), Method<&Device::InverseNtt>("inverseNtt"),
-         Method<&Device::Finish>("finish"), Method<&Device::Close>("close")});
+         Method<&Device::WriteUniform>("writeUniform"), Method<&Device::WriteKey>("writeKey"),
+         Method<&Device::Read>("read"), Method<&Device::Lift>("lift"), Method<&Device::Coefficients>("coefficients"),
+         Method<&Device::SumProducts>("sumProducts"), Method<&Device::SwitchKeys>("switchKeys"),
+         Method<&Device::Divide>("divide"), Method<&Device::Raise>("raise"), Method<&Device::Rescale>("rescale"),
+         Method<&Device::InverseNtt>("inverseNtt"), Method<&Device::Finish>("finish"),
+         Method<&Device::Close>("close")});
   }
 
  private:
@@ -94,7 +97,7 @@ class Device : public Napi::ObjectWrap<Device> {
     Buffer& buffer = BufferOf(info[0]);
     const u64 q = Stage(buffer.shape, IntOf(info[1]));
     const Napi::Uint8Array bytes = BytesOf(info[2]);
-    if (!Unpack(staging_, bytes.Data(), WidthOf(bytes, q), q)) return false;
+    if (!Unpack(staging_.data(), staging_.size(), bytes.Data(), WidthOf(bytes, q), q)) return false;
     backend_->Write(buffer, IntOf(info[1]), staging_.data());
     return true;
   }
@@ -106,6 +109,31 @@ class Device : public Napi::ObjectWrap<Device> {
     if (!SampleUniform(staging_, bytes.Data(), bytes.ByteLength(), q)) return false;
     backend_->Write(buffer, IntOf(info[1]), staging_.data());
     return true;
+  }
+
+  Napi::Value WriteKey(Info info) {
+    if (!expander_.available()) return info.Env().Undefined();
+    Buffer& key = FullBuffer(info[0]);
+    const Shape& shape = key.shape;
+    const Napi::Uint8Array seed = BytesOf(info[1]);
+    const std::vector<std::size_t> starts = PackedStarts(shape, ring());
+    std::vector<const std::uint8_t*> items;
+    for (const Napi::Value& item : ListOf(info[2])) {
+      Require(BytesOf(item).ByteLength() == starts.back(), "the bytes do not fit the key");
+      items.push_back(BytesOf(item).Data());
+    }
+    Require(shape.polys == 2 && items.size() == static_cast<std::size_t>(shape.count), "a key has the wrong shape");
+    Require(seed.ByteLength() == SeedExpander::kSeedBytes, "a seed has 32 bytes");
+    const std::uint8_t* seed_bytes = seed.Data();
+    std::atomic<bool> reduced = true;
+    backend_->WriteAll(key, [&](std::size_t limb, u64* words) {
+      const int position = static_cast<int>(limb % shape.width()), prime = shape.PrimeAt(position, ring());
+      const std::size_t poly = limb / shape.width(), width = (starts[position + 1] - starts[position]) / shape.words;
+      const u64 q = ring().primes[prime];
+      if (poly % 2 == 1) return expander_.Fill(words, shape.words, q, seed_bytes, poly / 2, prime);
+      if (!Unpack(words, shape.words, items[poly / 2] + starts[position], width, q)) reduced = false;
+    });
+    return Napi::Boolean::New(info.Env(), reduced);
   }
 
   void Read(Info info) {
@@ -243,6 +271,7 @@ class Device : public Napi::ObjectWrap<Device> {
   std::unordered_map<std::int64_t, std::unique_ptr<Buffer>> buffers_;  // After the back end, so freed before it.
   std::int64_t last_handle_ = 0;
   std::vector<u64> staging_;
+  const SeedExpander expander_;
 };
 
 Napi::Object Initialize(Napi::Env env, Napi::Object exports) {

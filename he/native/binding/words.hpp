@@ -4,16 +4,26 @@
 #include <cstring>
 #include <vector>
 
-#include "../modular.hpp"
+#include "../backend.hpp"
 
 static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "Stored words are little-endian.");
 
 namespace ciphermax {
 
+// Where each limb of a packed polynomial starts, and where the last one ends. A word takes as many bytes as its prime.
+inline std::vector<std::size_t> PackedStarts(const Shape& shape, const RingSpec& ring) {
+  std::vector<std::size_t> starts{0};
+  for (int position = 0; position < shape.width(); position++) {
+    const std::size_t width = (BitLength(ring.primes[shape.PrimeAt(position, ring)]) + 7) / 8;
+    starts.push_back(starts.back() + width * shape.words);
+  }
+  return starts;
+}
+
 // Reads words of `width` bytes. False if one is not below q.
-inline bool Unpack(std::vector<u64>& words, const std::uint8_t* bytes, std::size_t width, u64 q) {
+inline bool Unpack(u64* words, std::size_t count, const std::uint8_t* bytes, std::size_t width, u64 q) {
   const u64 mask = ~u64{0} >> (64 - 8 * width);
-  const std::size_t count = words.size(), whole = count > 2 ? count - 2 : 0;
+  const std::size_t whole = count > 2 ? count - 2 : 0;
   bool reduced = true;
   for (std::size_t i = 0; i < count; i++) {
     u64 word = 0;
