@@ -23,13 +23,16 @@ export interface BootstrapError {
 /**
  * Most of the noise is the rounding of the sine's first square. Where a coefficient has no multiple of q0 to lose, a
  * quarter of the time, the sine's slope in that square is (2π / SINE_GAIN)² / π = 830, and it is 2^9 in the root mean
- * square. The other two figures are measured, at n16 and on the toy ring. A test holds every method to them.
+ * square. The other two figures are measured, at n16 and on the toy ring. The methods share the sine, and tests
+ * hold both to these figures.
  */
-export function bootstrapError(params: Params, method?: BootstrapMethod): BootstrapError {
-  void method;
+const SINE_ERROR = { typicalRoundings: 2 ** 9, worstRoundings: 2 ** 14.5, shared: 2 ** -24.5 };
+const ERRORS: Record<BootstrapMethod, typeof SINE_ERROR> = { staged: SINE_ERROR, paired: SINE_ERROR };
+
+export function bootstrapError(params: Params, method: BootstrapMethod = 'staged'): BootstrapError {
   const rounding = roundingNoise(params) / params.scale;
-  const shared = 2 ** -24.5;
-  return { typical: 2 ** 9 * rounding + shared / 8, worst: 2 ** 14.5 * rounding + shared, shared };
+  const { typicalRoundings, worstRoundings, shared } = ERRORS[method];
+  return { typical: typicalRoundings * rounding + shared / 8, worst: worstRoundings * rounding + shared, shared };
 }
 
 /** The runs between neighbouring cuts, from the lowest bits up. */

@@ -1,3 +1,4 @@
+// Bootstraps that return the values themselves: an arcsine undoes the sine.
 import type { BootstrapRequest, Ciphertext, Evaluator } from '../evaluator.js';
 import { add, reinterpret } from '../operations.js';
 import { pendingPolynomial } from '../polynomial/chebyshev.js';
@@ -9,6 +10,7 @@ export const REFRESH_DEPTH = 3;
 /** With a sine of at most 1/3, an arcsine of degree 7 is right to 25 bits. */
 const REFRESH_AMPLITUDE = 6;
 
+/** The value whose result, amplitude · sin(x / amplitude), is 2: the end of the polynomial's interval. */
 const REACH = REFRESH_AMPLITUDE * Math.asin(2 / REFRESH_AMPLITUDE);
 const ARCSINE = interpolate((u) => (REFRESH_AMPLITUDE * Math.asin(u / REFRESH_AMPLITUDE)) / REACH, 7);
 
@@ -19,7 +21,7 @@ export interface RefreshRequest extends Pick<BootstrapRequest, 'method' | 'share
   readonly range: readonly [number, number];
 }
 
-/** A first refresh is sure to be right to this many bits of its range. */
+/** A first refresh is sure to be right to this many bits of its range: `bootstrapError` gives 18 at n16, less a margin. */
 const SURE_BITS = 13;
 
 /** Pending: gain · c, with the bootstrap's sine straightened. */
@@ -51,7 +53,10 @@ export function refresh<C extends Ciphertext>(ev: Evaluator<C>, c: C, request: R
   return ev.scope(() => ev.rescale(straightened(ev, c, request, 1, ev.params.scale)));
 }
 
-/** Refreshes twice, the second time the magnified error of the first (META-BTS). A few roundings are all that is left. */
+/**
+ * Refreshes twice, the second time the magnified error of the first (META-BTS: Bae, Cheon, Cho, Kim and Kim, CCS 2022).
+ * A few roundings are all that is left.
+ */
 export function refreshPrecisely<C extends Ciphertext>(ev: Evaluator<C>, c: C, request: RefreshRequest): C {
   const radius = (request.range[1] - request.range[0]) / 2;
   const gain = 2 ** SURE_BITS;

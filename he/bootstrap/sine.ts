@@ -1,4 +1,12 @@
 // The step that removes multiples of q0: x ↦ 2·sin(2πx), for x within ±16.
+//
+// Over 32 periods a sine needs a polynomial of degree 130 or so. A cosine of an eighth of the angle needs far less, and
+// doubling its angle is one squaring (Han and Ki, CT-RSA 2020). With θ = 2π(x − 1/4), whose cosine is that sine:
+//
+//   u = (x − 1/4) · SINE_GAIN      within ±2
+//   v = u² − 2                     1 level     a cosine is even, so this halves the degree
+//   c = 2·cos(θ / 8)               4 levels    a polynomial of degree 15 in v
+//   c ← c² − 2, three times        3 levels    2·cos(θ)
 import type { Ciphertext, Evaluator, Target } from '../evaluator.js';
 import { multiply, pendingFor, product } from '../operations.js';
 import { primeAt } from '../params.js';
@@ -17,7 +25,7 @@ export const SINE_GAIN = 2 / (K + 0.25);
 
 const DOUBLE_ANGLES = 3;
 
-// sin(2πx) is the cosine of 2π(x − 1/4). An eighth of that angle has an even cosine of degree 30, so degree 15 in u² − 2.
+/** Degree 15 is the most that 4 levels hold. Its error is about 2^-32, and the double angles magnify that by up to 64. */
 const COSINE = interpolate((v) => 2 * Math.cos((2 * Math.PI * Math.sqrt(v + 2)) / SINE_GAIN / 2 ** DOUBLE_ANGLES), 15);
 
 /** Pending. Any target scale is free: the polynomial's own scale is chosen so that the squarings end there. */
