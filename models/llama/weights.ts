@@ -71,6 +71,8 @@ export function countWeights(config: LlamaConfig): number {
 export function openLlamaFolder(folder: string): LlamaFolder {
   const configPath = join(folder, 'config.json');
   const json = readModelJson(configPath);
+  // An ONNX export often has a shortened config, and what it really lacks is the weights.
+  if (existsSync(join(folder, 'onnx'))) weightFiles(folder);
   const config = readLlamaConfig(json, configPath);
   const stored = listTensors(folder);
   if ((json as { tie_word_embeddings?: boolean }).tie_word_embeddings) tieHead(stored, configPath);

@@ -1,4 +1,4 @@
-import { readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { readLlamaConfig } from '../../../models/llama/config.js';
@@ -91,4 +91,11 @@ test('a cut shard, a missing one and one outside the folder are refused', () => 
   expect(() => openLlamaFolder(folder)).toThrow(/model-2-of-2.safetensors: there is no such file/);
   writeFileSync(join(folder, 'model.safetensors.index.json'), '{"weight_map":{"a":"../a.safetensors"}}');
   expect(() => openLlamaFolder(folder)).toThrow(/in the same folder/);
+});
+
+test('an ONNX export is told that it has no safetensors', () => {
+  const folder = writeRandomModel({ config: { intermediate_size: undefined }, edit: (tensors) => tensors.clear() });
+  rmSync(join(folder, 'model.safetensors'));
+  mkdirSync(join(folder, 'onnx'));
+  expect(() => openLlamaFolder(folder)).toThrow(/not an ONNX or GGUF export/);
 });
