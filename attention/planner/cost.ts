@@ -30,6 +30,6 @@ export function bootstrapCost(params: Params, level: number, slots: number): num
   const top = level + bootstrapDepth(slots, FASTEST);
   const switches = 9 + Math.max(0, Math.log2(slots) - 6);
   // The keys of the highest tier are large, and no other level shares them.
-  const keyCost = rotationTier(params, top).limbs > params.maxLevel ? 600 : 0;
+  const keyCost = rotationTier(params, top).digits > 2 ? 600 : 0;
   return keyCost + 11 * switchCost(level + 4.5) + switches * switchCost(top);
 }

@@ -3,6 +3,7 @@
 // The exponential still has to cover the whole range, but the rounds follow the spread of the peaks alone. Masked places
 // are simply put at the bottom of the range. The scores come from a bootstrap, so their level is priced too.
 import { FASTEST, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
+import { belowHighestTier, sharedSize } from '../../he/bootstrap/shared-keys.js';
 import type { Params } from '../../he/params.js';
 import type { Plan, Round } from '../softmax/plan.js';
 import { bootstrapCost } from './cost.js';
@@ -52,9 +53,10 @@ function withUnitSlope(round: Round): Round {
 
 function choose(
   params: Params,
-  { lanes, period, ciphertexts, width, peak, bits, level }: PeakedRequest,
+  { ciphertexts, width, peak, bits, level, ...rows }: PeakedRequest,
 ): PeakedPlan | undefined {
-  const dim = (ciphertexts * period) / lanes;
+  const dim = (ciphertexts * rows.period) / rows.lanes;
+  const [lanes, period] = [rows.lanes, rows.period].map((slots) => sharedSize(params, slots));
   const tolerance = 2 ** -(bits + 0.5);
   const problem: Problem = {
     ...{ params, lanes, ciphertexts, dim, width, masked: false, shortest: dim, levelsLeft: level },
@@ -84,5 +86,5 @@ const cache = new Map<string, PeakedPlan | undefined>();
 export function planPeaked(params: Params, request: PeakedRequest): PeakedPlan | undefined {
   const key = JSON.stringify([params.fingerprint, request]);
   if (cache.size > MAX_CACHED) cache.clear();
-  return (cache.has(key) ? cache : cache.set(key, choose(params, request))).get(key);
+  return (cache.has(key) ? cache : cache.set(key, choose(belowHighestTier(params), request))).get(key);
 }

@@ -2,6 +2,7 @@
 //
 // With two lanes, the slots of rows a and b are λa λb λa λb λa λb …, and each copy of λa is a replica with noise of its
 // own. The replica sum (`average`) adds rotations by 2, 4, … and the conjugate, which leaves all replicas equal and real.
+import { sharedSize } from '../../he/bootstrap/shared-keys.js';
 import type { Ciphertext, Evaluator, Target } from '../../he/evaluator.js';
 import { affine, multiply, pendingFor, product, reinterpret, squareTimes } from '../../he/operations.js';
 import { pendingPolynomial, polynomialDepth } from '../../he/polynomial/chebyshev.js';
@@ -12,6 +13,7 @@ import { SUM_AMPLITUDE, SUM_REACH, type BootstrapChoice, type Round } from './pl
 
 export class AuxiliaryTrack<C extends Ciphertext> {
   private readonly lanes: number;
+  private readonly bootstrapSlots: number;
   /** With their conjugates. */
   private readonly replicas: number;
   /** Summing the replicas of a result at this scale gives their mean at the default scale. */
@@ -24,6 +26,7 @@ export class AuxiliaryTrack<C extends Ciphertext> {
     private readonly method: BootstrapChoice,
   ) {
     this.lanes = layout.lanes;
+    this.bootstrapSlots = layout.period ? sharedSize(ev.params, layout.lanes) : layout.lanes;
     this.replicas = (2 * ev.params.slots) / layout.lanes;
     this.replicaScale = ev.params.scale / this.replicas;
   }
@@ -44,7 +47,7 @@ export class AuxiliaryTrack<C extends Ciphertext> {
         return previous ? product(ev, previous, ev.rescale(value), rootLevel - 1) : value;
       });
       if (refreshFactor) {
-        const request = { ...refreshFactor, slots: this.lanes, scale: this.replicaScale, ...this.method };
+        const request = { ...refreshFactor, slots: this.bootstrapSlots, scale: this.replicaScale, ...this.method };
         pending = observer.stage('bootstraps', () => ev.bootstrap(ev.rescale(pending), request));
       }
       return this.average(pending);
@@ -71,7 +74,7 @@ export class AuxiliaryTrack<C extends Ciphertext> {
     const scale = average ? this.replicaScale : ev.params.scale;
     const pending = observer.stage('bootstraps', () => {
       const centered = ev.sum({ terms: [[sum, 1]], constant: offset / gain }, sum);
-      const request = { slots: this.lanes, amplitude: SUM_AMPLITUDE, level, scale, ...this.method };
+      const request = { slots: this.bootstrapSlots, amplitude: SUM_AMPLITUDE, level, scale, ...this.method };
       return ev.bootstrap(reinterpret(centered, (gain * SUM_REACH) / 2), request);
     });
     return average ? this.average(pending) : observer.stage('bootstraps', () => ev.rescale(pending));

@@ -1,5 +1,6 @@
 // The main track (the paper's "main thread"): the steps that touch every ciphertext.
 import { refreshPrecisely } from '../../he/bootstrap/refresh.js';
+import { sharedSize } from '../../he/bootstrap/shared-keys.js';
 import type { Ciphertext, Evaluator } from '../../he/evaluator.js';
 import { summingStages } from '../../he/linear/rotations.js';
 import { add, affine, dropTo, multiply, product, squareTimes } from '../../he/operations.js';
@@ -56,12 +57,16 @@ export class MainTrack<C extends Ciphertext> {
   carry(normalized: C[], { carry = 0, refreshProduct, refreshBase }: Round): C[] {
     const { ev } = this;
     const squared = (z: C): C => ev.scope(() => squareTimes(ev, z, carry), z);
-    const { period: slots = ev.params.slots } = this.layout;
+    const { period } = this.layout;
+    const slots = sharedSize(ev.params, period ?? Infinity);
     const method = bootstrapOf(this.plan);
     const refreshed = (z: C): C =>
       ev.scope(() => ev.rescale(ev.bootstrap(z, { ...refreshProduct!, slots, scale: ev.params.scale, ...method })), z);
     const high = refreshProduct ? this.observer.stage('bootstraps', () => normalized.map(refreshed)) : normalized;
     const base = this.observer.stage('squarings', () => high.map(squared));
+    // Squarings move the scale off the default, where a larger circuit wants the result. Reading the base at the default
+    // scale changes all of a row alike, by 2^-15 at most, and the next normalization takes that out.
+    if (period) return base.map((y) => ({ ...y, scale: ev.params.scale }));
     if (!refreshBase) return base;
     const request = {
       slots: ev.params.slots,

@@ -18,7 +18,7 @@ export interface Layout {
   readonly mask?: Uint8Array;
   /** Ciphertexts that share an input: see folding.ts. With any, rows take their lanes by length. */
   readonly pairs?: readonly Pair[];
-  /** Present where the rows fill this many slots exactly, and then repeat. */
+  /** Present inside a larger circuit, where the rows fill this many slots exactly, and then repeat. */
   readonly period?: number;
 }
 

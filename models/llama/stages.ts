@@ -1,6 +1,7 @@
 // The circuit of one stage, which is a layer or the head, for one step. A client and a worker both derive its steps from
 // the model's shapes and ranges. The client places them, and the job carries the levels that it chose.
 import { bootstrapInputLevel, FASTEST } from '../../he/bootstrap/layout.js';
+import { sharedSize } from '../../he/bootstrap/shared-keys.js';
 import type { Target } from '../../he/evaluator.js';
 import type { Params } from '../../he/params.js';
 import type { Placements, TensorCircuit } from '../../tensor/circuit/step.js';
@@ -81,7 +82,10 @@ export function stageOf(
     prefix ?? (past > 0 ? { keys: cached(CACHE_KEYS.keys), values: cached(CACHE_KEYS.values) } : undefined);
   const result = layer(t, config, layerWeights(model, stage), positionsOf(config, span), x, earlier);
   // The next stage starts with a bootstrap, so the state ends as low as that allows.
-  const level = bootstrapInputLevel(periodOf(logSlotsOf(params), rowMajor(shape).bits.flat()), FASTEST);
+  const level = bootstrapInputLevel(
+    sharedSize(params, periodOf(logSlotsOf(params), rowMajor(shape).bits.flat())),
+    FASTEST,
+  );
   return finish([
     { value: lowering.inRowMajor(t.valueOf(result.x)), level },
     ...[result.keys, result.values].map((cache) => ({ value: t.valueOf(cache), level: CACHE_LEVEL })),

@@ -3,6 +3,7 @@ import { bootstrapCost, polynomialCost, switchCost } from '../../attention/plann
 import { planPeaked } from '../../attention/planner/peaked.js';
 import type { Plan } from '../../attention/softmax/plan.js';
 import { bootstrapInputLevel, FASTEST, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
+import { belowHighestTier, sharedSize } from '../../he/bootstrap/shared-keys.js';
 import { scheduleOf } from '../../he/linear/matrix.js';
 import type { Params } from '../../he/params.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
@@ -30,6 +31,9 @@ const SWITCHES = { stage: 1.5, babyStep: 0.25, diagonal: 0.05 };
 const LOWEST_POLYNOMIAL = 2;
 /** A softmax that ends higher costs more than a bootstrap after it does, and each level tried is a plan to make. */
 const SOFTMAX_LEVELS = [1, 2, 3, 4, 5];
+
+/** No time, but the price of keys that nothing else needs: more than the bootstraps that they could save. */
+const NEW_KEYS = 5000;
 
 function softmaxAt(params: Params, step: Extract<Step, { kind: 'softmax' }>, wanted: number): Option | undefined {
   const logSlots = logSlotsOf(params);
@@ -88,12 +92,14 @@ function optionsOf(params: Params, step: Step, count: number): Costs['at'] {
 export function costsOf(params: Params, step: Step): Costs {
   const logSlots = logSlotsOf(params);
   const count = ciphertextsOf(logSlots, step.layout).length;
-  const slots = periodOf(logSlots, step.layout.bits.flat());
+  const slots = sharedSize(params, periodOf(logSlots, step.layout.bits.flat()));
+  const highestShared = highestBootstrapLevel(belowHighestTier(params), slots, FASTEST);
   const [option, known] = [optionsOf(params, step, count), new Map<number, Option | undefined>()];
   const refresh = {
     from: bootstrapInputLevel(slots, FASTEST),
     highest: highestBootstrapLevel(params, slots, FASTEST),
-    cost: (level: number): number => count * bootstrapCost(params, level, slots),
+    cost: (level: number): number =>
+      count * bootstrapCost(params, level, slots) + (level > highestShared ? NEW_KEYS : 0),
   };
   return {
     at: (level) => (known.has(level) ? known : known.set(level, option(level))).get(level),

@@ -1,6 +1,7 @@
 // Each kind of step, on an evaluator.
 import { softmaxCircuit } from '../../attention/softmax/circuit.js';
 import { FASTEST } from '../../he/bootstrap/layout.js';
+import { sharedSize } from '../../he/bootstrap/shared-keys.js';
 import type { Ciphertext, Evaluator, Target } from '../../he/evaluator.js';
 import { summingStages } from '../../he/linear/rotations.js';
 import { affine, dropTo } from '../../he/operations.js';
@@ -83,10 +84,10 @@ export class Kernels<C extends Ciphertext> {
 
   refresh({ layout, bound, scale, refresh }: PlacedStep, ciphertexts: Ciphertexts<C>): Outcome<C> {
     const { ev, observer } = this;
-    const slots = periodOf(this.logSlots, layout.bits.flat());
+    const slots = sharedSize(ev.params, periodOf(this.logSlots, layout.bits.flat()));
     // A power of two, so that few different scales reach the bootstrap's first matrix.
     const amplitude = 2 ** Math.ceil(Math.log2(AMPLITUDE * bound));
-    const request = { slots, amplitude, level: refresh!, scale, method: FASTEST };
+    const request = { slots, amplitude, level: refresh!, scale, method: FASTEST, sharesKeys: true };
     const refreshed = (c: C): C =>
       this.snapped(
         ev.scope(() => ev.rescale(ev.bootstrap(c, request))),
