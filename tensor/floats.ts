@@ -38,6 +38,15 @@ function sumAlong(x: FloatTensor, axis: number): FloatTensor {
   return { shape, data };
 }
 
+/** Of the root mean square at each index of the first axis. */
+function rowSizes({ shape: [rows = 1], data }: FloatTensor): Interval {
+  const [length, squares] = [data.length / rows, new Float64Array(rows)];
+  for (let row = 0; row < rows; row++) {
+    for (let i = row * length; i < (row + 1) * length; i++) squares[row] += data[i] ** 2;
+  }
+  return intervalOf(squares.map((sum) => Math.sqrt(sum / length)));
+}
+
 export class FloatPrimitives implements Primitives<FloatTensor> {
   /** Without `ranges` nothing is recorded. */
   constructor(private readonly ranges?: Ranges) {}
@@ -50,7 +59,7 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
       const remedy = 'Check the samples, and that each function is defined where it is applied.';
       throw new CiphermaxError('CANNOT_PLAN', `On the samples, ${key} gives a value that is not finite. ${remedy}`);
     }
-    record(this.ranges, key, [interval]);
+    record(this.ranges, key, [interval, rowSizes(x)]);
     return x;
   }
 
@@ -122,6 +131,10 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
       for (let i = 0; i < width; i++) data[query + i] += probabilities[score] * v.data[at + i];
     });
     return this.observe(key, { shape: q.shape, data });
+  }
+
+  approximate(x: FloatTensor): FloatTensor {
+    return x;
   }
 
   place(x: FloatTensor, start: number): FloatTensor {

@@ -38,8 +38,7 @@ export class Operations<V extends Shaped> {
     return (x.whole = factor ? this.primitives.multiply(this.key('norm'), gained, factor) : gained);
   }
 
-  add(a: Tensor<V>, b: Operand<V>, sign: 1 | -1 = 1): Tensor<V> {
-    const name = sign > 0 ? 'add' : 'subtract';
+  add(a: Tensor<V>, b: Operand<V>, sign: 1 | -1 = 1, name = sign > 0 ? 'add' : 'subtract'): Tensor<V> {
     const { length } = broadcastShape(name, a.shape, b.shape);
     const x = this.atRank(a, length);
     if (!isConstant(b)) return new Tensor(this.primitives.add(this.key(name), x, this.atRank(b, length), sign));
@@ -126,6 +125,25 @@ export class Operations<V extends Shaped> {
     const f = (sum: number): number => Math.sqrt(width / sum);
     const factor = this.primitives.apply(this.key(name), shifted, { f, name: `root ${width}`, relative: true });
     return new Tensor(value, factor, gain);
+  }
+
+  /**
+   * Each row times a factor that brings its root mean square within `error` of 1. A norm of the result is the norm of x,
+   * but for its epsilon, and needs no root over a wide range. No error of the factor matters, and x is never bootstrapped.
+   */
+  evenOut(x: Tensor<V>, error: number): Tensor<V> {
+    const { primitives } = this;
+    const [value, width] = [this.valueOf(x), x.shape.at(-1)!];
+    const rough = primitives.approximate(value);
+    const squares = primitives.multiply(this.key('rough squares'), rough, rough, x.shape.length - 1);
+    const root = {
+      f: (sum: number) => Math.sqrt(width / sum),
+      name: `root ${width}`,
+      relative: true,
+      tolerance: error,
+    };
+    const factor = primitives.apply(this.key('rough root'), squares, root);
+    return new Tensor(primitives.multiply(this.key('evened'), value, factor));
   }
 
   /** Turns channels i and i + width / 2 of the last axis by an angle, which broadcasts to [..., width / 2]. */

@@ -24,6 +24,8 @@ export interface SmoothFunction {
   readonly f: (x: number) => number;
   /** Functions of one name are the same, so their polynomials are cached. */
   readonly name?: string;
+  /** The error allowed, in place of the program's precision: absolute, or a share of the value if `relative`. */
+  readonly tolerance?: number;
   /** For a function of one sign on inputs of one sign, such as a root: margins and errors are then ratios. */
   readonly relative?: boolean;
 }
@@ -44,6 +46,8 @@ export interface Primitives<V extends Shaped> {
   softmax(key: string, x: V, mask?: Constant): V;
   /** q is [queries, ..., width], k and v are [keys, ..., width], and the mask broadcasts to [queries, ..., keys]. */
   attention(key: string, q: V, k: V, v: V, scale: number, mask?: Constant): V;
+  /** x for readers that need it only roughly, so that it may be bootstrapped however unlike its rows are. */
+  approximate(x: V): V;
   /** x as the rows from `start` on of a cache, whose earlier rows are zero. */
   place(x: V, start: number): V;
   /** A cache's earlier rows, with those that `place` gave. */

@@ -3,7 +3,10 @@ import { z } from 'zod';
 
 export type Interval = readonly [low: number, high: number];
 
-/** By the key of a step. A softmax has two intervals for each head: that of its scores, and that of each row's largest. */
+/**
+ * By the key of a step: the interval of its values, and that of its rows' root mean squares. The scores of a softmax have
+ * two intervals for each head: that of them all, and that of each row's largest.
+ */
 export const rangesSchema = z.record(z.string(), z.array(z.tuple([z.number(), z.number()]).readonly()).min(1));
 export type Ranges = z.infer<typeof rangesSchema>;
 
@@ -29,7 +32,7 @@ export function record(ranges: Ranges, key: string, seen: readonly Interval[]): 
 const LINEAR_MARGIN = 1.7;
 const RATIO_MARGIN = 3;
 /** A head's largest score moves more than a layer's values do: by this share of the layer's spread, and a little. */
-const PEAK_MARGIN = { share: 0.3, least: 2 };
+const PEAK_MARGIN = { share: 0.2, least: 2 };
 /** A masked place sits this far below any row's largest score, so 2^14 of them weigh less than 2^-20. */
 const MASKED_DEPTH = 24;
 /** Keeps a value that was always zero, or always the same, from getting a range of no width. */
@@ -38,6 +41,11 @@ const LEAST_SIZE = 2 ** -20;
 /** The size that scales and bootstraps allow for. */
 export function boundOf([low, high]: Interval): number {
   return LINEAR_MARGIN * Math.max(-low, high, LEAST_SIZE);
+}
+
+/** The largest value over the size of the smallest row. A bootstrap's error follows the first, and harms the second. */
+export function spreadOf([[low, high], sizes]: readonly Interval[]): number {
+  return sizes ? Math.max(-low, high) / sizes[0] : 1;
 }
 
 export function widened([low, high]: Interval): Interval {

@@ -3,7 +3,7 @@ import { rotationTier } from '../keys/key-id.js';
 import type { Params } from '../params.js';
 
 /** The largest size that each set of keys from the sparse secret serves well. A smaller value is just repeated. */
-const SIZES = [64, 1024, 8192];
+const SIZES = JSON.parse(process.env.SZ ?? '[64, 1024, 8192]') as number[];
 
 export function sharedSize(params: Params, slots: number): number {
   return Math.min(params.slots, SIZES.find((size) => size >= slots) ?? Infinity);

@@ -9,6 +9,7 @@ import type { LlamaConfig } from './config.js';
 import { headWeights, layerWeights } from './constants.js';
 import { embed, floatHead, floatLayer } from './float-pass.js';
 import type { Cache } from './model.js';
+import { evenedBy, type Evened } from './norms.js';
 import { EMBEDDING, type Weights } from './weights.js';
 
 /**
@@ -40,26 +41,41 @@ export async function calibrateLlama(
     const row = (token: number): Float32Array => table.subarray(token * width, (token + 1) * width);
     return starts.map((start, i) => embed(width, row, tokens.slice(start, starts[i + 1])));
   };
-  const states = sequences.filter(({ length }) => length > 0).map(piecesOf);
+  let states = sequences.filter(({ length }) => length > 0).map(piecesOf);
   const ranges: LlamaRanges = { first: [], later: [] };
   const source = { digest: '', config, weights };
+  let reported = 0;
 
-  for (let stage = 0; stage <= layers; stage++) {
-    const [first, later]: Ranges[] = [(ranges.first[stage] = {}), (ranges.later[stage] = {})];
+  /** `evened` is for position 0 and for the later ones. */
+  async function pass(stage: number, evened: readonly Evened[]): Promise<FloatTensor[][]> {
+    const tables: Ranges[] = [(ranges.first[stage] = {}), (ranges.later[stage] = {})];
     const [ofLayer, ofHead] = [layerWeights(source, stage), headWeights(source)];
-    for (const [index, pieces] of states.entries()) {
+    const outputs = states.map((pieces) => [...pieces]);
+    for (const [index, pieces] of outputs.entries()) {
       let cache: Cache<FloatTensor> | undefined;
       for (const [i, x] of pieces.entries()) {
         await breathe();
         signal?.throwIfAborted();
-        if (stage === layers) floatHead(config, ofHead, x, i === 0 ? first : later);
-        else ({ x: pieces[i], ...cache } = floatLayer(config, ofLayer, x, cache, i === 0 ? first : later));
+        const part = Math.min(i, 1);
+        if (stage === layers) floatHead(config, ofHead, x, tables[part], evened[part]);
+        else ({ x: pieces[i], ...cache } = floatLayer(config, ofLayer, x, cache, tables[part], evened[part]));
       }
-      onProgress?.({ status: 'calibrating', fraction: (stage + (index + 1) / states.length) / (layers + 1) });
+      reported = Math.max(reported, (stage + (index + 1) / outputs.length) / (layers + 1));
+      onProgress?.({ status: 'calibrating', fraction: reported });
     }
+    return outputs;
+  }
+
+  // Which norms even out their rows follows from the ranges. Each stage tries the choice of the one before.
+  let evened: Evened[] = [[], []];
+  for (let stage = 0; stage <= layers; stage++) {
+    const outputs = await pass(stage, evened);
+    const found = [ranges.first, ranges.later].map((tables) => evenedBy(config, tables[stage]));
+    if (found.some((norms, part) => norms.some((is, i) => is !== (evened[part][i] ?? false)))) await pass(stage, found);
+    [states, evened] = [outputs, found];
     for (const key of stage < layers ? Object.values(CACHE_KEYS) : []) {
-      record(later, key, first[key]);
-      first[key] = later[key];
+      record(ranges.later[stage], key, ranges.first[stage][key]);
+      ranges.first[stage][key] = ranges.later[stage][key];
     }
   }
   return ranges;

@@ -5,10 +5,8 @@ import type { Ranges } from '../../tensor/ranges.js';
 import type { LlamaConfig } from './config.js';
 import type { HeadWeights, LayerWeights } from './constants.js';
 import { head, layer, type Cache } from './model.js';
+import { STATE, type Evened } from './norms.js';
 import { NO_GAP, positionsOf } from './positions.js';
-
-/** The key of the range of a layer's input, or of the head's. */
-export const STATE = 'state';
 
 export function embed(
   width: number,
@@ -26,17 +24,24 @@ export function floatLayer(
   x: FloatTensor,
   earlier?: Cache<FloatTensor>,
   ranges?: Ranges,
+  evened: Evened = [],
 ): Cache<FloatTensor> & { x: FloatTensor } {
   const floats = new FloatPrimitives(ranges);
   const t = new Operations<FloatTensor>(floats);
   const positions = positionsOf(config, { past: earlier?.keys.shape[0] ?? 0, tokens: x.shape[0], gaps: NO_GAP });
   const cache = earlier && { keys: new Tensor(earlier.keys), values: new Tensor(earlier.values) };
-  const result = layer(t, config, weights, positions, new Tensor(floats.observe(STATE, x)), cache);
+  const result = layer(t, config, weights, positions, evened, new Tensor(floats.observe(STATE, x)), cache);
   return { x: t.valueOf(result.x), keys: t.valueOf(result.keys), values: t.valueOf(result.values) };
 }
 
-export function floatHead(config: LlamaConfig, weights: HeadWeights, x: FloatTensor, ranges?: Ranges): FloatTensor {
+export function floatHead(
+  config: LlamaConfig,
+  weights: HeadWeights,
+  x: FloatTensor,
+  ranges?: Ranges,
+  evened: Evened = [],
+): FloatTensor {
   const floats = new FloatPrimitives(ranges);
   const t = new Operations<FloatTensor>(floats);
-  return t.valueOf(head(t, config, weights, new Tensor(floats.observe(STATE, x))));
+  return t.valueOf(head(t, config, weights, evened, new Tensor(floats.observe(STATE, x))));
 }

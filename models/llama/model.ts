@@ -4,6 +4,7 @@ import type { Operand, Operations, Tensor } from '../../tensor/operations.js';
 import type { Shaped, SmoothFunction } from '../../tensor/primitives.js';
 import type { LlamaConfig } from './config.js';
 import type { HeadWeights, LayerWeights, Projection } from './constants.js';
+import { norm, type Evened } from './norms.js';
 
 export interface Cache<T> {
   readonly keys: T;
@@ -16,35 +17,38 @@ export interface Positions {
   readonly mask: Constant;
 }
 
-const SILU: SmoothFunction = { name: 'silu', f: (x) => x / (1 + Math.exp(-x)) };
+/** Most of its values are below 1 however wide its range is, so its error is absolute. */
+const SILU: SmoothFunction = { name: 'silu', tolerance: 2 ** -10, f: (x) => x / (1 + Math.exp(-x)) };
 
 export function layer<V extends Shaped>(
   t: Operations<V>,
-  { epsilon }: LlamaConfig,
+  config: LlamaConfig,
   w: LayerWeights,
   { angles, mask }: Positions,
+  evened: Evened,
   x: Tensor<V>,
   earlier?: Cache<Operand<V>>,
 ): Cache<Tensor<V>> & { x: Tensor<V> } {
   const project = (input: Tensor<V>, { weights, bias }: Projection, axes = 1): Tensor<V> =>
     t.linear(input, weights, bias, axes);
 
-  const normed = t.rmsNorm(x, w.attentionGain, epsilon);
+  const normed = norm(t, config, x, w.attentionGain, evened[0]);
   const keys = t.append(earlier?.keys, t.rope(project(normed, w.key), angles));
   const values = t.append(earlier?.values, project(normed, w.value));
   const attended = t.attention(t.rope(project(normed, w.query), angles), keys, values, mask);
-  const middle = t.add(x, project(attended, w.output, 2));
+  const middle = t.add(x, project(attended, w.output, 2), 1, 'middle');
 
-  const inner = t.rmsNorm(middle, w.feedForwardGain, epsilon);
+  const inner = norm(t, config, middle, w.feedForwardGain, evened[1]);
   const hidden = t.multiply(t.apply(project(inner, w.gate), SILU, 'silu'), project(inner, w.up));
   return { x: t.add(middle, project(hidden, w.down)), keys, values };
 }
 
 export function head<V extends Shaped>(
   t: Operations<V>,
-  { epsilon }: LlamaConfig,
+  config: LlamaConfig,
   w: HeadWeights,
+  evened: Evened,
   x: Tensor<V>,
 ): Tensor<V> {
-  return t.linear(t.rmsNorm(x, w.gain, epsilon), w.weights);
+  return t.linear(norm(t, config, x, w.gain, evened[0]), w.weights);
 }

@@ -12,8 +12,8 @@ import { Operations, Tensor, type Operand } from '../../tensor/operations.js';
 import { logSlotsOf, periodOf, rowMajor, type Layout } from '../../tensor/packing/layout.js';
 import { CACHE_KEYS, type LlamaRanges } from './calibration.js';
 import { headWeights, layerWeights, type WeightSource } from './constants.js';
-import { STATE } from './float-pass.js';
 import { head, layer, type Cache } from './model.js';
+import { evenedBy, MAX_SPREAD, STATE } from './norms.js';
 import { positionsOf, type Span } from './positions.js';
 
 export interface CalibratedModel extends WeightSource {
@@ -39,7 +39,7 @@ export interface Stage {
 }
 
 /** With each kind of step this exact in every layer, no logit of SmolLM2-135M moves by more than about 0.02. */
-const PRECISION: Precision = { functions: 13, roots: 12, softmax: 11 };
+const PRECISION: Precision = { functions: 13, roots: 12, softmax: 10, spread: MAX_SPREAD };
 
 /** Scores take a product and a move from the keys, and must then still have the three levels that a bootstrap may need. */
 export const CACHE_LEVEL = 5;
@@ -52,7 +52,9 @@ export function stageOf(
 ): Stage {
   const { config } = model;
   const { past, tokens, gaps } = span;
-  const lowering = new Lowering(params, (past === 0 ? model.ranges.first : model.ranges.later)[stage], PRECISION);
+  const ranges = past === 0 ? model.ranges.first : model.ranges.later;
+  const lowering = new Lowering(params, ranges[stage], PRECISION);
+  const evened = evenedBy(config, ranges[stage]);
   const t = new Operations(lowering);
   const shape = [tokens, gaps.length, config.width];
   const x = new Tensor(lowering.input({ key: STATE, shape, level: state?.level, scale: state?.scale }));
@@ -63,7 +65,7 @@ export function stageOf(
   };
   if (stage === config.layers) {
     const last = tokens > 1 ? t.slice(x, 0, tokens - 1, 1) : x;
-    return finish([{ value: t.valueOf(head(t, config, headWeights(model), last)), level: 0 }]);
+    return finish([{ value: t.valueOf(head(t, config, headWeights(model), evened, last)), level: 0 }]);
   }
 
   const cached = (key: string): Operand<Value> => {
@@ -80,14 +82,17 @@ export function stageOf(
   };
   const earlier =
     prefix ?? (past > 0 ? { keys: cached(CACHE_KEYS.keys), values: cached(CACHE_KEYS.values) } : undefined);
-  const result = layer(t, config, layerWeights(model, stage), positionsOf(config, span), x, earlier);
+  const result = layer(t, config, layerWeights(model, stage), positionsOf(config, span), evened, x, earlier);
   // The next stage starts with a bootstrap, so the state ends as low as that allows.
   const level = bootstrapInputLevel(
     sharedSize(params, periodOf(logSlotsOf(params), rowMajor(shape).bits.flat())),
     FASTEST,
   );
+  // Rows are evened out before that bootstrap, and the head takes the last token before that.
+  const sliced = stage + 1 === config.layers && tokens > 1;
+  const before = evenedBy(config, ranges[stage + 1])[0] ? 1 + Number(sliced) : 0;
   return finish([
-    { value: lowering.inRowMajor(t.valueOf(result.x)), level },
+    { value: lowering.inRowMajor(t.valueOf(result.x)), level: level + before },
     ...[result.keys, result.values].map((cache) => ({ value: t.valueOf(cache), level: CACHE_LEVEL })),
   ]);
 }

@@ -32,7 +32,7 @@ const KINDS: Record<
   { keys: (all: string[]) => string[]; used(seen: Interval[], calibrated: Interval[]): number }
 > = {
   norms: {
-    keys: (all) => all.filter((key) => /^squares [24]$/.test(key)),
+    keys: (all) => all.filter((key) => /^(squares [24]|rough squares \d)$/.test(key)),
     used: ([seen], [calibrated]) => used(logs(seen), logs(calibrated), logs(widenedByRatio(calibrated))),
   },
   gates: {

@@ -13,6 +13,7 @@ export interface Value extends Layout {
   readonly step: number;
   /** As calibrated, without a margin. */
   readonly range: Interval;
+  readonly uneven?: boolean;
 }
 
 /** What a new step is for, and what it will hold. */
@@ -23,6 +24,8 @@ export interface Purpose {
   readonly bound?: number;
   readonly scale?: number;
   readonly refreshable?: boolean;
+  /** Some rows are so much smaller than the largest value that a bootstrap's error would drown them. */
+  readonly uneven?: boolean;
 }
 
 export class Builder {
@@ -41,16 +44,17 @@ export class Builder {
   /** That of a step which only copies x. */
   purposeOf(x: Value): Purpose {
     const { label, bound } = this.steps[x.step];
-    return { label, bound, range: x.range };
+    return { label, bound, range: x.range, uneven: x.uneven };
   }
 
   push(operation: Operation, inputs: readonly Value[], { shape, bits }: Layout, purpose: Purpose): Value {
-    const { label, range, bound = boundOf(range), scale = nominalScale(bound), refreshable = true } = purpose;
+    const { label, range, bound = boundOf(range), scale = nominalScale(bound), uneven } = purpose;
+    const refreshable = purpose.refreshable !== false && !uneven;
     const layout = { shape, bits };
     ciphertextsOf(this.logSlots, layout);
     for (const { step } of inputs) this.read.add(step);
     this.steps.push({ ...operation, label, inputs: inputs.map(({ step }) => step), layout, scale, bound, refreshable });
-    return { shape, bits, step: this.steps.length - 1, range };
+    return { shape, bits, step: this.steps.length - 1, range, uneven };
   }
 
   forbidRefresh(step: number): void {

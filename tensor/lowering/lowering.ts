@@ -8,7 +8,16 @@ import { cacheLayout, hasPadding, rowMajor, trimmed, type Layout } from '../pack
 import { bitsWithin, jointLayout } from '../packing/relayout.js';
 import { productLayout } from '../packing/weight-map.js';
 import type { MoveTerm, Primitives, SmoothFunction } from '../primitives.js';
-import { boundOf, scoreRange, scoresKey, widened, widenedByRatio, type Interval, type Ranges } from '../ranges.js';
+import {
+  boundOf,
+  scoreRange,
+  scoresKey,
+  spreadOf,
+  widened,
+  widenedByRatio,
+  type Interval,
+  type Ranges,
+} from '../ranges.js';
 import { broadcastShape, sameShape, sizeOf, withAxis, type Shape } from '../shape.js';
 import { lowerAttention, lowerSoftmax, type SoftmaxRequest } from './attention.js';
 import { Builder, reshaped, type Purpose, type Value } from './builder.js';
@@ -19,6 +28,8 @@ export interface Precision {
   readonly functions: number;
   readonly roots: number;
   readonly softmax: number;
+  /** No value with a larger spread (see ranges.ts) is bootstrapped. */
+  readonly spread?: number;
 }
 
 export interface Port {
@@ -128,7 +139,7 @@ export class Lowering implements Primitives<Value> {
     const ratios = oneSign ? NARROW_RATIOS.map((ratio) => widenedByRatio(range, ratio)) : [];
     const purpose = this.purpose(key);
     const size = Math.max(-purpose.range[0], purpose.range[1]) || 1;
-    const tolerance = relative ? 2 ** -precision.roots : size * 2 ** -precision.functions;
+    const tolerance = fn.tolerance ?? (relative ? 2 ** -precision.roots : size * 2 ** -precision.functions);
     const intervals = relative ? [widenedByRatio(range)] : [widened(range), ...ratios];
     for (const [low, high] of intervals) {
       const full = (4 * b.params.scale) / (high - low);
@@ -161,6 +172,10 @@ export class Lowering implements Primitives<Value> {
     return lowerAttention(this.b, [q, k, v], this.softmaxRequest(key, scale, mask), this.purpose(key));
   }
 
+  approximate(x: Value): Value {
+    return this.b.add([x], [1], x, { ...this.b.purposeOf(x), uneven: false });
+  }
+
   place(x: Value, start: number): Value {
     const inOrder = this.inRowMajor(x);
     const to = cacheLayout(this.b.logSlots, withAxis(x.shape, 0, start + x.shape[0]));
@@ -179,7 +194,11 @@ export class Lowering implements Primitives<Value> {
   }
 
   private purpose(key: string): Purpose {
-    return { label: key, range: this.seen(key)[0] };
+    return {
+      label: key,
+      range: this.seen(key)[0],
+      uneven: spreadOf(this.seen(key)) > (this.precision.spread ?? Infinity),
+    };
   }
 
   private seen(key: string): Interval[] {
