@@ -1,5 +1,8 @@
 // Predicts the worst error of a plan. Noise that differs inside a row is doubled by each squaring that follows, and
 // hurts most where two scores tie above the rest, so the prediction follows a few such rows through the circuit.
+//
+// The paper bounds this error in its proof of the precision theorem. The model here is tighter and partly empirical, and
+// test/attention/shapes.test.ts compares it with what ciphertexts deliver.
 import { bootstrapError, FASTEST } from '../../he/bootstrap/layout.js';
 import type { Fit } from './fit.js';
 import { depthOf, squaringsOf, type Outline, type Problem } from './problem.js';
@@ -11,6 +14,17 @@ const SAFETY = 5;
 /** The noise that a precise refresh leaves: that of its last polynomial. */
 const REFRESH_ROUNDINGS = 5;
 
+/** The exponential's noise in roundings: anywhere in the range, and what is doubled by each giant step at its ends. */
+const EXPONENTIAL_ROUNDINGS = { anywhere: 2.4, atEnds: 0.6 };
+
+/** Gaps to try, in units of ln(dim): at 1, all the other places together weigh as much as one of the tied scores. */
+const GAP_SHARES = [0, 0.5, 1, 1.5, 2, 4];
+/** e^−40 is below a double's precision, so at this gap the tied scores stand alone. */
+const ISOLATING_GAP = 40;
+
+/** Empirical: a row with one peak has all of the sum's error, with this margin, and only this share of a tie's noise. */
+const PEAK = { residualMargin: 1.05, noiseShare: 1 / 8 };
+
 /**
  * In roundings, at this part of the way down the range, as fitted to the simulator. Each giant step multiplies the noise
  * before it by a basis polynomial, and at the ends those all reach 2 together.
@@ -18,7 +32,10 @@ const REFRESH_ROUNDINGS = 5;
 function exponentialNoise(degree: number, depth: number): number {
   const steps = [...degree.toString(2)].filter((bit) => bit === '1').length;
   const angle = Math.acos(Math.abs(1 - 2 * depth)) * 2 ** Math.floor(Math.log2(degree));
-  return Math.hypot(2.4, 0.6 * 2 ** steps * Math.cos(Math.min(angle, Math.PI / 2)));
+  return Math.hypot(
+    EXPONENTIAL_ROUNDINGS.anywhere,
+    EXPONENTIAL_ROUNDINGS.atEnds * 2 ** steps * Math.cos(Math.min(angle, Math.PI / 2)),
+  );
 }
 
 /** A row of `length` places, whose two highest scores lie `depth` below the top of the range and `gap` above the rest. */
@@ -73,7 +90,7 @@ export function residualOf({ normalized }: Fit): number {
 
 export function predictBits(problem: Problem, outline: Outline, fit: Fit): number {
   const { width, dim, shortest } = problem;
-  const gaps = [...[0, 0.5, 1, 1.5, 2, 4].map((share) => share * Math.log(dim)), 40].map((gap) => Math.min(gap, width));
+  const gaps = [...GAP_SHARES.map((share) => share * Math.log(dim)), ISOLATING_GAP].map((gap) => Math.min(gap, width));
   const ties = gaps.flatMap((gap) =>
     [0, Math.min(depthOf(problem), width - gap)].map((depth) => ({ length: dim, depth, gap })),
   );
@@ -82,5 +99,7 @@ export function predictBits(problem: Problem, outline: Outline, fit: Fit): numbe
   const noise = Math.max(...ties.map((tie) => noiseOfTie(problem, outline, fit, tie)));
   const residual = residualOf(fit);
   const exponential = (fit.exponentialError * 2 ** squaringsOf(outline)) / 2;
-  return -Math.log2(Math.max(1.05 * residual + noise / 8, residual / 2 + Math.hypot(exponential, noise)));
+  const onPeak = PEAK.residualMargin * residual + noise * PEAK.noiseShare;
+  // Two tied values are 1/2 each, so each has half of the sum's error.
+  return -Math.log2(Math.max(onPeak, residual / 2 + Math.hypot(exponential, noise)));
 }

@@ -1,12 +1,29 @@
 // Cost models at N = 2^16. The search compares outlines by rough formulas, of which only the proportions matter. A
 // finished plan is priced from the tally of a dry run (he/ring/work.ts).
+//
+// The constants here are empirical. A wrong one makes the search prefer a slower circuit, and never a less accurate one.
+// To judge a change, compare the time that `ciphermax plan` prints for a few shapes, which comes from that tally.
 import { bootstrapDepth, FASTEST } from '../../he/bootstrap/layout.js';
 import { rotationTier } from '../../he/keys/key-id.js';
 import type { Params } from '../../he/params.js';
 
+/** A key switch covers level + 1 limbs and a little more. Each costs more at a high level, where it is converted to more. */
+const SWITCH = { extraLimbs: 1.3, limbCost: 1.35, levelsPerUnit: 60 };
+/** Baby steps and giant steps take about 2√degree key switches, at a mean level this share of the way up the depth. */
+const POLYNOMIAL = { switchesPerTerm: 0.03, switchesSaved: 0.5, meanHeight: 0.55 };
+/** The rotations of a sum over slots are hoisted, so each doubling costs only this share of a key switch. */
+const SWITCHES_PER_DOUBLING = 0.6;
+/**
+ * In key switches. The sine is 11 products, which lie around this height over the result. By the tallies of dry runs, the
+ * transforms are as much as 9 switches at the top for up to 2^6 slots, and one more for each doubling of the slots.
+ */
+const BOOTSTRAP = { sineSwitches: 11, sineHeight: 4.5, transformSwitches: 9, freeSlotBits: 6 };
+/** No time, but a penalty: the keys of the highest tier are large, and no other level shares them. */
+const HIGHEST_TIER_PENALTY = 600;
+
 /** A product or a rotation whose operands stand at `level`. */
 export function switchCost(level: number): number {
-  return (level + 1.3) * (1.35 + level / 60);
+  return (level + SWITCH.extraLimbs) * (SWITCH.limbCost + level / SWITCH.levelsPerUnit);
 }
 
 export function squaringsCost(level: number, count: number): number {
@@ -15,21 +32,19 @@ export function squaringsCost(level: number, count: number): number {
 
 export function polynomialCost(level: number, degree: number): number {
   const depth = Math.log2(degree + 1);
-  return (2 * Math.sqrt(degree) + 0.03 * degree - 0.5) * switchCost(level + depth * 0.55);
+  const switches = 2 * Math.sqrt(degree) + POLYNOMIAL.switchesPerTerm * degree - POLYNOMIAL.switchesSaved;
+  return switches * switchCost(level + depth * POLYNOMIAL.meanHeight);
 }
 
 export function slotSumCost(params: Params, level: number, period: number): number {
-  return 0.6 * Math.log2(params.slots / period) * switchCost(level);
+  return SWITCHES_PER_DOUBLING * Math.log2(params.slots / period) * switchCost(level);
 }
 
-/**
- * Of the fastest method. The sine is 11 products. By the tallies of dry runs, the transforms are as much as 9 switches
- * at the top for up to 64 slots, and one more for each doubling of the slots.
- */
+/** Of the fastest method. */
 export function bootstrapCost(params: Params, level: number, slots: number): number {
   const top = level + bootstrapDepth(slots, FASTEST);
-  const switches = 9 + Math.max(0, Math.log2(slots) - 6);
-  // The keys of the highest tier are large, and no other level shares them.
-  const keyCost = rotationTier(params, top).digits > 2 ? 600 : 0;
-  return keyCost + 11 * switchCost(level + 4.5) + switches * switchCost(top);
+  const switches = BOOTSTRAP.transformSwitches + Math.max(0, Math.log2(slots) - BOOTSTRAP.freeSlotBits);
+  // Only the highest tier has three digits.
+  const keyCost = rotationTier(params, top).digits > 2 ? HIGHEST_TIER_PENALTY : 0;
+  return keyCost + BOOTSTRAP.sineSwitches * switchCost(level + BOOTSTRAP.sineHeight) + switches * switchCost(top);
 }

@@ -21,13 +21,23 @@ export interface Fit {
   readonly normalized: readonly Bounds[];
 }
 
-/** Each rounding in a polynomial is multiplied by a basis polynomial of up to 2. */
+/** In roundings, by an empirical law. Each rounding in a polynomial is multiplied by a basis polynomial of up to 2. */
 const polynomialNoise = (degree: number): number => 2.2 * degree ** 0.3;
 
 /** The widest interval that still leaves the bootstrap's first matrix its precision. */
 const MAX_SUM_WIDTH = 2 ** 12;
 
-/** A sum may be rough, but for the last one before the Newton step. */
+/** An empirical top for a sum before its bootstrap. A higher one lifts a long row's small values out of the noise. */
+const bootstrappedSumTop = (dim: number): number => Math.min(MAX_SUM_WIDTH, Math.max(4, dim ** (4 / 3) / 6));
+
+/** Caps the exponential's gain, so that the first sum, at most dim · gain^t, stays below this. */
+const MAX_FIRST_SUM = 2 ** 20;
+/** Relative room on the exponential's bounds, beyond its error and its noise. */
+const MIN_SLACK = 2 ** -20;
+/** A sum's relative error enters the bounds as 1 / (1 − drift). An outline in which that doubles them is given up. */
+const MAX_DRIFT = 0.5;
+
+/** The relative error that `factorOut` may add. A sum may be rough, but for the last one before the Newton step. */
 const maxOutsideNoise = ({ remaining }: RoundChoice): number => 2 ** (remaining > 0 ? -6 : -14);
 
 const scaled = ([low, high]: Bounds, factor: number): Bounds => [low * factor, high * factor];
@@ -47,8 +57,7 @@ function targetFor(problem: Problem, bounds: Bounds, round: RoundChoice, next?: 
   if (next.depth === 0) return 2 / (bounds[0] + bounds[1]);
   const [low, high] = withRoom(problem, sumsOfPower(bounds, s, problem.dim), next);
   // Large values suffer less from noise, and a bootstrap rescales them for free.
-  if (next.refreshSum && s > 1)
-    return (Math.min(MAX_SUM_WIDTH, Math.max(4, problem.dim ** (4 / 3) / 6)) / high) ** (1 / s);
+  if (next.refreshSum && s > 1) return (bootstrappedSumTop(problem.dim) / high) ** (1 / s);
   // Otherwise the next interval is made a whole fraction of 4 wide, so that mapping it to [−2, 2] takes no level.
   return (4 / (s > 1 ? 1 : Math.max(1, Math.round(4 / (high - low)))) / (high - low)) ** (1 / s);
 }
@@ -63,10 +72,10 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
   const baseNoise = polynomialNoise(outline.exponentialDegree);
   // Low rows have a small base and high rows a small factor. This gain makes their noise alike.
   const balanced = Math.sqrt((baseNoise * Math.exp(2 * halfWidth)) / (dim / 2) ** (1 / firstPower));
-  const gain = Math.min(balanced, (2 ** 20 / dim) ** (1 / firstPower));
+  const gain = Math.min(balanced, (MAX_FIRST_SUM / dim) ** (1 / firstPower));
   const exponential = fitExponential(problem, growth, outline.exponentialDegree, gain, exact);
 
-  const slack = exponential.error + (2 * noise * baseNoise * Math.exp(2 * halfWidth)) / gain + 2 ** -20;
+  const slack = exponential.error + (2 * noise * baseNoise * Math.exp(2 * halfWidth)) / gain + MIN_SLACK;
   const extremes = [gain * Math.exp(-2 * halfWidth) * Math.max(0, 1 - slack), gain * (1 + slack)];
   // A row at the bottom of the range has all its scores there. A row with the lowest peak may have just that one.
   const lowest = problem.peak ? 1 : dim;
@@ -114,7 +123,7 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
       noise * Math.sqrt((2 * params.slots) / lanes) * (depth === 0 ? 1 : polynomialNoise(degreeAt(depth)));
     const smallest = Math.min(factors[0], sums[1] ** (-1 / t), 1);
     const drift = (sumNoise.shared * sums[1]) / sums[0] + (t * rootNoise) / smallest + outsideNoise;
-    if (!(bounds[0] > 0 && drift < 0.5)) return undefined;
+    if (!(bounds[0] > 0 && drift < MAX_DRIFT)) return undefined;
     bounds = [bounds[0] ** t / (1 + drift), bounds[1] ** t / (1 - drift)];
 
     const next = outline.rounds.at(index + 1);

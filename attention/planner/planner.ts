@@ -88,7 +88,11 @@ export function rate(problem: Problem, outline: Outline, exact: boolean, toleran
   return fit && residualOf(fit) <= tolerance ? { plan: fit.plan, bits: predictBits(problem, outline, fit) } : undefined;
 }
 
-/** The search only estimates noise, so it is run again on other assumptions if none of its outlines holds. */
+/**
+ * The search only estimates noise, so it is run again on other assumptions if none of its outlines holds. `margin` divides
+ * the polynomials' tolerance. The list is empirical, with the boldest first: since the fit checks every outline, a poor
+ * entry costs planning time or a slower plan, and never accuracy.
+ */
 function attemptsFor({ dim }: Problem): (NoiseGuess & { margin: number })[] {
   const logDim = Math.log(dim);
   return [

@@ -22,6 +22,16 @@ export interface NoiseGuess {
 const LOG_RATIOS: number[] = [];
 for (let log = 2 ** -16; log < 18; log += Math.min(0.08 * log, 0.1)) LOG_RATIOS.push(log);
 
+// Empirical margins. A looser one offers the fit more outlines that it must reject, and a tighter one hides cheap ones.
+/** The reach is given a little short, by this much or by this part of it. */
+const REACH_MARGIN = { most: 0.03, parts: 30 };
+/** The room for noise may take this share of the smallest sum. */
+const MAX_ROOM_SHARE = 0.2;
+/** A root that falls to this share of its true value is of no use. */
+const MIN_ROOT_SHARE = 0.25;
+/** A sum's noise widens the spread at both ends, which makes 2, with a quarter to spare. */
+const NOISE_SPREAD = 2.5;
+
 /** How wide an interval of sums each way of taking a root can serve, in one problem. */
 export class RootReach {
   private readonly spreads = new Map<number, number[]>();
@@ -44,7 +54,7 @@ export class RootReach {
       if (spreads[middle] <= spread) fits = middle;
       else fails = middle;
     }
-    return fits < 0 ? 0 : LOG_RATIOS[fits] - Math.min(0.03, LOG_RATIOS[fits] / 30);
+    return fits < 0 ? 0 : LOG_RATIOS[fits] - Math.min(REACH_MARGIN.most, LOG_RATIOS[fits] / REACH_MARGIN.parts);
   }
 
   /** The logarithm of the spread that a root leaves: the largest normalized sum over the smallest. */
@@ -52,12 +62,12 @@ export class RootReach {
     const { problem } = this;
     const { probe, depth, newtonSteps, refreshSum, refreshFactor } = method;
     const noise = sumError(problem, ratio, probe, refreshSum);
-    if (noise.room * ratio > 0.2 || Math.log(ratio) > this.guess.maxReach) return Infinity;
+    if (noise.room * ratio > MAX_ROOM_SHARE || Math.log(ratio) > this.guess.maxReach) return Infinity;
     let [low, high] = rootBounds(estimateRootError(ratio, probe, refreshSum, depth), probe, newtonSteps);
     if (refreshFactor) {
       const { bounds } = factorBootstrap(problem, accumulates ? this.guess.factorSpan : ratio ** (2 ** -probe));
       [low, high] = [low * bounds[0], high * bounds[1]];
     }
-    return low > 0.25 ? 2 ** probe * Math.log(high / low) + 2.5 * noise.shared * ratio : Infinity;
+    return low > MIN_ROOT_SHARE ? 2 ** probe * Math.log(high / low) + NOISE_SPREAD * noise.shared * ratio : Infinity;
   }
 }

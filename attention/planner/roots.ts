@@ -20,6 +20,11 @@ export function degreeAt(depth: number): number {
 /** A polynomial's error falls as e^(−rate · (degree + 1)) when f has a singularity at this multiple of the half width. */
 const rateOf = (singularity: number): number => Math.acosh(singularity);
 
+/** Past this rate even degree 1 leaves e^−48, which is below a double's precision. */
+const MAX_RATE = 24;
+/** Empirical: the estimate is 3% high, so that the exact fit seldom rejects what the estimate let through. */
+const ESTIMATE_MARGIN = 1.03;
+/** Degree 15, at which the Remez exchange is still quick. */
 const SAMPLED_DEPTH = 4;
 const SAMPLES_PER_E = 4;
 const samples = new Map<number, number>();
@@ -45,13 +50,13 @@ export function estimateRootError(ratio: number, probe: number, bootstrapped: bo
   if (bootstrapped && depth > sampled) {
     singularity = (SUM_AMPLITUDE / 2) * Math.sin(Math.min(Math.PI / 2, (singularity * SUM_REACH) / SUM_AMPLITUDE));
   }
-  const rate = Math.min(24, rateOf(singularity) * 2 ** (depth - sampled));
+  const rate = Math.min(MAX_RATE, rateOf(singularity) * 2 ** (depth - sampled));
   const place = Math.log(rate) * SAMPLES_PER_E;
   const [below, above] = [0, 1].map((i) =>
     sampleOf(Math.floor(place) + i, probe, bootstrapped && depth === sampled, sampled),
   );
   const log = below + (above - below) * (place - Math.floor(place)) - rate * (degreeAt(sampled) + 1);
-  return Math.tanh(1.03 * Math.exp(Math.min(log, 2)));
+  return Math.tanh(ESTIMATE_MARGIN * Math.exp(Math.min(log, 2)));
 }
 
 /** Bounds on a root over its true value. */
@@ -71,7 +76,10 @@ export function unitNoise({ params }: Problem): number {
   return roundingNoise(params) / params.scale;
 }
 
-/** How many standard deviations the worst of so many Laplacian errors stays within, in 19 runs of 20. */
+/**
+ * How many standard deviations the worst of so many Laplacian errors stays within, in 19 runs of 20. One exceeds t of
+ * them with probability e^(−√2·t), so t = (ln count + ln 20) / √2, and ln 20 is 3. Fewer than 256 count as 256.
+ */
 export function tailOf(count: number): number {
   return (Math.log(Math.max(count, 256)) + 3) * Math.SQRT1_2;
 }
@@ -91,27 +99,41 @@ export interface SumError {
   readonly average: boolean;
 }
 
+/** A bootstrap's error is a share of its amplitude, 4, and the interval is 2 · SUM_REACH = 4.19 wide. With room to spare: */
+const BOOTSTRAP_ERROR_MARGIN = 1.1;
+/** Empirical: averaging a sum's replicas costs rotations, and is done once the noise is this share of the smallest sum. */
+const AVERAGE_ABOVE = 0.05;
+
 export function sumError(problem: Problem, ratio: number, probe: number, bootstrapped: boolean): SumError {
   // A sum of rounded values has the noise of them all. A sum of squares is rounded once, after it is taken.
   const rounding = tailOf(problem.lanes) * unitNoise(problem) * (probe === 0 ? 2 + Math.sqrt(problem.dim) : 2);
   if (!bootstrapped) return { room: rounding, shared: rounding, average: false };
-  const share = (error: number): number => rounding + error * (1 - 1 / ratio) * 1.1;
+  const share = (error: number): number => rounding + error * (1 - 1 / ratio) * BOOTSTRAP_ERROR_MARGIN;
   const shared = share(averagedBootstrapError(problem));
   const single = share(bootstrapError(problem.params).worst);
-  const average = single * ratio > 0.05 && shared < single / 2;
+  const average = single * ratio > AVERAGE_ABOVE && shared < single / 2;
   return { room: average ? shared : single, shared, average };
 }
 
-/** A factor is bootstrapped as a sine that nothing straightens. A wider angle bends it more, a narrower one is noisier. */
+/** In radians: the bootstrap serves values up to half of its amplitude. */
+const MAX_ANGLE = 0.5;
+
+/**
+ * The bootstrap returns sin(x), not x. That error is the same for a whole row, so the next normalization removes it. At
+ * an angle a the bounds lie a²/6 + 2·noise/a apart, which is least where a³ = 6·noise.
+ */
 export function factorBootstrap(problem: Problem, ratio: number): { angle: number; bounds: Bounds } {
   const noise = averagedBootstrapError(problem) * ratio;
-  const angle = Math.min(0.5, Math.cbrt(6 * noise));
+  const angle = Math.min(MAX_ANGLE, Math.cbrt(6 * noise));
   return { angle, bounds: [Math.sin(angle) / angle - noise / angle, 1 + noise / angle] };
 }
 
+/** Chebyshev's bound is 2 · (halfWidth / 2)^(degree + 1) / (degree + 1)!, and this is its 2 with a tenth to spare. */
+const CHEBYSHEV_FACTOR = 2.2;
+
 /** The relative error of the best polynomial for exp on ±halfWidth. */
 export function estimateExponentialError(halfWidth: number, degree: number): number {
-  let error = 2.2;
+  let error = CHEBYSHEV_FACTOR;
   for (let i = 1; i <= degree + 1; i++) error *= halfWidth / 2 / i;
   return error;
 }

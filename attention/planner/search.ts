@@ -13,7 +13,7 @@ import { bootstrapCost, polynomialCost, squaringsCost, switchCost } from './cost
 import { exponentialDegree } from './exponential.js';
 import { depthOf, type Outline, type Problem, type RoundChoice } from './problem.js';
 import type { RootReach } from './root-reach.js';
-import { linearChoice, sumCost, thinChoices, type ThinChoice } from './thin-choices.js';
+import { linearChoice, sumCost, rootChoices, type RootChoice } from './root-choices.js';
 
 /** Which rounds an outline may have. circuit.ts names the versions. */
 export interface Style {
@@ -31,7 +31,7 @@ export interface Style {
 /** A round, linked to those after it. */
 interface Step {
   readonly after: Suffix;
-  readonly thin: ThinChoice;
+  readonly root: RootChoice;
   readonly remaining: number;
   readonly level: number;
   readonly carry?: number;
@@ -48,24 +48,50 @@ interface Suffix {
   readonly spread: number;
 }
 
+// These are empirical, and trade the time of planning against the time of the plan. `ciphermax plan` shows both.
+
+/** How many suffixes of a cell are extended. The cells after the last squaring get more, since every outline uses them. */
 const BEAM = 14;
+const FINAL_BEAMS = 3;
+/** Rounds after the last squaring, which only correct the sum. */
 const MAX_FINAL_ROUNDS = 4;
+/** What a suffix's demands will cost the rounds before it, in the units of cost.ts. They only rank the beam. */
+const PRICE = {
+  /** One more level of the base adds a limb to each product of the main track, and lifts each bootstrap ahead. */
+  limb: 1.5,
+  exponentialProducts: 6,
+  productsPerSquaring: 2,
+  auxiliaryPerSquaring: 30,
+  factorLevel: 50,
+  /** For each halving of the spread. One above `looseSpread` is no easier to meet. */
+  tighterSpread: 25,
+  looseSpread: 2,
+};
+/** What an input costs beside its polynomial, in key switches. */
+const INPUT_SWITCHES = 0.7;
+
+/** Radices that pack small numbers into the key of a map. The chain has fewer levels, and no range as many squarings. */
+const [PROBES, LEVELS] = [32, 64];
 
 /**
  * With one ciphertext on each track, a level of either costs about what it adds to a bootstrap, and halving the spread
- * costs about a level of a root. Other weights within a factor of two gave plans within 5% on a LLaMa's shapes.
+ * costs about a level of a root. These are empirical too.
  */
+const PEAKED_PRICE = { level: 40, tighterSpread: 100, looseSpread: 4 };
+
 const peakedScore = ({ cost, baseLevel, factorLevel, spread }: Suffix): number =>
-  cost + 40 * (baseLevel + factorLevel) - 100 * Math.log2(Math.min(spread, 4));
+  cost +
+  PEAKED_PRICE.level * (baseLevel + factorLevel) -
+  PEAKED_PRICE.tighterSpread * Math.log2(Math.min(spread, PEAKED_PRICE.looseSpread));
 
 function roundsOf(step: Step | undefined): RoundChoice[] {
   if (!step) return [];
-  const { after, thin, remaining, level, carry, refreshBase, refreshProduct } = step;
-  const { probe, depth, newtonSteps, refreshSum, sumLevel, rootLevel } = thin;
-  const refreshFactor = thin.refreshFactor ? after.factorLevel : undefined;
-  const root = { depth, newtonSteps, rootLevel, refreshFactor };
+  const { after, root, remaining, level, carry, refreshBase, refreshProduct } = step;
+  const { probe, depth, newtonSteps, refreshSum, sumLevel, rootLevel } = root;
+  const refreshFactor = root.refreshFactor ? after.factorLevel : undefined;
+  const polynomial = { depth, newtonSteps, rootLevel, refreshFactor };
   return [
-    { remaining, level, carry, refreshBase, refreshProduct, probe, sumLevel, refreshSum, ...root },
+    { remaining, level, carry, refreshBase, refreshProduct, probe, sumLevel, refreshSum, ...polynomial },
     ...roundsOf(after.step),
   ];
 }
@@ -81,7 +107,7 @@ class Search {
   private productRefresh?: ReturnType<typeof productRefreshOf>;
   readonly outlines: Outline[] = [];
   private readonly cells: (Map<number, Suffix> | undefined)[] = [];
-  private readonly choices = new Map<number, ThinChoice[][]>();
+  private readonly choices = new Map<number, RootChoice[][]>();
   private readonly maxSquarings: number;
   /** The cost of bootstrapping the base to each level, where the style and the chain allow it. */
   private readonly refreshCosts: number[];
@@ -115,27 +141,32 @@ class Search {
 
   private offer(remaining: number, probe: number, suffix: Suffix): void {
     if (Math.max(suffix.baseLevel + 2, suffix.factorLevel) >= this.problem.params.maxLevel) return;
-    const cell = (this.cells[remaining * 32 + probe] ??= new Map());
-    const name = (Math.round(2 * Math.log2(suffix.spread)) * 64 + suffix.baseLevel) * 64 + suffix.factorLevel;
+    const cell = (this.cells[remaining * PROBES + probe] ??= new Map());
+    // Spreads within a factor of √2 count as one.
+    const name = (Math.round(2 * Math.log2(suffix.spread)) * LEVELS + suffix.baseLevel) * LEVELS + suffix.factorLevel;
     if (suffix.cost < (cell.get(name)?.cost ?? Infinity)) cell.set(name, suffix);
   }
 
   /** The most promising suffixes of a cell: a level or a tight spread is priced at what it will cost earlier rounds. */
   private takeBest(remaining: number, probe: number): Suffix[] {
     const ahead = this.maxSquarings - remaining;
-    const levelPrice = 1.5 * this.problem.ciphertexts * (6 + 2 * ahead) + 30 * ahead;
-    const ranked = [...(this.cells[remaining * 32 + probe]?.values() ?? [])].map((s) => ({
+    const products = PRICE.exponentialProducts + PRICE.productsPerSquaring * ahead;
+    const levelPrice = PRICE.limb * this.problem.ciphertexts * products + PRICE.auxiliaryPerSquaring * ahead;
+    const ranked = [...(this.cells[remaining * PROBES + probe]?.values() ?? [])].map((s) => ({
       s,
       score: this.problem.peak
         ? peakedScore(s)
-        : s.cost + levelPrice * s.baseLevel + 50 * s.factorLevel - 25 * Math.log2(Math.min(s.spread, 2)),
+        : s.cost +
+          levelPrice * s.baseLevel +
+          PRICE.factorLevel * s.factorLevel -
+          PRICE.tighterSpread * Math.log2(Math.min(s.spread, PRICE.looseSpread)),
     }));
-    this.cells[remaining * 32 + probe] = undefined;
+    this.cells[remaining * PROBES + probe] = undefined;
     const best: Suffix[] = [];
     for (const { s } of ranked.sort((a, b) => a.score - b.score)) {
       const beats = ({ cost, baseLevel, factorLevel, spread }: Suffix): boolean =>
         cost <= s.cost && baseLevel <= s.baseLevel && factorLevel <= s.factorLevel && spread >= s.spread;
-      if (!best.some(beats) && best.push(s) === (this.style.beam ?? BEAM) * (remaining === 0 ? 3 : 1)) break;
+      if (!best.some(beats) && best.push(s) === (this.style.beam ?? BEAM) * (remaining === 0 ? FINAL_BEAMS : 1)) break;
     }
     return best;
   }
@@ -148,18 +179,18 @@ class Search {
     const final = remaining === 0 && probe === 0;
     for (const after of this.takeBest(remaining, probe)) {
       // A root of degree 1 leaves the scale a little off, which only another such root can bear.
-      if (final && (after.step?.thin.depth ?? 0) === 0) {
-        const thin = linearChoice(this.problem, after.factorLevel);
-        this.carry(after, thin, this.reach.of(thin, after.spread, false), 0, 0);
+      if (final && (after.step?.root.depth ?? 0) === 0) {
+        const root = linearChoice(this.problem, after.factorLevel);
+        this.carry(after, root, this.reach.of(root, after.spread, false), 0, 0);
       }
-      this.forEachChoice(after, probe, false, (thin, reach) => {
-        this.complete(after, thin, reach, remaining);
-        if (final) this.carry(after, thin, reach, 0, 0);
-        for (const stride of carrying) this.carry(after, thin, reach, remaining, stride);
+      this.forEachChoice(after, probe, false, (root, reach) => {
+        this.complete(after, root, reach, remaining);
+        if (final) this.carry(after, root, reach, 0, 0);
+        for (const stride of carrying) this.carry(after, root, reach, remaining, stride);
       });
       if (accumulating.length === 0) continue;
-      this.forEachChoice(after, probe, true, (thin, reach) => {
-        for (const stride of accumulating) this.accumulate(after, thin, reach, remaining, stride);
+      this.forEachChoice(after, probe, true, (root, reach) => {
+        for (const stride of accumulating) this.accumulate(after, root, reach, remaining, stride);
       });
     }
   }
@@ -169,18 +200,18 @@ class Search {
     { factorLevel, spread }: Suffix,
     probe: number,
     accumulates: boolean,
-    visit: (thin: ThinChoice, reach: number) => void,
+    visit: (root: RootChoice, reach: number) => void,
   ): void {
-    const name = (factorLevel * 32 + probe) * 2 + Number(accumulates);
+    const name = (factorLevel * PROBES + probe) * 2 + Number(accumulates);
     if (!this.choices.has(name)) {
       const { newtonSteps } = this.style;
-      this.choices.set(name, thinChoices(this.problem, { probe, factorLevel, accumulates, newtonSteps }));
+      this.choices.set(name, rootChoices(this.problem, { probe, factorLevel, accumulates, newtonSteps }));
     }
     for (const family of this.choices.get(name)!) {
       let reached = 0;
-      for (const thin of family) {
-        const reach = this.reach.of(thin, spread, accumulates);
-        if (reach > reached) visit(thin, (reached = reach));
+      for (const root of family) {
+        const reach = this.reach.of(root, spread, accumulates);
+        if (reach > reached) visit(root, (reached = reach));
       }
     }
   }
@@ -191,39 +222,39 @@ class Search {
   }
 
   /** Puts a round that keeps the base in front. Its sum comes `stride` squarings after the one before. */
-  private accumulate(after: Suffix, thin: ThinChoice, reach: number, remaining: number, stride: number): void {
+  private accumulate(after: Suffix, root: RootChoice, reach: number, remaining: number, stride: number): void {
     const spread = this.spreadBefore(reach, stride);
     if (spread <= 0) return;
-    const level = thin.sumLevel + thin.probe;
+    const level = root.sumLevel + root.probe;
     // Before one squaring, the factor can nearly always be taken out of the sum.
-    const products = Math.min(this.problem.ciphertexts, thin.probe === 1 ? 2 : Infinity);
-    this.offer(remaining + stride, thin.probe - stride, {
-      step: { after, thin, remaining, level, carry: undefined, refreshBase: undefined },
-      cost: after.cost + thin.cost + products * switchCost(level + 1),
+    const products = Math.min(this.problem.ciphertexts, root.probe === 1 ? 2 : Infinity);
+    this.offer(remaining + stride, root.probe - stride, {
+      step: { after, root, remaining, level, carry: undefined, refreshBase: undefined },
+      cost: after.cost + root.cost + products * switchCost(level + 1),
       baseLevel: Math.max(after.baseLevel, level + 1),
-      factorLevel: Math.max(thin.rootLevel, level + 1),
+      factorLevel: Math.max(root.rootLevel, level + 1),
       spread,
     });
   }
 
   /** Puts a round that makes a new base in front, for each probe that the round before it may have. */
-  private carry(after: Suffix, thin: ThinChoice, reach: number, remaining: number, stride: number): void {
+  private carry(after: Suffix, root: RootChoice, reach: number, remaining: number, stride: number): void {
     const { params, ciphertexts, peak } = this.problem;
     const spread = this.spreadBefore(reach, stride);
     if (spread <= 0) return;
-    const needed = Math.max(after.baseLevel, thin.sumLevel + thin.probe);
+    const needed = Math.max(after.baseLevel, root.sumLevel + root.probe);
     const inputLevel = bootstrapInputLevel(params.slots, FASTEST);
     const mostBefore = Math.min(this.maxSquarings - remaining - stride, this.style.accumulate ? Infinity : 2);
     for (const refreshBase of needed >= inputLevel && needed < this.refreshCosts.length
       ? [undefined, needed]
       : [undefined]) {
       for (let before = 0; before <= mostBefore; before++) {
-        const carry = before + stride - thin.probe;
+        const carry = before + stride - root.probe;
         const level = (refreshBase ? inputLevel : needed) + carry;
         const wide = squaringsCost(level + 1, carry + 1) + (refreshBase ? this.refreshCosts[needed] : 0);
         this.offer(remaining + stride, before, {
-          step: { after, thin, remaining, level, carry, refreshBase },
-          cost: after.cost + thin.cost + ciphertexts * wide,
+          step: { after, root, remaining, level, carry, refreshBase },
+          cost: after.cost + root.cost + ciphertexts * wide,
           baseLevel: level + 1,
           factorLevel: level + 1,
           spread,
@@ -234,13 +265,13 @@ class Search {
     // A rough result can bear one plain bootstrap of factor · base, which then serves both tracks.
     const { level, costs } = (this.productRefresh ??= productRefreshOf(this.problem, peak.period));
     for (let before = 0; before <= mostBefore; before++) {
-      const carry = before + stride - thin.probe;
+      const carry = before + stride - root.probe;
       const refreshProduct = needed + carry;
       if (refreshProduct <= level || refreshProduct >= costs.length) continue;
       const each = costs[refreshProduct] + squaringsCost(refreshProduct, carry);
       this.offer(remaining + stride, before, {
-        step: { after, thin, remaining, level, carry, refreshProduct },
-        cost: after.cost + thin.cost + ciphertexts * each,
+        step: { after, root, remaining, level, carry, refreshProduct },
+        cost: after.cost + root.cost + ciphertexts * each,
         baseLevel: level + 1,
         factorLevel: level + 1,
         spread,
@@ -249,7 +280,7 @@ class Search {
   }
 
   /** Makes this round the first, if its root reaches over all that the exponential can give. */
-  private complete(after: Suffix, choice: ThinChoice, reach: number, remaining: number): void {
+  private complete(after: Suffix, choice: RootChoice, reach: number, remaining: number): void {
     const { problem } = this;
     const { params, ciphertexts, masked, peak } = problem;
     if (reach < depthOf(problem) / 2 ** remaining + (peak ? Math.log(problem.dim) : 0)) return;
@@ -265,7 +296,7 @@ class Search {
     const inputLevel = level + Number(masked) + polynomialDepth(degree);
     // One level stays free, for scores that come at another scale.
     if (inputLevel >= params.maxLevel) return;
-    const exponential = polynomialCost(level + Number(masked), degree) + 0.7 * switchCost(inputLevel);
+    const exponential = polynomialCost(level + Number(masked), degree) + INPUT_SWITCHES * switchCost(inputLevel);
     const extra = sumCost(problem, sumLevel, probe) - sumCost(problem, choice.sumLevel, probe);
     let rounds: RoundChoice[] | undefined;
     this.outlines.push({
@@ -274,7 +305,7 @@ class Search {
       inputLevel,
       // Most outlines are never looked at.
       get rounds(): RoundChoice[] {
-        return (rounds ??= roundsOf({ after, thin: { ...choice, sumLevel }, remaining, level }));
+        return (rounds ??= roundsOf({ after, root: { ...choice, sumLevel }, remaining, level }));
       },
     });
   }

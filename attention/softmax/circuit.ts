@@ -8,6 +8,7 @@
 //   square and normalize    the carry includes the probe's squaring, so the root is an inverse
 //   t-th power              a round goes two squarings further than the one before
 //
+// Version A is the paper's algorithm "Softmax", and version B is in its section "A variant of the main algorithm".
 // The last round squares nothing and has a root of degree 1. That is the Newton step, y · (2 − Σy).
 import type { Ciphertext, Evaluator } from '../../he/evaluator.js';
 import type { Observer } from '../../jobs/program.js';
@@ -31,20 +32,20 @@ export function softmaxCircuit<C extends Ciphertext>(
   observer: Observer,
 ): C[] {
   const { plan, layout, scores, center } = input;
-  const wide = new MainTrack(ev, plan, layout, observer);
-  const thin = new AuxiliaryTrack(ev, layout, observer, bootstrapOf(plan));
+  const main = new MainTrack(ev, plan, layout, observer);
+  const auxiliary = new AuxiliaryTrack(ev, layout, observer, bootstrapOf(plan));
 
-  let base = wide.exponential(scores, center);
+  let base = main.exponential(scores, center);
   let factor: C | undefined;
   for (const [index, round] of plan.rounds.entries()) {
     observer.round(index + 1);
     const step = (): [C[], C] => {
       if (round.carry === undefined)
-        return [base, thin.nextFactor(wide.sumWithFactor(base, factor, round), round, factor)];
-      const carried = wide.carry(wide.times(base, factor, round.level), round);
-      return [carried, thin.nextFactor(wide.sumWithFactor(carried, undefined, round), round)];
+        return [base, auxiliary.nextFactor(main.sumWithFactor(base, factor, round), round, factor)];
+      const carried = main.carry(main.times(base, factor, round.level), round);
+      return [carried, auxiliary.nextFactor(main.sumWithFactor(carried, undefined, round), round)];
     };
     [base, factor] = ev.scope(step, [base, factor]);
   }
-  return ev.scope(() => wide.times(base, factor, plan.outputLevel), [base, factor]);
+  return ev.scope(() => main.times(base, factor, plan.outputLevel), [base, factor]);
 }

@@ -1,6 +1,7 @@
 // Where each score sits. A row has the same lane in every ciphertext, so a row's sum is a sum over ciphertexts and then over
 // slots `lanes` apart, and one auxiliary ciphertext of period `lanes` serves all rows.
 //
+// The paper packs so in its section "Computing many Softmax at once".
 // Two rows a and b of 8 places, in 2 lanes of ciphertexts with 8 slots. Place p of lane l is in slot p · lanes + l:
 //
 //   ciphertext 0       a0 b0 a1 b1 a2 b2 a3 b3

@@ -5,7 +5,7 @@ import type { Problem } from './problem.js';
 import type { RootMethod } from './root-reach.js';
 import { degreeAt } from './roots.js';
 
-export interface ThinChoice extends RootMethod {
+export interface RootChoice extends RootMethod {
   /** With that of the sum. */
   readonly cost: number;
   readonly sumLevel: number;
@@ -13,7 +13,7 @@ export interface ThinChoice extends RootMethod {
 }
 
 /** What the choices depend on. */
-export interface ThinDemand {
+export interface RootDemand {
   readonly probe: number;
   readonly factorLevel: number;
   /** The root multiplies the factor of the round before. */
@@ -21,28 +21,34 @@ export interface ThinDemand {
   readonly newtonSteps: readonly number[];
 }
 
+/** Degree 2047, the longest polynomial that a stored plan can hold. */
 const MAX_DEPTH = 11;
+/** Empirical: a ciphertext's last square is not relinearized before the sum, so it costs this share of a key switch. */
+const LAST_SQUARE_SWITCHES = 0.2;
+/** sum · y, y², and their product. */
+const NEWTON_PRODUCTS = 3;
 
 export function sumCost({ params, lanes, ciphertexts }: Problem, sumLevel: number, probe: number): number {
-  const squarings = squaringsCost(sumLevel + probe, Math.max(0, probe - 1)) + 0.2 * switchCost(sumLevel);
+  const squarings =
+    squaringsCost(sumLevel + probe, Math.max(0, probe - 1)) + LAST_SQUARE_SWITCHES * switchCost(sumLevel);
   return ciphertexts * squarings + switchCost(sumLevel) + slotSumCost(params, sumLevel + 1, lanes);
 }
 
 /** A root of degree 1, which costs no level. */
-export function linearChoice(problem: Problem, level: number): ThinChoice {
+export function linearChoice(problem: Problem, level: number): RootChoice {
   const method = { probe: 0, depth: 0, newtonSteps: 0, refreshSum: false, refreshFactor: false };
   return { ...method, cost: sumCost(problem, level, 0), sumLevel: level, rootLevel: level };
 }
 
 /** Families of choices that differ in depth alone, the shallowest first. */
-export function thinChoices(problem: Problem, demand: ThinDemand): ThinChoice[][] {
+export function rootChoices(problem: Problem, demand: RootDemand): RootChoice[][] {
   const { params, lanes } = problem;
   const { probe, factorLevel, accumulates } = demand;
   const [low, high] = [bootstrapInputLevel(lanes, FASTEST), highestBootstrapLevel(params, lanes, FASTEST)];
 
-  const family = (refreshFactor: boolean, newtonSteps: number, refreshSum: boolean): ThinChoice[] => {
+  const family = (refreshFactor: boolean, newtonSteps: number, refreshSum: boolean): RootChoice[] => {
     const rootLevel = (refreshFactor ? low : factorLevel) + Number(accumulates);
-    const choices: ThinChoice[] = [];
+    const choices: RootChoice[] = [];
     for (let depth = 2; depth <= MAX_DEPTH; depth++) {
       const start = rootLevel + 2 * newtonSteps + depth;
       if (start > (refreshSum ? high : params.maxLevel)) break;
@@ -51,7 +57,7 @@ export function thinChoices(problem: Problem, demand: ThinDemand): ThinChoice[][
         sumCost(problem, sumLevel, probe) +
         (refreshSum ? bootstrapCost(params, start, lanes) : 0) +
         polynomialCost(start - depth, degreeAt(depth)) +
-        (3 * newtonSteps + Number(accumulates)) * switchCost(rootLevel + newtonSteps) +
+        (NEWTON_PRODUCTS * newtonSteps + Number(accumulates)) * switchCost(rootLevel + newtonSteps) +
         (refreshFactor ? bootstrapCost(params, factorLevel, lanes) : 0) +
         slotSumCost(params, factorLevel + 1, lanes);
       choices.push({ probe, depth, newtonSteps, refreshSum, refreshFactor, cost, sumLevel, rootLevel });
