@@ -16,7 +16,7 @@ export interface DryRun {
   readonly keys: readonly KeyId[];
   /** Those that fit the cache. */
   readonly matrices: readonly Encoding[];
-  readonly matrixBytes: number;
+  readonly matrixBytes: ReadonlyMap<string, number>;
   readonly bootstraps: number;
   /** Its peak leaves the keys out. */
   readonly work: Work;
@@ -51,7 +51,7 @@ export function dryRunSteps(params: Params, steps: DrySteps, watch?: Watch): Dry
   return {
     keys: [...keys.values()],
     matrices: matrices.held,
-    matrixBytes: matrices.bytes,
+    matrixBytes: matrices.sizes,
     bootstraps: ev.bootstraps,
     work: ring.work,
   };

@@ -44,7 +44,7 @@ export function boundOf([low, high]: Interval): number {
 }
 
 /** The largest value over the size of the smallest row. A bootstrap's error follows the first, and harms the second. */
-export function spreadOf([[low, high], sizes]: readonly Interval[]): number {
+export function contrastOf([[low, high], sizes]: readonly Interval[]): number {
   return sizes ? Math.max(-low, high) / sizes[0] : 1;
 }
 

@@ -2,8 +2,8 @@
 import { rotationTier } from '../keys/key-id.js';
 import type { Params } from '../params.js';
 
-/** The largest size that each set of keys from the sparse secret serves well. A smaller value is just repeated. */
-const SIZES = JSON.parse(process.env.SZ ?? '[64, 1024, 8192]') as number[];
+/** Each size takes about 0.7 GB of keys. 64 is a small model's width, and 8192 the most that two input levels serve. */
+const SIZES = [64, 8192];
 
 export function sharedSize(params: Params, slots: number): number {
   return Math.min(params.slots, SIZES.find((size) => size >= slots) ?? Infinity);

@@ -79,6 +79,10 @@ export class MatrixCache {
     return this.used;
   }
 
+  get sizes(): Map<string, number> {
+    return new Map([...this.entries].map(([name, { bytes }]) => [name, bytes]));
+  }
+
   get held(): Encoding[] {
     return [...this.entries.values()].map(({ encoding }) => encoding);
   }

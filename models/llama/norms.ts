@@ -9,8 +9,8 @@ import type { LlamaConfig } from './config.js';
 /** Whether each of a stage's norms does, in their order. */
 export type Evened = readonly boolean[];
 
-/** A bootstrap errs by 2^-19 of its bound, so up to this spread the smallest row keeps 8 bits in each channel. */
-export const MAX_SPREAD = 2 ** 10;
+/** A bootstrap errs by 2^-19 of its bound, so up to this contrast the smallest row keeps 8 bits in each channel. */
+export const MAX_CONTRAST = 2 ** 10;
 /** Past this ratio of mean squares, and with its margins, an exact root would need a degree above 511. */
 const MAX_RATIO = 2000;
 /** The squares of 0.6 and 1.4 are within the margin that any norm's range gets. */
@@ -39,6 +39,6 @@ export function evenedBy({ width, epsilon }: LlamaConfig, ranges: Ranges): Evene
     const [least, most] = ranges[key][1];
     const ratio = (most / least) ** 2;
     // The largest value is at most √width times its row's root mean square.
-    return (ratio > MAX_RATIO || Math.sqrt(width * ratio) > MAX_SPREAD) && epsilon < NEGLIGIBLE * least ** 2;
+    return (ratio > MAX_RATIO || Math.sqrt(width * ratio) > MAX_CONTRAST) && epsilon < NEGLIGIBLE * least ** 2;
   });
 }

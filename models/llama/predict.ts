@@ -51,7 +51,10 @@ export function predictLlama(
     plans.push(planStage(params, { digest: '', config, ranges }, step, stage, plans.at(-1)?.output));
   }
   const keys = [...new Map(plans.flatMap((plan) => plan.keys.map((id) => [keyName(id), id] as const))).values()];
-  const matrixBytes = Math.min(DEFAULT_MATRIX_BUDGET, sum(plans.map((plan) => plan.matrixBytes)));
+  const matrixBytes = Math.min(
+    DEFAULT_MATRIX_BUDGET,
+    sum([...new Map(plans.flatMap((plan) => [...plan.matrixBytes])).values()]),
+  );
   const working = Math.max(...plans.map(({ peakBytes }) => peakBytes));
   return {
     seconds: sum(plans.map(({ seconds }) => seconds)),

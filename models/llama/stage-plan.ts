@@ -25,7 +25,8 @@ export interface StagePlan {
   readonly seconds: number;
   /** The keys aside. */
   readonly peakBytes: number;
-  readonly matrixBytes: number;
+  /** Of the encoded matrices that a worker would keep, by name. */
+  readonly matrixBytes: ReadonlyMap<string, number>;
 }
 
 /** `state` is the output of the stage before. */
@@ -51,6 +52,6 @@ export function planStage(
     input: { ...inputs[0], layout: stage.circuit.steps[0].layout },
     output: { ...stage.output, layout: stage.layout },
     seconds: millisecondsOf(params, work) / 1000,
-    peakBytes: work.peakBytes - matrixBytes,
+    peakBytes: [...matrixBytes.values()].reduce((peak, bytes) => peak - bytes, work.peakBytes),
   };
 }

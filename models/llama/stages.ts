@@ -13,7 +13,7 @@ import { logSlotsOf, periodOf, rowMajor, type Layout } from '../../tensor/packin
 import { CACHE_KEYS, type LlamaRanges } from './calibration.js';
 import { headWeights, layerWeights, type WeightSource } from './constants.js';
 import { head, layer, type Cache } from './model.js';
-import { evenedBy, MAX_SPREAD, STATE } from './norms.js';
+import { evenedBy, MAX_CONTRAST, STATE } from './norms.js';
 import { positionsOf, type Span } from './positions.js';
 
 export interface CalibratedModel extends WeightSource {
@@ -38,8 +38,8 @@ export interface Stage {
   readonly output: Target;
 }
 
-/** With each kind of step this exact in every layer, no logit of SmolLM2-135M moves by more than about 0.02. */
-const PRECISION: Precision = { functions: 13, roots: 12, softmax: 10, spread: MAX_SPREAD };
+/** Each further bit costs levels, and so bootstraps. scripts/models/llama-check.ts measures what these leave of the logits. */
+const PRECISION: Precision = { functions: 13, roots: 12, softmax: 10, contrast: MAX_CONTRAST };
 
 /** Scores take a product and a move from the keys, and must then still have the three levels that a bootstrap may need. */
 export const CACHE_LEVEL = 5;

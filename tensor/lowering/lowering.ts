@@ -12,7 +12,7 @@ import {
   boundOf,
   scoreRange,
   scoresKey,
-  spreadOf,
+  contrastOf,
   widened,
   widenedByRatio,
   type Interval,
@@ -28,8 +28,8 @@ export interface Precision {
   readonly functions: number;
   readonly roots: number;
   readonly softmax: number;
-  /** No value with a larger spread (see ranges.ts) is bootstrapped. */
-  readonly spread?: number;
+  /** No value with a larger contrast (see ranges.ts) is bootstrapped. */
+  readonly contrast?: number;
 }
 
 export interface Port {
@@ -197,7 +197,7 @@ export class Lowering implements Primitives<Value> {
     return {
       label: key,
       range: this.seen(key)[0],
-      uneven: spreadOf(this.seen(key)) > (this.precision.spread ?? Infinity),
+      uneven: contrastOf(this.seen(key)) > (this.precision.contrast ?? Infinity),
     };
   }
 

@@ -2,6 +2,7 @@ import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import type { LlamaRanges } from '../../../models/llama/calibration.js';
+import { evenedBy } from '../../../models/llama/norms.js';
 import { openEncryptedLlama } from '../../../service.js';
 import { PACKAGE_ROOT } from '../../../support/paths.js';
 import { TOY } from '../../he/kit.js';
@@ -63,6 +64,21 @@ describe('in the simulator', () => {
   });
 });
 
+test('a token with a huge channel, at any position, leaves the ordinary ones their accuracy', async () => {
+  const edit = (tensors: Map<string, Tensor>) => void (tensors.get('model.embed_tokens.weight')!.values[7 * 16] = 900);
+  const config = { num_hidden_layers: 1, rms_norm_eps: 1e-8, tie_word_embeddings: false };
+  const folder = writeRandomModel({ config, edit });
+  const { model, served } = await openCalibrated(folder, [[7, 7, 3, 7, 5]]);
+  expect(evenedBy(model.config, model.ranges.later[0])).toEqual([true, true]);
+  const llama = await openEncryptedLlama(model, served, QUIET_TOY);
+  const [tokens, conversation] = [[1, 9, 7, 12, 7], llama.converse([1])];
+  for (const length of [4, 5]) {
+    const logits = await conversation.advance(tokens.slice(conversation.length, length));
+    expect(worstError(logits, openReference(folder).logits(tokens.slice(0, length)))).toBeLessThan(0.02);
+  }
+  await llama.close();
+});
+
 /** Shrinks the ranges whose key matches toward zero, or moves them away from it. */
 function distorted(ranges: LlamaRanges, keys: RegExp, factor: number): LlamaRanges {
   const change = (table: LlamaRanges['later'][number]) =>
@@ -82,7 +98,13 @@ describe('with ranges that are far too narrow, every answer is right or refused'
     queries.values = queries.values.map((value) => 8 * value);
   };
   const folder = writeRandomModel({ config: { num_hidden_layers: 1 }, edit });
-  const KINDS = { norms: /^squares/, gates: /^norm/, scores: /scores$/, residuals: /^(add|state)/, everything: /./ };
+  const KINDS = {
+    norms: /^squares/,
+    gates: /^norm/,
+    scores: /scores$/,
+    residuals: /^(add|middle|state)/,
+    everything: /./,
+  };
 
   async function outcome(keys: RegExp, factor: number, simulate: boolean) {
     const { model, served } = await openCalibrated(folder);
