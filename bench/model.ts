@@ -154,7 +154,7 @@ export function describeModel(report: ModelReport): string {
         'accuracy',
         `worst logit error ${worst.toPrecision(2)}; the plain model's token in ${same} of ${all.length} steps`,
       ],
-      ['keys', `${formatBytes(keyBytes)}, ${keySeconds > 0 ? `made in ${time(keySeconds)}` : 'made before'}`],
+      ['keys', `${keySeconds > 0 ? `made in ${time(keySeconds)}` : 'made before'}, ${formatBytes(keyBytes)}`],
       ['this process', `${resident[0]} after the prompt, ${resident[1]} at the end`],
       ['', `${formatBytes(report.peakResidentBytes)} resident at most`],
     ]),
