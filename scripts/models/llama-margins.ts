@@ -1,15 +1,19 @@
 // Shows how much of each calibrated margin is used by text unlike the calibration's:
 //   tsx scripts/models/llama-margins.ts MODEL [MOST_TOKENS]
 // 0 is the edge of what calibration saw, and the alarm rings a little beyond 1.
-import { calibrateLlama } from '../../models/llama/calibration.js';
+import { headWeights, layerWeights } from '../../models/llama/constants.js';
+import { embed, floatHead, floatLayer } from '../../models/llama/float-pass.js';
+import type { Cache } from '../../models/llama/model.js';
+import { evenedBy } from '../../models/llama/norms.js';
 import { openChosenModel, requireWeights, withRanges } from '../../plugin/model/open.js';
 import { formatTable } from '../../support/table-text.js';
-import { boundOf, scoreRange, widened, widenedByRatio, type Interval } from '../../tensor/ranges.js';
+import type { FloatTensor } from '../../tensor/floats.js';
+import { boundOf, scoreRange, widened, widenedByRatio, type Interval, type Ranges } from '../../tensor/ranges.js';
 import { UNLIKE_PROMPTS } from './unlike-prompts.js';
 
 const [model, mostTokens = '512'] = process.argv.slice(2);
 const opened = await openChosenModel({ model }, {});
-const { config, weights } = requireWeights(opened, 'this script');
+const { config, weights, embedding } = requireWeights(opened, 'this script');
 const { ranges } = (await withRanges(opened)).client;
 
 function used(seen: Interval, calibrated: Interval, allowed: Interval): number {
@@ -54,16 +58,31 @@ const KINDS: Record<
   },
 };
 
+/** What the sequences give, beside what calibration gave, for each stage at position 0 and at the later ones. */
+function observe(sequences: number[][]): [seen: Ranges, calibrated: Ranges][] {
+  const source = { digest: '', config, weights };
+  const parts = (ids: number[]): number[][] => [ids.slice(0, 1), ids.slice(1)].filter(({ length }) => length > 0);
+  const states = sequences.map((ids) => parts(ids).map((part) => embed(config.width, embedding, part)));
+  return ranges.first.flatMap((first, stage) => {
+    const tables = [first, ranges.later[stage]].map((calibrated): [Ranges, Ranges] => [{}, calibrated]);
+    const [ofLayer, ofHead] = [layerWeights(source, stage), headWeights(source)];
+    for (const pieces of states) {
+      let cache: Cache<FloatTensor> | undefined;
+      for (const [i, x] of pieces.entries()) {
+        const [seen, evened] = [tables[i][0], evenedBy(config, tables[i][1])];
+        if (stage === config.layers) floatHead(config, ofHead, x, seen, evened);
+        else ({ x: pieces[i], ...cache } = floatLayer(config, ofLayer, x, cache, seen, evened));
+      }
+    }
+    return tables;
+  });
+}
+
 const rows = [['text', ...Object.keys(KINDS)]];
 const { codec } = opened;
 for (const [name, text] of Object.entries(UNLIKE_PROMPTS)) {
   const ids = codec.encode(text).slice(0, Math.min(opened.context, Number(mostTokens)) - 1);
-  const started = [codec.startToken ?? ids[0], ...ids];
-  // Calibration wants three tokens, which one letter does not have.
-  const seen = await calibrateLlama(config, weights, [ids, started.length > 2 ? started : [...started, ...ids]]);
-  const tables = (['first', 'later'] as const).flatMap((part) =>
-    seen[part].map((table, i) => [table, ranges[part][i]]),
-  );
+  const tables = observe([ids, [codec.startToken ?? ids[0], ...ids]]);
   const worst = Object.values(KINDS).map((kind) =>
     Math.max(
       ...tables.flatMap(([table, calibrated]) =>
