@@ -24,7 +24,9 @@ export interface SmoothFunction {
   readonly f: (x: number) => number;
   /** Functions of one name are the same, so their polynomials are cached. */
   readonly name?: string;
-  /** The error allowed, in place of the program's precision: absolute, or a share of the value if `relative`. */
+  /** Its error counts against 1, and not against its largest value. */
+  readonly absolute?: boolean;
+  /** The error allowed, in place of the program's precision. */
   readonly tolerance?: number;
   /** For a function of one sign on inputs of one sign, such as a root: margins and errors are then ratios. */
   readonly relative?: boolean;
@@ -46,7 +48,7 @@ export interface Primitives<V extends Shaped> {
   softmax(key: string, x: V, mask?: Constant): V;
   /** q is [queries, ..., width], k and v are [keys, ..., width], and the mask broadcasts to [queries, ..., keys]. */
   attention(key: string, q: V, k: V, v: V, scale: number, mask?: Constant): V;
-  /** x for readers that need it only roughly, so that it may be bootstrapped however unlike its rows are. */
+  /** x for readers that need it only roughly, which may be bootstrapped however unlike its rows are. x itself never is. */
   approximate(x: V): V;
   /** x as the rows from `start` on of a cache, whose earlier rows are zero. */
   place(x: V, start: number): V;

@@ -9,7 +9,7 @@ import type { LlamaConfig } from './config.js';
 import { headWeights, layerWeights } from './constants.js';
 import { embed, floatHead, floatLayer } from './float-pass.js';
 import type { Cache } from './model.js';
-import { evenedBy, type Evened } from './norms.js';
+import { evenedBy, shareResidualRanges, type Evened } from './norms.js';
 import { EMBEDDING, type Weights } from './weights.js';
 
 /**
@@ -78,5 +78,6 @@ export async function calibrateLlama(
       ranges.first[stage][key] = ranges.later[stage][key];
     }
   }
+  for (const stages of [ranges.first, ranges.later]) shareResidualRanges(config, stages);
   return ranges;
 }

@@ -18,7 +18,7 @@ export interface Positions {
 }
 
 /** Most of its values are below 1 however wide its range is, so its error is absolute. */
-const SILU: SmoothFunction = { name: 'silu', tolerance: 2 ** -10, f: (x) => x / (1 + Math.exp(-x)) };
+const SILU: SmoothFunction = { name: 'silu', absolute: true, f: (x) => x / (1 + Math.exp(-x)) };
 
 export function layer<V extends Shaped>(
   t: Operations<V>,
@@ -40,7 +40,7 @@ export function layer<V extends Shaped>(
 
   const inner = norm(t, config, middle, w.feedForwardGain, evened[1]);
   const hidden = t.multiply(t.apply(project(inner, w.gate), SILU, 'silu'), project(inner, w.up));
-  return { x: t.add(middle, project(hidden, w.down)), keys, values };
+  return { x: t.add(middle, project(hidden, w.down), 1, 'output'), keys, values };
 }
 
 export function head<V extends Shaped>(

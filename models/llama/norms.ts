@@ -3,14 +3,14 @@
 import type { Constant } from '../../tensor/constant.js';
 import type { Operations, Tensor } from '../../tensor/operations.js';
 import type { Shaped } from '../../tensor/primitives.js';
-import type { Ranges } from '../../tensor/ranges.js';
+import { contrastOf, hull, type Ranges } from '../../tensor/ranges.js';
 import type { LlamaConfig } from './config.js';
 
 /** Whether each of a stage's norms does, in their order. */
 export type Evened = readonly boolean[];
 
-/** A bootstrap errs by 2^-19 of its bound, so up to this contrast the smallest row keeps 8 bits in each channel. */
-export const MAX_CONTRAST = 2 ** 10;
+/** A bootstrap errs by about 2^-19 of the largest value, so up to this contrast the smallest row keeps 12 bits. */
+const MAX_CONTRAST = 100;
 /** Past this ratio of mean squares, and with its margins, an exact root would need a degree above 511. */
 const MAX_RATIO = 2000;
 /** The squares of 0.6 and 1.4 are within the margin that any norm's range gets. */
@@ -31,14 +31,33 @@ export function norm<V extends Shaped>(
 /** The key of the range of a layer's input, or of the head's. */
 export const STATE = 'state';
 
-/** The keys of the ranges of the norms' inputs. */
+/** The keys of the ranges of the residual stream: at the norms' inputs, and at the layer's end. */
 const NORM_INPUTS = [STATE, 'middle 1'];
+const LAYER_OUTPUT = 'output 1';
 
-export function evenedBy({ width, epsilon }: LlamaConfig, ranges: Ranges): Evened {
+export function evenedBy({ epsilon }: LlamaConfig, ranges: Ranges): Evened {
   return NORM_INPUTS.filter((key) => key in ranges).map((key) => {
     const [least, most] = ranges[key][1];
-    const ratio = (most / least) ** 2;
-    // The largest value is at most √width times its row's root mean square.
-    return (ratio > MAX_RATIO || Math.sqrt(width * ratio) > MAX_CONTRAST) && epsilon < NEGLIGIBLE * least ** 2;
+    const unlike = (most / least) ** 2 > MAX_RATIO || contrastOf(ranges[key]) > MAX_CONTRAST;
+    return unlike && epsilon < NEGLIGIBLE * least ** 2;
   });
+}
+
+/**
+ * Between norms that even out, the residual stream is never bootstrapped, so it has no level to spend on a change of
+ * scale. This gives each such stretch one range, and so one scale.
+ */
+export function shareResidualRanges(config: LlamaConfig, stages: readonly Ranges[]): void {
+  const stretches: [Ranges, string][][] = [[]];
+  stages.forEach((ranges, stage) => {
+    evenedBy(config, ranges).forEach((evened, i) => {
+      if (!evened) return void stretches.push([]);
+      stretches.at(-1)!.push([ranges, NORM_INPUTS[i]]);
+      if (i === 0 && stage > 0) stretches.at(-1)!.push([stages[stage - 1], LAYER_OUTPUT]);
+    });
+  });
+  for (const stretch of stretches.filter(({ length }) => length > 0)) {
+    const shared = stretch.map(([ranges, key]) => ranges[key][0]).reduce(hull);
+    for (const [ranges, key] of stretch) ranges[key] = [shared, ranges[key][1]];
+  }
 }

@@ -11,9 +11,10 @@ import { Lowering, type Output, type Precision } from '../../tensor/lowering/low
 import { Operations, Tensor, type Operand } from '../../tensor/operations.js';
 import { logSlotsOf, periodOf, rowMajor, type Layout } from '../../tensor/packing/layout.js';
 import { CACHE_KEYS, type LlamaRanges } from './calibration.js';
+import type { LlamaConfig } from './config.js';
 import { headWeights, layerWeights, type WeightSource } from './constants.js';
 import { head, layer, type Cache } from './model.js';
-import { evenedBy, MAX_CONTRAST, STATE } from './norms.js';
+import { evenedBy, STATE } from './norms.js';
 import { positionsOf, type Span } from './positions.js';
 
 export interface CalibratedModel extends WeightSource {
@@ -38,8 +39,16 @@ export interface Stage {
   readonly output: Target;
 }
 
-/** Each further bit costs levels, and so bootstraps. scripts/models/llama-check.ts measures what these leave of the logits. */
-const PRECISION: Precision = { functions: 13, roots: 12, softmax: 10, contrast: MAX_CONTRAST };
+/**
+ * Each further bit costs levels, and so bootstraps. Errors grow from layer to layer, so a deep model needs more.
+ * scripts/models/llama-check.ts measures what these leave of the logits.
+ */
+function precisionOf({ layers }: LlamaConfig): Precision {
+  const more = layers > SHALLOW_LAYERS ? 2 : 0;
+  return { functions: 10 + more, roots: 12 + more, softmax: 10 + more, contrast: 2 ** (10 - more) };
+}
+
+const SHALLOW_LAYERS = 8;
 
 /** Scores take a product and a move from the keys, and must then still have the three levels that a bootstrap may need. */
 export const CACHE_LEVEL = 5;
@@ -53,7 +62,7 @@ export function stageOf(
   const { config } = model;
   const { past, tokens, gaps } = span;
   const ranges = past === 0 ? model.ranges.first : model.ranges.later;
-  const lowering = new Lowering(params, ranges[stage], PRECISION);
+  const lowering = new Lowering(params, ranges[stage], precisionOf(config));
   const evened = evenedBy(config, ranges[stage]);
   const t = new Operations(lowering);
   const shape = [tokens, gaps.length, config.width];

@@ -138,7 +138,7 @@ export class Lowering implements Primitives<Value> {
     const relative = fn.relative === true && oneSign;
     const ratios = oneSign ? NARROW_RATIOS.map((ratio) => widenedByRatio(range, ratio)) : [];
     const purpose = this.purpose(key);
-    const size = Math.max(-purpose.range[0], purpose.range[1]) || 1;
+    const size = fn.absolute ? 1 : Math.max(-purpose.range[0], purpose.range[1]) || 1;
     const tolerance = fn.tolerance ?? (relative ? 2 ** -precision.roots : size * 2 ** -precision.functions);
     const intervals = relative ? [widenedByRatio(range)] : [widened(range), ...ratios];
     for (const [low, high] of intervals) {
@@ -173,6 +173,7 @@ export class Lowering implements Primitives<Value> {
   }
 
   approximate(x: Value): Value {
+    this.b.forbidRefresh(x.step);
     return this.b.add([x], [1], x, { ...this.b.purposeOf(x), uneven: false });
   }
 

@@ -102,7 +102,7 @@ describe('with ranges that are far too narrow, every answer is right or refused'
     norms: /^squares/,
     gates: /^norm/,
     scores: /scores$/,
-    residuals: /^(add|middle|state)/,
+    residuals: /^(output|middle|state)/,
     everything: /./,
   };
 
