@@ -16,6 +16,7 @@ import { headWeights, layerWeights, type WeightSource } from './constants.js';
 import { head, layer, type Cache } from './model.js';
 import { evenedBy, STATE } from './norms.js';
 import { positionsOf, type Span } from './positions.js';
+import { countWeights } from './weights.js';
 
 export interface CalibratedModel extends WeightSource {
   readonly ranges: LlamaRanges;
@@ -49,6 +50,8 @@ function precisionOf({ layers }: LlamaConfig): Precision {
 }
 
 const SHALLOW_LAYERS = 8;
+/** Encoded, a weight takes 16 bytes for each of about 12 primes, so the 3 GB of the cache hold about this many. */
+const MANY_WEIGHTS = 16e6;
 
 /** Scores take a product and a move from the keys, and must then still have the three levels that a bootstrap may need. */
 export const CACHE_LEVEL = 5;
@@ -62,7 +65,7 @@ export function stageOf(
   const { config } = model;
   const { past, tokens, gaps } = span;
   const ranges = past === 0 ? model.ranges.first : model.ranges.later;
-  const lowering = new Lowering(params, ranges[stage], precisionOf(config));
+  const lowering = new Lowering(params, ranges[stage], precisionOf(config), countWeights(config) > MANY_WEIGHTS);
   const evened = evenedBy(config, ranges[stage]);
   const t = new Operations(lowering);
   const shape = [tokens, gaps.length, config.width];

@@ -1,18 +1,22 @@
 import { moveMap } from '../packing/move-map.js';
 import type { SlotMap } from '../packing/slot-map.js';
+import { spreadMaps } from '../packing/spread-map.js';
 import { weightMap } from '../packing/weight-map.js';
 import type { Step } from './step.js';
 
 export type LinearStep = Extract<Step, { kind: 'move' | 'matmul' }>;
 
 /** By the layout, which each step has its own of and its placed copy shares: the placer and every run then share the map. */
-const maps = new WeakMap<object, SlotMap>();
+const maps = new WeakMap<object, SlotMap[]>();
 
-export function slotMapOf(logSlots: number, step: LinearStep): SlotMap {
-  const key = step.layout;
-  if (!maps.has(key)) {
-    const between = { ...step, to: step.layout };
-    maps.set(key, between.kind === 'move' ? moveMap(logSlots, between) : weightMap(logSlots, between));
-  }
-  return maps.get(key)!;
+function build(logSlots: number, step: LinearStep): SlotMap[] {
+  const between = { ...step, to: step.layout };
+  if (between.kind === 'move') return [moveMap(logSlots, between)];
+  return between.spread ? spreadMaps(logSlots, between) : [weightMap(logSlots, between)];
+}
+
+/** One for each level that the step takes. */
+export function slotMapsOf(logSlots: number, step: LinearStep): SlotMap[] {
+  if (!maps.has(step.layout)) maps.set(step.layout, build(logSlots, step));
+  return maps.get(step.layout)!;
 }

@@ -10,7 +10,14 @@ export type Operation =
   /** Without a level, the client encrypts at whichever the placer chooses. */
   | { readonly kind: 'input'; readonly given?: number }
   | { readonly kind: 'move'; readonly from: Layout; readonly terms: readonly MoveTerm[] }
-  | { readonly kind: 'matmul'; readonly from: Layout; readonly weights: Constant; readonly contracted: number }
+  | {
+      readonly kind: 'matmul';
+      readonly from: Layout;
+      readonly weights: Constant;
+      readonly contracted: number;
+      /** By packing/spread-map.ts, in two levels. */
+      readonly spread?: boolean;
+    }
   /** Σ sign · input + constant. The constant broadcasts to its own layout, which may cover the padding too. */
   | {
       readonly kind: 'add';

@@ -6,6 +6,7 @@ import { nominalScale, type Placements, type TensorCircuit } from '../circuit/st
 import { isConstant, viewShape, type Axes, type Constant } from '../constant.js';
 import { cacheLayout, hasPadding, rowMajor, trimmed, type Layout } from '../packing/layout.js';
 import { bitsWithin, jointLayout } from '../packing/relayout.js';
+import { spreadingOf } from '../packing/spread-map.js';
 import { productLayout } from '../packing/weight-map.js';
 import type { MoveTerm, Primitives, SmoothFunction } from '../primitives.js';
 import {
@@ -61,6 +62,8 @@ export class Lowering implements Primitives<Value> {
     params: Params,
     private readonly ranges: Ranges,
     private readonly precision: Precision,
+    /** Set where the weights are too many to keep encoded, so that few diagonals matter most. */
+    private readonly spreading = false,
   ) {
     this.b = new Builder(params);
   }
@@ -103,7 +106,10 @@ export class Lowering implements Primitives<Value> {
   matmul(key: string, x: Value, weights: Constant, contracted: number): Value {
     const from = { shape: x.shape, bits: x.bits };
     const to = productLayout(this.b.logSlots, from, weights, contracted);
-    return this.b.push({ kind: 'matmul', from, weights, contracted }, [x], to, this.purpose(key));
+    const spread = this.spreading
+      ? spreadingOf(this.b.logSlots, { from, to, weights, contracted }) !== undefined
+      : undefined;
+    return this.b.push({ kind: 'matmul', from, weights, contracted, spread }, [x], to, this.purpose(key));
   }
 
   add(key: string, a: Value, b: Value, sign: 1 | -1): Value {

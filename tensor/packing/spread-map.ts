@@ -1,0 +1,87 @@
+// One long vector times a matrix, with the vector's replicas sharing the work. It takes a level more than weight-map.ts,
+// and 8 to 32 times fewer diagonals.
+//
+// The first map cuts the vector into blocks of n values, and gives each block a window of its own, as long as the result,
+// in which it repeats. The second multiplies by n diagonals, and sums the windows.
+//
+//   the vector     a b c d a b c d a b c d a b c d …
+//   masked         · · c d · · · · a b · · · · · · …     each block from a replica far enough from the last
+//   spread         c d c d · · a b a b · · · · · · …     n = 2, for a result of period 4
+import { lazy } from '../../support/lazy.js';
+import { sizeOf } from '../shape.js';
+import { pack, periodOf, span, stagesOver, type Layout } from './layout.js';
+import type { SlotMap } from './slot-map.js';
+import type { WeightProduct } from './weight-map.js';
+
+/** Fewer diagonals than this would save little beside the rotations that spread and sum. */
+const SHORTEST_BLOCK = 32;
+/** A long diagonal takes about five times as long to encode and multiply as a short one. */
+const LEAST_SAVING = 8;
+/** With the 4 to 16 giant steps that remain, more keys would save little. */
+const MAX_BABY_STEPS = 8;
+
+interface Spreading {
+  readonly block: number;
+  /** The slot that each block with any value is taken from. */
+  readonly starts: readonly number[];
+}
+
+/** The element in each slot of one period, or −1. */
+const elementsOf = (logSlots: number, layout: Layout): Float64Array =>
+  pack(logSlots, layout, 0, (element) => element, -1);
+
+/** Undefined unless the source is one vector, and both sides leave enough replicas. */
+export function spreadingOf(logSlots: number, { from, to, contracted }: WeightProduct): Spreading | undefined {
+  const positions = from.bits.flat();
+  const [period, window] = [from, to].map(({ bits }) => periodOf(logSlots, bits.flat()));
+  const isVector = sizeOf(from.shape.slice(0, -contracted)) === 1 && period === 2 ** positions.length;
+  if (!isVector || [...positions, ...to.bits.flat()].some((at) => at >= logSlots)) return undefined;
+  const columns = elementsOf(logSlots, from);
+  for (let block = SHORTEST_BLOCK; block * LEAST_SAVING <= Math.min(period, window); block *= 2) {
+    const starts: number[] = [];
+    for (let first = 0; first < period; first += block) {
+      if (columns.subarray(first, first + block).every((column) => column < 0)) continue;
+      const earliest = (starts.at(-1) ?? -window) + window;
+      starts.push(first + period * Math.ceil((earliest - first) / period));
+    }
+    if (starts.at(-1)! + window <= starts[0] + 2 ** logSlots) return { block, starts };
+  }
+  return undefined;
+}
+
+export function spreadMaps(logSlots: number, product: WeightProduct): SlotMap[] {
+  const { from, to, weights } = product;
+  const { block, starts } = spreadingOf(logSlots, product)!;
+  const [slots, width] = [2 ** logSlots, sizeOf(from.shape)];
+  const [columns, results] = [elementsOf(logSlots, from), elementsOf(logSlots, to)];
+  const [mask, spread] = [new Float64Array(slots), new Int32Array(slots).fill(-1)];
+  for (const start of starts) {
+    mask.fill(1, start, start + block);
+    // Rotations carry each value to the slots before it.
+    for (let back = 0; back < results.length; back += block) {
+      for (let i = start; i < start + block; i++) spread[(i - back) & (slots - 1)] = columns[i & (columns.length - 1)];
+    }
+  }
+  const values = lazy(() => weights.read());
+  const diagonal = (offset: number): { re: Float64Array } => {
+    const [re, all] = [new Float64Array(slots), values()];
+    for (let slot = 0; slot < slots; slot++) {
+      const [column, result] = [spread[(slot + offset) & (slots - 1)], results[slot & (results.length - 1)]];
+      if (column >= 0 && result >= 0) re[slot] = all[result * width + column];
+    }
+    return { re };
+  };
+  const [blockBits, windowBits] = [Math.log2(block), Math.log2(results.length)];
+  const masking = {
+    name: `blocks of ${block} at ${starts.join()}`,
+    period: slots,
+    offsets: [0],
+    diagonal: () => ({ re: mask }),
+  };
+  // A model that needs this has far more weights than the cache could hold, so they have no name.
+  const multiplying = { period: slots, offsets: span(0, block), maxBabySteps: MAX_BABY_STEPS, diagonal };
+  return [
+    { blocks: [{ from: 0, to: 0, matrix: masking }], stages: stagesOver(span(blockBits, windowBits - blockBits)) },
+    { blocks: [{ from: 0, to: 0, matrix: multiplying }], stages: stagesOver(span(windowBits, logSlots - windowBits)) },
+  ];
+}
