@@ -10,6 +10,7 @@ import type { Value } from '../../tensor/lowering/builder.js';
 import { Lowering, type Output, type Precision } from '../../tensor/lowering/lowering.js';
 import { Operations, Tensor, type Operand } from '../../tensor/operations.js';
 import { logSlotsOf, periodOf, rowMajor, type Layout } from '../../tensor/packing/layout.js';
+import { withAxis, type Shape } from '../../tensor/shape.js';
 import { CACHE_KEYS, type LlamaRanges } from './calibration.js';
 import type { LlamaConfig } from './config.js';
 import { headWeights, layerWeights, type WeightSource } from './constants.js';
@@ -46,10 +47,12 @@ export interface Stage {
  */
 function precisionOf({ layers }: LlamaConfig): Precision {
   const more = layers > SHALLOW_LAYERS ? 2 : 0;
-  return { functions: 10 + more, roots: 12 + more, softmax: 10 + more, contrast: 2 ** (10 - more) };
+  return { functions: 10 + more, roots: 12 + more, softmax: 10 + more, contrast: MAX_CONTRAST };
 }
 
 const SHALLOW_LAYERS = 8;
+/** A bootstrap leaves the smallest row of such a value 9 bits. Only a few layers of a model come near it. */
+const MAX_CONTRAST = 2 ** 10;
 /** Encoded, a weight takes 16 bytes for each of about 12 primes, so the 3 GB of the cache hold about this many. */
 const MANY_WEIGHTS = 16e6;
 
@@ -95,16 +98,14 @@ export function stageOf(
   const earlier =
     prefix ?? (past > 0 ? { keys: cached(CACHE_KEYS.keys), values: cached(CACHE_KEYS.values) } : undefined);
   const result = layer(t, config, layerWeights(model, stage), positionsOf(config, span), evened, x, earlier);
-  // The next stage starts with a bootstrap, so the state ends as low as that allows.
-  const level = bootstrapInputLevel(
-    sharedSize(params, periodOf(logSlotsOf(params), rowMajor(shape).bits.flat())),
-    FASTEST,
-  );
-  // Rows are evened out before that bootstrap, and the head takes the last token before that.
-  const sliced = stage + 1 === config.layers && tokens > 1;
-  const before = evenedBy(config, ranges[stage + 1])[0] ? 1 + Number(sliced) : 0;
+  // The next stage starts with a bootstrap, so the state ends as low as that allows. Rows are evened out before it, and
+  // the head takes the last token before that. A state that is never bootstrapped must have that level all along.
+  const inputLevel = (rows: Shape): number =>
+    bootstrapInputLevel(sharedSize(params, periodOf(logSlotsOf(params), rowMajor(rows).bits.flat())), FASTEST);
+  const sliced = tokens > 1 ? inputLevel(withAxis(shape, 0, 1)) + 1 : 0;
+  const level = evenedBy(config, ranges[stage + 1])[0] ? Math.max(inputLevel(shape), sliced) + 1 : inputLevel(shape);
   return finish([
-    { value: lowering.inRowMajor(t.valueOf(result.x)), level: level + before },
+    { value: lowering.inRowMajor(t.valueOf(result.x)), level },
     ...[result.keys, result.values].map((cache) => ({ value: t.valueOf(cache), level: CACHE_LEVEL })),
   ]);
 }

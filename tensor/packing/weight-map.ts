@@ -19,8 +19,8 @@ export interface WeightProduct {
   readonly contracted: number;
 }
 
-/** Each baby step has a key of up to 44 MB in memory. More would save few giant steps. */
-const MAX_BABY_STEPS = 32;
+/** Each baby step takes 75 MB of keys in memory, over the three tiers that multiply by weights. */
+const MAX_BABY_STEPS = 16;
 /** Past this many weights, encoding long diagonals costs more than a second ciphertext does. */
 const MANY_WEIGHTS = 2 ** 18;
 
