@@ -1,6 +1,7 @@
 // The operations that a program is written with. They check shapes, and come down to primitives.
 import { isConstant, mapConstant, scalarOf, tabulate, timesGain, viewConstant, type Constant } from './constant.js';
 import type { Primitives, Shaped, SmoothFunction } from './primitives.js';
+import { ROUGH_MARGIN } from './ranges.js';
 import { broadcastShape, sameShape, shapeMismatch, showShape, sizeOf, withAxis, type Shape } from './shape.js';
 
 /**

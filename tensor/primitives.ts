@@ -28,6 +28,8 @@ export interface SmoothFunction {
   readonly absolute?: boolean;
   /** The error allowed, in place of the program's precision. */
   readonly tolerance?: number;
+  /** If `relative`: the factor at each end of the input's range, in place of the usual one. */
+  readonly margin?: number;
   /** For a function of one sign on inputs of one sign, such as a root: margins and errors are then ratios. */
   readonly relative?: boolean;
 }

@@ -31,6 +31,8 @@ export function record(ranges: Ranges, key: string, seen: readonly Interval[]): 
 // Each margin leaves about as much room again. scripts/models/llama-margins.ts measures what is left.
 const LINEAR_MARGIN = 1.7;
 const RATIO_MARGIN = 3;
+/** A rough root spans up to 10^5 already, and with this margin still fits in 8 levels. */
+export const ROUGH_MARGIN = 2;
 /** A head's largest score moves more than a layer's values do: by this share of the layer's spread, and a little. */
 const PEAK_MARGIN = { share: 0.2, least: 2 };
 /** A masked place sits this far below any row's largest score, so 2^14 of them weigh less than 2^-20. */

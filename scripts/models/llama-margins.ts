@@ -8,7 +8,15 @@ import { evenedBy } from '../../models/llama/norms.js';
 import { openChosenModel, requireWeights, withRanges } from '../../plugin/model/open.js';
 import { formatTable } from '../../support/table-text.js';
 import type { FloatTensor } from '../../tensor/floats.js';
-import { boundOf, scoreRange, widened, widenedByRatio, type Interval, type Ranges } from '../../tensor/ranges.js';
+import {
+  boundOf,
+  ROUGH_MARGIN,
+  scoreRange,
+  widened,
+  widenedByRatio,
+  type Interval,
+  type Ranges,
+} from '../../tensor/ranges.js';
 import { UNLIKE_PROMPTS } from './unlike-prompts.js';
 
 const [model, mostTokens = '512'] = process.argv.slice(2);
@@ -36,8 +44,12 @@ const KINDS: Record<
   { keys: (all: string[]) => string[]; used(seen: Interval[], calibrated: Interval[]): number }
 > = {
   norms: {
-    keys: (all) => all.filter((key) => /^(squares [24]|rough squares \d)$/.test(key)),
+    keys: (all) => all.filter((key) => /^squares [24]$/.test(key)),
     used: ([seen], [calibrated]) => used(logs(seen), logs(calibrated), logs(widenedByRatio(calibrated))),
+  },
+  'rough norms': {
+    keys: (all) => all.filter((key) => key.startsWith('rough squares')),
+    used: ([seen], [calibrated]) => used(logs(seen), logs(calibrated), logs(widenedByRatio(calibrated, ROUGH_MARGIN))),
   },
   gates: {
     keys: (all) => all.filter((key) => key.startsWith('norm')).slice(-2, -1),
@@ -90,6 +102,6 @@ for (const [name, text] of Object.entries(UNLIKE_PROMPTS)) {
       ),
     ),
   );
-  rows.push([name, ...worst.map((share) => share.toFixed(2))]);
+  rows.push([name, ...worst.map((share) => (share === -Infinity ? '' : share.toFixed(2)))]);
 }
 console.log(formatTable(rows));

@@ -146,7 +146,7 @@ export class Lowering implements Primitives<Value> {
     const purpose = this.purpose(key);
     const size = fn.absolute ? 1 : Math.max(-purpose.range[0], purpose.range[1]) || 1;
     const tolerance = fn.tolerance ?? (relative ? 2 ** -precision.roots : size * 2 ** -precision.functions);
-    const intervals = relative ? [widenedByRatio(range)] : [widened(range), ...ratios];
+    const intervals = relative ? [widenedByRatio(range, fn.margin)] : [widened(range), ...ratios];
     for (const [low, high] of intervals) {
       const full = (4 * b.params.scale) / (high - low);
       const scale = Math.min(b.scaleOf(input), 2 ** Math.floor(Math.log2(full / LEAST_GAIN)));
