@@ -142,6 +142,7 @@ export class Operations<V extends Shaped> {
       name: `root ${width}`,
       relative: true,
       tolerance: error,
+      margin: ROUGH_MARGIN,
     };
     const factor = primitives.apply(this.key('rough root'), squares, root);
     return new Tensor(primitives.multiply(this.key('evened'), value, factor));
