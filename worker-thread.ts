@@ -2,5 +2,10 @@
 import { SOFTMAX_PROGRAMS } from './attention/softmax/programs.js';
 import { serveOnThread } from './jobs/thread.js';
 import { llamaPrograms, type ServedModel } from './models/llama/program.js';
+import { TENSOR_PROGRAMS } from './tensor/program/job.js';
 
-serveOnThread<readonly ServedModel[]>((models = []) => ({ ...SOFTMAX_PROGRAMS, ...llamaPrograms(models) }));
+serveOnThread<readonly ServedModel[]>((models = []) => ({
+  ...SOFTMAX_PROGRAMS,
+  ...TENSOR_PROGRAMS,
+  ...llamaPrograms(models),
+}));

@@ -20,7 +20,8 @@ const sees = (row, place) => place <= row;
 const plan = planSoftmax({ rows: 3, dim: 3, range: [-4, 4], mask: sees, levelsLeft: 2, params });
 
 const client = await openClient({ params });
-await client.makeKeys(plan);
+// These scores are fresh, so they need none of the keys that refresh scores at a low level.
+await client.makeKeys(plan, { refresh: false });
 const encryptedScores = plan.packScores(scores).map((slots) => client.encrypt(slots, plan.input));
 const encryptedFeatures = [0, 1].map((feature) => {
   const column = v.map((values) => values[feature]);

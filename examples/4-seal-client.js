@@ -46,7 +46,7 @@ const request = encryptor.encryptSymmetricSerializable(encoder.encode(packed, in
 const keys = await mkdtemp(join(tmpdir(), 'ciphermax-example-'));
 const sealSecretKey = generator.secretKey().saveArray(uncompressed);
 const keyMaker = await openClient({ params, keys, sealSecretKey });
-await keyMaker.makeKeys(plan);
+await keyMaker.makeKeys(plan, { refresh: false });
 await keyMaker.close();
 await rm(join(keys, params ?? 'n16', 'secret.key'));
 

@@ -18,6 +18,8 @@ const OPTIONS = {
   runBatch: [...SERVICE, ...RANGES, ...BATCH, 'chat', 'encrypt', 'prefix', 'context'],
   withEncryptedModel: [...SERVICE, 'mergeWait', 'prefix', 'context'],
   planSoftmax: ['rows', 'dim', 'range', 'mask', 'algorithm', 'bits', 'levelsLeft', 'params'],
+  compile: ['samples', 'ranges', 'bits', 'params', ...LISTENERS],
+  makeKeys: ['refresh'],
   openClient: [...KEYS, 'client', 'sealSecretKey'],
   openEvaluator: WORKER,
   encrypt: ['level', 'scale'],
@@ -93,6 +95,8 @@ const isClose = (name: string, option: string): boolean =>
 /** Why a name that is not one of the owner's must be refused, if it must. */
 function objectionTo(owner: Owner, name: string, value: unknown): string | undefined {
   if (ALL_OPTIONS.has(name)) {
+    const twin = OPTIONS[owner].find((option) => `${option}s` === name || option === `${name}s`);
+    if (twin) return `Did you mean \`${twin}\`?`;
     if (!NEVER_IGNORED[owner]?.includes(name)) return undefined;
   } else {
     const meant = OPTIONS[owner].find((option) => isClose(name, option));

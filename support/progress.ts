@@ -12,6 +12,8 @@ export type Progress =
       readonly rounds: number;
       readonly fraction: number;
     }
+  /** A compiled program, whose operations are the rounds. */
+  | { readonly status: 'program'; readonly round: number; readonly rounds: number; readonly fraction: number }
   | { readonly status: 'download'; readonly file: string; readonly fraction: number }
   | {
       /** One step of a whole encrypted model: a prompt, or a further token. */

@@ -9,6 +9,8 @@ export interface Constant {
   readonly shape: Shape;
   /** Constants of one name have the same values, so their encodings are cached. One without a name is used once. */
   readonly name?: string;
+  /** The largest magnitude among its values, where that is known without reading them. */
+  readonly largest?: number;
   read(): Floats;
 }
 
@@ -17,12 +19,14 @@ export const isConstant = (operand: object): operand is Constant => 'read' in op
 /** Named by its contents, so that nobody can pass one off as another. */
 export function constantOf(shape: Shape, values: Float64Array): Constant {
   const name = createHash('sha256').update(shape.join()).update(values).digest('hex');
-  return { shape, name, read: () => values };
+  const largest = values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
+  return { shape, name, largest, read: () => values };
 }
 
 export const scalarOf = (value: number): Constant => ({
   shape: [],
   name: String(value),
+  largest: Math.abs(value),
   read: () => Float64Array.of(value),
 });
 
@@ -58,7 +62,13 @@ export function timesGain(weights: Constant, gain: Constant): Constant {
     }
     return values;
   });
-  const product = { shape: weights.shape, name: weights.name && gain.name && `${weights.name} × ${gain.name}`, read };
+  const largest = weights.largest && gain.largest && weights.largest * gain.largest;
+  const product = {
+    shape: weights.shape,
+    largest,
+    name: weights.name && gain.name && `${weights.name} × ${gain.name}`,
+    read,
+  };
   gained.set(weights, { gain, product });
   return product;
 }
@@ -76,5 +86,5 @@ export function viewValues(values: Floats, shape: Shape, axes: Axes): Float64Arr
 
 export function viewConstant(of: Constant, axes: Axes): Constant {
   const read = (): Floats => viewValues(of.read(), of.shape, axes);
-  return { shape: viewShape(of.shape, axes), name: of.name && `${of.name} axes ${axes.join()}`, read };
+  return { ...of, shape: viewShape(of.shape, axes), name: of.name && `${of.name} axes ${axes.join()}`, read };
 }

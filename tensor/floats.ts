@@ -3,13 +3,16 @@ import { plainSoftmax } from '../attention/softmax/reference.js';
 import { CiphermaxError } from '../support/errors.js';
 import { isConstant, viewShape, viewValues, type Axes, type Constant } from './constant.js';
 import { multiplyRows } from './float-matmul.js';
-import type { MoveTerm, Primitives, Shift, SmoothFunction } from './primitives.js';
+import { labelOf, type MoveTerm, type Primitives, type Shift, type SmoothFunction } from './primitives.js';
 import { hull, intervalOf, record, scoresKey, type Interval, type Ranges } from './ranges.js';
-import { broadcastIndices, sizeOf, stridesOf, sumOverAxes, withAxis, type Shape } from './shape.js';
+import { acrossZero, notFinite } from './refusals.js';
+import { broadcastIndices, showShape, sizeOf, stridesOf, sumOverAxes, withAxis, type Shape } from './shape.js';
 
 export interface FloatTensor {
   readonly shape: Shape;
   readonly data: Float64Array;
+  /** Under which its range is recorded. */
+  readonly key?: string;
 }
 
 /** The index that a shift reads on an axis of some size, or NaN. */
@@ -24,8 +27,11 @@ function spread(shape: Shape, operand: FloatTensor | Constant): ArrayLike<number
   return values.length === sizeOf(shape) ? values : broadcastIndices(shape, operand.shape).map((at) => values[at]);
 }
 
+const jointShape = (a: FloatTensor, b: FloatTensor | Constant): Shape =>
+  a.shape.map((size, axis) => Math.max(size, b.shape.at(axis - a.shape.length) ?? 1));
+
 function combine(a: FloatTensor, b: FloatTensor | Constant, f: (x: number, y: number) => number): FloatTensor {
-  const shape = a.shape.map((size, axis) => Math.max(size, b.shape.at(axis - a.shape.length) ?? 1));
+  const shape = jointShape(a, b);
   const [left, right, data] = [spread(shape, a), spread(shape, b), new Float64Array(sizeOf(shape))];
   for (let i = 0; i < data.length; i++) data[i] = f(left[i], right[i]);
   return { shape, data };
@@ -48,26 +54,31 @@ function rowSizes({ shape: [rows = 1], data }: FloatTensor): Interval {
 }
 
 export class FloatPrimitives implements Primitives<FloatTensor> {
-  /** Without `ranges` nothing is recorded. */
-  constructor(private readonly ranges?: Ranges) {}
+  /** Without `ranges` nothing is recorded. A result of more than `maxValues` is refused before it is made. */
+  constructor(
+    private readonly ranges?: Ranges,
+    private readonly maxValues = Infinity,
+  ) {}
 
   /** Records a value under a key. The inputs of a program pass through here too. */
   observe(key: string | undefined, x: FloatTensor): FloatTensor {
     if (!this.ranges || key === undefined) return x;
     const interval = intervalOf(x.data);
-    if (!interval.every(Number.isFinite)) {
-      const remedy = 'Check the samples, and that each function is defined where it is applied.';
-      throw new CiphermaxError('CANNOT_PLAN', `On the samples, ${key} gives a value that is not finite. ${remedy}`);
-    }
+    if (!interval.every(Number.isFinite)) throw notFinite(key);
     record(this.ranges, key, [interval, rowSizes(x)]);
-    return x;
+    return { ...x, key };
   }
 
   view(x: FloatTensor, axes: Axes): FloatTensor {
-    return { shape: viewShape(x.shape, axes), data: viewValues(x.data, x.shape, axes) };
+    return { shape: viewShape(x.shape, axes), data: viewValues(x.data, x.shape, axes), key: x.key };
+  }
+
+  regroup(x: FloatTensor, shape: Shape): FloatTensor {
+    return { ...x, shape };
   }
 
   move(key: string | undefined, x: FloatTensor, shape: Shape, terms: readonly MoveTerm[]): FloatTensor {
+    this.checkSize(key, shape);
     const [data, strides] = [new Float64Array(sizeOf(shape)), stridesOf(x.shape)];
     for (const { shift, weight } of terms) {
       const sources = sumOverAxes(shape, (axis, index) =>
@@ -81,10 +92,12 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
 
   matmul(key: string, x: FloatTensor, weights: Constant, contracted: number): FloatTensor {
     const shape = [...x.shape.slice(0, -contracted), ...weights.shape.slice(0, -contracted)];
+    this.checkSize(key, shape);
     return this.observe(key, { shape, data: multiplyRows(x.data, weights.read(), sizeOf(x.shape.slice(-contracted))) });
   }
 
   add(key: string, a: FloatTensor, b: FloatTensor | Constant, sign: 1 | -1): FloatTensor {
+    this.checkSize(key, jointShape(a, b));
     const sum = combine(a, b, (x, y) => x + sign * y);
     return this.observe(key, sum);
   }
@@ -94,25 +107,31 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
   }
 
   multiply(key: string, a: FloatTensor, b: FloatTensor, summedAxis?: number): FloatTensor {
+    this.checkSize(key, jointShape(a, b));
     const product = combine(a, b, (x, y) => x * y);
     return this.observe(key, summedAxis === undefined ? product : sumAlong(product, summedAxis));
   }
 
-  sum(key: string, x: FloatTensor, axis: number): FloatTensor {
-    return this.observe(key, sumAlong(x, axis));
+  sum(key: string, x: FloatTensor, axis: number, factor = 1): FloatTensor {
+    const { shape, data } = sumAlong(x, axis);
+    return this.observe(key, { shape, data: data.map((sum) => sum * factor) });
   }
 
-  apply(key: string, x: FloatTensor, { f }: SmoothFunction): FloatTensor {
-    return this.observe(key, { shape: x.shape, data: x.data.map((value) => f(value)) });
+  apply(key: string, x: FloatTensor, { f, relative }: SmoothFunction): FloatTensor {
+    const data = x.data.map((value) => f(value));
+    if (this.ranges && !data.every(Number.isFinite)) throw (relative ? acrossZero : notFinite)(key, intervalOf(x.data));
+    return this.observe(key, { shape: x.shape, data });
   }
 
-  softmax(key: string, x: FloatTensor, mask?: Constant): FloatTensor {
-    return this.probabilities(key, x, mask, 1);
+  softmax(key: string, x: FloatTensor, mask?: Constant, domain?: Interval): FloatTensor {
+    if (this.ranges && domain) record(this.ranges, scoresKey(key), [domain, domain]);
+    return this.observe(key, this.probabilities(key, x, mask, 1));
   }
 
   attention(key: string, q: FloatTensor, k: FloatTensor, v: FloatTensor, scale: number, mask?: Constant): FloatTensor {
     const [keys, width, groups] = [k.shape[0], q.shape.at(-1)!, sizeOf(q.shape.slice(1, -1))];
     const shape = [...q.shape.slice(0, -1), keys];
+    this.checkSize(key, [...shape, width]);
     const eachPair = (visit: (score: number, query: number, key: number) => void): void => {
       for (let row = 0; row < q.shape[0] * groups; row++) {
         for (let p = 0; p < keys; p++) visit(row * keys + p, row * width, (p * groups + (row % groups)) * width);
@@ -148,6 +167,12 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
     const data = placed.data.slice();
     if (earlier) data.set(isConstant(earlier) ? earlier.read() : earlier.data);
     return this.observe(key, { shape: placed.shape, data });
+  }
+
+  private checkSize(key = 'a step', shape: Shape): void {
+    if (sizeOf(shape) <= this.maxValues) return;
+    const cause = `In ${labelOf(key)} there are ${showShape(shape)} values at once, and the limit is ${this.maxValues}`;
+    throw new CiphermaxError('TOO_LARGE', `${cause}. Split the operands into smaller ones.`);
   }
 
   private probabilities(key: string, x: FloatTensor, mask: Constant | undefined, heads: number): FloatTensor {

@@ -1,7 +1,7 @@
 // The operations that a program is written with. They check shapes, and come down to primitives.
 import { isConstant, mapConstant, scalarOf, tabulate, timesGain, viewConstant, type Constant } from './constant.js';
 import type { Primitives, Shaped, SmoothFunction } from './primitives.js';
-import { ROUGH_MARGIN } from './ranges.js';
+import { ROUGH_MARGIN, type Interval } from './ranges.js';
 import { broadcastShape, sameShape, shapeMismatch, showShape, sizeOf, withAxis, type Shape } from './shape.js';
 
 /**
@@ -29,8 +29,17 @@ const axesOf = ({ shape }: Shaped): number[] => [...shape.keys()];
 
 export class Operations<V extends Shaped> {
   private readonly counts = new Map<string, number>();
+  private operation?: string;
 
   constructor(private readonly primitives: Primitives<V>) {}
+
+  /** Gives all the steps that `body` takes the name of one operation. */
+  within<T>(operation: string, body: () => T): T {
+    this.operation = operation;
+    const result = body();
+    this.operation = undefined;
+    return result;
+  }
 
   valueOf(x: Tensor<V>): V {
     if (x.whole) return x.whole;
@@ -92,6 +101,11 @@ export class Operations<V extends Shaped> {
     return new Tensor(this.primitives.view(this.valueOf(x), axes));
   }
 
+  /** See `Primitives.regroup`. It costs nothing. */
+  regroup(x: Tensor<V>, shape: Shape): Tensor<V> {
+    return new Tensor(this.primitives.regroup(this.valueOf(x), shape));
+  }
+
   /** `count` places of an axis, from `start` on. */
   slice(x: Tensor<V>, axis: number, start: number, count: number): Tensor<V> {
     const terms = [{ shift: { axis, by: start } }];
@@ -104,16 +118,16 @@ export class Operations<V extends Shaped> {
   }
 
   mean(x: Tensor<V>, axis: number): Tensor<V> {
-    return this.multiply(this.sum(x, axis), scalarOf(1 / x.shape[axis]));
+    return new Tensor(this.primitives.sum(this.key('mean'), this.valueOf(x), axis, 1 / x.shape[axis]));
   }
 
   apply(x: Tensor<V>, fn: SmoothFunction, name = 'apply'): Tensor<V> {
     return new Tensor(this.primitives.apply(this.key(name), this.valueOf(x), fn));
   }
 
-  softmax(x: Tensor<V>, mask?: Constant): Tensor<V> {
+  softmax(x: Tensor<V>, mask?: Constant, domain?: Interval): Tensor<V> {
     if (mask) checkBroadcastsTo('softmax', 'the mask', mask.shape, x.shape);
-    return new Tensor(this.primitives.softmax(this.key('softmax'), this.valueOf(x), mask));
+    return new Tensor(this.primitives.softmax(this.key('softmax'), this.valueOf(x), mask, domain));
   }
 
   rmsNorm(x: Tensor<V>, gain: Constant | undefined, epsilon: number, name = 'rmsNorm'): Tensor<V> {
@@ -195,10 +209,11 @@ export class Operations<V extends Shaped> {
   }
 
   /** Names a step for its range and for errors, as in "matmul 2". */
-  private key(operation: string): string {
-    const count = (this.counts.get(operation) ?? 0) + 1;
-    this.counts.set(operation, count);
-    return `${operation} ${count}`;
+  private key(kind: string): string {
+    const stem = this.operation === undefined ? `${kind} ` : `${this.operation}#`;
+    const count = (this.counts.get(stem) ?? 0) + 1;
+    this.counts.set(stem, count);
+    return stem + count;
   }
 
   private atRank(x: Tensor<V>, rank: number): V {
@@ -207,7 +222,7 @@ export class Operations<V extends Shaped> {
   }
 }
 
-function checkBroadcastsTo(operation: string, name: string, shape: Shape, wanted: Shape): void {
+export function checkBroadcastsTo(operation: string, name: string, shape: Shape, wanted: Shape): void {
   if (sameShape(broadcastShape(operation, shape, wanted), wanted)) return;
   throw shapeMismatch(operation, `${name} is ${showShape(shape)}, which is larger than ${showShape(wanted)}`);
 }

@@ -1,7 +1,11 @@
 // The few steps that all tensor operations are made of. floats.ts computes them and records their ranges, and
 // lowering/ turns them into a circuit. Both see the same steps in the same order, so a step's key finds its range.
 import type { Axes, Constant } from './constant.js';
+import type { Interval } from './ranges.js';
 import type { Shape } from './shape.js';
+
+/** The steps of one operation may have keys such as "layerNorm 1#3". Messages name the operation. */
+export const labelOf = (key: string): string => key.split('#')[0];
 
 export interface Shaped {
   readonly shape: Shape;
@@ -32,11 +36,15 @@ export interface SmoothFunction {
   readonly margin?: number;
   /** For a function of one sign on inputs of one sign, such as a root: margins and errors are then ratios. */
   readonly relative?: boolean;
+  /** A range that the caller declared for the input. It takes no margin. */
+  readonly domain?: Interval;
 }
 
 /** Operands have the rank of the result, and have been checked. A sum leaves its axis with size 1. */
 export interface Primitives<V extends Shaped> {
   view(x: V, axes: Axes): V;
+  /** Splits the last axis in two, the second of a power of two, or joins two such axes. */
+  regroup(x: V, shape: Shape): V;
   /** The sum of the terms. Without a key it only copies values, whose range stays. */
   move(key: string | undefined, x: V, shape: Shape, terms: readonly MoveTerm[]): V;
   /** The weights have the new axes first, and then the last `contracted` axes of x. */
@@ -44,10 +52,10 @@ export interface Primitives<V extends Shaped> {
   add(key: string, a: V, b: V, sign: 1 | -1): V;
   addConstant(key: string, x: V, constant: Constant): V;
   multiply(key: string, a: V, b: V, summedAxis?: number): V;
-  sum(key: string, x: V, axis: number): V;
+  sum(key: string, x: V, axis: number, factor?: number): V;
   apply(key: string, x: V, fn: SmoothFunction): V;
   /** Along the last axis. The mask broadcasts to x, and is 1 where a place is seen and 0 elsewhere. */
-  softmax(key: string, x: V, mask?: Constant): V;
+  softmax(key: string, x: V, mask?: Constant, domain?: Interval): V;
   /** q is [queries, ..., width], k and v are [keys, ..., width], and the mask broadcasts to [queries, ..., keys]. */
   attention(key: string, q: V, k: V, v: V, scale: number, mask?: Constant): V;
   /** x for readers that need it only roughly, which may be bootstrapped however unlike its rows are. x itself never is. */

@@ -12,6 +12,9 @@ export type Ranges = z.infer<typeof rangesSchema>;
 
 export const scoresKey = (key: string): string => `${key} scores`;
 
+export const showInterval = (interval: Interval): string =>
+  `[${interval.map((end) => Number(end.toPrecision(4))).join(', ')}]`;
+
 export const hull = (a: Interval, b: Interval): Interval => [Math.min(a[0], b[0]), Math.max(a[1], b[1])];
 
 export function intervalOf(values: ArrayLike<number>): Interval {

@@ -76,7 +76,11 @@ export function storageFor(owner: Owner): Storage & { close(): void } {
   return {
     save(ciphertexts) {
       const [packed, notes] = [unwrapAll(owner, ciphertexts), ciphertexts.map(noteOf)];
-      return saveCiphertexts(owner, packed, notes.some((note) => note.probabilities || note.bits) ? notes : undefined);
+      return saveCiphertexts(
+        owner,
+        packed,
+        notes.some((note) => Object.values(note).some(Boolean)) ? notes : undefined,
+      );
     },
     load(bytes) {
       // A copy, since the ciphertexts are views and the caller may use its bytes again.

@@ -1,15 +1,18 @@
 // The side of a pipeline that holds the secret key, or just the public one.
 import { badArgument, CiphermaxError } from '../../support/errors.js';
+import type { Owner } from '../../he/formats/owner.js';
 import { decryptRounded } from '../../he/keys/decrypt.js';
+import type { KeyId } from '../../he/keys/key-id.js';
 import { Keyring, type KeyringOptions } from '../../he/keys/keyring.js';
 import { closedError } from '../../support/errors.js';
 import { checkOptionNames } from '../../support/options.js';
-import { warnIfInsecure } from '../../support/progress.js';
+import { warn, warnIfInsecure } from '../../support/progress.js';
 import type { Listeners } from '../../support/progress.js';
 import { keysOf } from '../service/client.js';
 import { dryRunTask } from '../softmax/programs.js';
 import { checkSealData, noteOf, storageFor, unwrap, wrap, type Ciphertext, type Storage } from './ciphertext.js';
 import { noteDecrypted } from './decrypted.js';
+import { refreshingKeys } from './low-scores.js';
 import { partOf, type SoftmaxPlan } from './softmax-plan.js';
 
 export interface ClientOptions extends Omit<KeyringOptions, 'sealSecretKey'>, Listeners {
@@ -17,9 +20,14 @@ export interface ClientOptions extends Omit<KeyringOptions, 'sealSecretKey'>, Li
   readonly sealSecretKey?: Uint8Array | string;
 }
 
+export interface KeyOptions {
+  /** With `false`, a softmax gets no keys to refresh scores that come at a low level. They are most of its keys. */
+  readonly refresh?: boolean;
+}
+
 export interface Client extends Storage {
   /** Adds to the key folder the evaluation keys that it lacks for this plan, and for a weighted sum of its result. */
-  makeKeys(plan: SoftmaxPlan): Promise<void>;
+  makeKeys(plan: SoftmaxPlan, options?: KeyOptions): Promise<void>;
   /** Missing slots are zero. The scale is 2^48 by default. */
   encrypt(slots: ArrayLike<number>, target: { readonly level: number; readonly scale?: number }): Ciphertext;
   /** `bits` overrules the accuracy that the ciphertext's plan asked for, which SEAL's bytes do not carry. */
@@ -30,6 +38,15 @@ export interface Client extends Storage {
    */
   decrypt(ciphertext: Ciphertext): Float64Array;
   close(): Promise<void>;
+}
+
+/** A client, and what the floors above need to give it more members. */
+export interface ClientAccess {
+  readonly client: Client;
+  readonly owner: Owner;
+  /** Throws once the client is closed. */
+  readonly keyring: () => Keyring;
+  readonly addKeys: (ids: readonly KeyId[]) => Promise<void>;
 }
 
 function encryptSlots(
@@ -63,8 +80,7 @@ function decryptSlots({ owner, decryptor }: Keyring, ciphertext: Ciphertext, bit
   return noteDecrypted(decryptRounded(owner.params, decryptor, packed, bits ?? note.bits), note.probabilities === true);
 }
 
-/** A folder without keys gets a new key set. One with public keys alone serves to encrypt. */
-export async function openClient(options: ClientOptions = {}): Promise<Client> {
+export async function accessClient(options: ClientOptions): Promise<ClientAccess> {
   checkOptionNames('openClient', options);
   const { onProgress, signal, sealSecretKey } = options;
   if (sealSecretKey !== undefined) checkSealData(sealSecretKey);
@@ -77,14 +93,24 @@ export async function openClient(options: ClientOptions = {}): Promise<Client> {
     if (!opened) throw closedError();
     return opened;
   };
-  return {
+  const addKeys = async (ids: readonly KeyId[]): Promise<void> => {
+    await keyring().addKeys(ids, { onFraction: (fraction) => onProgress?.({ status: 'keys', fraction }), signal });
+  };
+  const client: Client = {
     ...storage,
-    async makeKeys(plan) {
+    async makeKeys(plan, wishes = {}) {
+      checkOptionNames('makeKeys', wishes, onProgress);
       const part = partOf(plan, params);
       const ciphertexts = Array(2).fill({ level: plan.levelsLeft, scale: params.scale });
       const sum = { program: { name: 'weighted-sum' }, layout: part.layout, ciphertexts } as const;
       const ids = [...keysOf(params, [part]), ...(plan.levelsLeft > 0 ? dryRunTask(params, sum).keys : [])];
-      await keyring().addKeys(ids, { onFraction: (fraction) => onProgress?.({ status: 'keys', fraction }), signal });
+      await addKeys(ids);
+      // All else works without the further keys, so a folder that cannot get them is no failure.
+      if (wishes?.refresh === false || !keyring().hasSecret) return;
+      await addKeys(refreshingKeys(plan, params)).catch((error: unknown) => {
+        if (!(error instanceof CiphermaxError) || !['OUT_OF_DISK', 'OUT_OF_MEMORY'].includes(error.code)) throw error;
+        warn(`The keys for scores at a low level were not made. ${error.message}`, onProgress);
+      });
     },
     encrypt(slots, target) {
       checkOptionNames('encrypt', target, onProgress);
@@ -101,4 +127,5 @@ export async function openClient(options: ClientOptions = {}): Promise<Client> {
       opened = undefined;
     },
   };
+  return { client, owner, keyring, addKeys };
 }

@@ -1,12 +1,13 @@
 // The side of a pipeline that computes. Nothing that it takes can hold a secret key.
 import { randomUUID } from 'node:crypto';
-import { answering, checkCount } from '../../jobs/envelope.js';
+import { answering, checkCount, type Envelope } from '../../jobs/envelope.js';
 import { offerKeys } from '../../jobs/offer-keys.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import type { Note, PackedCiphertext } from '../../he/formats/ciphertexts.js';
 import { checkOwner, type Owner } from '../../he/formats/owner.js';
 import { checkTargets } from '../../he/keys/decrypt.js';
 import type { KeyFolder } from '../../he/keys/key-folder.js';
+import type { KeyId } from '../../he/keys/key-id.js';
 import { warnIfInsecure } from '../../support/progress.js';
 import type { Listeners } from '../../support/progress.js';
 import { resultTargets } from '../service/results.js';
@@ -15,10 +16,11 @@ import { ciphertextCount } from '../softmax/packing.js';
 import { dryRunTask, type Task } from '../softmax/programs.js';
 import type { JobProgress, Worker } from '../../jobs/worker.js';
 import { storageFor, unwrapAll, wrap, type Ciphertext, type Storage } from './ciphertext.js';
+import { refreshingTask } from './low-scores.js';
 import { bitsOf, partOf, type SoftmaxPlan } from './softmax-plan.js';
 
 export interface Evaluator extends Storage {
-  /** The probabilities, in the slots of the scores, at the plan's `levelsLeft`. */
+  /** The probabilities, in the slots of the scores, at the plan's `levelsLeft`. Low scores are refreshed first. */
   softmax(plan: SoftmaxPlan, scores: readonly Ciphertext[]): Promise<Ciphertext[]>;
   /** Σ p·v over each row, in slot r for row r, one level lower. The values are packed like the scores. */
   weightedSum(
@@ -29,7 +31,20 @@ export interface Evaluator extends Storage {
   close(): Promise<void>;
 }
 
-export function evaluatorOver(worker: Worker, folder: KeyFolder, owner: Owner, options: Listeners): Evaluator {
+/** An evaluator, and what the floors above need to give it more members. */
+export interface EvaluatorAccess {
+  readonly evaluator: Evaluator;
+  readonly owner: Owner;
+  /** Has the worker answer a job, and checks that the result is for that job and these keys. */
+  readonly submit: <R extends Pick<Envelope, 'tag' | 'owner'>>(
+    seal: (tag: string) => Uint8Array,
+    keys: readonly KeyId[],
+    open: (bytes: Uint8Array) => R,
+    status: 'softmax' | 'program',
+  ) => Promise<R>;
+}
+
+export function accessEvaluator(worker: Worker, folder: KeyFolder, owner: Owner, options: Listeners): EvaluatorAccess {
   const { params } = owner;
   const storage = storageFor(owner);
   warnIfInsecure(params, options.onProgress);
@@ -43,24 +58,30 @@ export function evaluatorOver(worker: Worker, folder: KeyFolder, owner: Owner, o
     return packed;
   }
 
-  async function run(task: Task & { ciphertexts: PackedCiphertext[] }, note: Note): Promise<Ciphertext[]> {
+  const submit: EvaluatorAccess['submit'] = async (seal, ids, open, status) => {
     const tag = randomUUID();
-    const keys = offerKeys(folder, owner, dryRunTask(params, task).keys);
-    const onProgress = (progress: JobProgress): void => options.onProgress?.({ ...progress, status: 'softmax' });
+    const keys = offerKeys(folder, owner, ids);
+    const onProgress = (progress: JobProgress): void => options.onProgress?.({ ...progress, status });
     const bytes = await worker.evaluate({
-      job: saveJob({ ...task, owner, tag }),
+      job: seal(tag),
       ...keys,
       onProgress,
       signal: options.signal,
     });
-    const result = answering(tag, loadResult(bytes));
+    const result = answering(tag, open(bytes));
     checkOwner('result', result.owner, owner);
+    return result;
+  };
+
+  async function run(task: Task & { ciphertexts: PackedCiphertext[] }, note: Note): Promise<Ciphertext[]> {
+    const { keys } = dryRunTask(params, task);
+    const result = await submit((tag) => saveJob({ ...task, owner, tag }), keys, loadResult, 'softmax');
     checkCount('result', result, note.probabilities ? ciphertextCount(params.slots, task.layout) : 1);
     checkTargets(result.ciphertexts, resultTargets(params, task));
     return result.ciphertexts.map((packed) => wrap(owner, packed, note));
   }
 
-  return {
+  const evaluator: Evaluator = {
     ...storage,
     async softmax(plan, scores) {
       const part = partOf(plan, params);
@@ -68,12 +89,8 @@ export function evaluatorOver(worker: Worker, folder: KeyFolder, owner: Owner, o
       const [{ level, scale }, { input }] = [ciphertexts[0], plan];
       const fits =
         level === input.level ? Math.abs(scale / input.scale - 1) < 2 ** -20 : level > input.level && scale < 2 ** 61;
-      if (fits) return run({ ...part, ciphertexts }, { probabilities: true, bits: bitsOf(plan) });
-      throw new CiphermaxError(
-        'BAD_ARGUMENT',
-        `The scores are at level ${level} and scale ${scale}. This plan takes them at level ${input.level} and scale ` +
-          `${input.scale}, or at a higher level and a scale up to 2^60. Encrypt them at \`plan.input\`.`,
-      );
+      const task = fits ? part : refreshingTask(plan, params, ciphertexts[0]);
+      return run({ ...task, ciphertexts }, { probabilities: true, bits: bitsOf(plan) });
     },
     async weightedSum(plan, probabilities, values) {
       const { layout } = partOf(plan, params);
@@ -94,4 +111,5 @@ export function evaluatorOver(worker: Worker, folder: KeyFolder, owner: Owner, o
       await worker.close();
     },
   };
+  return { evaluator, owner, submit };
 }

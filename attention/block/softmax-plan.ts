@@ -3,6 +3,7 @@ import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { checkOptionNames } from '../../support/options.js';
 import { paramsNamed, type Params } from '../../he/params.js';
 import { chooseLanes, ciphertextCount, maskOf, pack, unpack } from '../softmax/packing.js';
+import type { PlanRequest } from '../planner/planner.js';
 import { predict, type Prediction } from '../service/plan-summary.js';
 import { checkRequest, checkShape, planPart, type Part } from '../service/request.js';
 import { targetsOf } from '../service/results.js';
@@ -30,7 +31,7 @@ export interface SoftmaxPlan {
   readonly lanes: number;
   readonly slots: number;
   readonly ciphertexts: number;
-  /** Scores come at this level and scale, or at a higher level and any scale. */
+  /** Scores come at this level and scale, or at a higher level and any scale. Lower ones cost bootstraps. */
   readonly input: { readonly level: number; readonly scale: number };
   readonly levelsLeft: number;
   /** Every slot that holds no visible score must still lie in the range. This is its middle. */
@@ -49,7 +50,7 @@ export interface SoftmaxPlan {
 export interface PlanContent {
   readonly params: Params;
   readonly part: Part;
-  readonly bits?: number;
+  readonly request: PlanRequest;
 }
 
 /** Bounds a job at 2 GiB, whatever its level. */
@@ -66,7 +67,11 @@ export function partOf(plan: SoftmaxPlan, params: Params): Part {
 
 /** The accuracy that was asked of a plan which `partOf` has taken. */
 export function bitsOf(plan: SoftmaxPlan): number | undefined {
-  return contents.get(plan)!.bits;
+  return requestOf(plan).bits;
+}
+
+export function requestOf(plan: SoftmaxPlan): PlanRequest {
+  return contents.get(plan)!.request;
 }
 
 function layOut(params: Params, options: PlanOptions): Part {
@@ -131,7 +136,7 @@ export function planSoftmax(options: PlanOptions): SoftmaxPlan {
   });
   contents.set(plan, {
     params,
-    bits: options.bits,
+    request: { range, algorithm: options.algorithm, bits: options.bits, levelsLeft: options.levelsLeft },
     part: { ...part, program: { name: 'softmax', plan: part.plan, center: filler } },
   });
   return plan;

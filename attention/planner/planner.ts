@@ -39,6 +39,7 @@ export interface PlanRequest {
   readonly algorithm?: Variant;
   readonly bits?: number;
   readonly levelsLeft?: number;
+  readonly highestInput?: number;
 }
 
 export interface Planned {
@@ -67,7 +68,7 @@ export function checkPlanRequest(dim: number, { range, algorithm = 'auto', bits,
     throw new CiphermaxError('TOO_LARGE', `A row has ${dim} places, and the limit is ${MAX_DIM}. Shorten the rows.`);
 }
 
-function problemOf(params: Params, layout: Layout, { range, levelsLeft = 0 }: PlanRequest): Problem {
+function problemOf(params: Params, layout: Layout, { range, levelsLeft = 0, highestInput }: PlanRequest): Problem {
   const masked = needsMask(params.slots, layout);
   // Rows that grow a place at a time then share a plan.
   const dim = masked ? ceilPowerOfTwo(layout.dim) : layout.dim;
@@ -80,6 +81,7 @@ function problemOf(params: Params, layout: Layout, { range, levelsLeft = 0 }: Pl
     shortest: layout.mask ? 1 : masked ? Math.ceil(dim / 2) : dim,
     width: Math.max(1, range[1] - range[0]),
     levelsLeft,
+    highestInput,
   };
 }
 
@@ -109,13 +111,14 @@ function choose(problem: Problem, { algorithm = 'auto', bits: wanted }: PlanRequ
   const tolerance = 2 ** -(wanted === undefined ? DEFAULT_POLYNOMIAL_BITS : wanted + 0.5);
   const candidates: { outline: Outline; bits?: number }[] = [];
   const attempts = attemptsFor(problem);
+  // With few levels the main track has to be refreshed on the way.
+  const refreshing = problem.highestInput !== undefined && algorithm === 'auto';
+  const styles = refreshing ? [...STYLES.auto, { ...MIXED, refreshBase: true }, VERSION_A] : STYLES[algorithm];
   for (const floor of wanted === undefined ? DEFAULT_FLOORS : [wanted]) {
     do {
       for (const { margin, ...guess } of attempts.splice(0, 1)) {
         const reach = new RootReach(problem, guess);
-        const outlines = STYLES[algorithm].flatMap((style) =>
-          searchOutlines(problem, reach, style, tolerance / margin),
-        );
+        const outlines = styles.flatMap((style) => searchOutlines(problem, reach, style, tolerance / margin));
         for (const outline of outlines) candidates.push({ outline });
       }
       for (const candidate of candidates.sort((a, b) => a.outline.cost - b.outline.cost)) {
@@ -134,7 +137,7 @@ function choose(problem: Problem, { algorithm = 'auto', bits: wanted }: PlanRequ
       ? `noise leaves at most ${best.toFixed(1)} bits`
       : candidates.length > 0
         ? 'noise keeps the last normalization from being that accurate'
-        : `no circuit fits in ${problem.params.maxLevel} levels`;
+        : `no circuit fits in ${problem.highestInput ?? problem.params.maxLevel} levels`;
   const remedies = ['ask for fewer bits', 'narrow the range'];
   if (problem.levelsLeft > 0) remedies.push('leave fewer levels');
   if (algorithm !== 'auto') remedies.push('use the algorithm "auto"');

@@ -8,6 +8,8 @@ export interface Problem {
   /** At least the number of places that any row sees, and exactly that without a mask. */
   readonly dim: number;
   readonly masked: boolean;
+  /** For scores that come from a bootstrap. Others may stand one level below the top. */
+  readonly highestInput?: number;
   /** At most the number of places that any row sees, unless it sees none. */
   readonly shortest: number;
   readonly width: number;

@@ -141,6 +141,7 @@ class Search {
 
   private offer(remaining: number, probe: number, suffix: Suffix): void {
     if (Math.max(suffix.baseLevel + 2, suffix.factorLevel) >= this.problem.params.maxLevel) return;
+    if (suffix.baseLevel >= (this.problem.highestInput ?? Infinity)) return;
     const cell = (this.cells[remaining * PROBES + probe] ??= new Map());
     // Spreads within a factor of √2 count as one.
     const name = (Math.round(2 * Math.log2(suffix.spread)) * LEVELS + suffix.baseLevel) * LEVELS + suffix.factorLevel;
@@ -295,7 +296,7 @@ class Search {
     if (degree === undefined) return;
     const inputLevel = level + Number(masked) + polynomialDepth(degree);
     // One level stays free, for scores that come at another scale.
-    if (inputLevel >= params.maxLevel) return;
+    if (inputLevel > (problem.highestInput ?? params.maxLevel - 1)) return;
     const exponential = polynomialCost(level + Number(masked), degree) + INPUT_SWITCHES * switchCost(inputLevel);
     const extra = sumCost(problem, sumLevel, probe) - sumCost(problem, choice.sumLevel, probe);
     let rounds: RoundChoice[] | undefined;

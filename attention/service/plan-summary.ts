@@ -1,10 +1,11 @@
 // What the plan for a shape will cost, from a dry run of its jobs.
+import type { Target } from '../../he/evaluator.js';
 import { keyName, type KeyId } from '../../he/keys/key-id.js';
 import { evaluationKeyLayout, storedKeyBytes } from '../../he/keys/public-keys.js';
 import type { Params } from '../../he/params.js';
 import { packedSize } from '../../he/ring/limbs.js';
 import { millisecondsOf } from '../../he/ring/work.js';
-import { keyShape } from '../../jobs/dry-run.js';
+import { keyShape, type DryRun } from '../../jobs/dry-run.js';
 import { ciphertextCount } from '../softmax/packing.js';
 import { bootstrapCount, type Plan } from '../softmax/plan.js';
 import { dryRunTask } from '../softmax/programs.js';
@@ -28,6 +29,19 @@ const sum = (values: readonly number[]): number => values.reduce((a, b) => a + b
 
 function keyBytesOf(params: Params, ids: readonly KeyId[]): number {
   return sum(ids.map((id) => storedKeyBytes(params, evaluationKeyLayout(id))));
+}
+
+/** For one job of any circuit. */
+export function predictionOf(params: Params, needs: DryRun, inputs: readonly Target[], bits: number): Prediction {
+  const { keys, work, bootstraps } = needs;
+  return {
+    bits,
+    seconds: millisecondsOf(params, work) / 1000,
+    bootstraps,
+    memoryBytes: sum(keys.map((id) => keyShape(params, id).bytes)) + work.peakBytes,
+    keyBytes: keyBytesOf(params, keys),
+    inputBytes: sum(inputs.map(({ level }) => packedSize(params, { limbs: level + 1, special: 0 }))),
+  };
 }
 
 export function predict(params: Params, parts: readonly Part[]): Prediction {

@@ -24,6 +24,16 @@ export interface CircuitInput<C> {
   readonly scores: C[];
   /** The middle of their range. */
   readonly center: number;
+  /** Ends within a few primes' distance of the default scale, where each squaring would double that distance. */
+  readonly steadyScale?: boolean;
+}
+
+/** A round drifts by about 2^-21 times 2 to the number of its squarings. Any more is no drift, and stays. */
+const MAX_DRIFT = 2 ** -11;
+
+/** Reads a base at the default scale. That scales its rows a little, and the round's normalization undoes it. */
+function steadied<C extends Ciphertext>(base: C[], scale: number): C[] {
+  return base.map((y) => (Math.abs(y.scale / scale - 1) < MAX_DRIFT ? { ...y, scale } : y));
 }
 
 export function softmaxCircuit<C extends Ciphertext>(
@@ -42,7 +52,8 @@ export function softmaxCircuit<C extends Ciphertext>(
     const step = (): [C[], C] => {
       if (round.carry === undefined)
         return [base, auxiliary.nextFactor(main.sumWithFactor(base, factor, round), round, factor)];
-      const carried = main.carry(main.times(base, factor, round.level), round);
+      const squared = main.carry(main.times(base, factor, round.level), round);
+      const carried = input.steadyScale ? steadied(squared, ev.params.scale) : squared;
       return [carried, auxiliary.nextFactor(main.sumWithFactor(carried, undefined, round), round)];
     };
     [base, factor] = ev.scope(step, [base, factor]);

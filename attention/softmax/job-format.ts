@@ -8,8 +8,8 @@ import { ceilPowerOfTwo, ciphertextCount, type Layout } from './packing.js';
 import { MAX_DIM, planSchema } from './plan.js';
 
 const programSchema = z.discriminatedUnion('name', [
-  /** `center` is the middle of the range of the encrypted scores. */
-  z.object({ name: z.literal('softmax'), plan: planSchema, center: z.number() }),
+  /** `center` is the middle of the range of the encrypted scores. With `refresh` they are bootstrapped first. */
+  z.object({ name: z.literal('softmax'), plan: planSchema, center: z.number(), refresh: z.boolean().optional() }),
   /** For each row, Σ p·v. The ciphertexts of p come first, then those of v. */
   z.object({ name: z.literal('weighted-sum') }),
 ]);

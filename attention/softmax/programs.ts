@@ -1,6 +1,8 @@
 // The two programs on packed rows: the softmax, and a weighted sum of its result.
+import { bootstrapInputLevel } from '../../he/bootstrap/layout.js';
+import { refreshPrecisely } from '../../he/bootstrap/refresh.js';
 import type { Ciphertext, Evaluator, Target } from '../../he/evaluator.js';
-import { product } from '../../he/operations.js';
+import { dropTo, product } from '../../he/operations.js';
 import type { Params } from '../../he/params.js';
 import { dryRun, type DryRun } from '../../jobs/dry-run.js';
 import type { Circuit, Inputs, Observer, Program, ProgramTable } from '../../jobs/program.js';
@@ -8,6 +10,7 @@ import { softmaxCircuit } from './circuit.js';
 import { readJob, type SoftmaxProgram } from './job-format.js';
 import { sumOverStacks } from './main-track.js';
 import type { Layout } from './packing.js';
+import { bootstrapOf, type Plan } from './plan.js';
 
 /** A job without its data. */
 export interface Task {
@@ -26,6 +29,15 @@ function weightedSum<C extends Ciphertext>(ev: Evaluator<C>, layout: Layout, wei
   return ev.scope(() => ev.sumSlots(sumOverStacks(ev, weights.length, term), layout.lanes, true));
 }
 
+/** An error in a score is an error in its probability, so this takes the precise refresh. It frees x. */
+function refreshed<C extends Ciphertext>(ev: Evaluator<C>, x: C, { plan, center }: { plan: Plan; center: number }): C {
+  const { slots } = ev.params;
+  const range = [center - plan.width / 2, center + plan.width / 2] as const;
+  const request = { ...bootstrapOf(plan), slots, level: plan.inputLevel + 1, range };
+  const lowest = dropTo(x, bootstrapInputLevel(slots, request.method));
+  return ev.scope(() => refreshPrecisely(ev, lowest, request), x);
+}
+
 function runTask<C extends Ciphertext>(
   ev: Evaluator<C>,
   { program, layout, ciphertexts }: Task,
@@ -40,7 +52,10 @@ function runTask<C extends Ciphertext>(
     // Inputs with a guest are stacked apart from those without.
     const paired = layout.pairs?.length ?? 0;
     const scores = [...stacks(0, paired), ...stacks(paired, ciphertexts.length - paired)];
-    return softmaxCircuit(ev, { ...program, layout, scores }, observer);
+    const ready = program.refresh
+      ? observer.stage('bootstraps', () => scores.map((x) => refreshed(ev, x, program)))
+      : scores;
+    return softmaxCircuit(ev, { ...program, layout, scores: ready }, observer);
   }
   const half = ciphertexts.length / 2;
   return [weightedSum(ev, layout, stacks(0, half), stacks(half, half))];

@@ -48,9 +48,14 @@ function straightened<C extends Ciphertext>(
   });
 }
 
-/** The same values at a higher level and the default scale. */
-export function refresh<C extends Ciphertext>(ev: Evaluator<C>, c: C, request: RefreshRequest): C {
-  return ev.scope(() => ev.rescale(straightened(ev, c, request, 1, ev.params.scale)));
+/** The same values at a higher level, and by default at the default scale. */
+export function refresh<C extends Ciphertext>(
+  ev: Evaluator<C>,
+  c: C,
+  request: RefreshRequest,
+  scale = ev.params.scale,
+): C {
+  return ev.scope(() => ev.rescale(straightened(ev, c, request, 1, scale)));
 }
 
 /**

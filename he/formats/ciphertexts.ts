@@ -69,8 +69,12 @@ export function sliceCiphertexts(
   return entries.map(({ level, scale }, i) => ({ level, scale, c0: parts[2 * i], c1: parts[2 * i + 1] }));
 }
 
-/** What is known of a computed ciphertext: that it is a softmax's result, and the accuracy that its plan asked for. */
-const note = z.object({ probabilities: z.boolean().optional(), bits: z.number().min(1).max(52).optional() });
+/** What is known of a ciphertext: that it is a softmax's result, the accuracy that its plan asked for, or its place in a program. */
+const note = z.object({
+  probabilities: z.boolean().optional(),
+  bits: z.number().min(1).max(52).optional(),
+  program: z.string().max(40).optional(),
+});
 export type Note = z.infer<typeof note>;
 
 const header = z.object({

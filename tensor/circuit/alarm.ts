@@ -15,10 +15,21 @@ export function rings(slots: Float64Array): boolean {
   return slots.some((value) => !(Math.abs(value) <= THRESHOLD));
 }
 
+/** Below this, a value's square drowns in the noise of a rescaling, and a bootstrap's first matrix overflows. */
+const LEAST_SCALED = 2 ** 35;
+
+/** A small difference of large values has their low scale. Raising it is free. */
+export function raised<C extends Ciphertext>(ev: Evaluator<C>, x: C, bound: number): C {
+  if (x.scale * bound >= LEAST_SCALED) return x;
+  const scale = x.scale * 2 ** Math.ceil(Math.log2((16 * LEAST_SCALED) / (x.scale * bound)));
+  return ev.sum({ terms: [[x, 1]] }, { level: x.level, scale });
+}
+
 /** (x / bound)². A bootstrap's sine would wrap a large value around unnoticed. */
 export function sizeCheck<C extends Ciphertext>(ev: Evaluator<C>, x: C, bound: number): C {
   return ev.scope(() => {
-    const square = multiply(ev, x, x, 0);
+    const large = raised(ev, x, bound);
+    const square = multiply(ev, large, large, 0);
     const factor = Math.max(1, Math.round(ALARM_SCALE / (square.scale * bound ** 2)));
     return ev.sum({ terms: [[{ ...square, scale: ALARM_SCALE }, factor]] }, { level: 0, scale: ALARM_SCALE });
   });

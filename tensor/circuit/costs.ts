@@ -3,6 +3,7 @@ import { bootstrapCost, polynomialCost, switchCost } from '../../attention/plann
 import { planPeaked } from '../../attention/planner/peaked.js';
 import type { Plan } from '../../attention/softmax/plan.js';
 import { bootstrapInputLevel, FASTEST, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
+import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
 import { belowHighestTier, sharedSize } from '../../he/bootstrap/shared-keys.js';
 import { scheduleOf } from '../../he/linear/matrix.js';
 import type { Params } from '../../he/params.js';
@@ -98,11 +99,12 @@ export function costsOf(params: Params, step: Step): Costs {
   const slots = sharedSize(params, periodOf(logSlots, step.layout.bits.flat()));
   const highestShared = highestBootstrapLevel(belowHighestTier(params), slots, FASTEST);
   const [option, known] = [optionsOf(params, step, count), new Map<number, Option | undefined>()];
+  const extra = step.refreshStyle === 'straight' ? REFRESH_DEPTH : 0;
   const refresh = {
     from: bootstrapInputLevel(slots, FASTEST),
-    highest: highestBootstrapLevel(params, slots, FASTEST),
+    highest: highestBootstrapLevel(params, slots, FASTEST) - extra,
     cost: (level: number): number =>
-      count * bootstrapCost(params, level, slots) + (level > highestShared ? NEW_KEYS : 0),
+      count * bootstrapCost(params, level + extra, slots) + (level + extra > highestShared ? NEW_KEYS : 0),
   };
   return {
     at: (level) => (known.has(level) ? known : known.set(level, option(level))).get(level),

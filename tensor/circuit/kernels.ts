@@ -1,10 +1,8 @@
 // Each kind of step, on an evaluator.
 import { softmaxCircuit } from '../../attention/softmax/circuit.js';
-import { FASTEST } from '../../he/bootstrap/layout.js';
-import { sharedSize } from '../../he/bootstrap/shared-keys.js';
 import type { Ciphertext, Evaluator, Target } from '../../he/evaluator.js';
 import { summingStages } from '../../he/linear/rotations.js';
-import { affine, dropTo } from '../../he/operations.js';
+import { affine, dropTo, reinterpret } from '../../he/operations.js';
 import { primeAt } from '../../he/params.js';
 import { evaluatePolynomial, polynomialDepth, polynomialValue } from '../../he/polynomial/chebyshev.js';
 import type { Observer } from '../../jobs/program.js';
@@ -12,6 +10,7 @@ import { ciphertextsOf, hasPadding, logSlotsOf, maskOf, pack, periodOf, stagesOv
 import type { SlotMap } from '../packing/slot-map.js';
 import { broadcastIndices } from '../shape.js';
 import { intervalCheck, sizeCheck } from './alarm.js';
+import { bootstrapped } from './bootstrap.js';
 import { slotMapsOf } from './slot-maps.js';
 import { LARGEST_SCALED, type PlacedStep } from './step.js';
 
@@ -31,13 +30,10 @@ export interface Outcome<C> {
 
 type Of<Kind> = PlacedStep & { kind: Kind };
 
-/**
- * A bootstrap gives amplitude · sin(x / amplitude) with noise of 2^-25 of the amplitude. At 48 to 96 times the bound,
- * the sine bends a value of half the bound by 2^-16 of itself at most, and the noise is about 2^-19 of the bound.
- */
-const AMPLITUDE = 48;
 /** The primes are within 2^-21 of a power of two, so a chain of products stays this near to one. */
 const SCALE_DRIFT = 2 ** -16;
+/** An evaluator rounds each coefficient to a multiple of 1 / scale, and refuses a coarse rounding. */
+const LEAST_POLYNOMIAL_SCALE = 2 ** 28;
 /** A softmax is within 2^-bits, and its row's sum within this many times that. */
 const ROW_SUM_SLACK = 4;
 
@@ -83,15 +79,12 @@ export class Kernels<C extends Ciphertext> {
     }
   }
 
-  refresh({ layout, bound, scale, refresh }: PlacedStep, ciphertexts: Ciphertexts<C>): Outcome<C> {
+  refresh(step: PlacedStep, ciphertexts: Ciphertexts<C>): Outcome<C> {
     const { ev, observer } = this;
-    const slots = sharedSize(ev.params, periodOf(this.logSlots, layout.bits.flat()));
-    // A power of two, so that few different scales reach the bootstrap's first matrix.
-    const amplitude = 2 ** Math.ceil(Math.log2(AMPLITUDE * bound));
-    const request = { slots, amplitude, level: refresh!, scale, method: FASTEST, sharesKeys: true };
+    const { bound, scale } = step;
     const refreshed = (c: C): C =>
       this.snapped(
-        ev.scope(() => ev.rescale(ev.bootstrap(c, request))),
+        ev.scope(() => bootstrapped(ev, c, step)),
         scale,
       );
     const entries = entriesOf(ciphertexts);
@@ -155,8 +148,8 @@ export class Kernels<C extends Ciphertext> {
       // Raised before the rescaling, whose noise is then that of the result's own scale.
       const scale =
         a.scale * 2 ** Math.round(Math.log2((step.scale * primeAt(ev.params, level)) / (a.scale * b.scale)));
-      const raised = (c: C): C => (scale === a.scale ? c : ev.sum({ terms: [[c, 1]] }, { level, scale }));
-      const sum = { products: operands.map(([left, right]) => [raised(left), right] as const) };
+      const lifted = (c: C): C => (scale === a.scale ? c : ev.sum({ terms: [[c, 1]] }, { level, scale }));
+      const sum = { products: operands.map(([left, right]) => [lifted(left), right] as const) };
       const pending = { level, scale: scale * b.scale };
       return stages.length > 0 ? ev.sumRotations(ev.sum(sum, pending), stages, true) : ev.rescaledSum(sum, pending);
     };
@@ -194,10 +187,17 @@ export class Kernels<C extends Ciphertext> {
         c,
       );
     };
+    // Large results are computed as small ones at a higher scale, which are the same integers.
+    const shrink = Math.max(1, LEAST_POLYNOMIAL_SCALE / step.scale);
+    const shrunk = coefficients.map((coefficient) => coefficient / shrink);
     const evaluate = (number: number, x: C): [C, C] => {
       const level = step.level + depth;
       const u = onPadding(affine(ev, dropTo(x, level), gain, -middle, level), number, middle);
-      const y = observer.stage('polynomials', () => evaluatePolynomial(ev, u, coefficients, targetOf(step)));
+      const target = { level: step.level, scale: step.scale * shrink };
+      const y = reinterpret(
+        observer.stage('polynomials', () => evaluatePolynomial(ev, u, shrunk, target)),
+        shrink,
+      );
       const result = onPadding(this.snapped(y, step.scale), number, -polynomialValue(coefficients, 0));
       return [result, observer.stage('alarm', () => intervalCheck(ev, u, depth))];
     };
@@ -221,7 +221,7 @@ export class Kernels<C extends Ciphertext> {
       const checks = observer.stage('alarm', () => scores.map(checkScores));
       // The circuit frees its inputs, so it gets copies.
       const copies = scores.map((x) => ev.sum({ terms: [[x, 1]] }, x));
-      const results = softmaxCircuit(ev, { plan, layout, scores: copies, center: 0 }, inner);
+      const results = softmaxCircuit(ev, { plan, layout, scores: copies, center: 0, steadyScale: true }, inner);
       const probabilities = results.map((p) => this.snapped(p, step.scale));
       const checkSums = (): C => {
         const [terms, at] = [probabilities.map((p) => [p, 1] as const), { level: 1, scale: step.scale }];

@@ -15,13 +15,23 @@ export interface CircuitResult<C> {
   readonly alarms: C[];
 }
 
-const isChecked = ({ kind, refresh }: PlacedStep): boolean =>
-  kind === 'polynomial' || kind === 'softmax' || refresh !== undefined;
+/** An alarm is a mean, in which quiet checks hide a loud one. Among four, a value rings at 2.2 times its bound. */
+const CHECKS_PER_ALARM = 4;
 
-/** The label of each alarm, in the order in which the circuit gets there. */
-export function alarmsOf({ steps, alarms }: TensorCircuit): string[] {
-  const labels = steps.filter(isChecked).map(({ label }) => (alarms === 'each' ? label : ''));
-  return [...new Set(labels)];
+/** The label of each alarm, in the order in which the circuit gets there. A large operation has several. */
+export function alarmsOf(logSlots: number, { steps, alarms }: TensorCircuit): string[] {
+  const counts = new Map<string, number>();
+  for (const { kind, refresh, label, layout } of steps) {
+    const checks = Number(kind === 'polynomial' || kind === 'softmax') + Number(refresh !== undefined);
+    if (checks > 0) counts.set(label, (counts.get(label) ?? 0) + checks * ciphertextsOf(logSlots, layout).length);
+  }
+  if (alarms === 'one') return counts.size > 0 ? [''] : [];
+  return [...counts].flatMap(([label, count]) => Array<string>(Math.ceil(count / CHECKS_PER_ALARM)).fill(label));
+}
+
+/** Deals the checks out to `count` alarms. A bootstrap of probabilities has none, so there may be too few to go round. */
+function dealt<C>(checks: readonly C[], count: number): C[][] {
+  return Array.from({ length: count }, (_, alarm) => checks.filter((_, i) => i % count === alarm % checks.length));
 }
 
 function inputLevelOf(step: PlacedStep): number {
@@ -47,7 +57,8 @@ export function runCircuit<C extends Ciphertext>(
   for (const { step } of outputs) lastRead[step] = Infinity;
   /** For each step, its result and any bootstrapped copy. */
   const values: Outcome<C>['ciphertexts'][][] = [];
-  const checks = new Map(alarmsOf(circuit).map((label) => [label, [] as C[]]));
+  const labels = alarmsOf(logSlots, circuit);
+  const checks = new Map(labels.map((label) => [label, [] as C[]]));
 
   // The original has no bootstrap's error, so it serves wherever its level does. A residual stream thus gathers none.
   const read = (index: number, level: number): Ciphertexts<C> => {
@@ -92,6 +103,7 @@ export function runCircuit<C extends Ciphertext>(
     });
     const output = ({ step, level }: (typeof outputs)[number]): C[] =>
       ciphertextsOf(logSlots, steps[step].layout).map((number) => dropTo(read(step, level)[number]!, level));
-    return { outputs: outputs.map(output), alarms: [...checks.values()].map((list) => meanOf(ev, list)) };
+    const groups = [...checks].flatMap(([label, list]) => dealt(list, labels.filter((own) => own === label).length));
+    return { outputs: outputs.map(output), alarms: groups.map((group) => meanOf(ev, group)) };
   });
 }

@@ -49,6 +49,13 @@ export interface Result {
   readonly bound: number;
   /** False if the slots hold more than the values, or if a bootstrap's error would be too much for them. */
   readonly refreshable: boolean;
+  /** See ranges.ts. Absent where calibration did not see the value. */
+  readonly contrast?: number;
+  /**
+   * How a bootstrap differs from the usual one. `narrow` has a small amplitude, and so less noise and more bend, which
+   * suits values with a few outliers. `straight` undoes the bend as well, in three more levels.
+   */
+  readonly refreshStyle?: 'narrow' | 'straight';
 }
 
 export type Step = Operation & Result;

@@ -24,9 +24,13 @@ export interface Purpose {
   readonly bound?: number;
   readonly scale?: number;
   readonly refreshable?: boolean;
+  readonly contrast?: number;
   /** Some rows are so much smaller than the largest value that a bootstrap's error would drown them. */
   readonly uneven?: boolean;
 }
+
+/** A weight is encoded in 64 bits, at 2^48 times the growth of the scale. Only values that cancel come near this. */
+const MAX_ENCODED_GAIN = 2 ** 13;
 
 export class Builder {
   readonly steps: Step[] = [];
@@ -43,17 +47,18 @@ export class Builder {
 
   /** That of a step which only copies x. */
   purposeOf(x: Value): Purpose {
-    const { label, bound } = this.steps[x.step];
-    return { label, bound, range: x.range, uneven: x.uneven };
+    const { label, bound, contrast } = this.steps[x.step];
+    return { label, bound, contrast, range: x.range, uneven: x.uneven };
   }
 
   push(operation: Operation, inputs: readonly Value[], { shape, bits }: Layout, purpose: Purpose): Value {
-    const { label, range, bound = boundOf(range), scale = nominalScale(bound), uneven } = purpose;
+    const { label, range, bound = boundOf(range), scale = nominalScale(bound), uneven, contrast } = purpose;
     const refreshable = purpose.refreshable !== false && !uneven;
     const layout = { shape, bits };
     ciphertextsOf(this.logSlots, layout);
     for (const { step } of inputs) this.read.add(step);
-    this.steps.push({ ...operation, label, inputs: inputs.map(({ step }) => step), layout, scale, bound, refreshable });
+    const result = { label, layout, scale, bound, refreshable, contrast };
+    this.steps.push({ ...operation, ...result, inputs: inputs.map(({ step }) => step) });
     return { shape, bits, step: this.steps.length - 1, range, uneven };
   }
 
@@ -62,7 +67,19 @@ export class Builder {
   }
 
   move(x: Value, to: Layout, terms: readonly MoveTerm[] = [{}], purpose = this.purposeOf(x)): Value {
-    return this.push({ kind: 'move', from: { shape: x.shape, bits: x.bits }, terms }, [x], to, purpose);
+    return this.push(
+      { kind: 'move', from: { shape: x.shape, bits: x.bits }, terms },
+      [x],
+      to,
+      this.encodable(x, purpose, terms[0].weight ? terms[0].weight.largest : 1),
+    );
+  }
+
+  /** Lowers the scale of a linear map's result until weights of this size fit their plaintexts. */
+  encodable(x: Value, purpose: Purpose, largest = 0): Purpose {
+    const { range, bound = boundOf(range), scale = nominalScale(bound) } = purpose;
+    const highest = 2 ** Math.floor(Math.log2((this.scaleOf(x) * MAX_ENCODED_GAIN) / largest));
+    return { ...purpose, scale: Math.min(scale, highest) };
   }
 
   /** `move` for any two layouts. It goes in hops where one matrix would have too many diagonals. */

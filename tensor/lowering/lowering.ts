@@ -2,13 +2,13 @@
 import type { Params } from '../../he/params.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { applyPlacements, choosePlacements } from '../circuit/placer.js';
-import { nominalScale, type Placements, type TensorCircuit } from '../circuit/step.js';
-import { isConstant, viewShape, type Axes, type Constant } from '../constant.js';
-import { cacheLayout, hasPadding, rowMajor, trimmed, type Layout } from '../packing/layout.js';
+import { nominalScale, type Placements, type Step, type TensorCircuit } from '../circuit/step.js';
+import { isConstant, scalarOf, viewShape, type Axes, type Constant } from '../constant.js';
+import { bitsFor, cacheLayout, hasPadding, rowMajor, trimmed, type Layout } from '../packing/layout.js';
 import { bitsWithin, jointLayout } from '../packing/relayout.js';
 import { spreadingOf } from '../packing/spread-map.js';
 import { productLayout } from '../packing/weight-map.js';
-import type { MoveTerm, Primitives, SmoothFunction } from '../primitives.js';
+import { labelOf, type MoveTerm, type Primitives, type SmoothFunction } from '../primitives.js';
 import {
   boundOf,
   scoreRange,
@@ -19,6 +19,7 @@ import {
   type Interval,
   type Ranges,
 } from '../ranges.js';
+import { acrossZero, noPolynomial } from '../refusals.js';
 import { broadcastShape, sameShape, sizeOf, withAxis, type Shape } from '../shape.js';
 import { lowerAttention, lowerSoftmax, type SoftmaxRequest } from './attention.js';
 import { Builder, reshaped, type Purpose, type Value } from './builder.js';
@@ -31,6 +32,8 @@ export interface Precision {
   readonly softmax: number;
   /** No value with a larger contrast (see ranges.ts) is bootstrapped. */
   readonly contrast?: number;
+  /** Allows a bootstrap even before a root or an inverse of a wide range, whose small values suffer from it. */
+  readonly refreshAnything?: boolean;
 }
 
 export interface Port {
@@ -55,6 +58,12 @@ const MAX_REFRESHED_RATIO = 16;
 /** Margins for a function that is undefined just outside its samples, as a logarithm is. */
 const NARROW_RATIOS = [3, 1.5];
 
+/** A value at the very end of its declared range must not ring the alarm by its noise. One sign stays one sign. */
+function withRoomForNoise([low, high]: Interval): Interval {
+  const room = (end: number): number => Math.min((high - low) / 256, low * high > 0 ? Math.abs(end) / 16 : Infinity);
+  return [low - room(low), high + room(high)];
+}
+
 export class Lowering implements Primitives<Value> {
   private readonly b: Builder;
 
@@ -73,6 +82,11 @@ export class Lowering implements Primitives<Value> {
       ? { ...cacheLayout(this.b.logSlots, withAxis(shape, 0, cacheRows)), shape }
       : rowMajor(shape);
     return this.b.push({ kind: 'input', given: level }, [], layout, { ...this.purpose(key), scale });
+  }
+
+  /** Changes the steps so far, before they are placed. */
+  revise(change: (step: Step) => Step): void {
+    this.b.steps.forEach((step, index, steps) => (steps[index] = change(step)));
   }
 
   /** The circuit, with the placements given or else the cheapest. */
@@ -97,6 +111,13 @@ export class Lowering implements Primitives<Value> {
     return reshaped(x, viewShape(x.shape, axes), bits);
   }
 
+  regroup(x: Value, shape: Shape): Value {
+    const [lower, upper] = x.bits.toReversed();
+    if (shape.length < x.shape.length) return reshaped(x, shape, [...x.bits.slice(0, -2), [...lower, ...upper]]);
+    const count = bitsFor(shape.at(-1)!);
+    return reshaped(x, shape, [...x.bits.slice(0, -1), lower.slice(count), lower.slice(0, count)]);
+  }
+
   move(key: string | undefined, x: Value, shape: Shape, terms: readonly MoveTerm[]): Value {
     const cut = x.shape.map((size, axis) => Math.min(size, shape[axis]));
     const to = jointLayout(shape, [trimmed({ shape: cut, bits: x.bits })]);
@@ -109,7 +130,8 @@ export class Lowering implements Primitives<Value> {
     const spread = this.spreading
       ? spreadingOf(this.b.logSlots, { from, to, weights, contracted }) !== undefined
       : undefined;
-    return this.b.push({ kind: 'matmul', from, weights, contracted, spread }, [x], to, this.purpose(key));
+    const purpose = this.b.encodable(x, this.purpose(key), weights.largest);
+    return this.b.push({ kind: 'matmul', from, weights, contracted, spread }, [x], to, purpose);
   }
 
   add(key: string, a: Value, b: Value, sign: 1 | -1): Value {
@@ -133,20 +155,25 @@ export class Lowering implements Primitives<Value> {
     return summedAxis === undefined && this.b.steps[product.step].refreshable ? product : this.b.settled(product);
   }
 
-  sum(key: string, x: Value, axis: number): Value {
-    return this.b.settled(this.b.contract([x], x, axis, this.purpose(key)));
+  sum(key: string, x: Value, axis: number, factor = 1): Value {
+    const { label, range } = this.purpose(key);
+    const sum = this.b.contract([x], x, axis, { label, range: [range[0] / factor, range[1] / factor] });
+    if (factor === 1) return this.b.settled(sum);
+    return this.b.move(sum, trimmed(sum), [{ weight: scalarOf(factor) }], { label, range });
   }
 
   apply(key: string, input: Value, fn: SmoothFunction): Value {
     const { b, precision } = this;
-    const { range } = input;
+    const { domain, relative = false } = fn;
+    const range = domain ?? input.range;
     const oneSign = range[0] * range[1] > 0;
-    const relative = fn.relative === true && oneSign;
+    if (relative && !oneSign) throw acrossZero(key, range);
     const ratios = oneSign ? NARROW_RATIOS.map((ratio) => widenedByRatio(range, ratio)) : [];
     const purpose = this.purpose(key);
     const size = fn.absolute ? 1 : Math.max(-purpose.range[0], purpose.range[1]) || 1;
     const tolerance = fn.tolerance ?? (relative ? 2 ** -precision.roots : size * 2 ** -precision.functions);
-    const intervals = relative ? [widenedByRatio(range, fn.margin)] : [widened(range), ...ratios];
+    const margins = relative ? [widenedByRatio(range, fn.margin)] : [widened(range), ...ratios];
+    const intervals = domain ? [withRoomForNoise(domain), domain] : margins;
     for (const [low, high] of intervals) {
       const full = (4 * b.params.scale) / (high - low);
       const scale = Math.min(b.scaleOf(input), 2 ** Math.floor(Math.log2(full / LEAST_GAIN)));
@@ -156,22 +183,16 @@ export class Lowering implements Primitives<Value> {
       const coefficients = fitPolynomial({ ...fn, relative }, interval, tolerance);
       if (!coefficients) continue;
       const x = b.atMost(input, scale);
-      if (relative && Math.max(high / low, low / high) > MAX_REFRESHED_RATIO) this.keepExact(x.step);
+      const wide = relative && Math.max(high / low, low / high) > MAX_REFRESHED_RATIO;
+      if (wide && !precision.refreshAnything) this.keepExact(x.step);
       return b.push({ kind: 'polynomial', interval, coefficients }, [x], x, purpose);
     }
-    const shown = intervals
-      .at(-1)!
-      .map((end) => Number(end.toPrecision(4)))
-      .join(', ');
-    throw new CiphermaxError(
-      'CANNOT_PLAN',
-      `No polynomial follows ${key} on [${shown}], the range of its input with a margin. ` +
-        'Keep the input away from jumps, corners and poles, narrow its range, or ask for fewer bits.',
-    );
+    throw noPolynomial(key, intervals.at(-1)!, domain !== undefined);
   }
 
   softmax(key: string, x: Value, mask?: Constant): Value {
-    return this.b.settled(lowerSoftmax(this.b, x, trimmed(x), this.softmaxRequest(key, 1, mask)));
+    const probabilities = this.b.settled(lowerSoftmax(this.b, x, trimmed(x), this.softmaxRequest(key, 1, mask)));
+    return { ...probabilities, range: this.purpose(key).range };
   }
 
   attention(key: string, q: Value, k: Value, v: Value, scale: number, mask?: Constant): Value {
@@ -201,11 +222,9 @@ export class Lowering implements Primitives<Value> {
   }
 
   private purpose(key: string): Purpose {
-    return {
-      label: key,
-      range: this.seen(key)[0],
-      uneven: contrastOf(this.seen(key)) > (this.precision.contrast ?? Infinity),
-    };
+    const contrast = contrastOf(this.seen(key));
+    const uneven = contrast > (this.precision.contrast ?? Infinity);
+    return { label: labelOf(key), range: this.seen(key)[0], contrast, uneven };
   }
 
   private seen(key: string): Interval[] {
@@ -214,7 +233,13 @@ export class Lowering implements Primitives<Value> {
   }
 
   private softmaxRequest(key: string, gain: number, mask?: Constant): SoftmaxRequest {
-    return { label: key, scores: scoreRange(this.seen(scoresKey(key))), bits: this.precision.softmax, gain, mask };
+    return {
+      label: labelOf(key),
+      scores: scoreRange(this.seen(scoresKey(key))),
+      bits: this.precision.softmax,
+      gain,
+      mask,
+    };
   }
 
   /** Forbids a bootstrap of a value, and of the sum that it was made from. */

@@ -21,6 +21,9 @@ const MAX_CIPHERTEXTS = 256;
 
 export const logSlotsOf = ({ logDegree }: Params): number => logDegree - 1;
 
+/** The most that one tensor can hold. */
+export const maxValuesOf = ({ slots }: Params): number => MAX_CIPHERTEXTS * slots;
+
 export const bitsFor = (size: number): number => Math.ceil(Math.log2(size));
 
 export const span = (start: number, count: number): number[] => Array.from({ length: count }, (_, i) => start + i);

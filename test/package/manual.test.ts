@@ -56,5 +56,11 @@ test('the package exports what it promised, and no more', async () => {
     'withEncryptedSession',
     'withEncryptedSoftmax',
   ]);
-  expect(Object.keys(await import('../../he-entry.js')).sort()).toEqual(['openClient', 'openEvaluator', 'planSoftmax']);
+  expect(Object.keys(await import('../../he-entry.js')).sort()).toEqual([
+    'compile',
+    'loadProgram',
+    'openClient',
+    'openEvaluator',
+    'planSoftmax',
+  ]);
 });

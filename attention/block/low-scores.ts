@@ -1,0 +1,68 @@
+// Scores that have used up their levels. They are bootstrapped first, which leaves fewer levels than a fresh ciphertext
+// has, so their softmax has a plan of its own.
+import { bootstrapInputLevel, FASTEST, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
+import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
+import { belowHighestTier } from '../../he/bootstrap/shared-keys.js';
+import type { Target } from '../../he/evaluator.js';
+import type { KeyId } from '../../he/keys/key-id.js';
+import type { Params } from '../../he/params.js';
+import { CiphermaxError } from '../../support/errors.js';
+import { planFor, type Planned } from '../planner/planner.js';
+import { dryRunTask, type Task } from '../softmax/programs.js';
+import { partOf, requestOf, type SoftmaxPlan } from './softmax-plan.js';
+
+/** A rescaling errs by 2^13.4, which leaves scores at this scale 16 bits. */
+const LEAST_SCALE = 2 ** 30;
+/** What the planner aims at by default. */
+const ENOUGH_BITS = 19;
+
+const cannotPlan = (error: unknown): boolean => error instanceof CiphermaxError && error.code === 'CANNOT_PLAN';
+
+/** `chain` says how high the bootstrap may start. */
+function planAfterRefresh(plan: SoftmaxPlan, params: Params, chain: Params): Planned {
+  // The refreshed scores keep their scale, and take a level to reach the circuit's.
+  const highestInput = highestBootstrapLevel(chain, params.slots, FASTEST) - REFRESH_DEPTH - 1;
+  return planFor(params, partOf(plan, params).layout, { ...requestOf(plan), highestInput });
+}
+
+/** The highest tier of keys is left alone, unless accuracy would suffer. */
+function planWithFewKeys(plan: SoftmaxPlan, params: Params): Planned {
+  try {
+    const planned = planAfterRefresh(plan, params, belowHighestTier(params));
+    if (planned.bits >= Math.min(ENOUGH_BITS, plan.predicted.bits)) return planned;
+  } catch (error) {
+    if (!cannotPlan(error)) throw error;
+  }
+  return planAfterRefresh(plan, params, params);
+}
+
+function taskAt(plan: SoftmaxPlan, params: Params, target: Target): Task {
+  const [{ layout }, planned] = [partOf(plan, params), planWithFewKeys(plan, params)];
+  const program = { name: 'softmax', plan: planned.plan, center: plan.filler, refresh: true } as const;
+  return { program, layout, ciphertexts: Array<Target>(plan.ciphertexts).fill(target) };
+}
+
+/** For scores that the plan's own circuit cannot take. */
+export function refreshingTask(plan: SoftmaxPlan, params: Params, { level, scale }: Target): Task {
+  const [{ input }, lowest] = [plan, bootstrapInputLevel(params.slots, FASTEST)];
+  if (level < input.level && level >= lowest && scale >= LEAST_SCALE && scale < 2 ** 61)
+    return taskAt(plan, params, { level, scale });
+  throw new CiphermaxError(
+    'BAD_ARGUMENT',
+    `The scores are at level ${level} and scale ${scale}. This plan takes them at level ${input.level} and scale ` +
+      `${input.scale}, or at a higher level and a scale up to 2^60. It refreshes those at a lower level, down to ` +
+      `${lowest}, with a scale from 2^30 to 2^60. Leave them that many levels, or encrypt them at \`plan.input\`.`,
+  );
+}
+
+/** The same at every low level. There are none if no circuit fits after a bootstrap, which `softmax` then says. */
+export function refreshingKeys(plan: SoftmaxPlan, params: Params): readonly KeyId[] {
+  const level = bootstrapInputLevel(params.slots, FASTEST);
+  if (plan.input.level <= level) return [];
+  try {
+    return dryRunTask(params, taskAt(plan, params, { level, scale: params.scale }), plan.ciphertexts).keys;
+  } catch (error) {
+    if (cannotPlan(error)) return [];
+    throw error;
+  }
+}

@@ -1,0 +1,33 @@
+// A bootstrap of a step's result, in each of the styles that step.ts names.
+import { FASTEST } from '../../he/bootstrap/layout.js';
+import { refresh } from '../../he/bootstrap/refresh.js';
+import { sharedSize } from '../../he/bootstrap/shared-keys.js';
+import type { Ciphertext, Evaluator } from '../../he/evaluator.js';
+import { reinterpret } from '../../he/operations.js';
+import { logSlotsOf, periodOf } from '../packing/layout.js';
+import { raised } from './alarm.js';
+import type { PlacedStep } from './step.js';
+
+/**
+ * A bootstrap gives amplitude · sin(x / amplitude) with noise of 2^-25 of the amplitude. At 48 to 96 times the bound,
+ * the sine bends a value of half the bound by 2^-16 of itself at most, and the noise is about 2^-19 of the bound.
+ */
+const AMPLITUDE = 48;
+/** A sixth of the noise. The largest value of the samples then bends by 2^-10 of itself at most, and a tenth of it by 2^-17. */
+const NARROW_AMPLITUDE = 8;
+
+const powerOfTwoAbove = (x: number): number => 2 ** Math.ceil(Math.log2(x));
+
+export function bootstrapped<C extends Ciphertext>(ev: Evaluator<C>, c: C, step: PlacedStep): C {
+  const { layout, bound, scale, refreshStyle } = step;
+  const slots = sharedSize(ev.params, periodOf(logSlotsOf(ev.params), layout.bits.flat()));
+  const [x, request] = [raised(ev, c, bound), { slots, level: step.refresh!, method: FASTEST, sharesKeys: true }];
+  if (refreshStyle === 'straight') {
+    // The arcsine must reach as far as a value can go without ringing the alarm.
+    const unit = powerOfTwoAbove(1.5 * bound);
+    return reinterpret(refresh(ev, reinterpret(x, 1 / unit), { ...request, range: [-1, 1] }, scale * unit), unit);
+  }
+  // A power of two, so that few different scales reach the bootstrap's first matrix.
+  const amplitude = powerOfTwoAbove((refreshStyle === 'narrow' ? NARROW_AMPLITUDE : AMPLITUDE) * bound);
+  return ev.rescale(ev.bootstrap(x, { ...request, amplitude, scale }));
+}

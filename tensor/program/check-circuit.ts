@@ -1,0 +1,151 @@
+// Checks a stored circuit's sizes and layouts before anything is allocated for them. A dry run then checks its levels.
+import { MAX_CIPHERTEXTS } from '../../he/formats/ciphertexts.js';
+import type { Params } from '../../he/params.js';
+import { CiphermaxError } from '../../support/errors.js';
+import { alarmsOf } from '../circuit/run.js';
+import type { PlacedStep, TensorCircuit } from '../circuit/step.js';
+import {
+  ascending,
+  bitsFor,
+  ciphertextsOf,
+  logSlotsOf,
+  maskOf,
+  maxValuesOf,
+  periodOf,
+  type Layout,
+} from '../packing/layout.js';
+import { sameShape, sizeOf, type Shape } from '../shape.js';
+
+/** The tables of where each element moves stay in memory during a run, at some 30 bytes an entry. */
+const MAX_TABLE_ENTRIES = 2 ** 25;
+
+const OPERANDS = {
+  input: [0],
+  move: [1],
+  matmul: [1],
+  add: [1, 2],
+  product: [2],
+  sum: [1],
+  polynomial: [1],
+  softmax: [1],
+};
+
+export function isLayout(params: Params, { shape, bits }: Layout): boolean {
+  const used = bits.flat();
+  return (
+    bits.length === shape.length &&
+    sizeOf(shape) <= maxValuesOf(params) &&
+    new Set(used).size === used.length &&
+    shape.every((size, axis) => bits[axis].length >= bitsFor(size))
+  );
+}
+
+/** Whether two layouts are views of the same ciphertexts. */
+export function isViewOf(params: Params, a: Layout, b: Layout): boolean {
+  const [left, right] = [a, b].map((layout) => ciphertextsOf(logSlotsOf(params), layout));
+  return sameShape(left, right) && sizeOf(a.shape) === sizeOf(b.shape);
+}
+
+const broadcasts = (shape: Shape, to: Shape): boolean =>
+  shape.length <= to.length && shape.every((size, axis) => size === 1 || size === to.at(axis - shape.length));
+
+function layoutsOf(step: PlacedStep): Layout[] {
+  if (step.kind === 'add') return step.constant ? [step.layout, step.constant.layout] : [step.layout];
+  return [step.layout, ...('from' in step ? [step.from] : []), ...('joint' in step ? [step.joint] : [])];
+}
+
+function fitsOperands(params: Params, step: PlacedStep, operands: readonly Layout[]): boolean {
+  const logSlots = logSlotsOf(params);
+  const { shape, bits } = step.layout;
+  const covers = (whole: Layout): boolean =>
+    operands.every((operand) => {
+      const [held, mask] = [ciphertextsOf(logSlots, operand), maskOf(operand.bits.flat()) >> logSlots];
+      return ciphertextsOf(logSlots, whole).every((number) => held.includes(number & mask));
+    });
+  switch (step.kind) {
+    case 'input':
+      return true;
+    case 'move': {
+      const [{ from }, { weight }] = [step, step.terms[0]];
+      const fits =
+        from.shape.length === shape.length && broadcasts(from.shape, shape) && broadcasts(weight?.shape ?? [], shape);
+      return fits && isViewOf(params, from, operands[0]);
+    }
+    case 'matmul': {
+      const { from, weights, contracted } = step;
+      const rows = from.shape.length - contracted;
+      const rowsOf = (layout: Layout): string =>
+        JSON.stringify([layout.shape.slice(0, rows), layout.bits.slice(0, rows)]);
+      const fits = rows >= 0 && sameShape(weights.shape, [...shape.slice(rows), ...from.shape.slice(rows)]);
+      return fits && rowsOf(from) === rowsOf(step.layout) && isViewOf(params, from, operands[0]);
+    }
+    case 'add': {
+      const { signs, constant } = step;
+      const fits =
+        signs.length === operands.length && (!constant || broadcasts(constant.values.shape, constant.layout.shape));
+      return fits && covers(step.layout);
+    }
+    case 'product':
+    case 'sum': {
+      const kept = ~(maskOf(step.summed) >> logSlots);
+      const results = ascending(new Set(ciphertextsOf(logSlots, step.joint).map((number) => number & kept)));
+      return covers(step.joint) && sameShape(results, ciphertextsOf(logSlots, step.layout));
+    }
+    case 'polynomial':
+      return isViewOf(params, step.layout, operands[0]);
+    case 'softmax': {
+      const fits = Number.isInteger(Math.log2(step.lanes)) && step.lanes <= periodOf(logSlots, bits.flat());
+      return fits && isViewOf(params, step.layout, operands[0]);
+    }
+  }
+}
+
+function tableEntriesOf(params: Params, step: PlacedStep): number {
+  if (step.kind === 'move') return sizeOf(step.layout.shape);
+  if (step.kind !== 'matmul') return 0;
+  const first = step.from.shape.length - step.contracted;
+  const [inputs, outputs] = [step.from, step.layout].map(({ shape, bits }) => ({
+    shape: shape.slice(first),
+    bits: bits.slice(first),
+  }));
+  const count = (layout: Layout): number => ciphertextsOf(logSlotsOf(params), layout).length;
+  const period = periodOf(logSlotsOf(params), [...inputs.bits, ...outputs.bits].flat());
+  return count(inputs) * count(outputs) * period + count(step.from) * count(outputs);
+}
+
+/** What is wrong with the circuit, if anything. One that is sound and too large is refused as such. */
+export function faultOf(params: Params, circuit: TensorCircuit): string | undefined {
+  const { steps, outputs } = circuit;
+  const countOf = (step: number): number => ciphertextsOf(logSlotsOf(params), steps[step].layout).length;
+  let [entries, inputs] = [0, 0];
+  for (const [index, step] of steps.entries()) {
+    const name = `step ${index + 1}`;
+    if (!layoutsOf(step).every((layout) => isLayout(params, layout))) return `${name} has an impossible layout`;
+    if (Math.max(step.level, step.refresh ?? 0) > params.maxLevel) return `${name} is above the highest level`;
+    const early = step.kind !== 'input' || index === 0 || steps[index - 1].kind === 'input';
+    if (!early || !OPERANDS[step.kind].includes(step.inputs.length) || step.inputs.some((input) => input >= index)) {
+      return `${name} is out of order, or reads the wrong steps`;
+    }
+    if (
+      !fitsOperands(
+        params,
+        step,
+        step.inputs.map((input) => steps[input].layout),
+      )
+    )
+      return `${name} does not fit its operands`;
+    entries += tableEntriesOf(params, step);
+    if (step.kind === 'input') inputs += countOf(index);
+  }
+  if (outputs.some(({ step }) => step >= steps.length)) return 'an output is not among its steps';
+  const results = outputs.reduce(
+    (total, { step }) => total + countOf(step),
+    alarmsOf(logSlotsOf(params), circuit).length,
+  );
+  const excess =
+    (entries > MAX_TABLE_ENTRIES && 'moves more than 2^25 values in all') ||
+    (inputs > MAX_CIPHERTEXTS && `takes more than ${MAX_CIPHERTEXTS} ciphertexts`) ||
+    (results > MAX_CIPHERTEXTS && `gives more than ${MAX_CIPHERTEXTS} ciphertexts, its alarms included`);
+  if (excess) throw new CiphermaxError('TOO_LARGE', `This program ${excess}. Split it into smaller ones.`);
+  return undefined;
+}

@@ -1,0 +1,95 @@
+// From a function and samples to a program: trace, calibrate, lower, and simulate until it is accurate enough.
+import { paramsNamed } from '../../he/params.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
+import { checkOptionNames } from '../../support/options.js';
+import type { Listeners } from '../../support/progress.js';
+import { maxValuesOf } from '../packing/layout.js';
+import type { Interval } from '../ranges.js';
+import { flatten, isRecord, readInputs } from './arrays.js';
+import { calibrate, type Calibration } from './calibrate.js';
+import { loadProgram, MAX_NAME_LENGTH, saveProgram, type Program } from './program.js';
+import { refine, type Source } from './refine.js';
+import { toolkitFor } from './toolkit.js';
+import { namesOf, Tracer, type Declared, type Trace } from './trace.js';
+import type { InputsLike, Outputs, ResultOf, TensorOperations, TensorsOf, Values } from './types.js';
+
+export interface CompileOptions<S> extends Listeners {
+  /** Public examples of the inputs. They fix the shapes, and calibrate the ranges. */
+  readonly samples: readonly S[];
+  /** In place of what the samples show: for an input, or for the result of an operation such as "matmul 2". */
+  readonly ranges?: {
+    readonly [Name in keyof NoInfer<S> | `${keyof TensorOperations} ${number}`]?: readonly [low: number, high: number];
+  };
+  /** The accuracy wanted on the worst value, in bits of the output's largest magnitude. It is 10 by default. */
+  readonly bits?: number;
+  readonly params?: string;
+}
+
+const DEFAULT_BITS = 10;
+/** A value's scale is 2^40 over its bound, and a stored ciphertext's scale is at least 1. */
+const MAX_MAGNITUDE = 2 ** 36;
+
+const cannotPlan = (message: string): CiphermaxError => new CiphermaxError('CANNOT_PLAN', message);
+
+function readDeclared(trace: Trace, ranges: unknown = {}): Declared {
+  if (!isRecord(ranges)) throw badArgument('ranges', 'an object such as { x: [-1, 1] }', ranges);
+  const names = namesOf(trace);
+  const given = Object.entries(ranges).filter(([, range]) => range !== undefined);
+  for (const [name, range] of given) {
+    if (!names.includes(name))
+      throw badArgument('each name in ranges', `one of ${names.slice(0, 30).join(', ')}`, name);
+    if (!Array.isArray(range) || range.length !== 2 || !range.every(Number.isFinite) || range[0] >= range[1]) {
+      throw badArgument(`the range of ${name}`, 'two finite numbers, low then high', range);
+    }
+  }
+  return new Map(given.map(([name, range]) => [name, [...(range as Interval)] as const]));
+}
+
+function readSource(fn: (t: TensorOperations, inputs: never) => unknown, options: CompileOptions<unknown>): Source {
+  const params = paramsNamed(options.params);
+  const [first] = Array.isArray(options.samples) ? options.samples : [];
+  if (!isRecord(first) || Object.keys(first).length === 0) {
+    throw badArgument('samples', 'a list of at least one object of inputs, such as [{ x: [1, 2] }]', typeof first);
+  }
+  const inputs = Object.entries(first).map(([name, x]) => ({ name, shape: flatten(`${name} in sample 1`, x).shape }));
+  const samples = Array.from(options.samples, (sample, i) => readInputs(`sample ${i + 1}`, sample, inputs));
+  const tracer = new Tracer(inputs, samples[0], maxValuesOf(params));
+  const handles = Object.fromEntries(inputs.map(({ name }, i) => [name, tracer.handle(i)]));
+  const trace = tracer.finish(fn(toolkitFor(tracer), handles as never));
+  const long = [...inputs, ...trace.outputs].find(({ name = '' }) => name.length > MAX_NAME_LENGTH);
+  if (long) throw badArgument('each name', `of at most ${MAX_NAME_LENGTH} characters`, long.name);
+  return { params, trace, samples, declared: readDeclared(trace, options.ranges) };
+}
+
+function checkSizes({ trace }: Source, { ranges, sizes }: Calibration): void {
+  for (const [key, [range]] of Object.entries(ranges)) {
+    if (range.every((end) => Math.abs(end) <= MAX_MAGNITUDE)) continue;
+    throw cannotPlan(`The values of ${key.split('#')[0]} pass 2^36 in size. Scale them down.`);
+  }
+  if (!sizes.includes(0)) return;
+  const { name = 'the output' } = trace.outputs[sizes.indexOf(0)];
+  throw cannotPlan(`On every sample ${name} is zero, so its size is unknown. Give typical samples, or declare ranges.`);
+}
+
+/** Calls `fn` once, and makes a circuit of the operations that it does with `t`. */
+export async function compile<S extends { readonly [Name in keyof S]: Values }, O extends Outputs>(
+  fn: (t: TensorOperations, inputs: TensorsOf<S>) => O,
+  options: CompileOptions<S>,
+): Promise<Program<InputsLike<S>, ResultOf<O>>> {
+  if (typeof fn !== 'function') throw badArgument('the program', 'a function (t, inputs) => tensor', typeof fn);
+  if (!isRecord(options as unknown)) throw badArgument('the options', '{ samples }', options);
+  checkOptionNames('compile', options);
+  const { bits = DEFAULT_BITS, signal } = options;
+  if (typeof bits !== 'number' || !(bits >= 1 && bits <= 52)) throw badArgument('bits', 'a number from 1 to 52', bits);
+  const source = readSource(fn, options);
+  const calibration = await calibrate(source.trace, source.samples, source.declared, options);
+  checkSizes(source, calibration);
+  const found = await refine(source, calibration, bits, signal);
+  const inputs = source.trace.inputs.map(({ name }, i) => ({ name, range: calibration.accepted[i] }));
+  const outputs = found.outputs.map(({ layout }, i) => ({
+    name: source.trace.outputs[i].name,
+    layout,
+    grid: found.grids[i],
+  }));
+  return loadProgram(saveProgram({ ...found, inputs, outputs }, found.bits));
+}

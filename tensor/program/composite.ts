@@ -1,0 +1,77 @@
+// The public operations that take several of those in operations.ts, or a constant on either side.
+import { constantOf, isConstant, mapConstant, scalarOf, tabulate, viewConstant, type Constant } from '../constant.js';
+import type { Operand, Operations, Tensor } from '../operations.js';
+import { span } from '../packing/layout.js';
+import type { Shaped } from '../primitives.js';
+import type { Interval } from '../ranges.js';
+import { toRank } from '../shape.js';
+
+/** The same values under a name that follows from them, and read only once. */
+const settled = (constant: Constant): Constant => constantOf(constant.shape, Float64Array.from(constant.read()));
+
+/** For operations in which the order does not matter. */
+export const tensorFirst = <V extends Shaped>([a, b]: readonly Operand<V>[]): [Tensor<V>, Operand<V>] =>
+  isConstant(a) ? [b as Tensor<V>, a] : [a, b];
+
+export function subtract<V extends Shaped>(t: Operations<V>, [a, b]: readonly Operand<V>[]): Tensor<V> {
+  return isConstant(a) ? t.add(t.multiply(b as Tensor<V>, scalarOf(-1)), a) : t.add(a, b, -1);
+}
+
+export function divide<V extends Shaped>(
+  t: Operations<V>,
+  [a, b]: readonly Operand<V>[],
+  domain?: Interval,
+): Tensor<V> {
+  const f = (value: number): number => 1 / value;
+  if (isConstant(b)) return t.multiply(a as Tensor<V>, settled(mapConstant(b, 'inverse', f)));
+  const inverse = t.apply(b, { f, name: 'inverse', relative: true, domain });
+  return isConstant(a) && a.shape.length === 0 && a.read()[0] === 1 ? inverse : t.multiply(inverse, a);
+}
+
+export const swapLastTwo = (rank: number): number[] => [...span(0, rank - 2), rank - 1, rank - 2];
+
+function view<V extends Shaped, X extends Operand<V>>(t: Operations<V>, x: X, axes: (number | undefined)[]): X {
+  return (isConstant(x) ? viewConstant(x, axes) : t.view(x, axes)) as X;
+}
+
+export function matmul<V extends Shaped>(t: Operations<V>, [a, b]: readonly Operand<V>[]): Tensor<V> {
+  const [left, right] = [a.shape.length, b.shape.length];
+  if (right === 1 || (left === 1 && (isConstant(a) || right > 2))) {
+    // A vector is a matrix of one column or one row, and the result loses that axis.
+    const product = matmul(t, right === 1 ? [a, view(t, b, [0, undefined])] : [view(t, a, [undefined, 0]), b]);
+    const { length } = product.shape;
+    return t.view(product, span(0, length).toSpliced(right === 1 ? -1 : -2, 1));
+  }
+  if (isConstant(a)) {
+    const product = matmul(t, [view(t, b, swapLastTwo(right)), view(t, a, swapLastTwo(left))]);
+    return t.view(product, swapLastTwo(product.shape.length));
+  }
+  if (!isConstant(b) || right === 2) return t.matmul(a, b);
+  // A constant for each matrix of a batch: [..., m, k, 1] times [..., 1, k, n], summed over k.
+  const terms = t.multiply(t.view(a, [...span(0, left), undefined]), {
+    ...b,
+    shape: b.shape.toSpliced(-2, 0, 1),
+  });
+  const { length } = terms.shape;
+  return t.view(t.sum(terms, length - 2), span(0, length).toSpliced(-2, 1));
+}
+
+/** On [tokens, width]. The mask broadcasts to [queries, keys]. */
+export function attention<V extends Shaped>(
+  t: Operations<V>,
+  operands: readonly Tensor<V>[],
+  heads: number,
+  mask?: Constant,
+): Tensor<V> {
+  const [queries, width] = operands[0].shape;
+  if (queries === 1 && operands[1].shape[0] === 1) return operands[2];
+  if (heads === 1) return t.attention(operands[0], operands[1], operands[2], mask);
+  const size = width / heads;
+  // Each axis is padded to a power of two, so heads of another size have to move apart.
+  const free = Number.isInteger(Math.log2(size));
+  const selection = (): Constant => settled(tabulate([heads, size, width], (h, i, at) => Number(h * size + i === at)));
+  const apart = free ? undefined : selection();
+  const [q, k, v] = operands.map((x) => (apart ? t.linear(x, apart) : t.regroup(x, [x.shape[0], heads, size])));
+  const mixed = t.attention(q, k, v, mask && { ...mask, shape: toRank(mask.shape, 2).toSpliced(1, 0, 1) });
+  return apart ? t.linear(mixed, viewConstant(apart, [2, 0, 1]), undefined, 2) : t.regroup(mixed, [queries, width]);
+}

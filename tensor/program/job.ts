@@ -1,0 +1,56 @@
+// A program as a job. The job brings its whole circuit, with the constants as its attachment.
+//
+//   the job      the ciphertexts of each input
+//   the result   those of each output, and then the alarms
+import { z } from 'zod';
+import type { Ciphertext, Evaluator, Target } from '../../he/evaluator.js';
+import type { Params } from '../../he/params.js';
+import { checkCount, readField } from '../../jobs/envelope.js';
+import type { Circuit, Inputs, Observer, ProgramTable } from '../../jobs/program.js';
+import { CiphermaxError } from '../../support/errors.js';
+import { runCircuit } from '../circuit/run.js';
+import type { TensorCircuit } from '../circuit/step.js';
+import { ciphertextsOf, logSlotsOf } from '../packing/layout.js';
+import { circuitSchema, restoreCircuit } from './stored-circuit.js';
+
+export const JOB_FIELDS = { name: 'tensor', version: 1 } as const;
+
+/** The level and scale of each ciphertext of each input. */
+export function inputTargets(params: Params, { steps }: TensorCircuit): Target[][] {
+  const inputs = steps.filter(({ kind }) => kind === 'input');
+  return inputs.map(({ layout, level, scale }) =>
+    ciphertextsOf(logSlotsOf(params), layout).map(() => ({ level, scale })),
+  );
+}
+
+/** A round is one of the caller's operations. */
+export function circuitOf(params: Params, circuit: TensorCircuit): Circuit {
+  const targets = inputTargets(params, circuit);
+  const rounds = new Map([...new Set(circuit.steps.map(({ label }) => label))].map((label, i) => [label, i + 1]));
+  function run<C extends Ciphertext>(ev: Evaluator<C>, inputs: Inputs<C>, observer: Observer): C[] {
+    let [next, round] = [0, 0];
+    const load = (input: number): C[] => targets[input].map(() => inputs.load(next, ++next));
+    const { outputs, alarms } = runCircuit(ev, circuit, load, observer, ({ label }) => {
+      observer.round((round = Math.max(round, rounds.get(label)!)));
+    });
+    return [...outputs.flat(), ...alarms];
+  }
+  return { rounds: rounds.size, run };
+}
+
+export const TENSOR_PROGRAMS: ProgramTable = {
+  [JOB_FIELDS.name]: {
+    circuitFor(job) {
+      const { params } = job.owner;
+      const { version } = readField('job', 'program', z.object({ version: z.number() }), job.program);
+      if (version !== JOB_FIELDS.version) {
+        const cause = `This job's program has version ${version}, and this worker reads version ${JOB_FIELDS.version}`;
+        throw new CiphermaxError('UNKNOWN_VERSION', `${cause}. Upgrade ciphermax.`);
+      }
+      const stored = readField('job', 'program', circuitSchema, job.program);
+      const circuit = restoreCircuit('job', params, stored, job.attachment ?? new Uint8Array(0));
+      checkCount('job', job, inputTargets(params, circuit).flat().length);
+      return circuitOf(params, circuit);
+    },
+  },
+};

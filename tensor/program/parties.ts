@@ -1,0 +1,109 @@
+// What a client and an evaluator do with a program.
+import { noteOf, unwrapAll, wrap, type Ciphertext } from '../../attention/block/ciphertext.js';
+import type { Client, ClientAccess, KeyOptions } from '../../attention/block/client.js';
+import type { Evaluator, EvaluatorAccess } from '../../attention/block/evaluator.js';
+import type { SoftmaxPlan } from '../../attention/block/softmax-plan.js';
+import type { Note, PackedCiphertext } from '../../he/formats/ciphertexts.js';
+import type { Owner } from '../../he/formats/owner.js';
+import { checkTargets } from '../../he/keys/decrypt.js';
+import { checkCount, openResult, sealJob } from '../../jobs/envelope.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
+import { JOB_FIELDS } from './job.js';
+import { checkInputs, decodeOutputs, encodeInputs, presentOutputs } from './ports.js';
+import { contentOf, isProgram, type Program, type ProgramContent } from './program.js';
+
+type AnyProgram = Program<never, unknown> | Program<object, unknown>;
+
+export interface ProgramClient extends Omit<Client, 'makeKeys'> {
+  /** Adds to the key folder the evaluation keys that it lacks for a softmax's plan or for a program. */
+  makeKeys(plan: SoftmaxPlan | AnyProgram, options?: KeyOptions): Promise<void>;
+  /** An input outside its range is refused. */
+  encryptInputs<Inputs>(program: Program<Inputs, unknown>, inputs: NoInfer<Inputs>): Ciphertext[];
+  /**
+   * Throws `OUT_OF_RANGE` if a value left its range on the way. The values are rounded. Even so, never hand them, or
+   * that error, to a party that saw the ciphertexts.
+   */
+  decryptOutput<Inputs, Result>(program: Program<Inputs, Result>, output: readonly Ciphertext[]): Result;
+}
+
+export interface ProgramEvaluator extends Evaluator {
+  /** Takes what `encryptInputs` gave, and gives what `decryptOutput` takes. */
+  run(program: AnyProgram, inputs: readonly Ciphertext[]): Promise<Ciphertext[]>;
+}
+
+type Side = 'input' | 'output';
+
+/** Another program's ciphertexts, or these in another order, could have the same levels and give wrong numbers. */
+const noteFor = ({ digest }: ProgramContent, side: Side, index: number): Note => ({
+  program: `${digest.slice(0, 16)} ${side} ${index}`,
+});
+
+function unwrapSide(
+  owner: Owner,
+  content: ProgramContent,
+  side: Side,
+  list: readonly Ciphertext[],
+): PackedCiphertext[] {
+  const packed = unwrapAll(owner, list);
+  const source = side === 'input' ? 'encryptInputs' : 'run';
+  // SEAL's bytes carry no note.
+  const foreign = list.some((c, i) => ![undefined, noteFor(content, side, i).program].includes(noteOf(c).program));
+  if (foreign) {
+    const remedy = `Pass what ${source} gave for the same program, in its order.`;
+    throw new CiphermaxError('BAD_ARGUMENT', `These ciphertexts are not this program's ${side}. ${remedy}`);
+  }
+  const { length } = content.targets[side];
+  if (packed.length !== length)
+    throw badArgument(`the ${side}`, `the ${length} ciphertexts from ${source}`, packed.length);
+  return packed;
+}
+
+function checkResults({ targets }: ProgramContent, results: readonly PackedCiphertext[]): void {
+  results.forEach((result, i) => checkTargets([result], [targets.output[i]]));
+}
+
+export function clientWithPrograms({ client, owner, keyring, addKeys }: ClientAccess): ProgramClient {
+  const { params } = owner;
+  return {
+    ...client,
+    makeKeys: async (plan, options) =>
+      isProgram(plan) ? addKeys(contentOf(plan, params).keys) : client.makeKeys(plan as SoftmaxPlan, options),
+    encryptInputs(program, inputs) {
+      const [content, { encryptor }] = [contentOf(program, params), keyring()];
+      const packed = encodeInputs(content, checkInputs(content, inputs), (slots, target) =>
+        encryptor.encrypt(slots, target),
+      );
+      return packed.map((c, i) => wrap(owner, c, noteFor(content, 'input', i)));
+    },
+    decryptOutput<Inputs, Result>(program: Program<Inputs, Result>, output: readonly Ciphertext[]) {
+      const [content, { decryptor }] = [contentOf(program, params), keyring()];
+      const results = unwrapSide(owner, content, 'output', output);
+      checkResults(content, results);
+      const sealed = results.map((c) => ({ level: c.level, scale: c.scale, slots: () => decryptor.decrypt(c) }));
+      return presentOutputs(content, decodeOutputs(content, sealed)) as Result;
+    },
+  };
+}
+
+export function evaluatorWithPrograms({ evaluator, owner, submit }: EvaluatorAccess): ProgramEvaluator {
+  return {
+    ...evaluator,
+    async run(program, inputs) {
+      const content = contentOf(program, owner.params);
+      const { targets, stored, constants, keys } = content;
+      const ciphertexts = unwrapSide(owner, content, 'input', inputs);
+      if (
+        ciphertexts.some(({ level, scale }, i) => level !== targets.input[i].level || scale !== targets.input[i].scale)
+      ) {
+        throw badArgument('the input', 'at the levels and scales that encryptInputs gives', 'others');
+      }
+      const job = { owner, program: { ...JOB_FIELDS, ...stored }, attachment: constants, ciphertexts };
+      const result = await submit((tag) => sealJob({ ...job, tag }), keys, openResult, 'program');
+      checkCount('result', result, targets.output.length);
+      checkResults(content, result.ciphertexts);
+      // Copies, since the result's bytes also repeat the constants.
+      const owned = result.ciphertexts.map((c) => ({ ...c, c0: new Uint8Array(c.c0), c1: new Uint8Array(c.c1) }));
+      return owned.map((c, i) => wrap(owner, c, noteFor(content, 'output', i)));
+    },
+  };
+}

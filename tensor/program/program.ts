@@ -1,0 +1,143 @@
+// A compiled program, as callers hold it and as it is stored. Every program is made by loading its bytes.
+import { z } from 'zod';
+import { predictionOf, type Prediction } from '../../attention/service/plan-summary.js';
+import type { Target } from '../../he/evaluator.js';
+import { damaged, digestOf, seal, unseal, type Format } from '../../he/formats/container.js';
+import type { KeyId } from '../../he/keys/key-id.js';
+import { PARAMS_NAMES, paramsNamed, type Params } from '../../he/params.js';
+import { dryRunSteps } from '../../jobs/dry-run.js';
+import { UNOBSERVED } from '../../jobs/program.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
+import { isLayout, isViewOf } from './check-circuit.js';
+import { circuitOf, inputTargets } from './job.js';
+import { checkInputs, presentOutputs, simulate, type Ports } from './ports.js';
+import {
+  circuitSchema,
+  intervalSchema,
+  layoutSchema,
+  powerOfTwo,
+  restoreCircuit,
+  storeCircuit,
+} from './stored-circuit.js';
+import type { StoredCircuit } from './stored-circuit.js';
+import type { Numbers, Sample } from './types.js';
+
+export interface Program<Inputs = Sample, Result = Numbers | Record<string, Numbers>> {
+  /** The name of its CKKS parameters. */
+  readonly params: string;
+  /** The shape of each input, and the range outside which it is refused. */
+  readonly inputs: {
+    readonly [Name in keyof Inputs]: { readonly shape: readonly number[]; readonly range: readonly [number, number] };
+  };
+  /** Here `bits` are of the output's largest magnitude. */
+  readonly predicted: Prediction;
+  /** Runs the circuit on floats with added noise, alarms included. It needs no key, and nothing is encrypted. */
+  simulate(inputs: Inputs): Result;
+  /** For `loadProgram`. The bytes hold the constants and the ranges, but no code and no sample. */
+  save(): Uint8Array;
+}
+
+export interface ProgramContent extends Ports {
+  /** Of its stored form. */
+  readonly digest: string;
+  readonly stored: StoredCircuit;
+  readonly constants: Uint8Array;
+  readonly keys: readonly KeyId[];
+  readonly targets: Readonly<Record<'input' | 'output', readonly Target[]>>;
+}
+
+export const MAX_NAME_LENGTH = 80;
+const name = z.string().max(MAX_NAME_LENGTH);
+const header = z.object({
+  params: z.string().max(40),
+  paramsFingerprint: z.string().max(64),
+  bits: z.number(),
+  inputs: z.array(z.object({ name, range: intervalSchema })).readonly(),
+  outputs: z.array(z.object({ name: name.optional(), layout: layoutSchema, grid: powerOfTwo })).readonly(),
+  circuit: circuitSchema,
+});
+const FORMAT: Format<z.infer<typeof header>> = { kind: 'program', version: 1, header };
+/** Below the limits of a container, with room for a job's own fields and ciphertexts. */
+const MAX_BYTES = { circuit: 3.9e6, constants: 2 ** 30 };
+
+const contents = new WeakMap<object, ProgramContent>();
+
+export const isProgram = (value: unknown): value is Program => contents.has(value as object);
+
+export function contentOf(program: unknown, params: Params): ProgramContent {
+  const content = contents.get(program as object);
+  if (!content) throw badArgument('the program', 'one from compile or loadProgram', typeof program);
+  if (content.params !== params)
+    throw badArgument('the program', `for the keys' "${params.name}"`, content.params.name);
+  return content;
+}
+
+export function saveProgram({ params, circuit, inputs, outputs }: Ports, bits: number): Uint8Array {
+  const { stored, bytes } = storeCircuit(circuit);
+  if (JSON.stringify(stored).length > MAX_BYTES.circuit || bytes.length > MAX_BYTES.constants) {
+    throw new CiphermaxError('TOO_LARGE', 'This program has over 3.9 MB of steps or 1 GiB of constants. Split it.');
+  }
+  const fields = { params: params.name, paramsFingerprint: params.fingerprint, bits, inputs, outputs, circuit: stored };
+  return seal(FORMAT, fields, [bytes]);
+}
+
+function readContent(bytes: Uint8Array): ProgramContent & { readonly predicted: Prediction } {
+  const { kind } = FORMAT;
+  const { header: fields, payload } = unseal(FORMAT, bytes);
+  const params = PARAMS_NAMES.includes(fields.params) ? paramsNamed(fields.params) : undefined;
+  if (params?.fingerprint !== fields.paramsFingerprint)
+    throw damaged(kind, 'this release does not have its parameters');
+  const { inputs, outputs, bits } = fields;
+  const circuit = restoreCircuit(kind, params, fields.circuit, payload);
+  const given = inputTargets(params, circuit);
+  const fits = ({ layout }: (typeof outputs)[number], i: number): boolean =>
+    isLayout(params, layout) && isViewOf(params, layout, circuit.steps[circuit.outputs[i].step].layout);
+  if (inputs.length !== given.length || outputs.length !== circuit.outputs.length || !outputs.every(fits)) {
+    throw damaged(kind, 'its inputs or outputs are not those of its circuit');
+  }
+  const targets = { input: given.flat(), output: [] as Target[] };
+  try {
+    const needs = dryRunSteps(params, (ev, stack) => {
+      const load = (first: number): ReturnType<typeof stack> => stack(targets.input[first], 1);
+      const results = circuitOf(params, circuit).run(ev, { stackSize: 1, load }, UNOBSERVED);
+      targets.output = results.map(({ level, scale }) => ({ level, scale }));
+    });
+    const predicted = predictionOf(params, needs, targets.input, bits);
+    const [stored, digest] = [fields.circuit, digestOf(bytes)];
+    return {
+      params,
+      circuit,
+      inputs,
+      outputs,
+      digest,
+      stored,
+      constants: payload,
+      keys: needs.keys,
+      targets,
+      predicted,
+    };
+  } catch (error) {
+    throw error instanceof RangeError ? damaged(kind, `its levels do not fit together (${error.message})`) : error;
+  }
+}
+
+/** Opens what `program.save()` gave. The type arguments are the caller's word, and inputs are checked when they come. */
+export function loadProgram<Inputs = Sample, Result = Numbers | Record<string, Numbers>>(
+  bytes: Uint8Array,
+): Program<Inputs, Result> {
+  if (!(bytes instanceof Uint8Array)) throw badArgument('bytes', 'a Uint8Array', typeof bytes);
+  const own = new Uint8Array(bytes);
+  const content = readContent(own);
+  const inputs = content.inputs.map(({ name, range }, i) => {
+    return [name, { shape: [...content.circuit.steps[i].layout.shape], range: [...range] }];
+  });
+  const program: Program<Inputs, Result> = Object.freeze({
+    params: content.params.name,
+    inputs: Object.fromEntries(inputs),
+    predicted: content.predicted,
+    simulate: (given: Inputs) => presentOutputs(content, simulate(content, checkInputs(content, given))) as Result,
+    save: () => own.slice(),
+  });
+  contents.set(program, content);
+  return program;
+}
