@@ -83,7 +83,8 @@ export function planShape(params: Params, flags: ShapeFlags): Part[] {
 }
 
 /** Under a mask that is not known, a job may be folded, and one of several may have no masked place. */
-export function keysOfShape(params: Params, flags: ShapeFlags): KeyId[] {
+export function keysOfShape(params: Params, shape: ShapeFlags): KeyId[] {
+  const flags = { ...shape, stable: true };
   const parts = planShape(params, flags);
   if (!flags.masked) return keysOf(params, parts);
   const unmasked = parts.length > 1 ? planParts(params, flags, () => undefined) : [];

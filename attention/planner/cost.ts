@@ -3,7 +3,9 @@
 //
 // The constants here are empirical. A wrong one makes the search prefer a slower circuit, and never a less accurate one.
 // To judge a change, compare the time that `ciphermax plan` prints for a few shapes, which comes from that tally.
-import { bootstrapDepth, FASTEST } from '../../he/bootstrap/layout.js';
+import type { StageRun } from '../../he/bootstrap/dft-matrices.js';
+import { bootstrapDepth, FASTEST, toCoefficientRuns, toSlotRuns } from '../../he/bootstrap/layout.js';
+import type { BootstrapMethod } from '../../he/evaluator.js';
 import { rotationTier } from '../../he/keys/key-id.js';
 import type { Params } from '../../he/params.js';
 
@@ -15,7 +17,7 @@ const POLYNOMIAL = { switchesPerTerm: 0.03, switchesSaved: 0.5, meanHeight: 0.55
 const SWITCHES_PER_DOUBLING = 0.6;
 /**
  * In key switches. The sine is 11 products, which lie around this height over the result. By the tallies of dry runs, the
- * transforms are as much as 9 switches at the top for up to 2^6 slots, and one more for each doubling of the slots.
+ * paired transforms are as much as 9 switches at the top for up to 2^6 slots, and one more for each doubling of the slots.
  */
 const BOOTSTRAP = { sineSwitches: 11, sineHeight: 4.5, transformSwitches: 9, freeSlotBits: 6 };
 /** No time, but a penalty: the keys of the highest tier are large, and no other level shares them. */
@@ -40,11 +42,20 @@ export function slotSumCost(params: Params, level: number, period: number): numb
   return SWITCHES_PER_DOUBLING * Math.log2(params.slots / period) * switchCost(level);
 }
 
-/** Of the fastest method. */
-export function bootstrapCost(params: Params, level: number, slots: number): number {
-  const top = level + bootstrapDepth(slots, FASTEST);
+/** In key switches: the raising of the modulus. The way to the coefficients runs around this level. */
+const STAGED = { raiseSwitches: 2.5, toCoefficientsLevel: 3 };
+
+export function bootstrapCost(params: Params, level: number, slots: number, method: BootstrapMethod = FASTEST): number {
+  const top = level + bootstrapDepth(slots, method);
   const switches = BOOTSTRAP.transformSwitches + Math.max(0, Math.log2(slots) - BOOTSTRAP.freeSlotBits);
   // Only the highest tier has three digits.
   const keyCost = rotationTier(params, top).digits > 2 ? HIGHEST_TIER_PENALTY : 0;
-  return keyCost + BOOTSTRAP.sineSwitches * switchCost(level + BOOTSTRAP.sineHeight) + switches * switchCost(top);
+  const rest = keyCost + BOOTSTRAP.sineSwitches * switchCost(level + BOOTSTRAP.sineHeight);
+  if (method === 'paired') return rest + switches * switchCost(top);
+  // A run of the FFT takes about the root of its radix in switches.
+  const transform = (runs: StageRun[]): number =>
+    runs.reduce((total, { from, to }) => total + Math.sqrt(2 ** (to - from)), 0);
+  const topCost =
+    (STAGED.raiseSwitches + transform(toSlotRuns(slots))) * switchCost(top) + slotSumCost(params, top, slots);
+  return rest + topCost + transform(toCoefficientRuns(slots)) * switchCost(STAGED.toCoefficientsLevel);
 }

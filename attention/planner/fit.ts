@@ -3,7 +3,6 @@
 // An outline fixes levels and degrees, and the fit finds the polynomials. For each round it takes bounds on the row sums,
 // widens them by the noise, and fits the inverse root there. The error of that root bounds the normalized sums Σy. For
 // n values, Σy^s lies between (Σy)^s / n^(s−1) and (Σy)^s, which gives the bounds for the next round.
-import { FASTEST } from '../../he/bootstrap/layout.js';
 import { minimax } from '../../he/polynomial/minimax.js';
 import type { Plan, Round } from '../softmax/plan.js';
 import { fitExponential } from './exponential.js';
@@ -163,7 +162,7 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
     width,
     dim,
     inputLevel,
-    bootstrap: FASTEST,
+    bootstrap: problem.method === 'staged' ? undefined : problem.method,
     exponential: exponential.coefficients,
     rounds,
     outputLevel: problem.levelsLeft,

@@ -60,6 +60,7 @@ function choose(
   const tolerance = 2 ** -(bits + 0.5);
   const problem: Problem = {
     ...{ params, lanes, ciphertexts, dim, width, masked: false, shortest: dim, levelsLeft: level },
+    method: FASTEST,
     peak: { depth: peak, tolerance, period },
   };
   const highest = highestBootstrapLevel(params, period, FASTEST);

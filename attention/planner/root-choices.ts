@@ -1,5 +1,5 @@
 // The ways through the auxiliary track, from a sum to a factor at the level that later rounds ask for.
-import { bootstrapInputLevel, FASTEST, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
+import { bootstrapInputLevel, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { bootstrapCost, polynomialCost, slotSumCost, squaringsCost, switchCost } from './cost.js';
 import type { Problem } from './problem.js';
 import type { RootMethod } from './root-reach.js';
@@ -42,9 +42,9 @@ export function linearChoice(problem: Problem, level: number): RootChoice {
 
 /** Families of choices that differ in depth alone, the shallowest first. */
 export function rootChoices(problem: Problem, demand: RootDemand): RootChoice[][] {
-  const { params, lanes } = problem;
+  const { params, lanes, method } = problem;
   const { probe, factorLevel, accumulates } = demand;
-  const [low, high] = [bootstrapInputLevel(lanes, FASTEST), highestBootstrapLevel(params, lanes, FASTEST)];
+  const [low, high] = [bootstrapInputLevel(lanes, method), highestBootstrapLevel(params, lanes, method)];
 
   const family = (refreshFactor: boolean, newtonSteps: number, refreshSum: boolean): RootChoice[] => {
     const rootLevel = (refreshFactor ? low : factorLevel) + Number(accumulates);
@@ -55,10 +55,10 @@ export function rootChoices(problem: Problem, demand: RootDemand): RootChoice[][
       const sumLevel = refreshSum ? low : start;
       const cost =
         sumCost(problem, sumLevel, probe) +
-        (refreshSum ? bootstrapCost(params, start, lanes) : 0) +
+        (refreshSum ? bootstrapCost(params, start, lanes, method) : 0) +
         polynomialCost(start - depth, degreeAt(depth)) +
         (NEWTON_PRODUCTS * newtonSteps + Number(accumulates)) * switchCost(rootLevel + newtonSteps) +
-        (refreshFactor ? bootstrapCost(params, factorLevel, lanes) : 0) +
+        (refreshFactor ? bootstrapCost(params, factorLevel, lanes, method) : 0) +
         slotSumCost(params, factorLevel + 1, lanes);
       choices.push({ probe, depth, newtonSteps, refreshSum, refreshFactor, cost, sumLevel, rootLevel });
     }

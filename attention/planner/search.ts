@@ -120,10 +120,12 @@ class Search {
   ) {
     const { params } = problem;
     this.maxSquarings = Math.ceil(Math.log2(depthOf(problem)));
-    const length = style.refreshBase ? highestBootstrapLevel(params, params.slots, FASTEST) - REFRESH_DEPTH + 1 : 0;
+    const length = style.refreshBase
+      ? highestBootstrapLevel(params, params.slots, problem.method) - REFRESH_DEPTH + 1
+      : 0;
     this.refreshCosts = Array.from(
       { length },
-      (_, level) => 2 * bootstrapCost(params, level + REFRESH_DEPTH, params.slots),
+      (_, level) => 2 * bootstrapCost(params, level + REFRESH_DEPTH, params.slots, problem.method),
     );
   }
 
@@ -244,7 +246,7 @@ class Search {
     const spread = this.spreadBefore(reach, stride);
     if (spread <= 0) return;
     const needed = Math.max(after.baseLevel, root.sumLevel + root.probe);
-    const inputLevel = bootstrapInputLevel(params.slots, FASTEST);
+    const inputLevel = bootstrapInputLevel(params.slots, this.problem.method);
     const mostBefore = Math.min(this.maxSquarings - remaining - stride, this.style.accumulate ? Infinity : 2);
     for (const refreshBase of needed >= inputLevel && needed < this.refreshCosts.length
       ? [undefined, needed]

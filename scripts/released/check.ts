@@ -3,7 +3,7 @@ import { mkdtempSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { stopAllProcesses } from '../queue/processes.js';
 import { Build, current } from './builds.js';
-import { examples, queuedJob } from './running.js';
+import { encryptedJobOnOldWorker, examples, queuedJob } from './running.js';
 import { ciphertextList, profile, scoreFiles, stoppedBatch } from './stored.js';
 
 const released = new Build(process.argv[2]);
@@ -16,7 +16,7 @@ const checks: Record<string, () => Promise<void>> = {
   'a profile': () => profile(released),
   'a batch that was stopped': () => stoppedBatch(released),
   "an old client's queued job, on a new worker": () => queuedJob(released, current),
-  "a new client's queued job, on an old worker": () => queuedJob(current, released),
+  "a new client's encrypted file, on an old worker": () => encryptedJobOnOldWorker(released),
   'the examples': () => examples(released),
 };
 

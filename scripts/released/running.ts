@@ -23,6 +23,19 @@ export function queuedJob(client: Build, worker: Build): Promise<void> {
   });
 }
 
+/** The release's workers know only the `staged` bootstrap, which the jobs of `encrypt` keep to. */
+export async function encryptedJobOnOldWorker(released: Build): Promise<void> {
+  const scores = scoreRows(128, 128);
+  writeFileSync('scores.json', JSON.stringify(scores));
+  await current.run(`keygen --params ${TOY} --keys client`);
+  await current.run(`encrypt scores.json --params ${TOY} --keys client --range ${RANGE.join()} --out scores.enc`);
+  await withRedis(async (url) => {
+    const serving = await released.worker(url);
+    await current.run(`eval scores.enc --keys client --redis ${url} --out result.enc`).finally(() => serving.stop());
+  });
+  assertSoftmax(JSON.parse(await current.run('decrypt result.enc --keys client')), scores);
+}
+
 /** Each example checks its own result. They are copied into a project whose `ciphermax` is this build. */
 export function examples(released: Build): Promise<void> {
   for (const folder of ['examples', 'models/demo']) cpSync(join(released.root, folder), folder, { recursive: true });
