@@ -4,7 +4,7 @@ import type { Floats } from './constant.js';
 export function multiplyRows(x: Float64Array, weights: Floats, inner: number): Float64Array {
   const [rows, columns] = [x.length / inner, weights.length / inner];
   const out = new Float64Array(rows * columns);
-  // Four rows by two columns at a time load each number once for several products. At an edge a row counts twice.
+  // Four rows by two columns at a time load each number once for several products. An odd last column counts twice.
   for (let column = 0; column < columns; column += 2) {
     const next = Math.min(column + 1, columns - 1);
     const [v, w] = [column * inner, next * inner];
@@ -17,11 +17,11 @@ export function multiplyRows(x: Float64Array, weights: Floats, inner: number): F
         a0 += x0 * p;
         a1 += x1 * p;
         a2 += x2 * p;
-        a3 += x3 * p; // prettier-ignore
+        a3 += x3 * p;
         b0 += x0 * q;
         b1 += x1 * q;
         b2 += x2 * q;
-        b3 += x3 * q; // prettier-ignore
+        b3 += x3 * q;
       }
       [a0, a1, a2, a3].forEach((sum, i) => (out[(row + i) * columns + column] = sum));
       [b0, b1, b2, b3].forEach((sum, i) => (out[(row + i) * columns + next] = sum));

@@ -9,6 +9,7 @@
 import { bootstrapInputLevel, FASTEST, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
+import { mostPromising, type Step, type Suffix } from './beam.js';
 import { bootstrapCost, polynomialCost, squaringsCost, switchCost } from './cost.js';
 import { exponentialDegree } from './exponential.js';
 import { depthOf, type Outline, type Problem, type RoundChoice } from './problem.js';
@@ -28,61 +29,13 @@ export interface Style {
   readonly beam?: number;
 }
 
-/** A round, linked to those after it. */
-interface Step {
-  readonly after: Suffix;
-  readonly root: RootChoice;
-  readonly remaining: number;
-  readonly level: number;
-  readonly carry?: number;
-  readonly refreshBase?: number;
-  readonly refreshProduct?: number;
-}
-
-/** The rounds from some point to the end, and what they ask of the round before them. */
-interface Suffix {
-  readonly step?: Step;
-  readonly cost: number;
-  readonly baseLevel: number;
-  readonly factorLevel: number;
-  readonly spread: number;
-}
-
-// These are empirical, and trade the time of planning against the time of the plan. `ciphermax plan` shows both.
-
-/** How many suffixes of a cell are extended. The cells after the last squaring get more, since every outline uses them. */
-const BEAM = 14;
-const FINAL_BEAMS = 3;
 /** Rounds after the last squaring, which only correct the sum. */
 const MAX_FINAL_ROUNDS = 4;
-/** What a suffix's demands will cost the rounds before it, in the units of cost.ts. They only rank the beam. */
-const PRICE = {
-  /** One more level of the base adds a limb to each product of the main track, and lifts each bootstrap ahead. */
-  limb: 1.5,
-  exponentialProducts: 6,
-  productsPerSquaring: 2,
-  auxiliaryPerSquaring: 30,
-  factorLevel: 50,
-  /** For each halving of the spread. One above `looseSpread` is no easier to meet. */
-  tighterSpread: 25,
-  looseSpread: 2,
-};
 /** What an input costs beside its polynomial, in key switches. */
 const INPUT_SWITCHES = 0.7;
 
 /** Radices that pack small numbers into the key of a map. The chain has fewer levels, and no range as many squarings. */
 const [PROBES, LEVELS] = [32, 64];
-
-/**
- * With one ciphertext on each track, a level of either costs about what it adds to a bootstrap, and halving the spread
- * costs about a level of a root. These are empirical too.
- */
-const PEAKED_PRICE = { level: 40, tighterSpread: 100, looseSpread: 4 };
-
-const peakedScore = ({ cost, baseLevel, factorLevel, spread }: Suffix): number =>
-  cost +
-  PEAKED_PRICE.level * (baseLevel + factorLevel) -
-  PEAKED_PRICE.tighterSpread * Math.log2(Math.min(spread, PEAKED_PRICE.looseSpread));
 
 function roundsOf(step: Step | undefined): RoundChoice[] {
   if (!step) return [];
@@ -150,28 +103,10 @@ class Search {
     if (suffix.cost < (cell.get(name)?.cost ?? Infinity)) cell.set(name, suffix);
   }
 
-  /** The most promising suffixes of a cell: a level or a tight spread is priced at what it will cost earlier rounds. */
   private takeBest(remaining: number, probe: number): Suffix[] {
-    const ahead = this.maxSquarings - remaining;
-    const products = PRICE.exponentialProducts + PRICE.productsPerSquaring * ahead;
-    const levelPrice = PRICE.limb * this.problem.ciphertexts * products + PRICE.auxiliaryPerSquaring * ahead;
-    const ranked = [...(this.cells[remaining * PROBES + probe]?.values() ?? [])].map((s) => ({
-      s,
-      score: this.problem.peak
-        ? peakedScore(s)
-        : s.cost +
-          levelPrice * s.baseLevel +
-          PRICE.factorLevel * s.factorLevel -
-          PRICE.tighterSpread * Math.log2(Math.min(s.spread, PRICE.looseSpread)),
-    }));
+    const cell = [...(this.cells[remaining * PROBES + probe]?.values() ?? [])];
     this.cells[remaining * PROBES + probe] = undefined;
-    const best: Suffix[] = [];
-    for (const { s } of ranked.sort((a, b) => a.score - b.score)) {
-      const beats = ({ cost, baseLevel, factorLevel, spread }: Suffix): boolean =>
-        cost <= s.cost && baseLevel <= s.baseLevel && factorLevel <= s.factorLevel && spread >= s.spread;
-      if (!best.some(beats) && best.push(s) === (this.style.beam ?? BEAM) * (remaining === 0 ? FINAL_BEAMS : 1)) break;
-    }
-    return best;
+    return mostPromising(this.problem, cell, remaining, this.maxSquarings - remaining, this.style.beam);
   }
 
   private extendCell(remaining: number, probe: number): void {

@@ -7,7 +7,7 @@ import type { FloatTensor } from '../../tensor/floats.js';
 import { rangesSchema, record, type Ranges } from '../../tensor/ranges.js';
 import type { LlamaConfig } from './config.js';
 import { headWeights, layerWeights } from './constants.js';
-import { embed, floatHead, floatLayer } from './float-pass.js';
+import { embedInPieces, floatHead, floatLayer } from './float-pass.js';
 import type { Cache } from './model.js';
 import { evenedBy, shareResidualRanges, type Evened } from './norms.js';
 import { EMBEDDING, type Weights } from './weights.js';
@@ -22,9 +22,6 @@ export type LlamaRanges = z.infer<typeof llamaRangesSchema>;
 /** The ranges of the keys and values that a layer keeps. */
 export const CACHE_KEYS: Cache<string> = { keys: 'cache 1', values: 'cache 2' };
 
-/** Tokens at a time, between which the event loop runs. */
-const PIECE = 32;
-
 export async function calibrateLlama(
   config: LlamaConfig,
   weights: Weights,
@@ -36,12 +33,8 @@ export async function calibrateLlama(
   }
   const { width, layers } = config;
   const table = weights.read(EMBEDDING);
-  const piecesOf = (tokens: readonly number[]): FloatTensor[] => {
-    const starts = [0, ...Array.from({ length: Math.ceil((tokens.length - 1) / PIECE) }, (_, i) => 1 + i * PIECE)];
-    const row = (token: number): Float32Array => table.subarray(token * width, (token + 1) * width);
-    return starts.map((start, i) => embed(width, row, tokens.slice(start, starts[i + 1])));
-  };
-  let states = sequences.filter(({ length }) => length > 0).map(piecesOf);
+  const row = (token: number): Float32Array => table.subarray(token * width, (token + 1) * width);
+  let states = sequences.filter(({ length }) => length > 0).map((tokens) => embedInPieces(width, row, tokens));
   const ranges: LlamaRanges = { first: [], later: [] };
   const source = { digest: '', config, weights };
   let reported = 0;

@@ -18,6 +18,19 @@ export function embed(
   return { shape: [tokens.length, 1, width], data };
 }
 
+/** Tokens at a time. Their scores stay small, and the event loop can run between them. */
+const PIECE = 32;
+
+/** Position 0, and then pieces of the rest. */
+export function embedInPieces(
+  width: number,
+  embedding: (token: number) => ArrayLike<number>,
+  tokens: readonly number[],
+): FloatTensor[] {
+  const starts = [0, ...Array.from({ length: Math.ceil((tokens.length - 1) / PIECE) }, (_, i) => 1 + i * PIECE)];
+  return starts.map((start, i) => embed(width, embedding, tokens.slice(start, starts[i + 1])));
+}
+
 export function floatLayer(
   config: LlamaConfig,
   weights: LayerWeights,

@@ -4,30 +4,28 @@ import type { FloatTensor } from '../../tensor/floats.js';
 import { broadcastIndices, withAxis } from '../../tensor/shape.js';
 import type { LlamaConfig } from './config.js';
 import { layerWeights } from './constants.js';
-import { embed, floatLayer } from './float-pass.js';
+import { embedInPieces, floatLayer } from './float-pass.js';
 import type { Cache } from './model.js';
 import type { LlamaFolder } from './weights.js';
 
 /** Keeps the last prefix that it ran, as far as it was asked for. */
 export class PrefixRunner {
-  private held?: { tokens: string; x: FloatTensor; caches: Cache<FloatTensor>[] };
+  private held?: { tokens: string; pieces: FloatTensor[]; caches: Cache<FloatTensor>[] };
 
   constructor(private readonly model: Pick<LlamaFolder, 'config' | 'weights' | 'embedding'>) {}
 
   cacheOf(tokens: readonly number[], layer: number): Cache<FloatTensor> {
     const { config, weights, embedding } = this.model;
     if (this.held?.tokens !== tokens.join()) {
-      this.held = { tokens: tokens.join(), x: embed(config.width, embedding, tokens), caches: [] };
+      this.held = { tokens: tokens.join(), pieces: embedInPieces(config.width, embedding, tokens), caches: [] };
     }
     const { held } = this;
     while (held.caches.length <= layer) {
-      const { x, ...cache } = floatLayer(
-        config,
-        layerWeights({ digest: '', config, weights }, held.caches.length),
-        held.x,
-      );
-      held.x = x;
-      held.caches.push(cache);
+      const ofLayer = layerWeights({ digest: '', config, weights }, held.caches.length);
+      let cache: Cache<FloatTensor> | undefined;
+      for (const [i, x] of held.pieces.entries())
+        ({ x: held.pieces[i], ...cache } = floatLayer(config, ofLayer, x, cache));
+      held.caches.push(cache!);
     }
     return held.caches[layer];
   }

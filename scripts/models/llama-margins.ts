@@ -2,7 +2,7 @@
 //   tsx scripts/models/llama-margins.ts MODEL [MOST_TOKENS]
 // 0 is the edge of what calibration saw, and the alarm rings a little beyond 1.
 import { headWeights, layerWeights } from '../../models/llama/constants.js';
-import { embed, floatHead, floatLayer } from '../../models/llama/float-pass.js';
+import { embedInPieces, floatHead, floatLayer } from '../../models/llama/float-pass.js';
 import type { Cache } from '../../models/llama/model.js';
 import { evenedBy } from '../../models/llama/norms.js';
 import { openChosenModel, requireWeights, withRanges } from '../../plugin/model/open.js';
@@ -73,15 +73,14 @@ const KINDS: Record<
 /** What the sequences give, beside what calibration gave, for each stage at position 0 and at the later ones. */
 function observe(sequences: number[][]): [seen: Ranges, calibrated: Ranges][] {
   const source = { digest: '', config, weights };
-  const parts = (ids: number[]): number[][] => [ids.slice(0, 1), ids.slice(1)].filter(({ length }) => length > 0);
-  const states = sequences.map((ids) => parts(ids).map((part) => embed(config.width, embedding, part)));
+  const states = sequences.map((ids) => embedInPieces(config.width, embedding, ids));
   return ranges.first.flatMap((first, stage) => {
     const tables = [first, ranges.later[stage]].map((calibrated): [Ranges, Ranges] => [{}, calibrated]);
     const [ofLayer, ofHead] = [layerWeights(source, stage), headWeights(source)];
     for (const pieces of states) {
       let cache: Cache<FloatTensor> | undefined;
       for (const [i, x] of pieces.entries()) {
-        const [seen, evened] = [tables[i][0], evenedBy(config, tables[i][1])];
+        const [seen, evened] = [tables[Math.min(i, 1)][0], evenedBy(config, tables[Math.min(i, 1)][1])];
         if (stage === config.layers) floatHead(config, ofHead, x, seen, evened);
         else ({ x: pieces[i], ...cache } = floatLayer(config, ofLayer, x, cache, seen, evened));
       }

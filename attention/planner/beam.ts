@@ -1,0 +1,80 @@
+// Which partial outlines the search goes on with.
+import type { Problem } from './problem.js';
+import type { RootChoice } from './root-choices.js';
+
+/** A round, linked to those after it. */
+export interface Step {
+  readonly after: Suffix;
+  readonly root: RootChoice;
+  readonly remaining: number;
+  readonly level: number;
+  readonly carry?: number;
+  readonly refreshBase?: number;
+  readonly refreshProduct?: number;
+}
+
+/** The rounds from some point to the end, and what they ask of the round before them. */
+export interface Suffix {
+  readonly step?: Step;
+  readonly cost: number;
+  readonly baseLevel: number;
+  readonly factorLevel: number;
+  readonly spread: number;
+}
+
+// These are empirical, and trade the time of planning against the time of the plan. `ciphermax plan` shows both.
+
+/** How many suffixes of a cell are extended. The cells after the last squaring get more, since every outline uses them. */
+const BEAM = 14;
+const FINAL_BEAMS = 3;
+/** What a suffix's demands will cost the rounds before it, in the units of cost.ts. They only rank the beam. */
+const PRICE = {
+  /** One more level of the base adds a limb to each product of the main track, and lifts each bootstrap ahead. */
+  limb: 1.5,
+  exponentialProducts: 6,
+  productsPerSquaring: 2,
+  auxiliaryPerSquaring: 30,
+  factorLevel: 50,
+  /** For each halving of the spread. One above `looseSpread` is no easier to meet. */
+  tighterSpread: 25,
+  looseSpread: 2,
+};
+
+/**
+ * With one ciphertext on each track, a level of either costs about what it adds to a bootstrap, and halving the spread
+ * costs about a level of a root. These are empirical too.
+ */
+const PEAKED_PRICE = { level: 40, tighterSpread: 100, looseSpread: 4 };
+
+const peakedScore = ({ cost, baseLevel, factorLevel, spread }: Suffix): number =>
+  cost +
+  PEAKED_PRICE.level * (baseLevel + factorLevel) -
+  PEAKED_PRICE.tighterSpread * Math.log2(Math.min(spread, PEAKED_PRICE.looseSpread));
+
+/** The most promising suffixes of a cell: a level or a tight spread is priced at what it will cost earlier rounds. */
+export function mostPromising(
+  problem: Problem,
+  cell: readonly Suffix[],
+  remaining: number,
+  ahead: number,
+  beam = BEAM,
+): Suffix[] {
+  const products = PRICE.exponentialProducts + PRICE.productsPerSquaring * ahead;
+  const levelPrice = PRICE.limb * problem.ciphertexts * products + PRICE.auxiliaryPerSquaring * ahead;
+  const ranked = cell.map((s) => ({
+    s,
+    score: problem.peak
+      ? peakedScore(s)
+      : s.cost +
+        levelPrice * s.baseLevel +
+        PRICE.factorLevel * s.factorLevel -
+        PRICE.tighterSpread * Math.log2(Math.min(s.spread, PRICE.looseSpread)),
+  }));
+  const best: Suffix[] = [];
+  for (const { s } of ranked.sort((a, b) => a.score - b.score)) {
+    const beats = ({ cost, baseLevel, factorLevel, spread }: Suffix): boolean =>
+      cost <= s.cost && baseLevel <= s.baseLevel && factorLevel <= s.factorLevel && spread >= s.spread;
+    if (!best.some(beats) && best.push(s) === beam * (remaining === 0 ? FINAL_BEAMS : 1)) break;
+  }
+  return best;
+}
