@@ -20,16 +20,10 @@ export function addProduct(out: Float64Array, matrix: RealMatrix, slots: Float64
   const twice = new Float64Array(2 * period);
   for (const start of [0, period]) twice.set(slots.subarray(0, period), start);
   const sums = new Float64Array(period);
-  const none = new Float64Array(matrix.period);
-  // Four diagonals at a time load and store each sum once for all of them.
-  for (let first = 0; first < matrix.offsets.length; first += 4) {
-    const offsets = matrix.offsets.slice(first, first + 4);
-    const [a, b, c, d] = [0, 1, 2, 3].map((i) => (i < offsets.length ? diagonalOf(matrix, offsets[i]).re : none));
-    const [p, q, r, s] = [0, 1, 2, 3].map((i) => (offsets[i] ?? 0) & (period - 1));
-    for (let start = 0; start < period; start += a.length) {
-      for (let i = 0, at = start; i < a.length; i++, at++) {
-        sums[at] += a[i] * twice[at + p] + b[i] * twice[at + q] + c[i] * twice[at + r] + d[i] * twice[at + s];
-      }
+  for (const offset of matrix.offsets) {
+    const { re } = diagonalOf(matrix, offset);
+    for (let start = 0, shift = offset & (period - 1); start < period; start += re.length) {
+      for (let i = 0; i < re.length; i++) sums[start + i] += re[i] * twice[start + shift + i];
     }
   }
   for (let i = 0; i < out.length; i++) out[i] += gain * sums[i & (period - 1)];
