@@ -20,6 +20,8 @@ export interface ModelWorkload extends Pick<ModelFlags, 'model' | 'host'> {
   /** With the start token, if the model has one. */
   readonly promptTokens: number;
   readonly furtherTokens: number;
+  /** About so many of the prompt's tokens are declared a public prefix, which reaches a late position quickly. */
+  readonly publicTokens?: number;
 }
 
 export interface StepMeasurement {
@@ -70,7 +72,7 @@ export async function benchModel(options: ModelOptions, workload: ModelWorkload)
 }
 
 async function measure(options: ModelOptions & { keys: string }, workload: ModelWorkload): Promise<ModelReport> {
-  const { promptTokens, furtherTokens } = workload;
+  const { promptTokens, furtherTokens, publicTokens } = workload;
   let keySeconds = 0;
   let keysSince: number | undefined;
   const onProgress = (progress: Progress): void => {
@@ -79,11 +81,16 @@ async function measure(options: ModelOptions & { keys: string }, workload: Model
     keysSince = progress.status === 'keys' && progress.fraction < 1 ? now : undefined;
     options.onProgress?.(progress);
   };
-  const opened = await openChosenModel(workload, { ...options, onProgress });
-  checkContext(opened, promptTokens, furtherTokens);
+  const chosen = await openChosenModel(workload, { ...options, onProgress });
+  checkContext(chosen, promptTokens, furtherTokens);
   // No tokenizer makes fewer than 16 tokens of the text.
   const text = TEXT.repeat(Math.ceil(promptTokens / 16));
-  const prompt = tokenize(requireTokenizer(opened, opened.name), text).slice(0, promptTokens);
+  const tokenizer = requireTokenizer(chosen, chosen.name);
+  const prompt = tokenize(tokenizer, text).slice(0, promptTokens);
+  const prefix = publicTokens
+    ? tokenizer.decode(prompt.slice(0, publicTokens), { skip_special_tokens: true })
+    : undefined;
+  const opened = { ...chosen, options: { ...chosen.options, prefix } };
   const plain = plainSequences(opened, 'the benchmark');
   const encrypted = await encryptedSequences(opened, openEncryptedLlama);
 

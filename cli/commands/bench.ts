@@ -67,6 +67,7 @@ function registerModel(bench: Command, context: CommandContext): Command {
     .description('a prompt and further tokens through a wholly encrypted model')
     .option('--model <id|dir>', 'a Hugging Face model id or a local folder (default: the embedded demo model)')
     .option('--prompt-tokens <n>', 'the length of the prompt', integerParser('--prompt-tokens', 1), 32)
+    .option('--public-tokens <n>', 'how many of its tokens to declare public', integerParser('--public-tokens', 1))
     .option('--further-tokens <n>', 'how many tokens follow it', integerParser('--further-tokens', 1), 3);
   addSharedOptions(command, ['threads', 'device', 'redis', 'keys', 'params', 'client']);
   return command.action(async (flags: Flags & ModelWorkload) =>
