@@ -6,4 +6,3 @@ export interface SlotMap {
   readonly blocks: readonly { readonly from: number; readonly to: number; readonly matrix: RealMatrix }[];
   readonly stages: RotationStages;
 }
-

@@ -83,7 +83,8 @@ export function weightMap(logSlots: number, { from, to, weights, contracted }: W
   const [values, width] = [lazy(() => weights.read()), sizeOf(inputs.shape)];
   // Long diagonals for many rows, as in a prompt, take a gigabyte a matrix, and would crowd out what every step needs.
   const worthKeeping = kept.length === 0 || period <= 2 ** logSlots / 8;
-  const name = weights.name && worthKeeping ? JSON.stringify([weights.name, inputs, outputs, summed, wraps]) : undefined;
+  const name =
+    weights.name && worthKeeping ? JSON.stringify([weights.name, inputs, outputs, summed, wraps]) : undefined;
   const matrixOf = (input: number, output: number): RealMatrix => {
     const [columns, results] = [tableOf(inputs, input), tableOf(outputs, output)];
     return {
