@@ -115,6 +115,6 @@ export async function openEncryptedLlama(
   );
 }
 
-export async function countWorkers(redis: string, signal?: AbortSignal): Promise<number> {
-  return (await import('./queue/status.js')).workersAt(redis, signal);
+export async function countWorkers(redis: string, signal?: AbortSignal, model?: string): Promise<number> {
+  return (await import('./queue/status.js')).workersAt(redis, signal, model);
 }

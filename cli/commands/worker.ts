@@ -4,6 +4,8 @@ import { addSharedOptions, integerParser, requiredRedisOption, type SharedFlags 
 
 interface Flags extends Pick<SharedFlags, 'device' | 'threads' | 'params'> {
   readonly redis: string;
+  readonly model?: readonly string[];
+  readonly ciphertextCache: number;
   readonly keyCache?: number;
   readonly lock: number;
   readonly grace: number;
@@ -19,13 +21,28 @@ const MAX_WORK_SECONDS = 1800;
 /** An operation takes well under a second, but a driver may compile a kernel at its first launch. */
 const STALL_SECONDS = 120;
 
+/** About 200 ciphertexts of a cache at n16: a model of 30 layers has 60 or more, and each token makes 60 new ones. */
+const CIPHERTEXT_CACHE_MIB = 1024;
+
 export function registerWorker(program: Command, context: CommandContext): void {
   const seconds = (flag: string, min: number): ((text: string) => number) => integerParser(flag, min, 86_400);
   const command = addCommand(program, 'worker', 'serve encrypted jobs from a Redis queue', [
     'worker --redis redis://localhost:6379',
+    'worker --redis redis://localhost:6379 --model compiled/server',
     'worker --redis rediss://worker@queue.example.com:6380 --device opencl --metrics-port 9464',
   ])
     .addOption(requiredRedisOption())
+    .option(
+      '--model <dir>',
+      'serve the server half of a compiled model too; can be repeated',
+      (folder: string, earlier: string[] = []) => [...earlier, folder],
+    )
+    .option(
+      '--ciphertext-cache <MiB>',
+      "the memory for conversations' ciphertexts",
+      integerParser('--ciphertext-cache', 0, 2 ** 24),
+      CIPHERTEXT_CACHE_MIB,
+    )
     .option('--key-cache <MiB>', "the memory for clients' evaluation keys", integerParser('--key-cache', 1, 2 ** 24))
     .option('--lock <seconds>', 'how long this worker may be silent before it loses its job', seconds('--lock', 1), 20)
     .option('--grace <seconds>', 'how long a job may go on after SIGTERM', seconds('--grace', 0), 20)
@@ -45,16 +62,26 @@ async function runWorker(flags: Flags, context: CommandContext): Promise<void> {
   const { signal } = context;
   context.runUntilStopped(flags.grace + WIND_DOWN_SECONDS);
   // Other commands should not pay for loading these.
-  const [{ pino, destination }, { Connection }, { serveQueue }, { serveMetrics }, { openLocalWorker }] =
-    await Promise.all([
-      import('pino'),
-      import('../../queue/connection.js'),
-      import('../../queue/consumer.js'),
-      import('../../queue/metrics.js'),
-      import('../../service.js'),
-    ]);
+  const [
+    { pino, destination },
+    { Connection },
+    { serveQueue },
+    { serveMetrics },
+    { openLocalWorker },
+    { openServerHalf },
+  ] = await Promise.all([
+    import('pino'),
+    import('../../queue/connection.js'),
+    import('../../queue/consumer.js'),
+    import('../../queue/metrics.js'),
+    import('../../service.js'),
+    import('../../models/llama/folders.js'),
+  ]);
   const formatters = { level: (level: string) => ({ level }) };
   const log = pino({ formatters, timestamp: pino.stdTimeFunctions.isoTime }, destination({ fd: 2, sync: true }));
+
+  const models = await Promise.all((flags.model ?? []).map((folder) => openServerHalf(folder, signal)));
+  for (const { digest, folder } of models) log.info({ model: digest, folder }, 'serving model');
 
   const opened: { close(): unknown }[] = [];
   const keep = <T extends { close(): unknown }>(part: T): T => (opened.unshift(part), part);
@@ -64,11 +91,15 @@ async function runWorker(flags: Flags, context: CommandContext): Promise<void> {
     if (metrics) log.info({ url: metrics.url }, 'serving metrics');
     const keyCacheBytes = keyCache && keyCache * 2 ** 20;
     const limits = { keyCacheBytes, maxWorkSeconds: flags.maxWork, stallMs: flags.stall * 1000 };
-    const evaluator = keep(await openLocalWorker({ device, threads, params, ...limits }));
+    const evaluator = keep(await openLocalWorker({ device, threads, params, models, ...limits }));
     // Only a signal ends a process whose thread hangs in a driver.
     process.once('exit', () => evaluator.isStuck() && process.kill(process.pid, 'SIGKILL'));
     const [lockMs, graceMs] = [flags.lock * 1000, flags.grace * 1000];
-    await serveQueue(connection, { evaluator, log, metrics, lockMs, graceMs, signal });
+    const served = {
+      models: models.map(({ digest }) => digest),
+      ciphertextCacheBytes: flags.ciphertextCache * 2 ** 20,
+    };
+    await serveQueue(connection, { evaluator, ...served, log, metrics, lockMs, graceMs, signal });
   } finally {
     for (const part of opened) await part.close();
   }

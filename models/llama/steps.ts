@@ -24,6 +24,12 @@ export interface TokenStep extends Span {
 /** More tokens in a step would save little: their scores then fill ciphertexts, each with its own bootstrap. */
 const MOST_TOKENS = 32;
 
+/**
+ * What stands where a sequence of a batch has no token. Special tokens lie at either end of a vocabulary, and may have
+ * far larger values than an ordinary one.
+ */
+export const fillerToken = ({ vocabulary }: LlamaConfig): number => Math.floor(vocabulary / 2);
+
 function checkTokens(
   { vocabulary, context }: LlamaConfig,
   { rows, gaps }: History,
@@ -60,8 +66,7 @@ export function stepsFor(
   const lead = history.rows === 0 ? 1 : 0;
   const start = history.rows + lead;
   const gaps = history.gaps ?? lists.map(({ length }) => [start, start + longest - length] as const);
-  // Special tokens lie at either end of a vocabulary, and may have far larger values than an ordinary one.
-  const filler = Math.floor(config.vocabulary / 2);
+  const filler = fillerToken(config);
   const padded = lists.map((ids) => ids.toSpliced(lead, 0, ...Array<number>(longest - ids.length).fill(filler)));
 
   const rowBits =

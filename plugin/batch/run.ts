@@ -60,7 +60,7 @@ type PromptFields = { readonly prompt: string } | { readonly messages: readonly 
 export interface BatchServices {
   openSoftmaxService(options: SoftmaxOptions): Promise<SoftmaxService>;
   openEncryptedLlama: OpenLlama;
-  countWorkers(redis: string, signal?: AbortSignal): Promise<number>;
+  countWorkers(redis: string, signal?: AbortSignal, model?: string): Promise<number>;
 }
 
 export async function runPrompts(
@@ -125,9 +125,14 @@ async function generateAll(
 ): Promise<void> {
   const { chat, maxNewTokens, batchSize, redis, simulate, signal } = plan;
   const settings = checkOptions(plan);
-  const groups = plan.groups ?? (redis && !simulate ? await groupsFor(services, redis, signal) : 1);
+  const countGroups = async (digest?: string): Promise<number> => {
+    if (plan.groups !== undefined || !redis || simulate) return plan.groups ?? 1;
+    return Math.max(1, Math.min(await services.countWorkers(redis, signal, digest), MAX_DEFAULT_GROUPS));
+  };
   if (plan.encrypt === 'model')
-    return generateOnModel(prompts, results, { ...plan, groups, total: all.length }, services.openEncryptedLlama);
+    return generateOnModel(prompts, results, { ...plan, countGroups, total: all.length }, services.openEncryptedLlama);
+  // Asking first also reports a Redis that is out of reach before the model loads.
+  const groups = await countGroups();
   const { name, host, tokenizer, generates, loadChatTemplate, loadSplit } = await chooseModel(plan);
   if (!generates) throw badArgument('the model', 'one that generates text', name);
   const areChats = all.flatMap(({ prompt }) => (prompt === undefined ? [] : [chat || typeof prompt !== 'string']));
@@ -167,9 +172,4 @@ async function generateAll(
   } finally {
     await split.model.dispose();
   }
-}
-
-/** Asking first also reports a Redis that is out of reach before the model loads. */
-async function groupsFor(services: BatchServices, url: string, signal?: AbortSignal): Promise<number> {
-  return Math.max(1, Math.min(await services.countWorkers(url, signal), MAX_DEFAULT_GROUPS));
 }

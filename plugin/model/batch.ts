@@ -1,4 +1,5 @@
 // The prompts of a batch on a wholly encrypted model. Prompts with the same public prefix share ciphertexts.
+import { workerMayHaveCaused } from '../../attention/service/results.js';
 import { MAX_SEQUENCES } from '../../models/llama/job.js';
 import { CiphermaxError, type ErrorCode } from '../../support/errors.js';
 import { type Progress, warn } from '../../support/progress.js';
@@ -22,9 +23,10 @@ const GROUP_FAULTS: readonly ErrorCode[] = [...PROMPT_FAULTS, 'OUT_OF_MEMORY', '
 export interface ModelBatch extends ModelOptions, Pick<ModelFlags, 'model' | 'host'> {
   readonly chat: boolean;
   readonly maxNewTokens: number;
-  /** How many prompts share ciphertexts, and how many such groups run at once. */
+  /** How many prompts share ciphertexts. */
   readonly batchSize: number;
-  readonly groups: number;
+  /** How many such groups run at once, given the digest of a compiled model. */
+  readonly countGroups: (digest?: string) => Promise<number>;
   /** All prompts of the batch, with those that have their line already. */
   readonly total: number;
 }
@@ -50,12 +52,13 @@ export function generateOnModel(
     if (plan.chat) requireChatTemplate(tokenizer);
     const sequences = await encryptedSequences(opened, openLlama);
     try {
+      run.groups = await plan.countGroups(opened.folder.compiled?.digest);
       const members = await run.admit(prompts, sequences, tokenizer);
       const waiting = formGroups(members, Math.min(plan.batchSize, MAX_SEQUENCES)).values();
       const drive = async (): Promise<void> => {
         for (const group of waiting) await run.generate(group, sequences, tokenizer);
       };
-      const drivers = Array.from({ length: Math.min(plan.groups, members.length) }, drive);
+      const drivers = Array.from({ length: Math.min(run.groups, members.length) }, drive);
       await Promise.all(drivers.map((driver) => driver.catch((error: unknown) => stop.abort(error))));
       stop.signal.throwIfAborted();
     } finally {
@@ -80,6 +83,7 @@ const hasCode = (error: unknown, codes: readonly ErrorCode[]): error is Cipherma
   error instanceof CiphermaxError && codes.includes(error.code);
 
 class ModelRun {
+  groups = 1;
   /** The steps that each running prompt has behind it. */
   private readonly steps = new Map<Member, number>();
 
@@ -91,7 +95,7 @@ class ModelRun {
 
   /** One step says little about a batch, so the batch's own progress takes its place. */
   readonly hear = (progress: Progress): void => {
-    if (progress.status === 'model') this.report(this.plan.groups > 1 ? 0 : progress.fraction);
+    if (progress.status === 'model') this.report(this.groups > 1 ? 0 : progress.fraction);
     else this.plan.onProgress?.(progress);
   };
 
@@ -132,6 +136,8 @@ class ModelRun {
     } catch (error) {
       const left = members.filter((member) => this.steps.delete(member));
       if (!hasCode(error, members.length > 1 ? GROUP_FAULTS : PROMPT_FAULTS)) throw error;
+      // A worker cannot see a value leave its range, so only our own alarm may say so.
+      if (error.code === 'OUT_OF_RANGE' && workerMayHaveCaused(error)) throw error;
       if (members.length === 1) return this.write({ id: members[0].id, error: error.message });
       warn(`A group of prompts failed with ${error.code}, and runs again in smaller groups.`, this.plan.onProgress);
       const middle = Math.ceil(left.length / 2);

@@ -1,5 +1,6 @@
 // Generates for several prompts in the same ciphertexts. Each has a generation loop of the host to itself, and a step is
 // sent once every loop that is still running has asked for it.
+import { fillerToken } from '../../models/llama/steps.js';
 import { generateIds } from '../host.js';
 import { hostModel } from './host-model.js';
 import type { Sequences } from './sequences.js';
@@ -26,8 +27,8 @@ export async function generateTogether(sequences: Sequences, group: Group): Prom
   const { prefix, prompts, config } = group;
   const { host, folder } = sequences.opened;
   const advanceAll = sequences.together(prefix);
-  // A prompt that has ended keeps its place, with an ordinary token: special ones lie at the ends of a vocabulary.
-  const filler = [Math.floor(folder.config.vocabulary / 2)];
+  // A prompt that has ended keeps its place.
+  const filler = [fillerToken(folder.config)];
   let requests = new Map<number, Request>();
   let running = prompts.length;
 

@@ -1,12 +1,10 @@
-import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
-import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { startCli } from '../../scripts/queue/processes.js';
 import { sampleRequest } from '../../scripts/queue/sample.js';
 import { as, eventually, expectNothingLeft, outcomes, scratch, SMALL, startRedis, TOY } from './support.js';
-import { toyClient, toyWorker } from './support.js';
+import { toyClient, toyWorker, wiretap } from './support.js';
 
 test('two workers serve two clients with different keys at the same time', async () => {
   const { url, admin } = await startRedis();
@@ -44,21 +42,6 @@ test('concurrent calls are one job, keys are fetched once, and status and metric
     workers: [{ pid: worker.child.pid, device: expect.stringMatching(/^cpu/), busy: false }],
   });
 });
-
-/** Stands before Redis, and keeps every byte that is sent to it. */
-async function wiretap(port: number) {
-  const streams: Buffer[][] = [];
-  const tap = createServer((socket) => {
-    const [upstream, chunks] = [connect(port, '127.0.0.1'), [] as Buffer[]];
-    streams.push(chunks);
-    socket.on('data', (chunk) => chunks.push(chunk));
-    socket.on('error', () => upstream.destroy()).pipe(upstream);
-    upstream.on('error', () => socket.destroy()).pipe(socket);
-  });
-  await once(tap.listen(0, '127.0.0.1'), 'listening');
-  onTestFinished(() => void tap.close());
-  return { url: `redis://127.0.0.1:${(tap.address() as any).port}`, sent: () => Buffer.concat(streams.flat()) };
-}
 
 test('nothing sent to Redis or logged holds the secret key, a score or a prompt', async () => {
   const { server, admin } = await startRedis();

@@ -1,6 +1,8 @@
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
+import { once } from 'node:events';
 import { mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
+import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { Redis } from 'ioredis';
 import { pino } from 'pino';
@@ -94,6 +96,21 @@ export async function expectNothingLeft(admin: Redis) {
     expect(await admin.keys('ciphermax:softmax:*-*-*')).toEqual([]);
   });
   for (const key of await admin.keys('ciphermax:blob:*')) expect(await admin.pttl(key)).toBeGreaterThan(0);
+}
+
+/** Stands before Redis, and keeps every byte that is sent to it. */
+export async function wiretap(port: number) {
+  const streams: Buffer[][] = [];
+  const tap = createServer((socket) => {
+    const [upstream, chunks] = [connect(port, '127.0.0.1'), [] as Buffer[]];
+    streams.push(chunks);
+    socket.on('data', (chunk) => chunks.push(chunk));
+    socket.on('error', () => upstream.destroy()).pipe(upstream);
+    upstream.on('error', () => socket.destroy()).pipe(socket);
+  });
+  await once(tap.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void tap.close());
+  return { url: `redis://127.0.0.1:${(tap.address() as any).port}`, sent: () => Buffer.concat(streams.flat()) };
 }
 
 /** Bytes that end in their own digest, as a stored key does. */

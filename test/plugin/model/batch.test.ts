@@ -1,9 +1,13 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { blameOnWorker } from '../../../attention/service/results.js';
+import { runBatch } from '../../../index.js';
 import { runPrompts } from '../../../plugin/batch/run.js';
 import { openModelText } from '../../../plugin/model/tokenizer.js';
 import { CiphermaxError } from '../../../support/errors.js';
+import { TOY } from '../../he/kit.js';
+import { compileRandomModel, linesOf } from '../../models/llama/compiled.js';
 import { temporaryFolder, writeRandomModel } from '../../models/llama/random-model.js';
 import { openReference } from '../../models/llama/reference.js';
 import { CHAT_TEMPLATE, HOSTS, testEngine } from './support.js';
@@ -68,6 +72,23 @@ test('a prompt that is too long or leaves a range gets its error line, and spoil
   expect(lines()).toEqual(
     texts.map((text, i) => ({ id: i + 1, ...(errors[i] ? { error: errors[i] } : { text: continued(text) }) })),
   );
+});
+
+test('on ciphertexts, a prompt that overflows spoils no other', async () => {
+  const { server, continued } = await compileRandomModel(1);
+  const out = join(temporaryFolder(), 'out.jsonl');
+  await runBatch(['az', 'ab'], { out, model: server, encrypt: 'model', params: TOY, maxNewTokens: 1, onProgress() {} });
+  expect(linesOf(out)).toEqual([
+    { id: 1, error: expect.stringContaining('left its calibrated range') },
+    { id: 2, text: continued('ab', 1) },
+  ]);
+});
+
+test('a worker that claims a value out of range stops the batch, and nothing is run again', async () => {
+  const { engine, run, lines } = setUp();
+  engine.before = async () => blameOnWorker(new CiphermaxError('OUT_OF_RANGE', 'So I say.'));
+  await expect(run(['ab', 'cd'])).rejects.toThrow('So I say.');
+  expect([lines(), engine.prefixes.length]).toEqual([[], 1]);
 });
 
 test('any other failure stops the batch, which then resumes, but not in the other mode', async () => {
