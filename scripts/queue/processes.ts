@@ -62,6 +62,11 @@ export function startWorker(url: string, args: readonly string[], env?: NodeJS.P
   return startCli(['worker', '--redis', url, ...args], env).says(/"msg":"ready"/);
 }
 
+export async function compileModel(out: string, args: readonly string[]): Promise<void> {
+  const compile = startCli(['compile', '--out', out, ...args]);
+  if ((await compile.ended) !== 0) throw new Error(`The model did not compile:\n${compile.stderr}`);
+}
+
 export async function stopAllProcesses(): Promise<void> {
   await Promise.all([...alive].map((child) => (child.kill('SIGKILL'), once(child, 'close'))));
 }
