@@ -60,6 +60,8 @@ export async function predictAccuracy(
       const actual = simulate(wired, inputs, simulator);
       replay<FloatTensor>(trace, new FloatPrimitives(), inputs, new Map()).forEach(({ data }, i) => {
         const size = Math.max(sizes[i], ...intervalOf(data).map(Math.abs));
+        // A variation may lie where a function is undefined.
+        if (!Number.isFinite(size)) return;
         errors[i] = data.reduce(
           (worst, value, at) => Math.max(worst, Math.abs(actual[i].data[at] - value) / size),
           errors[i],

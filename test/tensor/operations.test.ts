@@ -104,7 +104,7 @@ test('more bits than a plain bootstrap gives get one whose sine is undone', asyn
 
 test('a small row beside a large one gets a bootstrap with less noise', async () => {
   const fn = (t, { x }) => t.multiply(shrunk(t, x), [[1e-5], [1]]);
-  const samples = [{ x: [array([64], 2000), array([64])] }];
+  const samples = [{ x: [array([64], 200), array([64])] }];
   const program = await compileToy(fn, samples);
   expect(stylesOf(program)).toEqual(['narrow']);
   expect(bitsOf(await parties.run(program, samples[0]), fn, samples[0], samples)).toBeGreaterThan(

@@ -78,3 +78,12 @@ test("an operation's result can have a declared range too", async () => {
   const program = await compileToy(fn, samples, { ranges: { 'subtract 1': [-8, 8] } });
   expect(bitsOf(await parties.run(program, apart), fn, apart, samples)).toBeGreaterThan(program.predicted.bits);
 });
+
+test('one value out of range rings among many ciphertexts that are all well', async () => {
+  const [x, y] = [0, 0.2].map((shift) =>
+    Float64Array.from({ length: 8 * 2048 }, (_, i) => (i % 5) + (i === 0 ? shift : 0)),
+  );
+  const program = await compileToy((t, inputs) => halved(t, t.subtract(inputs.x, inputs.y), 30), [{ x, y }]);
+  // The difference is then 3 times its bound.
+  expect(() => program.simulate({ x, y: y.with(0, 1) })).toThrow(/left its range/);
+});
