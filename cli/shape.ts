@@ -58,10 +58,10 @@ function checkSize(flags: ShapeFlags): void {
   }
 }
 
-/** Parts under a mask that repeats every `period` places. Those that start alike share theirs. */
+/** Parts under a mask that repeats every `period` places. Those that start alike share theirs. The plans are `encrypt`'s. */
 function partsUnder(params: Params, flags: ShapeFlags, period: number, make: MaskAt): Part[] {
   const masks = new Map<string, Uint8Array | undefined>();
-  return planParts(params, flags, (start, count) => {
+  return planParts(params, { ...flags, stable: true }, (start, count) => {
     const name = `${start % period} ${count}`;
     if (!masks.has(name)) masks.set(name, make(start, count));
     return masks.get(name);
@@ -83,10 +83,9 @@ export function planShape(params: Params, flags: ShapeFlags): Part[] {
 }
 
 /** Under a mask that is not known, a job may be folded, and one of several may have no masked place. */
-export function keysOfShape(params: Params, shape: ShapeFlags): KeyId[] {
-  const flags = { ...shape, stable: true };
+export function keysOfShape(params: Params, flags: ShapeFlags): KeyId[] {
   const parts = planShape(params, flags);
   if (!flags.masked) return keysOf(params, parts);
-  const unmasked = parts.length > 1 ? planParts(params, flags, () => undefined) : [];
+  const unmasked = parts.length > 1 ? partsUnder(params, flags, 1, () => undefined) : [];
   return keysOf(params, [...partsUnder(params, flags, 1, uniformMask(0)), ...unmasked]);
 }
