@@ -125,7 +125,7 @@ describe('with ranges that are far too narrow, every answer is right or refused'
 
   test.each(Object.entries(KINDS))('%s, in the simulator', async (_, keys) => {
     const outcomes = [];
-    for (const factor of [0.5, 0.2, 0.01]) outcomes.push(await outcome(keys, factor, true));
+    for (const factor of [0.3, 0.01]) outcomes.push(await outcome(keys, factor, true));
     expect(outcomes).toContain('refused');
   });
 

@@ -100,7 +100,7 @@ test('ranges are calibrated once, and again if their entry is damaged', async ()
   expect([await calibrate(), reads]).toEqual([first, 0]);
 
   const entry = join(cacheFolder(), 'ranges', readdirSync(join(cacheFolder(), 'ranges'))[0]);
-  writeFileSync(entry, readFileSync(entry, 'utf8').replace(/(\d)(\D*)$/, '$11$2'));
+  writeFileSync(entry, readFileSync(entry, 'utf8').replace(/\[\[-?/, '$&9'));
   expect(await calibrate()).toEqual(first);
   expect(reads).toBeGreaterThan(0);
 });
