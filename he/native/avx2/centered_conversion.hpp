@@ -78,12 +78,12 @@ class CenteredConversion {
       add(0, terms < kCapacity ? terms : kCapacity);
       if (terms > kCapacity) {
         CIPHERMAX_UNROLL
-        for (auto& sum : sums) sum = A::Start(a.Fold(sum));
+        for (auto& sum : sums) sum = A::Start(a.RoughFold(sum));
         add(kCapacity, terms);
       }
       FetchGroup(out + kConversionTile);
       CIPHERMAX_UNROLL
-      for (int j = 0; j < kUnroll; j++) a.StoreLifted(out + j * A::kLanes, a.Fold(sums[j]));
+      for (int j = 0; j < kUnroll; j++) a.StoreLifted(out + j * A::kLanes, a.RoughFold(sums[j]));
     }
   }
 };

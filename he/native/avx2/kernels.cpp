@@ -38,13 +38,22 @@ class Avx2 {
     Put(to, _mm256_xor_pd(lifted + kTwo52, _mm256_set1_pd(kTwo52)));
   }
   void StoreFolded(u64* to, Vector x) const { StoreProduct(to, x); }
-  // Stores x + q, which only a forward NTT can take.
-  void StoreLifted(u64* to, Vector x) const { Put(to, _mm256_xor_pd(x + (q_ + kTwo52), _mm256_set1_pd(kTwo52))); }
+  // Stores x + 2q, which only a forward NTT can take.
+  void StoreLifted(u64* to, Vector x) const { Put(to, _mm256_xor_pd(x + (q_ + q_ + kTwo52), _mm256_set1_pd(kTwo52))); }
+  void PutFactor(u64* to, Vector x) const { Put(to, x); }
 
-  static Vector Gather(const u64* from, const u64* sources) {
-    const __m256i lanes = _mm256_castpd_si256(Get(sources));
-    const __m256i halves = _mm256_slli_epi64(lanes, 1) | _mm256_slli_epi64(lanes, 33) | _mm256_set1_epi64x(1LL << 32);
-    return _mm256_castps_pd(_mm256_permutevar8x32_ps(_mm256_castpd_ps(Get(from + (sources[0] & ~3U))), halves));
+  // Each half comes from one aligned pair of words, swapped or not. That is cheaper than a shuffle across halves.
+  struct Route {
+    u64 low, high;
+    __m256i swaps;
+  };
+  static Route RouteOf(u64 block, const u64* sources) {
+    return {block + (sources[0] & 6), block + (sources[2] & 6),
+            _mm256_slli_epi64(_mm256_castpd_si256(Get(sources)), 1)};
+  }
+  static Vector Gather(const u64* limb, const Route& route) {
+    const auto* words = reinterpret_cast<const double*>(limb);
+    return FromBits(_mm256_permutevar_pd(_mm256_loadu2_m128d(words + route.high, words + route.low), route.swaps));
   }
 
   template <int kDistinct>
@@ -98,17 +107,20 @@ class Avx2 {
 
   static int Capacity(int operand_bits, int prime_bits) { return operand_bits + prime_bits > 98 ? 3 : 8; }
   static Sum Start(Vector x) { return {_mm256_set1_pd(kOffset), x}; }
-  Sum Resume(Vector lazy, Vector x) const { return Start(Shrink(lazy + x)); }
+  Sum Resume(Vector lazy, Vector x) const { return Start(kSmall ? lazy + x : Shrink(lazy + x)); }
   static void Include(Sum& sum, Vector x) { sum.low += x; }
   static void Accumulate(Sum& sum, Vector x, Vector y) {
     const Vector high = _mm256_fmadd_pd(x, y, sum.high);
     sum = {high, sum.low + _mm256_fmadd_pd(x, y, sum.high - high)};
   }
-  Vector Fold(Sum sum) const {
-    const Vector high = sum.high - kOffset;
-    const Vector quotient = _mm256_round_pd(high * reciprocal_, _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC);
-    return Shrink(_mm256_fnmadd_pd(quotient, q_, high) + sum.low);
+  // A quotient x is off by at most 1/2 + x / 2^53 + half of its last place. Under a small prime it is below 2^51, which
+  // leaves the result inside ±7q/8. Any quotient below 2^53 leaves it inside ±2q.
+  Vector RoughFold(Sum sum) const {
+    const Vector high = sum.high - kOffset, quotient = _mm256_fmadd_pd(high, reciprocal_, sum.low * reciprocal_);
+    const Vector whole = _mm256_round_pd(quotient, _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC);
+    return _mm256_fnmadd_pd(whole, q_, high) + sum.low;
   }
+  Vector Fold(Sum sum) const { return kSmall ? RoughFold(sum) : Shrink(RoughFold(sum)); }
 
  private:
   static constexpr double kTwo52 = 0x1p52;

@@ -30,6 +30,7 @@ class Ifma : public Lanes512<IfmaLanes> {
   void Store(u64* to, Vector x) const { StoreProduct(to, Settle(x)); }
   void StoreProduct(u64* to, Vector x) const { Put(to, Below(x & kMask, q_)); }
   void StoreFolded(u64* to, Vector x) const { Put(to, Below(Shrink(x), q_)); }
+  void PutFactor(u64* to, Vector x) const { StoreFolded(to, x); }
 
   // These twiddles are seven eighths of the table. Rebuilding w from its quotient halves what comes from memory.
   template <int kDistinct>

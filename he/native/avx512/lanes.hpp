@@ -43,8 +43,13 @@ struct Lanes512 {
     return Words(_mm512_broadcast_i64x4(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(from))));
   }
 
-  static Vector Gather(const u64* from, const u64* sources) {
-    return Words(_mm512_permutexvar_epi64(Raw(Get(sources)), Raw(Get(from))));
+  struct Route {
+    u64 block;
+    Vector sources;
+  };
+  static Route RouteOf(u64 block, const u64* sources) { return {block, Get(sources)}; }
+  static Vector Gather(const u64* limb, const Route& route) {
+    return Words(_mm512_permutexvar_epi64(Raw(route.sources), Raw(Get(limb + route.block))));
   }
 
   template <int kDistinct>

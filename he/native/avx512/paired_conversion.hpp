@@ -12,7 +12,7 @@ template <class A>
 class PairedConversion {
  public:
   static void Convert(const ConversionTask& task, int start, int end) {
-    if (!task.narrow) return Elementwise<A>::Convert(task, start, end);
+    if (!task.narrow || task.source_count > kMaxPairedSources) return Elementwise<A>::Convert(task, start, end);
     for (; start < end; start += kConversionTile) {
       Group groups[kGroups];
       Prepare(groups, task, start);
@@ -30,7 +30,7 @@ class PairedConversion {
 
   // v, the two halves of Σ y0·y1, and the sources, with a zero after an odd number of them.
   struct alignas(64) Group {
-    V quotient[kUnroll], low[kUnroll], high[kUnroll], y[kMaxNarrowSources + 1][kUnroll];
+    V quotient[kUnroll], low[kUnroll], high[kUnroll], y[kMaxPairedSources + 1][kUnroll];
   };
 
   static V Estimate(const ConversionSource& source, V y) {

@@ -48,7 +48,7 @@ Permutation CpuRing::PermutationOf(u32 galois) {
       if (i % 8 == 0) blocks.push_back(sources[i]);
       patterns[blocks.back() % 8 * 8 + i % 8] = sources[i] % 8;
     }
-    blocks.push_back(0);  // The last tile looks ahead too.
+    blocks.resize(blocks.size() + kSwitchHeadStart / 8);
   }
   return {blocks.data(), patterns.data()};
 }

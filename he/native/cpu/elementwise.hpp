@@ -1,7 +1,7 @@
 // The element-wise kernels, written once over an arithmetic A, and the table that joins them with the NTT.
 #pragma once
 
-#include "ntt.hpp"
+#include "key_products.hpp"
 
 namespace ciphermax {
 
@@ -13,7 +13,7 @@ class Elementwise {
     const Dot dot = request;
     const int capacity = A::Capacity(prime.bits, prime.bits);
     for (int i = 0; i < kTile; i += kUnroll * kLanes) {
-      const auto open = [ start, i ](const Stream& stream) __attribute__((always_inline)) {
+      const auto open = [start, i](const Stream& stream) CIPHERMAX_LAMBDA {
         const u64* words = stream.words + (start & stream.mask) + i;
         if (stream.fetch != nullptr) {
           CIPHERMAX_UNROLL
@@ -31,7 +31,7 @@ class Elementwise {
         for (int j = 0; j < kUnroll; j++)
           sums[j] = a.Resume(A::Get(dot.transformed + start + i + j * kLanes), constant);
       }
-      const auto add = [&](const u64* left, auto right) __attribute__((always_inline)) {
+      const auto add = [&](const u64* left, auto right) CIPHERMAX_LAMBDA {
         MakeRoom(a, sums, room, capacity);
         CIPHERMAX_UNROLL
         for (int j = 0; j < kUnroll; j++) a.Accumulate(sums[j], A::Load(left + j * kLanes), right(j * kLanes));
@@ -87,21 +87,6 @@ class Elementwise {
     }
   }
 
-  static void Permute(u64* tile, const u64* limb, const Permutation& permutation, int start) {
-    const std::uint16_t* blocks = permutation.blocks + start / 8;
-    const u64* patterns = permutation.patterns;
-    // The next tile lies elsewhere, where no hardware would look for it.
-    const u64* next = limb + (blocks[kTile / 8] & ~(kTile - 1));
-    CIPHERMAX_UNROLL
-    for (int i = 0; i < kTile; i += 8) {
-      __builtin_prefetch(next + i, 0, 2);
-      const unsigned source = blocks[i / 8];
-      CIPHERMAX_UNROLL
-      for (int j = 0; j < 8; j += kLanes)
-        A::Put(tile + i + j, A::Gather(limb + (source & ~7U), patterns + source % 8 * 8 + j));
-    }
-  }
-
  private:
   static constexpr int kLanes = A::kLanes;
   static constexpr int kUnroll = A::kSums;
@@ -134,20 +119,12 @@ class Elementwise {
       for (int j = 0; j < kUnroll; j++) a.StoreFolded(out + i + j * kLanes, a.Fold(sums[j]));
     }
   }
-
-  // Folds the sums if they cannot take one more product.
-  CIPHERMAX_INLINE static void MakeRoom(const A& a, typename A::Sum (&sums)[kUnroll], int& room, int capacity) {
-    if (__builtin_expect(room-- > 0, 1)) return;
-    room = capacity - 1;
-    CIPHERMAX_UNROLL
-    for (auto& sum : sums) sum = a.Start(a.Fold(sum));
-  }
 };
 
 template <class A>
 constexpr Kernels KernelsOf(decltype(Kernels::convert) convert = Elementwise<A>::Convert) {
-  using E = Elementwise<A>;
-  return {A::kFormat, Ntt<A>::Forward, Ntt<A>::Inverse, E::DotProduct, convert, E::Permute};
+  using K = KeyProducts<A>;
+  return {A::kFormat, Ntt<A>::Forward, Ntt<A>::Inverse, Elementwise<A>::DotProduct, convert, K::Sum, K::Keep, K::Weigh};
 }
 
 }  // namespace ciphermax

@@ -94,10 +94,41 @@ struct Permutation {
   const u64* patterns;
 };
 
+// A key switch fetches this many words ahead, so `blocks` goes on that far past its end.
+constexpr int kSwitchHeadStart = 64;
+
+// One step of a key switch at one prime: permutation(passed[p]) + Σ_d permutation(digits[d]) · key[2d + p].
+struct LimbStep {
+  Permutation permutation;
+  const u64* passed[2];  // Either may be null.
+  const u64* const* digits;
+  const u64* const* key;
+  int digit_count;
+};
+
+// A weight of one step. Each of its words serves 2^shift words, where shift is zero or at least 3.
+struct StepWeight {
+  int step;
+  const u64* words;
+  int shift;
+};
+
+// A span of words, which are a multiple of kSwitchHeadStart. It is the same span in every limb.
+struct Words {
+  int start, end;
+};
+
+// Switched steps that wait for their weights. Only the kernels know their form: 2 · steps words for each of a span.
+struct Switched {
+  u64* words;
+  int steps;
+};
+
 // Basis conversion; backend.hpp defines y_i and v, and `Reciprocal` the shift and the factor.
 constexpr int kConversionTile = 128;
 constexpr int kMaxSources = 64;
-constexpr int kMaxNarrowSources = 15;
+constexpr int kMaxNarrowSources = 19;  // A key of one digit has up to 18 special primes, and a rescaling adds one.
+constexpr int kMaxPairedSources = 15;
 
 struct ConversionSource {
   const u64* y;
@@ -107,8 +138,8 @@ struct ConversionSource {
 
 // A target's weights for Winograd's inner product and Montgomery's reduction: see avx512/paired_conversion.hpp.
 struct PairedWeights {
-  u64 weights[kMaxNarrowSources + 1];
-  u64 low_starts[kMaxNarrowSources + 1];  // One for each v.
+  u64 weights[kMaxPairedSources + 1];
+  u64 low_starts[kMaxPairedSources + 1];  // One for each v.
   u64 high_start;
   u64 inverse;  // Of q, modulo 2^52.
 };
@@ -116,7 +147,7 @@ struct PairedWeights {
 struct ConversionTarget {
   const Prime* prime;
   const u64* weights;  // One for each source, then one for v.
-  // For a narrow task only.
+  // For a narrow task only, and the first for one of at most kMaxPairedSources.
   PairedWeights paired;
   double centered[kMaxNarrowSources + 1];  // The weights, in ±q/2.
 };
@@ -149,8 +180,11 @@ struct Kernels {
   void (*dot)(const Dot& dot, int start, const Prime& prime);
   // Σ y_i · weight_i + v · weight for every target, from word `start` up to `end`. Targets may overwrite sources.
   void (*convert)(const ConversionTask& task, int start, int end);
-  // Makes the tile at word `start`, and reads one block beyond it.
-  void (*permute)(u64* tile, const u64* limb, const Permutation& permutation, int start);
+  // outs = addends + Σ steps. The addends are two limbs or null, and may be the results.
+  void (*sum_steps)(u64* const* outs, const u64* const* addends, Span<LimbStep> steps, Words span, const Prime& prime);
+  void (*keep_step)(Switched kept, int index, const LimbStep& step, Words span, const Prime& prime);
+  // outs = Σ weight · its step.
+  void (*weigh_steps)(u64* const* outs, Switched kept, Span<StepWeight> weights, Words span, const Prime& prime);
 };
 
 // A number is the most bits that the set's primes may have. Smaller primes leave room to reduce less often.

@@ -1,5 +1,5 @@
 // Hybrid key switching. After the digits are converted, each limb goes through its NTTs, automorphisms, key products
-// and weights tile by tile, so that only keys come from memory and only results go back.
+// and weights span by span, so that only keys come from memory and only results go back.
 #include <array>
 
 #include "cpu_backend.hpp"
@@ -8,83 +8,101 @@
 namespace ciphermax {
 namespace {
 
-// The program of one request at one prime.
+// Memory is fastest with a few long streams. So a pass reads at most this many digits' keys, over this many words.
+constexpr int kDigitsAPass = 4;
+constexpr int kLongestSpan = 4096;
+// The switched steps of a span should stay in the second-level cache, with room for what streams past them.
+constexpr int kKeptWords = 32768;
+
+// The work of one request at one prime.
 class LimbSwitch {
  public:
   LimbSwitch(const CpuRing& ring, const KeySwitch& request, const std::vector<Permutation>& permutations, int item,
              int prime, bool passes, std::vector<const u64*> digits)
-      : program(ring.FieldOf(prime)),
-        ring_(ring),
+      : ring_(ring),
+        field_(ring.FieldOf(prime)),
         request_(request),
-        permutations_(permutations),
         item_(item),
         prime_(prime),
-        passes_(passes),
-        digits_(std::move(digits)) {}
-
-  void SumSteps(const Buffer& out) {
-    std::array<Terms, 2> sums;
-    for (std::size_t step = 0; step < request_.steps.size(); step++) AddStep(sums, step);
-    for (int poly = 0; poly < 2; poly++) {
-      if (request_.addend != nullptr) sums[poly].Add(WholeLimb(Limb(*request_.addend, poly)));
-      program.Write(WholeLimb(Limb(out, poly)), std::move(sums[poly]));
+        digits_(std::move(digits)) {
+    keys_.reserve(request.steps.size() * 2 * digits_.size());
+    for (std::size_t i = 0; i < request.steps.size(); i++) {
+      const Buffer &input = *request.input, *key = request.steps[i].key;
+      const int count = key != nullptr ? static_cast<int>(digits_.size()) : 0;
+      LimbStep& step =
+          steps_.emplace_back(LimbStep{permutations[i], {}, digits_.data(), keys_.data() + keys_.size(), count});
+      for (int poly = 0; passes && poly < input.shape.polys - (key != nullptr ? 1 : 0); poly++) {
+        step.passed[poly] = Limb(input, poly);
+      }
+      for (int k = 0; k < 2 * count; k++) keys_.push_back(ring.LimbOf(*key, k / 2, k % 2, prime));
     }
   }
 
-  void WeighSteps(const std::vector<Buffer*>& outs) {
-    std::array<std::vector<Stream>, 2> switched;
-    for (std::size_t step = 0; step < request_.steps.size(); step++) {
-      std::array<Terms, 2> sums;
-      moved_in_use_ = 0;
-      AddStep(sums, step);
-      for (int poly = 0; poly < 2; poly++) {
-        program.Write(switched[poly].emplace_back(program.NewTile()), std::move(sums[poly]));
-      }
-    }
-    for (int poly = 0; poly < 2; poly++) {
-      for (std::size_t row = 0; row < outs.size(); row++) {
-        Terms terms;
-        for (std::size_t step = 0; step < request_.steps.size(); step++) {
-          const Buffer* weight = request_.weights[row][step];
-          if (weight != nullptr) terms.Add(switched[poly][step], Limb(*weight, 0), ring_.ShiftOf(*weight));
-        }
-        program.Write(WholeLimb(Limb(*outs[row], poly)), std::move(terms));
-      }
-    }
+  // What the steps read besides keys and digits.
+  std::vector<const u64*> inputs() const {
+    std::vector<const u64*> limbs;
+    if (steps_[0].passed[0] != nullptr) limbs.push_back(steps_[0].passed[0]);
+    return limbs;
   }
 
-  TileProgram program;
+  void SumSteps(const Buffer& out) const {
+    const std::array<u64*, 2> outs = Limbs(out), addends = Limbs(request_.addend != nullptr ? *request_.addend : out);
+    const long at_once = std::max<long>(1, kDigitsAPass / std::max<long>(1, static_cast<long>(digits_.size())));
+    const LimbStep *first = steps_.data(), *end = first + steps_.size();
+    ForEachSpan(kLongestSpan, [&](Words span) {
+      const u64* const* held = request_.addend != nullptr ? addends.data() : nullptr;
+      for (const LimbStep* step = first; step != end; held = outs.data()) {
+        const Span<LimbStep> pass{step, step + std::min<long>(at_once, end - step)};
+        field_.kernels().sum_steps(outs.data(), held, pass, span, field_.prime());
+        step = pass.end;
+      }
+    });
+  }
+
+  void WeighSteps(const std::vector<Buffer*>& outs) const {
+    const int count = static_cast<int>(steps_.size());
+    std::vector<std::vector<StepWeight>> rows(outs.size());
+    for (std::size_t row = 0; row < rows.size(); row++) {
+      for (int step = 0; step < count; step++) {
+        const Buffer* weight = request_.weights[row][step];
+        if (weight != nullptr) rows[row].push_back({step, Limb(*weight, 0), ring_.ShiftOf(*weight)});
+      }
+    }
+    int words = kLongestSpan;
+    while (words > kTile && 2 * count * words > kKeptWords) words /= 2;
+    thread_local std::vector<Line> room;
+    room.resize(std::max(room.size(), std::size_t{2} * count * words / 8));
+    const Switched kept{room[0].words, count};
+    const Kernels& kernels = field_.kernels();
+    ForEachSpan(words, [&](Words span) {
+      for (int step = 0; step < count; step++) kernels.keep_step(kept, step, steps_[step], span, field_.prime());
+      for (std::size_t row = 0; row < rows.size(); row++) {
+        kernels.weigh_steps(Limbs(*outs[row]).data(), kept, SpanOf(rows[row]), span, field_.prime());
+      }
+    });
+  }
 
  private:
+  struct alignas(64) Line {
+    u64 words[8];
+  };
+
   u64* Limb(const Buffer& buffer, int poly) const { return ring_.LimbOf(buffer, item_, poly, prime_); }
+  std::array<u64*, 2> Limbs(const Buffer& buffer) const { return {Limb(buffer, 0), Limb(buffer, 1)}; }
 
-  Stream Moved(const u64* limb, std::size_t step) {
-    if (request_.steps[step].galois == 1) return WholeLimb(limb);
-    if (moved_in_use_ == moved_.size()) moved_.push_back(program.NewTile());
-    program.Permute(moved_[moved_in_use_], limb, permutations_[step]);
-    return moved_[moved_in_use_++];
-  }
-
-  // Adds a step's terms to the sums for the two polynomials of the result.
-  void AddStep(std::array<Terms, 2>& sums, std::size_t step) {
-    const Buffer &input = *request_.input, *key = request_.steps[step].key;
-    for (int poly = 0; passes_ && poly < input.shape.polys - (key != nullptr ? 1 : 0); poly++) {
-      sums[poly].Add(Moved(Limb(input, poly), step));
-    }
-    for (int digit = 0; key != nullptr && digit < static_cast<int>(digits_.size()); digit++) {
-      const Stream tile = Moved(digits_[digit], step);
-      for (int poly = 0; poly < 2; poly++) sums[poly].Add(tile, WholeLimb(ring_.LimbOf(*key, digit, poly, prime_)));
-    }
+  template <class Visit>
+  void ForEachSpan(int words, Visit visit) const {
+    const int degree = ring_.spec.degree();
+    for (int start = 0; start < degree; start += words) visit(Words{start, std::min(degree, start + words)});
   }
 
   const CpuRing& ring_;
+  const Field& field_;
   const KeySwitch& request_;
-  const std::vector<Permutation>& permutations_;
   const int item_, prime_;
-  const bool passes_;
   const std::vector<const u64*> digits_;
-  std::vector<Stream> moved_;
-  std::size_t moved_in_use_ = 0;
+  std::vector<const u64*> keys_;
+  std::vector<LimbStep> steps_;
 };
 
 }  // namespace
@@ -122,11 +140,10 @@ void CpuBackend::SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& r
       }
       // An input modulo Q counts as P times itself, which is zero at the special primes.
       const bool passes = input.shape.special > 0 || position < shape.limbs;
-      LimbSwitch work(cpu_, request, permutations, item, prime, passes, std::move(limbs));
-      request.weights.empty() ? work.SumSteps(*outs[0]) : work.WeighSteps(outs);
-      Lookahead lookahead(work.program.limbs(), here.transforms);
+      const LimbSwitch work(cpu_, request, permutations, item, prime, passes, std::move(limbs));
+      Lookahead lookahead(work.inputs(), here.transforms);
       here.Transform(cpu_.FieldOf(prime), lookahead);
-      work.program.Run(0, ring().degree());
+      request.weights.empty() ? work.SumSteps(*outs[0]) : work.WeighSteps(outs);
     });
   }
 }

@@ -7,6 +7,7 @@
 #include "kernels.hpp"
 
 #define CIPHERMAX_INLINE [[gnu::always_inline]] inline
+#define CIPHERMAX_LAMBDA __attribute__((always_inline))
 #define CIPHERMAX_UNROLL _Pragma("GCC unroll 16")
 
 namespace ciphermax {

@@ -44,7 +44,7 @@ PreparedConversion::PreparedConversion(Conversion plain, const std::vector<std::
     ConversionTarget& target =
         prepared_targets.emplace_back(ConversionTarget{&field.PrimeFor(bits), weights[t].data(), {}, {}});
     if (!narrow) continue;
-    target.paired = Pair(weights[t], field.q());
+    if (sources.size() <= kMaxPairedSources) target.paired = Pair(weights[t], field.q());
     for (std::size_t s = 0; s < weights[t].size(); s++) target.centered[s] = Centered(weights[t][s], field.q());
   }
 }

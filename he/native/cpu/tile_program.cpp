@@ -7,21 +7,12 @@ namespace {
 
 constexpr int kFetchAhead = 2 * kTile;
 
-template <class T>
-Span<T> SpanOf(const std::vector<T>& terms) {
-  return {terms.data(), terms.data() + terms.size()};
-}
-
 }  // namespace
 
 void TileProgram::Meet(Stream& stream) {
   streams_.push_back(&stream);
   const bool known = std::find(limbs_.begin(), limbs_.end(), stream.words) != limbs_.end();
   if (stream.mask != 0 && !known) limbs_.push_back(stream.words);
-}
-
-void TileProgram::Permute(Stream tile, const u64* limb, const Permutation& permutation) {
-  steps_.emplace_back(Move{const_cast<u64*>(tile.words), limb, permutation});
 }
 
 void TileProgram::Write(Stream out, Terms terms) {
@@ -32,10 +23,9 @@ void TileProgram::Write(Stream out, Terms terms) {
   }
   for (RunTerm& term : kept.runs) Meet(term.a);
   for (ScalarTerm& term : kept.scalars) Meet(term.a);
-  auto& step =
-      steps_.emplace_back(Dot{out, SpanOf(kept.vectors), SpanOf(kept.runs), SpanOf(kept.scalars), kept.constant,
-                              kept.transformed, kept.factor != 1, field_.FactorOf(kept.factor)});
-  Meet(std::get<Dot>(step).out);
+  Dot& step = steps_.emplace_back(Dot{out, SpanOf(kept.vectors), SpanOf(kept.runs), SpanOf(kept.scalars), kept.constant,
+                                      kept.transformed, kept.factor != 1, field_.FactorOf(kept.factor)});
+  Meet(step.out);
 }
 
 void TileProgram::Run(int start, int end) {
@@ -45,13 +35,7 @@ void TileProgram::Run(int start, int end) {
   }
   const Kernels& kernels = field_.kernels();
   for (; start < end; start += kTile) {
-    for (const auto& step : steps_) {
-      if (const Move* move = std::get_if<Move>(&step)) {
-        kernels.permute(move->tile, move->limb, move->permutation, start);
-      } else {
-        kernels.dot(std::get<Dot>(step), start, field_.prime());
-      }
-    }
+    for (const Dot& step : steps_) kernels.dot(step, start, field_.prime());
   }
 }
 

@@ -3,7 +3,6 @@
 #pragma once
 
 #include <deque>
-#include <variant>
 #include <vector>
 
 #include "field.hpp"
@@ -11,6 +10,11 @@
 namespace ciphermax {
 
 inline Stream WholeLimb(const u64* limb) { return {limb, ~0, nullptr}; }
+
+template <class T>
+Span<T> SpanOf(const std::vector<T>& terms) {
+  return {terms.data(), terms.data() + terms.size()};
+}
 
 // The parts of a `Dot`.
 struct Terms {
@@ -35,7 +39,6 @@ class TileProgram {
   explicit TileProgram(const Field& field) : field_(field) {}
 
   Stream NewTile() { return {tiles_.emplace_back().words, 0, nullptr}; }
-  void Permute(Stream tile, const u64* limb, const Permutation& permutation);
   void Write(Stream out, Terms terms);
 
   // The limbs that the sums read or write, in the order of first use.
@@ -46,11 +49,6 @@ class TileProgram {
   struct alignas(64) Tile {
     u64 words[kTile];
   };
-  struct Move {
-    u64* tile;
-    const u64* limb;
-    Permutation permutation;
-  };
 
   void Meet(Stream& stream);
 
@@ -58,7 +56,7 @@ class TileProgram {
   std::deque<Tile> tiles_;
   std::deque<Terms> terms_;
   std::vector<Stream*> streams_;
-  std::deque<std::variant<Dot, Move>> steps_;
+  std::deque<Dot> steps_;
   std::vector<const u64*> limbs_;
 };
 

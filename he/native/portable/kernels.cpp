@@ -26,8 +26,14 @@ class Portable {
   // Stores what Multiply or Settle returned: [0, 2q).
   void StoreProduct(u64* to, u64 x) const { *to = Below(x, q_); }
   void StoreFolded(u64* to, u64 x) const { StoreProduct(to, x); }
+  // Stores what Fold returned, in a form that Get gives back as a factor for Accumulate.
+  void PutFactor(u64* to, u64 x) const { StoreFolded(to, x); }
   static u64 Broadcast(u64 x) { return x; }
-  static u64 Gather(const u64* from, const u64* sources) { return from[*sources]; }
+
+  // Where a permutation takes a vector from, given the start of a block and each lane's place in it.
+  using Route = u64;
+  static Route RouteOf(u64 block, const u64* sources) { return block + *sources; }
+  static u64 Gather(const u64* limb, Route route) { return limb[route]; }
 
   static Factor Constant(Factor factor) { return factor; }
   static Factor Twiddle(const Twiddles& table, int index) { return {table.values[index], table.quotients[index]}; }

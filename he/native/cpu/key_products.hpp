@@ -1,0 +1,136 @@
+// The kernels of a key switch, written once over an arithmetic A. A digit is permuted as it is loaded, and serves both
+// polynomials of the result, so nothing but keys and results goes through memory.
+#pragma once
+
+#include "ntt.hpp"
+
+namespace ciphermax {
+
+// Folds the sums if they cannot take one more product.
+template <class A, int kCount>
+CIPHERMAX_INLINE static void MakeRoom(const A& a, typename A::Sum (&sums)[kCount], int& room, int capacity) {
+  if (__builtin_expect(room-- > 0, 1)) return;
+  room = capacity - 1;
+  CIPHERMAX_UNROLL
+  for (auto& sum : sums) sum = a.Start(a.Fold(sum));
+}
+
+template <class A>
+class KeyProducts {
+ public:
+  static void Sum(u64* const* outs, const u64* const* addends, Span<LimbStep> steps, Words span, const Prime& prime) {
+    const A a(prime);
+    const int capacity = A::Capacity(prime.bits, prime.bits);
+    for (long at = span.start; at < span.end; at += kWords) {
+      Sums sums;
+      Each([&](int poly, int j, int i) CIPHERMAX_LAMBDA {
+        sums[i] = a.Start(addends != nullptr ? A::Load(addends[poly] + at + j * kLanes) : A::Broadcast(0));
+      });
+      int room = capacity;
+      for (const LimbStep* step = steps.first; step != steps.end; step++) Add(a, sums, *step, at, room, capacity);
+      Store(a, outs, at, sums);
+    }
+  }
+
+  static void Keep(Switched kept, int index, const LimbStep& request, Words span, const Prime& prime) {
+    const A a(prime);
+    const LimbStep step = request;
+    const int capacity = A::Capacity(prime.bits, prime.bits);
+    u64* out = kept.words + index * kKept;
+    for (long at = span.start; at < span.end; at += kWords, out += kept.steps * kKept) {
+      Sums sums;
+      Each([&](int, int, int i) CIPHERMAX_LAMBDA { sums[i] = a.Start(A::Broadcast(0)); });
+      int room = capacity;
+      Add(a, sums, step, at, room, capacity);
+      Each([&](int, int, int i) CIPHERMAX_LAMBDA { a.PutFactor(out + i * kLanes, a.Fold(sums[i])); });
+    }
+  }
+
+  static void Weigh(u64* const* outs, Switched kept, Span<StepWeight> weights, Words span, const Prime& prime) {
+    const A a(prime);
+    const int capacity = A::Capacity(prime.bits, prime.bits);
+    const u64* steps = kept.words;
+    for (long at = span.start; at < span.end; at += kWords, steps += kept.steps * kKept) {
+      Sums sums;
+      Each([&](int, int, int i) CIPHERMAX_LAMBDA { sums[i] = a.Start(A::Broadcast(0)); });
+      int room = capacity;
+      for (const StepWeight* weight = weights.first; weight != weights.end; weight++) {
+        MakeRoom(a, sums, room, capacity);
+        const u64 *step = steps + weight->step * kKept, *words = weight->words;
+        const int shift = weight->shift;
+        typename A::Vector w[kVectors];
+        if (shift == 0) Fetch(words + at + kSwitchHeadStart);
+        CIPHERMAX_UNROLL
+        for (int j = 0; j < kVectors; j++) {
+          w[j] = shift == 0            ? A::Load(words + at + j * kLanes)
+                 : j * kLanes % 8 == 0 ? A::Broadcast(words[(at + j * kLanes) >> shift])
+                                       : w[j - 1];
+        }
+        Each([&](int, int j, int i) CIPHERMAX_LAMBDA { a.Accumulate(sums[i], A::Get(step + i * kLanes), w[j]); });
+      }
+      Store(a, outs, at, sums);
+    }
+  }
+
+ private:
+  static constexpr int kLanes = A::kLanes;
+  // Of each polynomial at a time. The sums of both must stay in the registers, of which AVX-512 has twice as many.
+  static constexpr int kVectors = kLanes == 8 ? 4 : 2;
+  static constexpr int kWords = kVectors * kLanes;
+  static constexpr long kKept = 2L * kWords;
+
+  using Sums = typename A::Sum[2 * kVectors];
+
+  // Visits each polynomial and vector, with its place among the sums.
+  template <class Visit>
+  CIPHERMAX_INLINE static void Each(Visit visit) {
+    CIPHERMAX_UNROLL
+    for (int i = 0; i < 2 * kVectors; i++) visit(i / kVectors, i % kVectors, i);
+  }
+
+  CIPHERMAX_INLINE static void Fetch(const u64* words) {
+    CIPHERMAX_UNROLL
+    for (int i = 0; i + 8 <= kWords; i += 8) __builtin_prefetch(words + i);
+  }
+
+  CIPHERMAX_INLINE static void Store(const A& a, u64* const* outs, long at, const Sums& sums) {
+    Each([&](int poly, int j, int i)
+             CIPHERMAX_LAMBDA { a.StoreFolded(outs[poly] + at + j * kLanes, a.Fold(sums[i])); });
+  }
+
+  CIPHERMAX_INLINE static void Add(const A& a, Sums& sums, const LimbStep& step, long at, int& room, int capacity) {
+    const std::uint16_t* blocks = step.permutation.blocks + (at >> 3);
+    typename A::Route routes[kVectors];
+    CIPHERMAX_UNROLL
+    for (int j = 0; j < kVectors; j++) {
+      const unsigned source = blocks[j * kLanes / 8];
+      const long inside = (kWords < 8 ? at & 7 : 0) + j * kLanes % 8;
+      routes[j] = A::RouteOf(source & ~7U, step.permutation.patterns + source % 8 * 8L + inside);
+    }
+    // Blocks come in an order that no hardware would foresee.
+    const auto gather = [&](const u64* limb, int j) CIPHERMAX_LAMBDA {
+      if (kLanes > 1 && j * kLanes % 8 == 0) __builtin_prefetch(limb + blocks[(kSwitchHeadStart + j * kLanes) / 8]);
+      return A::Gather(limb, routes[j]);
+    };
+    CIPHERMAX_UNROLL
+    for (int poly = 0; poly < 2; poly++) {
+      if (step.passed[poly] == nullptr) continue;
+      MakeRoom(a, sums, room, capacity);
+      CIPHERMAX_UNROLL
+      for (int j = 0; j < kVectors; j++) A::Include(sums[poly * kVectors + j], gather(step.passed[poly], j));
+    }
+    for (long digit = 0; digit < step.digit_count; digit++) {
+      MakeRoom(a, sums, room, capacity);
+      const u64* key[2]{step.key[2 * digit] + at, step.key[2 * digit + 1] + at};
+      for (const u64* words : key) Fetch(words + kSwitchHeadStart);
+      CIPHERMAX_UNROLL
+      for (int j = 0; j < kVectors; j++) {
+        const auto x = gather(step.digits[digit], j);
+        a.Accumulate(sums[j], x, A::Load(key[0] + j * kLanes));
+        a.Accumulate(sums[kVectors + j], x, A::Load(key[1] + j * kLanes));
+      }
+    }
+  }
+};
+
+}  // namespace ciphermax
