@@ -4,6 +4,7 @@
 // The paper bounds this error in its proof of the precision theorem. The model here is tighter and partly empirical, and
 // test/attention/shapes.test.ts compares it with what ciphertexts deliver.
 import { bootstrapError, FASTEST } from '../../he/bootstrap/layout.js';
+import { nestedNoise } from '../../he/polynomial/nested.js';
 import type { Fit } from './fit.js';
 import { depthOf, squaringsOf, type Outline, type Problem } from './problem.js';
 import { tailOf, unitNoise } from './roots.js';
@@ -59,8 +60,15 @@ function noiseOfTie(problem: Problem, outline: Outline, fit: Fit, { length, dept
   };
   const round = (noise: number): void => disturb(noise / peak, Math.exp((-gap * (growth - 1)) / growth));
 
-  round(unit * Math.hypot(exponentialNoise(outline.exponentialDegree, depth / problem.width), Number(masked)));
-  peak *= (problem.dim / length) ** (2 ** -outline.rounds[0].probe);
+  const { nested } = fit.plan;
+  const way = depth / problem.width;
+  const roundings = nested
+    ? nestedNoise(nested, 2 - 4 * way) / nested.excess
+    : exponentialNoise(outline.exponentialDegree, way);
+  // The mask lifts a short row before its own rounding. The first release's plans were chosen without counting on that.
+  const weight = (problem.dim / length) ** (2 ** -outline.rounds[0].probe);
+  round(unit * Math.hypot(roundings, Number(masked) / (nested ? weight : 1)));
+  peak *= weight;
   let factor = 1;
   let factorNoise = 0;
   fit.plan.rounds.forEach(({ carry, probe, refreshProduct, refreshBase }, index) => {

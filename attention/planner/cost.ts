@@ -8,6 +8,7 @@ import { bootstrapDepth, FASTEST, toCoefficientRuns, toSlotRuns } from '../../he
 import type { BootstrapMethod } from '../../he/evaluator.js';
 import { rotationTier } from '../../he/keys/key-id.js';
 import type { Params } from '../../he/params.js';
+import { NESTED_DEPTH } from '../../he/polynomial/nested.js';
 
 /** A key switch covers level + 1 limbs and a little more. Each costs more at a high level, where it is converted to more. */
 const SWITCH = { extraLimbs: 1.3, limbCost: 1.35, levelsPerUnit: 60 };
@@ -36,6 +37,11 @@ export function polynomialCost(level: number, degree: number): number {
   const depth = Math.log2(degree + 1);
   const switches = 2 * Math.sqrt(degree) + POLYNOMIAL.switchesPerTerm * degree - POLYNOMIAL.switchesSaved;
   return switches * switchCost(level + depth * POLYNOMIAL.meanHeight);
+}
+
+/** Four products, and a rescaling without a key, which is a third of one. */
+export function nestedCost(level: number): number {
+  return squaringsCost(level + NESTED_DEPTH, NESTED_DEPTH) + switchCost(level + 2) / 3;
 }
 
 export function slotSumCost(params: Params, level: number, period: number): number {

@@ -1,6 +1,9 @@
 // The polynomial for exp(x / growth), where the squarings that follow raise it to the power `growth`.
+import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { minimax, type Approximation } from '../../he/polynomial/minimax.js';
-import type { Problem } from './problem.js';
+import { NESTED_DEPTH } from '../../he/polynomial/nested.js';
+import { nestedFor } from './nested-exponential.js';
+import type { Outline, Problem } from './problem.js';
 import { estimateExponentialError } from './roots.js';
 
 /** Those that fill a depth, and those half way to the next. */
@@ -35,8 +38,23 @@ function peakedExponential({ width, dim, peak }: Problem, growth: number): Appro
   return cache.set(key, found).get(key);
 }
 
-/** The least degree that leaves the result an error of about `tolerance`, if there is one. */
-export function exponentialDegree(problem: Problem, growth: number, tolerance: number): number | undefined {
+/** A way to take the exponential. */
+export type ExponentialChoice = Pick<Outline, 'exponentialDegree' | 'nested'>;
+
+/** Those that leave the result an error of about `tolerance`. */
+export function exponentialChoices(problem: Problem, growth: number, tolerance: number): ExponentialChoice[] {
+  const degree = leastDegree(problem, growth, tolerance);
+  if (degree === undefined) return [];
+  // The first release's plans have no nested form. Its error is known, so it needs no margin, and half reaches a result.
+  const form = problem.method === 'staged' || problem.peak ? undefined : nestedFor(problem.width / 2 / growth);
+  const nests = form && (form.error * growth) / 2 <= tolerance && polynomialDepth(degree) >= NESTED_DEPTH;
+  return [
+    { exponentialDegree: degree },
+    ...(nests ? [{ exponentialDegree: 2 ** NESTED_DEPTH - 1, nested: true }] : []),
+  ];
+}
+
+function leastDegree(problem: Problem, growth: number, tolerance: number): number | undefined {
   if (problem.peak) {
     const length = peakedExponential(problem, growth)?.coefficients.length;
     return length && length - 1;

@@ -4,8 +4,10 @@
 // widens them by the noise, and fits the inverse root there. The error of that root bounds the normalized sums Σy. For
 // n values, Σy^s lies between (Σy)^s / n^(s−1) and (Σy)^s, which gives the bounds for the next round.
 import { minimax } from '../../he/polynomial/minimax.js';
+import { nestedNoise } from '../../he/polynomial/nested.js';
 import type { Plan, Round } from '../softmax/plan.js';
 import { fitExponential } from './exponential.js';
+import { fitNested } from './nested-exponential.js';
 import { depthOf, squaringsOf, type Outline, type Problem, type RoundChoice } from './problem.js';
 import { degreeAt, estimateRootError, factorBootstrap, rootBounds } from './roots.js';
 import { productBootstrap, rootFunction, sumError, tailOf, unitNoise, type Bounds } from './roots.js';
@@ -31,6 +33,11 @@ const bootstrappedSumTop = (dim: number): number => Math.min(MAX_SUM_WIDTH, Math
 
 /** Caps the exponential's gain, so that the first sum, at most dim · gain^t, stays below this. */
 const MAX_FIRST_SUM = 2 ** 20;
+/**
+ * Empirical: the nested exponential is noisier at the bottom of its range, and predicts the most bits at `lift` times
+ * the usual gain. Under a mask a short row wants a low gain, and the mask can take an excess out again.
+ */
+const NESTED = { plain: { lift: 4, excess: 1 }, masked: { lift: 1 / 3, excess: 256 } };
 /** Relative room on the exponential's bounds, beyond its error and its noise. */
 const MIN_SLACK = 2 ** -20;
 /** A sum's relative error enters the bounds as 1 / (1 − drift). An outline in which that doubles them is given up. */
@@ -71,10 +78,14 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
   const baseNoise = polynomialNoise(outline.exponentialDegree);
   // Low rows have a small base and high rows a small factor. This gain makes their noise alike.
   const balanced = Math.sqrt((baseNoise * Math.exp(2 * halfWidth)) / (dim / 2) ** (1 / firstPower));
-  const gain = Math.min(balanced, (MAX_FIRST_SUM / dim) ** (1 / firstPower));
+  const { lift, excess } = NESTED[problem.masked ? 'masked' : 'plain'];
+  const gain = Math.min(balanced * (outline.nested ? lift : 1), (MAX_FIRST_SUM / dim) ** (1 / firstPower));
   const exponential = fitExponential(problem, growth, outline.exponentialDegree, gain, exact);
+  const nested = outline.nested ? fitNested(halfWidth, gain * excess) : undefined;
+  const { error } = nested ?? exponential;
+  const bottomNoise = nested ? Math.hypot(nestedNoise(nested, -2) / excess, 1) : baseNoise;
 
-  const slack = exponential.error + (2 * noise * baseNoise * Math.exp(2 * halfWidth)) / gain + MIN_SLACK;
+  const slack = error + (2 * noise * bottomNoise * Math.exp(2 * halfWidth)) / gain + MIN_SLACK;
   const extremes = [gain * Math.exp(-2 * halfWidth) * Math.max(0, 1 - slack), gain * (1 + slack)];
   // A row at the bottom of the range has all its scores there. A row with the lowest peak may have just that one.
   const lowest = problem.peak ? 1 : dim;
@@ -95,9 +106,9 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
       const before = 2 ** outline.rounds[index - 1].probe;
       const [least, most] = normalized[index - 1];
       // A row's largest value is at least (least / dim)^(1 / before).
-      const error = angle ** 2 / 6 + worst * ((dim * most) / least) ** (1 / before);
+      const bend = angle ** 2 / 6 + worst * ((dim * most) / least) ** (1 / before);
       const power = 2 ** (carry! + probe);
-      sums = [sums[0] * Math.max(0, 1 - error) ** power, sums[1] * (1 + error) ** power];
+      sums = [sums[0] * Math.max(0, 1 - bend) ** power, sums[1] * (1 + bend) ** power];
       refreshProduct = { level: choice.refreshProduct, amplitude: most ** (1 / before) / angle };
     }
     if (carry !== undefined) basePowers = { sums, power: t, sharers: 1, lowest: dim };
@@ -164,8 +175,9 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
     inputLevel,
     bootstrap: problem.method === 'staged' ? undefined : problem.method,
     exponential: exponential.coefficients,
+    nested: nested && { gain: nested.gain, rows: nested.rows, excess },
     rounds,
     outputLevel: problem.levelsLeft,
   };
-  return { plan, gain, exponentialError: exponential.error, normalized };
+  return { plan, gain, exponentialError: error, normalized };
 }

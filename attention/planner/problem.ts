@@ -46,6 +46,8 @@ export interface RoundChoice {
 export interface Outline {
   readonly cost: number;
   readonly exponentialDegree: number;
+  /** The exponential takes the form of nested-exponential.ts. */
+  readonly nested?: boolean;
   readonly inputLevel: number;
   readonly rounds: readonly RoundChoice[];
 }

@@ -10,8 +10,8 @@ import { bootstrapInputLevel, FASTEST, highestBootstrapLevel } from '../../he/bo
 import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { mostPromising, type Step, type Suffix } from './beam.js';
-import { bootstrapCost, polynomialCost, squaringsCost, switchCost } from './cost.js';
-import { exponentialDegree } from './exponential.js';
+import { bootstrapCost, nestedCost, polynomialCost, squaringsCost, switchCost } from './cost.js';
+import { exponentialChoices } from './exponential.js';
 import { depthOf, type Outline, type Problem, type RoundChoice } from './problem.js';
 import type { RootReach } from './root-reach.js';
 import { linearChoice, sumCost, rootChoices, type RootChoice } from './root-choices.js';
@@ -229,23 +229,25 @@ class Search {
     const sumLevel = choice.sumLevel + (choice.refreshSum ? 0 : 1);
     const level = Math.max(after.baseLevel, sumLevel + probe);
     const growth = 2 ** (remaining + probe);
-    const degree = exponentialDegree(problem, growth, this.tolerance);
-    if (degree === undefined) return;
-    const inputLevel = level + Number(masked) + polynomialDepth(degree);
-    // One level stays free, for scores that come at another scale.
-    if (inputLevel > (problem.highestInput ?? params.maxLevel - 1)) return;
-    const exponential = polynomialCost(level + Number(masked), degree) + INPUT_SWITCHES * switchCost(inputLevel);
     const extra = sumCost(problem, sumLevel, probe) - sumCost(problem, choice.sumLevel, probe);
-    let rounds: RoundChoice[] | undefined;
-    this.outlines.push({
-      cost: after.cost + choice.cost + extra + ciphertexts * exponential,
-      exponentialDegree: degree,
-      inputLevel,
-      // Most outlines are never looked at.
-      get rounds(): RoundChoice[] {
-        return (rounds ??= roundsOf({ after, root: { ...choice, sumLevel }, remaining, level }));
-      },
-    });
+    const baseLevel = level + Number(masked);
+    for (const { exponentialDegree, nested } of exponentialChoices(problem, growth, this.tolerance)) {
+      const inputLevel = baseLevel + polynomialDepth(exponentialDegree);
+      // One level stays free, for scores that come at another scale.
+      if (inputLevel > (problem.highestInput ?? params.maxLevel - 1)) continue;
+      const products = nested ? nestedCost(baseLevel) : polynomialCost(baseLevel, exponentialDegree);
+      let rounds: RoundChoice[] | undefined;
+      this.outlines.push({
+        cost: after.cost + choice.cost + extra + ciphertexts * (products + INPUT_SWITCHES * switchCost(inputLevel)),
+        exponentialDegree,
+        nested,
+        inputLevel,
+        // Most outlines are never looked at.
+        get rounds(): RoundChoice[] {
+          return (rounds ??= roundsOf({ after, root: { ...choice, sumLevel }, remaining, level }));
+        },
+      });
+    }
   }
 }
 

@@ -6,10 +6,11 @@ import { summingStages } from '../../he/linear/rotations.js';
 import { add, affine, dropTo, multiply, product, squareTimes } from '../../he/operations.js';
 import { primeAt } from '../../he/params.js';
 import { evaluatePolynomial, polynomialDepth } from '../../he/polynomial/chebyshev.js';
+import { evaluateNested } from '../../he/polynomial/nested.js';
 import type { Observer } from '../../jobs/program.js';
 import { packGuest, packHost } from './folding.js';
 import { laneRows, needsMask, rowLengths, type Layout } from './packing.js';
-import { bootstrapOf, type Plan, type Round } from './plan.js';
+import { bootstrapOf, inputGain, type Plan, type Round } from './plan.js';
 
 export type Stage = 'exponential' | 'squarings' | 'sums' | 'roots' | 'bootstraps';
 
@@ -37,11 +38,13 @@ export class MainTrack<C extends Ciphertext> {
   exponential(scores: C[], center: number): C[] {
     const { ev, plan } = this;
     const level = plan.inputLevel - polynomialDepth(plan.exponential.length - 1);
-    const gain = 4 / plan.width;
+    const gain = inputGain(plan);
     let end = 0;
     const evaluate = (x: C): C[] => {
       const u = affine(ev, x, gain, -center * gain, plan.inputLevel);
-      const y = evaluatePolynomial(ev, u, plan.exponential, { level, scale: ev.params.scale });
+      const y = plan.nested
+        ? evaluateNested(ev, u, plan.nested)
+        : evaluatePolynomial(ev, u, plan.exponential, { level, scale: ev.params.scale });
       end += x.count;
       return this.lengths ? this.masked(y, end - x.count, this.lengths) : [y];
     };
@@ -118,7 +121,11 @@ export class MainTrack<C extends Ciphertext> {
   private masked(y: C, firstInput: number, lengths: Int32Array): C[] {
     const { ev, plan, layout } = this;
     const { slots } = ev.params;
-    const weights = Float64Array.from(lengths, (length) => (plan.dim / length) ** (2 ** -plan.rounds[0].probe));
+    const excess = plan.nested?.excess ?? 1;
+    const weights = Float64Array.from(
+      lengths,
+      (length) => (plan.dim / length) ** (2 ** -plan.rounds[0].probe) / excess,
+    );
     const weight = (_: number, row: number): number => weights[row];
     const maskOf = (values: (input: number) => Float64Array): C =>
       ev.encode((item) => values(firstInput + item), { level: y.level, scale: primeAt(ev.params, y.level) }, y.count);

@@ -2,6 +2,7 @@
 // a stored job does not depend on the planner that made it.
 import { z } from 'zod';
 import type { BootstrapRequest } from '../../he/evaluator.js';
+import { fitsNested } from '../../he/polynomial/nested.js';
 
 export const MAX_DIM = 262_144;
 export const MAX_WIDTH = 4096;
@@ -9,6 +10,13 @@ export const MAX_WIDTH = 4096;
 const level = z.int().min(0).max(63);
 const squarings = z.int().min(0).max(16);
 const polynomial = z.array(z.number()).min(2).max(2048);
+
+const nested = z.object({
+  gain: z.number().positive(),
+  rows: z.array(z.array(z.number()).readonly()).readonly().refine(fitsNested),
+  /** It is so many times `exponential`, which lifts it out of its own noise. The mask divides by that. */
+  excess: z.number().min(1),
+});
 
 const round = z.object({
   /** Of factor · base, with which the round starts. */
@@ -44,6 +52,8 @@ export const planSchema = z.object({
   inputLevel: level,
   /** A multiple of exp(x / 2^k), of the range mapped to [−2, 2]. */
   exponential: polynomial,
+  /** The same function in fewer products, for a polynomial of degree 15. A worker of the first release ignores it. */
+  nested: nested.optional(),
   rounds: z.array(round).min(1).max(24),
   outputLevel: level,
   /**
@@ -67,9 +77,14 @@ export function bootstrapOf({ bootstrap }: Plan): BootstrapChoice {
 export const SUM_AMPLITUDE = 4;
 export const SUM_REACH = (SUM_AMPLITUDE * Math.PI) / 6;
 
+/** What takes scores around zero to the exponential's variable. */
+export function inputGain({ width, nested }: Pick<Plan, 'width' | 'nested'>): number {
+  return (4 * (nested?.gain ?? 1)) / width;
+}
+
 /** The scale at which scores are the exponential's variable as they are, so that no level is spent to map them. */
-export function inputScale(defaultScale: number, { width }: Pick<Plan, 'width'>): number {
-  return (4 * defaultScale) / width;
+export function inputScale(defaultScale: number, plan: Pick<Plan, 'width' | 'nested'>): number {
+  return defaultScale * inputGain(plan);
 }
 
 export function bootstrapCount({ rounds }: Plan, ciphertexts: number): number {
