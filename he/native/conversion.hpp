@@ -96,10 +96,14 @@ inline std::vector<u32> AutomorphismSources(const RingSpec& ring, u32 galois) {
 
 // Powers of `root` in bit-reversed order.
 inline std::vector<u64> RootPowers(const RingSpec& ring, u64 root, u64 q) {
-  std::vector<u64> powers(ring.degree());
-  u64 power = 1;
-  for (u32 i = 0; i < powers.size(); i++, power = MulMod(power, root, q)) {
-    powers[ReverseBits(i, ring.log_degree)] = power;
+  // In this order, each half is the one before it times one power. Unlike a chain of products, those run side by side.
+  std::vector<u64> powers(ring.degree(), 1);
+  for (std::size_t half = 1; half < powers.size(); half *= 2) {
+    const u64 factor = PowMod(root, powers.size() / 2 / half, q), quotient = ShoupQuotient(factor, q, 64);
+    for (std::size_t i = 0; i < half; i++) {
+      const u64 product = powers[i] * factor - static_cast<u64>(static_cast<u128>(powers[i]) * quotient >> 64) * q;
+      powers[half + i] = std::min(product, product - q);
+    }
   }
   return powers;
 }

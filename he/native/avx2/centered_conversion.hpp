@@ -17,7 +17,8 @@ class CenteredConversion {
       Group groups[kGroups];
       Prepare(groups, task, start);
       for (int t = 0; t < task.target_count; t++) {
-        Weigh(task.outs[t] + start, groups, task.source_count + 1, task.targets[t]);
+        const auto weigh = task.targets[t].prime->bits <= 48 ? Weigh<true> : Weigh<false>;
+        weigh(task.outs[t] + start, groups, task.source_count, task.targets[t]);
       }
     }
   }
@@ -62,28 +63,37 @@ class CenteredConversion {
     }
   }
 
-  static void Weigh(u64* out, const Group* groups, int terms, const ConversionTarget& target) {
+  // Under a small prime the high part moves a quarter as far, so half the offset will do. That halves what a product
+  // adds to the low part, which then has room for every source, and for v's term as it is.
+  template <bool kSmall>
+  static void Weigh(u64* out, const Group* groups, int sources, const ConversionTarget& target) {
     const A a(*target.prime);
-    for (const Group* group = groups; group != groups + kGroups; group++, out += kGroupWords) {
+    const auto offset = _mm256_set1_pd(kSmall ? A::kOffset / 2 : A::kOffset);
+    for (int g = 0; g < kGroups; g++) {
+      const auto& y = groups[g].y;
       typename A::Sum sums[kUnroll];
-      const auto add = [&](int from, int to) __attribute__((always_inline)) {
+      const auto add = [&](int from, int to) CIPHERMAX_LAMBDA {
         for (int s = from; s < to; s++) {
           const auto weight = _mm256_set1_pd(target.centered[s]);
           CIPHERMAX_UNROLL
-          for (int j = 0; j < kUnroll; j++) A::Accumulate(sums[j], group->y[s][j], weight);
+          for (int j = 0; j < kUnroll; j++) A::Accumulate(sums[j], y[s][j], weight);
         }
       };
       CIPHERMAX_UNROLL
-      for (auto& sum : sums) sum = A::Start(_mm256_setzero_pd());
-      add(0, terms < kCapacity ? terms : kCapacity);
-      if (terms > kCapacity) {
+      for (int j = 0; j < kUnroll; j++)
+        sums[j] = {offset, kSmall ? y[sources][j] * target.centered[sources] : _mm256_setzero_pd()};
+      const int terms = kSmall ? sources : sources + 1;
+      add(0, kSmall || terms < kCapacity ? terms : kCapacity);
+      if (!kSmall && terms > kCapacity) {
         CIPHERMAX_UNROLL
         for (auto& sum : sums) sum = A::Start(a.RoughFold(sum));
         add(kCapacity, terms);
       }
-      FetchGroup(out + kConversionTile);
+      FetchGroup(out + kConversionTile + g * kGroupWords);
       CIPHERMAX_UNROLL
-      for (int j = 0; j < kUnroll; j++) a.StoreLifted(out + j * A::kLanes, a.RoughFold(sums[j]));
+      for (int j = 0; j < kUnroll; j++) {
+        a.StoreLifted(out + g * kGroupWords + j * A::kLanes, a.RoughFold(sums[j], offset));
+      }
     }
   }
 };

@@ -2,6 +2,7 @@
 // doubles, and a fused multiply-add recovers exactly what a product rounded away. Lazy values stay within ±2^52.
 // This file must be built without floating-point contraction.
 #include "centered_conversion.hpp"
+#include "pipelined_ntt.hpp"
 
 namespace ciphermax {
 namespace {
@@ -23,6 +24,7 @@ class Avx2 {
   static constexpr int kSums = 8;
   static constexpr FactorFormat kFormat = FactorFormat::kDouble;
   static constexpr bool kRoomy = kSmall;
+  static constexpr double kOffset = 0x1.4p102;
 
   explicit Avx2(const Prime& prime) : q_(Broadcast(prime.q)), reciprocal_(1.0 / q_) {}
 
@@ -31,12 +33,20 @@ class Avx2 {
   static Vector FromBits(Vector x) { return _mm256_or_pd(x, _mm256_set1_pd(kTwo52)) - kTwo52; }
   static Vector Load(const u64* from) { return FromBits(Get(from)); }
   static Vector Broadcast(u64 x) { return FromBits(Bits(x)); }
-  void Store(u64* to, Vector x) const { StoreProduct(to, Shrink(x)); }
-  // Takes a value strictly inside ±q.
-  void StoreProduct(u64* to, Vector x) const {
-    const Vector lifted = x + _mm256_and_pd(_mm256_cmp_pd(x, Vector{}, _CMP_LT_OQ), q_);
-    Put(to, _mm256_xor_pd(lifted + kTwo52, _mm256_set1_pd(kTwo52)));
+  // Of two canonical words.
+  static Vector SumOfBits(Vector x, Vector y) { return FromBits(Doubles(Words(x) + Words(y))); }
+  static Vector DifferenceOfBits(Vector x, Vector y) {
+    return Doubles(Words(x) - Words(y) + Words(_mm256_set1_pd(kRounder))) - kRounder;
   }
+  // The canonical word of a value strictly inside ±q. Its sign picks the offset that moves it into the low bits.
+  // The value is never −0: each is a sum of opposite terms or has a +0 in it, and those round to +0.
+  Vector Lifted(Vector x) const {
+    const Vector offset = _mm256_blendv_pd(_mm256_set1_pd(kTwo52), q_ + kTwo52, x);
+    return _mm256_xor_pd(x + offset, _mm256_set1_pd(kTwo52));
+  }
+  Vector Canonical(Vector x) const { return Lifted(Shrink(x)); }
+  void Store(u64* to, Vector x) const { Put(to, Canonical(x)); }
+  void StoreProduct(u64* to, Vector x) const { Put(to, Lifted(x)); }
   void StoreFolded(u64* to, Vector x) const { StoreProduct(to, x); }
   // Stores x + 2q, which only a forward NTT can take.
   void StoreLifted(u64* to, Vector x) const { Put(to, _mm256_xor_pd(x + (q_ + q_ + kTwo52), _mm256_set1_pd(kTwo52))); }
@@ -44,16 +54,13 @@ class Avx2 {
 
   // Each half comes from one aligned pair of words, swapped or not. That is cheaper than a shuffle across halves.
   struct Route {
-    u64 low, high;
+    u64 low;
     __m256i swaps;
   };
-  static Route RouteOf(u64 block, const u64* sources) {
-    return {block + (sources[0] & 6), block + (sources[2] & 6),
-            _mm256_slli_epi64(_mm256_castpd_si256(Get(sources)), 1)};
-  }
+  static Route RouteOf(u64 block, const u64* sources) { return {block + (sources[0] & 6), Words(Get(sources)) << 1}; }
   static Vector Gather(const u64* limb, const Route& route) {
     const auto* words = reinterpret_cast<const double*>(limb);
-    return FromBits(_mm256_permutevar_pd(_mm256_loadu2_m128d(words + route.high, words + route.low), route.swaps));
+    return FromBits(_mm256_permutevar_pd(_mm256_loadu2_m128d(words + (route.low ^ 2), words + route.low), route.swaps));
   }
 
   template <int kDistinct>
@@ -78,6 +85,8 @@ class Avx2 {
     const Vector pair = _mm256_broadcast_pd(reinterpret_cast<const __m128d*>(table.values + index));
     return FactorsOf(_mm256_permute_pd(pair, 0b1100));
   }
+
+  Factors FactorsOf(Vector w) const { return {w, w * reciprocal_}; }
 
   // With |w| ≤ q/2 and |x| < 2^52, the rounded quotient is off by less than one, so the result is inside ±q.
   Vector Multiply(Vector x, Factors w) const {
@@ -115,8 +124,8 @@ class Avx2 {
   }
   // A quotient x is off by at most 1/2 + x / 2^53 + half of its last place. Under a small prime it is below 2^51, which
   // leaves the result inside ±7q/8. Any quotient below 2^53 leaves it inside ±2q.
-  Vector RoughFold(Sum sum) const {
-    const Vector high = sum.high - kOffset, quotient = _mm256_fmadd_pd(high, reciprocal_, sum.low * reciprocal_);
+  Vector RoughFold(Sum sum, Vector offset = _mm256_set1_pd(kOffset)) const {
+    const Vector high = sum.high - offset, quotient = _mm256_fmadd_pd(high, reciprocal_, sum.low * reciprocal_);
     const Vector whole = _mm256_round_pd(quotient, _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC);
     return _mm256_fnmadd_pd(whole, q_, high) + sum.low;
   }
@@ -125,11 +134,11 @@ class Avx2 {
  private:
   static constexpr double kTwo52 = 0x1p52;
   static constexpr double kRounder = 0x1.8p52;  // Adding it rounds to an integer.
-  static constexpr double kOffset = 0x1.4p102;
 
   static Vector Bits(u64 x) { return _mm256_castsi256_pd(_mm256_set1_epi64x(static_cast<long long>(x))); }
 
-  Factors FactorsOf(Vector w) const { return {w, w * reciprocal_}; }
+  static __m256i Words(Vector x) { return _mm256_castpd_si256(x); }
+  static Vector Doubles(__m256i x) { return _mm256_castsi256_pd(x); }
 
   static void ExchangeWords(Vector& x, Vector& y) {
     const Vector even = _mm256_unpacklo_pd(x, y);
@@ -145,9 +154,12 @@ class Avx2 {
   Vector q_, reciprocal_;
 };
 
+template <class A>
+constexpr Kernels kKernels = KernelsOf<A, PipelinedNtt<A>>(CenteredConversion<A>::Convert);
+
 }  // namespace
 
-const Kernels kAvx2For48 = KernelsOf<Avx2<true>>(CenteredConversion<Avx2<true>>::Convert);
-const Kernels kAvx2For50 = KernelsOf<Avx2<false>>(CenteredConversion<Avx2<false>>::Convert);
+const Kernels kAvx2For48 = kKernels<Avx2<true>>;
+const Kernels kAvx2For50 = kKernels<Avx2<false>>;
 
 }  // namespace ciphermax

@@ -47,8 +47,6 @@ void BasisChange::Convert() {
   }
 }
 
-void Lookahead::Skip(const u64* limb) { limbs_.erase(std::remove(limbs_.begin(), limbs_.end(), limb), limbs_.end()); }
-
 Upcoming Lookahead::Next() {
   const int left = static_cast<int>(limbs_.size());
   const int share = std::min(Upcoming::kMost, (left + transforms_ - 1) / transforms_);

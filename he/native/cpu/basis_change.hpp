@@ -34,7 +34,6 @@ class BasisChange {
 class Lookahead {
  public:
   Lookahead(std::vector<const u64*> limbs, int transforms) : limbs_(std::move(limbs)), transforms_(transforms) {}
-  void Skip(const u64* limb);
   Upcoming Next();
 
  private:

@@ -15,7 +15,6 @@ class Digits {
     int transforms = 0;
 
     void Transform(const Field& field, Lookahead& lookahead) const {
-      for (const LimbPool::Limb& limb : limbs) lookahead.Skip(limb.get());
       for (const LimbPool::Limb& limb : limbs) {
         if (limb) field.ForwardNtt(limb.get(), lookahead.Next());
       }

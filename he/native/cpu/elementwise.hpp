@@ -121,10 +121,18 @@ class Elementwise {
   }
 };
 
-template <class A>
+template <class A, class Transform = Ntt<A>>
 constexpr Kernels KernelsOf(decltype(Kernels::convert) convert = Elementwise<A>::Convert) {
   using K = KeyProducts<A>;
-  return {A::kFormat, Ntt<A>::Forward, Ntt<A>::Inverse, Elementwise<A>::DotProduct, convert, K::Sum, K::Keep, K::Weigh};
+  return {A::kFormat,
+          Transform::Forward,
+          Transform::Inverse,
+          Elementwise<A>::DotProduct,
+          convert,
+          K::SumPairs,
+          K::Sum,
+          K::Keep,
+          K::Weigh};
 }
 
 }  // namespace ciphermax

@@ -10,7 +10,10 @@
 
 namespace ciphermax {
 
-inline double Centered(u64 w, u64 q) { return w > q / 2 ? -static_cast<double>(q - w) : static_cast<double>(w); }
+inline double Centered(u64 w, u64 q) {
+  // Without a branch, which would be mispredicted for every second twiddle.
+  return static_cast<double>(static_cast<std::int64_t>(w - q * static_cast<u64>(w > q / 2)));
+}
 
 class Field {
  public:

@@ -124,6 +124,36 @@ struct Switched {
   int steps;
 };
 
+// The two polynomials of a ciphertext or of a key's digit, at one prime.
+struct LimbPair {
+  const u64* polys[2];
+};
+
+struct PairProduct {
+  LimbPair a, b;
+};
+
+struct PairTerm {
+  LimbPair a;
+  u64 scalar;
+};
+
+struct DigitTerm {
+  const u64* digit;
+  LimbPair key;
+};
+
+// The first two polynomials of (constant + Σ a·b + Σ scalar·a + Σ digit·key + transformed) · factor. With a factor,
+// `outs` hold `transformed` at first, as a lazy forward NTT left it.
+struct PairSum {
+  u64* outs[2];
+  Span<PairProduct> products;
+  Span<PairTerm> terms;
+  Span<DigitTerm> digits;
+  u64 constant;
+  const Factor* factor;
+};
+
 // Basis conversion; backend.hpp defines y_i and v, and `Reciprocal` the shift and the factor.
 constexpr int kConversionTile = 128;
 constexpr int kMaxSources = 64;
@@ -180,6 +210,7 @@ struct Kernels {
   void (*dot)(const Dot& dot, int start, const Prime& prime);
   // Σ y_i · weight_i + v · weight for every target, from word `start` up to `end`. Targets may overwrite sources.
   void (*convert)(const ConversionTask& task, int start, int end);
+  void (*sum_pairs)(const PairSum& sum, const Prime& prime);
   // outs = addends + Σ steps. The addends are two limbs or null, and may be the results.
   void (*sum_steps)(u64* const* outs, const u64* const* addends, Span<LimbStep> steps, Words span, const Prime& prime);
   void (*keep_step)(Switched kept, int index, const LimbStep& step, Words span, const Prime& prime);

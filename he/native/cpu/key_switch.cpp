@@ -38,10 +38,14 @@ class LimbSwitch {
     }
   }
 
-  // What the steps read besides keys and digits.
-  std::vector<const u64*> inputs() const {
+  // The input's limbs. Steps read them in scattered lines, which no hardware would fetch ahead.
+  std::vector<const u64*> Gathered() const {
     std::vector<const u64*> limbs;
-    if (steps_[0].passed[0] != nullptr) limbs.push_back(steps_[0].passed[0]);
+    for (const LimbStep& step : steps_) {
+      for (const u64* limb : step.passed) {
+        if (limb != nullptr && std::find(limbs.begin(), limbs.end(), limb) == limbs.end()) limbs.push_back(limb);
+      }
+    }
     return limbs;
   }
 
@@ -133,15 +137,17 @@ void CpuBackend::SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& r
       const Digits::AtPrime here = digits.Take(position);
       std::vector<const u64*> limbs;
       limbs.reserve(here.limbs.size());
+      const u64* own = nullptr;
       for (const LimbPool::Limb& limb : here.limbs) {
-        limbs.push_back(limb      ? limb.get()
-                        : divided ? cpu_.LimbOf(*divided, 0, 0, prime)
-                                  : cpu_.LimbOf(input, item, last, prime));
+        if (!limb) own = divided ? cpu_.LimbOf(*divided, 0, 0, prime) : cpu_.LimbOf(input, item, last, prime);
+        limbs.push_back(limb ? limb.get() : own);
       }
       // An input modulo Q counts as P times itself, which is zero at the special primes.
       const bool passes = input.shape.special > 0 || position < shape.limbs;
       const LimbSwitch work(cpu_, request, permutations, item, prime, passes, std::move(limbs));
-      Lookahead lookahead(work.inputs(), here.transforms);
+      std::vector<const u64*> gathered = work.Gathered();
+      if (own != nullptr) gathered.push_back(own);
+      Lookahead lookahead(std::move(gathered), here.transforms);
       here.Transform(cpu_.FieldOf(prime), lookahead);
       request.weights.empty() ? work.SumSteps(*outs[0]) : work.WeighSteps(outs);
     });

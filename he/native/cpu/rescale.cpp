@@ -8,6 +8,14 @@
 namespace ciphermax {
 namespace {
 
+// Whether each item of the result is a plain sum of ciphertexts and their products, which has a kernel of its own.
+bool OfCiphertexts(const ProductSum& sum, const Shape& out) {
+  const auto whole = [&](const Buffer* buffer) { return buffer->shape.polys >= 2 && buffer->shape.words == out.words; };
+  const auto both = [&](const auto& product) { return whole(product.first) && whole(product.second); };
+  return sum.count == out.count && std::all_of(sum.terms.begin(), sum.terms.end(), whole) &&
+         std::all_of(sum.products.begin(), sum.products.end(), both);
+}
+
 class Rescaling {
  public:
   Rescaling(CpuRing& ring, Buffer& out, const ProductSum& sum, const Buffer* key, int item)
@@ -20,7 +28,9 @@ class Rescaling {
         summed_{out.shape.count, 3, kept_ + 1, 0, out.shape.words},
         switched_{1, 2, kept_ + 1, key != nullptr ? key->shape.special : 0, out.shape.words},
         digits_(ring, switched_, key),
-        division_(ring) {}
+        division_(ring),
+        lasts_(summed_.limbs),
+        of_ciphertexts_(OfCiphertexts(sum, out.shape)) {}
 
   void Run() {
     if (key_ != nullptr) ring_.threads.For(summed_.limbs, [this](int prime) { Decompose(prime); });
@@ -33,69 +43,70 @@ class Rescaling {
   }
 
  private:
-  // The program that makes one limb of the sum's last polynomial.
-  TileProgram LastPoly(int prime, const u64* limb) const {
-    TileProgram program(ring_.FieldOf(prime));
-    program.Write(WholeLimb(limb), ring_.TermsOf(sum_, summed_, item_, 2, prime));
-    return program;
-  }
-
   void Decompose(int prime) {
-    u64* limb = digits_.Room(prime);
-    LastPoly(prime, limb).Run(0, ring_.spec.degree());
-    const int next = prime + ring_.threads.size();
-    Lookahead lookahead(next < summed_.limbs ? LastPoly(next, limb).limbs() : std::vector<const u64*>{}, 1);
-    lookahead.Skip(limb);
-    digits_.Enter(prime, limb, lookahead.Next());
+    const u64* last = (lasts_[prime] = ring_.pool.Take()).get();
+    TileProgram program(ring_.FieldOf(prime));
+    program.Write(WholeLimb(last), ring_.TermsOf(sum_, summed_, item_, 2, prime));
+    program.Run(0, ring_.spec.degree());
+    digits_.Enter(prime, last);
   }
 
-  // The terms of one limb of the relinearized sum, for both polynomials.
-  std::array<Terms, 2> Switched(TileProgram& program, int position, const Digits::AtPrime& digits) const {
+  // One limb of both polynomials of the relinearized sum. With a factor it is one of the result, and `outs` hold
+  // what the division takes off, before its NTT.
+  void Switch(u64* const (&outs)[2], int position, const Factor* factor) {
+    const Digits::AtPrime digits = digits_.Take(position);
     const int prime = switched_.PrimeAt(position, ring_.spec);
-    std::array<Terms, 2> sums;
-    for (int poly = 0; poly < 2 && position < summed_.limbs; poly++) {
-      sums[poly] = ring_.TermsOf(sum_, summed_, item_, poly, position);
+    const Field& field = ring_.FieldOf(prime);
+    const auto pair = [&](const Buffer& buffer, int item) {
+      return LimbPair{{ring_.LimbOf(buffer, item, 0, prime), ring_.LimbOf(buffer, item, 1, prime)}};
+    };
+    std::vector<PairProduct> products;
+    std::vector<PairTerm> terms;
+    std::vector<DigitTerm> keyed;
+    u64 constant = 0;
+    std::array<LimbPool::Limb, 2> other;
+    if (position < summed_.limbs && of_ciphertexts_) {
+      for (const auto& [a, b] : sum_.products) products.push_back({pair(*a, item_), pair(*b, item_)});
+      const auto scalar = [&](std::size_t row) { return sum_.scalars[row * summed_.limbs + position]; };
+      for (std::size_t t = 0; t < sum_.terms.size(); t++) terms.push_back({pair(*sum_.terms[t], item_), scalar(t)});
+      constant = scalar(sum_.terms.size());
+    } else if (position < summed_.limbs) {
+      TileProgram program(field);
+      for (int poly = 0; poly < 2; poly++) {
+        program.Write(WholeLimb((other[poly] = ring_.pool.Take()).get()),
+                      ring_.TermsOf(sum_, summed_, item_, poly, position));
+      }
+      program.Run(0, ring_.spec.degree());
+      terms.push_back({{{other[0].get(), other[1].get()}}, 1});
     }
     for (int digit = 0; digit < static_cast<int>(digits.limbs.size()); digit++) {
-      const u64* limb = digits.limbs[digit].get();
-      const Stream factor = limb != nullptr ? WholeLimb(limb) : program.NewTile();
-      if (limb == nullptr) program.Write(factor, ring_.TermsOf(sum_, summed_, item_, 2, position));
-      for (int poly = 0; poly < 2; poly++) sums[poly].Add(factor, WholeLimb(ring_.LimbOf(*key_, digit, poly, prime)));
+      const LimbPool::Limb& limb = digits.limbs[digit] ? digits.limbs[digit] : lasts_[position];
+      keyed.push_back({limb.get(), pair(*key_, digit)});
     }
-    return sums;
+    std::vector<const u64*> upcoming;
+    const auto expect = [&](const LimbPair& limbs) { upcoming.insert(upcoming.end(), limbs.polys, limbs.polys + 2); };
+    for (const DigitTerm& term : keyed) expect(term.key);
+    for (const PairProduct& product : products) expect(product.a);
+    Lookahead lookahead(std::move(upcoming), digits.transforms + (factor != nullptr ? 2 : 0));
+    digits.Transform(field, lookahead);
+    for (int poly = 0; factor != nullptr && poly < 2; poly++) field.LazyForwardNtt(outs[poly], lookahead.Next());
+    field.kernels().sum_pairs({{outs[0], outs[1]}, SpanOf(products), SpanOf(terms), SpanOf(keyed), constant, factor},
+                              field.prime());
   }
 
   void Drop(int position) {
-    const Field& field = ring_.FieldOf(switched_.PrimeAt(position, ring_.spec));
-    const Digits::AtPrime digits = digits_.Take(position);
     const int source = position - kept_;
-    TileProgram program(field);
-    std::array<Terms, 2> sums = Switched(program, position, digits);
-    for (int poly = 0; poly < 2; poly++) program.Write(WholeLimb(division_.Room(poly, source)), std::move(sums[poly]));
-    Lookahead lookahead(program.limbs(), digits.transforms);
-    for (int poly = 0; poly < 2; poly++) lookahead.Skip(division_.Room(poly, source));
-    digits.Transform(field, lookahead);
-    program.Run(0, ring_.spec.degree());
-    for (int poly = 0; poly < 2; poly++) division_.Enter(poly, source, division_.Room(poly, source));
+    u64* const limbs[2]{division_.Room(0, source), division_.Room(1, source)};
+    Switch(limbs, position, nullptr);
+    for (int poly = 0; poly < 2; poly++) division_.Enter(poly, source, limbs[poly]);
   }
 
   void Keep(int prime) {
     const Field& field = ring_.FieldOf(prime);
-    const Digits::AtPrime digits = digits_.Take(prime);
-    std::array<u64*, 2> limbs{};
-    TileProgram program(field);
-    std::array<Terms, 2> sums = Switched(program, prime, digits);
-    for (int poly = 0; poly < 2; poly++) {
-      limbs[poly] = CpuRing::Adopt(out_, item_, poly, prime, division_.Take(poly, prime));
-      sums[poly].transformed = limbs[poly];
-      sums[poly].factor = division_.conversion(poly).inverses[prime];
-      program.Write(WholeLimb(limbs[poly]), std::move(sums[poly]));
-    }
-    Lookahead lookahead(program.limbs(), digits.transforms + 2);
-    for (const u64* limb : limbs) lookahead.Skip(limb);
-    digits.Transform(field, lookahead);
-    for (u64* limb : limbs) field.LazyForwardNtt(limb, lookahead.Next());
-    program.Run(0, ring_.spec.degree());
+    const auto adopt = [&](int poly) { return CpuRing::Adopt(out_, item_, poly, prime, division_.Take(poly, prime)); };
+    u64* const limbs[2]{adopt(0), adopt(1)};
+    const Factor factor = field.FactorOf(division_.conversion(0).inverses[prime]);
+    Switch(limbs, prime, &factor);
   }
 
   CpuRing& ring_;
@@ -106,6 +117,8 @@ class Rescaling {
   const Shape summed_, switched_;
   Digits digits_;
   BasisChange division_;
+  std::vector<LimbPool::Limb> lasts_;  // Of the sum's last polynomial, which the key switches.
+  const bool of_ciphertexts_;
 };
 
 }  // namespace
