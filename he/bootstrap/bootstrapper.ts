@@ -51,7 +51,7 @@ export class Bootstrapper {
     const sparse = ring.scope(() => this.toSparse(transforms.toCoefficients(turns, slots)));
     const x = ring.scope(() => transforms.toSlots(sparse, slots, top, sharesKeys), sparse);
     // The sine gives 2·sin(2πx).
-    return reinterpret(evaluateSine(this.ev, x, { level, scale: (scale * amplitude) / 2 }), amplitude / 2);
+    return reinterpret(evaluateSine(this.ev, x, { level, scale: (scale * amplitude) / 2 }, method), amplitude / 2);
   }
 
   private toSparse(poly: Poly): Poly {

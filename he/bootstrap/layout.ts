@@ -7,7 +7,7 @@ import type { StageRun } from './dft-matrices.js';
 /** The method for new circuits. */
 export const FASTEST: BootstrapMethod = 'paired';
 
-/** One squaring, a polynomial of degree 15, and three double angles. */
+/** One squaring, a polynomial of degree up to 15, and three double angles. */
 export const SINE_DEPTH = 8;
 
 /** The error of a bootstrap, as a share of its amplitude. */

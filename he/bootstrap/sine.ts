@@ -5,13 +5,13 @@
 //
 //   u = (x − 1/4) · SINE_GAIN      within ±2
 //   v = u² − 2                     1 level     a cosine is even, so this halves the degree
-//   c = 2·cos(θ / 8)               4 levels    a polynomial of degree 15 in v
+//   c = 2·cos(θ / 8)               4 levels    a polynomial of degree 14 or 15 in v
 //   c ← c² − 2, three times        3 levels    2·cos(θ)
-import type { Ciphertext, Evaluator, Target } from '../evaluator.js';
+import type { BootstrapMethod, Ciphertext, Evaluator, Target } from '../evaluator.js';
 import { multiply, pendingFor, product } from '../operations.js';
 import { primeAt } from '../params.js';
 import { evaluatePolynomial } from '../polynomial/chebyshev.js';
-import { interpolate } from '../polynomial/minimax.js';
+import { interpolate, minimax } from '../polynomial/minimax.js';
 import { SINE_DEPTH } from './layout.js';
 
 /**
@@ -25,18 +25,34 @@ export const SINE_GAIN = 2 / (K + 0.25);
 
 const DOUBLE_ANGLES = 3;
 
-/** Degree 15 is the most that 4 levels hold. Its error is about 2^-32, and the double angles magnify that by up to 64. */
-const COSINE = interpolate((v) => 2 * Math.cos((2 * Math.PI * Math.sqrt(v + 2)) / SINE_GAIN / 2 ** DOUBLE_ANGLES), 15);
+const angleOf = (v: number): number => (2 * Math.PI * Math.sqrt(v + 2)) / SINE_GAIN / 2 ** DOUBLE_ANGLES;
+const cosineOf = (v: number): number => 2 * Math.cos(angleOf(v));
+
+/**
+ * The double angles magnify an error by 1 / |sin| of the angle, and x is near an integer, where that sine is 0.12 or
+ * more. Large x are rare, so the tolerance grows with the square of x, to 128 times as much at the ends.
+ */
+const toleranceOf = (v: number): number => Math.max(Math.abs(Math.sin(angleOf(v))), 0.12) * 128 ** ((v + 2) / 4);
+
+/**
+ * Degree 15 is the most that 4 levels hold, and leaves the sine an error of 2^-27. Degree 14 takes a product less. It is as
+ * good for x within ±4, and leaves 2^-25 within ±10, which a slot passes once in 2^33. At the ends it leaves 2^-20.6,
+ * still within the error that `bootstrapError` allows the worst slot.
+ */
+const COSINES: Record<BootstrapMethod, readonly number[]> = {
+  staged: interpolate(cosineOf, 15),
+  paired: minimax(cosineOf, 14, toleranceOf).coefficients,
+};
 
 /** Pending. Any target scale is free: the polynomial's own scale is chosen so that the squarings end there. */
-export function evaluateSine<C extends Ciphertext>(ev: Evaluator<C>, x: C, target: Target): C {
+export function evaluateSine<C extends Ciphertext>(ev: Evaluator<C>, x: C, target: Target, method: BootstrapMethod): C {
   const doubleAngle = (c: C): C => ev.scope(() => multiply(ev, c, c, c.level - 1, -2), c);
   let scale = target.scale;
   for (let i = 1; i <= DOUBLE_ANGLES; i++) scale = Math.sqrt(scale * primeAt(ev.params, target.level + i));
 
   const top = target.level + SINE_DEPTH;
   const u = ev.sum({ terms: [[x, 1]], constant: -SINE_GAIN / 4 }, { level: top, scale: x.scale });
-  let cosine = evaluatePolynomial(ev, doubleAngle(u), COSINE, { level: target.level + DOUBLE_ANGLES, scale });
+  let cosine = evaluatePolynomial(ev, doubleAngle(u), COSINES[method], { level: target.level + DOUBLE_ANGLES, scale });
   for (let i = 1; i < DOUBLE_ANGLES; i++) cosine = doubleAngle(cosine);
   return { ...product(ev, cosine, cosine, target.level, -2), ...pendingFor(ev.params, target) };
 }
