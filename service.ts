@@ -1,4 +1,5 @@
 // Wires a softmax service from its options: the simulator, a worker in this process, or workers behind a queue.
+import { existsSync } from 'node:fs';
 import { EncryptedService } from './attention/service/encrypted-service.js';
 import { SimulatedService } from './attention/service/simulated-service.js';
 import type { SoftmaxOptions, SoftmaxService } from './attention/service/service.js';
@@ -7,6 +8,7 @@ import type { Worker } from './jobs/worker.js';
 import type { ClientModel, EncryptedLlama } from './models/llama/conversation.js';
 import type { ServedModel } from './models/llama/program.js';
 import { badArgument, CiphermaxError } from './support/errors.js';
+import { KeyFolder } from './he/keys/key-folder.js';
 import { Keyring } from './he/keys/keyring.js';
 import { paramsNamed } from './he/params.js';
 import { mergeRequests } from './attention/service/merge.js';
@@ -37,15 +39,18 @@ interface WithModels {
   readonly models?: readonly ServedModel[];
 }
 
+/** What our own commands may say of a worker in this process, beside the public options. */
+type WorkerOptions = SoftmaxOptions & WithModels & Pick<LocalWorkerOptions, 'keyCacheBytes'>;
+
 export function openLocalWorker({ models, ...options }: LocalWorkerOptions & WithModels = {}): ReturnType<
   typeof startLocalWorker
 > {
   return startLocalWorker(new URL('./worker-thread.js', import.meta.url), { ...options, served: models });
 }
 
-export async function openWorker(options: SoftmaxOptions & WithModels): Promise<Worker> {
-  const { redis, device, threads, params, models, onProgress, signal } = options;
-  if (redis === undefined) return openLocalWorker({ device, threads, params, models });
+export async function openWorker(options: WorkerOptions): Promise<Worker> {
+  const { redis, device, threads, params, models, keyCacheBytes, onProgress, signal } = options;
+  if (redis === undefined) return openLocalWorker({ device, threads, params, models, keyCacheBytes });
   if (device !== undefined && device !== 'auto') {
     warn('Behind a queue each worker chooses its device, so `device` has no effect.', onProgress);
   }
@@ -53,21 +58,25 @@ export async function openWorker(options: SoftmaxOptions & WithModels): Promise<
 }
 
 /** What `use` returns closes both. */
-async function withKeysAndWorker<T>(
-  options: SoftmaxOptions & WithModels,
-  use: (keyring: Keyring, worker: Worker) => T,
-): Promise<T> {
-  warnIfInsecure(paramsNamed(options.params), options.onProgress);
-  const worker = await openWorker(options);
+async function withKeysAndWorker<T>(options: WorkerOptions, use: (keyring: Keyring, worker: Worker) => T): Promise<T> {
+  const params = paramsNamed(options.params);
+  warnIfInsecure(params, options.onProgress);
+  const hasKeys = existsSync(new KeyFolder(params, options.keys).publicPath);
+  const opening = openWorker(options);
+  // Keys that exist are opened while the worker starts. None are made for a worker that cannot.
+  if (!hasKeys) await opening;
+  const [worker, keyring] = await Promise.allSettled([opening, Keyring.open(options, 'create')]);
   try {
-    return use(await Keyring.open(options, 'create'), worker);
+    if (worker.status === 'rejected') throw worker.reason;
+    if (keyring.status === 'rejected') throw keyring.reason;
+    return use(keyring.value, worker.value);
   } catch (error) {
-    await worker.close();
+    for (const opened of [worker, keyring]) if (opened.status === 'fulfilled') await opened.value.close();
     throw error;
   }
 }
 
-async function openUnmerged(options: SoftmaxOptions): Promise<SoftmaxService> {
+async function openUnmerged(options: WorkerOptions): Promise<SoftmaxService> {
   const { simulate, redis, onProgress, signal } = options;
   const params = paramsNamed(options.params);
   if (simulate) {
@@ -81,7 +90,7 @@ async function openUnmerged(options: SoftmaxOptions): Promise<SoftmaxService> {
   );
 }
 
-export async function openSoftmaxService(options: SoftmaxOptions = {}): Promise<SoftmaxService> {
+export async function openSoftmaxService(options: WorkerOptions = {}): Promise<SoftmaxService> {
   checkOptions(options);
   const service = await openUnmerged(options);
   try {

@@ -31,7 +31,7 @@ const lines = await Meter.use({ device: 'cpu' }, async (meter) => {
   for (const [dim, rows, sample, algorithm] of cases) {
     const request: SoftmaxRequest = { rows, dim, range, algorithm, scores: SAMPLES[sample](rows, dim, range, dim) };
     const { worstBits, meanBits } = await meter.measure(request);
-    const bits = [partsOf(params, request)[0].bits, worstBits, meanBits].map((value) => value.toFixed(1));
+    const bits = [(await partsOf(params, request))[0].bits, worstBits, meanBits].map((value) => value.toFixed(1));
     measured.push([dim, rows, sample, algorithm, ...bits]);
   }
   return measured;

@@ -1,37 +1,27 @@
-// The commands, in the order of the help.
-import { registerBatch } from './commands/batch.js';
-import { registerBench } from './commands/bench.js';
-import { registerCalibrate } from './commands/calibrate.js';
-import { registerCompile } from './commands/compile.js';
-import { registerDecrypt } from './commands/decrypt.js';
-import { registerDoctor } from './commands/doctor.js';
-import { registerEncrypt } from './commands/encrypt.js';
-import { registerEval } from './commands/eval.js';
-import { registerFidelity } from './commands/fidelity.js';
-import { registerGenerate } from './commands/generate.js';
-import { registerKeygen } from './commands/keygen.js';
-import { registerKeys } from './commands/keys.js';
-import { registerPlan } from './commands/plan.js';
-import { registerSoftmax } from './commands/softmax.js';
-import { registerStatus } from './commands/status.js';
-import { registerWorker } from './commands/worker.js';
 import type { RegisterCommand } from './command.js';
 
-export const COMMANDS: readonly RegisterCommand[] = [
-  registerGenerate,
-  registerSoftmax,
-  registerPlan,
-  registerKeygen,
-  registerEncrypt,
-  registerEval,
-  registerDecrypt,
-  registerCalibrate,
-  registerCompile,
-  registerFidelity,
-  registerBatch,
-  registerWorker,
-  registerStatus,
-  registerKeys,
-  registerDoctor,
-  registerBench,
-];
+/** In the order of the help. */
+const COMMANDS: Record<string, () => Promise<RegisterCommand>> = {
+  generate: async () => (await import('./commands/generate.js')).registerGenerate,
+  softmax: async () => (await import('./commands/softmax.js')).registerSoftmax,
+  plan: async () => (await import('./commands/plan.js')).registerPlan,
+  keygen: async () => (await import('./commands/keygen.js')).registerKeygen,
+  encrypt: async () => (await import('./commands/encrypt.js')).registerEncrypt,
+  eval: async () => (await import('./commands/eval.js')).registerEval,
+  decrypt: async () => (await import('./commands/decrypt.js')).registerDecrypt,
+  calibrate: async () => (await import('./commands/calibrate.js')).registerCalibrate,
+  compile: async () => (await import('./commands/compile.js')).registerCompile,
+  fidelity: async () => (await import('./commands/fidelity.js')).registerFidelity,
+  batch: async () => (await import('./commands/batch.js')).registerBatch,
+  worker: async () => (await import('./commands/worker.js')).registerWorker,
+  status: async () => (await import('./commands/status.js')).registerStatus,
+  keys: async () => (await import('./commands/keys.js')).registerKeys,
+  doctor: async () => (await import('./commands/doctor.js')).registerDoctor,
+  bench: async () => (await import('./commands/bench.js')).registerBench,
+};
+
+/** The command of this name alone, or all if there is none. Loading them all takes longer than some take to run. */
+export function loadCommands(name: string | undefined): Promise<RegisterCommand[]> {
+  const loaders = name !== undefined && Object.hasOwn(COMMANDS, name) ? [COMMANDS[name]] : Object.values(COMMANDS);
+  return Promise.all(loaders.map((load) => load()));
+}

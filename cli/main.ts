@@ -15,5 +15,5 @@ try {
   process.stderr.write(`error: ${(error as Error).message}\n`);
   process.exit(1);
 }
-const [{ runCommandLine }, { COMMANDS }] = await Promise.all([import('./run.js'), import('./commands.js')]);
-await runCommandLine(COMMANDS);
+const [{ runCommandLine }, { loadCommands }] = await Promise.all([import('./run.js'), import('./commands.js')]);
+await runCommandLine(await loadCommands(process.argv[2]));

@@ -1,7 +1,7 @@
 // The flags that describe a softmax without its scores.
 import { type Command, Option } from 'commander';
-import { keysOf } from '../attention/service/client.js';
-import { maskOf } from '../attention/softmax/packing.js';
+import { keysOf } from '../attention/service/needs.js';
+import { maskOfLengths } from '../attention/softmax/mask.js';
 import { MAX_DIM } from '../attention/softmax/plan.js';
 import { checkShape, planParts, type MaskAt, type Part } from '../attention/service/request.js';
 import type { Algorithm, Range } from '../attention/softmax/range.js';
@@ -23,6 +23,7 @@ export interface ShapeFlags extends CircuitFlags {
   readonly dim: number;
   readonly masked?: boolean;
   readonly levelsLeft?: number;
+  readonly signal?: AbortSignal;
 }
 
 const MAX_PLANNED_VALUES = 2 ** 32;
@@ -59,7 +60,7 @@ function checkSize(flags: ShapeFlags): void {
 }
 
 /** Parts under a mask that repeats every `period` places. Those that start alike share theirs. The plans are `encrypt`'s. */
-function partsUnder(params: Params, flags: ShapeFlags, period: number, make: MaskAt): Part[] {
+function partsUnder(params: Params, flags: ShapeFlags, period: number, make: MaskAt): Promise<Part[]> {
   const masks = new Map<string, Uint8Array | undefined>();
   return planParts(params, { ...flags, stable: true }, (start, count) => {
     const name = `${start % period} ${count}`;
@@ -74,18 +75,19 @@ const uniformMask =
     new Uint8Array(Math.ceil(count / 8)).fill(byte);
 
 /** A mask that is not known is taken to leave no room for folding, which costs the most. */
-export function planShape(params: Params, flags: ShapeFlags): Part[] {
+export async function planShape(params: Params, flags: ShapeFlags): Promise<Part[]> {
   checkSize(flags);
   const { dim, causal, masked } = flags;
   if (!causal) return partsUnder(params, flags, 1, masked ? uniformMask(255) : () => undefined);
-  const sees = (index: number): boolean => index % dim <= Math.floor(index / dim) % dim;
-  return partsUnder(params, flags, dim * dim, (start, count) => maskOf(count, (i) => sees(start + i)));
+  const causalMask: MaskAt = (start, count) =>
+    maskOfLengths(count / dim, dim, (row) => ((start / dim + row) % dim) + 1);
+  return partsUnder(params, flags, dim * dim, causalMask);
 }
 
 /** Under a mask that is not known, a job may be folded, and one of several may have no masked place. */
-export function keysOfShape(params: Params, flags: ShapeFlags): KeyId[] {
-  const parts = planShape(params, flags);
+export async function keysOfShape(params: Params, flags: ShapeFlags): Promise<KeyId[]> {
+  const parts = await planShape(params, flags);
   if (!flags.masked) return keysOf(params, parts);
-  const unmasked = parts.length > 1 ? partsUnder(params, flags, 1, () => undefined) : [];
-  return keysOf(params, [...partsUnder(params, flags, 1, uniformMask(0)), ...unmasked]);
+  const unmasked = parts.length > 1 ? await partsUnder(params, flags, 1, () => undefined) : [];
+  return keysOf(params, [...(await partsUnder(params, flags, 1, uniformMask(0))), ...unmasked]);
 }

@@ -6,6 +6,8 @@ import { evaluationKeyLayout, loadKey } from '../he/keys/public-keys.js';
 import type { Poly } from '../he/ring/poly.js';
 import type { Ring } from '../he/ring/ring.js';
 import { keyShape } from './dry-run.js';
+import { KeyFiles } from './key-files.js';
+import { KeyStream } from './key-stream.js';
 import type { Assignment, KeyReference } from './worker.js';
 
 interface Wanted {
@@ -15,9 +17,18 @@ interface Wanted {
   readonly slot: string;
 }
 
+type KeySource = Pick<Assignment, 'readKey'> & { readonly checkAbort?: () => void };
+
+/** The keys of one job. */
+export interface JobKeys {
+  get(id: KeyId): Poly;
+  close?(): void;
+}
+
 /** Evaluation keys on a device, of any number of clients. Those unused for longest go first. */
 export class KeyCache {
   private readonly keys = new Map<string, Poly>();
+  private readonly files = new KeyFiles();
   private bytes = 0;
 
   /** One job's keys may exceed the budget. */
@@ -45,25 +56,35 @@ export class KeyCache {
     return { wanted, bytes };
   }
 
-  /** Gives the keys by name. */
-  async load(owner: Owner, wanted: readonly Wanted[], read: Assignment['readKey']): Promise<Map<string, Poly>> {
+  /** Has every key at hand, or with no budget at all, loads those with files as they are used. */
+  async load(owner: Owner, wanted: readonly Wanted[], run: KeySource): Promise<JobKeys> {
+    const fromFile = ({ id, reference }: Wanted): Poly => {
+      run.checkAbort?.();
+      return this.parse(owner, id, reference, this.files.read(reference.path!));
+    };
+    if (this.budget === 0 && wanted.every(({ reference }) => reference.path)) {
+      const byName = new Map(wanted.map((entry) => [entry.reference.name, entry]));
+      return new KeyStream(this.ring, (id) => fromFile(byName.get(keyName(id))!));
+    }
     const byName = new Map<string, Poly>();
-    for (const { id, reference, slot } of wanted) {
-      const key = this.keys.get(slot) ?? this.add(owner, id, reference, await read(reference));
+    for (const entry of wanted) {
+      const { id, reference, slot } = entry;
+      const held = this.keys.get(slot);
+      const key =
+        held ?? (reference.path ? fromFile(entry) : this.parse(owner, id, reference, await run.readKey(reference)));
+      if (!held) this.bytes += key.bytes;
       // A map keeps the order of insertion, so this makes it the last to go.
       this.keys.delete(slot);
       this.keys.set(slot, key);
       byName.set(reference.name, key);
     }
-    return byName;
+    return { get: (id) => byName.get(keyName(id))! };
   }
 
-  private add(owner: Owner, id: KeyId, { name, digest }: KeyReference, bytes: Uint8Array): Poly {
+  private parse(owner: Owner, id: KeyId, { name, digest }: KeyReference, bytes: Uint8Array): Poly {
     try {
       if (digestOf(bytes) !== digest) throw damaged('evaluation key', 'it is not the one that the job names');
-      const key = loadKey(this.ring, owner, evaluationKeyLayout(id), bytes);
-      this.bytes += key.bytes;
-      return key;
+      return loadKey(this.ring, owner, evaluationKeyLayout(id), bytes);
     } catch (error) {
       if (!(error instanceof CiphermaxError && error.code === 'BAD_FILE')) throw error;
       const remedy = 'A client with the secret key makes it again once the file is deleted.';

@@ -119,7 +119,7 @@ export class LocalWorker implements Worker {
     thread.on('message', listener).on('exit', exit).ref();
     const unwatch = this.watchForStall();
     try {
-      this.send({ type: 'run', job, keys: keys.map(({ name, digest }) => ({ name, digest })) }, job);
+      this.send({ type: 'run', job, keys: keys.map(({ name, digest, path }) => ({ name, digest, path })) }, job);
       return await orAbort(finished, this.failure);
     } finally {
       unwatch?.();

@@ -9,7 +9,7 @@ type Offer = Pick<Assignment, 'keys' | 'readKey'>;
 
 /** Offers a worker those of some evaluation keys that a folder has. No other file can be read through it. */
 export function offerKeys(folder: KeyFolder, owner: Owner, ids: readonly KeyId[]): Offer {
-  return readingAhead(offerNamed(folder, owner, ids.map(keyName)));
+  return offerNamed(folder, owner, ids.map(keyName));
 }
 
 /** For a worker in this process, which reads only those that its own dry run names. */
@@ -23,27 +23,11 @@ export function offerAllKeys(folder: KeyFolder, owner: Owner): Offer {
   );
 }
 
-/** A worker asks for keys in the order of the dry run, so the next file is read while it unpacks this one. */
-function readingAhead({ keys, readKey }: Offer): Offer {
-  let ahead: { readonly name: string; readonly bytes: Promise<Uint8Array> } | undefined;
-  return {
-    keys,
-    readKey(key) {
-      const bytes = ahead?.name === key.name ? ahead.bytes : readKey(key);
-      const next = keys[keys.findIndex(({ name }) => name === key.name) + 1];
-      ahead = next && { name: next.name, bytes: readKey(next) };
-      // A failure counts only once that key is asked for.
-      ahead?.bytes.catch(() => undefined);
-      return bytes;
-    },
-  };
-}
-
 function offerNamed(folder: KeyFolder, owner: Owner, names: readonly string[]): Offer {
   const paths = new Map(names.map((name) => [name, folder.evaluationPath(owner, name)]));
   return {
     keys: [...paths]
-      .map(([name, path]) => ({ name, digest: folder.digest(path) ?? '' }))
+      .map(([name, path]) => ({ name, path, digest: folder.digest(path) ?? '' }))
       .filter(({ digest }) => digest),
     readKey: async ({ name }) => {
       if (!paths.has(name)) throw badResult('The worker asked for a key that is not its to have.');

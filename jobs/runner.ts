@@ -5,23 +5,21 @@ import type { CkksCiphertext } from '../he/ckks-ciphertext.js';
 import { CkksEvaluator } from '../he/ckks-evaluator.js';
 import { download, upload, type PackedCiphertext } from '../he/formats/ciphertexts.js';
 import { damaged } from '../he/formats/container.js';
-import { keyName } from '../he/keys/key-id.js';
 import { MatrixCache } from '../he/linear/matrix-cache.js';
 import type { Params } from '../he/params.js';
 import type { DeviceOptions } from '../he/ring/devices.js';
-import type { Poly } from '../he/ring/poly.js';
 import { Ring } from '../he/ring/ring.js';
 import { millisecondsOf, type Work } from '../he/ring/work.js';
 import { CiphermaxError } from '../support/errors.js';
 import { checkMemory } from '../support/memory.js';
 import { dryRunJob, type DryRun } from './dry-run.js';
 import { openJob, sealResult, type JobEnvelope } from './envelope.js';
-import { KeyCache } from './key-cache.js';
+import { KeyCache, type JobKeys } from './key-cache.js';
 import { circuitFor, type Circuit, type Observer, type ProgramTable } from './program.js';
 import type { Assignment } from './worker.js';
 
 export interface RunnerOptions extends DeviceOptions {
-  /** How much memory evaluation keys may keep between jobs. */
+  /** How much memory evaluation keys may keep between jobs. With 0 they do not even last through one. */
   readonly keyCacheBytes?: number;
   /** The most work that a job may be, in estimated seconds of one core. Without it there is no ceiling. */
   readonly maxWorkSeconds?: number;
@@ -98,7 +96,7 @@ export class JobRunner {
       checkMemory('This job', needed, 'send it to a larger machine with --redis');
 
       const start = performance.now();
-      const keys = await engine.keys.load(owner, wanted, run.readKey);
+      const keys = await engine.keys.load(owner, wanted, run);
       const seconds = { loadKeys: secondsSince(start) };
       const before = ring.native!.finish();
       // A worker encodes each matrix once, for all its jobs.
@@ -133,7 +131,7 @@ export class JobRunner {
 
   private evaluate(
     { ring, matrices }: Engine,
-    keys: Map<string, Poly>,
+    keys: JobKeys,
     job: JobEnvelope,
     circuit: Circuit,
     needs: DryRun,
@@ -150,7 +148,7 @@ export class JobRunner {
       if (step > reported) onProgress?.({ round, rounds, fraction: (reported = step) / PROGRESS_STEPS });
     };
     const observer: Observer = { round: (number) => void (round = number), stage };
-    const ev = new CkksEvaluator(ring, (id) => keys.get(keyName(id))!, matrices);
+    const ev = new CkksEvaluator(ring, (id) => keys.get(id), matrices);
     try {
       return stage('evaluate', () =>
         ring.scope(() => {
@@ -162,6 +160,7 @@ export class JobRunner {
       );
     } finally {
       ring.onOperation = undefined;
+      keys.close?.();
     }
   }
 

@@ -4,6 +4,8 @@
 export interface KeyReference {
   readonly name: string;
   readonly digest: string;
+  /** Its file, which a worker in this process reads by itself. This never goes through a queue. */
+  readonly path?: string;
 }
 
 export interface JobProgress {

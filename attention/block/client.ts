@@ -8,7 +8,7 @@ import { closedError } from '../../support/errors.js';
 import { checkOptionNames } from '../../support/options.js';
 import { warn, warnIfInsecure } from '../../support/progress.js';
 import type { Listeners } from '../../support/progress.js';
-import { keysOf } from '../service/client.js';
+import { keysOf } from '../service/needs.js';
 import { dryRunTask } from '../softmax/programs.js';
 import { checkSealData, noteOf, storageFor, unwrap, wrap, type Ciphertext, type Storage } from './ciphertext.js';
 import { noteDecrypted } from './decrypted.js';
@@ -107,7 +107,7 @@ export async function accessClient(options: ClientOptions): Promise<ClientAccess
       await addKeys(ids);
       // All else works without the further keys, so a folder that cannot get them is no failure.
       if (wishes?.refresh === false || !keyring().hasSecret) return;
-      await addKeys(refreshingKeys(plan, params)).catch((error: unknown) => {
+      await addKeys(await refreshingKeys(plan, params, signal)).catch((error: unknown) => {
         if (!(error instanceof CiphermaxError) || !['OUT_OF_DISK', 'OUT_OF_MEMORY'].includes(error.code)) throw error;
         warn(`The keys for scores at a low level were not made. ${error.message}`, onProgress);
       });

@@ -10,10 +10,10 @@ import type { KeyFolder } from '../../he/keys/key-folder.js';
 import type { KeyId } from '../../he/keys/key-id.js';
 import { warnIfInsecure } from '../../support/progress.js';
 import type { Listeners } from '../../support/progress.js';
-import { resultTargets } from '../service/results.js';
+import { needsOf } from '../service/needs.js';
 import { loadResult, saveJob } from '../softmax/job-format.js';
 import { ciphertextCount } from '../softmax/packing.js';
-import { dryRunTask, type Task } from '../softmax/programs.js';
+import type { Task } from '../softmax/programs.js';
 import type { JobProgress, Worker } from '../../jobs/worker.js';
 import { storageFor, unwrapAll, wrap, type Ciphertext, type Storage } from './ciphertext.js';
 import { refreshingTask } from './low-scores.js';
@@ -74,10 +74,10 @@ export function accessEvaluator(worker: Worker, folder: KeyFolder, owner: Owner,
   };
 
   async function run(task: Task & { ciphertexts: PackedCiphertext[] }, note: Note): Promise<Ciphertext[]> {
-    const { keys } = dryRunTask(params, task);
+    const { keys, targets } = needsOf(params, task);
     const result = await submit((tag) => saveJob({ ...task, owner, tag }), keys, loadResult, 'softmax');
     checkCount('result', result, note.probabilities ? ciphertextCount(params.slots, task.layout) : 1);
-    checkTargets(result.ciphertexts, resultTargets(params, task));
+    checkTargets(result.ciphertexts, targets);
     return result.ciphertexts.map((packed) => wrap(owner, packed, note));
   }
 
@@ -89,7 +89,7 @@ export function accessEvaluator(worker: Worker, folder: KeyFolder, owner: Owner,
       const [{ level, scale }, { input }] = [ciphertexts[0], plan];
       const fits =
         level === input.level ? Math.abs(scale / input.scale - 1) < 2 ** -20 : level > input.level && scale < 2 ** 61;
-      const task = fits ? part : refreshingTask(plan, params, ciphertexts[0]);
+      const task = fits ? part : await refreshingTask(plan, params, ciphertexts[0], options.signal);
       return run({ ...task, ciphertexts }, { probabilities: true, bits: bitsOf(plan) });
     },
     async weightedSum(plan, probabilities, values) {

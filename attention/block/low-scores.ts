@@ -7,7 +7,8 @@ import type { Target } from '../../he/evaluator.js';
 import type { KeyId } from '../../he/keys/key-id.js';
 import type { Params } from '../../he/params.js';
 import { CiphermaxError } from '../../support/errors.js';
-import { planFor, type Planned } from '../planner/planner.js';
+import { planner } from '../planner/background.js';
+import type { Planned } from '../planner/planner.js';
 import { dryRunTask, type Task } from '../softmax/programs.js';
 import { partOf, requestOf, type SoftmaxPlan } from './softmax-plan.js';
 
@@ -19,34 +20,39 @@ const ENOUGH_BITS = 19;
 const cannotPlan = (error: unknown): boolean => error instanceof CiphermaxError && error.code === 'CANNOT_PLAN';
 
 /** `chain` says how high the bootstrap may start. */
-function planAfterRefresh(plan: SoftmaxPlan, params: Params, chain: Params): Planned {
+function planAfterRefresh(plan: SoftmaxPlan, params: Params, chain: Params, signal?: AbortSignal): Promise<Planned> {
   // The refreshed scores keep their scale, and take a level to reach the circuit's.
   const highestInput = highestBootstrapLevel(chain, params.slots, FASTEST) - REFRESH_DEPTH - 1;
-  return planFor(params, partOf(plan, params).layout, { ...requestOf(plan), highestInput });
+  return planner.plan(params, partOf(plan, params).layout, { ...requestOf(plan), highestInput }, signal);
 }
 
 /** The highest tier of keys is left alone, unless accuracy would suffer. */
-function planWithFewKeys(plan: SoftmaxPlan, params: Params): Planned {
+async function planWithFewKeys(plan: SoftmaxPlan, params: Params, signal?: AbortSignal): Promise<Planned> {
   try {
-    const planned = planAfterRefresh(plan, params, belowHighestTier(params));
+    const planned = await planAfterRefresh(plan, params, belowHighestTier(params), signal);
     if (planned.bits >= Math.min(ENOUGH_BITS, plan.predicted.bits)) return planned;
   } catch (error) {
     if (!cannotPlan(error)) throw error;
   }
-  return planAfterRefresh(plan, params, params);
+  return planAfterRefresh(plan, params, params, signal);
 }
 
-function taskAt(plan: SoftmaxPlan, params: Params, target: Target): Task {
-  const [{ layout }, planned] = [partOf(plan, params), planWithFewKeys(plan, params)];
+async function taskAt(plan: SoftmaxPlan, params: Params, target: Target, signal?: AbortSignal): Promise<Task> {
+  const [{ layout }, planned] = [partOf(plan, params), await planWithFewKeys(plan, params, signal)];
   const program = { name: 'softmax', plan: planned.plan, center: plan.filler, refresh: true } as const;
   return { program, layout, ciphertexts: Array<Target>(plan.ciphertexts).fill(target) };
 }
 
 /** For scores that the plan's own circuit cannot take. */
-export function refreshingTask(plan: SoftmaxPlan, params: Params, { level, scale }: Target): Task {
+export async function refreshingTask(
+  plan: SoftmaxPlan,
+  params: Params,
+  { level, scale }: Target,
+  signal?: AbortSignal,
+): Promise<Task> {
   const [{ input }, lowest] = [plan, bootstrapInputLevel(params.slots, FASTEST)];
   if (level < input.level && level >= lowest && scale >= LEAST_SCALE && scale < 2 ** 61)
-    return taskAt(plan, params, { level, scale });
+    return taskAt(plan, params, { level, scale }, signal);
   throw new CiphermaxError(
     'BAD_ARGUMENT',
     `The scores are at level ${level} and scale ${scale}. This plan takes them at level ${input.level} and scale ` +
@@ -56,11 +62,16 @@ export function refreshingTask(plan: SoftmaxPlan, params: Params, { level, scale
 }
 
 /** The same at every low level. There are none if no circuit fits after a bootstrap, which `softmax` then says. */
-export function refreshingKeys(plan: SoftmaxPlan, params: Params): readonly KeyId[] {
+export async function refreshingKeys(
+  plan: SoftmaxPlan,
+  params: Params,
+  signal?: AbortSignal,
+): Promise<readonly KeyId[]> {
   const level = bootstrapInputLevel(params.slots, FASTEST);
   if (plan.input.level <= level) return [];
   try {
-    return dryRunTask(params, taskAt(plan, params, { level, scale: params.scale }), plan.ciphertexts).keys;
+    return dryRunTask(params, await taskAt(plan, params, { level, scale: params.scale }, signal), plan.ciphertexts)
+      .keys;
   } catch (error) {
     if (cannotPlan(error)) return [];
     throw error;

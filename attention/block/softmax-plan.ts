@@ -2,11 +2,12 @@
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { checkOptionNames } from '../../support/options.js';
 import { paramsNamed, type Params } from '../../he/params.js';
-import { chooseLanes, ciphertextCount, maskOf, pack, unpack } from '../softmax/packing.js';
+import { maskOf } from '../softmax/mask.js';
+import { chooseLanes, ciphertextCount, pack, unpack } from '../softmax/packing.js';
 import type { PlanRequest } from '../planner/planner.js';
 import { predict, type Prediction } from '../service/plan-summary.js';
 import { checkRequest, checkShape, planPart, type Part } from '../service/request.js';
-import { targetsOf } from '../service/results.js';
+import { targetsOf } from '../service/needs.js';
 import { tableOf, type Rows } from '../service/rows.js';
 import type { Algorithm, Range } from '../softmax/range.js';
 import { checkUnpacked } from './decrypted.js';

@@ -48,6 +48,13 @@ export interface PlanRequest {
   readonly stable?: boolean;
 }
 
+/** All that a plan depends on, as plain data. */
+export interface Query {
+  readonly problem: Problem;
+  readonly algorithm: Variant;
+  readonly bits?: number;
+}
+
 export interface Planned {
   readonly plan: Plan;
   /** Predicted, on the worst value of the worst rows. */
@@ -118,7 +125,7 @@ function attemptsFor({ dim }: Problem): (NoiseGuess & { margin: number })[] {
   ];
 }
 
-function choose(problem: Problem, { algorithm = 'auto', bits: wanted }: PlanRequest): Planned {
+export function choosePlan({ problem, algorithm, bits: wanted }: Query): Planned {
   const tolerance = 2 ** -(wanted === undefined ? DEFAULT_POLYNOMIAL_BITS : wanted + 0.5);
   const candidates: { outline: Outline; bits?: number }[] = [];
   const attempts = attemptsFor(problem);
@@ -159,13 +166,28 @@ function choose(problem: Problem, { algorithm = 'auto', bits: wanted }: PlanRequ
   );
 }
 
+export function queryOf(params: Params, layout: Layout, request: PlanRequest): Query {
+  checkPlanRequest(layout.dim, request);
+  return { problem: problemOf(params, layout, request), algorithm: request.algorithm ?? 'auto', bits: request.bits };
+}
+
 const cache = new Map<string, Planned>();
 
-export function planFor(params: Params, layout: Layout, request: PlanRequest): Planned {
-  checkPlanRequest(layout.dim, request);
-  const problem = problemOf(params, layout, request);
-  const name = JSON.stringify([{ ...problem, params: params.fingerprint }, request.algorithm ?? 'auto', request.bits]);
+export const nameOf = ({ problem, algorithm, bits }: Query): string =>
+  JSON.stringify([{ ...problem, params: problem.params.fingerprint }, algorithm, bits]);
+
+export function recall(query: Query): Planned | undefined {
+  return cache.get(nameOf(query));
+}
+
+export function remember(query: Query, planned: Planned): Planned {
   if (cache.size > MAX_CACHED_PLANS) cache.clear();
-  if (!cache.has(name)) cache.set(name, choose(problem, request));
-  return cache.get(name)!;
+  cache.set(nameOf(query), planned);
+  return planned;
+}
+
+/** It blocks for up to some seconds. Whatever is asynchronous plans through background.ts. */
+export function planFor(params: Params, layout: Layout, request: PlanRequest): Planned {
+  const query = queryOf(params, layout, request);
+  return recall(query) ?? remember(query, choosePlan(query));
 }

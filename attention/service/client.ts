@@ -5,27 +5,11 @@ import type { Target } from '../../he/evaluator.js';
 import type { PackedCiphertext } from '../../he/formats/ciphertexts.js';
 import { checkOwner } from '../../he/formats/owner.js';
 import { checkTargets, decryptRounded } from '../../he/keys/decrypt.js';
-import { keyName, type KeyId } from '../../he/keys/key-id.js';
 import type { Keyring } from '../../he/keys/keyring.js';
-import type { Params } from '../../he/params.js';
 import { saveJob, type Result } from '../softmax/job-format.js';
 import { ciphertextCount, unpack } from '../softmax/packing.js';
-import type { Plan } from '../softmax/plan.js';
-import { dryRunTask } from '../softmax/programs.js';
-import { groupAlike, packScores, type Part, type Request } from './request.js';
+import { packScores, type Part, type Request } from './request.js';
 import { checkRowSums, plausibleTargets } from './results.js';
-
-/** By plan, and then by the number of inputs. */
-const knownKeys = new WeakMap<Plan, (readonly KeyId[] | undefined)[]>();
-
-export function keysOf(params: Params, parts: readonly Part[]): KeyId[] {
-  const ids = groupAlike(parts).flatMap(({ part }) => {
-    const { plan, ciphertexts } = part;
-    if (!knownKeys.has(plan)) knownKeys.set(plan, []);
-    return (knownKeys.get(plan)![ciphertexts.length] ??= dryRunTask(params, part, ciphertexts.length).keys);
-  });
-  return [...new Map(ids.map((id) => [keyName(id), id])).values()];
-}
 
 export async function encryptPart(keyring: Keyring, request: Request, part: Part, tag: string): Promise<Uint8Array> {
   const { owner, encryptor } = keyring;

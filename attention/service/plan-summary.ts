@@ -1,6 +1,6 @@
 // What the plan for a shape will cost, from a dry run of its jobs.
 import type { Target } from '../../he/evaluator.js';
-import { keyName, type KeyId } from '../../he/keys/key-id.js';
+import { distinctKeys, type KeyId } from '../../he/keys/key-id.js';
 import { evaluationKeyLayout, storedKeyBytes } from '../../he/keys/public-keys.js';
 import type { Params } from '../../he/params.js';
 import { packedSize } from '../../he/ring/limbs.js';
@@ -46,7 +46,7 @@ export function predictionOf(params: Params, needs: DryRun, inputs: readonly Tar
 
 export function predict(params: Params, parts: readonly Part[]): Prediction {
   const groups = groupAlike(parts).map((group) => ({ ...group, ...dryRunTask(params, group.part) }));
-  const keys = [...new Map(groups.flatMap((group) => group.keys.map((id) => [keyName(id), id] as const))).values()];
+  const keys = distinctKeys(groups.flatMap((group) => group.keys));
   const total = (each: (group: (typeof groups)[number]) => number): number => sum(groups.map((g) => g.jobs * each(g)));
   const inputSize = ({ plan }: Part): number => packedSize(params, { limbs: plan.inputLevel + 1, special: 0 });
   return {

@@ -1,11 +1,14 @@
 // Checks a request, and cuts it into parts that each fit one job.
+import { setImmediate as breathe } from 'node:timers/promises';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import type { Target } from '../../he/evaluator.js';
 import { gridStep, GUARD_BITS } from '../../he/grid.js';
 import type { Params } from '../../he/params.js';
 import { folded, inputCount, packGuest, packHost } from '../softmax/folding.js';
-import { chooseLanes, maskOf, splitRows, type Layout } from '../softmax/packing.js';
+import { maskOf } from '../softmax/mask.js';
+import { chooseLanes, splitRows, type Layout } from '../softmax/packing.js';
 import { inputScale } from '../softmax/plan.js';
+import { planner } from '../planner/background.js';
 import { checkPlanRequest, planFor, type Planned, type PlanRequest } from '../planner/planner.js';
 import type { Task } from '../softmax/programs.js';
 import type { SoftmaxRequest } from './service.js';
@@ -45,8 +48,11 @@ function bitsAfterRounding(bits: number, step: number): number {
   return Math.min(bits, Math.max(-Math.log2(step) - GUARD_BITS, -Math.log2(2 ** -bits + step / 2)));
 }
 
-export function planPart(params: Params, layout: Layout, request: PlanRequest, firstRow = 0): Part {
-  const planned = planFor(params, layout, request);
+export function planPart(params: Params, layout: Layout, request: PlanRequest): Part {
+  return partWith(params, layout, request, planFor(params, layout, request), 0);
+}
+
+function partWith(params: Params, layout: Layout, request: PlanRequest, planned: Planned, firstRow: number): Part {
   const { plan } = planned;
   const target: Target = { level: plan.inputLevel, scale: inputScale(params.scale, plan) };
   const ciphertexts = Array<Target>(inputCount(params.slots, layout)).fill(target);
@@ -58,21 +64,26 @@ export function planPart(params: Params, layout: Layout, request: PlanRequest, f
 export type MaskAt = (start: number, count: number) => Uint8Array | undefined;
 
 /** Parts that get one and the same mask are folded once. */
-export function planParts(
+export async function planParts(
   params: Params,
-  request: PlanRequest & { readonly rows: number; readonly dim: number },
+  request: PlanRequest & { readonly rows: number; readonly dim: number; readonly signal?: AbortSignal },
   maskAt: MaskAt,
-): Part[] {
-  const { dim } = request;
+): Promise<Part[]> {
+  const { dim, signal } = request;
   const layouts = new Map<Uint8Array | undefined, Layout>();
-  let end = 0;
-  return splitRows(params.slots, request.rows, dim).map((rows) => {
-    const firstRow = (end += rows) - rows;
+  const parts: Part[] = [];
+  let firstRow = 0;
+  for (const rows of splitRows(params.slots, request.rows, dim)) {
+    if (firstRow > 0) await breathe();
+    signal?.throwIfAborted();
     const mask = maskAt(firstRow * dim, rows * dim);
     if (layouts.get(mask)?.rows !== rows)
       layouts.set(mask, folded(params.slots, { rows, dim, lanes: chooseLanes(params.slots, rows, dim), mask }));
-    return planPart(params, layouts.get(mask)!, request, firstRow);
-  });
+    const layout = layouts.get(mask)!;
+    parts.push(partWith(params, layout, request, await planner.plan(params, layout, request, signal), firstRow));
+    firstRow += rows;
+  }
+  return parts;
 }
 
 /** Parts with one plan and as many inputs take the same work and keys, so one can stand for the others. */
@@ -88,7 +99,7 @@ export function groupAlike(parts: readonly Part[]): { part: Part; jobs: number }
   return groups;
 }
 
-export function partsOf(params: Params, request: Request): Part[] {
+export async function partsOf(params: Params, request: Request): Promise<Part[]> {
   checkRequest(request);
   const { scores } = request;
   return planParts(params, request, (start, count) => maskOf(count, (i) => scores[start + i] !== -Infinity));

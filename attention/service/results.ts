@@ -2,41 +2,7 @@
 import type { Target } from '../../he/evaluator.js';
 import { badResult } from '../../he/keys/decrypt.js';
 import type { Params } from '../../he/params.js';
-import { dryRunSteps } from '../../jobs/dry-run.js';
-import { UNOBSERVED } from '../../jobs/program.js';
 import { rowLengths, type Layout } from '../softmax/packing.js';
-import type { Plan } from '../softmax/plan.js';
-import { circuitOf, type Task } from '../softmax/programs.js';
-import type { Part } from './request.js';
-
-/** The levels and scales at which a task's circuit ends, each once. */
-export function resultTargets(params: Params, task: Task): Target[] {
-  let results: Target[] = [];
-  dryRunSteps(params, (ev, stack) => {
-    const load = (first: number, end: number): ReturnType<typeof stack> => stack(task.ciphertexts[first], end - first);
-    // Whole stacks make the dry run short, and change no scale.
-    results = circuitOf(task).run(ev, { stackSize: task.ciphertexts.length, load }, UNOBSERVED);
-  });
-  return distinct(results);
-}
-
-function distinct(targets: readonly Target[]): Target[] {
-  return [...new Map(targets.map(({ level, scale }) => [`${level} ${scale}`, { level, scale }])).values()];
-}
-
-const knownTargets = new WeakMap<Plan, Map<string, Target[]>>();
-
-/** The same for parts, whose inputs stand where their plan says. */
-export function targetsOf(params: Params, parts: readonly Part[]): Target[] {
-  const ofPart = (part: Part): Target[] => {
-    if (!knownTargets.has(part.plan)) knownTargets.set(part.plan, new Map());
-    const known = knownTargets.get(part.plan)!;
-    const folding = `${part.ciphertexts.length} ${part.layout.pairs?.length}`;
-    if (!known.has(folding)) known.set(folding, resultTargets(params, part));
-    return known.get(folding)!;
-  };
-  return distinct(parts.flatMap(ofPart));
-}
 
 /** Each squaring doubles a scale's distance from the default, which in version B can add up to some bits. */
 const MAX_SCALE_DRIFT_BITS = 6;

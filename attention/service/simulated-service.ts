@@ -7,6 +7,7 @@ import { UNOBSERVED } from '../../jobs/program.js';
 import { closedError } from '../../support/errors.js';
 import { warn } from '../../support/progress.js';
 import type { Listeners } from '../../support/progress.js';
+import { linkSignals } from '../../support/signals.js';
 import { unpack } from '../softmax/packing.js';
 import { bootstrapCount } from '../softmax/plan.js';
 import { circuitOf } from '../softmax/programs.js';
@@ -16,7 +17,7 @@ import type { SoftmaxResult, SoftmaxService } from './service.js';
 export class SimulatedService implements SoftmaxService {
   readonly simulated = true;
   private readonly simulator: Simulator;
-  private closed = false;
+  private readonly closed = new AbortController();
 
   constructor(
     private readonly params: Params,
@@ -27,7 +28,9 @@ export class SimulatedService implements SoftmaxService {
 
   async run(request: Request): Promise<SoftmaxResult> {
     const { params, simulator, options } = this;
-    const parts = partsOf(params, request);
+    const parts = await linkSignals([this.closed.signal, options.signal, request.signal], ({ signal }) =>
+      partsOf(params, { ...request, signal }),
+    );
     const message = accuracyWarning(request, parts);
     if (message) warn(message, options.onProgress);
     const probabilities = new Float64Array(request.scores.length);
@@ -36,8 +39,7 @@ export class SimulatedService implements SoftmaxService {
       const [rounds, fraction] = [part.plan.rounds.length, part.firstRow / request.rows];
       options.onProgress?.({ status: 'softmax', label: request.label, round: 0, rounds, fraction });
       await breathe();
-      if (this.closed) throw closedError();
-      for (const signal of [options.signal, request.signal]) signal?.throwIfAborted();
+      for (const signal of [this.closed.signal, options.signal, request.signal]) signal?.throwIfAborted();
       const load = (index: number): SimulatedCiphertext =>
         simulator.encode(() => packScores(params, request, part, index), part.ciphertexts[index], 1);
       const rows = probabilities.subarray(part.firstRow * request.dim);
@@ -52,6 +54,6 @@ export class SimulatedService implements SoftmaxService {
   }
 
   async close(): Promise<void> {
-    this.closed = true;
+    this.closed.abort(closedError());
   }
 }

@@ -9,7 +9,8 @@
 //   place 2   .  .  d2 c2
 //   place 3   .  .  d3 .     the guest
 //   folded    d3 b1 d1 c1    the guest, moved by two lanes, inside the host
-import { ciphertextCount, forEachVisible, pack, resultOrder, type Layout, type Pair } from './packing.js';
+import { countVisible } from './mask.js';
+import { ciphertextCount, forEachVisible, laneRows, pack, resultOrder, type Layout, type Pair } from './packing.js';
 
 export function inputCount(slots: number, layout: Layout): number {
   return ciphertextCount(slots, layout) - (layout.pairs?.length ?? 0);
@@ -20,11 +21,11 @@ export function folded(slots: number, layout: Layout): Layout {
   const { lanes, mask } = layout;
   const count = ciphertextCount(slots, layout);
   if (!mask || lanes < 2 || count < 2) return layout;
-  const sorted = { ...layout, pairs: [] };
+  const [{ rows, dim }, places] = [layout, slots / lanes];
+  const inLane = laneRows({ ...layout, pairs: [] });
   const used = Array.from({ length: count }, (_, ciphertext) => {
-    const inUse = new Uint8Array(lanes);
-    forEachVisible(slots, sorted, ciphertext, (slot) => (inUse[slot % lanes] = 1));
-    return inUse;
+    const [first, end] = [ciphertext * places, Math.min(dim, (ciphertext + 1) * places)];
+    return inLane.map((row) => (row < rows ? countVisible(mask, row * dim + first, row * dim + end) : 0));
   });
   const free = [...used.keys()];
   const pairs: Pair[] = [];

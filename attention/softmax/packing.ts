@@ -9,13 +9,14 @@
 //   the sums           Σa Σb Σa Σb Σa Σb Σa Σb    add the two, then add rotations by 2 and by 4
 //
 // Each copy of Σa is a replica. The replicas stand exactly where row a does, so normalizing needs no rotation.
+import { countVisible, isVisible } from './mask.js';
 
 export interface Layout {
   readonly rows: number;
   readonly dim: number;
   /** A power of two, at least `rows`. */
   readonly lanes: number;
-  /** One bit a place, row after row, lowest bit first: set where the place is visible. Absent if all are. */
+  /** See mask.ts. Absent if every place is visible. */
   readonly mask?: Uint8Array;
   /** Ciphertexts that share an input: see folding.ts. With any, rows take their lanes by length. */
   readonly pairs?: readonly Pair[];
@@ -59,27 +60,12 @@ export function needsMask(slots: number, layout: Layout): boolean {
   return layout.mask !== undefined || (layout.dim * layout.lanes) % (layout.period ?? slots) !== 0;
 }
 
-export function maskOf(count: number, visible: (index: number) => boolean): Uint8Array | undefined {
-  const mask = new Uint8Array(Math.ceil(count / 8));
-  let all = true;
-  for (let i = 0; i < count; i++) {
-    if (visible(i)) mask[i >> 3] |= 1 << (i & 7);
-    else all = false;
-  }
-  return all ? undefined : mask;
-}
-
-function isVisible({ mask }: Layout, index: number): boolean {
-  return mask === undefined || (mask[index >> 3] & (1 << (index & 7))) !== 0;
-}
-
 /** How many places each row sees. Rows that fill the spare lanes see none. */
 export function rowLengths(layout: Layout): Int32Array {
-  const lengths = new Int32Array(layout.lanes);
-  for (let row = 0, index = 0; row < layout.rows; row++) {
-    for (let place = 0; place < layout.dim; place++) if (isVisible(layout, index++)) lengths[row]++;
-  }
-  return lengths;
+  const { rows, dim, lanes, mask } = layout;
+  return Int32Array.from({ length: lanes }, (_, row) =>
+    row < rows ? countVisible(mask, row * dim, (row + 1) * dim) : 0,
+  );
 }
 
 const sortedRows = new WeakMap<Layout, Int32Array>();
@@ -116,7 +102,7 @@ export function forEachVisible(
   const end = Math.min(dim, first + slots / lanes);
   laneRows(layout).forEach((row, lane) => {
     for (let place = first; place < end && row < rows; place++) {
-      if (isVisible(layout, row * dim + place)) visit((place - first) * lanes + lane, row * dim + place, row);
+      if (isVisible(layout.mask, row * dim + place)) visit((place - first) * lanes + lane, row * dim + place, row);
     }
   });
 }

@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import type { Command } from 'commander';
-import { encryptPart, keysOf } from '../../attention/service/client.js';
+import { encryptPart } from '../../attention/service/client.js';
+import { keysOf, targetsOf } from '../../attention/service/needs.js';
 import { accuracyWarning, partsOf } from '../../attention/service/request.js';
-import { targetsOf } from '../../attention/service/results.js';
 import type { KeyringOptions } from '../../he/keys/keyring.js';
 import { paramsNamed } from '../../he/params.js';
 import { addCommand, type CommandContext } from '../command.js';
@@ -37,7 +37,7 @@ async function runEncrypt(file: string, flags: Flags, context: CommandContext): 
   const table = await loadScores(file, { ...flags, signal, warn: progress.warn });
   const request = { ...table, range, algorithm, bits, levelsLeft, signal };
   const params = paramsNamed(flags.params);
-  const parts = partsOf(params, { ...request, stable: true });
+  const parts = await partsOf(params, { ...request, stable: true });
   const warning = accuracyWarning(request, parts);
   if (warning) progress.warn(warning);
 

@@ -40,11 +40,11 @@ export function registerKeygen(program: Command, context: CommandContext): void 
   });
 }
 
-function keysForShape(flags: Flags, context: CommandContext): Promise<string> {
+async function keysForShape(flags: Flags, context: CommandContext): Promise<string> {
   const given = [flags.rows, flags.dim, flags.range].filter((flag) => flag !== undefined).length;
   if (given % 3 !== 0) throw new CiphermaxError('BAD_ARGUMENT', 'A shape takes all of --rows, --dim and --range.');
   const params = paramsNamed(flags.params);
-  const ids = given > 0 ? keysOfShape(params, flags as ShapeFlags) : [];
+  const ids = given > 0 ? await keysOfShape(params, { ...(flags as ShapeFlags), signal: context.signal }) : [];
   return withKeyring(flags, 'create', context, async (keyring, watch) =>
     finish(keyring, await keyring.addKeys(ids, watch), flags, context),
   );

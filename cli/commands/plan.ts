@@ -46,7 +46,7 @@ export function registerPlan(program: Command, context: CommandContext): void {
   addSharedOptions(command, ['params']).action(async (flags: Flags) => {
     const params = paramsNamed(flags.params);
     warnIfInsecure(params, context.progress.report);
-    const parts = planShape(params, flags);
+    const parts = await planShape(params, { ...flags, signal: context.signal });
     const circuits = groupAlike(parts).map(({ part, jobs }) => circuitOf(part, jobs));
     const predicted = predict(params, parts);
     const { rows, dim, range, algorithm } = flags;

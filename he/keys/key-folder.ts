@@ -14,7 +14,7 @@ import { cacheFolder } from '../../support/paths.js';
 import { ownerOfPublicKey } from './public-keys.js';
 
 /** Above any key of any parameter set. */
-const MAX_KEY_BYTES = 2 ** 28;
+export const MAX_KEY_BYTES = 2 ** 28;
 
 export function defaultKeyRoot(): string {
   return join(cacheFolder(), 'keys');

@@ -22,6 +22,10 @@ export function keyName({ kind, galois, limbs, special, digits }: KeyId): string
   return `${kind}${galois === 1 ? '' : `-${galois}`}-q${limbs}-p${special}-d${digits}`;
 }
 
+export function distinctKeys(ids: readonly KeyId[]): KeyId[] {
+  return [...new Map(ids.map((id) => [keyName(id), id])).values()];
+}
+
 /** The tier itself if the ring has that many primes, and otherwise one that serves every level. */
 function fitted(params: Params, tier?: Tier): Tier {
   const limbs = params.maxLevel + 1;

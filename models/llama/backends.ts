@@ -5,7 +5,7 @@ import type { Target } from '../../he/evaluator.js';
 import { MAX_CIPHERTEXTS, type PackedCiphertext } from '../../he/formats/ciphertexts.js';
 import { checkOwner } from '../../he/formats/owner.js';
 import { checkTargets } from '../../he/keys/decrypt.js';
-import { keyName, type KeyId } from '../../he/keys/key-id.js';
+import type { KeyId } from '../../he/keys/key-id.js';
 import type { Keyring } from '../../he/keys/keyring.js';
 import type { Params } from '../../he/params.js';
 import { Simulator, type SimulatedCiphertext } from '../../he/simulator.js';
@@ -45,10 +45,6 @@ export interface Backend<C extends Target> {
   release(ciphertexts: readonly C[]): void;
   close(): Promise<void>;
 }
-
-export const distinctKeys = (ids: readonly KeyId[]): KeyId[] => [
-  ...new Map(ids.map((id) => [keyName(id), id])).values(),
-];
 
 /** A copy, so that a cache's ciphertext does not keep its whole result alive. */
 const owned = (c: PackedCiphertext): PackedCiphertext => ({ ...c, c0: new Uint8Array(c.c0), c1: new Uint8Array(c.c1) });

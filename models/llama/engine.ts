@@ -2,6 +2,7 @@
 // and decrypts the logits with the alarms. Nothing is decrypted before a call's last job is back.
 import type { Target } from '../../he/evaluator.js';
 import { gridStep, roundToGrid } from '../../he/grid.js';
+import { distinctKeys } from '../../he/keys/key-id.js';
 import type { Keyring } from '../../he/keys/keyring.js';
 import type { Params } from '../../he/params.js';
 import { RemoteCalls } from '../../jobs/remote-calls.js';
@@ -11,7 +12,7 @@ import type { Listeners } from '../../support/progress.js';
 import { linkSignals } from '../../support/signals.js';
 import { rings } from '../../tensor/circuit/alarm.js';
 import { ciphertextsOf, logSlotsOf, pack, unpack } from '../../tensor/packing/layout.js';
-import { distinctKeys, simulatedBackend, workerBackend, type Backend } from './backends.js';
+import { simulatedBackend, workerBackend, type Backend } from './backends.js';
 import type { ClientFunctions, ClientThreadSetup } from './client-thread.js';
 import { newStats, type ClientModel, type Conversation, type ConversationBatch } from './conversation.js';
 import type { EncryptedLlama } from './conversation.js';

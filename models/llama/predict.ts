@@ -1,5 +1,5 @@
 // What a further token will cost, from dry runs.
-import { keyName } from '../../he/keys/key-id.js';
+import { distinctKeys } from '../../he/keys/key-id.js';
 import { evaluationKeyLayout, storedKeyBytes } from '../../he/keys/public-keys.js';
 import { DEFAULT_MATRIX_BUDGET } from '../../he/linear/matrix-cache.js';
 import type { Params } from '../../he/params.js';
@@ -50,7 +50,7 @@ export function predictLlama(
   for (let stage = 0; stage <= config.layers; stage++) {
     plans.push(planStage(params, { digest: '', config, ranges }, step, stage, plans.at(-1)?.output));
   }
-  const keys = [...new Map(plans.flatMap((plan) => plan.keys.map((id) => [keyName(id), id] as const))).values()];
+  const keys = distinctKeys(plans.flatMap((plan) => plan.keys));
   const matrixBytes = Math.min(
     DEFAULT_MATRIX_BUDGET,
     sum([...new Map(plans.flatMap((plan) => [...plan.matrixBytes])).values()]),

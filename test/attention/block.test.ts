@@ -4,7 +4,8 @@ import { afterAll, beforeAll, expect, test } from 'vitest';
 import { SOFTMAX_PROGRAMS } from '../../attention/softmax/programs.js';
 import { offerKeys } from '../../jobs/offer-keys.js';
 import { JobRunner } from '../../jobs/runner.js';
-import { keysOf, encryptPart } from '../../attention/service/client.js';
+import { encryptPart } from '../../attention/service/client.js';
+import { keysOf } from '../../attention/service/needs.js';
 import { loadResult } from '../../attention/softmax/job-format.js';
 import { partsOf } from '../../attention/service/request.js';
 import { openClient, openEvaluator, planSoftmax, type Client, type Evaluator } from '../../he-entry.js';
@@ -89,7 +90,7 @@ test('a worker refuses a secret key in the place of an evaluation key, and keeps
   const { folder, owner } = keyring;
   const assignment = async (width: number) => {
     const request = { scores: new Float64Array(4), rows: 1, dim: 4, range: [0, width] as const };
-    const [part] = partsOf(owner.params, request);
+    const [part] = await partsOf(owner.params, request);
     await keyring.addKeys(keysOf(owner.params, [part]));
     return {
       job: await encryptPart(keyring, request, part, ''),

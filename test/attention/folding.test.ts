@@ -25,7 +25,7 @@ test('under any windows, folding loses no score and mixes no rows', async () => 
   let folds = 0;
   const check = async (windows) => {
     const request = requestFor(windows);
-    const [part] = partsOf(params, request);
+    const [part] = await partsOf(params, request);
     if (part.layout.pairs) folds++;
     const packed = part.ciphertexts.flatMap((_, index) => [...packScores(params, request, part, index)]);
     const visible = request.scores.filter(Number.isFinite).map((score) => score + 8);

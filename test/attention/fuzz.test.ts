@@ -2,7 +2,8 @@
 import { createHash } from 'node:crypto';
 import fc from 'fast-check';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { decryptRows, encryptPart, keysOf } from '../../attention/service/client.js';
+import { decryptRows, encryptPart } from '../../attention/service/client.js';
+import { keysOf } from '../../attention/service/needs.js';
 import { loadJob, loadResult } from '../../attention/softmax/job-format.js';
 import { SOFTMAX_PROGRAMS } from '../../attention/softmax/programs.js';
 import { offerKeys } from '../../jobs/offer-keys.js';
@@ -35,7 +36,7 @@ const samples: Record<string, [bytes: Uint8Array, load: (bytes: Uint8Array) => u
 beforeAll(async () => {
   keyring = await Keyring.open({ params: TOY, keys: newFolder() }, 'create');
   const request = { scores: Float64Array.of(0, 1, -Infinity, 1), rows: 2, dim: 2, range: [0, 1] as const };
-  const [part] = partsOf(params, request);
+  const [part] = await partsOf(params, request);
   await keyring.addKeys(keysOf(params, [part]));
   const keys = offerKeys(keyring.folder, keyring.owner, keysOf(params, [part]));
   const job = await encryptPart(keyring, request, part, 'tag');

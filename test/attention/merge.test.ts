@@ -24,9 +24,9 @@ function plainService(before = async (_request: SoftmaxRequest): Promise<unknown
 }
 
 /** What a small request's ciphertext would hold, place by place, counted from the top of its range. */
-function packedBelowTop(request: SoftmaxRequest) {
+async function packedBelowTop(request: SoftmaxRequest) {
   const params = paramsNamed('insecure-n12');
-  const [part] = partsOf(params, request);
+  const [part] = await partsOf(params, request);
   const places = new Float64Array(request.scores.length).fill(-Infinity);
   unpack(part.layout, 0, packScores(params, request, part, 0), places);
   return places.map((value) => value + request.range[0] / 2);
@@ -71,7 +71,7 @@ test('short rows are padded, and scores are moved by their declared range alone'
   ]);
   const scores = Float64Array.of(-2, -3, -4, -7, -6, -Infinity);
   expect(service.run.mock.calls).toMatchObject([[{ rows: 2, dim: 3, range: [-12, 0] }]]);
-  expect(packedBelowTop(service.run.mock.calls[0][0])).toEqual(scores);
+  expect(await packedBelowTop(service.run.mock.calls[0][0])).toEqual(scores);
 });
 
 test('a request that is merged twice is read once to check it, and shifted only as it is packed', async () => {
@@ -86,7 +86,7 @@ test('a request that is merged twice is read once to check it, and shifted only 
   });
   await Promise.all([group.run(request(1e9)), group.run(request(-7)), merged.run(request(30))]);
   const [[sent]] = service.run.mock.calls;
-  expect([[...sent.scores], [...packedBelowTop(sent)]]).toEqual([
+  expect([[...sent.scores], [...(await packedBelowTop(sent))]]).toEqual([
     [1e9 - 1, -8, 29],
     [-1, -1, -1],
   ]);

@@ -19,7 +19,7 @@ test(
   { timeout: 600_000 },
   async () => {
     const request = { scores: hardRows(rows, dim, range, 1), rows, dim, range };
-    const [{ bits }] = partsOf(paramsNamed(), request);
+    const [{ bits }] = await partsOf(paramsNamed(), request);
     const { worstBits, meanBits, bootstraps } = await accuracyOf(service, request);
     expect(bootstraps).toBeGreaterThan(0);
     expect(worstBits).toBeGreaterThanOrEqual(Math.max(16, bits));

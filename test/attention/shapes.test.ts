@@ -62,7 +62,7 @@ describe('on ciphertexts of the toy ring', () => {
       ['newton-root', 'Newton root'],
     ])('the variant %s is right to 18 bits', async (algorithm, name) => {
       const request = { scores: mixed(rows, 64, [-128, 0]), dim: 64, range: [-128, 0], algorithm };
-      expect(variantsOf(partsFor(TOY, request)[0].plan)).toContain(name);
+      expect(variantsOf((await partsFor(TOY, request))[0].plan)).toContain(name);
       expect((await accuracyOf(service, request)).worstBits).toBeGreaterThan(18);
     });
   });
@@ -74,7 +74,7 @@ describe('on ciphertexts of the toy ring', () => {
   ])('rows with %s share as many inputs as they can', async (_, sees, ciphertexts, inputs) => {
     const [dim, range] = [128, [-16, 0]];
     const scores = mixed(256, dim, range).map((x, i) => (sees(Math.floor(i / dim), i % dim) ? x : -Infinity));
-    const [part] = partsFor(TOY, { scores, dim, range });
+    const [part] = await partsFor(TOY, { scores, dim, range });
     expect(ciphertextCount(paramsNamed(TOY).slots, part.layout)).toBe(ciphertexts);
     expect(part.ciphertexts).toHaveLength(inputs);
     expect((await accuracyOf(service, { scores, dim, range })).worstBits).toBeGreaterThan(part.bits);
@@ -82,7 +82,7 @@ describe('on ciphertexts of the toy ring', () => {
 
   test('version A bootstraps the main track when its levels run out', async () => {
     const request = { scores: mixed(64, 64, [-2048, 0]), dim: 64, range: [-2048, 0], algorithm: 'a' };
-    expect(partsFor(TOY, request)[0].plan.rounds.some((round) => round.refreshBase)).toBe(true);
+    expect((await partsFor(TOY, request))[0].plan.rounds.some((round) => round.refreshBase)).toBe(true);
     expect((await accuracyOf(service, request)).worstBits).toBeGreaterThan(15.5);
   });
 
@@ -104,7 +104,7 @@ describe('on ciphertexts of the toy ring', () => {
         const pairs = hard.map((_, i) => (i % dim < 2 ? range[Math.floor(i / dim) % 2] : -Infinity));
         return { scores: !masked ? hard : seed === 3 ? pairs : causal(hard, dim), dim, range, ...wishes };
       });
-      const [{ bits }] = partsFor(TOY, requests[0]);
+      const [{ bits }] = await partsFor(TOY, requests[0]);
       let worstBits = Infinity;
       for (const request of requests) worstBits = Math.min(worstBits, (await accuracyOf(service, request)).worstBits);
       expect(bits).toBeGreaterThanOrEqual(wishes.bits ?? 18);
@@ -125,7 +125,7 @@ describe("in the simulator, with n16's noise", () => {
       const range = [low, low + width];
       const request = { scores: masked ? causal(mixed(rows, dim, range), dim) : mixed(rows, dim, range), dim, range };
       const { worstBits } = await accuracyOf(service, request);
-      expect(worstBits).toBeGreaterThan(Math.max(16, partsFor('n16', request)[0].bits));
+      expect(worstBits).toBeGreaterThan(Math.max(16, (await partsFor('n16', request))[0].bits));
     };
     const offset = fc.integer({ min: -1e6, max: 1e6 });
     const property = fc.asyncProperty(logUniform(100), logUniform(1024), logUniform(4096), offset, fc.boolean(), check);
@@ -137,6 +137,6 @@ describe("in the simulator, with n16's noise", () => {
     [262_144, 256],
   ])('rows of %i in a range of %i get what was predicted', async (dim, width) => {
     const request = { scores: hardRows(4, dim, [-width, 0], 1), dim, range: [-width, 0] };
-    expect((await accuracyOf(service, request)).worstBits).toBeGreaterThan(partsFor('n16', request)[0].bits);
+    expect((await accuracyOf(service, request)).worstBits).toBeGreaterThan((await partsFor('n16', request))[0].bits);
   });
 });

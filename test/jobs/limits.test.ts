@@ -55,8 +55,8 @@ test('a worker refuses a job of hours by default, before it asks for a key, and 
   await eventually(() => expect(outcomes(worker)).toEqual(['refused', 'done']));
 });
 
-test("the planner's heaviest shape is far below the default ceiling", () => {
-  const [part] = planParts(n16, { rows: 16384, dim: 128, range: [-4096, 0] }, () => undefined);
+test("the planner's heaviest shape is far below the default ceiling", async () => {
+  const [part] = await planParts(n16, { rows: 16384, dim: 128, range: [-4096, 0] }, () => undefined);
   expect(millisecondsOf(n16, dryRunTask(n16, part).work) / 1000).toBeLessThan(1800 / 20);
 });
 

@@ -66,11 +66,11 @@ test.each(['staged', 'paired'] as const)('a %s bootstrap of a stack equals the C
   expect(tight(circuit).bytes.equals(expected.bytes)).toBe(true);
 });
 
-describe('a causal softmax of four ciphertexts, two of which share an input', () => {
+describe('a causal softmax of four ciphertexts, two of which share an input', async () => {
   const [rows, dim, range] = [128, 64, [-32, 0] as const];
   const scores = causal(paperRows(rows, dim, range, 1), dim);
   const request = { scores, rows, dim, range };
-  const [task] = partsOf(params, request);
+  const [task] = await partsOf(params, request);
   const { plan, layout } = task;
   const ciphertexts = task.ciphertexts.map((target, index) =>
     holder.encrypt(packScores(params, request, task, index), target),

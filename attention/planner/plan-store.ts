@@ -1,0 +1,44 @@
+// Plans in the user's cache folder, which spare a short-lived process the search. They hold nothing but public facts.
+import { createHash } from 'node:crypto';
+import { mkdir, readFile, stat } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { z } from 'zod';
+import { seal, unseal, type Format } from '../../he/formats/container.js';
+import { lazy } from '../../support/lazy.js';
+import { writeOutput } from '../../support/output-file.js';
+import { cacheFolder } from '../../support/paths.js';
+import { planSchema } from '../softmax/plan.js';
+import { nameOf, type Planned, type Query } from './planner.js';
+
+const FORMAT: Format<Planned> = {
+  kind: 'cached plan',
+  version: 1,
+  header: z.object({ plan: planSchema, bits: z.number() }),
+};
+
+/** Changes with each build or install, so that no planner reads the predictions of another. */
+const build = lazy(async () => (await stat(new URL(import.meta.url))).ctimeMs);
+
+async function pathOf(query: Query): Promise<string> {
+  const name = createHash('sha256').update(`${await build()} ${nameOf(query)}`);
+  return join(cacheFolder(), 'plans', `${name.digest('hex')}.plan`);
+}
+
+/** One that is missing or damaged is simply made again. */
+export async function loadPlan(query: Query): Promise<Planned | undefined> {
+  try {
+    return unseal(FORMAT, await readFile(await pathOf(query))).header;
+  } catch {
+    return undefined;
+  }
+}
+
+export async function storePlan(query: Query, planned: Planned): Promise<void> {
+  try {
+    const path = await pathOf(query);
+    await mkdir(dirname(path), { recursive: true });
+    await writeOutput(path, [seal(FORMAT, planned, [])]);
+  } catch {
+    // A folder that cannot be written costs the next process a search, and no more.
+  }
+}

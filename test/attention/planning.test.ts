@@ -1,0 +1,87 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { BackgroundPlanner } from '../../attention/planner/background.js';
+import { NESTED_EXPONENTIALS, fitNested } from '../../attention/planner/nested-exponential.js';
+import { choosePlan, planFor, queryOf, recall } from '../../attention/planner/planner.js';
+import { countVisible, maskOf, maskOfLengths } from '../../attention/softmax/mask.js';
+import { planSchema } from '../../attention/softmax/plan.js';
+import { planShape } from '../../cli/shape.js';
+import { paramsNamed } from '../../he/params.js';
+import { nestedValue } from '../../he/polynomial/nested.js';
+
+const params = paramsNamed('n16');
+const layout = { rows: 4096, dim: 128, lanes: 4096 };
+const ofWidth = (width: number) => ({ range: [-width, 0] as const });
+
+test('a plan from the background is the one that a search in place gives, and the loop turns meanwhile', async () => {
+  let turned = false;
+  setImmediate(() => (turned = true));
+  const planned = await new BackgroundPlanner().plan(params, layout, ofWidth(20));
+  expect(turned).toBe(true);
+  expect(planned).toEqual(choosePlan(queryOf(params, layout, ofWidth(20))));
+  expect(planFor(params, layout, ofWidth(20))).toBe(planned);
+});
+
+test('an abort ends a search, and spares the one that waits behind it', async () => {
+  const [planner, stop] = [new BackgroundPlanner(), new AbortController()];
+  const aborted = planner.plan(params, layout, ofWidth(4000), stop.signal);
+  const next = planner.plan(params, layout, ofWidth(21));
+  setImmediate(() => stop.abort(new Error('enough')));
+  await expect(aborted).rejects.toThrow('enough');
+  expect((await next).plan.width).toBe(21);
+  expect(recall(queryOf(params, layout, ofWidth(4000)))).toBeUndefined();
+});
+
+test('a search past its time limit is refused, with a remedy', async () => {
+  const planned = new BackgroundPlanner(1).plan(params, layout, ofWidth(4001));
+  await expect(planned).rejects.toMatchObject({ code: 'CANNOT_PLAN', message: expect.stringContaining('Narrow') });
+});
+
+test('a search that finds nothing says so from the background too', async () => {
+  const planned = new BackgroundPlanner().plan(params, layout, { ...ofWidth(16), bits: 45 });
+  await expect(planned).rejects.toMatchObject({ code: 'CANNOT_PLAN', message: expect.stringContaining('45 bits') });
+});
+
+test('the planning of a shape with billions of places can be aborted between its jobs', async () => {
+  const stop = new AbortController();
+  const shape = { rows: 16384, dim: 262144, causal: true, algorithm: 'auto', ...ofWidth(8) } as const;
+  await planShape(params, { ...shape, rows: 8 });
+  const parts = planShape(params, { ...shape, signal: stop.signal });
+  setImmediate(() => stop.abort(new Error('enough')));
+  await expect(parts).rejects.toThrow('enough');
+});
+
+test('masks by bytes agree with masks by bits', () => {
+  const shapes = fc.integer({ min: 1, max: 40 }).chain((dim) => fc.tuple(fc.constant(dim), fc.array(fc.nat(dim))));
+  const check = ([dim, lengths]: [number, number[]]) => {
+    const mask = maskOfLengths(lengths.length, dim, (row) => lengths[row]);
+    expect(mask).toEqual(maskOf(lengths.length * dim, (i) => i % dim < lengths[Math.floor(i / dim)]));
+    expect(lengths.map((_, row) => countVisible(mask, row * dim, (row + 1) * dim))).toEqual(lengths);
+  };
+  fc.assert(fc.property(shapes, check), { numRuns: 200 });
+});
+
+test.each(NESTED_EXPONENTIALS)(
+  'the nested exponential for ±$reach has the error that it claims',
+  ({ reach, error }) => {
+    for (const [halfWidth, gain] of [
+      [reach, 60],
+      [reach - 0.5, 0.25],
+    ]) {
+      const form = fitNested(halfWidth, gain);
+      const errors = Array.from({ length: 801 }, (_, i) => {
+        const u = i / 200 - 2;
+        return Math.abs(nestedValue(form, u) / (gain * Math.exp(halfWidth * (u / 2 - 1))) - 1);
+      });
+      expect(Math.max(...errors)).toBeLessThan(error);
+      expect(Math.max(...errors)).toBeGreaterThan(error / 2);
+    }
+  },
+);
+
+test('a layer takes the nested exponential, unless its plan must be that of the first release', () => {
+  const { plan } = planFor(params, layout, ofWidth(128));
+  expect(planSchema.parse(plan).nested).toEqual(expect.objectContaining({ excess: 1 }));
+  expect(planFor(params, layout, { ...ofWidth(128), stable: true }).plan.nested).toBeUndefined();
+  expect(planSchema.safeParse({ ...plan, nested: { ...plan.nested, rows: [[1, 2]] } }).success).toBe(false);
+});
