@@ -49,6 +49,8 @@ export interface BootstrapRequest extends Target {
  */
 export interface Evaluator<C extends Ciphertext> {
   readonly params: Params;
+  /** The same, with the tiers of keys that the first release chose. Its jobs come with those keys and no others. */
+  asReleased(): Evaluator<C>;
   /** Frees what `body` makes, and `consumed`, unless `body` returns it. */
   scope<T>(body: () => T, consumed?: unknown): T;
   /** Public values, repeated over the slots, as the right factor of a product or as a term. */

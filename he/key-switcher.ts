@@ -77,6 +77,22 @@ export class KeySwitcher {
     return this.apply(input, [this.rotation(0), this.step('galois', galoisOfConjugation(this.ring.params.degree))]);
   }
 
+  /** `sumRotations` and then `addConjugate`. A last stage of two steps takes the conjugates in, which spares a switch. */
+  sumWithConjugates(input: Poly, stages: RotationStages): Poly {
+    const last = stages.at(-1);
+    if (last?.length !== 2) return this.ring.scope(() => this.addConjugate(this.sumRotations(input, stages)));
+    const { degree } = this.ring.params;
+    const galois = last.map((steps) => galoisOfRotation(degree, steps));
+    return this.ring.scope(() => {
+      const sum = this.sumRotations(input, stages.slice(0, -1));
+      const steps = [...galois, ...galois.map((element) => 2 * degree - element)];
+      return this.apply(
+        sum,
+        steps.map((element) => this.step('galois', element)),
+      );
+    });
+  }
+
   /** Divides by P and, in the same pass, by the level's prime if asked. */
   finish(input: Poly, rescale: boolean): Poly {
     const { limbs } = this.basis;

@@ -34,6 +34,10 @@ export class Simulator implements Evaluator<SimulatedCiphertext> {
     private readonly options: { readonly overflow?: 'throw' | 'ruin' } = {},
   ) {}
 
+  asReleased(): this {
+    return this;
+  }
+
   scope<T>(body: () => T): T {
     return body();
   }

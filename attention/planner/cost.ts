@@ -16,11 +16,13 @@ const SWITCH = { extraLimbs: 1.3, limbCost: 1.35, levelsPerUnit: 60 };
 const POLYNOMIAL = { switchesPerTerm: 0.03, switchesSaved: 0.5, meanHeight: 0.55 };
 /** The rotations of a sum over slots are hoisted, so each doubling costs only this share of a key switch. */
 const SWITCHES_PER_DOUBLING = 0.6;
+/** The sine's products lie around this height over the result. */
+const SINE = { height: 4.5, switches: { staged: 11, paired: 10 } };
 /**
- * In key switches. The sine is 11 products, which lie around this height over the result. By the tallies of dry runs, the
- * paired transforms are as much as 9 switches at the top for up to 2^6 slots, and one more for each doubling of the slots.
+ * Fitted to the tallies of dry runs: the transforms are as much as 9 switches at the top for up to 2^6 slots, and a little
+ * more for each doubling of the slots. What happens at the bottom of the chain costs the same at any height.
  */
-const BOOTSTRAP = { sineSwitches: 11, sineHeight: 4.5, transformSwitches: 9, freeSlotBits: 6 };
+const PAIRED = { switches: 9, freeSlotBits: 6, switchesPerBit: 0.85, fixed: 90 };
 /** No time, but a penalty: the keys of the highest tier are large, and no other level shares them. */
 const HIGHEST_TIER_PENALTY = 600;
 
@@ -53,11 +55,11 @@ const STAGED = { raiseSwitches: 2.5, toCoefficientsLevel: 3 };
 
 export function bootstrapCost(params: Params, level: number, slots: number, method: BootstrapMethod = FASTEST): number {
   const top = level + bootstrapDepth(slots, method);
-  const switches = BOOTSTRAP.transformSwitches + Math.max(0, Math.log2(slots) - BOOTSTRAP.freeSlotBits);
+  const switches = PAIRED.switches + PAIRED.switchesPerBit * Math.max(0, Math.log2(slots) - PAIRED.freeSlotBits);
   // Only the highest tier has three digits.
   const keyCost = rotationTier(params, top).digits > 2 ? HIGHEST_TIER_PENALTY : 0;
-  const rest = keyCost + BOOTSTRAP.sineSwitches * switchCost(level + BOOTSTRAP.sineHeight);
-  if (method === 'paired') return rest + switches * switchCost(top);
+  const rest = keyCost + SINE.switches[method] * switchCost(level + SINE.height);
+  if (method === 'paired') return rest + PAIRED.fixed + switches * switchCost(top);
   // A run of the FFT takes about the root of its radix in switches.
   const transform = (runs: StageRun[]): number =>
     runs.reduce((total, { from, to }) => total + Math.sqrt(2 ** (to - from)), 0);

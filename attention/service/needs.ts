@@ -34,7 +34,7 @@ const known = new WeakMap<Plan, Map<string, Needs>>();
 function needsOfPart(params: Params, part: Part): Needs {
   if (!known.has(part.plan)) known.set(part.plan, new Map());
   const byFolding = known.get(part.plan)!;
-  const folding = `${part.ciphertexts.length} ${part.layout.pairs?.length}`;
+  const folding = `${part.ciphertexts.length} ${part.layout.pairs?.length} ${part.layout.period}`;
   if (!byFolding.has(folding)) byFolding.set(folding, needsOf(params, part));
   return byFolding.get(folding)!;
 }

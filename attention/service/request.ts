@@ -6,7 +6,7 @@ import { gridStep, GUARD_BITS } from '../../he/grid.js';
 import type { Params } from '../../he/params.js';
 import { folded, inputCount, packGuest, packHost } from '../softmax/folding.js';
 import { maskOf } from '../softmax/mask.js';
-import { chooseLanes, splitRows, type Layout } from '../softmax/packing.js';
+import { chooseLanes, repeatingLayout, splitRows, type Layout } from '../softmax/packing.js';
 import { inputScale } from '../softmax/plan.js';
 import { planner } from '../planner/background.js';
 import { checkPlanRequest, planFor, type Planned, type PlanRequest } from '../planner/planner.js';
@@ -69,7 +69,7 @@ export async function planParts(
   request: PlanRequest & { readonly rows: number; readonly dim: number; readonly signal?: AbortSignal },
   maskAt: MaskAt,
 ): Promise<Part[]> {
-  const { dim, signal } = request;
+  const { dim, range, signal } = request;
   const layouts = new Map<Uint8Array | undefined, Layout>();
   const parts: Part[] = [];
   let firstRow = 0;
@@ -77,8 +77,10 @@ export async function planParts(
     if (firstRow > 0) await breathe();
     signal?.throwIfAborted();
     const mask = maskAt(firstRow * dim, rows * dim);
-    if (layouts.get(mask)?.rows !== rows)
-      layouts.set(mask, folded(params.slots, { rows, dim, lanes: chooseLanes(params.slots, rows, dim), mask }));
+    if (layouts.get(mask)?.rows !== rows) {
+      const plain = folded(params.slots, { rows, dim, lanes: chooseLanes(params.slots, rows, dim), mask });
+      layouts.set(mask, request.stable ? plain : repeatingLayout(params.slots, plain, range[1] - range[0]));
+    }
     const layout = layouts.get(mask)!;
     parts.push(partWith(params, layout, request, await planner.plan(params, layout, request, signal), firstRow));
     firstRow += rows;

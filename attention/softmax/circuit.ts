@@ -26,14 +26,16 @@ export interface CircuitInput<C> {
   readonly center: number;
   /** Ends within a few primes' distance of the default scale, where each squaring would double that distance. */
   readonly steadyScale?: boolean;
+  /** Low bootstraps take their own keys, which are faster and half the size. A small job has room for both sets. */
+  readonly ownKeys?: boolean;
 }
 
-/** A round drifts by about 2^-21 times 2 to the number of its squarings. Any more is no drift, and stays. */
-const MAX_DRIFT = 2 ** -11;
-
-/** Reads a base at the default scale. That scales its rows a little, and the round's normalization undoes it. */
+/**
+ * Reads a base at the default scale, off which its squarings have moved it. That changes all of a row alike, by 2^-15 at
+ * most, and the round's normalization takes it out.
+ */
 function steadied<C extends Ciphertext>(base: C[], scale: number): C[] {
-  return base.map((y) => (Math.abs(y.scale / scale - 1) < MAX_DRIFT ? { ...y, scale } : y));
+  return base.map((y) => ({ ...y, scale }));
 }
 
 export function softmaxCircuit<C extends Ciphertext>(
@@ -43,7 +45,7 @@ export function softmaxCircuit<C extends Ciphertext>(
 ): C[] {
   const { plan, layout, scores, center } = input;
   const main = new MainTrack(ev, plan, layout, observer);
-  const auxiliary = new AuxiliaryTrack(ev, layout, observer, bootstrapOf(plan));
+  const auxiliary = new AuxiliaryTrack(ev, layout, observer, { ...bootstrapOf(plan), sharesKeys: !input.ownKeys });
 
   let base = main.exponential(scores, center);
   let factor: C | undefined;

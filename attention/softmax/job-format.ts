@@ -35,6 +35,7 @@ const layoutSchema = z.object({
   dim: count.max(MAX_DIM),
   lanes: count,
   masked: z.boolean(),
+  period: count.optional(),
   pairs: z
     .array(z.tuple([index, index]).readonly())
     .min(1)
@@ -44,9 +45,12 @@ const layoutSchema = z.object({
 
 function readRows(kind: string, { owner, tag, ciphertexts, attachment, ...envelope }: Envelope): EncryptedRows {
   const { masked, ...layout } = readField(kind, 'layout', layoutSchema, envelope.layout);
-  const { rows, dim, lanes, pairs } = layout;
+  const { rows, dim, lanes, pairs, period } = layout;
   if (lanes !== ceilPowerOfTwo(lanes) || lanes > owner.params.slots || rows > lanes) {
     throw damaged(kind, `it puts ${rows} rows in ${lanes} lanes`);
+  }
+  if (period !== undefined && (period !== lanes * ceilPowerOfTwo(dim) || period > owner.params.slots)) {
+    throw damaged(kind, `its rows do not repeat after ${period} slots`);
   }
   const paired = pairs?.flat() ?? [];
   const end = masked && lanes > 1 ? ciphertextCount(owner.params.slots, layout) : 0;
@@ -59,8 +63,8 @@ function readRows(kind: string, { owner, tag, ciphertexts, attachment, ...envelo
 }
 
 export function saveJob(job: Job): Uint8Array {
-  const { rows, dim, lanes, mask, pairs } = job.layout;
-  return sealJob({ ...job, layout: { rows, dim, lanes, masked: mask !== undefined, pairs }, attachment: mask });
+  const { rows, dim, lanes, mask, pairs, period } = job.layout;
+  return sealJob({ ...job, layout: { rows, dim, lanes, masked: mask !== undefined, pairs, period }, attachment: mask });
 }
 
 export function readJob(envelope: JobEnvelope): Job {

@@ -67,9 +67,6 @@ export class MainTrack<C extends Ciphertext> {
       ev.scope(() => ev.rescale(ev.bootstrap(z, { ...refreshProduct!, slots, scale: ev.params.scale, ...method })), z);
     const high = refreshProduct ? this.observer.stage('bootstraps', () => normalized.map(refreshed)) : normalized;
     const base = this.observer.stage('squarings', () => high.map(squared));
-    // Squarings move the scale off the default, where a larger circuit wants the result. Reading the base at the default
-    // scale changes all of a row alike, by 2^-15 at most, and the next normalization takes that out.
-    if (period) return base.map((y) => ({ ...y, scale: ev.params.scale }));
     if (!refreshBase) return base;
     const request = {
       slots: ev.params.slots,

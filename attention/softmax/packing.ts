@@ -9,6 +9,7 @@
 //   the sums           Σa Σb Σa Σb Σa Σb Σa Σb    add the two, then add rotations by 2 and by 4
 //
 // Each copy of Σa is a replica. The replicas stand exactly where row a does, so normalizing needs no rotation.
+import { SMALL_BOOTSTRAP } from '../../he/bootstrap/shared-keys.js';
 import { countVisible, isVisible } from './mask.js';
 
 export interface Layout {
@@ -20,7 +21,7 @@ export interface Layout {
   readonly mask?: Uint8Array;
   /** Ciphertexts that share an input: see folding.ts. With any, rows take their lanes by length. */
   readonly pairs?: readonly Pair[];
-  /** Present inside a larger circuit, where the rows fill this many slots exactly, and then repeat. */
+  /** Present where the rows take only this many slots, and then repeat: inside a larger circuit, or in a small job. */
   readonly period?: number;
 }
 
@@ -37,6 +38,19 @@ export const ceilPowerOfTwo = (x: number): number => 2 ** Math.ceil(Math.log2(x)
 
 export function chooseLanes(slots: number, rows: number, dim: number): number {
   return Math.max(ceilPowerOfTwo(rows), Math.min(slots / ceilPowerOfTwo(dim), MAX_FILLED_LANES));
+}
+
+/** Up to this width, most rows need no bootstrap. */
+const UNREFRESHED_WIDTH = 16;
+
+/**
+ * A few short rows can repeat, in place of leaving lanes spare. Their bootstraps then have the smallest of the usual
+ * sizes, and take a quarter less time. Their replicas take longer to average, so it pays only if there are bootstraps.
+ */
+export function repeatingLayout(slots: number, layout: Layout, width: number): Layout {
+  const period = SMALL_BOOTSTRAP * ceilPowerOfTwo(layout.dim);
+  const pays = layout.rows <= SMALL_BOOTSTRAP && period < slots && width > UNREFRESHED_WIDTH;
+  return pays ? { ...layout, lanes: SMALL_BOOTSTRAP, period } : layout;
 }
 
 /** The number of rows in each job. */
@@ -107,7 +121,7 @@ export function forEachVisible(
   });
 }
 
-/** The slots of one ciphertext. Masked and unused ones hold `filler`. */
+/** The slots of one ciphertext, or one period of them. Masked and unused ones hold `filler`. */
 export function pack(
   slots: number,
   layout: Layout,
@@ -115,7 +129,7 @@ export function pack(
   value: (index: number, row: number) => number,
   filler = 0,
 ): Float64Array {
-  const values = new Float64Array(slots).fill(filler);
+  const values = new Float64Array(layout.period ?? slots).fill(filler);
   forEachVisible(slots, layout, ciphertext, (slot, index, row) => (values[slot] = value(index, row)));
   return values;
 }

@@ -55,16 +55,18 @@ function runTask<C extends Ciphertext>(
     const ready = program.refresh
       ? observer.stage('bootstraps', () => scores.map((x) => refreshed(ev, x, program)))
       : scores;
-    return softmaxCircuit(ev, { ...program, layout, scores: ready }, observer);
+    return softmaxCircuit(ev, { ...program, layout, scores: ready, ownKeys: layout.period !== undefined }, observer);
   }
   const half = ciphertexts.length / 2;
   return [weightedSum(ev, layout, stacks(0, half), stacks(half, half))];
 }
 
 export function circuitOf(task: Task): Circuit {
+  const plan = task.program.name === 'softmax' ? task.program.plan : undefined;
   return {
-    rounds: task.program.name === 'softmax' ? task.program.plan.rounds.length : 0,
-    run: (ev, inputs, observer) => runTask(ev, task, inputs, observer),
+    rounds: plan?.rounds.length ?? 0,
+    // A job that names no bootstrap may be one of the first release.
+    run: (ev, inputs, observer) => runTask(plan?.bootstrap ? ev : ev.asReleased(), task, inputs, observer),
   };
 }
 

@@ -18,6 +18,7 @@ import { oneDigitTier, pairedTiers } from '../keys/key-id.js';
 import type { MatrixCache } from '../linear/matrix-cache.js';
 import type { SlotMatrix } from '../linear/matrix.js';
 import { applyMatrix } from '../linear/product.js';
+import { summingStages } from '../linear/rotations.js';
 import { primeAt } from '../params.js';
 import type { Poly } from '../ring/poly.js';
 import type { Ring, SwitchStep } from '../ring/ring.js';
@@ -112,7 +113,9 @@ export class PairedTransforms implements Transforms {
       const encoding = { matrix: first, scale: entry * radixOf(topRun), basis: switcher.tier };
       return switcher.finish(applyMatrix(switcher, this.matrices, ring.raise(sparse, top + 2), encoding), true);
     });
-    const stages = replicaStages(first.offsets.length * 2 ** topRun.from, params.slots);
+    const period = first.offsets.length * 2 ** topRun.from;
+    // If the last matrix repeats as the replicas do, their sum can follow it, and take the conjugates in.
+    const sumsLast = 2 * pairs <= period;
     lowerRuns.forEach((run, i) => {
       const switcher = new KeySwitcher(ring, this.keys, top - i, tiers.rotations);
       const last = i === lowerRuns.length - 1;
@@ -120,9 +123,10 @@ export class PairedTransforms implements Transforms {
       const matrix = last ? withTurnedHalf(plain, 2 * pairs, -1) : plain;
       const encoding = { matrix, scale: entry * radixOf(run), basis: switcher.tier };
       poly = ring.scope(() => {
-        const input = i === 0 ? switcher.sumRotations(poly, stages) : poly;
+        const input = i === 0 && !sumsLast ? switcher.sumRotations(poly, replicaStages(period, params.slots)) : poly;
         const product = applyMatrix(switcher, this.matrices, input, encoding);
-        return switcher.finish(last ? switcher.addConjugate(product) : product, true);
+        const stages = sumsLast ? summingStages(period, params.slots) : [];
+        return switcher.finish(last ? switcher.sumWithConjugates(product, stages) : product, true);
       }, poly);
     });
     return { poly, level: top - lowerRuns.length, scale, count: poly.count };

@@ -2,8 +2,11 @@
 import { rotationTier } from '../keys/key-id.js';
 import type { Params } from '../params.js';
 
-/** Each size takes about 0.7 GB of keys. 64 is a small model's width, and 8192 the most that two input levels serve. */
-const SIZES = [64, 8192];
+/** A small model's width. Fewer slots are hardly faster. */
+export const SMALL_BOOTSTRAP = 64;
+
+/** Each size takes about 0.7 GB of keys. 8192 is the most that two input levels serve. */
+const SIZES = [SMALL_BOOTSTRAP, 8192];
 
 export function sharedSize(params: Params, slots: number): number {
   return Math.min(params.slots, SIZES.find((size) => size >= slots) ?? Infinity);

@@ -38,8 +38,9 @@ function fitted(params: Params, tier?: Tier): Tier {
  * The key that relinearizes before a rescaling. That divides the key's noise by one more prime, so a digit may be one
  * prime longer than P, provided P has the chain's three wide primes. One key a tier is cheap, so the tiers are fine.
  */
-export function rescalingTier(params: Params, level: number): Tier {
-  const digits = level < 15 ? 1 : 2;
+export function rescalingTier(params: Params, level: number, released: boolean): Tier {
+  // From 8 limbs on, two digits are 6% faster with AVX2, and take a quarter less room since two levels share a key.
+  const digits = level < (released ? 15 : 7) ? 1 : 2;
   const size = Math.max(4, Math.ceil((level + 1) / digits));
   return fitted(params, { limbs: digits * size, special: size - 1, digits });
 }

@@ -39,7 +39,8 @@ function lastSum<C extends Ciphertext>(
 ): Sum<C> {
   const degree = coefficients.length - 1;
   const top = target.level + polynomialDepth(degree);
-  const babySteps = 2 ** Math.ceil(polynomialDepth(degree) / 2);
+  // Half of the giant steps share a relinearization, so an odd depth is better spent on more of those.
+  const babySteps = 2 ** Math.max(1, Math.floor(polynomialDepth(degree) / 2));
   const basis = new Map<number, C>([[1, u]]);
   const levelOf = (k: number): number => top - Math.ceil(Math.log2(k));
 

@@ -10,6 +10,7 @@ import type { Circuit, Inputs, Observer } from '../../jobs/program.js';
 import { runCircuit } from '../../tensor/circuit/run.js';
 import { placementSchema } from '../../tensor/circuit/step.js';
 import { cacheLayout, ciphertextsOf, logSlotsOf, scatter, span } from '../../tensor/packing/layout.js';
+import { inputTargets } from '../../tensor/program/job.js';
 import type { LlamaConfig } from './config.js';
 import type { Stage } from './stages.js';
 
@@ -61,22 +62,14 @@ export function changedBy(
   return ciphertextsOf(logSlots, layout).flatMap((number, i) => (touched.has(number & rowMask) ? [i] : []));
 }
 
-/** The level and scale of each ciphertext of each input. */
-export function inputsOf(params: Params, { circuit }: Stage): Target[][] {
-  const inputs = circuit.steps.filter(({ kind }) => kind === 'input');
-  return inputs.map(({ layout, level, scale }) =>
-    ciphertextsOf(logSlotsOf(params), layout).map(() => ({ level, scale })),
-  );
-}
-
 export function circuitOf(params: Params, stages: readonly Stage[], changed: readonly number[]): Circuit {
   function run<C extends Ciphertext>(ev: Evaluator<C>, inputs: Inputs<C>, observer: Observer): C[] {
     let next = 0;
     const take = ({ length }: readonly Target[]): C[] => Array.from({ length }, () => inputs.load(next, ++next));
-    let state = take(inputsOf(params, stages[0])[0]);
+    let state = take(inputTargets(params, stages[0].circuit)[0]);
     const rest = stages.flatMap((stage, i) => {
       observer.round(i + 1);
-      const load = (input: number): C[] => (input === 0 ? state : take(inputsOf(params, stage)[input]));
+      const load = (input: number): C[] => (input === 0 ? state : take(inputTargets(params, stage.circuit)[input]));
       const [result, ...kept] = ev.scope(() => {
         const { outputs, alarms } = runCircuit(ev, stage.circuit, load, observer);
         return [outputs[0], ...outputs.slice(1).map((cache) => changed.map((at) => cache[at])), alarms];

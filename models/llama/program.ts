@@ -6,9 +6,10 @@ import { checkCount, readField } from '../../jobs/envelope.js';
 import type { Circuit, ProgramTable } from '../../jobs/program.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { lazy } from '../../support/lazy.js';
+import { inputTargets } from '../../tensor/program/job.js';
 import type { LlamaRanges } from './calibration.js';
 import type { LlamaConfig } from './config.js';
-import { changedBy, circuitOf, inputsOf, jobSchema, PROGRAM_NAME, type ModelJob } from './job.js';
+import { changedBy, circuitOf, jobSchema, PROGRAM_NAME, type ModelJob } from './job.js';
 import { prefixCache, PrefixRunner } from './prefix.js';
 import { stageOf, type Stage } from './stages.js';
 import { openLlamaFolder } from './weights.js';
@@ -47,7 +48,7 @@ export function openServed({ digest, folder, ranges }: ServedModel): CircuitMake
       const prefix = prefixCache(config, job, stage, runner);
       stages.push(stageOf(params, { digest, config, weights, ranges }, job, { stage, state, prefix, placements }));
     }
-    const expected = stages.flatMap((stage, i) => inputsOf(params, stage).slice(i === 0 ? 0 : 1)).flat();
+    const expected = stages.flatMap((stage, i) => inputTargets(params, stage.circuit).slice(i === 0 ? 0 : 1)).flat();
     checkCount('job', { ciphertexts }, expected.length);
     return circuitOf(params, stages, changedBy(params, config, job));
   };

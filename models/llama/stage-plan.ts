@@ -7,7 +7,8 @@ import { dryRunSteps } from '../../jobs/dry-run.js';
 import { UNOBSERVED } from '../../jobs/program.js';
 import type { Placements } from '../../tensor/circuit/step.js';
 import type { Layout } from '../../tensor/packing/layout.js';
-import { changedBy, circuitOf, inputsOf, type ModelStep } from './job.js';
+import { inputTargets } from '../../tensor/program/job.js';
+import { changedBy, circuitOf, type ModelStep } from './job.js';
 import { prefixCache } from './prefix.js';
 import { stageOf, type CalibratedModel } from './stages.js';
 
@@ -40,7 +41,7 @@ export function planStage(
   const { config } = model;
   const stage = stageOf(params, model, step, { stage: index, state, prefix: prefixCache(config, step, index) });
   const changed = index < config.layers ? changedBy(params, config, step) : [];
-  const inputs = inputsOf(params, stage).flat();
+  const inputs = inputTargets(params, stage.circuit).flat();
   let results: Target[] = [];
   const { keys, bootstraps, work, matrixBytes } = dryRunSteps(params, (ev, stack) => {
     const load = (first: number): ReturnType<typeof stack> => stack(inputs[first], 1);

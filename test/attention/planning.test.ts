@@ -1,13 +1,17 @@
+import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { BackgroundPlanner } from '../../attention/planner/background.js';
 import { NESTED_EXPONENTIALS, fitNested } from '../../attention/planner/nested-exponential.js';
+import { loadPlan } from '../../attention/planner/plan-store.js';
 import { choosePlan, planFor, queryOf, recall } from '../../attention/planner/planner.js';
 import { countVisible, maskOf, maskOfLengths } from '../../attention/softmax/mask.js';
 import { planSchema } from '../../attention/softmax/plan.js';
 import { planShape } from '../../cli/shape.js';
 import { paramsNamed } from '../../he/params.js';
 import { nestedValue } from '../../he/polynomial/nested.js';
+import { cacheFolder } from '../../support/paths.js';
 
 const params = paramsNamed('n16');
 const layout = { rows: 4096, dim: 128, lanes: 4096 };
@@ -20,6 +24,20 @@ test('a plan from the background is the one that a search in place gives, and th
   expect(turned).toBe(true);
   expect(planned).toEqual(choosePlan(queryOf(params, layout, ofWidth(20))));
   expect(planFor(params, layout, ofWidth(20))).toBe(planned);
+});
+
+test('a plan is kept on disk for the next process, and a damaged one is not used', async () => {
+  const query = queryOf(params, layout, ofWidth(22));
+  const folder = join(cacheFolder(), 'plans');
+  rmSync(folder, { recursive: true, force: true });
+  expect(await loadPlan(query)).toBeUndefined();
+  const planned = await new BackgroundPlanner().plan(params, layout, ofWidth(22));
+  expect(await loadPlan(query)).toEqual(planned);
+  expect(await loadPlan(queryOf(params, layout, { ...ofWidth(22), bits: 12 }))).toBeUndefined();
+
+  const path = join(folder, readdirSync(folder)[0]);
+  writeFileSync(path, readFileSync(path, 'latin1').replace('"width":22', '"width":23'), 'latin1');
+  expect(await loadPlan(query)).toBeUndefined();
 });
 
 test('an abort ends a search, and spares the one that waits behind it', async () => {

@@ -43,13 +43,23 @@ describe.each(Object.entries(KERNEL_RINGS))('on %s', (_, makeParams) => {
 });
 
 describe.each([48, 50])('from any number of %i-bit primes', (bits) => {
-  const counts = Array.from({ length: 17 }, (_, i) => i + 1);
+  const counts = Array.from({ length: 20 }, (_, i) => i + 1);
   const divide = (ring: Ring, make) => counts.map((special) => ring.divide(make({ limbs: 3, special }), 3, 3));
-  testEveryPath(ringOf(10, [50, 33, 48, ...Array(17).fill(bits)]), { 'a conversion': divide }, { threads: 1 });
+  testEveryPath(ringOf(10, [50, 33, 48, ...Array(20).fill(bits)]), { 'a conversion': divide }, { threads: 1 });
+});
+
+const rescaleProducts = (ring: Ring, make) => {
+  const [x, y, key] = [make({ limbs: 4 }), make({ limbs: 4 }), make({ limbs: 4, special: 1, count: 2 })];
+  const products = [...Array(5).fill([x, x]), ...Array(5).fill([x, y])];
+  return ring.rescale(4, { products, terms: Array(9).fill([y, -1n]), constant: -1n }, () => key);
+};
+
+describe('at the size of the toy ring, which AVX2 transforms as it does N = 2^16', () => {
+  testEveryPath(ringOf(12, [50, 48, 33, 48, 50]), { 'a long sum of squares and products, rescaled,': rescaleProducts });
 });
 
 describe('at N = 2^16', () => {
-  const cases = { 'a key switch': CASES['a sum of rotations modulo QP'] };
+  const cases = { 'a key switch': CASES['a sum of rotations modulo QP'], 'a rescaling': rescaleProducts };
   testEveryPath(ringOf(16, [50, 48, 48, 55, 48, 60, 50]), cases, { threads: 2, largest: [false] });
 });
 

@@ -27,7 +27,8 @@ class CenteredConversion {
   static constexpr int kUnroll = 4;
   static constexpr int kGroupWords = kUnroll * A::kLanes;
   static constexpr int kGroups = kConversionTile / kGroupWords;
-  // Each product adds up to 2^49 to the low part, and the fold adds up to 2^51 more. That must stay below 2^53.
+  // Under a large prime, each product adds up to 2^49 to the low part, and the fold adds up to 2^51 more. That must
+  // stay below 2^53.
   static constexpr int kCapacity = 12;
 
   // The sources, then v.
