@@ -23,7 +23,7 @@ const compiler = process.env.CXX || 'c++';
 const variant = `${options.sanitize ? '-sanitized' : ''}${options.emulate ? '-emulated' : ''}`;
 const target = `${process.platform}-${options.arch}${variant}`;
 const objectFolder = join(PACKAGE_ROOT, 'build', 'objects');
-const mode = options.sanitize ? ['-O1', '-g', '-fsanitize=address,undefined', '-fno-sanitize-recover=all'] : ['-O3'];
+const mode = options.sanitize ? ['-O1', '-g1', '-fsanitize=address,undefined', '-fno-sanitize-recover=all'] : ['-O3'];
 
 /** Runs the compiler into a temporary name, so that an interrupted build leaves nothing half written. */
 async function produce(output: string, args: readonly string[]): Promise<void> {
