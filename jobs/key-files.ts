@@ -1,7 +1,6 @@
 // A worker in the client's process reads evaluation keys from their files itself, into one buffer that it keeps.
 import { closeSync, fstatSync, openSync, readSync } from 'node:fs';
-import { MAX_KEY_BYTES } from '../he/keys/key-folder.js';
-import { CiphermaxError } from '../support/errors.js';
+import { MAX_KEY_BYTES, unusableKeyFile } from '../he/keys/key-folder.js';
 
 export class KeyFiles {
   private buffer = Buffer.alloc(0);
@@ -21,8 +20,7 @@ export class KeyFiles {
     } catch (cause) {
       const { code } = cause as NodeJS.ErrnoException;
       if (!code || !('syscall' in (cause as object))) throw cause;
-      const remedy = 'Check that --keys names a folder that you can use.';
-      throw new CiphermaxError('BAD_FILE', `Cannot use ${path} (${code}). ${remedy}`, { cause });
+      throw unusableKeyFile(path, cause);
     } finally {
       if (file !== undefined) closeSync(file);
     }

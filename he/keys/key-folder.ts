@@ -16,6 +16,12 @@ import { ownerOfPublicKey } from './public-keys.js';
 /** Above any key of any parameter set. */
 export const MAX_KEY_BYTES = 2 ** 28;
 
+/** `cause` is the system's error. */
+export function unusableKeyFile(path: string, cause: unknown): CiphermaxError {
+  const remedy = 'Check that --keys names a folder that you can use.';
+  return new CiphermaxError('BAD_FILE', `Cannot use ${path} (${codeOf(cause)}). ${remedy}`, { cause });
+}
+
 export function defaultKeyRoot(): string {
   return join(cacheFolder(), 'keys');
 }
@@ -135,8 +141,7 @@ export class KeyFolder {
   private explain(error: unknown, path: string): unknown {
     if (error instanceof CiphermaxError) return new CiphermaxError(error.code, `${path}: ${error.message}`);
     if (!codeOf(error) || codeOf(error) === 'ENOSPC') return error;
-    const remedy = 'Check that --keys names a folder that you can use.';
-    return new CiphermaxError('BAD_FILE', `Cannot use ${path} (${codeOf(error)}). ${remedy}`, { cause: error });
+    return unusableKeyFile(path, error);
   }
 }
 
