@@ -38,22 +38,14 @@ class TileProgram {
  public:
   explicit TileProgram(const Field& field) : field_(field) {}
 
-  Stream NewTile() { return {tiles_.emplace_back().words, 0, nullptr}; }
   void Write(Stream out, Terms terms);
 
-  // The limbs that the sums read or write, in the order of first use.
-  const std::vector<const u64*>& limbs() const { return limbs_; }
   void Run(int start, int end);
 
  private:
-  struct alignas(64) Tile {
-    u64 words[kTile];
-  };
-
   void Meet(Stream& stream);
 
   const Field& field_;
-  std::deque<Tile> tiles_;
   std::deque<Terms> terms_;
   std::vector<Stream*> streams_;
   std::deque<Dot> steps_;
