@@ -5,8 +5,11 @@ import type { Params } from '../params.js';
 /** A small model's width. Fewer slots are hardly faster. */
 export const SMALL_BOOTSTRAP = 64;
 
-/** Each size takes about 0.7 GB of keys. 8192 is the most that two input levels serve. */
-const SIZES = [SMALL_BOOTSTRAP, 8192];
+/**
+ * Each size takes up to 0.7 GB of keys. 1024 holds a larger model's width, and its transform takes a level less than
+ * that of 8192, which is the most that two input levels serve.
+ */
+const SIZES = [SMALL_BOOTSTRAP, 1024, 8192];
 
 export function sharedSize(params: Params, slots: number): number {
   return Math.min(params.slots, SIZES.find((size) => size >= slots) ?? Infinity);

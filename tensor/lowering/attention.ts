@@ -1,4 +1,4 @@
-// Softmax and attention as steps.
+// Attention as steps.
 //
 // Keys lie one after another, so a query that repeats meets them all in one product, and rotations sum each head's
 // channels. That leaves the channels' slots free. Several queries then take turns, one product each, and their scores
@@ -8,100 +8,38 @@
 //   scores       key 0: s· ·· s· ··   key 1: s· ·· s· ··      of one query
 //   packed       key 0: s0 s1 s0 s1   key 1: s0 s1 s0 s1      of queries 0 and 1
 //
-// Further queries lie side by side below the keys, which move up to make room.
-import { lazy } from '../../support/lazy.js';
-import { tabulate, type Constant } from '../constant.js';
-import { bitsFor, freePositions, sameBits, trimmed, type Layout } from '../packing/layout.js';
-import { settle, softmaxLayout } from '../packing/relayout.js';
-import type { Interval, ScoreRange } from '../ranges.js';
-import { broadcastIndices, sizeOf, withAxis, type Shape } from '../shape.js';
+// Further queries lie side by side below the keys, which move up to make room. A single query's scores
+// take the free slots themselves, once they would need a larger bootstrap.
+import { bitsFor, freePositions, sameBits, trimmed } from '../packing/layout.js';
+import { denseLayout, settle } from '../packing/relayout.js';
+import { withAxis, type Shape } from '../shape.js';
 import { reshaped, type Builder, type Purpose, type Value } from './builder.js';
+import { placedScores, probabilitiesOf, type SoftmaxRequest } from './softmax.js';
 
-export interface SoftmaxRequest {
-  readonly label: string;
-  readonly scores: ScoreRange;
-  readonly bits: number;
-  readonly mask?: Constant;
-  /** Multiplies the scores first. */
-  readonly gain: number;
-}
-
-/** Masked places sit this share of the width below the middle: near the end, but out of reach of the interval's check. */
-const MASKED_AT = -0.49;
 /** Shorter rows are padded to 2^4 places, so that the first tokens share their plans, matrices and keys. */
 const LEAST_PLACE_BITS = 4;
 /** Scores that fill at most a quarter of the slots take a bootstrap with fewer levels. */
 const SPARE_BITS = 2;
 
-/** Shifts each head into the range, and gives every row, padding too, a largest score near the top. */
-function publicScores(
-  layout: Layout,
-  { scores: { tops, width, peak }, mask }: SoftmaxRequest,
-): Record<'offsets' | 'fillers', Constant> & { padded: Layout } {
-  const padded = { shape: layout.bits.map((positions) => 2 ** positions.length), bits: layout.bits };
-  const { shape } = layout;
-  const dim = shape.at(-1)!;
-  const seen = lazy(() => {
-    const values = mask?.read();
-    return values
-      ? broadcastIndices(shape, mask!.shape).map((at) => values[at])
-      : new Float64Array(sizeOf(shape)).fill(1);
-  });
-  const filled = lazy(() =>
-    Array.from({ length: sizeOf(shape) / dim }, (_, row) =>
-      seen()
-        .subarray(row * dim, (row + 1) * dim)
-        .some(Boolean),
-    ),
-  );
-  /** NaN for a row of padding, or one that sees nothing. */
-  const rowOf = (index: number[]): number => {
-    const row = shape
-      .slice(0, -1)
-      .reduce((held, size, axis) => (index[axis] < size ? held * size + index[axis] : NaN), 0);
-    return filled()[row] ? row : NaN;
-  };
-  const isFiller = (index: number[]): boolean => index.at(-1) === 0 && Number.isNaN(rowOf(index));
-  const offsets = tabulate(padded.shape, (...index) => {
-    const [row, place] = [rowOf(index), index.at(-1)!];
-    if (place < dim && seen()[row * dim + place]) return width / 2 - tops[row % tops.length];
-    return isFiller(index) ? (width - peak) / 2 : MASKED_AT * width;
-  });
-  return { padded, offsets, fillers: tabulate(padded.shape, (...index) => -Number(isFiller(index))) };
+/** Moves the padding of the last ciphertext too, so that the next tokens find the matrices encoded. */
+function moveWithPadding(b: Builder, x: Value, bits: Value['bits'], placesEach: number): Value {
+  if (sameBits(x, { ...x, bits })) return x;
+  const shape = withAxis(x.shape, x.shape.length - 1, placesEach * Math.ceil(x.shape.at(-1)! / placesEach));
+  return reshaped(b.move(reshaped(x, shape, x.bits), { shape, bits }), x.shape, bits);
 }
 
-/** Along the last axis, laid out as near to `wish` as the circuit allows. `partial` are the bits of an unfinished sum. */
-export function lowerSoftmax(
-  b: Builder,
-  x: Value,
-  wish: Layout,
-  request: SoftmaxRequest,
-  partial: readonly number[] = [],
-): Value {
-  const { label, scores, bits, mask, gain } = request;
-  const { width, peak, tops } = scores;
-  const { lanes, ...layout } = softmaxLayout(b.logSlots, wish, wish.shape.length - 1);
-  const centered: Purpose = { label, range: [-width / 2, width / 2], bound: width / 2 };
-  let moved = x;
-  if (mask || gain !== 1 || partial.length > 0 || !sameBits(x, layout)) {
-    const shape = [...(mask?.shape ?? []), 1];
-    const weight = { shape, read: () => Float64Array.from(mask?.read() ?? [1], (seen) => seen * gain) };
-    const from = reshaped(x, [...x.shape, 1], [...x.bits, partial]);
-    const to = { shape: from.shape, bits: [...layout.bits, []] };
-    const bound = Math.max(...tops.map((top) => Math.max(top, width - top)));
-    // One move packs the queries, however many they are: each comes from a ciphertext of its own.
-    const move = partial.length > 0 && sameBits(wish, layout) ? b.move : b.relayout;
-    moved = reshaped(move.call(b, from, to, [{ weight }], { ...centered, bound }), x.shape, layout.bits);
-    // The shifted scores are smaller, and so lose less in a bootstrap.
-    b.forbidRefresh(moved.step);
-  }
-  const { padded, offsets, fillers } = publicScores(layout, request);
-  const shifted = b.add([moved], [1], layout, centered, offsets, padded);
-  const operation = { kind: 'softmax', places: layout.bits.at(-1)!, lanes, width, peak, bits } as const;
-  const purpose = { label, range: [0, 1] as Interval, bound: 1, scale: b.params.scale };
-  const probabilities = b.push(operation, [shifted], layout, purpose);
-  const whole = !mask && sizeOf(padded.shape.slice(0, -1)) === sizeOf(layout.shape.slice(0, -1));
-  return whole ? probabilities : b.add([probabilities], [1], layout, purpose, fillers, padded);
+/**
+ * The softmax in a layout with no free slot between its scores. Those slots hold copies, so the way there has few
+ * diagonals. The way back has none to start from, and so moves the places and the rows one after the other.
+ */
+function denseProbabilities(b: Builder, scores: Value, request: SoftmaxRequest): Value {
+  const places = scores.bits.at(-1)!;
+  const placesEach = 2 ** places.filter((at) => at < b.logSlots).length;
+  const { bits } = denseLayout(scores, scores.shape.length - 1);
+  const dense = moveWithPadding(b, scores, bits, placesEach);
+  b.forbidRefresh(dense.step);
+  const halfway = moveWithPadding(b, probabilitiesOf(b, dense, request), [...bits.slice(0, -1), places], placesEach);
+  return moveWithPadding(b, halfway, scores.bits, placesEach);
 }
 
 export function lowerAttention(
@@ -137,11 +75,11 @@ export function lowerAttention(
 
   const scores = reshaped(dots, shape.slice(0, -1), dots.bits.slice(0, -1));
   const wish = { shape: scores.shape, bits: [[...beside, ...room.slice(0, packed)], ...heads, places] };
-  const probabilities = b.conform(lowerSoftmax(b, scores, wish, request, dots.bits.at(-1)), [
-    queries,
-    ...heads,
-    places,
-  ]);
+  const placed = placedScores(b, scores, wish, request, dots.bits.at(-1));
+  // A larger bootstrap would need the level that the move takes.
+  const dense = queryBits === 0 && excess > 0 && excess <= room.length;
+  const normalized = (dense ? denseProbabilities : probabilitiesOf)(b, placed, request);
+  const probabilities = b.conform(normalized, [queries, ...heads, places]);
   const weighted = b.contract([probabilities, b.conform(v, [keys, ...inner])], joint, keyAxis, result);
 
   // The keys' axis goes, and takes any partial sums with it.

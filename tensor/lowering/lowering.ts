@@ -21,9 +21,10 @@ import {
 } from '../ranges.js';
 import { acrossZero, noPolynomial } from '../refusals.js';
 import { broadcastShape, sameShape, sizeOf, withAxis, type Shape } from '../shape.js';
-import { lowerAttention, lowerSoftmax, type SoftmaxRequest } from './attention.js';
+import { lowerAttention } from './attention.js';
 import { Builder, reshaped, type Purpose, type Value } from './builder.js';
 import { fitPolynomial } from './fit.js';
+import { placedScores, probabilitiesOf, type SoftmaxRequest } from './softmax.js';
 
 /** In bits: of a function's largest value on the samples, of a root's own value, and of a probability. */
 export interface Precision {
@@ -191,7 +192,9 @@ export class Lowering implements Primitives<Value> {
   }
 
   softmax(key: string, x: Value, mask?: Constant): Value {
-    const probabilities = this.b.settled(lowerSoftmax(this.b, x, trimmed(x), this.softmaxRequest(key, 1, mask)));
+    const { b } = this;
+    const request = this.softmaxRequest(key, 1, mask);
+    const probabilities = b.settled(probabilitiesOf(b, placedScores(b, x, trimmed(x), request), request));
     return { ...probabilities, range: this.purpose(key).range };
   }
 

@@ -25,6 +25,14 @@ export function jointLayout(shape: Shape, operands: readonly Layout[]): Layout {
 export const bitsWithin = (joint: Layout, { shape }: Layout): Layout['bits'] =>
   joint.bits.map((positions, axis) => (shape[axis] === joint.shape[axis] ? positions : []));
 
+/** The rows in the lowest positions, and the places of the axis right above them. */
+export function denseLayout({ shape, bits }: Layout, axis: number): Layout {
+  const rows = bits.filter((_, i) => i !== axis).flat();
+  const settled = settle(rows, span(0, rows.length));
+  const places = settle(bits[axis], span(rows.length, bits[axis].length));
+  return { shape, bits: bits.map((own, i) => (i === axis ? places : settled.splice(0, own.length))) };
+}
+
 /** The softmax circuit wants rows in lanes, and the places of the axis right above them. A layout that has that stays. */
 export function softmaxLayout(logSlots: number, wish: Layout, axis: number): Layout & { lanes: number } {
   const rows = wish.bits.filter((_, i) => i !== axis).flat();
@@ -33,11 +41,7 @@ export function softmaxLayout(logSlots: number, wish: Layout, axis: number): Lay
   const lanes = inSlots.length > 0 ? 2 ** inSlots[0] : periodOf(logSlots, rows);
   const contiguous = inSlots.every((at, i) => at === inSlots[0] + i);
   if (contiguous && (lanes === 2 ** logSlots || rows.every((at) => 2 ** at < lanes))) return { ...wish, lanes };
-  const settled = settle(rows, span(0, rows.length));
-  const bits = wish.bits.map((own, i) =>
-    i === axis ? settle(places, span(rows.length, places.length)) : settled.splice(0, own.length),
-  );
-  return { shape: wish.shape, bits, lanes: 2 ** Math.min(rows.length, logSlots) };
+  return { ...denseLayout(wish, axis), lanes: 2 ** Math.min(rows.length, logSlots) };
 }
 
 /** A bit that moves doubles the diagonals of a move, and a swap of two triples them: so 2^7, or 3^4. */

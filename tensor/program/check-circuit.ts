@@ -40,10 +40,14 @@ export function isLayout(params: Params, { shape, bits }: Layout): boolean {
   );
 }
 
-/** Whether two layouts are views of the same ciphertexts. */
-export function isViewOf(params: Params, a: Layout, b: Layout): boolean {
+function sameCiphertexts(params: Params, a: Layout, b: Layout): boolean {
   const [left, right] = [a, b].map((layout) => ciphertextsOf(logSlotsOf(params), layout));
-  return sameShape(left, right) && sizeOf(a.shape) === sizeOf(b.shape);
+  return sameShape(left, right);
+}
+
+/** Whether two layouts are views of the same values. */
+export function isViewOf(params: Params, a: Layout, b: Layout): boolean {
+  return sameCiphertexts(params, a, b) && sizeOf(a.shape) === sizeOf(b.shape);
 }
 
 const broadcasts = (shape: Shape, to: Shape): boolean =>
@@ -69,7 +73,8 @@ function fitsOperands(params: Params, step: PlacedStep, operands: readonly Layou
       const [{ from }, { weight }] = [step, step.terms[0]];
       const fits =
         from.shape.length === shape.length && broadcasts(from.shape, shape) && broadcasts(weight?.shape ?? [], shape);
-      return fits && isViewOf(params, from, operands[0]);
+      // A move may take padding along.
+      return fits && sameCiphertexts(params, from, operands[0]);
     }
     case 'matmul': {
       const { from, weights, contracted } = step;

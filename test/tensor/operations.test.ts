@@ -26,6 +26,14 @@ const CASES: Record<string, [(t, inputs) => unknown, () => object]> = {
     (t, { x }) => t.attention(x, x, x, { heads: 2, mask: causal }),
     () => ({ x: array([20, 16]) }),
   ],
+  'attention of one query on more keys than a ciphertext holds': [
+    (t, { q, k }) => t.attention(q, k, t.add(k, 1), { heads: 3 }),
+    () => ({ q: array([1, 48]), k: array([70, 48]) }),
+  ],
+  'attention of one query with one head': [
+    (t, { q, k }) => t.attention(q, k, k),
+    () => ({ q: array([1, 32]), k: array([40, 32]) }),
+  ],
   'a softmax with a row that sees nothing': [
     (t, { x }) =>
       t.softmax(x, {
