@@ -3,8 +3,9 @@
 import { keyName, type KeyId } from '../he/keys/key-id.js';
 import type { Poly } from '../he/ring/poly.js';
 import type { Ring } from '../he/ring/ring.js';
+import { keyShape } from './dry-run.js';
 
-/** In limbs: the keys of a few products and a sum, which a circuit tends to use again at once. */
+/** In limbs of 8 bytes a word: the keys of a few products and a sum, which a circuit tends to use again at once. */
 const BUDGET_LIMBS = 384;
 /** Loading a key a third time would cost as much as keeping it. */
 const MAX_LOADS = 2;
@@ -39,13 +40,13 @@ export class KeyStream {
 
   private fetch(name: string, id: KeyId): Poly {
     const { ring, passing } = this;
-    const limbsOf = ({ limbs, special }: KeyId | Poly, digits: number): number => 2 * digits * (limbs + special);
-    let limbs = [...passing.values()].reduce((sum, { key }) => sum + limbsOf(key, key.count), limbsOf(id, id.digits));
+    const budget = 8 * BUDGET_LIMBS * ring.params.degree;
+    let bytes = [...passing.values()].reduce((sum, { key }) => sum + key.bytes, keyShape(ring.params, id).bytes);
     for (const [oldest, { key, usedAt }] of passing) {
-      if (limbs <= BUDGET_LIMBS || usedAt === ring.work.keyLimbs) break;
+      if (bytes <= budget || usedAt === ring.work.keyLimbs) break;
       passing.delete(oldest);
       ring.free(key);
-      limbs -= limbsOf(key, key.count);
+      bytes -= key.bytes;
     }
     this.loads.set(name, (this.loads.get(name) ?? 0) + 1);
     return this.load(id);

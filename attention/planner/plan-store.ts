@@ -1,6 +1,6 @@
 // Plans in the user's cache folder, which spare a short-lived process the search. They hold nothing but public facts.
 import { createHash } from 'node:crypto';
-import { mkdir, readFile, stat } from 'node:fs/promises';
+import { mkdir, readdir, readFile, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { z } from 'zod';
 import { seal, unseal, type Format } from '../../he/formats/container.js';
@@ -18,6 +18,18 @@ const FORMAT: Format<Planned> = {
 
 /** Changes with each build or install, so that no planner reads the predictions of another. */
 const build = lazy(async () => (await stat(new URL(import.meta.url))).ctimeMs);
+
+/** About 10 MB, and more shapes than a few models have. */
+const MAX_PLANS = 1024;
+
+/** Each build leaves plans that none will read again, so a full folder loses its older half. */
+async function prune(folder: string): Promise<void> {
+  const paths = (await readdir(folder)).filter((name) => name.endsWith('.plan')).map((name) => join(folder, name));
+  if (paths.length <= MAX_PLANS) return;
+  const dated = await Promise.all(paths.map(async (path) => ({ path, time: (await stat(path)).mtimeMs })));
+  const older = dated.sort((a, b) => b.time - a.time).slice(MAX_PLANS / 2);
+  await Promise.all(older.map(({ path }) => rm(path, { force: true })));
+}
 
 async function pathOf(query: Query): Promise<string> {
   const name = createHash('sha256').update(`${await build()} ${nameOf(query)}`);
@@ -38,6 +50,7 @@ export async function storePlan(query: Query, planned: Planned): Promise<void> {
     const path = await pathOf(query);
     await mkdir(dirname(path), { recursive: true });
     await writeOutput(path, [seal(FORMAT, planned, [])]);
+    await prune(dirname(path));
   } catch {
     // A folder that cannot be written costs the next process a search, and no more.
   }

@@ -30,12 +30,15 @@ export interface CircuitInput<C> {
   readonly ownKeys?: boolean;
 }
 
+/** A prime is within 2^-21 of the default scale, and each squaring of a round doubles that distance: ten fit in this. */
+const MAX_DRIFT = 2 ** -11;
+
 /**
- * Reads a base at the default scale, off which its squarings have moved it. That changes all of a row alike, by 2^-15 at
- * most, and the round's normalization takes it out.
+ * Reads a base at the default scale, off which its squarings have moved it. That changes all of a row alike, and the
+ * round's normalization takes it out. A scale further off is no drift, and stays.
  */
 function steadied<C extends Ciphertext>(base: C[], scale: number): C[] {
-  return base.map((y) => ({ ...y, scale }));
+  return base.map((y) => (Math.abs(y.scale / scale - 1) < MAX_DRIFT ? { ...y, scale } : y));
 }
 
 export function softmaxCircuit<C extends Ciphertext>(

@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readdirSync, readFileSync, rmSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
@@ -38,6 +38,20 @@ test('a plan is kept on disk for the next process, and a damaged one is not used
   const path = join(folder, readdirSync(folder)[0]);
   writeFileSync(path, readFileSync(path, 'latin1').replace('"width":22', '"width":23'), 'latin1');
   expect(await loadPlan(query)).toBeUndefined();
+});
+
+test('a full folder of plans loses its older half', async () => {
+  const folder = join(cacheFolder(), 'plans');
+  rmSync(folder, { recursive: true, force: true });
+  mkdirSync(folder, { recursive: true });
+  for (let i = 0; i < 1024; i++) {
+    writeFileSync(join(folder, `${i}.plan`), '');
+    utimesSync(join(folder, `${i}.plan`), i, i);
+  }
+  await new BackgroundPlanner().plan(params, layout, ofWidth(19));
+  expect(await loadPlan(queryOf(params, layout, ofWidth(19)))).toBeDefined();
+  const kept = readdirSync(folder);
+  expect([kept.length, kept.includes('1023.plan'), kept.includes('0.plan')]).toEqual([512, true, false]);
 });
 
 test('an abort ends a search, and spares the one that waits behind it', async () => {

@@ -14,7 +14,7 @@ class Elementwise {
     const int capacity = A::Capacity(prime.bits, prime.bits);
     for (int i = 0; i < kTile; i += kUnroll * kLanes) {
       const auto open = [start, i](const Stream& stream) CIPHERMAX_LAMBDA {
-        const u64* words = stream.words + (start & stream.mask) + i;
+        const u64* words = stream.words + start + i;
         if (stream.fetch != nullptr) {
           CIPHERMAX_UNROLL
           for (int j = 0; j < kUnroll * kLanes; j += 8) __builtin_prefetch(stream.fetch + start + i + j, 0, 2);

@@ -46,11 +46,9 @@ struct FinalFactors {
   Factor difference;
 };
 
-// The tile that starts at word i is at words + (i & mask): the mask is all ones for a limb, and zero for a scratch
-// tile.
+// A limb that a kernel goes through.
 struct Stream {
   const u64* words;
-  int mask;
   const u64* fetch;  // Null, or words of any limb to fetch while a kernel uses this stream, at the same place.
 };
 

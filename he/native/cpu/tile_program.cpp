@@ -12,7 +12,7 @@ constexpr int kFetchAhead = 2 * kTile;
 void TileProgram::Meet(Stream& stream) {
   streams_.push_back(&stream);
   const bool known = std::find(limbs_.begin(), limbs_.end(), stream.words) != limbs_.end();
-  if (stream.mask != 0 && !known) limbs_.push_back(stream.words);
+  if (!known) limbs_.push_back(stream.words);
 }
 
 void TileProgram::Write(Stream out, Terms terms) {

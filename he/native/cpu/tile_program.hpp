@@ -1,5 +1,5 @@
-// Element-wise work at one prime. It is described once, and then run tile by tile, so that what one step leaves for
-// the next never goes to memory.
+// Element-wise work at one prime. It is described once, and then run tile by tile, so that an operand which several
+// results share comes from memory once.
 #pragma once
 
 #include <deque>
@@ -9,7 +9,7 @@
 
 namespace ciphermax {
 
-inline Stream WholeLimb(const u64* limb) { return {limb, ~0, nullptr}; }
+inline Stream WholeLimb(const u64* limb) { return {limb, nullptr}; }
 
 template <class T>
 Span<T> SpanOf(const std::vector<T>& terms) {
