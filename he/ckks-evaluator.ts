@@ -1,7 +1,6 @@
 import { Bootstrapper } from './bootstrap/bootstrapper.js';
 import type { CkksCiphertext } from './ckks-ciphertext.js';
 import type { MatrixCache } from './linear/matrix-cache.js';
-import { slotsToCoefficients } from './encoding.js';
 import { checkLevel, checkSum, termFactor } from './evaluator.js';
 import type { BootstrapRequest, Evaluator, RotationStages, Sum, Target } from './evaluator.js';
 import { KeySwitcher, type KeyLookup } from './key-switcher.js';
@@ -55,7 +54,7 @@ export class CkksEvaluator implements Evaluator<CkksCiphertext> {
 
   encode(values: (item: number) => Float64Array, { level, scale }: Target, count: number): CkksCiphertext {
     const shape = { count, limbs: level + 1, special: 0 };
-    const poly = this.ring.lift(shape, (item) => slotsToCoefficients({ re: values(item) }, scale));
+    const poly = this.ring.lift(shape, (item) => ({ re: values(item), scale }));
     return { poly, level, scale, count };
   }
 

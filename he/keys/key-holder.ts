@@ -1,7 +1,8 @@
-import { coefficientsToSlots, slotsToCoefficients } from '../encoding.js';
+import { coefficientsToSlots } from '../encoding.js';
 import type { Target } from '../evaluator.js';
 import type { PackedCiphertext } from '../formats/ciphertexts.js';
 import { MAX_NOISE, newSeed, sampleNoise, SEED_BYTES } from '../random.js';
+import type { Slots } from '../ring/addon.js';
 import { packedSize, readPacked, writePacked, writeUniform } from '../ring/limbs.js';
 import { digitSize, type Basis, type Poly } from '../ring/poly.js';
 import { overSpecial, type Ring, type Scalar } from '../ring/ring.js';
@@ -53,7 +54,7 @@ export class KeyHolder implements Encryptor, Decryptor {
 
   encrypt(values: Float64Array, { level, scale }: Target): PackedCiphertext {
     const seed = newSeed();
-    const message = (): Float64Array => slotsToCoefficients({ re: values }, scale);
+    const message = (): Slots => ({ re: values, scale });
     return { level, scale, c0: this.hide({ limbs: level + 1, special: 0 }, seed, 0, message), c1: seed };
   }
 
@@ -143,7 +144,7 @@ export class KeyHolder implements Encryptor, Decryptor {
     basis: Basis,
     seed: Uint8Array,
     stream: number,
-    message: () => Float64Array,
+    message: () => Float64Array | Slots,
     { terms = [], minusSecret = this.#minusSecret, noiseFactor = 1n }: KeyParts = {},
   ): Uint8Array {
     const { ring } = this;

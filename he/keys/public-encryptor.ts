@@ -1,4 +1,3 @@
-import { slotsToCoefficients } from '../encoding.js';
 import type { Target } from '../evaluator.js';
 import type { PackedCiphertext } from '../formats/ciphertexts.js';
 import type { Owner } from '../formats/owner.js';
@@ -36,7 +35,7 @@ export class PublicEncryptor implements Encryptor {
     const basis = { limbs: level + 1, special: 1 };
     return ring.scope(() => {
       const blind = ring.lift(basis, () => Float64Array.from(sampleTernary(degree)));
-      const message = ring.lift(basis, () => slotsToCoefficients({ re: values }, scale));
+      const message = ring.lift(basis, () => ({ re: values, scale }));
       const [c0, c1] = this.halves.map((half, index) => {
         const noise = ring.lift(basis, () => Float64Array.from(sampleNoise(degree)));
         const terms = [[noise, 1n] as const, [message, index === 0 ? primes.at(-1)! : 0n] as const];

@@ -1,7 +1,7 @@
 // The stored form of the keys that anyone may hold: evaluation keys and the public key. Each is a list of encryptions
 // (b, a) of which only b is stored, after the seed that gives every a.
 import { z } from 'zod';
-import { damaged, seal, splitPayload, unseal, type Format } from '../formats/container.js';
+import { damaged, seal, splitPayload, unseal, unsealBy, type Container, type Format } from '../formats/container.js';
 import { checkOwner, ownerFields, ownerHeader, readOwner, type Owner } from '../formats/owner.js';
 import type { Params } from '../params.js';
 import { SEED_BYTES } from '../random.js';
@@ -11,7 +11,8 @@ import type { Ring } from '../ring/ring.js';
 import { keyName, type KeyId } from './key-id.js';
 
 const header = z.object({ ...ownerFields, name: z.string().max(60) });
-type KeyFormat = Format<z.infer<typeof header>>;
+type KeyHeader = z.infer<typeof header>;
+type KeyFormat = Format<KeyHeader>;
 
 /** What a key is called and how it is laid out. */
 export interface KeyLayout {
@@ -46,22 +47,28 @@ export function ownerOfPublicKey(bytes: Uint8Array): Owner {
   return readOwner(PUBLIC_KEY.kind, unseal(PUBLIC_KEY, bytes).header);
 }
 
-/** The seed, and then each item's b. Bytes of any other kind, such as a secret key, are refused. */
-export function readKey(owner: Owner, { format, name, basis, items }: KeyLayout, bytes: Uint8Array): Uint8Array[] {
-  const { header, payload } = unseal(format, bytes);
+function partsOf(
+  owner: Owner,
+  { format, name, basis, items }: KeyLayout,
+  { header, payload }: Container<KeyHeader>,
+): Uint8Array[] {
   checkOwner(format.kind, readOwner(format.kind, header), owner);
   if (header.name !== name) throw damaged(format.kind, `it is not the key ${name}`);
   const sizes = Array<number>(items).fill(packedSize(owner.params, basis));
   return splitPayload(format.kind, payload, [SEED_BYTES, ...sizes]);
 }
 
+/** The seed, and then each item's b. Bytes of any other kind, such as a secret key, are refused. */
+export function readKey(owner: Owner, layout: KeyLayout, bytes: Uint8Array): Uint8Array[] {
+  return partsOf(owner, layout, unseal(layout.format, bytes));
+}
+
 /** Puts a key on the device until `ring.free`. */
 export function loadKey(ring: Ring, owner: Owner, layout: KeyLayout, bytes: Uint8Array): Poly {
-  const { basis, items } = layout;
-  const [seed, ...parts] = readKey(owner, layout, bytes);
+  const { format, basis, items } = layout;
   return ring.lasting(() => {
     const key = ring.allocate({ ...basis, count: items, polys: 2 });
-    writeKey(ring, key, seed, parts);
+    unsealBy(format, bytes, (contents, covered) => writeKey(ring, key, partsOf(owner, layout, contents), covered));
     return key;
   });
 }

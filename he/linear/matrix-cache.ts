@@ -1,5 +1,4 @@
 import { totalmem } from 'node:os';
-import { slotsToCoefficients } from '../encoding.js';
 import type { Basis, Poly } from '../ring/poly.js';
 import type { Ring } from '../ring/ring.js';
 import { diagonalOf, scheduleOf, type Schedule, type SlotMatrix } from './matrix.js';
@@ -19,14 +18,6 @@ export const DEFAULT_MATRIX_BUDGET = Math.min(3e9, totalmem() / 6);
 /** Bounds the record of matrices that were asked for and not kept. */
 const MAX_REMEMBERED = 2 ** 14;
 
-function rotated(values: Float64Array, steps: number): Float64Array {
-  const cut = steps & (values.length - 1);
-  const result = new Float64Array(values.length);
-  result.set(values.subarray(cut));
-  result.set(values.subarray(0, cut), values.length - cut);
-  return result;
-}
-
 /** Slots of period n are a polynomial of 2n terms, whose NTT repeats each word. Kernels need runs of at least 8. */
 function wordsOf({ params: { degree } }: Ring, { period }: SlotMatrix): number {
   return 16 * period <= degree ? 2 * period : degree;
@@ -42,8 +33,7 @@ export function encodeRow(ring: Ring, encoding: Encoding, { babies, rows }: Sche
   const { giant, used } = rows[row];
   const encode = (offset: number): Poly =>
     ring.lift({ limbs: basis.limbs, special: basis.special, words: wordsOf(ring, matrix) }, () => {
-      const { re, im } = diagonalOf(matrix, offset);
-      return slotsToCoefficients({ re: rotated(re, -giant), im: im && rotated(im, -giant) }, scale);
+      return { ...diagonalOf(matrix, offset), scale, rotation: -giant };
     });
   return babies.map((baby, i) => (used[i] ? encode(giant + baby) : undefined));
 }

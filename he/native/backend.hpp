@@ -120,8 +120,11 @@ class Backend {
   // The contents start undefined.
   virtual std::unique_ptr<Buffer> Allocate(Shape shape) = 0;
   virtual void Write(Buffer& buffer, std::size_t limb, const u64* words) = 0;
-  // Writes every limb with the words that `make` gives. It may be called on several threads at once.
-  virtual void WriteAll(Buffer& buffer, const std::function<void(std::size_t limb, u64* words)>& make) {
+  // Writes every limb with the words that `make` gives. It may be called on several threads at once, while one runs
+  // `beside`.
+  virtual void WriteAll(Buffer& buffer, const std::function<void()>& beside,
+                        const std::function<void(std::size_t limb, u64* words)>& make) {
+    beside();
     std::vector<u64> words(buffer.shape.words);
     for (std::size_t limb = 0; limb < buffer.shape.limb_count(); limb++) {
       make(limb, words.data());

@@ -6,6 +6,15 @@ import { PACKAGE_ROOT } from '../../support/paths.js';
 
 type Handle = number;
 
+/** A power of two of values, which repeat over the slots. */
+export interface Slots {
+  readonly re: Float64Array;
+  readonly im?: Float64Array;
+  readonly scale: number;
+  /** Slot i gets value i + rotation. */
+  readonly rotation?: number;
+}
+
 /** One back end, as he/native/backend.hpp defines it. Limbs are numbered by item, then polynomial, then prime. */
 export interface NativeDevice {
   allocate(count: number, polys: number, limbs: number, special: number, words: number): Handle;
@@ -15,13 +24,22 @@ export interface NativeDevice {
   /** Samples by rejection. False if the random bytes ran out. */
   writeUniform(buffer: Handle, limb: number, random: Uint8Array): boolean;
   /**
-   * Fills a key on all threads: each item's first polynomial from its packed bytes, and its second from the seed. False
-   * if a word is not reduced. Undefined, with nothing written, if this build of Node lends the addon no cipher.
+   * Fills a key on all threads: each item's first polynomial from its packed bytes, and its second from the seed. One
+   * thread meanwhile puts the SHA-256 of `file` in `checksum`. False if a word is not reduced. Undefined, with nothing
+   * written, if this build of Node lends the addon no cipher.
    */
-  writeKey(key: Handle, seed: Uint8Array, items: readonly Uint8Array[]): boolean | undefined;
+  writeKey(
+    key: Handle,
+    seed: Uint8Array,
+    items: readonly Uint8Array[],
+    file: Uint8Array,
+    checksum: Uint8Array,
+  ): boolean | undefined;
   read(buffer: Handle, limb: number, bytes: Uint8Array): void;
   /** Rounds the coefficients, spreads them evenly over the N places, and adds the noise. */
   lift(out: Handle, item: number, coefficients: Float64Array, noise?: Int8Array): void;
+  /** The same for the polynomial that has these slots. */
+  encode(out: Handle, item: number, slots: Slots, noise?: Int8Array): void;
   /** Centered coefficients, from the first two limbs. */
   coefficients(buffer: Handle): Float64Array;
   inverseNtt(out: Handle, input: Handle): void;

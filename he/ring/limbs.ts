@@ -1,5 +1,6 @@
 // Moves polynomials between a device and bytes.
 import { CiphermaxError } from '../../support/errors.js';
+import { CHECKSUM_BYTES } from '../formats/container.js';
 import type { Params } from '../params.js';
 import { expandSeed } from '../random.js';
 import { primeIndices, type Basis, type Poly } from './poly.js';
@@ -63,13 +64,23 @@ export function writeUniform(ring: Ring, buffer: Poly, seed: Uint8Array, stream:
   });
 }
 
-/** Each item of a key is its packed polynomial, and then the uniform one of the stream with its number. */
-export function writeKey(ring: Ring, key: Poly, seed: Uint8Array, items: readonly Uint8Array[]): void {
-  const reduced = ring.native?.writeKey(key.handle, seed, items);
+/**
+ * After the seed, each item of a key is its packed polynomial, and then the uniform one of the stream with its number.
+ * Hashing takes as long as the rest, so it gives the SHA-256 of `file` too, if a thread could take that meanwhile.
+ */
+export function writeKey(
+  ring: Ring,
+  key: Poly,
+  [seed, ...items]: readonly Uint8Array[],
+  file: Uint8Array,
+): Uint8Array | undefined {
+  const checksum = new Uint8Array(CHECKSUM_BYTES);
+  const reduced = ring.native?.writeKey(key.handle, seed, items, file, checksum);
   if (reduced === false) throw notReduced();
-  if (reduced) return;
+  if (reduced) return checksum;
   items.forEach((bytes, item) => {
     writePacked(ring, key, bytes, { item, poly: 0 });
     writeUniform(ring, key, seed, item, { item, poly: 1 });
   });
+  return undefined;
 }

@@ -1,5 +1,5 @@
 import type { Params } from '../params.js';
-import type { NativeDevice } from './addon.js';
+import type { NativeDevice, Slots } from './addon.js';
 import type { Device } from './device.js';
 import { inverse } from './modular.js';
 import { openDevice, type DeviceOptions } from './devices.js';
@@ -104,10 +104,14 @@ export class Ring {
     return poly;
   }
 
-  /** One polynomial an item, from coefficients that are rounded to integers. */
-  lift(shape: Basis & Partial<Shape>, coefficients: (item: number) => Float64Array, noise?: Int8Array): Poly {
+  /** One polynomial an item, from its coefficients or its slots. The coefficients are rounded to integers. */
+  lift(shape: Basis & Partial<Shape>, contents: (item: number) => Float64Array | Slots, noise?: Int8Array): Poly {
     const out = this.allocate({ ...shape, polys: 1 });
-    for (let item = 0; item < out.count; item++) this.native?.lift(out.handle, item, coefficients(item), noise);
+    for (let item = 0; this.native && item < out.count; item++) {
+      const given = contents(item);
+      if ('re' in given) this.native.encode(out.handle, item, given, noise);
+      else this.native.lift(out.handle, item, given, noise);
+    }
     if (this.scopes.length > 0 && out.words === this.params.degree) this.work.ntts += out.count * out.limbs;
     return out;
   }

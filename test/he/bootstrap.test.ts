@@ -1,7 +1,6 @@
 import { afterAll, describe, expect, test } from 'vitest';
 import { bootstrapDepth, bootstrapError, bootstrapInputLevel, FASTEST } from '../../he/bootstrap/layout.js';
 import { highestBootstrapLevel } from '../../he/bootstrap/layout.js';
-import { slotsToCoefficients } from '../../he/encoding.js';
 import type { BootstrapRequest } from '../../he/evaluator.js';
 import { download, upload } from '../../he/formats/ciphertexts.js';
 import { paramsNamed } from '../../he/params.js';
@@ -41,9 +40,11 @@ describe('the paired bootstrap', () => {
   test('keeps the imaginary part of a slot from its partner', () => {
     const [re, im] = [uniform(16, 1, -2, 2), uniform(16, 2, -2, 2)];
     const real = encrypt(re, 1);
-    const imaginary = ring.lift({ limbs: 2, special: 0 }, () =>
-      slotsToCoefficients({ re: new Float64Array(16), im }, params.scale),
-    );
+    const imaginary = ring.lift({ limbs: 2, special: 0 }, () => ({
+      re: new Float64Array(16),
+      im,
+      scale: params.scale,
+    }));
     const terms = [real, { ...real, poly: imaginary }].map((c) => [c, 1] as const);
     const result = ev.rescale(ev.bootstrap(ev.sum({ terms }, real), request(16)));
     expect(worstBits(decrypt(result), sineOf(re))).toBeGreaterThan(promised);

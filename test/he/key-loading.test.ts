@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { expandSeed } from '../../he/random.js';
 import { packedSize, readPacked, writeKey, writePacked, writeUniform } from '../../he/ring/limbs.js';
@@ -25,10 +26,12 @@ describe.each(Object.entries(KERNEL_RINGS))('on %s, a key that is loaded on all 
     return { ring, packed, items };
   }
 
-  test('equals one that is loaded limb by limb', (context) => {
+  test('equals one that is loaded limb by limb, and comes with its checksum', (context) => {
     const { ring, packed, items } = open();
     const [fast, slow] = [ring.allocate(SHAPE), ring.allocate(SHAPE)];
-    context.skip(ring.native!.writeKey(fast.handle, seed, items) === undefined, 'This Node lends the addon no cipher.');
+    const checksum = writeKey(ring, fast, [seed, ...items], items[0]);
+    context.skip(checksum === undefined, 'This Node lends the addon no cipher.');
+    expect(Buffer.from(checksum!)).toEqual(createHash('sha256').update(items[0]).digest());
     items.forEach((bytes, item) => {
       writePacked(ring, slow, bytes, { item, poly: 0 });
       writeUniform(ring, slow, seed, item, { item, poly: 1 });
@@ -39,6 +42,6 @@ describe.each(Object.entries(KERNEL_RINGS))('on %s, a key that is loaded on all 
   test('is refused if its last word is not reduced', () => {
     const { ring, items } = open();
     items[1].fill(255, items[1].length - 8);
-    expect(() => writeKey(ring, ring.allocate(SHAPE), seed, items)).toThrow('larger than its modulus');
+    expect(() => writeKey(ring, ring.allocate(SHAPE), [seed, ...items], seed)).toThrow('larger than its modulus');
   });
 });

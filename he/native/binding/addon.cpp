@@ -6,7 +6,8 @@
 #include <unordered_map>
 
 #include "devices.hpp"
-#include "seeded.hpp"
+#include "embedding.hpp"
+#include "openssl.hpp"
 #include "words.hpp"
 
 namespace ciphermax {
@@ -28,11 +29,11 @@ class Device : public Napi::ObjectWrap<Device> {
         env, "Device",
         {Method<&Device::Allocate>("allocate"), Method<&Device::Free>("free"), Method<&Device::Write>("write"),
          Method<&Device::WriteUniform>("writeUniform"), Method<&Device::WriteKey>("writeKey"),
-         Method<&Device::Read>("read"), Method<&Device::Lift>("lift"), Method<&Device::Coefficients>("coefficients"),
-         Method<&Device::SumProducts>("sumProducts"), Method<&Device::SwitchKeys>("switchKeys"),
-         Method<&Device::Divide>("divide"), Method<&Device::Raise>("raise"), Method<&Device::Rescale>("rescale"),
-         Method<&Device::InverseNtt>("inverseNtt"), Method<&Device::Finish>("finish"),
-         Method<&Device::Close>("close")});
+         Method<&Device::Read>("read"), Method<&Device::Lift>("lift"), Method<&Device::Encode>("encode"),
+         Method<&Device::Coefficients>("coefficients"), Method<&Device::SumProducts>("sumProducts"),
+         Method<&Device::SwitchKeys>("switchKeys"), Method<&Device::Divide>("divide"), Method<&Device::Raise>("raise"),
+         Method<&Device::Rescale>("rescale"), Method<&Device::InverseNtt>("inverseNtt"),
+         Method<&Device::Finish>("finish"), Method<&Device::Close>("close")});
   }
 
  private:
@@ -112,7 +113,7 @@ class Device : public Napi::ObjectWrap<Device> {
   }
 
   Napi::Value WriteKey(Info info) {
-    if (!expander_.available()) return info.Env().Undefined();
+    if (!openssl_.available()) return info.Env().Undefined();
     Buffer& key = FullBuffer(info[0]);
     const Shape& shape = key.shape;
     const Napi::Uint8Array seed = BytesOf(info[1]);
@@ -123,14 +124,20 @@ class Device : public Napi::ObjectWrap<Device> {
       items.push_back(BytesOf(item).Data());
     }
     Require(shape.polys == 2 && items.size() == static_cast<std::size_t>(shape.count), "a key has the wrong shape");
-    Require(seed.ByteLength() == SeedExpander::kSeedBytes, "a seed has 32 bytes");
+    Require(seed.ByteLength() == OpenSsl::kSeedBytes, "a seed has 32 bytes");
+    const Napi::Uint8Array file = BytesOf(info[3]);
+    Napi::Uint8Array checksum = BytesOf(info[4]);
+    Require(checksum.ByteLength() == OpenSsl::kDigestBytes, "a checksum has 32 bytes");
+    const auto hash = [this, to = checksum.Data(), from = file.Data(), size = file.ByteLength()] {
+      openssl_.Sha256(to, from, size);
+    };
     const std::uint8_t* seed_bytes = seed.Data();
     std::atomic<bool> reduced = true;
-    backend_->WriteAll(key, [&](std::size_t limb, u64* words) {
+    backend_->WriteAll(key, hash, [&](std::size_t limb, u64* words) {
       const int position = static_cast<int>(limb % shape.width()), prime = shape.PrimeAt(position, ring());
       const std::size_t poly = limb / shape.width(), width = (starts[position + 1] - starts[position]) / shape.words;
       const u64 q = ring().primes[prime];
-      if (poly % 2 == 1) return expander_.Fill(words, shape.words, q, seed_bytes, poly / 2, prime);
+      if (poly % 2 == 1) return openssl_.Expand(words, shape.words, q, seed_bytes, poly / 2, prime);
       if (!Unpack(words, shape.words, items[poly / 2] + starts[position], width, q)) reduced = false;
     });
     return Napi::Boolean::New(info.Env(), reduced);
@@ -145,19 +152,35 @@ class Device : public Napi::ObjectWrap<Device> {
   }
 
   void Lift(Info info) {
-    Buffer& out = BufferOf(info[0]);
-    const int item = IntOf(info[1]);
     const Napi::Float64Array values = DoublesOf(info[2]);
-    const std::size_t count = values.ElementLength(), degree = ring().degree();
+    LiftInto(BufferOf(info[0]), IntOf(info[1]), values.Data(), values.ElementLength(), info[3]);
+  }
+
+  void Encode(Info info) {
+    const auto slots = info[2].As<Napi::Object>();
+    const Napi::Value imaginary = slots.Get("im");
+    const double scale = slots.Get("scale").As<Napi::Number>();
+    const int rotation = slots.Get("rotation").IsUndefined() ? 0 : IntOf(slots.Get("rotation"));
+    const Napi::Float64Array re = DoublesOf(slots.Get("re")), im = imaginary.IsUndefined() ? re : DoublesOf(imaginary);
+    const std::size_t n = re.ElementLength();
+    Require(n >= 1 && ring().degree() % (2 * n) == 0 && im.ElementLength() == n, "wrong length");
+    std::vector<double>& values =
+        embedding_.Invert(re.Data(), imaginary.IsUndefined() ? nullptr : im.Data(), n, rotation & (n - 1), scale);
+    LiftInto(BufferOf(info[0]), IntOf(info[1]), values.data(), values.size(), info[3]);
+    std::fill(values.begin(), values.end(), 0);
+  }
+
+  void LiftInto(Buffer& out, int item, const double* values, std::size_t count, const Napi::Value& added) {
+    const std::size_t degree = ring().degree();
     Require(out.shape.polys == 1 && item >= 0 && item < out.shape.count, "no such item");
     Require(count >= 1 && count <= static_cast<std::size_t>(out.shape.words) && degree % count == 0, "wrong length");
-    std::vector<std::int64_t> coefficients(info[3].IsUndefined() ? out.shape.words : degree);
+    std::vector<std::int64_t> coefficients(added.IsUndefined() ? out.shape.words : degree);
     for (std::size_t i = 0, gap = coefficients.size() / count; i < count; i++) {
       Require(std::fabs(values[i]) < 0x1p62, "a coefficient is too large");
       coefficients[i * gap] = std::llrint(values[i]);
     }
-    if (!info[3].IsUndefined()) {
-      const auto noise = TypedOf<std::int8_t>(info[3], napi_int8_array);
+    if (!added.IsUndefined()) {
+      const auto noise = TypedOf<std::int8_t>(added, napi_int8_array);
       Require(noise.ElementLength() == degree, "wrong length");
       for (std::size_t i = 0; i < degree; i++) coefficients[i] += noise[i];
     }
@@ -271,7 +294,8 @@ class Device : public Napi::ObjectWrap<Device> {
   std::unordered_map<std::int64_t, std::unique_ptr<Buffer>> buffers_;  // After the back end, so freed before it.
   std::int64_t last_handle_ = 0;
   std::vector<u64> staging_;
-  const SeedExpander expander_;
+  Embedding embedding_;
+  const OpenSsl openssl_;
 };
 
 Napi::Object Initialize(Napi::Env env, Napi::Object exports) {

@@ -11,7 +11,8 @@ class CpuBackend : public Backend {
 
   std::unique_ptr<Buffer> Allocate(Shape shape) override;
   void Write(Buffer& buffer, std::size_t limb, const u64* words) override;
-  void WriteAll(Buffer& buffer, const std::function<void(std::size_t, u64*)>& make) override;
+  void WriteAll(Buffer& buffer, const std::function<void()>& beside,
+                const std::function<void(std::size_t, u64*)>& make) override;
   void Read(const Buffer& buffer, std::size_t limb, u64* words) override;
   void Lift(Buffer& out, int item, const std::vector<std::int64_t>& coefficients) override;
   void InverseNtt(Buffer& out, const Buffer& in) override;
