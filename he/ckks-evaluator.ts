@@ -5,7 +5,7 @@ import { checkLevel, checkSum, termFactor } from './evaluator.js';
 import type { BootstrapRequest, Evaluator, RotationStages, Sum, Target } from './evaluator.js';
 import { KeySwitcher, type KeyLookup } from './key-switcher.js';
 import { rescalingTier } from './keys/key-id.js';
-import { scheduleOf, type RealMatrix } from './linear/matrix.js';
+import { dividesBabySteps, scheduleOf, type RealMatrix } from './linear/matrix.js';
 import { applyMatrix } from './linear/product.js';
 import { summingStages } from './linear/rotations.js';
 import { pendingFor } from './operations.js';
@@ -111,8 +111,8 @@ export class CkksEvaluator implements Evaluator<CkksCiphertext> {
     const switcher = new KeySwitcher(ring, this.keys, level);
     const term = ([matrix, c]: (typeof terms)[number]): Poly => {
       checkLevel(c, level);
-      // Without baby steps nothing is multiplied modulo P.
-      const special = scheduleOf(matrix).babies.some(Boolean) ? switcher.basis.special : 0;
+      const moduloQ = !scheduleOf(matrix).babies.some(Boolean) || dividesBabySteps(this.params.degree, matrix);
+      const special = moduloQ ? 0 : switcher.basis.special;
       const encoding = { matrix, basis: { limbs: level + 1, special }, scale: scale / c.scale };
       return applyMatrix(switcher, this.matrices, c.poly, encoding);
     };

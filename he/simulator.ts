@@ -2,7 +2,7 @@
 import { bootstrapError, bootstrapInputLevel, highestBootstrapLevel } from './bootstrap/layout.js';
 import { checkLevel, checkSum, termFactor } from './evaluator.js';
 import type { BootstrapRequest, Ciphertext, Evaluator, RotationStages, Sum, Target } from './evaluator.js';
-import type { RealMatrix } from './linear/matrix.js';
+import { dividesBabySteps, type RealMatrix } from './linear/matrix.js';
 import { addProduct } from './linear/plain-product.js';
 import { pendingFor } from './operations.js';
 import { primeAt, roundingNoise, type Params } from './params.js';
@@ -123,7 +123,9 @@ export class Simulator implements Evaluator<SimulatedCiphertext> {
     const items = Array.from({ length: count }, () => new Float64Array(this.params.slots));
     for (const [matrix, c] of terms) {
       checkLevel(c, pending.level);
-      items.forEach((out, item) => addProduct(out, matrix, c.items[item % c.count], pending.scale / c.scale));
+      const rounded = (slots: Float64Array): Float64Array => this.addNoise(slots.slice(), roundingNoise(this.params));
+      const inputs = dividesBabySteps(this.params.degree, matrix) ? c.items.map(rounded) : c.items;
+      items.forEach((out, item) => addProduct(out, matrix, inputs[item % c.count], pending.scale / c.scale));
     }
     return { ...this.sumRotations({ ...pending, count, items }, stages, true), scale: target.scale };
   }

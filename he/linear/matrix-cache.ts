@@ -1,7 +1,7 @@
 import { totalmem } from 'node:os';
 import type { Basis, Poly } from '../ring/poly.js';
 import type { Ring } from '../ring/ring.js';
-import { diagonalOf, scheduleOf, type Schedule, type SlotMatrix } from './matrix.js';
+import { diagonalOf, scheduleOf, wordsOf, type Schedule, type SlotMatrix } from './matrix.js';
 
 /** A matrix as plaintexts at one scale, modulo one basis. */
 export interface Encoding {
@@ -18,13 +18,8 @@ export const DEFAULT_MATRIX_BUDGET = Math.min(3e9, totalmem() / 6);
 /** Bounds the record of matrices that were asked for and not kept. */
 const MAX_REMEMBERED = 2 ** 14;
 
-/** Slots of period n are a polynomial of 2n terms, whose NTT repeats each word. Kernels need runs of at least 8. */
-function wordsOf({ params: { degree } }: Ring, { period }: SlotMatrix): number {
-  return 16 * period <= degree ? 2 * period : degree;
-}
-
 export function diagonalBytes(ring: Ring, { matrix, basis }: Encoding): number {
-  return 8 * wordsOf(ring, matrix) * (basis.limbs + basis.special);
+  return 8 * wordsOf(ring.params.degree, matrix) * (basis.limbs + basis.special);
 }
 
 /** The diagonals are rotated back by the giant step, which the product takes after it has multiplied. */
@@ -32,7 +27,7 @@ export function encodeRow(ring: Ring, encoding: Encoding, { babies, rows }: Sche
   const { matrix, basis, scale } = encoding;
   const { giant, used } = rows[row];
   const encode = (offset: number): Poly =>
-    ring.lift({ limbs: basis.limbs, special: basis.special, words: wordsOf(ring, matrix) }, () => {
+    ring.lift({ limbs: basis.limbs, special: basis.special, words: wordsOf(ring.params.degree, matrix) }, () => {
       return { ...diagonalOf(matrix, offset), scale, rotation: -giant };
     });
   return babies.map((baby, i) => (used[i] ? encode(giant + baby) : undefined));

@@ -77,6 +77,20 @@ export function scheduleOf(matrix: SlotMatrix): Schedule {
   return choices.reduce((best, choice) => (cost(choice) < cost(best) ? choice : best));
 }
 
+/** Slots of period n are a polynomial of 2n terms, whose NTT repeats each word. Kernels need runs of at least 8. */
+export function wordsOf(degree: number, { period }: SlotMatrix): number {
+  return 16 * period <= degree ? 2 * period : degree;
+}
+
+/** Dividing a baby step by P takes about as long as encoding and multiplying this many long diagonals modulo P. */
+const DIAGONALS_PER_DIVISION = 4;
+
+/** Whether the baby steps go back to modulo Q before they are multiplied, which adds a rounding to them. */
+export function dividesBabySteps(degree: number, matrix: SlotMatrix): boolean {
+  const { length } = scheduleOf(matrix).babies;
+  return wordsOf(degree, matrix) === degree && matrix.offsets.length >= DIAGONALS_PER_DIVISION * length;
+}
+
 /** The fewest signed powers of two that sum to a rotation. Few keys then serve every distance. */
 export function signedPowers(steps: number): number[] {
   const powers: number[] = [];

@@ -7,7 +7,7 @@ import type { Poly } from '../ring/poly.js';
 import { diagonalBytes, encodeRow, type EncodedRow, type Encoding, type MatrixCache } from './matrix-cache.js';
 import { scheduleOf, signedPowers } from './matrix.js';
 
-/** What one pass may hold in plaintexts and inner sums. Each pass takes the baby steps again. */
+/** What one pass may hold in plaintexts and inner sums. Each pass takes the baby steps again, unless they are divided. */
 const PASS_BYTES = 2 ** 29;
 
 /** A sum that still has to be rotated by its giant step. */
@@ -18,7 +18,7 @@ interface Partial {
 
 /** rotate(poly, steps) + addend. */
 function rotateOnto(switcher: KeySwitcher, poly: Poly, steps: number, addend?: Poly): Poly {
-  // A key switch can only add what is modulo QP, and a sum without baby steps is modulo Q.
+  // A key switch can only add what is modulo QP, and a sum of divided baby steps is modulo Q.
   if (addend?.special === 0) {
     return switcher.ring.scope(() => switcher.add(rotateOnto(switcher, poly, steps), addend), [poly, addend]);
   }
@@ -30,17 +30,33 @@ function rotateOnto(switcher: KeySwitcher, poly: Poly, steps: number, addend?: P
   return powers.reduce(step, poly);
 }
 
-/** The product before its rescaling. It is modulo QP if anything was rotated, or if the encoding has special primes. */
+/** The input under each baby step, modulo Q. A weight of 1 picks each step, so that they share one decomposition. */
+function dividedBabySteps(switcher: KeySwitcher, input: Poly, babies: readonly number[]): Poly[] {
+  const { ring, basis } = switcher;
+  const moving = babies.filter(Boolean);
+  if (moving.length === 0) return [input];
+  return ring.scope(() => {
+    const one = ring.lift({ ...basis, words: 2 }, () => Float64Array.of(1));
+    const steps = moving.map((baby) => switcher.rotation(baby));
+    const picks = moving.map((picked) => moving.map((baby) => (baby === picked ? one : undefined)));
+    const rotated = ring.switchAndWeigh(input, basis, steps, picks);
+    return babies.map((baby) => (baby === 0 ? input : switcher.finish(rotated[moving.indexOf(baby)], false)));
+  });
+}
+
+/** The product before its rescaling. It is modulo QP after a giant step, or if the encoding has special primes. */
 export function applyMatrix(switcher: KeySwitcher, cache: MatrixCache, input: Poly, encoding: Encoding): Poly {
   const { ring, basis } = switcher;
   const schedule = scheduleOf(encoding.matrix);
   const { babies, rows } = schedule;
   const cached = cache.get(encoding);
 
-  const innerSums = (pass: number[]): Poly[] => {
+  const innerSums = (pass: number[], divided?: Poly[]): Poly[] => {
     const weights: EncodedRow[] = pass.map((row) => cached?.[row] ?? encodeRow(ring, encoding, schedule, row));
-    if (encoding.basis.special === 0)
-      return weights.map(([w]) => ring.sum(encoding.basis, { products: [[input, w!]] }));
+    if (divided) {
+      const productsOf = (row: EncodedRow): [Poly, Poly][] => row.flatMap((w, i) => (w ? [[divided[i], w]] : []));
+      return weights.map((row) => ring.sum(encoding.basis, { products: productsOf(row) }));
+    }
     const steps = babies.map((baby) => switcher.rotation(baby));
     return ring.switchAndWeigh(input, basis, steps, weights);
   };
@@ -50,11 +66,12 @@ export function applyMatrix(switcher: KeySwitcher, cache: MatrixCache, input: Po
   // Horner's rule runs from both ends toward zero, so that evenly spaced giant steps need two keys in all.
   const order = [...rows.keys()].sort((a, b) => Math.abs(rows[b].giant) - Math.abs(rows[a].giant));
   return ring.scope(() => {
+    const divided = encoding.basis.special === 0 ? dividedBabySteps(switcher, input, babies) : undefined;
     const sides = new Map<number, Partial>();
     for (let first = 0; first < order.length; first += passRows) {
       const pass = order.slice(first, first + passRows);
       ring
-        .scope(() => innerSums(pass))
+        .scope(() => innerSums(pass, divided))
         .forEach((sum, i) => {
           const { giant } = rows[pass[i]];
           const held = sides.get(Math.sign(giant));

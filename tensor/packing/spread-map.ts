@@ -39,7 +39,9 @@ export function spreadingOf(logSlots: number, { from, to, contracted }: WeightPr
   const columns = elementsOf(logSlots, from);
   for (let block = SHORTEST_BLOCK; block * LEAST_SAVING <= Math.min(period, window); block *= 2) {
     const starts: number[] = [];
-    for (let first = 0; first < period; first += block) {
+    // Blocks that are a window apart need no gap between them.
+    const firsts = span(0, period / block).map((index) => index * block);
+    for (const first of firsts.sort((a, b) => (a % window) - (b % window) || a - b)) {
       if (columns.subarray(first, first + block).every((column) => column < 0)) continue;
       const earliest = (starts.at(-1) ?? -window) + window;
       starts.push(first + period * Math.ceil((earliest - first) / period));

@@ -79,6 +79,8 @@ const SHAPES = {
   'the longest period that is stored short': () => randomMatrix([0, 1, 7], slots / 8),
   'the shortest period that is stored whole': () => randomMatrix([0, 1, 7], slots / 4),
   'no baby steps': () => randomMatrix(range(7, -3), 16, 1),
+  'many long diagonals for each baby step': () => randomMatrix(range(40, -13), slots, 4),
+  'many long diagonals, none on a giant step': () => randomMatrix(range(16, -7, 2), slots, 4),
   'three baby steps': () => randomMatrix(range(20, -4), 32, 3),
 };
 
