@@ -44,12 +44,18 @@ const PRICE = {
  * With one ciphertext on each track, a level of either costs about what it adds to a bootstrap, and halving the spread
  * costs about a level of a root. These are empirical too.
  */
-const PEAKED_PRICE = { level: 40, tighterSpread: 100, looseSpread: 4 };
+const SINGLE_PRICE = { level: 40, tighterSpread: 100, looseSpread: 4 };
 
-const peakedScore = ({ cost, baseLevel, factorLevel, spread }: Suffix): number =>
+const SINGLE_BEAM = 30;
+
+const singleScore = ({ cost, baseLevel, factorLevel, spread }: Suffix): number =>
   cost +
-  PEAKED_PRICE.level * (baseLevel + factorLevel) -
-  PEAKED_PRICE.tighterSpread * Math.log2(Math.min(spread, PEAKED_PRICE.looseSpread));
+  SINGLE_PRICE.level * (baseLevel + factorLevel) -
+  SINGLE_PRICE.tighterSpread * Math.log2(Math.min(spread, SINGLE_PRICE.looseSpread));
+
+/** The first release's plans must stay, and were all ranked by `PRICE`. */
+const ranksAsSingle = ({ peak, ciphertexts, method }: Problem): boolean =>
+  peak !== undefined || (ciphertexts === 1 && method !== 'staged');
 
 /** The most promising suffixes of a cell: a level or a tight spread is priced at what it will cost earlier rounds. */
 export function mostPromising(
@@ -57,14 +63,14 @@ export function mostPromising(
   cell: readonly Suffix[],
   remaining: number,
   ahead: number,
-  beam = BEAM,
+  beam = ranksAsSingle(problem) ? SINGLE_BEAM : BEAM,
 ): Suffix[] {
   const products = PRICE.exponentialProducts + PRICE.productsPerSquaring * ahead;
   const levelPrice = PRICE.limb * problem.ciphertexts * products + PRICE.auxiliaryPerSquaring * ahead;
   const ranked = cell.map((s) => ({
     s,
-    score: problem.peak
-      ? peakedScore(s)
+    score: ranksAsSingle(problem)
+      ? singleScore(s)
       : s.cost +
         levelPrice * s.baseLevel +
         PRICE.factorLevel * s.factorLevel -

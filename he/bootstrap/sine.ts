@@ -50,9 +50,12 @@ export function evaluateSine<C extends Ciphertext>(ev: Evaluator<C>, x: C, targe
   let scale = target.scale;
   for (let i = 1; i <= DOUBLE_ANGLES; i++) scale = Math.sqrt(scale * primeAt(ev.params, target.level + i));
 
-  const top = target.level + SINE_DEPTH;
-  const u = ev.sum({ terms: [[x, 1]], constant: -SINE_GAIN / 4 }, { level: top, scale: x.scale });
-  let cosine = evaluatePolynomial(ev, doubleAngle(u), COSINES[method], { level: target.level + DOUBLE_ANGLES, scale });
+  const shift = SINE_GAIN / 4;
+  const v = ev.rescaledSum(
+    { products: [[x, x]], terms: [[x, -2 * shift]], constant: shift ** 2 - 2 },
+    { level: target.level + SINE_DEPTH, scale: x.scale ** 2 },
+  );
+  let cosine = evaluatePolynomial(ev, v, COSINES[method], { level: target.level + DOUBLE_ANGLES, scale });
   for (let i = 1; i < DOUBLE_ANGLES; i++) cosine = doubleAngle(cosine);
   return { ...product(ev, cosine, cosine, target.level, -2), ...pendingFor(ev.params, target) };
 }
