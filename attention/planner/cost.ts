@@ -17,7 +17,7 @@ const POLYNOMIAL = { switchesPerTerm: 0.03, switchesSaved: 0.5, meanHeight: 0.55
 /** The rotations of a sum over slots are hoisted, so each doubling costs only this share of a key switch. */
 const SWITCHES_PER_DOUBLING = 0.6;
 /** The sine's products lie around this height over the result. */
-const SINE = { height: 4.5, switches: { staged: 11, paired: 10 } };
+const SINE = { height: 4.5, switches: { staged: 11, paired: 9 } };
 /**
  * Fitted to the tallies of dry runs: the transforms are as much as 9 switches at the top for up to 2^6 slots, and a little
  * more for each doubling of the slots. What happens at the bottom of the chain costs the same at any height.

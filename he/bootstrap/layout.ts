@@ -23,8 +23,8 @@ export interface BootstrapError {
 /**
  * Most of the noise is the rounding of the sine's first square. Where a coefficient has no multiple of q0 to lose, a
  * quarter of the time, the sine's slope in that square is (2π / SINE_GAIN)² / π = 830, and it is 2^9 in the root mean
- * square. The other two figures are measured, at n16 and on the toy ring. The methods share the sine, and tests
- * hold both to these figures.
+ * square. The other two figures are measured, at n16 and on the toy ring. The `paired` sine cancels much of
+ * that rounding, and has less than half the noise. Tests hold both methods to these figures.
  */
 const SINE_ERROR = { typicalRoundings: 2 ** 9, worstRoundings: 2 ** 14.5, shared: 2 ** -24.5 };
 const ERRORS: Record<BootstrapMethod, typeof SINE_ERROR> = { staged: SINE_ERROR, paired: SINE_ERROR };

@@ -23,6 +23,7 @@ import { primeAt } from '../params.js';
 import type { Poly } from '../ring/poly.js';
 import type { Ring, SwitchStep } from '../ring/ring.js';
 import { dftMatrix, withTurnedHalf, type StageRun } from './dft-matrices.js';
+import { FACTORED_SCALE } from './factored-cosine.js';
 import { pairedBits, toCoefficientRuns, toSlotRuns } from './layout.js';
 import { SINE_GAIN } from './sine.js';
 import type { Transforms } from './transforms.js';
@@ -101,9 +102,10 @@ export class PairedTransforms implements Transforms {
     const runs = toSlotRuns(slots, 'paired');
     // Replicas, butterflies and the conjugate add up N terms in all. Each run's entries take an equal share of the gain,
     // which leaves them 37 bits or more. The primes are not quite the default scale, and the result's scale says so.
-    const gain = (params.scale * SINE_GAIN) / primeAt(params, 0) / params.degree;
+    const wanted = params.scale * Math.sqrt(FACTORED_SCALE);
+    const gain = (wanted * SINE_GAIN) / primeAt(params, 0) / params.degree;
     const entry = params.scale * gain ** (1 / runs.length);
-    const scale = runs.reduce((held, _, i) => (held * params.scale) / primeAt(params, top + 1 - i), params.scale);
+    const scale = runs.reduce((held, _, i) => (held * params.scale) / primeAt(params, top + 1 - i), wanted);
 
     const tiers = pairedTiers(params, top, sharesKeys);
     const [topRun, ...lowerRuns] = runs;

@@ -11,7 +11,8 @@ import type { BootstrapMethod, Ciphertext, Evaluator, Target } from '../evaluato
 import { multiply, pendingFor, product } from '../operations.js';
 import { primeAt } from '../params.js';
 import { evaluatePolynomial } from '../polynomial/chebyshev.js';
-import { interpolate, minimax } from '../polynomial/minimax.js';
+import { interpolate } from '../polynomial/minimax.js';
+import { evaluateFactoredCosine } from './factored-cosine.js';
 import { SINE_DEPTH } from './layout.js';
 
 /**
@@ -25,24 +26,15 @@ export const SINE_GAIN = 2 / (K + 0.25);
 
 const DOUBLE_ANGLES = 3;
 
-const angleOf = (v: number): number => (2 * Math.PI * Math.sqrt(v + 2)) / SINE_GAIN / 2 ** DOUBLE_ANGLES;
-const cosineOf = (v: number): number => 2 * Math.cos(angleOf(v));
-
 /**
- * The double angles magnify an error by 1 / |sin| of the angle, and x is near an integer, where that sine is 0.12 or
- * more. Large x are rare, so the tolerance grows with the square of x, to 128 times as much at the ends.
+ * Degree 15 is the most that 4 levels hold, and leaves the sine an error of 2^-27. The `paired` method has degree 14, in
+ * factored-cosine.ts. That is as good for x within ±4, and leaves 2^-25 within ±10, which a slot passes once in 2^33. At
+ * the ends it leaves 2^-20.6, still within the error that `bootstrapError` allows the worst slot.
  */
-const toleranceOf = (v: number): number => Math.max(Math.abs(Math.sin(angleOf(v))), 0.12) * 128 ** ((v + 2) / 4);
-
-/**
- * Degree 15 is the most that 4 levels hold, and leaves the sine an error of 2^-27. Degree 14 takes a product less. It is as
- * good for x within ±4, and leaves 2^-25 within ±10, which a slot passes once in 2^33. At the ends it leaves 2^-20.6,
- * still within the error that `bootstrapError` allows the worst slot.
- */
-const COSINES: Record<BootstrapMethod, readonly number[]> = {
-  staged: interpolate(cosineOf, 15),
-  paired: minimax(cosineOf, 14, toleranceOf).coefficients,
-};
+const STAGED_COSINE = interpolate(
+  (v) => 2 * Math.cos((2 * Math.PI * Math.sqrt(v + 2)) / SINE_GAIN / 2 ** DOUBLE_ANGLES),
+  15,
+);
 
 /** Pending. Any target scale is free: the polynomial's own scale is chosen so that the squarings end there. */
 export function evaluateSine<C extends Ciphertext>(ev: Evaluator<C>, x: C, target: Target, method: BootstrapMethod): C {
@@ -51,11 +43,13 @@ export function evaluateSine<C extends Ciphertext>(ev: Evaluator<C>, x: C, targe
   for (let i = 1; i <= DOUBLE_ANGLES; i++) scale = Math.sqrt(scale * primeAt(ev.params, target.level + i));
 
   const shift = SINE_GAIN / 4;
-  const v = ev.rescaledSum(
-    { products: [[x, x]], terms: [[x, -2 * shift]], constant: shift ** 2 - 2 },
-    { level: target.level + SINE_DEPTH, scale: x.scale ** 2 },
-  );
-  let cosine = evaluatePolynomial(ev, v, COSINES[method], { level: target.level + DOUBLE_ANGLES, scale });
+  const square = { products: [[x, x] as const], terms: [[x, -2 * shift] as const], constant: shift ** 2 - 2 };
+  const pending = { level: target.level + SINE_DEPTH, scale: x.scale ** 2 };
+  const at = { level: target.level + DOUBLE_ANGLES, scale };
+  let cosine =
+    method === 'paired'
+      ? evaluateFactoredCosine(ev, square, pending, at)
+      : evaluatePolynomial(ev, ev.rescaledSum(square, pending), STAGED_COSINE, at);
   for (let i = 1; i < DOUBLE_ANGLES; i++) cosine = doubleAngle(cosine);
   return { ...product(ev, cosine, cosine, target.level, -2), ...pendingFor(ev.params, target) };
 }

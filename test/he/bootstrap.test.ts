@@ -1,6 +1,8 @@
 import { afterAll, describe, expect, test } from 'vitest';
+import { FACTORED_SCALE } from '../../he/bootstrap/factored-cosine.js';
 import { bootstrapDepth, bootstrapError, bootstrapInputLevel, FASTEST } from '../../he/bootstrap/layout.js';
-import { highestBootstrapLevel } from '../../he/bootstrap/layout.js';
+import { highestBootstrapLevel, SINE_DEPTH } from '../../he/bootstrap/layout.js';
+import { evaluateSine, SINE_GAIN } from '../../he/bootstrap/sine.js';
 import type { BootstrapRequest } from '../../he/evaluator.js';
 import { download, upload } from '../../he/formats/ciphertexts.js';
 import { paramsNamed } from '../../he/params.js';
@@ -12,6 +14,28 @@ const { params, ring, holder, ev, encrypt, decrypt } = openKit();
 afterAll(() => ring.close());
 
 const sizesUpTo = (slots: number) => Array.from({ length: Math.log2(slots) + 1 }, (_, bits) => 2 ** bits);
+
+// A bootstrap meets the large multiples too seldom for a test to see them.
+test.each([
+  [4, 26],
+  [10, 24.5],
+  [16, 20.3],
+])('the paired sine removes multiples up to %i, to %d bits', (most, bits) => {
+  const x = uniform(params.slots, most, -1 / 12, 1 / 12).map((part, i) => (i % (2 * most + 1)) - most + part);
+  const inside = x.map((value) => Math.max(-16, Math.min(16, value)));
+  const input = encrypt(
+    inside.map((value) => value * SINE_GAIN),
+    SINE_DEPTH + 1,
+    params.scale * Math.sqrt(FACTORED_SCALE),
+  );
+  const sines = decrypt(ev.rescale(evaluateSine(ev, input, { level: 1, scale: params.scale }, 'paired')));
+  expect(
+    worstBits(
+      sines.map((value) => value / 2),
+      (i) => Math.sin(2 * Math.PI * inside[i]),
+    ),
+  ).toBeGreaterThan(bits);
+});
 
 describe('the paired bootstrap', () => {
   const method = 'paired';
