@@ -16,6 +16,8 @@ export interface PeakedRequest {
   readonly lanes: number;
   /** After how many slots a ciphertext's rows repeat. */
   readonly period: number;
+  /** See shared-keys.ts. */
+  readonly fewSizes?: boolean;
   readonly ciphertexts: number;
   readonly width: number;
   /** How far below the top of the range a peak may be. */
@@ -56,7 +58,7 @@ function choose(
   { ciphertexts, width, peak, bits, level, ...rows }: PeakedRequest,
 ): PeakedPlan | undefined {
   const dim = (ciphertexts * rows.period) / rows.lanes;
-  const [lanes, period] = [rows.lanes, rows.period].map((slots) => sharedSize(params, slots));
+  const [lanes, period] = [rows.lanes, rows.period].map((slots) => sharedSize(params, slots, rows.fewSizes));
   const tolerance = 2 ** -(bits + 0.5);
   const problem: Problem = {
     ...{ params, lanes, ciphertexts, dim, width, masked: false, shortest: dim, levelsLeft: level },

@@ -26,7 +26,7 @@ export class AuxiliaryTrack<C extends Ciphertext> {
     private readonly method: BootstrapChoice,
   ) {
     this.lanes = layout.lanes;
-    this.bootstrapSlots = layout.period ? sharedSize(ev.params, layout.lanes) : layout.lanes;
+    this.bootstrapSlots = layout.period ? sharedSize(ev.params, layout.lanes, layout.fewSizes) : layout.lanes;
     this.replicas = (2 * ev.params.slots) / layout.lanes;
     this.replicaScale = ev.params.scale / this.replicas;
   }

@@ -60,8 +60,8 @@ export class MainTrack<C extends Ciphertext> {
   carry(normalized: C[], { carry = 0, refreshProduct, refreshBase }: Round): C[] {
     const { ev } = this;
     const squared = (z: C): C => ev.scope(() => squareTimes(ev, z, carry), z);
-    const { period } = this.layout;
-    const slots = sharedSize(ev.params, period ?? Infinity);
+    const { period, fewSizes } = this.layout;
+    const slots = sharedSize(ev.params, period ?? Infinity, fewSizes);
     const method = bootstrapOf(this.plan);
     const refreshed = (z: C): C =>
       ev.scope(() => ev.rescale(ev.bootstrap(z, { ...refreshProduct!, slots, scale: ev.params.scale, ...method })), z);

@@ -23,6 +23,8 @@ export interface Layout {
   readonly pairs?: readonly Pair[];
   /** Present where the rows take only this many slots, and then repeat: inside a larger circuit, or in a small job. */
   readonly period?: number;
+  /** With a period: see shared-keys.ts. */
+  readonly fewSizes?: boolean;
 }
 
 export type Pair = readonly [host: number, guest: number];

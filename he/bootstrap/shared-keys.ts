@@ -10,9 +10,11 @@ export const SMALL_BOOTSTRAP = 64;
  * that of 8192, which is the most that two input levels serve.
  */
 const SIZES = [SMALL_BOOTSTRAP, 1024, 8192];
+/** A small model would use 1024 only for its first 16 tokens, which is not worth the memory. */
+const FEW_SIZES = [SMALL_BOOTSTRAP, 8192];
 
-export function sharedSize(params: Params, slots: number): number {
-  return Math.min(params.slots, SIZES.find((size) => size >= slots) ?? Infinity);
+export function sharedSize(params: Params, slots: number, fewSizes = false): number {
+  return Math.min(params.slots, (fewSizes ? FEW_SIZES : SIZES).find((size) => size >= slots) ?? Infinity);
 }
 
 /** The parameters as if the chain ended below its highest tier of keys, which would take 2 GB more. */

@@ -1,7 +1,7 @@
 // The circuit of one stage, which is a layer or the head, for one step. A client and a worker both derive its steps from
 // the model's shapes and ranges. The client places them, and the job carries the levels that it chose.
 import { bootstrapInputLevel, FASTEST } from '../../he/bootstrap/layout.js';
-import { sharedSize } from '../../he/bootstrap/shared-keys.js';
+import { sharedSize, SMALL_BOOTSTRAP } from '../../he/bootstrap/shared-keys.js';
 import type { Target } from '../../he/evaluator.js';
 import type { Params } from '../../he/params.js';
 import type { Placements, TensorCircuit } from '../../tensor/circuit/step.js';
@@ -73,7 +73,9 @@ export function stageOf(
   const t = new Operations(lowering);
   const shape = [tokens, gaps.length, config.width];
   const x = new Tensor(lowering.input({ key: STATE, shape, level: state?.level, scale: state?.scale }));
+  const fewSizes = config.width <= SMALL_BOOTSTRAP;
   const finish = (outputs: Output[]): Stage => {
+    lowering.revise((step) => ({ ...step, fewSizes }));
     const circuit = lowering.finish(outputs, 'one', placements);
     const [{ step, level }] = circuit.outputs;
     return { circuit, layout: circuit.steps[step].layout, output: { level, scale: circuit.steps[step].scale } };
@@ -101,7 +103,10 @@ export function stageOf(
   // The next stage starts with a bootstrap, so the state ends as low as that allows. Rows are evened out before it, and
   // the head takes the last token before that. A state that is never bootstrapped must have that level all along.
   const inputLevel = (rows: Shape): number =>
-    bootstrapInputLevel(sharedSize(params, periodOf(logSlotsOf(params), rowMajor(rows).bits.flat())), FASTEST);
+    bootstrapInputLevel(
+      sharedSize(params, periodOf(logSlotsOf(params), rowMajor(rows).bits.flat()), fewSizes),
+      FASTEST,
+    );
   const sliced = tokens > 1 ? inputLevel(withAxis(shape, 0, 1)) + 1 : 0;
   const level = evenedBy(config, ranges[stage + 1])[0] ? Math.max(inputLevel(shape), sliced) + 1 : inputLevel(shape);
   return finish([

@@ -19,8 +19,8 @@ const NARROW_AMPLITUDE = 8;
 const powerOfTwoAbove = (x: number): number => 2 ** Math.ceil(Math.log2(x));
 
 export function bootstrapped<C extends Ciphertext>(ev: Evaluator<C>, c: C, step: PlacedStep): C {
-  const { layout, bound, scale, refreshStyle } = step;
-  const slots = sharedSize(ev.params, periodOf(logSlotsOf(ev.params), layout.bits.flat()));
+  const { layout, bound, scale, refreshStyle, fewSizes } = step;
+  const slots = sharedSize(ev.params, periodOf(logSlotsOf(ev.params), layout.bits.flat()), fewSizes);
   const [x, request] = [raised(ev, c, bound), { slots, level: step.refresh!, method: FASTEST, sharesKeys: true }];
   if (refreshStyle === 'straight') {
     // The arcsine must reach as far as a value can go without ringing the alarm.

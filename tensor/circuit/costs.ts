@@ -43,8 +43,9 @@ function softmaxAt(params: Params, step: Extract<Step, { kind: 'softmax' }>, wan
   const numbers = ciphertextsOf(logSlots, step.layout);
   const groups = new Set(numbers.map((number) => number & ~(maskOf(step.places) >> logSlots))).size;
   const period = periodOf(logSlots, step.layout.bits.flat());
-  const { lanes, width, peak, bits } = step;
-  const planned = planPeaked(params, { lanes, period, ciphertexts: numbers.length / groups, width, peak, bits, level });
+  const { lanes, fewSizes, width, peak, bits } = step;
+  const ciphertexts = numbers.length / groups;
+  const planned = planPeaked(params, { lanes, period, fewSizes, ciphertexts, width, peak, bits, level });
   return planned && { level, inputLevel: planned.plan.inputLevel, cost: groups * planned.cost, plan: planned.plan };
 }
 
@@ -96,7 +97,7 @@ function optionsOf(params: Params, step: Step, count: number): Costs['at'] {
 export function costsOf(params: Params, step: Step): Costs {
   const logSlots = logSlotsOf(params);
   const count = ciphertextsOf(logSlots, step.layout).length;
-  const slots = sharedSize(params, periodOf(logSlots, step.layout.bits.flat()));
+  const slots = sharedSize(params, periodOf(logSlots, step.layout.bits.flat()), step.fewSizes);
   const highestShared = highestBootstrapLevel(belowHighestTier(params), slots, FASTEST);
   const [option, known] = [optionsOf(params, step, count), new Map<number, Option | undefined>()];
   const extra = step.refreshStyle === 'straight' ? REFRESH_DEPTH : 0;

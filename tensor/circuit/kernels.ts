@@ -207,7 +207,7 @@ export class Kernels<C extends Ciphertext> {
 
   private softmax(step: Of<'softmax'>, input: Ciphertexts<C>): Outcome<C> {
     const { ev, observer, logSlots } = this;
-    const { lanes, width, bits } = step;
+    const { lanes, fewSizes, width, bits } = step;
     const plan = step.plan!;
     const period = periodOf(logSlots, step.layout.bits.flat());
     const inner: Observer = {
@@ -215,7 +215,7 @@ export class Kernels<C extends Ciphertext> {
       stage: (name, body) => observer.stage(name === 'bootstraps' ? name : 'softmax', body),
     };
     const rowsOf = (scores: C[]): { probabilities: C[]; checks: C[] } => {
-      const layout = { rows: lanes, lanes, dim: (scores.length * period) / lanes, period };
+      const layout = { rows: lanes, lanes, dim: (scores.length * period) / lanes, period, fewSizes };
       const depth = polynomialDepth(plan.exponential.length - 1);
       const checkScores = (x: C): C => ev.scope(() => intervalCheck(ev, affine(ev, x, 4 / width, 0, x.level), depth));
       const checks = observer.stage('alarm', () => scores.map(checkScores));

@@ -56,6 +56,8 @@ export interface Result {
    * suits values with a few outliers. `straight` undoes the bend as well, in three more levels.
    */
   readonly refreshStyle?: 'narrow' | 'straight';
+  /** Its bootstraps keep to the sizes of a small model: see shared-keys.ts. */
+  readonly fewSizes?: boolean;
 }
 
 export type Step = Operation & Result;
