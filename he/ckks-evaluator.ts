@@ -5,6 +5,7 @@ import { checkLevel, checkSum, termFactor } from './evaluator.js';
 import type { BootstrapRequest, Evaluator, RotationStages, Sum, Target } from './evaluator.js';
 import { KeySwitcher, type KeyLookup } from './key-switcher.js';
 import { rescalingTier } from './keys/key-id.js';
+import { complexInput, complexMatrix } from './linear/complex.js';
 import { dividesBabySteps, scheduleOf, type RealMatrix } from './linear/matrix.js';
 import { applyMatrix } from './linear/product.js';
 import { summingStages } from './linear/rotations.js';
@@ -109,17 +110,25 @@ export class CkksEvaluator implements Evaluator<CkksCiphertext> {
     const { ring } = this;
     const { level, scale } = pendingFor(this.params, target);
     const switcher = new KeySwitcher(ring, this.keys, level);
-    const term = ([matrix, c]: (typeof terms)[number]): Poly => {
+    const complex = terms.map(([matrix]) => complexMatrix(this.params.degree, matrix));
+    // The real part is half the sum with the conjugate.
+    const parts = complex.some(Boolean) ? 2 : 1;
+    const term = (index: number): Poly => {
+      const [[real, c], halved] = [terms[index], complex[index]];
+      const matrix = halved ?? real;
       checkLevel(c, level);
       const moduloQ = !scheduleOf(matrix).babies.some(Boolean) || dividesBabySteps(this.params.degree, matrix);
       const special = moduloQ ? 0 : switcher.basis.special;
-      const encoding = { matrix, basis: { limbs: level + 1, special }, scale: scale / c.scale };
-      return applyMatrix(switcher, this.matrices, c.poly, encoding);
+      const encoding = { matrix, basis: { limbs: level + 1, special }, scale: scale / c.scale / parts };
+      return applyMatrix(switcher, this.matrices, halved ? complexInput(switcher, c.poly, halved) : c.poly, encoding);
     };
     const poly = this.scope(() => {
-      let sum = term(terms[0]);
-      for (const next of terms.slice(1)) sum = this.scope(() => switcher.add(sum, term(next)), sum);
-      return switcher.finish(switcher.sumRotations(sum, stages), true);
+      let sum = term(0);
+      for (let i = 1; i < terms.length; i++) sum = this.scope(() => switcher.add(sum, term(i)), sum);
+      return switcher.finish(
+        parts > 1 ? switcher.sumWithConjugates(sum, stages) : switcher.sumRotations(sum, stages),
+        true,
+      );
     });
     return { level: target.level, scale: target.scale, poly, count: poly.count };
   }

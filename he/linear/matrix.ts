@@ -27,6 +27,8 @@ export interface SlotMatrix {
 
 /** A matrix of real entries, as a circuit can use it. */
 export interface RealMatrix extends SlotMatrix {
+  /** Allows the faster product of complex.ts, in which the input's imaginary noise adds to its real noise. */
+  readonly complex?: boolean;
   diagonal(offset: number): { readonly re: Float64Array; readonly im?: undefined };
 }
 

@@ -16,8 +16,8 @@ interface Partial {
   readonly giant: number;
 }
 
-/** rotate(poly, steps) + addend. */
-function rotateOnto(switcher: KeySwitcher, poly: Poly, steps: number, addend?: Poly): Poly {
+/** rotate(poly, steps) + addend. It frees both. */
+export function rotateOnto(switcher: KeySwitcher, poly: Poly, steps: number, addend?: Poly): Poly {
   // A key switch can only add what is modulo QP, and a sum of divided baby steps is modulo Q.
   if (addend?.special === 0) {
     return switcher.ring.scope(() => switcher.add(rotateOnto(switcher, poly, steps), addend), [poly, addend]);

@@ -9,7 +9,7 @@ import { scheduleOf } from '../../he/linear/matrix.js';
 import type { Params } from '../../he/params.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { ciphertextsOf, logSlotsOf, maskOf, periodOf, stagesOver } from '../packing/layout.js';
-import { slotMapsOf } from './slot-maps.js';
+import { slotMapOf } from './slot-maps.js';
 import type { Step } from './step.js';
 
 /** One way to have a step's result at a level. */
@@ -69,17 +69,14 @@ function optionsOf(params: Params, step: Step, count: number): Costs['at'] {
     }
     case 'move':
     case 'matmul': {
-      const maps = slotMapsOf(logSlots, step);
-      const each = maps.flatMap(({ blocks, stages }) => [
-        count * SWITCHES.stage * stages.length,
-        ...blocks.map(({ matrix }) => {
-          const { babies, rows } = scheduleOf(matrix);
-          return rows.length + SWITCHES.babyStep * babies.length + SWITCHES.diagonal * matrix.offsets.length;
-        }),
-      ]);
+      const { blocks, stages } = slotMapOf(logSlots, step);
+      const each = blocks.map(({ matrix }) => {
+        const { babies, rows } = scheduleOf(matrix);
+        return rows.length + SWITCHES.babyStep * babies.length + SWITCHES.diagonal * matrix.offsets.length;
+      });
       return switches(
-        maps.length,
-        each.reduce((a, b) => a + b),
+        1,
+        each.reduce((a, b) => a + b, count * SWITCHES.stage * stages.length),
       );
     }
     case 'polynomial': {

@@ -7,11 +7,10 @@ import { primeAt } from '../../he/params.js';
 import { evaluatePolynomial, polynomialDepth, polynomialValue } from '../../he/polynomial/chebyshev.js';
 import type { Observer } from '../../jobs/program.js';
 import { ciphertextsOf, hasPadding, logSlotsOf, maskOf, pack, periodOf, stagesOver } from '../packing/layout.js';
-import type { SlotMap } from '../packing/slot-map.js';
 import { broadcastIndices } from '../shape.js';
 import { intervalCheck, sizeCheck } from './alarm.js';
 import { bootstrapped } from './bootstrap.js';
-import { slotMapsOf } from './slot-maps.js';
+import { slotMapOf } from './slot-maps.js';
 import { LARGEST_SCALED, type PlacedStep } from './step.js';
 
 /** A value's ciphertexts by their number. One that is absent is all zero. */
@@ -97,17 +96,12 @@ export class Kernels<C extends Ciphertext> {
   }
 
   private linear(step: Of<'move' | 'matmul'>, input: Ciphertexts<C>): [number, C][] {
-    const maps = slotMapsOf(this.logSlots, step);
-    const apply = (held: [number, C][], { blocks, stages }: SlotMap, index: number): [number, C][] => {
-      const [byNumber, levelsLeft] = [new Map(held), maps.length - 1 - index];
-      const target = { level: step.level + levelsLeft, scale: levelsLeft > 0 ? held[0][1].scale : step.scale };
-      const present = blocks.filter(({ from }) => byNumber.has(from));
-      return groupBy(present, ({ to }) => to).map(([number, group]) => {
-        const terms = group.map(({ from, matrix }) => [matrix, byNumber.get(from)!] as const);
-        return [number, this.ev.multiplyMatrices(terms, target, stages)];
-      });
-    };
-    return maps.reduce(apply, entriesOf(input));
+    const { blocks, stages } = slotMapOf(this.logSlots, step);
+    const present = blocks.filter(({ from }) => input[from]);
+    return groupBy(present, ({ to }) => to).map(([number, group]) => {
+      const terms = group.map(({ from, matrix }) => [matrix, input[from]!] as const);
+      return [number, this.ev.multiplyMatrices(terms, targetOf(step), stages)];
+    });
   }
 
   private add(step: Of<'add'>, inputs: readonly Operand<C>[]): [number, C][] {

@@ -37,7 +37,6 @@ function dealt<C>(checks: readonly C[], count: number): C[][] {
 function inputLevelOf(step: PlacedStep): number {
   if (step.kind === 'softmax') return step.plan!.inputLevel;
   if (step.kind === 'polynomial') return step.level + polynomialDepth(step.coefficients.length - 1);
-  if (step.kind === 'matmul' && step.spread) return step.level + 2;
   return step.level + (step.kind === 'add' || step.kind === 'sum' ? 0 : 1);
 }
 

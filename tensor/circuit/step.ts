@@ -15,8 +15,10 @@ export type Operation =
       readonly from: Layout;
       readonly weights: Constant;
       readonly contracted: number;
-      /** By packing/spread-map.ts, in two levels. */
-      readonly spread?: boolean;
+      /** One of the two steps of packing/spread-map.ts. The first reads no weight, so products can share it. */
+      readonly spread?: 'vector' | 'product';
+      /** See RealMatrix. */
+      readonly complex?: boolean;
     }
   /** Σ sign · input + constant. The constant broadcasts to its own layout, which may cover the padding too. */
   | {

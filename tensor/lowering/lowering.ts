@@ -67,13 +67,15 @@ function withRoomForNoise([low, high]: Interval): Interval {
 
 export class Lowering implements Primitives<Value> {
   private readonly b: Builder;
+  /** Queries, keys and values are products of one vector, and so are a gate and its partner. */
+  private readonly spreadVectors = new Map<string, Value>();
 
   constructor(
     params: Params,
     private readonly ranges: Ranges,
     private readonly precision: Precision,
     /** Set where the weights are too many to keep encoded, so that few diagonals matter most. */
-    private readonly spreading = false,
+    private readonly manyWeights = false,
   ) {
     this.b = new Builder(params);
   }
@@ -126,13 +128,19 @@ export class Lowering implements Primitives<Value> {
   }
 
   matmul(key: string, x: Value, weights: Constant, contracted: number): Value {
+    const { b, manyWeights } = this;
     const from = { shape: x.shape, bits: x.bits };
-    const to = productLayout(this.b.logSlots, from, weights, contracted);
-    const spread = this.spreading
-      ? spreadingOf(this.b.logSlots, { from, to, weights, contracted }) !== undefined
-      : undefined;
-    const purpose = this.b.encodable(x, this.purpose(key), weights.largest);
-    return this.b.push({ kind: 'matmul', from, weights, contracted, spread }, [x], to, purpose);
+    const to = productLayout(b.logSlots, from, weights, contracted);
+    const purpose = b.encodable(x, this.purpose(key), weights.largest);
+    const product = { kind: 'matmul', from, weights, contracted, ...(manyWeights && { complex: true }) } as const;
+    const spreading = manyWeights && spreadingOf(b.logSlots, { ...product, to });
+    if (!spreading) return b.push(product, [x], to, purpose);
+
+    const name = JSON.stringify([x.step, from, spreading]);
+    const copy = { ...b.purposeOf(x), label: purpose.label, scale: b.scaleOf(x), refreshable: false };
+    const vector = this.spreadVectors.get(name) ?? b.push({ ...product, spread: 'vector' }, [x], to, copy);
+    this.spreadVectors.set(name, vector);
+    return b.push({ ...product, spread: 'product' }, [vector], to, purpose);
   }
 
   add(key: string, a: Value, b: Value, sign: 1 | -1): Value {

@@ -1,4 +1,4 @@
-// One long vector times a matrix, with the vector's replicas sharing the work. It takes a level more than weight-map.ts,
+// One long vector times a matrix, with the vector's replicas sharing the work. It takes a step more than weight-map.ts,
 // and 8 to 32 times fewer diagonals.
 //
 // The first map cuts the vector into blocks of n values, and gives each block a window of its own, as long as the result,
@@ -22,6 +22,7 @@ const MAX_BABY_STEPS = 8;
 
 interface Spreading {
   readonly block: number;
+  readonly window: number;
   /** The slot that each block with any value is taken from. */
   readonly starts: readonly number[];
 }
@@ -46,13 +47,13 @@ export function spreadingOf(logSlots: number, { from, to, contracted }: WeightPr
       const earliest = (starts.at(-1) ?? -window) + window;
       starts.push(first + period * Math.ceil((earliest - first) / period));
     }
-    if (starts.at(-1)! + window <= starts[0] + 2 ** logSlots) return { block, starts };
+    if (starts.at(-1)! + window <= starts[0] + 2 ** logSlots) return { block, window, starts };
   }
   return undefined;
 }
 
-export function spreadMaps(logSlots: number, product: WeightProduct): SlotMap[] {
-  const { from, to, weights } = product;
+export function spreadMaps(logSlots: number, product: WeightProduct): Record<'vector' | 'product', SlotMap> {
+  const { from, to, weights, complex } = product;
   const { block, starts } = spreadingOf(logSlots, product)!;
   const [slots, width] = [2 ** logSlots, sizeOf(from.shape)];
   const [columns, results] = [elementsOf(logSlots, from), elementsOf(logSlots, to)];
@@ -81,9 +82,15 @@ export function spreadMaps(logSlots: number, product: WeightProduct): SlotMap[] 
     diagonal: () => ({ re: mask }),
   };
   // A model that needs this has far more weights than the cache could hold, so they have no name.
-  const multiplying = { period: slots, offsets: span(0, block), maxBabySteps: MAX_BABY_STEPS, diagonal };
-  return [
-    { blocks: [{ from: 0, to: 0, matrix: masking }], stages: stagesOver(span(blockBits, windowBits - blockBits)) },
-    { blocks: [{ from: 0, to: 0, matrix: multiplying }], stages: stagesOver(span(windowBits, logSlots - windowBits)) },
-  ];
+  const multiplying = { period: slots, offsets: span(0, block), maxBabySteps: MAX_BABY_STEPS, complex, diagonal };
+  return {
+    vector: {
+      blocks: [{ from: 0, to: 0, matrix: masking }],
+      stages: stagesOver(span(blockBits, windowBits - blockBits)),
+    },
+    product: {
+      blocks: [{ from: 0, to: 0, matrix: multiplying }],
+      stages: stagesOver(span(windowBits, logSlots - windowBits)),
+    },
+  };
 }

@@ -17,6 +17,8 @@ export interface WeightProduct {
   /** The new axes, and then the last `contracted` axes of the source. */
   readonly weights: Constant;
   readonly contracted: number;
+  /** See RealMatrix. */
+  readonly complex?: boolean;
 }
 
 /** Each baby step takes 75 MB of keys in memory, over the three tiers that multiply by weights. */
@@ -51,7 +53,7 @@ function runsOf(positions: readonly number[]): [number, number][] {
   return runs;
 }
 
-export function weightMap(logSlots: number, { from, to, weights, contracted }: WeightProduct): SlotMap {
+export function weightMap(logSlots: number, { from, to, weights, contracted, complex }: WeightProduct): SlotMap {
   const first = from.shape.length - contracted;
   const [inputs, outputs, rows] = [axesFrom(from, first), axesFrom(to, first), from.bits.slice(0, first)];
   const inSlots = (bits: Layout['bits']): number[] => bits.flat().filter((at) => at < logSlots);
@@ -92,6 +94,7 @@ export function weightMap(logSlots: number, { from, to, weights, contracted }: W
       period,
       offsets: offsetsOf(columns, results),
       maxBabySteps: MAX_BABY_STEPS,
+      complex,
       diagonal(offset) {
         const [re, all] = [new Float64Array(period), values()];
         for (let slot = 0; slot < period; slot++) {

@@ -1,0 +1,51 @@
+// Slots are complex, and a circuit's values are real. So two real diagonals d and e, s apart, can share one plaintext:
+//
+//   d · x + e · rotate(x, s) = Re((d + i · e) · (x − i · rotate(x, s)))
+//
+// That halves the plaintexts and the giant steps, for one rotation before the product and a conjugate after it.
+import type { KeySwitcher } from '../key-switcher.js';
+import type { Poly } from '../ring/poly.js';
+import { diagonalOf, wordsOf, type RealMatrix, type SlotMatrix } from './matrix.js';
+import { rotateOnto } from './product.js';
+
+export interface ComplexMatrix extends SlotMatrix {
+  /** From a real diagonal to the one that is its imaginary part. */
+  readonly shift: number;
+}
+
+/** The two further key switches take about as long as this many long diagonals. */
+const LEAST_SAVED = 16;
+
+/** Undefined unless the matrix allows it, and has enough long diagonals that are evenly spaced. */
+export function complexMatrix(degree: number, matrix: RealMatrix): ComplexMatrix | undefined {
+  const { name, period, offsets, maxBabySteps } = matrix;
+  if (!matrix.complex || wordsOf(degree, matrix) < degree || offsets.length < 2 * LEAST_SAVED) return undefined;
+  const stride = offsets[1] - offsets[0];
+  if (offsets.some((offset, i) => offset !== offsets[0] + i * stride)) return undefined;
+  // A round shift is a sum of few powers of two, and so takes few keys.
+  const half = LEAST_SAVED * Math.ceil(offsets.length / 2 / LEAST_SAVED);
+  const shift = half * stride;
+  return {
+    ...{ name: name && `complex ${name}`, period, offsets: offsets.slice(0, half), maxBabySteps, shift },
+    diagonal(offset) {
+      const { re } = diagonalOf(matrix, offset);
+      return offset + shift > offsets.at(-1)! ? { re } : { re, im: diagonalOf(matrix, offset + shift).re };
+    },
+  };
+}
+
+/** x − i · rotate(x, shift), modulo Q. */
+export function complexInput(switcher: KeySwitcher, input: Poly, { shift }: ComplexMatrix): Poly {
+  const { ring } = switcher;
+  const basis = { limbs: switcher.basis.limbs, special: 0 };
+  return ring.scope(() => {
+    const copy = ring.sum(basis, { terms: [[input, 1n]] });
+    const minusI = ring.lift({ ...basis, words: 2 }, () => ({
+      re: Float64Array.of(0),
+      im: Float64Array.of(-1),
+      scale: 1,
+    }));
+    const rotated = switcher.finish(rotateOnto(switcher, copy, shift), false);
+    return ring.sum(basis, { products: [[rotated, minusI]], terms: [[input, 1n]] });
+  });
+}
