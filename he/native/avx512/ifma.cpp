@@ -13,6 +13,9 @@ class Ifma : public Lanes512<IfmaLanes> {
   struct Sum {
     Vector low, high;
   };
+  struct SplitFactors {
+    Factors near, far;
+  };
   static constexpr FactorFormat kFormat = FactorFormat::kShoup52;
   static constexpr bool kRoomy = kSmall;
   static constexpr int kSums = 8;
@@ -32,12 +35,25 @@ class Ifma : public Lanes512<IfmaLanes> {
   void StoreFolded(u64* to, Vector x) const { Put(to, Below(Shrink(x), q_)); }
   void PutFactor(u64* to, Vector x) const { StoreFolded(to, x); }
 
-  // These twiddles are seven eighths of the table. Rebuilding w from its quotient halves what comes from memory.
+  // These twiddles are seven eighths of the table, and waiting for them costs more than a second product. In
+  // bit-reversed order w[a + b] = w[a]·w[b] when a and b share no bit, so the first kNear and every kNear-th suffice.
   template <int kDistinct>
-  Factors LaneTwiddles(const Twiddles& table, long index) const {
-    if (index % 8 == 0) __builtin_prefetch(table.quotients + index + 32 * kDistinct);
-    const Vector quotient = Repeated<kDistinct>(table.quotients + index);
-    return {High(Broadcast(1), quotient, q_), quotient};
+  static SplitFactors LaneTwiddles(const Twiddles& table, long index) {
+    const long near = index & (kNear - 1), far = index & -kNear;
+    if (index % (8 * kDistinct) == 0) {
+      __builtin_prefetch(table.values + far + kNear);
+      __builtin_prefetch(table.quotients + far + kNear);
+    }
+    return {{Repeated<kDistinct>(table.values + near), Repeated<kDistinct>(table.quotients + near)},
+            Twiddle(table, far)};
+  }
+  void Forward(Vector& x, Vector& y, SplitFactors w) const {
+    y = Multiply(y, w.near);
+    Forward(x, y, w.far);
+  }
+  void Inverse(Vector& x, Vector& y, SplitFactors w) const {
+    Inverse(x, y, w.near);
+    y = Multiply(y, w.far);
   }
 
   Vector Multiply(Vector x, Factors w) const { return Shoup(x, w, Vector{}); }
@@ -74,6 +90,8 @@ class Ifma : public Lanes512<IfmaLanes> {
   static Vector High(Vector sum, Vector x, Vector y) { return Words(_mm512_madd52hi_epu64(Raw(sum), Raw(x), Raw(y))); }
 
  private:
+  // With their quotients these are 8 KiB, which stay in the first-level cache beside a block of the transform.
+  static constexpr long kNear = 512;
   static constexpr u64 kMask = (u64{1} << 52) - 1;
 
   Vector Barrett(Vector x) const { return Low(x, High(Vector{}, x, reciprocal_), minus_q_); }
