@@ -56,11 +56,11 @@ export class Operations<V extends Shaped> {
     return new Tensor(this.primitives.addConstant(this.key(name), x, constant));
   }
 
-  multiply(a: Tensor<V>, b: Operand<V>): Tensor<V> {
-    const shape = broadcastShape('multiply', a.shape, b.shape);
+  multiply(a: Tensor<V>, b: Operand<V>, name = 'multiply'): Tensor<V> {
+    const shape = broadcastShape(name, a.shape, b.shape);
     const x = this.atRank(a, shape.length);
-    if (isConstant(b)) return new Tensor(this.primitives.move(this.key('multiply'), x, shape, [{ weight: b }]));
-    return new Tensor(this.primitives.multiply(this.key('multiply'), x, this.atRank(b, shape.length)));
+    if (isConstant(b)) return new Tensor(this.primitives.move(this.key(name), x, shape, [{ weight: b }]));
+    return new Tensor(this.primitives.multiply(this.key(name), x, this.atRank(b, shape.length)));
   }
 
   /** The weights have the new axes first, and then the last `contracted` axes of x, as PyTorch stores them. */
@@ -130,7 +130,8 @@ export class Operations<V extends Shaped> {
     return new Tensor(this.primitives.softmax(this.key('softmax'), this.valueOf(x), mask, domain));
   }
 
-  rmsNorm(x: Tensor<V>, gain: Constant | undefined, epsilon: number, name = 'rmsNorm'): Tensor<V> {
+  /** `margin` is that of the mean square: see `SmoothFunction`. */
+  rmsNorm(x: Tensor<V>, gain: Constant | undefined, epsilon: number, name = 'rmsNorm', margin?: number): Tensor<V> {
     const [value, width] = [this.valueOf(x), x.shape.at(-1)!];
     if (gain && !sameShape(gain.shape, [width])) {
       throw shapeMismatch(name, `the gain is ${showShape(gain.shape)}, and the rows have ${width} values`);
@@ -138,15 +139,15 @@ export class Operations<V extends Shaped> {
     const squares = this.primitives.multiply(this.key('squares'), value, value, x.shape.length - 1);
     const shifted = this.primitives.addConstant(this.key('squares'), squares, scalarOf(epsilon * width));
     const f = (sum: number): number => Math.sqrt(width / sum);
-    const factor = this.primitives.apply(this.key(name), shifted, { f, name: `root ${width}`, relative: true });
+    const factor = this.primitives.apply(this.key(name), shifted, { f, name: `root ${width}`, relative: true, margin });
     return new Tensor(value, factor, gain);
   }
 
   /**
-   * Each row times a factor that brings its root mean square within `error` of 1. A norm of the result is the norm of x,
+   * For each row, a factor that brings its root mean square within `error` of 1. A norm of that product is the norm of x,
    * but for its epsilon, and needs no root over a wide range. No error of the factor matters, and x is never bootstrapped.
    */
-  evenOut(x: Tensor<V>, error: number): Tensor<V> {
+  roughFactor(x: Tensor<V>, error: number): Tensor<V> {
     const { primitives } = this;
     const [value, width] = [this.valueOf(x), x.shape.at(-1)!];
     const rough = primitives.approximate(value);
@@ -158,8 +159,7 @@ export class Operations<V extends Shaped> {
       tolerance: error,
       margin: ROUGH_MARGIN,
     };
-    const factor = primitives.apply(this.key('rough root'), squares, root);
-    return new Tensor(primitives.multiply(this.key('evened'), value, factor));
+    return new Tensor(primitives.apply(this.key('rough root'), squares, root));
   }
 
   /** Turns channels i and i + width / 2 of the last axis by an angle, which broadcasts to [..., width / 2]. */

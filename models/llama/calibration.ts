@@ -3,13 +3,11 @@ import { setImmediate as breathe } from 'node:timers/promises';
 import { z } from 'zod';
 import { CiphermaxError } from '../../support/errors.js';
 import type { Listeners } from '../../support/progress.js';
-import type { FloatTensor } from '../../tensor/floats.js';
-import { rangesSchema, record, type Ranges } from '../../tensor/ranges.js';
+import { rangesSchema, record } from '../../tensor/ranges.js';
 import type { LlamaConfig } from './config.js';
-import { headWeights, layerWeights } from './constants.js';
-import { embedInPieces, floatHead, floatLayer } from './float-pass.js';
+import { embedInPieces, observeStage } from './float-pass.js';
 import type { Cache } from './model.js';
-import { evenedBy, shareResidualRanges, type Evened } from './norms.js';
+import { firstEvening, nextEvening, shareResidualRanges, type Evening } from './norms.js';
 import { EMBEDDING, type Weights } from './weights.js';
 
 /**
@@ -38,39 +36,36 @@ export async function calibrateLlama(
   const ranges: LlamaRanges = { first: [], later: [] };
   const source = { digest: '', config, weights };
   let reported = 0;
+  const report = (fraction: number): void => {
+    if (fraction > reported) onProgress?.({ status: 'calibrating', fraction: (reported = fraction) });
+  };
 
-  /** `evened` is for position 0 and for the later ones. */
-  async function pass(stage: number, evened: readonly Evened[]): Promise<FloatTensor[][]> {
-    const tables: Ranges[] = [(ranges.first[stage] = {}), (ranges.later[stage] = {})];
-    const [ofLayer, ofHead] = [layerWeights(source, stage), headWeights(source)];
-    const outputs = states.map((pieces) => [...pieces]);
-    for (const [index, pieces] of outputs.entries()) {
-      let cache: Cache<FloatTensor> | undefined;
-      for (const [i, x] of pieces.entries()) {
-        await breathe();
-        signal?.throwIfAborted();
-        const part = Math.min(i, 1);
-        if (stage === layers) floatHead(config, ofHead, x, tables[part], evened[part]);
-        else ({ x: pieces[i], ...cache } = floatLayer(config, ofLayer, x, cache, tables[part], evened[part]));
-      }
-      reported = Math.max(reported, (stage + (index + 1) / outputs.length) / (layers + 1));
-      onProgress?.({ status: 'calibrating', fraction: reported });
-    }
-    return outputs;
-  }
-
-  // Which norms even out their rows follows from the ranges. Each stage tries the choice of the one before.
-  let evened: Evened[] = [[], []];
+  // What each norm does follows from the ranges, which depend on it in turn. So a stage runs until the two agree.
+  const parts = [ranges.first, ranges.later];
+  let evenings: Evening[][] = [[], []];
   for (let stage = 0; stage <= layers; stage++) {
-    const outputs = await pass(stage, evened);
-    const found = [ranges.first, ranges.later].map((tables) => evenedBy(config, tables[stage]));
-    if (found.some((norms, part) => norms.some((is, i) => is !== (evened[part][i] ?? false)))) await pass(stage, found);
-    [states, evened] = [outputs, found];
+    const inputs = states;
+    const before = async (done: number): Promise<void> => {
+      await breathe();
+      signal?.throwIfAborted();
+      report((stage + done) / (layers + 1));
+    };
+    // The head takes one token of a step, and picking its factor would cost a level.
+    const handed = evenings.map((last) => stage > 0 && stage < layers && last[1] !== 'none');
+    evenings = evenings.map((last, part) => firstEvening(last, handed[part]));
+    for (let settled = false; !settled;) {
+      const tried = evenings;
+      const observations = parts.map((tables, part) => ({ ranges: (tables[stage] = {}), evening: tried[part] }));
+      states = await observeStage(source, stage, inputs, observations, before);
+      evenings = parts.map((tables, part) => nextEvening(config, tables[stage], tried[part], handed[part]));
+      settled = evenings.every((norms, part) => norms.every((way, i) => way === (tried[part][i] ?? 'none')));
+    }
+    report((stage + 1) / (layers + 1));
     for (const key of stage < layers ? Object.values(CACHE_KEYS) : []) {
       record(ranges.later[stage], key, ranges.first[stage][key]);
       ranges.first[stage][key] = ranges.later[stage][key];
     }
   }
-  for (const stages of [ranges.first, ranges.later]) shareResidualRanges(config, stages);
+  for (const stages of parts) shareResidualRanges(config, stages);
   return ranges;
 }

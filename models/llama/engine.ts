@@ -162,13 +162,11 @@ class Engine<C extends Target> implements EncryptedLlama {
     signal?: AbortSignal,
   ): Promise<StepResult<C>> {
     const { backend, stats } = this;
-    const logSlots = logSlotsOf(backend.params);
-    const countOf = ({ output }: StagePlan): number => ciphertextsOf(logSlots, output.layout).length;
     let output: readonly C[] = this.encryptEmbeddings(stages[0], ids);
     const [caches, alarms] = [[...earlier], [] as C[]];
     for (const [first, end] of this.jobsFor(stages, earlier)) {
       const own = stages.slice(first, end);
-      const count = countOf(own.at(-1)!);
+      const count = own.at(-1)!.handed;
       const placements = own.map((stage) => stage.placements);
       const inputs = [...output, ...earlier.slice(first, end).flat(2)];
       const results = await backend.run(
@@ -180,7 +178,7 @@ class Engine<C extends Target> implements EncryptedLlama {
           keys: distinctKeys(own.flatMap(({ keys }) => keys)),
           expected: [
             ...own.at(-1)!.results.slice(0, count),
-            ...own.flatMap((stage) => stage.results.slice(countOf(stage))),
+            ...own.flatMap((stage) => stage.results.slice(stage.handed)),
           ],
           onProgress: ({ fraction }) => report(own, first, fraction),
           signal,

@@ -1,8 +1,10 @@
 // A job of a whole model: some consecutive stages of one step.
 //
-//   the job      the state, then each layer's keys and values, unless its cache is empty or public so far
-//   the result   the state or the logits, then for each stage the ciphertexts of its keys and of its values that
+//   the job      the stream, then each layer's keys and values, unless its cache is empty or public so far
+//   the result   the stream or the logits, then for each stage the ciphertexts of its keys and of its values that
 //                changed, and its alarm
+//
+// The stream is the state, and after it a norm's factor if the next layer takes one.
 import { z } from 'zod';
 import type { Ciphertext, Evaluator, Target } from '../../he/evaluator.js';
 import type { Params } from '../../he/params.js';
@@ -66,18 +68,19 @@ export function circuitOf(params: Params, stages: readonly Stage[], changed: rea
   function run<C extends Ciphertext>(ev: Evaluator<C>, inputs: Inputs<C>, observer: Observer): C[] {
     let next = 0;
     const take = ({ length }: readonly Target[]): C[] => Array.from({ length }, () => inputs.load(next, ++next));
-    let state = take(inputTargets(params, stages[0].circuit)[0]);
+    let stream = inputTargets(params, stages[0].circuit).slice(0, stages[0].stream.inputs).map(take);
     const rest = stages.flatMap((stage, i) => {
       observer.round(i + 1);
-      const load = (input: number): C[] => (input === 0 ? state : take(inputTargets(params, stage.circuit)[input]));
-      const [result, ...kept] = ev.scope(() => {
+      const load = (input: number): C[] => stream[input] ?? take(inputTargets(params, stage.circuit)[input]);
+      const [handed, kept] = ev.scope(() => {
         const { outputs, alarms } = runCircuit(ev, stage.circuit, load, observer);
-        return [outputs[0], ...outputs.slice(1).map((cache) => changed.map((at) => cache[at])), alarms];
-      }, state);
-      state = result;
+        const caches = outputs.splice(stage.stream.outputs);
+        return [outputs, [...caches.map((cache) => changed.map((at) => cache[at])), alarms]];
+      }, stream);
+      stream = handed;
       return kept.flat();
     });
-    return [...state, ...rest];
+    return [...stream.flat(), ...rest];
   }
   return { rounds: stages.length, run };
 }

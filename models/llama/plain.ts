@@ -25,9 +25,7 @@ export function plainLlama(config: LlamaConfig, weights: Weights): EncryptedLlam
       for (let layer = 0; layer < layers; layer++) {
         await breathe();
         signal?.throwIfAborted();
-        const { x: result, ...cache } = floatLayer(config, layerWeights(source, layer), x, caches[layer]);
-        x = result;
-        next.push(cache);
+        [{ x }, next[layer]] = floatLayer(config, layerWeights(source, layer), { x }, caches[layer]);
       }
       [waiting, caches] = [[], next];
       const last = { shape: [1, 1, width], data: x.data.subarray(-width) };

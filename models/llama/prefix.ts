@@ -5,12 +5,12 @@ import { broadcastIndices, withAxis } from '../../tensor/shape.js';
 import type { LlamaConfig } from './config.js';
 import { layerWeights } from './constants.js';
 import { embedInPieces, floatLayer } from './float-pass.js';
-import type { Cache } from './model.js';
+import type { Cache, Stream } from './model.js';
 import type { LlamaFolder } from './weights.js';
 
 /** Keeps the last prefix that it ran, as far as it was asked for. */
 export class PrefixRunner {
-  private held?: { tokens: string; pieces: FloatTensor[]; caches: Cache<FloatTensor>[] };
+  private held?: { tokens: string; pieces: Stream<FloatTensor>[]; caches: Cache<FloatTensor>[] };
 
   constructor(private readonly model: Pick<LlamaFolder, 'config' | 'weights' | 'embedding'>) {}
 
@@ -23,8 +23,8 @@ export class PrefixRunner {
     while (held.caches.length <= layer) {
       const ofLayer = layerWeights({ digest: '', config, weights }, held.caches.length);
       let cache: Cache<FloatTensor> | undefined;
-      for (const [i, x] of held.pieces.entries())
-        ({ x: held.pieces[i], ...cache } = floatLayer(config, ofLayer, x, cache));
+      for (const [i, piece] of held.pieces.entries())
+        [held.pieces[i], cache] = floatLayer(config, ofLayer, piece, cache);
       held.caches.push(cache!);
     }
     return held.caches[layer];

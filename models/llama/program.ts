@@ -48,7 +48,9 @@ export function openServed({ digest, folder, ranges }: ServedModel): CircuitMake
       const prefix = prefixCache(config, job, stage, runner);
       stages.push(stageOf(params, { digest, config, weights, ranges }, job, { stage, state, prefix, placements }));
     }
-    const expected = stages.flatMap((stage, i) => inputTargets(params, stage.circuit).slice(i === 0 ? 0 : 1)).flat();
+    const expected = stages
+      .flatMap((stage, i) => inputTargets(params, stage.circuit).slice(i === 0 ? 0 : stage.stream.inputs))
+      .flat();
     checkCount('job', { ciphertexts }, expected.length);
     return circuitOf(params, stages, changedBy(params, config, job));
   };

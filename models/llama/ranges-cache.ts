@@ -11,7 +11,7 @@ import { hashFiles, hashJson } from './folders.js';
 import { type LlamaFolder, weightFiles } from './weights.js';
 
 /** Raise it whenever calibration comes to give other ranges for the same model and text. */
-const VERSION = 3;
+const VERSION = 4;
 
 const entrySchema = z.object({ version: z.literal(VERSION), check: z.string(), ranges: z.unknown() });
 

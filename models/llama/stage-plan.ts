@@ -6,7 +6,7 @@ import { millisecondsOf } from '../../he/ring/work.js';
 import { dryRunSteps } from '../../jobs/dry-run.js';
 import { UNOBSERVED } from '../../jobs/program.js';
 import type { Placements } from '../../tensor/circuit/step.js';
-import type { Layout } from '../../tensor/packing/layout.js';
+import { ciphertextsOf, logSlotsOf, type Layout } from '../../tensor/packing/layout.js';
 import { inputTargets } from '../../tensor/program/job.js';
 import { changedBy, circuitOf, type ModelStep } from './job.js';
 import { prefixCache } from './prefix.js';
@@ -18,6 +18,8 @@ export interface StagePlan {
   readonly output: Target & { readonly layout: Layout };
   /** Of the result of a job with this stage alone. */
   readonly results: readonly Target[];
+  /** How many of those are the stream or the logits. */
+  readonly handed: number;
   /** Of each cache; none for the head. */
   readonly changed: readonly number[];
   readonly keys: readonly KeyId[];
@@ -48,9 +50,12 @@ export function planStage(
     const outputs = circuitOf(params, [stage], changed).run(ev, { stackSize: 1, load }, UNOBSERVED);
     results = outputs.map(({ level, scale }) => ({ level, scale }));
   });
+  const { steps, outputs } = stage.circuit;
+  const stream = outputs.slice(0, stage.stream.outputs);
+  const handed = stream.flatMap((output) => ciphertextsOf(logSlotsOf(params), steps[output.step].layout)).length;
   return {
-    ...{ placements: stage.circuit.placements, results, changed, keys, bootstraps, matrixBytes },
-    input: { ...inputs[0], layout: stage.circuit.steps[0].layout },
+    ...{ placements: stage.circuit.placements, results, handed, changed, keys, bootstraps, matrixBytes },
+    input: { ...inputs[0], layout: steps[0].layout },
     output: { ...stage.output, layout: stage.layout },
     seconds: millisecondsOf(params, work) / 1000,
     peakBytes: [...matrixBytes.values()].reduce((peak, bytes) => peak - bytes, work.peakBytes),

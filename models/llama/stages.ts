@@ -15,7 +15,7 @@ import { CACHE_KEYS, type LlamaRanges } from './calibration.js';
 import type { LlamaConfig } from './config.js';
 import { headWeights, layerWeights, type WeightSource } from './constants.js';
 import { head, layer, type Cache } from './model.js';
-import { evenedBy, STATE } from './norms.js';
+import { eveningOf, FACTOR, STATE } from './norms.js';
 import { positionsOf, type Span } from './positions.js';
 import { countWeights } from './weights.js';
 
@@ -33,12 +33,14 @@ export interface StageInput {
   readonly placements?: Placements;
 }
 
-/** Inputs: the state, then any keys and values. Outputs: the state, the keys and the values, or else the logits. */
+/** Inputs: the stream, then any keys and values. Outputs: the stream, the keys and the values, or else the logits. */
 export interface Stage {
   readonly circuit: TensorCircuit & { readonly placements: Placements };
   /** Of the first output. */
   readonly layout: Layout;
   readonly output: Target;
+  /** How many inputs and outputs the stream is: the state, and perhaps a norm's factor. */
+  readonly stream: Record<'inputs' | 'outputs', number>;
 }
 
 /**
@@ -69,21 +71,36 @@ export function stageOf(
   const { past, tokens, gaps } = span;
   const ranges = past === 0 ? model.ranges.first : model.ranges.later;
   const lowering = new Lowering(params, ranges[stage], precisionOf(config), countWeights(config) > MANY_WEIGHTS);
-  const evened = evenedBy(config, ranges[stage]);
+  const evening = eveningOf(config, ranges[stage]);
   const t = new Operations(lowering);
   const shape = [tokens, gaps.length, config.width];
   const x = new Tensor(lowering.input({ key: STATE, shape, level: state?.level, scale: state?.scale }));
   const fewSizes = config.width <= SMALL_BOOTSTRAP;
-  const finish = (outputs: Output[]): Stage => {
+  const finish = (handed: Output[], caches: Output[] = []): Stage => {
     lowering.revise((step) => ({ ...step, fewSizes }));
-    const circuit = lowering.finish(outputs, 'one', placements);
+    const circuit = lowering.finish([...handed, ...caches], 'one', placements);
     const [{ step, level }] = circuit.outputs;
-    return { circuit, layout: circuit.steps[step].layout, output: { level, scale: circuit.steps[step].scale } };
+    const { layout, scale } = circuit.steps[step];
+    const stream = { inputs: evening[0] === 'reused' ? 2 : 1, outputs: handed.length };
+    return { circuit, layout, output: { level, scale }, stream };
   };
   if (stage === config.layers) {
     const last = tokens > 1 ? t.slice(x, 0, tokens - 1, 1) : x;
-    return finish([{ value: t.valueOf(head(t, config, headWeights(model), evened, last)), level: 0 }]);
+    return finish([{ value: t.valueOf(head(t, config, headWeights(model), evening, last)), level: 0 }]);
   }
+
+  // The next stage starts with a bootstrap, so the state ends as low as that allows. Rows are evened out before it, and
+  // the head takes the last token before that. A state that is never bootstrapped must have that level all along.
+  const inputLevel = (rows: Shape): number =>
+    bootstrapInputLevel(
+      sharedSize(params, periodOf(logSlotsOf(params), rowMajor(rows).bits.flat()), fewSizes),
+      FASTEST,
+    );
+  const sliced = tokens > 1 ? inputLevel(withAxis(shape, 0, 1)) + 1 : 0;
+  const evenedLevel = Math.max(inputLevel(shape), sliced) + 1;
+  // A layer's second norm takes the factor times the first one's root.
+  const factorPort = { key: FACTOR, shape: withAxis(shape, 2, 1), within: shape, level: evenedLevel + 1 };
+  const factor = evening[0] === 'reused' ? new Tensor(lowering.input(factorPort)) : undefined;
 
   const cached = (key: string): Operand<Value> => {
     const rows = [past, gaps.length, config.heads, config.headDim];
@@ -99,18 +116,23 @@ export function stageOf(
   };
   const earlier =
     prefix ?? (past > 0 ? { keys: cached(CACHE_KEYS.keys), values: cached(CACHE_KEYS.values) } : undefined);
-  const result = layer(t, config, layerWeights(model, stage), positionsOf(config, span), evened, x, earlier);
-  // The next stage starts with a bootstrap, so the state ends as low as that allows. Rows are evened out before it, and
-  // the head takes the last token before that. A state that is never bootstrapped must have that level all along.
-  const inputLevel = (rows: Shape): number =>
-    bootstrapInputLevel(
-      sharedSize(params, periodOf(logSlotsOf(params), rowMajor(rows).bits.flat()), fewSizes),
-      FASTEST,
-    );
-  const sliced = tokens > 1 ? inputLevel(withAxis(shape, 0, 1)) + 1 : 0;
-  const level = evenedBy(config, ranges[stage + 1])[0] ? Math.max(inputLevel(shape), sliced) + 1 : inputLevel(shape);
-  return finish([
-    { value: lowering.inRowMajor(t.valueOf(result.x)), level },
-    ...[result.keys, result.values].map((cache) => ({ value: t.valueOf(cache), level: CACHE_LEVEL })),
-  ]);
+  const result = layer(
+    t,
+    config,
+    layerWeights(model, stage),
+    positionsOf(config, span),
+    evening,
+    { x, factor },
+    earlier,
+  );
+  const [next] = eveningOf(config, ranges[stage + 1]);
+  const handed = [
+    { value: lowering.inRowMajor(t.valueOf(result.x)), level: next === 'none' ? inputLevel(shape) : evenedLevel },
+  ];
+  if (next === 'reused')
+    handed.push({ value: lowering.inRowMajor(t.valueOf(result.factor!), shape), level: factorPort.level });
+  return finish(
+    handed,
+    [result.keys, result.values].map((cache) => ({ value: t.valueOf(cache), level: CACHE_LEVEL })),
+  );
 }

@@ -1,13 +1,10 @@
 // Shows how much of each calibrated margin is used by text unlike the calibration's:
 //   tsx scripts/models/llama-margins.ts MODEL [MOST_TOKENS]
 // 0 is the edge of what calibration saw, and the alarm rings a little beyond 1.
-import { headWeights, layerWeights } from '../../models/llama/constants.js';
-import { embedInPieces, floatHead, floatLayer } from '../../models/llama/float-pass.js';
-import type { Cache } from '../../models/llama/model.js';
-import { evenedBy } from '../../models/llama/norms.js';
+import { embedInPieces, observeStage } from '../../models/llama/float-pass.js';
+import { eveningOf, SAME_LAYER_MARGIN } from '../../models/llama/norms.js';
 import { openChosenModel, requireWeights, withRanges } from '../../plugin/model/open.js';
 import { formatTable } from '../../support/table-text.js';
-import type { FloatTensor } from '../../tensor/floats.js';
 import {
   boundOf,
   ROUGH_MARGIN,
@@ -30,6 +27,12 @@ function used(seen: Interval, calibrated: Interval, allowed: Interval): number {
 
 const logs = ([low, high]: Interval): Interval => [Math.log(low), Math.log(high)];
 
+function usedByRatio(margin?: number): (seen: Interval[], calibrated: Interval[]) => number {
+  return ([seen], [calibrated]) => used(logs(seen), logs(calibrated), logs(widenedByRatio(calibrated, margin)));
+}
+
+const reuses = (calibrated: Ranges): boolean => eveningOf(config, calibrated)[1] === 'reused';
+
 function usedByScores(seen: Interval[], calibrated: Interval[], part: 'scores' | 'peaks'): number {
   const { tops, width, peak } = scoreRange(calibrated);
   const at = (head: number): number => 2 * head + (part === 'peaks' ? 1 : 0);
@@ -41,15 +44,19 @@ function usedByScores(seen: Interval[], calibrated: Interval[], part: 'scores' |
 /** By the keys of models/llama/model.ts. The gate is the second last of a layer's values that a norm multiplies. */
 const KINDS: Record<
   string,
-  { keys: (all: string[]) => string[]; used(seen: Interval[], calibrated: Interval[]): number }
+  { keys: (all: string[], calibrated: Ranges) => string[]; used(seen: Interval[], calibrated: Interval[]): number }
 > = {
   norms: {
-    keys: (all) => all.filter((key) => /^squares [24]$/.test(key)),
-    used: ([seen], [calibrated]) => used(logs(seen), logs(calibrated), logs(widenedByRatio(calibrated))),
+    keys: (all, table) => all.filter((key) => key === 'squares 2' || (key === 'squares 4' && !reuses(table))),
+    used: usedByRatio(),
+  },
+  'same-layer norms': {
+    keys: (_, table) => (reuses(table) ? ['squares 4'] : []),
+    used: usedByRatio(SAME_LAYER_MARGIN),
   },
   'rough norms': {
     keys: (all) => all.filter((key) => key.startsWith('rough squares')),
-    used: ([seen], [calibrated]) => used(logs(seen), logs(calibrated), logs(widenedByRatio(calibrated, ROUGH_MARGIN))),
+    used: usedByRatio(ROUGH_MARGIN),
   },
   gates: {
     keys: (all) => all.filter((key) => key.startsWith('norm')).slice(-2, -1),
@@ -71,33 +78,28 @@ const KINDS: Record<
 };
 
 /** What the sequences give, beside what calibration gave, for each stage at position 0 and at the later ones. */
-function observe(sequences: number[][]): [seen: Ranges, calibrated: Ranges][] {
+async function observe(sequences: number[][]): Promise<[seen: Ranges, calibrated: Ranges][]> {
   const source = { digest: '', config, weights };
-  const states = sequences.map((ids) => embedInPieces(config.width, embedding, ids));
-  return ranges.first.flatMap((first, stage) => {
+  let states = sequences.map((ids) => embedInPieces(config.width, embedding, ids));
+  const all: [Ranges, Ranges][] = [];
+  for (const [stage, first] of ranges.first.entries()) {
     const tables = [first, ranges.later[stage]].map((calibrated): [Ranges, Ranges] => [{}, calibrated]);
-    const [ofLayer, ofHead] = [layerWeights(source, stage), headWeights(source)];
-    for (const pieces of states) {
-      let cache: Cache<FloatTensor> | undefined;
-      for (const [i, x] of pieces.entries()) {
-        const [seen, evened] = [tables[Math.min(i, 1)][0], evenedBy(config, tables[Math.min(i, 1)][1])];
-        if (stage === config.layers) floatHead(config, ofHead, x, seen, evened);
-        else ({ x: pieces[i], ...cache } = floatLayer(config, ofLayer, x, cache, seen, evened));
-      }
-    }
-    return tables;
-  });
+    const observations = tables.map(([seen, calibrated]) => ({ ranges: seen, evening: eveningOf(config, calibrated) }));
+    states = await observeStage(source, stage, states, observations);
+    all.push(...tables);
+  }
+  return all;
 }
 
 const rows = [['text', ...Object.keys(KINDS)]];
 const { codec } = opened;
 for (const [name, text] of Object.entries(UNLIKE_PROMPTS)) {
   const ids = codec.encode(text).slice(0, Math.min(opened.context, Number(mostTokens)) - 1);
-  const tables = observe([ids, [codec.startToken ?? ids[0], ...ids]]);
+  const tables = await observe([ids, [codec.startToken ?? ids[0], ...ids]]);
   const worst = Object.values(KINDS).map((kind) =>
     Math.max(
       ...tables.flatMap(([table, calibrated]) =>
-        kind.keys(Object.keys(table)).map((key) => kind.used(table[key], calibrated[key])),
+        kind.keys(Object.keys(table), calibrated).map((key) => kind.used(table[key], calibrated[key])),
       ),
     ),
   );

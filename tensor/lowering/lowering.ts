@@ -45,6 +45,8 @@ export interface Port {
   readonly scale?: number;
   /** For a cache: the rows that it will have once it is extended. Its layout must tell all of those apart. */
   readonly cacheRows?: number;
+  /** It lies as it would to broadcast to a value of this shape. */
+  readonly within?: Shape;
 }
 
 export interface Output {
@@ -80,16 +82,20 @@ export class Lowering implements Primitives<Value> {
     this.b = new Builder(params);
   }
 
-  input({ key, shape, level, scale, cacheRows }: Port): Value {
+  input({ key, shape, level, scale, cacheRows, within = shape }: Port): Value {
     const layout = cacheRows
       ? { ...cacheLayout(this.b.logSlots, withAxis(shape, 0, cacheRows)), shape }
-      : rowMajor(shape);
+      : { shape, bits: bitsWithin(rowMajor(within), { shape }) };
     return this.b.push({ kind: 'input', given: level }, [], layout, { ...this.purpose(key), scale });
   }
 
+  get steps(): readonly Step[] {
+    return this.b.steps;
+  }
+
   /** Changes the steps so far, before they are placed. */
-  revise(change: (step: Step) => Step): void {
-    this.b.steps.forEach((step, index, steps) => (steps[index] = change(step)));
+  revise(change: (step: Step, index: number) => Step): void {
+    this.b.steps.forEach((step, index, steps) => (steps[index] = change(step, index)));
   }
 
   /** The circuit, with the placements given or else the cheapest. */
@@ -105,8 +111,8 @@ export class Lowering implements Primitives<Value> {
   }
 
   /** For an output that is the input of another circuit. */
-  inRowMajor(x: Value): Value {
-    return this.b.conform(x, rowMajor(x.shape).bits);
+  inRowMajor(x: Value, within: Shape = x.shape): Value {
+    return this.b.conform(x, bitsWithin(rowMajor(within), x));
   }
 
   view(x: Value, axes: Axes): Value {

@@ -22,7 +22,7 @@ export function jointLayout(shape: Shape, operands: readonly Layout[]): Layout {
 }
 
 /** The bits that an operand must have to broadcast to a layout. */
-export const bitsWithin = (joint: Layout, { shape }: Layout): Layout['bits'] =>
+export const bitsWithin = (joint: Layout, { shape }: Pick<Layout, 'shape'>): Layout['bits'] =>
   joint.bits.map((positions, axis) => (shape[axis] === joint.shape[axis] ? positions : []));
 
 /** The rows in the lowest positions, and the places of the axis right above them. */

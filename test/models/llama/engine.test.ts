@@ -2,7 +2,7 @@ import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import type { LlamaRanges } from '../../../models/llama/calibration.js';
-import { evenedBy } from '../../../models/llama/norms.js';
+import { eveningOf } from '../../../models/llama/norms.js';
 import { openEncryptedLlama } from '../../../service.js';
 import { PACKAGE_ROOT } from '../../../support/paths.js';
 import { TOY } from '../../he/kit.js';
@@ -64,19 +64,58 @@ describe('in the simulator', () => {
   });
 });
 
-test('a token with a huge channel, at any position, leaves the ordinary ones their accuracy', async () => {
-  const edit = (tensors: Map<string, Tensor>) => void (tensors.get('model.embed_tokens.weight')!.values[7 * 16] = 900);
-  const config = { num_hidden_layers: 1, rms_norm_eps: 1e-8, tie_word_embeddings: false };
-  const folder = writeRandomModel({ config, edit });
-  const { model, served } = await openCalibrated(folder, [[7, 7, 3, 7, 5]]);
-  expect(evenedBy(model.config, model.ranges.later[0])).toEqual([true, true]);
-  const llama = await openEncryptedLlama(model, served, QUIET_TOY);
-  const [tokens, conversation] = [[1, 9, 7, 12, 7], llama.converse([1])];
-  for (const length of [4, 5]) {
-    const logits = await conversation.advance(tokens.slice(conversation.length, length));
-    expect(worstError(logits, openReference(folder).logits(tokens.slice(0, length)))).toBeLessThan(0.02);
+describe('with a token that has a huge channel', () => {
+  const SMALL: [number, number] = [0.1, 0.1];
+
+  /** Each layer's attention and feed-forward part write to the residual stream with these gains. */
+  async function openWithOutlier(...gains: [number, number][]) {
+    const edit = (tensors: Map<string, Tensor>) => {
+      tensors.get('model.embed_tokens.weight')!.values[7 * 16] = 900;
+      gains.flat().forEach((gain, i) => {
+        const weights = tensors.get(`model.layers.${i >> 1}.${i % 2 ? 'mlp.down_proj' : 'self_attn.o_proj'}.weight`)!;
+        weights.values = weights.values.map((value) => gain * value);
+      });
+    };
+    const config = { num_hidden_layers: gains.length, rms_norm_eps: 1e-8, tie_word_embeddings: false };
+    const folder = writeRandomModel({ config, edit });
+    const { model, served } = await openCalibrated(folder, [[7, 7, 3, 7, 5]]);
+    return { folder, model, served, evenings: model.ranges.later.map((ranges) => eveningOf(model.config, ranges)) };
   }
-  await llama.close();
+
+  async function worstOf({ folder, model, served }, simulate: boolean) {
+    const llama = await openEncryptedLlama(model, served, { ...QUIET_TOY, simulate });
+    const [tokens, conversation] = [[1, 9, 7, 12, 7], llama.converse([1])];
+    const errors = [];
+    try {
+      for (const length of [4, 5]) {
+        const logits = await conversation.advance(tokens.slice(conversation.length, length));
+        errors.push(worstError(logits, openReference(folder).logits(tokens.slice(0, length))));
+      }
+    } finally {
+      await llama.close();
+    }
+    return Math.max(...errors);
+  }
+
+  test('the ordinary tokens keep their accuracy, and later norms reuse the factor of the first', async () => {
+    const opened = await openWithOutlier(SMALL, SMALL);
+    expect(opened.evenings).toEqual([['rough', 'reused'], ['reused', 'reused'], ['rough']]);
+    expect(await worstOf(opened, false)).toBeLessThan(0.02);
+  });
+
+  test('the factor goes from job to job, until the rows have drifted and a norm takes a new one', async () => {
+    const opened = await openWithOutlier([1, 0.1], SMALL, [0.1, 5], SMALL);
+    expect(opened.evenings.join(' | ')).toBe('rough,rough | reused,reused | reused,reused | rough,reused | rough');
+    expect(await worstOf(opened, true)).toBeLessThan(0.02);
+  });
+
+  test('a row that drifts further than calibration saw is refused', async () => {
+    const { folder, model, served } = await openWithOutlier(SMALL, SMALL);
+    const later = model.ranges.later.with(1, distorted(model.ranges, /^squares [12]$/, 0.1).later[1]);
+    const ranges = { ...model.ranges, later };
+    const refused = worstOf({ folder, model: { ...model, ranges }, served: { ...served, ranges } }, true);
+    await expect(refused).rejects.toMatchObject({ code: 'OUT_OF_RANGE', message: expect.stringContaining('layer 2') });
+  });
 });
 
 /** Shrinks the ranges whose key matches toward zero, or moves them away from it. */
