@@ -3,6 +3,7 @@
 // An outline fixes levels and degrees, and the fit finds the polynomials. For each round it takes bounds on the row sums,
 // widens them by the noise, and fits the inverse root there. The error of that root bounds the normalized sums Σy. For
 // n values, Σy^s lies between (Σy)^s / n^(s−1) and (Σy)^s, which gives the bounds for the next round.
+import { inverseNoise, poleOf } from '../../he/polynomial/inverse.js';
 import { minimax } from '../../he/polynomial/minimax.js';
 import { nestedNoise } from '../../he/polynomial/nested.js';
 import type { Plan, Round } from '../softmax/plan.js';
@@ -11,6 +12,7 @@ import { fitNested } from './nested-exponential.js';
 import { depthOf, squaringsOf, type Outline, type Problem, type RoundChoice } from './problem.js';
 import { degreeAt, estimateRootError, factorBootstrap, rootBounds } from './roots.js';
 import { productBootstrap, rootFunction, sumError, tailOf, unitNoise, type Bounds } from './roots.js';
+import { bendOf, chooseShortcuts } from './shortcuts.js';
 
 export interface Fit {
   /** Without polynomials, if the errors were only estimated. */
@@ -96,6 +98,8 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
   const normalized: Bounds[] = [];
   /** What taking the factor out adds to the coming sum's relative error, or zero if it stays in. */
   let outsideNoise = 0;
+  /** The relative noise on a factor that was not averaged. */
+  let inherited = 0;
 
   for (const [index, choice] of outline.rounds.entries()) {
     const { carry, probe, depth, newtonSteps, refreshSum } = choice;
@@ -124,7 +128,7 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
     const [least, peak] = sumsOfPower(basePowers.sums, s, basePowers.lowest);
     const most = peak / basePowers.sharers ** (s - 1);
     const factors: Bounds = [most ** (-1 / t), least ** (-1 / t)];
-    let bounds = rootBounds(root.error, probe, newtonSteps);
+    let bounds = rootBounds(root.error * Math.cosh(bendOf(choice, inherited)), probe, newtonSteps);
     const largest = factors[1] * bounds[1];
     const sine = factorBootstrap(problem, largest / (factors[0] * bounds[0]));
     if (choice.refreshFactor !== undefined) bounds = [bounds[0] * sine.bounds[0], bounds[1] * sine.bounds[1]];
@@ -132,11 +136,23 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
     const rootNoise =
       noise * Math.sqrt((2 * params.slots) / lanes) * (depth === 0 ? 1 : polynomialNoise(degreeAt(depth)));
     const smallest = Math.min(factors[0], sums[1] ** (-1 / t), 1);
-    const drift = (sumNoise.shared * sums[1]) / sums[0] + (t * rootNoise) / smallest + outsideNoise;
+    const next = outline.rounds.at(index + 1);
+    const factorsNoise = (noise * inverseNoise(poleOf(interval), depth)) / smallest;
+    const { unaveraged, factored, left } = chooseShortcuts(problem, choice, next, {
+      polynomial: root.error,
+      plain: (noise * polynomialNoise(degreeAt(depth))) / smallest,
+      factors: factorsNoise,
+      sum: sumNoise.shared,
+      ratio,
+      inherited,
+    });
+    // The sum saw each slot's own factor, and the row gets their mean.
+    const shortcutNoise = 2 * t * inherited + (factored ? factorsNoise : 0);
+    inherited = left;
+    const drift = (sumNoise.shared * sums[1]) / sums[0] + (t * rootNoise) / smallest + outsideNoise + shortcutNoise;
     if (!(bounds[0] > 0 && drift < MAX_DRIFT)) return undefined;
     bounds = [bounds[0] ** t / (1 + drift), bounds[1] ** t / (1 - drift)];
 
-    const next = outline.rounds.at(index + 1);
     const factorOut = outsideNoise > 0;
     outsideNoise = 0;
     if (next && next.carry === undefined && problem.ciphertexts > 1 + next.probe) {
@@ -164,6 +180,8 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
       rootLevel: choice.rootLevel,
       newton: newtonSteps > 0 ? { steps: newtonSteps, target } : undefined,
       refreshFactor: choice.refreshFactor === undefined ? undefined : { level: choice.refreshFactor, amplitude },
+      ...(unaveraged && { unaveraged }),
+      ...(factored && { factored }),
     });
     normalized.push(scaled(bounds, target));
     if (next) sums = sumsOfPower(normalized[index], 2 ** (choice.remaining - next.remaining), dim);

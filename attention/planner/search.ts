@@ -10,11 +10,12 @@ import { bootstrapInputLevel, FASTEST, highestBootstrapLevel } from '../../he/bo
 import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { mostPromising, type Step, type Suffix } from './beam.js';
-import { bootstrapCost, nestedCost, polynomialCost, squaringsCost, switchCost } from './cost.js';
+import { bootstrapCost, nestedCost, polynomialCost, slotSumCost, squaringsCost, switchCost } from './cost.js';
 import { exponentialChoices } from './exponential.js';
 import { depthOf, type Outline, type Problem, type RoundChoice } from './problem.js';
 import type { RootReach } from './root-reach.js';
 import { linearChoice, sumCost, rootChoices, type RootChoice } from './root-choices.js';
+import { mayWait } from './shortcuts.js';
 
 /** Which rounds an outline may have. circuit.ts names the versions. */
 export interface Style {
@@ -135,7 +136,7 @@ class Search {
 
   /** Visits each choice that reaches further than the shallower ones of its family. */
   private forEachChoice(
-    { factorLevel, spread }: Suffix,
+    { factorLevel, spread, step }: Suffix,
     probe: number,
     accumulates: boolean,
     visit: (root: RootChoice, reach: number) => void,
@@ -145,11 +146,15 @@ class Search {
       const { newtonSteps } = this.style;
       this.choices.set(name, rootChoices(this.problem, { probe, factorLevel, accumulates, newtonSteps }));
     }
+    const average = slotSumCost(this.problem.params, factorLevel + 1, this.problem.lanes);
     for (const family of this.choices.get(name)!) {
       let reached = 0;
       for (const root of family) {
         const reach = this.reach.of(root, spread, accumulates);
-        if (reach > reached) visit(root, (reached = reach));
+        if (reach <= reached) continue;
+        reached = reach;
+        const waits = mayWait(this.problem, root.refreshSum || root.refreshFactor, step);
+        visit(waits ? { ...root, cost: root.cost - average } : root, reach);
       }
     }
   }

@@ -6,6 +6,7 @@ import { sharedSize } from '../../he/bootstrap/shared-keys.js';
 import type { Ciphertext, Evaluator, Target } from '../../he/evaluator.js';
 import { affine, multiply, pendingFor, product, reinterpret, squareTimes } from '../../he/operations.js';
 import { pendingPolynomial, polynomialDepth } from '../../he/polynomial/chebyshev.js';
+import { pendingInverse, poleOf } from '../../he/polynomial/inverse.js';
 import type { Observer } from '../../jobs/program.js';
 import type { Stage } from './main-track.js';
 import type { Layout } from './packing.js';
@@ -34,15 +35,15 @@ export class AuxiliaryTrack<C extends Ciphertext> {
   /** previous · sum^(−1 / 2^probe), up to the round's target. */
   nextFactor(sum: C, round: Round, previous?: C): C {
     const { ev, observer } = this;
-    const { root, rootLevel, refreshFactor } = round;
+    const { root, rootLevel, refreshFactor, unaveraged } = round;
     const [low, high] = round.interval;
-    const [gain, offset] = [4 / (high - low), (-2 * (high + low)) / (high - low)];
+    const [gain, offset] = [4 / (high - low), poleOf(round.interval)];
     if (root.length === 2) return affine(ev, sum, root[1] * gain, root[0] + root[1] * offset, rootLevel);
 
     return ev.scope(() => {
       const u = this.variable(sum, round, gain, offset);
       let pending = observer.stage('roots', () => {
-        const scale = refreshFactor ? ev.params.scale : this.replicaScale;
+        const scale = refreshFactor || unaveraged ? ev.params.scale : this.replicaScale;
         const value = this.inverseRoot(u, sum, round, { level: rootLevel, scale });
         return previous ? product(ev, previous, ev.rescale(value), rootLevel - 1) : value;
       });
@@ -50,7 +51,7 @@ export class AuxiliaryTrack<C extends Ciphertext> {
         const request = { ...refreshFactor, slots: this.bootstrapSlots, scale: this.replicaScale, ...this.method };
         pending = observer.stage('bootstraps', () => ev.bootstrap(ev.rescale(pending), request));
       }
-      return this.average(pending);
+      return unaveraged ? observer.stage('roots', () => ev.rescale(pending)) : this.average(pending);
     });
   }
 
@@ -81,11 +82,14 @@ export class AuxiliaryTrack<C extends Ciphertext> {
   }
 
   /** Pending. A Newton iteration is y ← (1 + 1/t)·y − sum · y^(t+1) / (t · target). */
-  private inverseRoot(u: C, sum: C, { root, probe, newton }: Round, target: Target): C {
+  private inverseRoot(u: C, sum: C, { root, probe, newton, factored, interval }: Round, target: Target): C {
     const { ev } = this;
     const after = (steps: number): Target =>
       steps === 0 ? target : { level: target.level + 2 * steps, scale: ev.params.scale };
-    let pending = pendingPolynomial(ev, u, root, after(newton?.steps ?? 0));
+    const first = after(newton?.steps ?? 0);
+    let pending = factored
+      ? pendingInverse(ev, u, root, poleOf(interval), first)
+      : pendingPolynomial(ev, u, root, first);
     for (let left = (newton?.steps ?? 0) - 1; newton && left >= 0; left--) {
       const y = ev.rescale(pending);
       const slope = -1 / (2 ** probe * newton.target);

@@ -42,6 +42,10 @@ const round = z.object({
   /** Newton iterations on the root, toward (target / sum)^(1 / 2^probe). Each takes two levels. */
   newton: z.object({ steps: z.int().min(1).max(4), target: z.number().positive() }).optional(),
   refreshFactor: z.object({ level, amplitude: z.number().positive() }).optional(),
+  /** Leaves the factor's replicas as they are. The next round multiplies its root into them, and their mean can wait. */
+  unaveraged: z.boolean().optional(),
+  /** Takes the root, an inverse, as a product of factors: see he/polynomial/inverse.ts. */
+  factored: z.boolean().optional(),
 });
 
 export const planSchema = z.object({

@@ -36,12 +36,13 @@ function lastSum<C extends Ciphertext>(
   u: C,
   coefficients: readonly number[],
   target: Target,
+  basis = new Map<number, C>(),
 ): Sum<C> {
   const degree = coefficients.length - 1;
   const top = target.level + polynomialDepth(degree);
   // Half of the giant steps share a relinearization, so an odd depth is better spent on more of those.
   const babySteps = 2 ** Math.max(1, Math.floor(polynomialDepth(degree) / 2));
-  const basis = new Map<number, C>([[1, u]]);
+  basis.set(1, u);
   const levelOf = (k: number): number => top - Math.ceil(Math.log2(k));
 
   // Outside any inner scope, so that the basis outlives the branch that first needs it.
@@ -93,10 +94,24 @@ export function evaluatePolynomial<C extends Ciphertext>(
   coefficients: readonly number[],
   target: Target,
 ): C {
-  return ev.scope(() => ev.rescaledSum(lastSum(ev, u, coefficients, target), pendingFor(ev.params, target)));
+  return ev.scope(() => evaluateWithGiant(ev, u, coefficients, target)[0]);
 }
 
-/** The same before its rescaling. */
+/** The same, and the largest giant step, which is C_k(u) for k = 2^(depth − 1). */
+export function evaluateWithGiant<C extends Ciphertext>(
+  ev: Evaluator<C>,
+  u: C,
+  coefficients: readonly number[],
+  target: Target,
+): [value: C, giant: C] {
+  return ev.scope(() => {
+    const basis = new Map<number, C>();
+    const value = ev.rescaledSum(lastSum(ev, u, coefficients, target, basis), pendingFor(ev.params, target));
+    return [value, basis.get(floorPowerOfTwo(coefficients.length - 1))!];
+  });
+}
+
+/** The value before its rescaling. */
 export function pendingPolynomial<C extends Ciphertext>(
   ev: Evaluator<C>,
   u: C,

@@ -4,7 +4,7 @@ import type { Ciphertext, Evaluator, Target } from '../../he/evaluator.js';
 import { summingStages } from '../../he/linear/rotations.js';
 import { affine, dropTo, reinterpret } from '../../he/operations.js';
 import { primeAt } from '../../he/params.js';
-import { evaluatePolynomial, polynomialDepth, polynomialValue } from '../../he/polynomial/chebyshev.js';
+import { evaluateWithGiant, polynomialDepth, polynomialValue } from '../../he/polynomial/chebyshev.js';
 import type { Observer } from '../../jobs/program.js';
 import { ciphertextsOf, hasPadding, logSlotsOf, maskOf, pack, periodOf, stagesOver } from '../packing/layout.js';
 import { broadcastIndices } from '../shape.js';
@@ -188,12 +188,11 @@ export class Kernels<C extends Ciphertext> {
       const level = step.level + depth;
       const u = onPadding(affine(ev, dropTo(x, level), gain, -middle, level), number, middle);
       const target = { level: step.level, scale: step.scale * shrink };
-      const y = reinterpret(
-        observer.stage('polynomials', () => evaluatePolynomial(ev, u, shrunk, target)),
-        shrink,
-      );
-      const result = onPadding(this.snapped(y, step.scale), number, -polynomialValue(coefficients, 0));
-      return [result, observer.stage('alarm', () => intervalCheck(ev, u, depth))];
+      const [small, giant] = observer.stage('polynomials', () => evaluateWithGiant(ev, u, shrunk, target));
+      const y = this.snapped(reinterpret(small, shrink), step.scale);
+      const result = onPadding(y, number, -polynomialValue(coefficients, 0));
+      // The polynomial has made the check's first squarings already.
+      return [result, observer.stage('alarm', () => intervalCheck(ev, giant, 1))];
     };
     const results = entriesOf(input).map(([number, x]) => [number, ...ev.scope(() => evaluate(number, x))] as const);
     return { ciphertexts: Object.fromEntries(results), checks: results.map(([, , check]) => check) };

@@ -6,7 +6,14 @@ import { refresh, refreshPrecisely } from '../../he/bootstrap/refresh.js';
 import { upload } from '../../he/formats/ciphertexts.js';
 import { PublicEncryptor } from '../../he/keys/public-encryptor.js';
 import { add, affine, dropTo, multiply } from '../../he/operations.js';
-import { evaluatePolynomial, polynomialDepth, polynomialValue } from '../../he/polynomial/chebyshev.js';
+import { roundingNoise } from '../../he/params.js';
+import {
+  evaluatePolynomial,
+  evaluateWithGiant,
+  polynomialDepth,
+  polynomialValue,
+} from '../../he/polynomial/chebyshev.js';
+import { inverseNoise, pendingInverse, poleOf } from '../../he/polynomial/inverse.js';
 import { minimax } from '../../he/polynomial/minimax.js';
 import { Simulator } from '../../he/simulator.js';
 import { openKit, TOY, uniform, worstBits } from './kit.js';
@@ -36,6 +43,35 @@ describe.each<[string, any]>([
       expect(worstBits(decrypt(product), (i) => x[i] * y[i])).toBeGreaterThan(33);
     }
   });
+
+  test.each([1, 2, 7, 8, 47])('a polynomial of degree %i hands out its largest giant step', (degree) => {
+    const [u, depth] = [x.map((value) => 2 * value), polynomialDepth(degree)];
+    const [, giant] = evaluateWithGiant(ev, encrypt(u, 2 + depth), [...uniform(degree + 1, 3)], { level: 2, scale });
+    expect(giant.level).toBe(3);
+    expect(worstBits(decrypt(giant), (i) => 2 * Math.cos(2 ** (depth - 1) * Math.acos(x[i])))).toBeGreaterThan(25);
+  });
+
+  test.each([
+    [3, 10],
+    [31, 400],
+    [127, 3000],
+  ])(
+    'an inverse of degree %i over a ratio of %i is its product of factors, within the noise foreseen',
+    (degree, ratio) => {
+      const [pole, depth] = [poleOf([1, ratio]), polynomialDepth(degree)];
+      const { coefficients } = minimax((u) => 1 / (u - pole), degree);
+      const u = x.map((value) => 2 * Math.sin((Math.PI / 2) * value));
+      const result = ev.rescale(pendingInverse(ev, encrypt(u, 1 + depth), coefficients, pole, { level: 1, scale }));
+      expect([result.level, result.scale]).toEqual([1, scale]);
+      // The worst of the slots is within 8 standard deviations, as tailOf has it.
+      const foreseen = (8 * inverseNoise(pole, depth) * roundingNoise(params)) / scale;
+      const sizes = u.map((at) => Math.max(1, polynomialValue(coefficients, at)));
+      const actual = decrypt(result).map((value, i) => value / sizes[i]);
+      expect(worstBits(actual, (i) => polynomialValue(coefficients, u[i]) / sizes[i])).toBeGreaterThan(
+        -Math.log2(foreseen),
+      );
+    },
+  );
 
   test('rotates by any number of slots', () => {
     const check = (steps: number, level: number) =>
