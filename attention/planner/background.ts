@@ -4,9 +4,12 @@ import { RemoteCalls } from '../../jobs/remote-calls.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { linkSignals, orAbort } from '../../support/signals.js';
 import type { Layout } from '../softmax/packing.js';
+import { isPlanned, planPeaked, rememberPeaked, type PeakedPlan, type PeakedRequest } from './peaked.js';
 import { loadPlan, storePlan } from './plan-store.js';
 import { queryOf, recall, remember, type Planned, type PlanRequest, type Query } from './planner.js';
 import type { PlanningFunctions } from './planning-thread.js';
+
+type Rows = Pick<Query['problem'], 'dim' | 'width'>;
 
 /** The longest rows in the widest range take 4 s on one core. This leaves room for a slow and busy machine. */
 const TIME_LIMIT_MS = 120_000;
@@ -21,10 +24,21 @@ export class BackgroundPlanner {
   /** What `planFor` gives, which then has it at hand too. */
   async plan(params: Params, layout: Layout, request: PlanRequest, signal?: AbortSignal): Promise<Planned> {
     const query = queryOf(params, layout, request);
-    const known = recall(query);
-    if (known) return known;
+    return recall(query) ?? this.inTurn(signal, async (stop) => recall(query) ?? this.find(query, stop));
+  }
+
+  /** The same for `planPeaked`. */
+  async planPeaked(params: Params, request: PeakedRequest, signal?: AbortSignal): Promise<PeakedPlan | undefined> {
+    if (isPlanned(params, request)) return planPeaked(params, request);
+    const { ciphertexts, period, lanes, width } = request;
+    const rows = { dim: (ciphertexts * period) / lanes, width };
+    const planned = await this.inTurn(signal, (stop) => this.search('choosePeaked', [params, request], rows, stop));
+    return rememberPeaked(params, request, planned);
+  }
+
+  private inTurn<T>(signal: AbortSignal | undefined, task: (stop: AbortController) => Promise<T>): Promise<T> {
     return linkSignals([signal], (stop) => {
-      const planned = this.turn.then(() => recall(query) ?? this.find(query, stop));
+      const planned = this.turn.then(() => task(stop));
       this.turn = planned.catch(() => undefined);
       return orAbort(planned, stop.signal);
     });
@@ -32,17 +46,22 @@ export class BackgroundPlanner {
 
   private async find(query: Query, stop: AbortController): Promise<Planned> {
     const stored = await loadPlan(query);
-    const planned = stored ?? (await this.search(query, stop));
+    const planned = stored ?? (await this.search('choosePlan', [query], query.problem, stop));
     if (!stored) await storePlan(query, planned);
     return remember(query, planned);
   }
 
-  private async search(query: Query, stop: AbortController): Promise<Planned> {
+  private async search<Name extends keyof PlanningFunctions>(
+    name: Name,
+    args: Parameters<PlanningFunctions[Name]>,
+    rows: Rows,
+    stop: AbortController,
+  ): Promise<ReturnType<PlanningFunctions[Name]>> {
     stop.signal.throwIfAborted();
-    const timer = setTimeout(() => stop.abort(this.timeUp(query)), this.limitMs);
+    const timer = setTimeout(() => stop.abort(this.timeUp(rows)), this.limitMs);
     const thread = (this.thread ??= new RemoteCalls(new URL('./planning-thread.js', import.meta.url)));
     try {
-      return await thread.call('choosePlan', [query], stop.signal);
+      return await thread.call(name, args, stop.signal);
     } catch (error) {
       // A search can only be stopped with its thread. One that merely found no plan leaves the thread sound.
       if (stop.signal.aborted || !(error instanceof CiphermaxError)) {
@@ -55,7 +74,7 @@ export class BackgroundPlanner {
     }
   }
 
-  private timeUp({ problem: { dim, width } }: Query): CiphermaxError {
+  private timeUp({ dim, width }: Rows): CiphermaxError {
     return new CiphermaxError(
       'CANNOT_PLAN',
       `Planning rows of ${dim} in a range ${width} wide took over ${this.limitMs / 1000} s. ` +

@@ -53,10 +53,11 @@ function withUnitSlope(round: Round): Round {
   return { ...round, root: [2 + radius ** 2 / 2 - middle, -radius / 2] };
 }
 
-function choose(
-  params: Params,
+export function choosePeaked(
+  whole: Params,
   { ciphertexts, width, peak, bits, level, ...rows }: PeakedRequest,
 ): PeakedPlan | undefined {
+  const params = belowHighestTier(whole);
   const dim = (ciphertexts * rows.period) / rows.lanes;
   const [lanes, period] = [rows.lanes, rows.period].map((slots) => sharedSize(params, slots, rows.fewSizes));
   const tolerance = 2 ** -(bits + 0.5);
@@ -85,9 +86,18 @@ function choose(
 
 const cache = new Map<string, PeakedPlan | undefined>();
 
-/** Undefined if no circuit fits after a bootstrap. */
-export function planPeaked(params: Params, request: PeakedRequest): PeakedPlan | undefined {
-  const key = JSON.stringify([params.fingerprint, request]);
+const nameOf = (params: Params, request: PeakedRequest): string => JSON.stringify([params.fingerprint, request]);
+
+export const isPlanned = (params: Params, request: PeakedRequest): boolean => cache.has(nameOf(params, request));
+
+export function rememberPeaked(params: Params, request: PeakedRequest, planned?: PeakedPlan): PeakedPlan | undefined {
   if (cache.size > MAX_CACHED) cache.clear();
-  return (cache.has(key) ? cache : cache.set(key, choose(belowHighestTier(params), request))).get(key);
+  cache.set(nameOf(params, request), planned);
+  return planned;
+}
+
+/** Undefined if no circuit fits after a bootstrap. It blocks, unless background.ts has made the plan already. */
+export function planPeaked(params: Params, request: PeakedRequest): PeakedPlan | undefined {
+  if (isPlanned(params, request)) return cache.get(nameOf(params, request));
+  return rememberPeaked(params, request, choosePeaked(params, request));
 }

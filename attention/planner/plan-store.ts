@@ -16,8 +16,12 @@ const FORMAT: Format<Planned> = {
   header: z.object({ plan: planSchema, bits: z.number() }),
 };
 
-/** Changes with each build or install, so that no planner reads the predictions of another. */
-const build = lazy(async () => (await stat(new URL(import.meta.url))).ctimeMs);
+/** Changes with each install, and with a build that rewrites any file here, so that no planner reads another's plans. */
+const build = lazy(async () => {
+  const folder = new URL('.', import.meta.url);
+  const files = await Promise.all((await readdir(folder)).map((name) => stat(new URL(name, folder))));
+  return Math.max(...files.map(({ ctimeMs }) => ctimeMs));
+});
 
 /** About 10 MB, and more shapes than a few models have. */
 const MAX_PLANS = 1024;

@@ -1,8 +1,9 @@
 // The entry of the thread that background.ts plans on.
 import { serveCalls } from '../../jobs/remote-calls.js';
+import { choosePeaked } from './peaked.js';
 import { choosePlan } from './planner.js';
 
-const functions = { choosePlan };
+const functions = { choosePlan, choosePeaked };
 
 export type PlanningFunctions = typeof functions;
 

@@ -1,6 +1,6 @@
 // What each step needs and costs, for the placer. Costs are in the units of the softmax planner's cost model.
 import { bootstrapCost, polynomialCost, switchCost } from '../../attention/planner/cost.js';
-import { planPeaked } from '../../attention/planner/peaked.js';
+import { planPeaked, type PeakedRequest } from '../../attention/planner/peaked.js';
 import type { Plan } from '../../attention/softmax/plan.js';
 import { bootstrapInputLevel, FASTEST, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
@@ -31,21 +31,28 @@ const SWITCHES = { stage: 1.5, babyStep: 0.25, diagonal: 0.05 };
 /** A check takes a level for each squaring and one more, and is sharp with a squaring more than the polynomial. */
 const LOWEST_POLYNOMIAL = 2;
 /** A softmax that ends higher costs more than a bootstrap after it does, and each level tried is a plan to make. */
-const SOFTMAX_LEVELS = [1, 2, 3, 4, 5];
+export const SOFTMAX_LEVELS: readonly number[] = [1, 2, 3, 4, 5];
 
 /** No time, but the price of keys that nothing else needs: more than the bootstraps that they could save. */
 const NEW_KEYS = 5000;
 
-function softmaxAt(params: Params, step: Extract<Step, { kind: 'softmax' }>, wanted: number): Option | undefined {
+type SoftmaxStep = Extract<Step, { kind: 'softmax' }>;
+
+/** What the planner is asked, for each group of ciphertexts that share their rows. */
+export function softmaxRequestAt(params: Params, step: SoftmaxStep, level: number): PeakedRequest {
   const logSlots = logSlotsOf(params);
-  const level = SOFTMAX_LEVELS.find((candidate) => candidate >= wanted);
-  if (level === undefined) return undefined;
   const numbers = ciphertextsOf(logSlots, step.layout);
   const groups = new Set(numbers.map((number) => number & ~(maskOf(step.places) >> logSlots))).size;
   const period = periodOf(logSlots, step.layout.bits.flat());
   const { lanes, fewSizes, width, peak, bits } = step;
-  const ciphertexts = numbers.length / groups;
-  const planned = planPeaked(params, { lanes, period, fewSizes, ciphertexts, width, peak, bits, level });
+  return { lanes, period, fewSizes, ciphertexts: numbers.length / groups, width, peak, bits, level };
+}
+
+function softmaxAt(params: Params, step: SoftmaxStep, count: number, wanted: number): Option | undefined {
+  const level = SOFTMAX_LEVELS.find((candidate) => candidate >= wanted);
+  if (level === undefined) return undefined;
+  const request = softmaxRequestAt(params, step, level);
+  const [planned, groups] = [planPeaked(params, request), count / request.ciphertexts];
   return planned && { level, inputLevel: planned.plan.inputLevel, cost: groups * planned.cost, plan: planned.plan };
 }
 
@@ -87,7 +94,7 @@ function optionsOf(params: Params, step: Step, count: number): Costs['at'] {
       };
     }
     case 'softmax':
-      return (level) => softmaxAt(params, step, level);
+      return (level) => softmaxAt(params, step, count, level);
   }
 }
 

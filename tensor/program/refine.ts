@@ -1,7 +1,8 @@
 // Lowers a trace ever more finely, until simulation shows that the circuit is accurate enough.
+import { planner } from '../../attention/planner/background.js';
 import type { Params } from '../../he/params.js';
 import { CiphermaxError } from '../../support/errors.js';
-import { costsOf } from '../circuit/costs.js';
+import { SOFTMAX_LEVELS, softmaxRequestAt } from '../circuit/costs.js';
 import type { Step } from '../circuit/step.js';
 import type { FloatTensor } from '../floats.js';
 import { Lowering } from '../lowering/lowering.js';
@@ -37,20 +38,36 @@ const STYLES = [undefined, 'narrow', 'straight'] as const;
 
 const hasCode = (error: unknown, code: string): boolean => error instanceof CiphermaxError && error.code === code;
 
-/** A softmax that cannot be sure of so many bits on its worst rows may still do on rows like the samples. */
-function withPlan(params: Params, step: Step): Step {
-  if (step.kind !== 'softmax' || step.bits <= ROUGHEST_SOFTMAX) return step;
-  return costsOf(params, step).at(REFRESHABLE_LEVEL) ? step : withPlan(params, { ...step, bits: step.bits - 1 });
+/**
+ * Makes every plan that the placer may ask for, off the event loop. A softmax that cannot be sure of so many bits on its
+ * worst rows may still do on rows like the samples, and gets fewer.
+ */
+async function withPlans(params: Params, step: Step, signal?: AbortSignal): Promise<Step> {
+  if (step.kind !== 'softmax') return step;
+  const planAt = (level: number): Promise<unknown> =>
+    planner.planPeaked(params, softmaxRequestAt(params, step, level), signal);
+  if (step.bits > ROUGHEST_SOFTMAX && !(await planAt(REFRESHABLE_LEVEL))) {
+    return withPlans(params, { ...step, bits: step.bits - 1 }, signal);
+  }
+  for (const level of SOFTMAX_LEVELS) await planAt(level);
+  return step;
 }
 
-function lower({ params, trace, declared }: Source, { ranges }: Calibration, { bits, style }: Settings): Wired {
+async function lower(
+  { params, trace, declared }: Source,
+  { ranges }: Calibration,
+  { bits, style }: Settings,
+  signal?: AbortSignal,
+): Promise<Wired> {
   const styled = (step: Step): Step =>
     style === 'narrow' && !(step.contrast! >= HIGH_CONTRAST) ? step : { ...step, refreshStyle: style };
-  const attempt = (refreshAnything: boolean): Wired => {
+  const attempt = async (refreshAnything: boolean): Promise<Wired> => {
     const lowering = new Lowering(params, ranges, { functions: bits, roots: bits, softmax: bits, refreshAnything });
     const inputs = trace.inputs.map(({ name, shape }) => lowering.input({ key: inputKey(name), shape }));
     const values = replay(trace, lowering, inputs, declared);
-    lowering.revise((step) => styled(withPlan(params, step)));
+    const planned: Step[] = [];
+    for (const step of lowering.steps) planned.push(await withPlans(params, step, signal));
+    lowering.revise((_, index) => styled(planned[index]));
     const circuit = lowering.finish(
       values.map((value) => ({ value, level: OUTPUT_LEVEL })),
       'each',
@@ -58,7 +75,7 @@ function lower({ params, trace, declared }: Source, { ranges }: Calibration, { b
     return { params, circuit, outputs: values.map(({ shape, bits }) => ({ layout: { shape, bits } })) };
   };
   try {
-    return attempt(false);
+    return await attempt(false);
   } catch (error) {
     // The simulation shows what such bootstraps cost in accuracy.
     if (hasCode(error, 'CANNOT_PLAN')) return attempt(true);
@@ -76,7 +93,7 @@ export async function refine(
   /** Whether it gained half a bit or more. The first attempt's failure is the caller's to see. */
   const attempt = async (settings: Settings): Promise<boolean> => {
     try {
-      const wired = lower(source, calibration, settings);
+      const wired = await lower(source, calibration, settings, signal);
       const changed = wired.circuit.steps.some((step) => step.refresh !== undefined && step.refreshStyle);
       if (settings.style && !changed) return false;
       const accuracy = await predictAccuracy(wired, source.trace, source.samples, calibration, signal).catch(

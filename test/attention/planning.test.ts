@@ -4,6 +4,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { BackgroundPlanner } from '../../attention/planner/background.js';
 import { NESTED_EXPONENTIALS, fitNested } from '../../attention/planner/nested-exponential.js';
+import { choosePeaked, isPlanned, planPeaked } from '../../attention/planner/peaked.js';
 import { loadPlan } from '../../attention/planner/plan-store.js';
 import { choosePlan, planFor, queryOf, recall } from '../../attention/planner/planner.js';
 import { countVisible, maskOf, maskOfLengths } from '../../attention/softmax/mask.js';
@@ -24,6 +25,17 @@ test('a plan from the background is the one that a search in place gives, and th
   expect(turned).toBe(true);
   expect(planned).toEqual(choosePlan(queryOf(params, layout, ofWidth(20))));
   expect(planFor(params, layout, ofWidth(20))).toBe(planned);
+});
+
+test("so is the plan of a program's softmax, and an abort ends its search", async () => {
+  const request = { lanes: 16, period: 1024, ciphertexts: 1, width: 64, peak: 20, bits: 12, level: 3 };
+  const [planner, stop] = [new BackgroundPlanner(), new AbortController()];
+  setImmediate(() => stop.abort(new Error('enough')));
+  await expect(planner.planPeaked(params, request, stop.signal)).rejects.toThrow('enough');
+  expect(isPlanned(params, request)).toBe(false);
+  const planned = await planner.planPeaked(params, request);
+  expect(planned!.plan).toEqual(choosePeaked(params, request)!.plan);
+  expect(planPeaked(params, request)).toBe(planned);
 });
 
 test('a plan is kept on disk for the next process, and a damaged one is not used', async () => {
