@@ -45,7 +45,16 @@ describe.each(Object.entries(KERNEL_RINGS))('on %s', (_, makeParams) => {
 describe.each([48, 50])('from any number of %i-bit primes', (bits) => {
   const counts = Array.from({ length: 20 }, (_, i) => i + 1);
   const divide = (ring: Ring, make) => counts.map((special) => ring.divide(make({ limbs: 3, special }), 3, 3));
-  testEveryPath(ringOf(10, [50, 33, 48, ...Array(20).fill(bits)]), { 'a conversion': divide }, { threads: 1 });
+  // Random words leave a conversion's quotient near half the count of its sources. −Σ P/p brings it up to that count.
+  const divideLargest = (ring: Ring) =>
+    counts.map((special) => {
+      const primes = ring.params.primes.slice(-special);
+      const whole = primes.reduce((product, p) => product * p);
+      const x = ring.lift({ limbs: 3, special }, () => new Float64Array(ring.params.degree).fill(1));
+      return ring.divide(ring.sum(x, { terms: [[x, primes.reduce((sum, p) => sum - whole / p, 0n)]] }), 3, 3);
+    });
+  const cases = { 'a conversion': divide, 'a conversion with the largest quotient': divideLargest };
+  testEveryPath(ringOf(10, [50, 33, 48, ...Array(20).fill(bits)]), cases, { threads: 1 });
 });
 
 const rescaleProducts = (ring: Ring, make) => {

@@ -1,7 +1,7 @@
 // Basis conversion with half of the multiplications, for AVX-512 IFMA. By Winograd's identity,
 //   y0·w0 + y1·w1 = (y0 + w1)·(y1 + w0) − y0·y1 − w0·w1,
 // where y0·y1 is shared by all targets and w0·w1 is a constant. The weights carry a factor 2^52, which Montgomery's
-// reduction takes out again in two multiplications. v is at most 15, so its term comes from a table in two registers.
+// reduction takes out again in two multiplications. The term of v's low four bits comes from a table in two registers.
 #pragma once
 
 #include "lanes.hpp"
@@ -12,7 +12,7 @@ template <class A>
 class PairedConversion {
  public:
   static void Convert(const ConversionTask& task, int start, int end) {
-    if (!task.narrow || task.source_count > kMaxPairedSources) return Elementwise<A>::Convert(task, start, end);
+    if (!task.narrow) return Elementwise<A>::Convert(task, start, end);
     for (; start < end; start += kConversionTile) {
       Group groups[kGroups];
       Prepare(groups, task, start);
@@ -30,7 +30,7 @@ class PairedConversion {
 
   // v, the two halves of Σ y0·y1, and the sources, with a zero after an odd number of them.
   struct alignas(64) Group {
-    V quotient[kUnroll], low[kUnroll], high[kUnroll], y[kMaxPairedSources + 1][kUnroll];
+    V quotient[kUnroll], low[kUnroll], high[kUnroll], y[kMaxNarrowSources + 1][kUnroll];
   };
 
   static V Estimate(const ConversionSource& source, V y) {
@@ -87,6 +87,11 @@ class PairedConversion {
               _mm512_permutex2var_epi64(A::Raw(starts[0]), A::Raw(group->quotient[j]), A::Raw(starts[1]));
           low[t][j] = A::Words(chosen) - group->low[j];
           high[t][j] = A::Broadcast(paired.high_start) - group->high[j];
+        }
+        if (count < kTabledQuotients) continue;
+        CIPHERMAX_UNROLL
+        for (int j = 0; j < kUnroll; j++) {
+          low[t][j] = A::Low(low[t][j], group->quotient[j] / kTabledQuotients, A::Broadcast(paired.past_table));
         }
       }
       for (int s = 0; s < count; s += 2) {

@@ -92,7 +92,7 @@ struct Permutation {
   const u64* patterns;
 };
 
-// A key switch fetches this many words ahead, so `blocks` goes on that far past its end.
+// A key switch fetches what it permutes this many words ahead, so `blocks` goes on that far past its end.
 constexpr int kSwitchHeadStart = 64;
 
 // One step of a key switch at one prime: permutation(passed[p]) + Σ_d permutation(digits[d]) · key[2d + p].
@@ -156,7 +156,7 @@ struct PairSum {
 constexpr int kConversionTile = 128;
 constexpr int kMaxSources = 64;
 constexpr int kMaxNarrowSources = 19;  // A key of one digit has up to 18 special primes, and a rescaling adds one.
-constexpr int kMaxPairedSources = 15;
+constexpr int kTabledQuotients = 16;   // Two registers of AVX-512.
 
 struct ConversionSource {
   const u64* y;
@@ -166,8 +166,9 @@ struct ConversionSource {
 
 // A target's weights for Winograd's inner product and Montgomery's reduction: see avx512/paired_conversion.hpp.
 struct PairedWeights {
-  u64 weights[kMaxPairedSources + 1];
-  u64 low_starts[kMaxPairedSources + 1];  // One for each v.
+  u64 weights[kMaxNarrowSources + 1];
+  u64 low_starts[kTabledQuotients];  // One for each v.
+  u64 past_table;                    // What a v past the table's end adds to the start at v − kTabledQuotients.
   u64 high_start;
   u64 inverse;  // Of q, modulo 2^52.
 };
@@ -175,7 +176,7 @@ struct PairedWeights {
 struct ConversionTarget {
   const Prime* prime;
   const u64* weights;  // One for each source, then one for v.
-  // For a narrow task only, and the first for one of at most kMaxPairedSources.
+  // For a narrow task only.
   PairedWeights paired;
   double centered[kMaxNarrowSources + 1];  // The weights, in ±q/2.
 };

@@ -91,12 +91,17 @@ class KeyProducts {
     for (int i = 0; i < 2 * kVectors; i++) visit(i / kVectors, i % kVectors, i);
   }
 
-  CIPHERMAX_INLINE static void Fetch(const u64* words) {
+  // Into the second-level cache, which can wait for more lines at once than the first. The distance is measured:
+  // anything from 192 to 512 words does as well.
+  CIPHERMAX_INLINE static void FetchAhead(const u64* words) {
+    constexpr int kAhead = 256;
     CIPHERMAX_UNROLL
-    for (int i = 0; i + 8 <= kWords; i += 8) __builtin_prefetch(words + i);
+    for (int i = 0; i + 8 <= kWords; i += 8) __builtin_prefetch(words + kAhead + i, 0, 2);
   }
 
   CIPHERMAX_INLINE static void Store(const A& a, u64* const* outs, long at, const Sums& sums) {
+    FetchAhead(outs[0] + at);
+    FetchAhead(outs[1] + at);
     Each([&](int poly, int j, int i)
              CIPHERMAX_LAMBDA { a.StoreFolded(outs[poly] + at + j * kLanes, a.Fold(sums[i])); });
   }
@@ -138,7 +143,7 @@ class KeyProducts {
         const u64 *step = steps + weight->step * kKept, *words = weight->words;
         const bool whole = !kRepeat && weight->shift == 0;
         typename A::Vector w[kVectors];
-        if (whole) Fetch(words + at + kSwitchHeadStart);
+        if (whole) FetchAhead(words + at);
         CIPHERMAX_UNROLL
         for (int j = 0; j < kVectors; j++) {
           w[j] = whole                 ? A::Load(words + at + j * kLanes)
@@ -154,7 +159,7 @@ class KeyProducts {
   CIPHERMAX_INLINE static void AddPairs(const A& a, Sums& sums, const PairSum& sum, long at, int capacity) {
     int room = capacity;
     const auto load = [at](const u64* limb, int j) CIPHERMAX_LAMBDA {
-      if (j == 0) Fetch(limb + at + kSwitchHeadStart);
+      if (j == 0) FetchAhead(limb + at);
       return A::Load(limb + at + j * kLanes);
     };
     for (const PairProduct* product = sum.products.first; product != sum.products.end; product++) {
@@ -216,7 +221,7 @@ class KeyProducts {
     for (long digit = 0; digit < step.digit_count; digit++) {
       MakeRoom(a, sums, room, capacity);
       const u64* key[2]{step.key[2 * digit] + at, step.key[2 * digit + 1] + at};
-      for (const u64* words : key) Fetch(words + kSwitchHeadStart);
+      for (const u64* words : key) FetchAhead(words);
       CIPHERMAX_UNROLL
       for (int j = 0; j < kVectors; j++) {
         const auto x = gather(step.digits[digit], j);

@@ -14,8 +14,9 @@ PairedWeights Pair(const std::vector<u64>& weights, u64 q) {
   u128 constant = 0;
   for (std::size_t i = 0; i + 1 < count; i += 2)
     constant += static_cast<u128>(paired.weights[i]) * paired.weights[i + 1];
-  for (u64 v = 0; v <= count; v++)
-    paired.low_starts[v] = MulMod(v * (kTwo52 % q), weights[count], q) - static_cast<u64>(constant % kTwo52);
+  const auto term = [&](u64 v) { return MulMod(v * (kTwo52 % q), weights[count], q); };
+  for (u64 v = 0; v < kTabledQuotients; v++) paired.low_starts[v] = term(v) - static_cast<u64>(constant % kTwo52);
+  paired.past_table = term(kTabledQuotients);
   // The reduction takes off less than q, so adding q first keeps the result positive.
   paired.high_start = q - static_cast<u64>(constant / kTwo52);
   paired.inverse = InverseModTwo64(q);
@@ -44,7 +45,7 @@ PreparedConversion::PreparedConversion(Conversion plain, const std::vector<std::
     ConversionTarget& target =
         prepared_targets.emplace_back(ConversionTarget{&field.PrimeFor(bits), weights[t].data(), {}, {}});
     if (!narrow) continue;
-    if (sources.size() <= kMaxPairedSources) target.paired = Pair(weights[t], field.q());
+    target.paired = Pair(weights[t], field.q());
     for (std::size_t s = 0; s < weights[t].size(); s++) target.centered[s] = Centered(weights[t][s], field.q());
   }
 }
