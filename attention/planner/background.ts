@@ -4,7 +4,7 @@ import { RemoteCalls } from '../../jobs/remote-calls.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { linkSignals, orAbort } from '../../support/signals.js';
 import type { Layout } from '../softmax/packing.js';
-import { isPlanned, planPeaked, rememberPeaked, type PeakedPlan, type PeakedRequest } from './peaked.js';
+import { dimOf, isPlanned, planPeaked, rememberPeaked, type PeakedPlan, type PeakedRequest } from './peaked.js';
 import { loadPlan, storePlan } from './plan-store.js';
 import { queryOf, recall, remember, type Planned, type PlanRequest, type Query } from './planner.js';
 import type { PlanningFunctions } from './planning-thread.js';
@@ -30,8 +30,7 @@ export class BackgroundPlanner {
   /** The same for `planPeaked`. */
   async planPeaked(params: Params, request: PeakedRequest, signal?: AbortSignal): Promise<PeakedPlan | undefined> {
     if (isPlanned(params, request)) return planPeaked(params, request);
-    const { ciphertexts, period, lanes, width } = request;
-    const rows = { dim: (ciphertexts * period) / lanes, width };
+    const rows = { dim: dimOf(request), width: request.width };
     const planned = await this.inTurn(signal, (stop) => this.search('choosePeaked', [params, request], rows, stop));
     return rememberPeaked(params, request, planned);
   }

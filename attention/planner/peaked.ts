@@ -53,12 +53,13 @@ function withUnitSlope(round: Round): Round {
   return { ...round, root: [2 + radius ** 2 / 2 - middle, -radius / 2] };
 }
 
-export function choosePeaked(
-  whole: Params,
-  { ciphertexts, width, peak, bits, level, ...rows }: PeakedRequest,
-): PeakedPlan | undefined {
+/** The places of a row. */
+export const dimOf = ({ ciphertexts, period, lanes }: PeakedRequest): number => (ciphertexts * period) / lanes;
+
+export function choosePeaked(whole: Params, request: PeakedRequest): PeakedPlan | undefined {
+  const { ciphertexts, width, peak, bits, level, ...rows } = request;
   const params = belowHighestTier(whole);
-  const dim = (ciphertexts * rows.period) / rows.lanes;
+  const dim = dimOf(request);
   const [lanes, period] = [rows.lanes, rows.period].map((slots) => sharedSize(params, slots, rows.fewSizes));
   const tolerance = 2 ** -(bits + 0.5);
   const problem: Problem = {

@@ -34,6 +34,11 @@ export function sumCost({ params, lanes, ciphertexts }: Problem, sumLevel: numbe
   return ciphertexts * squarings + switchCost(sumLevel) + slotSumCost(params, sumLevel + 1, lanes);
 }
 
+/** The mean of a factor's replicas, which is part of each choice of `rootChoices`. */
+export function meanCost({ params, lanes }: Problem, factorLevel: number): number {
+  return slotSumCost(params, factorLevel + 1, lanes);
+}
+
 /** A root of degree 1, which costs no level. */
 export function linearChoice(problem: Problem, level: number): RootChoice {
   const method = { probe: 0, depth: 0, newtonSteps: 0, refreshSum: false, refreshFactor: false };
@@ -59,7 +64,7 @@ export function rootChoices(problem: Problem, demand: RootDemand): RootChoice[][
         polynomialCost(start - depth, degreeAt(depth)) +
         (NEWTON_PRODUCTS * newtonSteps + Number(accumulates)) * switchCost(rootLevel + newtonSteps) +
         (refreshFactor ? bootstrapCost(params, factorLevel, lanes, method) : 0) +
-        slotSumCost(params, factorLevel + 1, lanes);
+        meanCost(problem, factorLevel);
       choices.push({ probe, depth, newtonSteps, refreshSum, refreshFactor, cost, sumLevel, rootLevel });
     }
     return choices;

@@ -10,11 +10,11 @@ import { bootstrapInputLevel, FASTEST, highestBootstrapLevel } from '../../he/bo
 import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { mostPromising, type Step, type Suffix } from './beam.js';
-import { bootstrapCost, nestedCost, polynomialCost, slotSumCost, squaringsCost, switchCost } from './cost.js';
+import { bootstrapCost, nestedCost, polynomialCost, squaringsCost, switchCost } from './cost.js';
 import { exponentialChoices } from './exponential.js';
 import { depthOf, type Outline, type Problem, type RoundChoice } from './problem.js';
 import type { RootReach } from './root-reach.js';
-import { linearChoice, sumCost, rootChoices, type RootChoice } from './root-choices.js';
+import { linearChoice, meanCost, sumCost, rootChoices, type RootChoice } from './root-choices.js';
 import { mayWait } from './shortcuts.js';
 
 /** Which rounds an outline may have. circuit.ts names the versions. */
@@ -146,7 +146,7 @@ class Search {
       const { newtonSteps } = this.style;
       this.choices.set(name, rootChoices(this.problem, { probe, factorLevel, accumulates, newtonSteps }));
     }
-    const average = slotSumCost(this.problem.params, factorLevel + 1, this.problem.lanes);
+    const average = meanCost(this.problem, factorLevel);
     for (const family of this.choices.get(name)!) {
       let reached = 0;
       for (const root of family) {
