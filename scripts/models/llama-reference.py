@@ -1,7 +1,7 @@
 """Writes what PyTorch answers to ten short chats, as a reference for the encrypted model.
 
     pip install torch transformers
-    python scripts/models/llama-reference.py reference.json [--model ID|DIR] [--new-tokens N] [--all-logits]
+    python scripts/models/llama-reference.py reference.json [--model ID|DIR] [--prompt TEXT] [--new-tokens N] [--all-logits]
 """
 
 import argparse
@@ -24,10 +24,16 @@ PROMPTS = [
 ]
 
 
-def answer(model, tokenizer, prompt, new_tokens, all_logits):
+def encode(tokenizer, prompt):
+    if tokenizer.chat_template is None:
+        return tokenizer(prompt)["input_ids"]
     messages = [{"role": "user", "content": prompt}]
     text = tokenizer.apply_chat_template(messages, tokenize=False, add_generation_prompt=True)
-    ids = tokenizer(text, add_special_tokens=False)["input_ids"]
+    return tokenizer(text, add_special_tokens=False)["input_ids"]
+
+
+def answer(model, tokenizer, prompt, new_tokens, all_logits):
+    ids = encode(tokenizer, prompt)
     greedy, steps = [], []
     # No cache and no stop at the end token: each step is one plain forward pass.
     for _ in range(new_tokens):
@@ -45,14 +51,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("out")
     parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
+    parser.add_argument("--prompt", help="one prompt in place of the ten")
     parser.add_argument("--new-tokens", type=int, default=4)
     parser.add_argument("--all-logits", action="store_true", help="save every logit of each step, not only the top two")
     args = parser.parse_args()
 
     tokenizer = transformers.AutoTokenizer.from_pretrained(args.model)
     model = transformers.AutoModelForCausalLM.from_pretrained(args.model, dtype=torch.float32).eval()
+    prompts = PROMPTS if args.prompt is None else [args.prompt]
     with torch.no_grad():
-        cases = [answer(model, tokenizer, prompt, args.new_tokens, args.all_logits) for prompt in PROMPTS]
+        cases = [answer(model, tokenizer, prompt, args.new_tokens, args.all_logits) for prompt in prompts]
     versions = {"torch": torch.__version__, "transformers": transformers.__version__}
     with open(args.out, "w", encoding="utf-8") as file:
         json.dump({"model": args.model, "versions": versions, "cases": cases}, file)
