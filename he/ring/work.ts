@@ -46,7 +46,10 @@ export class Work {
 
 type Tally = Pick<Work, 'ntts' | 'products' | 'sums' | 'keyLimbs'>;
 
-/** An estimate of the time that a tally takes on one Zen 4 core with AVX-512 IFMA. */
+/**
+ * An estimate of the time that a tally takes on one Zen 4 core with AVX-512 IFMA. docs/benchmarks.md compares it with
+ * measurements. It is also the unit of --max-work, so a higher price would refuse jobs that workers accept today.
+ */
 export function millisecondsOf(params: Params, { ntts, products, sums, keyLimbs }: Tally): number {
   return ((0.12 * ntts + 0.006 * products + 0.03 * sums + 0.03 * keyLimbs) * params.degree) / 2 ** 16;
 }
