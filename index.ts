@@ -1,10 +1,10 @@
 import type { SoftmaxOptions } from './attention/service/service.js';
 import { softmaxOver, type Softmax } from './attention/service/softmax-function.js';
 import { runPrompts, type BatchOptions, type BatchSummary, type Prompts } from './plugin/batch/run.js';
-import { hookSession, hookTransformers } from './plugin/index.js';
-import type { EncryptedSession, PluginOptions, SessionPluginOptions } from './plugin/index.js';
-import type { ModelOptions } from './plugin/model/open.js';
-import { hookWholeModels } from './plugin/model/transformers.js';
+import { hookSession, hookTransformers } from './plugin/softmax/index.js';
+import type { EncryptedSession, PluginOptions, SessionPluginOptions } from './plugin/softmax/index.js';
+import type { ModelOptions } from './plugin/tasks/open.js';
+import { hookWholeModels } from './plugin/tasks/transformers.js';
 import { countWorkers, openEncryptedLlama, openSoftmaxService } from './service.js';
 import { checkOptionNames } from './support/options.js';
 
@@ -12,9 +12,9 @@ export type { SoftmaxOptions } from './attention/service/service.js';
 export type { CallOptions, Softmax } from './attention/service/softmax-function.js';
 export type { Range } from './attention/softmax/range.js';
 export type { BatchOptions, BatchSummary } from './plugin/batch/run.js';
-export type { Encryption, EncryptionStats } from './plugin/index.js';
-export type { ModelOptions } from './plugin/model/open.js';
-export type { ModelEncryption } from './plugin/model/sequences.js';
+export type { Encryption, EncryptionStats } from './plugin/softmax/index.js';
+export type { ModelOptions } from './plugin/tasks/open.js';
+export type { ModelEncryption } from './plugin/tasks/sequences.js';
 export { CiphermaxError } from './support/errors.js';
 export type { Progress } from './support/progress.js';
 

@@ -5,8 +5,8 @@ import { SimulatedService } from './attention/service/simulated-service.js';
 import type { SoftmaxOptions, SoftmaxService } from './attention/service/service.js';
 import { startLocalWorker, type LocalWorkerOptions } from './jobs/local-worker.js';
 import type { Worker } from './jobs/worker.js';
-import type { ClientModel, EncryptedLlama } from './models/llama/conversation.js';
-import type { ServedModel } from './models/llama/program.js';
+import type { ClientModel, EncryptedLlama } from './models/run/conversation.js';
+import type { ServedModel } from './models/run/program.js';
 import { badArgument, CiphermaxError } from './support/errors.js';
 import { KeyFolder } from './he/keys/key-folder.js';
 import { Keyring } from './he/keys/keyring.js';
@@ -114,7 +114,7 @@ export async function openEncryptedLlama(
     throw new CiphermaxError('BAD_ARGUMENT', `This model has no weights of its layers. ${remedy}`);
   }
   const params = paramsNamed(options.params);
-  const { encryptedLlama, simulatedLlama } = await import('./models/llama/engine.js');
+  const { encryptedLlama, simulatedLlama } = await import('./models/run/engine.js');
   if (simulate) {
     warn(SIMULATED, onProgress);
     return simulatedLlama(params, model, served!, options);

@@ -1,7 +1,7 @@
 // The entry of the thread that evaluates, with the table of all that a worker can compute.
 import { SOFTMAX_PROGRAMS } from './attention/softmax/programs.js';
 import { serveOnThread } from './jobs/thread.js';
-import { llamaPrograms, type ServedModel } from './models/llama/program.js';
+import { llamaPrograms, type ServedModel } from './models/run/program.js';
 import { TENSOR_PROGRAMS } from './tensor/program/job.js';
 
 serveOnThread<readonly ServedModel[]>((models = []) => ({

@@ -4,9 +4,9 @@ import type { SoftmaxRequest, SoftmaxService } from '../attention/service/servic
 import type { ChosenModel } from '../plugin/choose-model.js';
 import { badArgument } from '../support/errors.js';
 import { contextLength, generateIds } from '../plugin/host.js';
-import { encryptModel } from '../plugin/load.js';
-import type { Settings } from '../plugin/options.js';
-import { builtInProbes } from '../plugin/probes.js';
+import { encryptModel } from '../plugin/softmax/load.js';
+import type { Settings } from '../plugin/softmax/options.js';
+import { builtInProbes } from '../plugin/softmax/probes.js';
 
 const TOKENS = 128;
 

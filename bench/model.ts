@@ -2,12 +2,12 @@
 import { mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { paramsNamed } from '../he/params.js';
-import { countWeights } from '../models/llama/weights.js';
+import { countWeights } from '../models/files/weights.js';
 import type { ModelFlags } from '../plugin/choose-model.js';
 import { tokenize } from '../plugin/host.js';
-import { checkContext, type ModelOptions, openChosenModel } from '../plugin/model/open.js';
-import { encryptedSequences, plainSequences, type Step } from '../plugin/model/sequences.js';
-import { requireTokenizer } from '../plugin/model/tokenizer.js';
+import { checkContext, type ModelOptions, openChosenModel } from '../plugin/tasks/open.js';
+import { encryptedSequences, plainSequences, type Step } from '../plugin/tasks/sequences.js';
+import { requireTokenizer } from '../plugin/tasks/tokenizer.js';
 import { openEncryptedLlama } from '../service.js';
 import { formatBytes } from '../support/memory.js';
 import { cacheFolder } from '../support/paths.js';

@@ -1,7 +1,7 @@
 // The flags that the model commands share.
 import { type Command, Option } from 'commander';
 import type { Range } from '../attention/softmax/range.js';
-import { checkOptions, type Settings } from '../plugin/options.js';
+import { checkOptions, type Settings } from '../plugin/softmax/options.js';
 import type { CommandContext } from './command.js';
 import { HOST_PACKAGES } from '../plugin/choose-model.js';
 import { parseRange } from './options.js';

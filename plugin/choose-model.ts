@@ -4,7 +4,7 @@ import { join, resolve } from 'node:path';
 import { badArgument, CiphermaxError } from '../support/errors.js';
 import { DEMO_MODEL_FOLDER } from '../models/demo.js';
 import { checkHost, type Host, type HostModel, type HostTokenizer, type Loader } from './host.js';
-import { loadSplit, type SplitModel } from './load.js';
+import { loadSplit, type SplitModel } from './softmax/load.js';
 import { downloadFolder, explainLoadFailure, findChatTemplate, type HostEnv, withCacheDir } from './model-files.js';
 
 /** Which model to load, and with what. */

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
-import { calibrateOn } from '../../plugin/load.js';
-import { builtInProbes, textProbes } from '../../plugin/probes.js';
-import { formatProfile } from '../../plugin/profile.js';
+import { calibrateOn } from '../../plugin/softmax/load.js';
+import { builtInProbes, textProbes } from '../../plugin/softmax/probes.js';
+import { formatProfile } from '../../plugin/softmax/profile.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { chooseModel, type ModelFlags } from '../../plugin/choose-model.js';
 import { addModelOptions, pluginSettings } from '../model-flags.js';

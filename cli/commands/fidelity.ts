@@ -5,7 +5,7 @@ import { measureFidelity, type FidelityReport } from '../../plugin/fidelity/meas
 import { formatPage } from '../../plugin/fidelity/page.js';
 import { LAYER_COLUMNS, layerRows, provenance, summaryRows } from '../../plugin/fidelity/table.js';
 import { contextLength, tokenize } from '../../plugin/host.js';
-import { encryptModel } from '../../plugin/load.js';
+import { encryptModel } from '../../plugin/softmax/load.js';
 import { openSoftmaxService } from '../../service.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { chooseModel, type ModelFlags } from '../../plugin/choose-model.js';

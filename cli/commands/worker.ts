@@ -75,7 +75,7 @@ async function runWorker(flags: Flags, context: CommandContext): Promise<void> {
     import('../../queue/consumer.js'),
     import('../../queue/metrics.js'),
     import('../../service.js'),
-    import('../../models/llama/folders.js'),
+    import('../../models/files/folders.js'),
   ]);
   const formatters = { level: (level: string) => ({ level }) };
   const log = pino({ formatters, timestamp: pino.stdTimeFunctions.isoTime }, destination({ fd: 2, sync: true }));

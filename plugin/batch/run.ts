@@ -1,7 +1,7 @@
 // The library form of `ciphermax batch`.
 import type { SoftmaxOptions, SoftmaxService } from '../../attention/service/service.js';
 import { Scheduler } from './scheduler.js';
-import { checkLength, countCalls } from '../generation-length.js';
+import { checkLength, countCalls } from '../softmax/generation-length.js';
 import { asChat, decodeContinuation, decodeReply, encodePrompt, requireChatTemplate } from '../chat.js';
 import type { Message, PromptContent } from '../chat.js';
 import { chooseModel } from '../choose-model.js';
@@ -10,12 +10,12 @@ import { PROMPT_FORMATS, readPrompts } from './read.js';
 import { ResultFile } from './results.js';
 import { badArgument } from '../../support/errors.js';
 import { contextLength, generateIds } from '../host.js';
-import { encryptModel } from '../load.js';
-import { generateOnModel } from '../model/batch.js';
-import { checkMode, type Mode } from '../model/mode.js';
-import type { ModelOptions } from '../model/open.js';
-import type { OpenLlama } from '../model/sequences.js';
-import { checkOptions, type PluginOptions } from '../options.js';
+import { encryptModel } from '../softmax/load.js';
+import { generateOnModel } from './whole-model.js';
+import { checkMode, type Mode } from '../tasks/mode.js';
+import type { ModelOptions } from '../tasks/open.js';
+import type { OpenLlama } from '../tasks/sequences.js';
+import { checkOptions, type PluginOptions } from '../softmax/options.js';
 
 export interface BatchOptions extends Omit<ModelOptions, 'mergeWait'>, PluginOptions {
   /** `softmax`, the default, or the whole `model`, which alone takes `prefix` and `context`. */

@@ -1,11 +1,11 @@
 import { measureAccuracy, plainSoftmax } from '../../attention/softmax/reference.js';
 import { readFloats } from '../../models/onnx/rows.js';
-import type { Site } from '../gate.js';
+import type { Site } from '../softmax/gate.js';
 import { forwardIds } from '../host.js';
 import type { HostModel, HostTensor, Outputs } from '../host.js';
-import type { EncryptedModel, SplitModel } from '../load.js';
-import { ScoreSurvey } from '../ranges.js';
-import { TokenSoftmax } from '../tokens.js';
+import type { EncryptedModel, SplitModel } from '../softmax/load.js';
+import { ScoreSurvey } from '../softmax/ranges.js';
+import { TokenSoftmax } from '../softmax/tokens.js';
 
 export interface LayerFidelity {
   readonly label: string;

@@ -1,4 +1,4 @@
-import { VOCABULARY } from '../calibrate.js';
+import { VOCABULARY } from '../softmax/calibrate.js';
 import type { FidelityReport, LayerFidelity } from './measure.js';
 import { barPlot, escapeHtml } from './plot.js';
 import { LAYER_COLUMNS, layerRows, provenance, summaryRows } from './table.js';

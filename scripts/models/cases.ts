@@ -5,10 +5,10 @@ import { plainSoftmax } from '../../attention/softmax/reference.js';
 import type { SoftmaxService } from '../../attention/service/service.js';
 import { chooseModel, type ChosenModel, type ModelFlags } from '../../plugin/choose-model.js';
 import { PACKAGE_ROOT } from '../../support/paths.js';
-import { calibrateOn, type EncryptedModel, encryptModel, type SplitModel } from '../../plugin/load.js';
-import { builtInProbes } from '../../plugin/probes.js';
-import { formatProfile, loadProfile } from '../../plugin/profile.js';
-import type { OpenService } from '../../plugin/shared-service.js';
+import { calibrateOn, type EncryptedModel, encryptModel, type SplitModel } from '../../plugin/softmax/load.js';
+import { builtInProbes } from '../../plugin/softmax/probes.js';
+import { formatProfile, loadProfile } from '../../plugin/softmax/profile.js';
+import type { OpenService } from '../../plugin/softmax/shared-service.js';
 
 export interface Case extends Required<ModelFlags> {
   readonly name: string;

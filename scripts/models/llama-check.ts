@@ -3,8 +3,8 @@
 // Each step goes on from PyTorch's token, so that all steps compare the same text.
 import { readFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';
-import { openChosenModel } from '../../plugin/model/open.js';
-import { encryptedSequences, type Step } from '../../plugin/model/sequences.js';
+import { openChosenModel } from '../../plugin/tasks/open.js';
+import { encryptedSequences, type Step } from '../../plugin/tasks/sequences.js';
 import { openEncryptedLlama } from '../../service.js';
 
 interface Case {

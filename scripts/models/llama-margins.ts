@@ -1,9 +1,9 @@
 // Shows how much of each calibrated margin is used by text unlike the calibration's:
 //   tsx scripts/models/llama-margins.ts MODEL [MOST_TOKENS]
 // 0 is the edge of what calibration saw, and the alarm rings a little beyond 1.
-import { embedInPieces, observeStage } from '../../models/llama/float-pass.js';
-import { eveningOf, SAME_LAYER_MARGIN } from '../../models/llama/norms.js';
-import { openChosenModel, requireWeights, withRanges } from '../../plugin/model/open.js';
+import { embedInPieces, observeStage } from '../../models/compile/float-pass.js';
+import { eveningOf, SAME_LAYER_MARGIN } from '../../models/blocks/norms.js';
+import { openChosenModel, requireWeights, withRanges } from '../../plugin/tasks/open.js';
 import { formatTable } from '../../support/table-text.js';
 import {
   boundOf,

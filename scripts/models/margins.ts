@@ -4,8 +4,8 @@ import { integerParser } from '../../cli/options.js';
 import { readFloats } from '../../models/onnx/rows.js';
 import type { ScoreRows } from '../../models/onnx/rows.js';
 import { contextLength, forwardIds, tokenize } from '../../plugin/host.js';
-import type { LayerRange } from '../../plugin/profile.js';
-import { headOf, ScoreSurvey } from '../../plugin/ranges.js';
+import type { LayerRange } from '../../plugin/softmax/profile.js';
+import { headOf, ScoreSurvey } from '../../plugin/softmax/ranges.js';
 import { exactService, listCases, loadCase } from './cases.js';
 import { UNLIKE_PROMPTS } from './unlike-prompts.js';
 

@@ -1,7 +1,7 @@
 import { existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { loadProfile } from '../../plugin/profile.js';
+import { loadProfile } from '../../plugin/softmax/profile.js';
 import { HOSTS, loadGenerator } from '../plugin/support.js';
 import { spawnCli } from './spawn-cli.js';
 

@@ -5,8 +5,8 @@ import * as transformers from '@huggingface/transformers';
 import { expect, test } from 'vitest';
 import { runBatch, withEncryptedModel } from '../../index.js';
 import { TOY } from '../he/kit.js';
-import { temporaryFolder, writeRandomModel } from '../models/llama/random-model.js';
-import { openReference, worstDifference } from '../models/llama/reference.js';
+import { temporaryFolder, writeRandomModel } from '../models/decoder/random-model.js';
+import { openReference, worstDifference } from '../models/decoder/reference.js';
 import { spawnCli } from './spawn-cli.js';
 
 const model = writeRandomModel({ config: { num_hidden_layers: 1 } });

@@ -7,13 +7,13 @@ import { dryRunJob } from '../../jobs/dry-run.js';
 import { openJob, openResult } from '../../jobs/envelope.js';
 import { offerKeys } from '../../jobs/offer-keys.js';
 import { circuitFor } from '../../jobs/program.js';
-import { openServerHalf } from '../../models/llama/folders.js';
-import { llamaPrograms } from '../../models/llama/program.js';
+import { openServerHalf } from '../../models/files/folders.js';
+import { llamaPrograms } from '../../models/run/program.js';
 import { openLocalWorker } from '../../service.js';
 import { rings } from '../../tensor/circuit/alarm.js';
 import { expectedSoftmax, newFolder } from '../attention/support.js';
 import { TOY } from '../he/kit.js';
-import { openReference } from '../models/llama/reference.js';
+import { openReference } from '../models/decoder/reference.js';
 
 const FIXTURES = 'test/fixtures/v1';
 

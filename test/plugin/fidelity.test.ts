@@ -4,7 +4,7 @@ import { chooseModel } from '../../plugin/choose-model.js';
 import { measureFidelity } from '../../plugin/fidelity/measure.js';
 import { formatPage } from '../../plugin/fidelity/page.js';
 import { tokenize } from '../../plugin/host.js';
-import { encryptModel } from '../../plugin/load.js';
+import { encryptModel } from '../../plugin/softmax/load.js';
 import { testService } from './support.js';
 
 async function reportWithNoise(noise: number, name = 'demo') {

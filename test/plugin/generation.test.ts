@@ -1,5 +1,5 @@
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
-import { VOCABULARY } from '../../plugin/calibrate.js';
+import { VOCABULARY } from '../../plugin/softmax/calibrate.js';
 import { HOSTS, loadGenerator, MODEL, testService } from './support.js';
 
 const PROMPT = 'Once upon a time';

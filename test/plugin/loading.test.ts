@@ -1,7 +1,7 @@
 import { cpSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, describe, expect, it, vi } from 'vitest';
-import { hookTransformers } from '../../plugin/index.js';
+import { hookTransformers } from '../../plugin/softmax/index.js';
 import { floats, graph, model, node } from '../models/onnx/graphs.js';
 import { HOSTS, largestDifference, loadGenerator, MODEL, testService } from './support.js';
 

@@ -1,7 +1,7 @@
 import { describe, expect, it } from 'vitest';
 import { makeConstant } from '../../models/onnx/write.js';
-import { hookSession } from '../../plugin/index.js';
-import { warnOfPrivateMasks } from '../../plugin/load.js';
+import { hookSession } from '../../plugin/softmax/index.js';
+import { warnOfPrivateMasks } from '../../plugin/softmax/load.js';
 import { SplitSession } from '../../models/onnx/split-session.js';
 import { graph, model, node, ort } from '../models/onnx/graphs.js';
 import { HOSTS, largestDifference, loadGenerator, testService } from './support.js';

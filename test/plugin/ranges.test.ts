@@ -4,8 +4,8 @@ import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { PACKAGE_ROOT } from '../../support/paths.js';
 import { contextLength, forwardIds, generateIds, tokenize } from '../../plugin/host.js';
-import { formatProfile, loadProfile } from '../../plugin/profile.js';
-import { ladderWidth, ScoreSurvey } from '../../plugin/ranges.js';
+import { formatProfile, loadProfile } from '../../plugin/softmax/profile.js';
+import { ladderWidth, ScoreSurvey } from '../../plugin/softmax/ranges.js';
 import { UNLIKE_PROMPTS } from '../../scripts/models/unlike-prompts.js';
 import { hasSharedModels, HOSTS, loadGenerator, MODEL, SHARED_MODELS, testService } from './support.js';
 

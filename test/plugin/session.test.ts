@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { hookSession } from '../../plugin/index.js';
+import { hookSession } from '../../plugin/softmax/index.js';
 import { floats, graph, model, node, oldOrt, ort } from '../models/onnx/graphs.js';
 import { largestDifference, testService } from './support.js';
 

@@ -6,7 +6,7 @@ import { plainSoftmax } from '../../attention/softmax/reference.js';
 import type { SoftmaxRequest } from '../../attention/service/service.js';
 import { PACKAGE_ROOT } from '../../support/paths.js';
 import { DEMO_MODEL_FOLDER } from '../../models/demo.js';
-import { hookTransformers } from '../../plugin/index.js';
+import { hookTransformers } from '../../plugin/softmax/index.js';
 
 xenova.env.localModelPath = '/';
 xenova.env.allowRemoteModels = false;

@@ -1,7 +1,7 @@
 import { describe, expect, it } from 'vitest';
 import { roundToGrid } from '../../he/grid.js';
-import { SoftmaxGate } from '../../plugin/gate.js';
-import { TokenSoftmax } from '../../plugin/tokens.js';
+import { SoftmaxGate } from '../../plugin/softmax/gate.js';
+import { TokenSoftmax } from '../../plugin/softmax/tokens.js';
 import { testService } from './support.js';
 
 async function decrypted(values: ArrayLike<number>, config = {}, noise = 2 ** -18) {

@@ -3,9 +3,9 @@ import * as transformers from 'transformers-3';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { withEncryptedSoftmax } from '../../index.js';
 import { DEMO_MODEL_FOLDER } from '../../models/demo.js';
-import { plainLlama } from '../../models/llama/plain.js';
-import { openLlamaFolder } from '../../models/llama/weights.js';
-import { hookWholeModels } from '../../plugin/model/transformers.js';
+import { plainLlama } from '../../models/run/plain.js';
+import { openLlamaFolder } from '../../models/files/weights.js';
+import { hookWholeModels } from '../../plugin/tasks/transformers.js';
 
 const PROMPT = 'Once upon a time';
 const load = (host: any) => host.pipeline('text-generation', DEMO_MODEL_FOLDER, { dtype: 'fp32' });

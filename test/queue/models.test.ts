@@ -9,8 +9,8 @@ import { openOutline } from '../../jobs/outline.js';
 import { readBlob } from '../../queue/blobs.js';
 import { LEASE_MS } from '../../queue/protocol.js';
 import { startCli } from '../../scripts/queue/processes.js';
-import { compileRandomModel, linesOf } from '../models/llama/compiled.js';
-import { worstDifference } from '../models/llama/reference.js';
+import { compileRandomModel, linesOf } from '../models/decoder/compiled.js';
+import { worstDifference } from '../models/decoder/reference.js';
 import { as, eventually, expectNothingLeft, killAlone, outcomes, scratch, startRedis, TOY } from './support.js';
 import { toyClient, toyWorker, wiretap } from './support.js';
 

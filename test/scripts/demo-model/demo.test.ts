@@ -2,7 +2,7 @@ import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { DEMO_MODEL_FOLDER } from '../../../models/demo.js';
-import { openReference, worstDifference } from '../../models/llama/reference.js';
+import { openReference, worstDifference } from '../../models/decoder/reference.js';
 
 const STORY = 'Once upon a time afterwards the window, and then he w';
 

@@ -1,0 +1,66 @@
+// What a further token will cost, from dry runs.
+import { distinctKeys } from '../../he/keys/key-id.js';
+import { evaluationKeyLayout, storedKeyBytes } from '../../he/keys/public-keys.js';
+import { DEFAULT_MATRIX_BUDGET } from '../../he/linear/matrix-cache.js';
+import type { Params } from '../../he/params.js';
+import { packedSize } from '../../he/ring/limbs.js';
+import { keyShape } from '../../jobs/dry-run.js';
+import { cacheLayout, ciphertextsOf, logSlotsOf } from '../../tensor/packing/layout.js';
+import type { LlamaConfig } from '../files/config.js';
+import type { ClientModel } from '../run/conversation.js';
+import { NO_GAP } from '../blocks/positions.js';
+import { planStage, type StagePlan } from './stage-plan.js';
+import { CACHE_LEVEL } from './stages.js';
+
+export interface LlamaPrediction {
+  /** An estimate, on one core with AVX-512 IFMA. */
+  readonly seconds: number;
+  readonly bootstraps: number;
+  /** Evaluation keys as they are stored. A prompt needs some more. */
+  readonly keyBytes: number;
+  /** Of a client and its worker together. */
+  readonly memoryBytes: number;
+}
+
+const sum = (values: readonly number[]): number => values.reduce((a, b) => a + b, 0);
+
+/** A client holds each layer's keys and values, of two polynomials each. */
+function cacheBytes(params: Params, { layers, heads, headDim }: LlamaConfig, tokens: number): number {
+  const logSlots = logSlotsOf(params);
+  const { length } = ciphertextsOf(logSlots, cacheLayout(logSlots, [tokens, heads, headDim]));
+  return 4 * layers * length * packedSize(params, { limbs: CACHE_LEVEL + 1, special: 0 });
+}
+
+/** For each degree of the ring: `predictLlama` gives one small layer 5 GB of keys and temporaries at N = 2^16. */
+const LEAST_BYTES_PER_DEGREE = 5e9 / 2 ** 16;
+
+/** A lower estimate of `memoryBytes` that takes no planning, to refuse a model at once. */
+export function leastMemory(params: Params, config: LlamaConfig, tokens: number): number {
+  return LEAST_BYTES_PER_DEGREE * params.degree + cacheBytes(params, config, tokens);
+}
+
+/** For the token that fills a context. */
+export function predictLlama(
+  params: Params,
+  { config, ranges }: Pick<ClientModel, 'config' | 'ranges'>,
+  context: number,
+): LlamaPrediction {
+  const step = { model: '', prefix: [], past: Math.max(1, context - 1), tokens: 1, gaps: NO_GAP };
+  const plans: StagePlan[] = [];
+  for (let stage = 0; stage <= config.layers; stage++) {
+    plans.push(planStage(params, { digest: '', config, ranges }, step, stage, plans.at(-1)?.output));
+  }
+  const keys = distinctKeys(plans.flatMap((plan) => plan.keys));
+  const matrixBytes = Math.min(
+    DEFAULT_MATRIX_BUDGET,
+    sum([...new Map(plans.flatMap((plan) => [...plan.matrixBytes])).values()]),
+  );
+  const working = Math.max(...plans.map(({ peakBytes }) => peakBytes));
+  return {
+    seconds: sum(plans.map(({ seconds }) => seconds)),
+    bootstraps: sum(plans.map(({ bootstraps }) => bootstraps)),
+    keyBytes: sum(keys.map((id) => storedKeyBytes(params, evaluationKeyLayout(id)))),
+    memoryBytes:
+      sum(keys.map((id) => keyShape(params, id).bytes)) + matrixBytes + working + cacheBytes(params, config, context),
+  };
+}

@@ -1,0 +1,48 @@
+// Calibration takes minutes for a model of some size, so its result is kept in the user's cache folder.
+import { mkdir, readFile } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { z } from 'zod';
+import { parseJson } from '../../support/json.js';
+import { writeOutput } from '../../support/output-file.js';
+import { cacheFolder } from '../../support/paths.js';
+import { type Listeners, warn } from '../../support/progress.js';
+import { calibrateLlama, type LlamaRanges, llamaRangesSchema } from './calibration.js';
+import { hashFiles, hashJson } from '../files/folders.js';
+import { type LlamaFolder, weightFiles } from '../files/weights.js';
+
+/** Raise it whenever calibration comes to give other ranges for the same model and text. */
+const VERSION = 4;
+
+const entrySchema = z.object({ version: z.literal(VERSION), check: z.string(), ranges: z.unknown() });
+
+/** The ranges of these weights on these sequences, and a digest of the weights and the ranges. */
+export async function cachedRanges(
+  folder: string,
+  { config, weights }: LlamaFolder,
+  sequences: readonly (readonly number[])[],
+  listeners: Listeners = {},
+): Promise<{ digest: string; ranges: LlamaRanges }> {
+  const model = await hashFiles(folder, ['config.json', ...weightFiles(folder)], listeners.signal);
+  const path = join(cacheFolder(), 'ranges', `${hashJson([VERSION, model, sequences])}.json`);
+  let ranges = await readEntry(path);
+  if (!ranges) {
+    // Through the schema, as later runs read them, so that all runs have the same digest.
+    ranges = llamaRangesSchema.parse(await calibrateLlama(config, weights, sequences, listeners));
+    try {
+      await mkdir(dirname(path), { recursive: true });
+      await writeOutput(path, [JSON.stringify({ version: VERSION, check: hashJson(ranges), ranges })]);
+    } catch {
+      const remedy = 'Set CIPHERMAX_CACHE to a folder that can be written, or compile the model.';
+      warn(`Cannot keep the ranges in ${dirname(path)}, so each run calibrates. ${remedy}`, listeners.onProgress);
+    }
+  }
+  return { digest: hashJson([model, ranges]), ranges };
+}
+
+/** An entry that is missing or damaged is simply made again. */
+async function readEntry(path: string): Promise<LlamaRanges | undefined> {
+  const { data } = entrySchema.safeParse(parseJson(await readFile(path, 'utf8').catch(() => '')));
+  return data && data.check === hashJson(data.ranges ?? null)
+    ? llamaRangesSchema.safeParse(data.ranges).data
+    : undefined;
+}

@@ -1,0 +1,129 @@
+// The three kinds of model folder: a plain one, and the two halves that `compile` writes.
+import { createHash } from 'node:crypto';
+import { createReadStream, existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { z } from 'zod';
+import { CiphermaxError } from '../../support/errors.js';
+import { explainPathError } from '../../support/input-file.js';
+import { openSafetensors } from '../../support/safetensors.js';
+import { type LlamaRanges, llamaRangesSchema } from '../compile/calibration.js';
+import { type LlamaConfig, readLlamaConfig } from './config.js';
+import type { ServedModel } from '../run/program.js';
+import { checkTensor, EMBEDDING, type LlamaFolder, openLlamaFolder, readFinite } from './weights.js';
+import { readModelJson, weightFiles } from './weights.js';
+
+export const MANIFEST_FILE = 'ciphermax.json';
+export const RANGES_FILE = 'ranges.json';
+export const EMBEDDING_FILE = 'embedding.safetensors';
+export const FORMAT = { format: 'ciphermax-model', version: 1 } as const;
+export const HALVES = ['client', 'server'] as const;
+export type Half = (typeof HALVES)[number];
+
+const sha256 = z.string().regex(/^[0-9a-f]{64}$/);
+/** By file name. */
+const hashesSchema = z.record(z.string().regex(/^\w[\w.-]*$/), sha256);
+const manifestSchema = z.object({
+  format: z.literal(FORMAT.format),
+  version: z.literal(FORMAT.version),
+  half: z.enum(HALVES),
+  digest: sha256,
+  context: z.number().int().positive(),
+  /** Each half lists both, so that it can check the digest alone. */
+  files: z.object({ client: hashesSchema, server: hashesSchema }),
+});
+
+export type Manifest = z.infer<typeof manifestSchema>;
+export type Hashes = Manifest['files'][Half];
+
+export interface ModelFolder {
+  readonly path: string;
+  readonly config: LlamaConfig;
+  embedding(token: number): Float32Array;
+  /** A client half has none. */
+  readonly llama?: LlamaFolder;
+  /** A plain folder has none. */
+  readonly compiled?: { readonly digest: string; readonly ranges: LlamaRanges; readonly context: number };
+}
+
+/** Opens any kind. A compiled half is checked against the hashes in its manifest. */
+export async function openModelFolder(path: string, signal?: AbortSignal): Promise<ModelFolder> {
+  if (!existsSync(join(path, MANIFEST_FILE))) return withWeights(path);
+  const { half, digest, context } = await checkHalf(path, signal);
+  const ranges = llamaRangesSchema.safeParse(readModelJson(join(path, RANGES_FILE)));
+  if (!ranges.success) throw damaged(path, `its ${RANGES_FILE} holds no ranges`);
+  const compiled = { digest, context, ranges: ranges.data };
+  return { ...(half === 'server' ? withWeights(path) : withoutWeights(path)), compiled };
+}
+
+/** What `worker --model` serves. */
+export async function openServerHalf(path: string, signal?: AbortSignal): Promise<ServedModel> {
+  const { llama, compiled } = await openModelFolder(path, signal);
+  if (llama && compiled) return { digest: compiled.digest, folder: path, ranges: compiled.ranges };
+  const cause = `${path} is ${llama ? 'not a compiled model' : 'the client half of a model'}`;
+  throw new CiphermaxError('BAD_ARGUMENT', `${cause}. Name the folder DIR/server that \`ciphermax compile\` wrote.`);
+}
+
+function withWeights(path: string): ModelFolder {
+  const llama = openLlamaFolder(path);
+  return { path, config: llama.config, embedding: llama.embedding, llama };
+}
+
+function withoutWeights(path: string): ModelFolder {
+  const config = readLlamaConfig(readModelJson(join(path, 'config.json')), join(path, 'config.json'));
+  const table = { file: openSafetensors(join(path, EMBEDDING_FILE)), name: EMBEDDING };
+  checkTensor(table, EMBEDDING, [config.vocabulary, config.width], path);
+  return { path, config, embedding: (token) => readFinite(table, token * config.width, config.width) };
+}
+
+function damaged(path: string, cause: string): CiphermaxError {
+  const remedy = 'Copy the whole folder again, or run `ciphermax compile` again.';
+  return new CiphermaxError('BAD_FILE', `The compiled model in ${path} is damaged: ${cause}. ${remedy}`);
+}
+
+export function readManifest(path: string): Manifest {
+  const json = readModelJson(join(path, MANIFEST_FILE)) as { version?: unknown } | null;
+  if (typeof json?.version === 'number' && json.version !== FORMAT.version) {
+    const cause = `${path} has format version ${json.version}, and this release reads version ${FORMAT.version}`;
+    throw new CiphermaxError('UNKNOWN_VERSION', `${cause}. Upgrade ciphermax.`);
+  }
+  const { data } = manifestSchema.safeParse(json);
+  if (data && data.digest === digestOf(data)) return data;
+  throw damaged(path, `its ${MANIFEST_FILE} has been changed`);
+}
+
+async function checkHalf(path: string, signal?: AbortSignal): Promise<Manifest> {
+  const manifest = readManifest(path);
+  const expected = manifest.files[manifest.half];
+  // A model.safetensors put beside the shards would be read in their place.
+  const weights = manifest.half === 'server' ? weightFiles(path) : [EMBEDDING_FILE];
+  const actual = await hashFiles(path, [...new Set([...Object.keys(expected), ...weights])], signal);
+  const changed = Object.keys(actual).find((name) => actual[name] !== expected[name]);
+  if (changed) throw damaged(path, `${changed} is not the file that was compiled`);
+  return manifest;
+}
+
+export async function hashFiles(folder: string, names: readonly string[], signal?: AbortSignal): Promise<Hashes> {
+  const hashes: Hashes = {};
+  for (const name of names) {
+    const hash = createHash('sha256');
+    try {
+      for await (const chunk of createReadStream(join(folder, name), { signal, highWaterMark: 1 << 20 }))
+        hash.update(chunk);
+    } catch (error) {
+      signal?.throwIfAborted();
+      throw explainPathError(error, 'read', join(folder, name));
+    }
+    hashes[name] = hash.digest('hex');
+  }
+  return hashes;
+}
+
+export function hashJson(value: unknown): string {
+  return createHash('sha256').update(JSON.stringify(value)).digest('hex');
+}
+
+/** Covers the weights, the config, the tokenizer and the ranges, so halves of different compiles never match. */
+export function digestOf({ context, files }: Pick<Manifest, 'context' | 'files'>): string {
+  const listOf = (hashes: Hashes): string[][] => Object.entries(hashes).sort(([a], [b]) => (a < b ? -1 : 1));
+  return hashJson([context, listOf(files.client), listOf(files.server)]);
+}

@@ -1,0 +1,35 @@
+// The entry of the thread that plans a client's stages, and runs them if they are simulated.
+import { workerData } from 'node:worker_threads';
+import type { Target } from '../../he/evaluator.js';
+import { paramsNamed } from '../../he/params.js';
+import { Simulator, type SimulatedCiphertext } from '../../he/simulator.js';
+import { UNOBSERVED } from '../../jobs/program.js';
+import { serveCalls } from '../../jobs/remote-calls.js';
+import { lazy } from '../../support/lazy.js';
+import type { ModelJob, ModelStep } from './job.js';
+import { openServed, type ServedModel } from './program.js';
+import { planStage, type StagePlan } from '../compile/stage-plan.js';
+import type { CalibratedModel } from '../compile/stages.js';
+
+export interface ClientThreadSetup {
+  readonly params: string;
+  readonly model: Omit<CalibratedModel, 'weights'>;
+  /** Only the simulator has the weights here. */
+  readonly served?: ServedModel;
+}
+
+const setup = workerData as ClientThreadSetup;
+const params = paramsNamed(setup.params);
+const circuitFor = lazy(() => openServed(setup.served!));
+const simulator = new Simulator(params, { overflow: 'ruin' });
+
+const functions = {
+  plan: (step: ModelStep, stage: number, state?: Target): StagePlan =>
+    planStage(params, setup.model, step, stage, state),
+  simulate: (job: ModelJob, inputs: readonly SimulatedCiphertext[]): SimulatedCiphertext[] =>
+    circuitFor()(params, job, inputs).run(simulator, { stackSize: 1, load: (index) => inputs[index] }, UNOBSERVED),
+};
+
+export type ClientFunctions = typeof functions;
+
+serveCalls(functions);

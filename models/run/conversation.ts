@@ -1,0 +1,48 @@
+// A model as generation sees it, wherever and however it runs.
+import type { Listeners } from '../../support/progress.js';
+import type { LlamaRanges } from '../compile/calibration.js';
+import type { LlamaConfig } from '../files/config.js';
+
+/** All that a client has of a model, the tokenizer aside. */
+export interface ClientModel {
+  readonly digest: string;
+  readonly config: LlamaConfig;
+  readonly ranges: LlamaRanges;
+  embedding(token: number): Float32Array;
+}
+
+export interface Conversation {
+  /** In tokens, with the prefix. */
+  readonly length: number;
+  /** Appends tokens, and gives the logits of the last. A call that fails leaves the conversation as it was. */
+  advance(tokens: readonly number[], listeners?: Listeners): Promise<Float32Array>;
+  /** A copy that goes on by itself. It shares the cache so far. */
+  fork(): Conversation;
+}
+
+/** Conversations in the same ciphertexts. Their prompts may differ in length, and then all advance alike. */
+export interface ConversationBatch {
+  advance(tokens: readonly (readonly number[])[], listeners?: Listeners): Promise<Float32Array[]>;
+}
+
+export interface LlamaStats {
+  bootstraps: number;
+  /** A prompt is one step for its first token, unless that is public, and one for each 32 others or so. */
+  steps: number;
+  /** By stage. */
+  seconds: Record<string, number>;
+  /** Of jobs and of results. */
+  bytesSent: number;
+  bytesReceived: number;
+}
+
+export interface EncryptedLlama {
+  readonly simulated: boolean;
+  readonly stats: Readonly<LlamaStats>;
+  /** The prefix is public: the worker sees it, and runs it in the clear. */
+  converse(prefix?: readonly number[]): Conversation;
+  converseTogether(prefix?: readonly number[]): ConversationBatch;
+  close(): Promise<void>;
+}
+
+export const newStats = (): LlamaStats => ({ bootstraps: 0, steps: 0, seconds: {}, bytesSent: 0, bytesReceived: 0 });

@@ -1,0 +1,51 @@
+// The keys and values of a public prefix, which the worker computes in the clear.
+import type { Constant } from '../../tensor/constant.js';
+import type { FloatTensor } from '../../tensor/floats.js';
+import { broadcastIndices, withAxis } from '../../tensor/shape.js';
+import type { LlamaConfig } from '../files/config.js';
+import { layerWeights } from '../blocks/constants.js';
+import { embedInPieces, floatLayer } from '../compile/float-pass.js';
+import type { Cache, Stream } from '../families/llama.js';
+import type { LlamaFolder } from '../files/weights.js';
+
+/** Keeps the last prefix that it ran, as far as it was asked for. */
+export class PrefixRunner {
+  private held?: { tokens: string; pieces: Stream<FloatTensor>[]; caches: Cache<FloatTensor>[] };
+
+  constructor(private readonly model: Pick<LlamaFolder, 'config' | 'weights' | 'embedding'>) {}
+
+  cacheOf(tokens: readonly number[], layer: number): Cache<FloatTensor> {
+    const { config, weights, embedding } = this.model;
+    if (this.held?.tokens !== tokens.join()) {
+      this.held = { tokens: tokens.join(), pieces: embedInPieces(config.width, embedding, tokens), caches: [] };
+    }
+    const { held } = this;
+    while (held.caches.length <= layer) {
+      const ofLayer = layerWeights({ digest: '', config, weights }, held.caches.length);
+      let cache: Cache<FloatTensor> | undefined;
+      for (const [i, piece] of held.pieces.entries())
+        [held.pieces[i], cache] = floatLayer(config, ofLayer, piece, cache);
+      held.caches.push(cache!);
+    }
+    return held.caches[layer];
+  }
+}
+
+/** The same rows for each sequence. A client has no runner: its dry run never reads them. */
+export function prefixCache(
+  { heads, headDim }: LlamaConfig,
+  { prefix, gaps }: { readonly prefix: readonly number[]; readonly gaps: readonly unknown[] },
+  layer: number,
+  runner?: PrefixRunner,
+): Cache<Constant> | undefined {
+  if (prefix.length === 0) return undefined;
+  const shape = [prefix.length, gaps.length, heads, headDim];
+  const rows = (which: 'keys' | 'values'): Constant => ({
+    shape,
+    read() {
+      const { data } = runner!.cacheOf(prefix, layer)[which];
+      return broadcastIndices(shape, withAxis(shape, 1, 1)).map((at) => data[at]);
+    },
+  });
+  return { keys: rows('keys'), values: rows('values') };
+}

@@ -1,0 +1,162 @@
+// From a model's name to its files, its tokenizer and its ranges. Nothing here makes a key.
+import { totalmem } from 'node:os';
+import { basename } from 'node:path';
+import type { SoftmaxOptions } from '../../attention/service/service.js';
+import { paramsNamed } from '../../he/params.js';
+import { DEMO_MODEL_FOLDER } from '../../models/demo.js';
+import { builtInSequences } from '../../models/compile/calibration-text.js';
+import type { LlamaConfig } from '../../models/files/config.js';
+import type { ClientModel } from '../../models/run/conversation.js';
+import { type HubOptions, locateModel } from '../../models/files/download.js';
+import { type ModelFolder, openModelFolder } from '../../models/files/folders.js';
+import { leastMemory } from '../../models/compile/predict.js';
+import type { ServedModel } from '../../models/run/program.js';
+import { cachedRanges } from '../../models/compile/ranges-cache.js';
+import { countWeights, type LlamaFolder } from '../../models/files/weights.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
+import { formatBytes } from '../../support/memory.js';
+import { importHost, type ModelFlags } from '../choose-model.js';
+import type { Host } from '../host.js';
+import { downloadFolder, type HostEnv } from '../model-files.js';
+import { type ModelText, openModelText } from './tokenizer.js';
+
+export interface ModelOptions extends SoftmaxOptions {
+  /** Public text that prompts start with. The worker sees it, and runs it in the clear. */
+  readonly prefix?: string;
+  /** The most tokens of a prompt and its continuation together; by default all that the model takes. */
+  readonly context?: number;
+}
+
+/** Those of the host's own options for loading that apply to safetensors. */
+export interface LoadOptions {
+  readonly revision?: string;
+  readonly cache_dir?: string | null;
+  readonly local_files_only?: boolean;
+  readonly progress_callback?: ((event: object) => void) | null;
+  readonly config?: unknown;
+}
+
+export interface OpenedModel extends ModelText {
+  /** What messages call it. */
+  readonly name: string;
+  readonly host: Host;
+  readonly folder: ModelFolder;
+  readonly context: number;
+  readonly options: ModelOptions;
+}
+
+export function checkModelOptions(options: ModelOptions): void {
+  if (typeof options !== 'object' || options === null) throw badArgument('options', 'an object', options);
+  const { prefix, context, params } = options;
+  if (prefix !== undefined && typeof prefix !== 'string') throw badArgument('prefix', 'text', typeof prefix);
+  if (context !== undefined && !(Number.isInteger(context) && context >= 1))
+    throw badArgument('context', 'a whole number of tokens, at least 1', context);
+  paramsNamed(params);
+}
+
+export async function openModel(
+  host: Host,
+  name: string,
+  options: ModelOptions,
+  load: LoadOptions = {},
+): Promise<OpenedModel> {
+  checkModelOptions(options);
+  options.signal?.throwIfAborted();
+  if (load.config)
+    throw badArgument('config', "left out, since the model's own config.json is used", typeof load.config);
+  const checkConfig = (config: LlamaConfig): void => checkFits(name, 'Its weights need', 4 * countWeights(config));
+  const path = await locateModel(name, { ...hubOptions(host, name, options, load), checkConfig });
+  const folder = await openModelFolder(path, options.signal);
+  if (folder.llama && options.redis === undefined) checkConfig(folder.config);
+
+  const most = folder.compiled?.context ?? folder.config.context;
+  const { context = most } = options;
+  if (context > most) {
+    const source = most < folder.config.context ? 'was compiled for' : 'takes';
+    throw badArgument('context', `at most the ${most} tokens that the model ${source}`, context);
+  }
+  return { name, host, folder, context, options, ...openModelText(host, path) };
+}
+
+/** For the commands, which choose a host themselves and have a default model. */
+export async function openChosenModel(
+  { model, host }: Pick<ModelFlags, 'model' | 'host'>,
+  options: ModelOptions,
+): Promise<OpenedModel> {
+  const opened = await openModel((await importHost(host))[0], model ?? DEMO_MODEL_FOLDER, options);
+  return { ...opened, name: model ?? 'the demo model' };
+}
+
+function hubOptions(host: Host, name: string, { onProgress, signal }: ModelOptions, load: LoadOptions): HubOptions {
+  const { env } = host as Host & {
+    env: HostEnv & Pick<HubOptions, 'allowLocalModels' | 'remotePathTemplate' | 'fetch'>;
+  };
+  const tell = (status: string, event: object): void => load.progress_callback?.({ status, name, ...event });
+  return {
+    ...env,
+    allowRemoteModels: env.allowRemoteModels && !load.local_files_only,
+    cacheDir: load.cache_dir ?? downloadFolder(env, 'safetensors'),
+    revision: load.revision,
+    token: process.env.HF_TOKEN ?? process.env.HF_ACCESS_TOKEN,
+    signal,
+    onBytes(file, loaded, total) {
+      const fraction = total ? loaded / total : 0;
+      onProgress?.({ status: 'download', file: basename(file), fraction });
+      if (loaded === 0) for (const status of ['initiate', 'download']) tell(status, { file });
+      tell('progress', { file, loaded, total: total ?? loaded, progress: 100 * fraction });
+      if (loaded === total) tell('done', { file });
+    },
+  };
+}
+
+export function requireWeights({ name, folder }: OpenedModel, purpose: string): LlamaFolder {
+  if (folder.llama) return folder.llama;
+  const cause = `${name} is the client half of a model, without the weights that ${purpose} needs`;
+  throw new CiphermaxError('BAD_ARGUMENT', `${cause}. Name the server half, or the original model.`);
+}
+
+/** What the client and a worker in this process need. A model that was not compiled is calibrated on built-in text. */
+export async function withRanges(opened: OpenedModel): Promise<{ client: ClientModel; served?: ServedModel }> {
+  const { name, folder, codec, context, options } = opened;
+  const { path, config, embedding, compiled, llama } = folder;
+  const queued = options.redis !== undefined;
+  if (!queued && !llama) {
+    const cause = `${name} is the client half of a model, and has no weights`;
+    throw new CiphermaxError('BAD_ARGUMENT', `${cause}. Give \`redis\` (--redis), or name the server half.`);
+  }
+  if (queued && !compiled) {
+    const remedy = 'Run `ciphermax compile`, start a worker with DIR/server, and name DIR/client here.';
+    throw new CiphermaxError('BAD_ARGUMENT', `Workers behind a queue serve only compiled models. ${remedy}`);
+  }
+  const { digest, ranges } =
+    compiled ?? (await cachedRanges(path, llama!, builtInSequences(config, codec, context), options));
+  return {
+    client: { digest, config, ranges, embedding },
+    served: queued ? undefined : { digest, folder: path, ranges },
+  };
+}
+
+/** Refuses a sequence that the context cannot hold. */
+export function checkContext({ context, options }: OpenedModel, prompt: number, added = 0): void {
+  if (prompt === 0) throw new CiphermaxError('BAD_ARGUMENT', 'The prompt is empty, and this model needs one.');
+  if (prompt + added <= context) return;
+  const cause = `A prompt of ${prompt} tokens${added ? ` and ${added} new ones do` : ' does'} not fit`;
+  const raise = options.context === undefined ? '' : ', or raise the context';
+  const remedy = `Shorten the prompt${added ? ' or ask for fewer new tokens' : ''}${raise}.`;
+  throw new CiphermaxError('TOO_LARGE', `${cause} the model's context of ${context}. ${remedy}`);
+}
+
+/** Refuses a sequence of `length` tokens that a worker in this process could not hold. */
+export function checkWorkerMemory({ name, options }: OpenedModel, model: ClientModel, length: number): void {
+  if (options.simulate || options.redis !== undefined) return;
+  checkFits(name, `With ${length} tokens it needs`, leastMemory(paramsNamed(options.params), model.config, length));
+}
+
+/** Against all memory, not what is free: an earlier call's keys and caches may be holding the rest. */
+function checkFits(name: string, need: string, bytes: number): void {
+  const total = Math.min(totalmem(), process.constrainedMemory?.() || Infinity);
+  if (bytes <= total) return;
+  const cause = `${need} about ${formatBytes(bytes)} of memory, and there are ${formatBytes(total)}`;
+  const remedy = 'Choose a smaller model, or compile it elsewhere and serve it from a larger worker.';
+  throw new CiphermaxError('TOO_LARGE', `This machine is too small for ${name}. ${cause}. ${remedy}`);
+}

@@ -1,0 +1,149 @@
+// Runs token sequences on the engine: starts it when it is first needed, and splits off each prompt's public prefix.
+import type { SoftmaxOptions } from '../../attention/service/service.js';
+import type { ClientModel, Conversation, ConversationBatch, EncryptedLlama } from '../../models/run/conversation.js';
+import { plainLlama } from '../../models/run/plain.js';
+import type { ServedModel } from '../../models/run/program.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
+import { type Listeners, warn } from '../../support/progress.js';
+import { linkSignals, orAbort } from '../../support/signals.js';
+import { checkContext, checkWorkerMemory, type OpenedModel, requireWeights, withRanges } from './open.js';
+import { publicPrefixes } from './prefix.js';
+
+export type OpenLlama = (
+  model: ClientModel,
+  served: ServedModel | undefined,
+  options: SoftmaxOptions,
+) => Promise<EncryptedLlama>;
+
+/** The `encryption` property of a pipeline or model that `withEncryptedModel` loaded. */
+export interface ModelEncryption {
+  /** Totals since the model was loaded. A step is a piece of a prompt or a further token, and `seconds` are by stage. */
+  readonly stats: {
+    readonly bootstraps: number;
+    readonly steps: number;
+    readonly seconds: Readonly<Record<string, number>>;
+  };
+  /** True when a float model stands in for the ciphertexts. */
+  readonly simulated: boolean;
+}
+
+export interface Step<Past = Conversation> {
+  readonly conversation: Past;
+  /** Of the last token. */
+  readonly logits: Float32Array;
+}
+
+export interface Sequences<Past = Conversation> {
+  readonly opened: OpenedModel;
+  readonly encryption: ModelEncryption;
+  /** Refuses a prompt and its continuation that are too long for the context or for this machine. */
+  check(prompt: number, added?: number): void;
+  /** The tokens of a prompt that the worker sees. */
+  prefixOf(prompt: readonly number[]): readonly number[];
+  /** Runs a prompt, or the tokens that follow `past`, which stays as it was. */
+  advance(tokens: readonly number[], past?: Past): Promise<Step<Past>>;
+  /** The result advances sequences that start with `prefix`, all in the same ciphertexts. It takes private tokens. */
+  together(prefix: readonly number[]): (lists: readonly (readonly number[])[]) => Promise<Float32Array[]>;
+  close(): Promise<void>;
+}
+
+const PREFIX_UNUSED = 'A prompt does not start with `prefix` and then go on, so that text is encrypted with the rest.';
+
+export async function encryptedSequences(opened: OpenedModel, openLlama: OpenLlama): Promise<Sequences> {
+  const { options } = opened;
+  const { client, served } = await withRanges(opened);
+  const checkMemory = (length: number): void => checkWorkerMemory(opened, client, length);
+  checkMemory(1);
+  return sequencesOn(opened, () => openLlama(client, served, options), options, checkMemory);
+}
+
+/** The same model in floats, to compare with. */
+export function plainSequences(opened: OpenedModel, purpose: string): Sequences {
+  const { config, weights } = requireWeights(opened, purpose);
+  const quiet = { signal: opened.options.signal, onProgress: (): void => {} };
+  return sequencesOn(opened, async () => plainLlama(config, weights), quiet);
+}
+
+function sequencesOn(
+  opened: OpenedModel,
+  open: () => Promise<EncryptedLlama>,
+  { onProgress, signal }: Listeners,
+  checkMemory?: (length: number) => void,
+): Sequences {
+  const { options, folder } = opened;
+  const findPrefix = publicPrefixes(opened, options.prefix);
+  const closed = new AbortController();
+  let opening: Promise<EncryptedLlama> | undefined;
+  let closing: Promise<void> | undefined;
+  let llama: EncryptedLlama | undefined;
+
+  // Opening makes the secret key, so it waits for a prompt that has passed every check.
+  const engine = (): Promise<EncryptedLlama> =>
+    (opening ??= open().then(
+      (ready) => (llama = ready),
+      (error: unknown) => {
+        opening = undefined;
+        throw error;
+      },
+    ));
+
+  function prefixOf(prompt: readonly number[]): readonly number[] {
+    const { tokens, declared } = findPrefix(prompt);
+    if (options.prefix && !declared) warn(PREFIX_UNUSED, onProgress);
+    return tokens;
+  }
+
+  async function advance(tokens: readonly number[], past: Conversation | undefined, stop: AbortSignal): Promise<Step> {
+    stop.throwIfAborted();
+    const { vocabulary } = folder.config;
+    if (!tokens.every((token) => Number.isInteger(token) && token >= 0 && token < vocabulary))
+      throw badArgument('input_ids', `token ids from 0 to ${vocabulary - 1}`, 'another value');
+    const length = (past?.length ?? 0) + tokens.length;
+    checkContext(opened, tokens.length > 0 ? length : 0);
+    checkMemory?.(length);
+    const prefix = past ? [] : prefixOf(tokens);
+    const conversation = past?.fork() ?? (await orAbort(engine(), stop)).converse(prefix);
+    const logits = await orAbort(conversation.advance(tokens.slice(prefix.length), { onProgress, signal: stop }), stop);
+    return { conversation, logits };
+  }
+
+  return {
+    opened,
+    encryption: {
+      stats: {
+        get bootstraps() {
+          return llama?.stats.bootstraps ?? 0;
+        },
+        get steps() {
+          return llama?.stats.steps ?? 0;
+        },
+        get seconds() {
+          return { ...llama?.stats.seconds };
+        },
+      },
+      simulated: options.simulate === true,
+    },
+    check(prompt, added = 0) {
+      checkContext(opened, prompt, added);
+      checkMemory?.(prompt + added);
+    },
+    prefixOf,
+    advance: (tokens, past) => linkSignals([signal, closed.signal], (stop) => advance(tokens, past, stop.signal)),
+    together(prefix) {
+      let batch: ConversationBatch | undefined;
+      return (lists) =>
+        linkSignals([signal, closed.signal], async ({ signal: stop }) => {
+          stop.throwIfAborted();
+          batch ??= (await orAbort(engine(), stop)).converseTogether(prefix);
+          return orAbort(batch.advance(lists, { onProgress, signal: stop }), stop);
+        });
+    },
+    close() {
+      closed.abort(new CiphermaxError('CLOSED', 'This model has been disposed. Load it again.'));
+      return (closing ??= Promise.resolve(opening).then(
+        (ready) => ready?.close(),
+        () => {},
+      ));
+    },
+  };
+}

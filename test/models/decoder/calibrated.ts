@@ -1,0 +1,18 @@
+import { calibrateLlama } from '../../../models/compile/calibration.js';
+import type { LlamaConfig } from '../../../models/files/config.js';
+import { openLlamaFolder } from '../../../models/files/weights.js';
+import { uniform } from '../../he/kit.js';
+
+export const tokensOf = ({ vocabulary }: LlamaConfig, count: number, seed: number) =>
+  Array.from(uniform(count, seed, 0, vocabulary), Math.floor);
+
+export const worstError = (actual: ArrayLike<number>, expected: ArrayLike<number>) =>
+  Math.max(...Array.from(expected, (value, i) => Math.abs(actual[i] - value)));
+
+/** Both halves of a model, calibrated on random tokens with the seeds below 20, and on any others given. */
+export async function openCalibrated(folder: string, more: number[][] = []) {
+  const { config, weights, embedding } = openLlamaFolder(folder);
+  const sequences = Array.from({ length: 20 }, (_, seed) => tokensOf(config, seed < 8 ? 24 : 3, seed));
+  const ranges = await calibrateLlama(config, weights, [...sequences, ...more]);
+  return { model: { digest: 'a test', config, ranges, embedding }, served: { digest: 'a test', folder, ranges } };
+}
