@@ -30,6 +30,24 @@ export function record(ranges: Ranges, key: string, seen: readonly Interval[]): 
   ranges[key] = seen.map((interval, i) => hull(interval, ranges[key]?.[i] ?? interval));
 }
 
+/** The leading binary digits that a published end keeps, so it moves by at most 1/32 of its size. */
+const PUBLISHED_DIGITS = 6;
+
+function roundEnd(end: number, round: (digits: number) => number): number {
+  const unit = 2 ** (Math.floor(Math.log2(Math.abs(end))) + 1 - PUBLISHED_DIGITS);
+  return unit > 0 && unit < Infinity ? round(end / unit) * unit : end;
+}
+
+/** An interval that may be published: it holds the given one, keeps each end's sign, and is no exact statistic. */
+export function roundOutward([low, high]: Interval): Interval {
+  return [roundEnd(low, Math.floor), roundEnd(high, Math.ceil)];
+}
+
+/** Rounds every interval outward. Rounding twice changes nothing more. */
+export function roundRanges(ranges: Ranges): Ranges {
+  return Object.fromEntries(Object.entries(ranges).map(([key, seen]) => [key, seen.map(roundOutward)]));
+}
+
 // Text unlike the calibration's went 1.3 times past a layer's range, and 1.7 times past its extreme mean squares.
 // Each margin leaves about as much room again. scripts/models/llama-margins.ts measures what is left.
 const LINEAR_MARGIN = 1.7;
