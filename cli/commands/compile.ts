@@ -3,7 +3,7 @@ import { type Command, Option } from 'commander';
 import { paramsNamed } from '../../he/params.js';
 import { builtInSequences, sampleSequences } from '../../models/compile/calibration-text.js';
 import { checkCompileOutput, writeHalves } from '../../models/files/folders-write.js';
-import { predictLlama } from '../../models/compile/predict.js';
+import { predictCost } from '../../models/compile/predict.js';
 import { cachedRanges } from '../../models/compile/ranges-cache.js';
 import { HOST_PACKAGES, type ModelFlags } from '../../plugin/choose-model.js';
 import { openChosenModel, requireWeights } from '../../plugin/tasks/open.js';
@@ -24,7 +24,7 @@ interface Flags extends Pick<ModelFlags, 'model' | 'host'> {
   readonly json?: boolean;
 }
 
-interface Prediction extends ReturnType<typeof predictLlama> {
+interface Prediction extends ReturnType<typeof predictCost> {
   /** The length of the sequence that the token ends. */
   readonly tokens: number;
 }
@@ -79,19 +79,19 @@ async function runCompile(
   const listeners = { onProgress: progress.report, signal };
   const opened = await openChosenModel(flags, { ...listeners, context: flags.context });
   const { name, folder, codec, context } = opened;
-  const llama = requireWeights(opened, 'compile');
+  const checkpoint = requireWeights(opened, 'compile');
   if (text !== undefined) requireTokenizer(opened, name);
 
-  const { config } = llama;
+  const { config } = checkpoint;
   const sequences = [
     ...(text === undefined ? [] : sampleSequences(config, codec, text, context)),
     ...(text === undefined || flags.builtIn ? builtInSequences(config, codec, context) : []),
   ];
-  const { ranges } = await cachedRanges(folder.path, llama, sequences, listeners);
+  const { ranges } = await cachedRanges(folder.path, checkpoint, sequences, listeners);
   const params = paramsNamed(flags.params);
   const lengths = new Set(PREDICTED_LENGTHS.map((tokens) => Math.min(tokens, context)));
-  const predicted = [...lengths].map((tokens) => ({ tokens, ...predictLlama(params, { config, ranges }, tokens) }));
-  const digest = await writeHalves(flags.out, { source: folder.path, llama, ranges, context }, signal);
+  const predicted = [...lengths].map((tokens) => ({ tokens, ...predictCost(params, { config, ranges }, tokens) }));
+  const digest = await writeHalves(flags.out, { source: folder.path, checkpoint, ranges, context }, signal);
   const [client, server] = [join(flags.out, 'client'), join(flags.out, 'server')];
   return { model: name, digest, client, server, context, params: params.name, predicted };
 }

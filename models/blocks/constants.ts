@@ -2,7 +2,7 @@
 import { lazy } from '../../support/lazy.js';
 import type { Constant, Floats } from '../../tensor/constant.js';
 import type { Shape } from '../../tensor/shape.js';
-import type { LlamaConfig } from '../files/config.js';
+import type { ModelConfig } from '../files/config.js';
 import { HEAD, type Weights } from '../files/weights.js';
 
 export interface Projection {
@@ -18,7 +18,7 @@ export type HeadWeights = Record<'gain' | 'weights', Constant>;
 export interface WeightSource {
   /** Tells one model's encoded weights from another's. */
   readonly digest: string;
-  readonly config: LlamaConfig;
+  readonly config: ModelConfig;
   /** A client has none, and needs none to know the circuit. */
   readonly weights?: Weights;
 }

@@ -5,7 +5,7 @@ import type { Constant } from '../../tensor/constant.js';
 import { Tensor, type Operations } from '../../tensor/operations.js';
 import type { Shaped } from '../../tensor/primitives.js';
 import { contrastOf, hull, type Ranges } from '../../tensor/ranges.js';
-import type { LlamaConfig } from '../files/config.js';
+import type { ModelConfig } from '../files/config.js';
 
 /** How a norm evens out its rows: not at all, by a rough root of its own, or by the factor of an earlier norm. */
 export type Evening = 'none' | 'rough' | 'reused';
@@ -39,7 +39,7 @@ export interface Normed<V extends Shaped> {
 
 export function norm<V extends Shaped>(
   t: Operations<V>,
-  { epsilon }: LlamaConfig,
+  { epsilon }: ModelConfig,
   x: Tensor<V>,
   gain: Constant,
   evening: Evening = 'none',
@@ -63,7 +63,7 @@ const LAYER_OUTPUT = 'output 1';
 const NORM_SUMS = ['squares 2', 'squares 4'];
 
 /** Whether each of a stage's norms must even out its rows, in their order. */
-function evenedBy({ epsilon }: LlamaConfig, ranges: Ranges): boolean[] {
+function evenedBy({ epsilon }: ModelConfig, ranges: Ranges): boolean[] {
   return NORM_INPUTS.filter((key) => key in ranges).map((key) => {
     const [least, most] = ranges[key][1];
     const unlike = (most / least) ** 2 > MAX_RATIO || contrastOf(ranges[key]) > MAX_CONTRAST;
@@ -72,7 +72,7 @@ function evenedBy({ epsilon }: LlamaConfig, ranges: Ranges): boolean[] {
 }
 
 /** What calibration chose for each norm, as the keys that it recorded tell. */
-export function eveningOf(config: LlamaConfig, ranges: Ranges): Evening[] {
+export function eveningOf(config: ModelConfig, ranges: Ranges): Evening[] {
   let roots = 0;
   return evenedBy(config, ranges).map((evened, i) => {
     if (!evened) return 'none';
@@ -87,7 +87,7 @@ export function eveningOf(config: LlamaConfig, ranges: Ranges): Evening[] {
  * A norm that has drifted too far keeps its rough root from then on, so a few passes settle it.
  */
 export function nextEvening(
-  config: LlamaConfig,
+  config: ModelConfig,
   ranges: Ranges,
   tried: readonly Evening[],
   handed: boolean,
@@ -111,7 +111,7 @@ export function firstEvening(before: readonly Evening[], handed: boolean): Eveni
  * Between norms that even out, the residual stream is never bootstrapped, so it has no level to spend on a change of
  * scale. This gives each such stretch one range, and so one scale.
  */
-export function shareResidualRanges(config: LlamaConfig, stages: readonly Ranges[]): void {
+export function shareResidualRanges(config: ModelConfig, stages: readonly Ranges[]): void {
   const stretches: [Ranges, string][][] = [[]];
   stages.forEach((ranges, stage) => {
     evenedBy(config, ranges).forEach((evened, i) => {

@@ -1,6 +1,6 @@
 // The rotary angles and the mask of one step. They follow from lengths alone, which are public.
 import { tabulate } from '../../tensor/constant.js';
-import type { LlamaConfig } from '../files/config.js';
+import type { ModelConfig } from '../files/config.js';
 import type { Positions } from '../families/llama.js';
 
 /** One step: `tokens` new rows of the cache after `past` rows, for each sequence of a batch. */
@@ -16,20 +16,21 @@ export interface Span {
 
 export const NO_GAP = [[0, 0]] as const;
 
+/** The position, in its own sequence, of the token in a row of the cache. */
+export function positionOf(row: number, [first, end]: readonly [number, number]): number {
+  return row < first ? row : Math.max(first, row - (end - first));
+}
+
 export function positionsOf(
-  { ropeFrequencies, slidingWindow = Infinity }: LlamaConfig,
+  { ropeFrequencies, slidingWindow = Infinity }: ModelConfig,
   { past, tokens, gaps }: Span,
 ): Positions {
   const inGap = (row: number, sequence: number): boolean => row >= gaps[sequence][0] && row < gaps[sequence][1];
-  const positionOf = (row: number, sequence: number): number => {
-    const [first, end] = gaps[sequence];
-    return row < first ? row : Math.max(first, row - (end - first));
-  };
   const angle = (token: number, sequence: number, _: number, i: number): number =>
-    positionOf(past + token, sequence) * ropeFrequencies[i];
+    positionOf(past + token, gaps[sequence]) * ropeFrequencies[i];
   const sees = (token: number, sequence: number, _: number, row: number): number => {
     const own = past + token;
-    const near = positionOf(own, sequence) - positionOf(row, sequence) < slidingWindow;
+    const near = positionOf(own, gaps[sequence]) - positionOf(row, gaps[sequence]) < slidingWindow;
     return Number(row === own || (row < own && near && !inGap(row, sequence)));
   };
   return {

@@ -1,6 +1,6 @@
 // The token sequences that a model's ranges are measured on. The built-in ones are public and the same for everyone,
 // so the ranges say nothing of a prompt.
-import type { LlamaConfig } from '../files/config.js';
+import type { ModelConfig } from '../files/config.js';
 import { countWeights } from '../files/weights.js';
 
 export interface Turn {
@@ -72,7 +72,7 @@ function scattered(count: number, vocabulary: number, offset: number): number[] 
   return Array.from({ length: count }, (_, i) => Math.floor(((offset + i * 0.6180339887) % 1) * vocabulary));
 }
 
-export function builtInSequences(config: LlamaConfig, codec: TextCodec, context = config.context): number[][] {
+export function builtInSequences(config: ModelConfig, codec: TextCodec, context = config.context): number[][] {
   const budget = Math.max(FEWEST_TOKENS, FULL_TOKENS * Math.min(1, FULL_WEIGHTS / countWeights(config)));
   const count = (kind: keyof typeof SHARES): number => Math.min(LONGEST, Math.ceil(budget * SHARES[kind]));
   const start = codec.startToken === undefined ? [] : [codec.startToken];
@@ -101,7 +101,7 @@ export function builtInSequences(config: LlamaConfig, codec: TextCodec, context 
 
 /** A user's sample. Each paragraph also runs as a prompt would: with the start token, without it, and as a chat. */
 export function sampleSequences(
-  config: LlamaConfig,
+  config: ModelConfig,
   codec: TextCodec,
   text: string,
   context = config.context,
@@ -123,7 +123,7 @@ export function sampleSequences(
 }
 
 /** Cuts to the context, and drops copies and the tokens that a tokenizer has beyond the model's table. */
-function fit(sequences: readonly number[][], { vocabulary }: LlamaConfig, context: number): number[][] {
+function fit(sequences: readonly number[][], { vocabulary }: ModelConfig, context: number): number[][] {
   const length = Math.max(SHORTEST, Math.min(context, LONGEST));
   const cut = sequences.map((ids) => ids.filter((id) => id < vocabulary).slice(0, length));
   return [...new Map(cut.filter((ids) => ids.length > 0).map((ids) => [ids.join(), ids])).values()];

@@ -4,7 +4,7 @@ import { z } from 'zod';
 import { CiphermaxError } from '../../support/errors.js';
 import type { Listeners } from '../../support/progress.js';
 import { rangesSchema, record } from '../../tensor/ranges.js';
-import type { LlamaConfig } from '../files/config.js';
+import type { ModelConfig } from '../files/config.js';
 import { embedInPieces, observeStage } from './float-pass.js';
 import type { Cache } from '../families/llama.js';
 import { firstEvening, nextEvening, shareResidualRanges, type Evening } from '../blocks/norms.js';
@@ -14,18 +14,18 @@ import { EMBEDDING, type Weights } from '../files/weights.js';
  * For each layer and then the head. Position 0 has ranges of its own: in many models a few of its channels are a hundred
  * times as large as any later value.
  */
-export const llamaRangesSchema = z.object({ first: z.array(rangesSchema), later: z.array(rangesSchema) });
-export type LlamaRanges = z.infer<typeof llamaRangesSchema>;
+export const modelRangesSchema = z.object({ first: z.array(rangesSchema), later: z.array(rangesSchema) });
+export type ModelRanges = z.infer<typeof modelRangesSchema>;
 
 /** The ranges of the keys and values that a layer keeps. */
 export const CACHE_KEYS: Cache<string> = { keys: 'cache 1', values: 'cache 2' };
 
-export async function calibrateLlama(
-  config: LlamaConfig,
+export async function calibrateModel(
+  config: ModelConfig,
   weights: Weights,
   sequences: readonly (readonly number[])[],
   { onProgress, signal }: Listeners = {},
-): Promise<LlamaRanges> {
+): Promise<ModelRanges> {
   if (!sequences.some(({ length }) => length > 2)) {
     throw new CiphermaxError('BAD_ARGUMENT', 'Calibration needs a text of at least three tokens. Give a longer one.');
   }
@@ -33,7 +33,7 @@ export async function calibrateLlama(
   const table = weights.read(EMBEDDING);
   const row = (token: number): Float32Array => table.subarray(token * width, (token + 1) * width);
   let states = sequences.filter(({ length }) => length > 0).map((tokens) => embedInPieces(width, row, tokens));
-  const ranges: LlamaRanges = { first: [], later: [] };
+  const ranges: ModelRanges = { first: [], later: [] };
   const source = { digest: '', config, weights };
   let reported = 0;
   const report = (fraction: number): void => {

@@ -2,7 +2,7 @@
 import { FloatPrimitives, type FloatTensor } from '../../tensor/floats.js';
 import { Operations, Tensor } from '../../tensor/operations.js';
 import type { Ranges } from '../../tensor/ranges.js';
-import type { LlamaConfig } from '../files/config.js';
+import type { ModelConfig } from '../files/config.js';
 import {
   headWeights,
   layerWeights,
@@ -16,11 +16,12 @@ import { NO_GAP, positionsOf } from '../blocks/positions.js';
 
 export function embed(
   width: number,
-  embedding: (token: number) => ArrayLike<number>,
+  embedding: (token: number, position: number) => ArrayLike<number>,
   tokens: readonly number[],
+  past = 0,
 ): FloatTensor {
   const data = new Float64Array(tokens.length * width);
-  tokens.forEach((token, i) => data.set(embedding(token), i * width));
+  tokens.forEach((token, i) => data.set(embedding(token, past + i), i * width));
   return { shape: [tokens.length, 1, width], data };
 }
 
@@ -30,11 +31,11 @@ const PIECE = 32;
 /** Position 0, and then pieces of the rest. */
 export function embedInPieces(
   width: number,
-  embedding: (token: number) => ArrayLike<number>,
+  embedding: (token: number, position: number) => ArrayLike<number>,
   tokens: readonly number[],
 ): Stream<FloatTensor>[] {
   const starts = [0, ...Array.from({ length: Math.ceil((tokens.length - 1) / PIECE) }, (_, i) => 1 + i * PIECE)];
-  return starts.map((start, i) => ({ x: embed(width, embedding, tokens.slice(start, starts[i + 1])) }));
+  return starts.map((start, i) => ({ x: embed(width, embedding, tokens.slice(start, starts[i + 1]), start) }));
 }
 
 /** Where a pass records its ranges, and what its norms do. */
@@ -46,7 +47,7 @@ export interface Observation {
 const UNRECORDED: Observation = { evening: [] };
 
 export function floatLayer(
-  config: LlamaConfig,
+  config: ModelConfig,
   weights: LayerWeights,
   { x, factor }: Stream<FloatTensor>,
   earlier?: Cache<FloatTensor>,
@@ -68,7 +69,7 @@ export function floatLayer(
 }
 
 export function floatHead(
-  config: LlamaConfig,
+  config: ModelConfig,
   weights: HeadWeights,
   x: FloatTensor,
   { ranges, evening }: Observation = UNRECORDED,

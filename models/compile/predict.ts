@@ -6,13 +6,13 @@ import type { Params } from '../../he/params.js';
 import { packedSize } from '../../he/ring/limbs.js';
 import { keyShape } from '../../jobs/dry-run.js';
 import { cacheLayout, ciphertextsOf, logSlotsOf } from '../../tensor/packing/layout.js';
-import type { LlamaConfig } from '../files/config.js';
+import type { ModelConfig } from '../files/config.js';
 import type { ClientModel } from '../run/conversation.js';
 import { NO_GAP } from '../blocks/positions.js';
 import { planStage, type StagePlan } from './stage-plan.js';
 import { CACHE_LEVEL } from './stages.js';
 
-export interface LlamaPrediction {
+export interface CostPrediction {
   /** An estimate, on one core with AVX-512 IFMA. */
   readonly seconds: number;
   readonly bootstraps: number;
@@ -25,26 +25,26 @@ export interface LlamaPrediction {
 const sum = (values: readonly number[]): number => values.reduce((a, b) => a + b, 0);
 
 /** A client holds each layer's keys and values, of two polynomials each. */
-function cacheBytes(params: Params, { layers, heads, headDim }: LlamaConfig, tokens: number): number {
+function cacheBytes(params: Params, { layers, heads, headDim }: ModelConfig, tokens: number): number {
   const logSlots = logSlotsOf(params);
   const { length } = ciphertextsOf(logSlots, cacheLayout(logSlots, [tokens, heads, headDim]));
   return 4 * layers * length * packedSize(params, { limbs: CACHE_LEVEL + 1, special: 0 });
 }
 
-/** For each degree of the ring: `predictLlama` gives one small layer 5 GB of keys and temporaries at N = 2^16. */
+/** For each degree of the ring: `predictCost` gives one small layer 5 GB of keys and temporaries at N = 2^16. */
 const LEAST_BYTES_PER_DEGREE = 5e9 / 2 ** 16;
 
 /** A lower estimate of `memoryBytes` that takes no planning, to refuse a model at once. */
-export function leastMemory(params: Params, config: LlamaConfig, tokens: number): number {
+export function leastMemory(params: Params, config: ModelConfig, tokens: number): number {
   return LEAST_BYTES_PER_DEGREE * params.degree + cacheBytes(params, config, tokens);
 }
 
 /** For the token that fills a context. */
-export function predictLlama(
+export function predictCost(
   params: Params,
   { config, ranges }: Pick<ClientModel, 'config' | 'ranges'>,
   context: number,
-): LlamaPrediction {
+): CostPrediction {
   const step = { model: '', prefix: [], past: Math.max(1, context - 1), tokens: 1, gaps: NO_GAP };
   const plans: StagePlan[] = [];
   for (let stage = 0; stage <= config.layers; stage++) {

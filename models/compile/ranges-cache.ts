@@ -6,9 +6,9 @@ import { parseJson } from '../../support/json.js';
 import { writeOutput } from '../../support/output-file.js';
 import { cacheFolder } from '../../support/paths.js';
 import { type Listeners, warn } from '../../support/progress.js';
-import { calibrateLlama, type LlamaRanges, llamaRangesSchema } from './calibration.js';
+import { calibrateModel, type ModelRanges, modelRangesSchema } from './calibration.js';
 import { hashFiles, hashJson } from '../files/folders.js';
-import { type LlamaFolder, weightFiles } from '../files/weights.js';
+import { type Checkpoint, weightFiles } from '../files/weights.js';
 
 /** Raise it whenever calibration comes to give other ranges for the same model and text. */
 const VERSION = 4;
@@ -18,16 +18,16 @@ const entrySchema = z.object({ version: z.literal(VERSION), check: z.string(), r
 /** The ranges of these weights on these sequences, and a digest of the weights and the ranges. */
 export async function cachedRanges(
   folder: string,
-  { config, weights }: LlamaFolder,
+  { config, weights }: Checkpoint,
   sequences: readonly (readonly number[])[],
   listeners: Listeners = {},
-): Promise<{ digest: string; ranges: LlamaRanges }> {
+): Promise<{ digest: string; ranges: ModelRanges }> {
   const model = await hashFiles(folder, ['config.json', ...weightFiles(folder)], listeners.signal);
   const path = join(cacheFolder(), 'ranges', `${hashJson([VERSION, model, sequences])}.json`);
   let ranges = await readEntry(path);
   if (!ranges) {
     // Through the schema, as later runs read them, so that all runs have the same digest.
-    ranges = llamaRangesSchema.parse(await calibrateLlama(config, weights, sequences, listeners));
+    ranges = modelRangesSchema.parse(await calibrateModel(config, weights, sequences, listeners));
     try {
       await mkdir(dirname(path), { recursive: true });
       await writeOutput(path, [JSON.stringify({ version: VERSION, check: hashJson(ranges), ranges })]);
@@ -40,9 +40,9 @@ export async function cachedRanges(
 }
 
 /** An entry that is missing or damaged is simply made again. */
-async function readEntry(path: string): Promise<LlamaRanges | undefined> {
+async function readEntry(path: string): Promise<ModelRanges | undefined> {
   const { data } = entrySchema.safeParse(parseJson(await readFile(path, 'utf8').catch(() => '')));
   return data && data.check === hashJson(data.ranges ?? null)
-    ? llamaRangesSchema.safeParse(data.ranges).data
+    ? modelRangesSchema.safeParse(data.ranges).data
     : undefined;
 }

@@ -11,8 +11,8 @@ import { Lowering, type Output, type Precision } from '../../tensor/lowering/low
 import { Operations, Tensor, type Operand } from '../../tensor/operations.js';
 import { logSlotsOf, periodOf, rowMajor, type Layout } from '../../tensor/packing/layout.js';
 import { withAxis, type Shape } from '../../tensor/shape.js';
-import { CACHE_KEYS, type LlamaRanges } from './calibration.js';
-import type { LlamaConfig } from '../files/config.js';
+import { CACHE_KEYS, type ModelRanges } from './calibration.js';
+import type { ModelConfig } from '../files/config.js';
 import { headWeights, layerWeights, type WeightSource } from '../blocks/constants.js';
 import { head, layer, type Cache } from '../families/llama.js';
 import { eveningOf, FACTOR, STATE } from '../blocks/norms.js';
@@ -20,7 +20,7 @@ import { positionsOf, type Span } from '../blocks/positions.js';
 import { countWeights } from '../files/weights.js';
 
 export interface CalibratedModel extends WeightSource {
-  readonly ranges: LlamaRanges;
+  readonly ranges: ModelRanges;
 }
 
 /** What a stage starts from. */
@@ -47,7 +47,7 @@ export interface Stage {
  * Each further bit costs levels, and so bootstraps. Errors grow from layer to layer, so a deep model needs more.
  * scripts/models/llama-check.ts measures what these leave of the logits.
  */
-function precisionOf({ layers }: LlamaConfig): Precision {
+function precisionOf({ layers }: ModelConfig): Precision {
   const more = layers > SHALLOW_LAYERS ? 2 : 0;
   return { functions: 10 + more, roots: 12 + more, softmax: 10 + more, contrast: MAX_CONTRAST };
 }

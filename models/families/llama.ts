@@ -2,7 +2,7 @@
 import type { Constant } from '../../tensor/constant.js';
 import type { Operand, Operations, Tensor } from '../../tensor/operations.js';
 import type { Shaped, SmoothFunction } from '../../tensor/primitives.js';
-import type { LlamaConfig } from '../files/config.js';
+import type { ModelConfig } from '../files/config.js';
 import type { HeadWeights, LayerWeights, Projection } from '../blocks/constants.js';
 import { norm, SAME_LAYER_MARGIN, type Evening } from '../blocks/norms.js';
 
@@ -29,7 +29,7 @@ export interface Stream<T> {
 
 export function layer<V extends Shaped>(
   t: Operations<V>,
-  config: LlamaConfig,
+  config: ModelConfig,
   w: LayerWeights,
   { angles, mask }: Positions,
   evening: readonly Evening[],
@@ -54,7 +54,7 @@ export function layer<V extends Shaped>(
 
 export function head<V extends Shaped>(
   t: Operations<V>,
-  config: LlamaConfig,
+  config: ModelConfig,
   w: HeadWeights,
   evening: readonly Evening[],
   x: Tensor<V>,

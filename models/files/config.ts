@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { CiphermaxError } from '../../support/errors.js';
 
 /** All that the arithmetic needs to know besides the weights. */
-export interface LlamaConfig {
+export interface ModelConfig {
   readonly vocabulary: number;
   /** Of the residual stream. */
   readonly width: number;
@@ -111,7 +111,7 @@ type Fields = z.infer<typeof fieldsSchema>;
 type Refuse = (field: string, value: unknown, remedy?: string) => CiphermaxError;
 
 /** Reads the contents of a config.json, which messages call `name`. */
-export function readLlamaConfig(json: unknown, name = 'config.json'): LlamaConfig {
+export function readModelConfig(json: unknown, name = 'config.json'): ModelConfig {
   const bad = (cause: string): CiphermaxError =>
     new CiphermaxError('BAD_FILE', `${name} does not describe a model: ${cause}. Mend it, or download it again.`);
   const refuse: Refuse = (field, value, remedy = 'Choose a model without it') => {

@@ -9,7 +9,7 @@ import { formatBytes } from '../../support/memory.js';
 import { writeOutput } from '../../support/output-file.js';
 import { cacheFolder } from '../../support/paths.js';
 import { openSafetensors } from '../../support/safetensors.js';
-import { type LlamaConfig, readLlamaConfig } from './config.js';
+import { type ModelConfig, readModelConfig } from './config.js';
 import { INDEX_FILE, noSafetensors, readModelJson, readShardNames, WEIGHTS_FILE } from './weights.js';
 
 /** What a model has besides its config and weights. Any of them may be absent. */
@@ -30,7 +30,7 @@ export interface HubOptions {
   /** `total` is undefined until the end if the server does not give it. */
   readonly onBytes?: (file: string, loaded: number, total?: number) => void;
   /** May refuse the model before its weights are fetched. */
-  readonly checkConfig?: (config: LlamaConfig) => void;
+  readonly checkConfig?: (config: ModelConfig) => void;
 }
 
 const HUB_ID = /^\w[\w.-]*(\/\w[\w.-]*)?$/;
@@ -84,7 +84,7 @@ class Download {
     if (!config) throw this.failure('the hub has no config.json for it', 'Check the name and the revision');
     await this.prepareFolder();
     await this.save('config.json', config);
-    const shape = readLlamaConfig(readModelJson(join(folder, 'config.json')), `The config.json of ${id}`);
+    const shape = readModelConfig(readModelJson(join(folder, 'config.json')), `The config.json of ${id}`);
     this.options.checkConfig?.(shape);
 
     for (const file of TEXT_FILES) await this.obtain(file);

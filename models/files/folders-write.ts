@@ -5,18 +5,18 @@ import { dirname, join, resolve } from 'node:path';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { explainPathError } from '../../support/input-file.js';
 import { writeOutput } from '../../support/output-file.js';
-import { type FloatType, safetensorsHeader } from '../../support/safetensors.js';
-import type { LlamaRanges } from '../compile/calibration.js';
+import type { ModelRanges } from '../compile/calibration.js';
 import { checkDisk, TEXT_FILES } from './download.js';
+import { embeddingFile } from './embedding.js';
 import { digestOf, EMBEDDING_FILE, FORMAT, type Half, HALVES, hashFiles, type Hashes } from './folders.js';
 import { type Manifest, MANIFEST_FILE, RANGES_FILE, readManifest } from './folders.js';
-import { EMBEDDING, INDEX_FILE, type LlamaFolder, weightFiles, WEIGHTS_FILE } from './weights.js';
+import { INDEX_FILE, type Checkpoint, weightFiles, WEIGHTS_FILE } from './weights.js';
 
 export interface Compilation {
-  /** The folder that `llama` was opened from. */
+  /** The folder that `checkpoint` was opened from. */
   readonly source: string;
-  readonly llama: LlamaFolder;
-  readonly ranges: LlamaRanges;
+  readonly checkpoint: Checkpoint;
+  readonly ranges: ModelRanges;
   readonly context: number;
 }
 
@@ -77,7 +77,7 @@ export async function writeHalves(out: string, compilation: Compilation, signal?
 }
 
 async function writeHalf(path: string, half: Half, compilation: Compilation, signal?: AbortSignal): Promise<Hashes> {
-  const { source, llama, ranges } = compilation;
+  const { source, checkpoint, ranges } = compilation;
   const shards = weightFiles(source);
   const weights = half === 'client' ? [] : shards[0] === WEIGHTS_FILE ? shards : [INDEX_FILE, ...shards];
   await mkdir(path);
@@ -85,16 +85,8 @@ async function writeHalf(path: string, half: Half, compilation: Compilation, sig
     await checkDisk(join(path, name), statSync(join(source, name)).size);
     await writeOutput(join(path, name), createReadStream(join(source, name)), signal);
   }
-  if (half === 'client') await writeOutput(join(path, EMBEDDING_FILE), embeddingFile(llama), signal);
+  if (half === 'client') await writeOutput(join(path, EMBEDDING_FILE), embeddingFile(checkpoint), signal);
   await writeOutput(join(path, RANGES_FILE), [`${JSON.stringify(ranges)}\n`], signal);
   const names = (await readdir(path)).filter((name) => !EDITABLE.includes(name));
   return hashFiles(path, names.sort(), signal);
-}
-
-/** The table's bytes as they are stored. */
-async function* embeddingFile(llama: LlamaFolder): AsyncGenerator<Uint8Array> {
-  const { file, name } = llama.locate(EMBEDDING);
-  const { dtype, shape, start, end } = file.tensors.get(name)!;
-  yield safetensorsHeader([{ name: EMBEDDING, dtype: dtype as FloatType, shape }]);
-  yield* createReadStream(file.name, { start, end: end - 1 });
 }

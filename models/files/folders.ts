@@ -5,12 +5,11 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { CiphermaxError } from '../../support/errors.js';
 import { explainPathError } from '../../support/input-file.js';
-import { openSafetensors } from '../../support/safetensors.js';
-import { type LlamaRanges, llamaRangesSchema } from '../compile/calibration.js';
-import { type LlamaConfig, readLlamaConfig } from './config.js';
+import { type ModelRanges, modelRangesSchema } from '../compile/calibration.js';
+import { type ModelConfig, readModelConfig } from './config.js';
 import type { ServedModel } from '../run/program.js';
-import { checkTensor, EMBEDDING, type LlamaFolder, openLlamaFolder, readFinite } from './weights.js';
-import { readModelJson, weightFiles } from './weights.js';
+import { openEmbeddingFile } from './embedding.js';
+import { type Checkpoint, type Embedding, openCheckpoint, readModelJson, weightFiles } from './weights.js';
 
 export const MANIFEST_FILE = 'ciphermax.json';
 export const RANGES_FILE = 'ranges.json';
@@ -37,19 +36,19 @@ export type Hashes = Manifest['files'][Half];
 
 export interface ModelFolder {
   readonly path: string;
-  readonly config: LlamaConfig;
-  embedding(token: number): Float32Array;
+  readonly config: ModelConfig;
+  readonly embedding: Embedding;
   /** A client half has none. */
-  readonly llama?: LlamaFolder;
+  readonly checkpoint?: Checkpoint;
   /** A plain folder has none. */
-  readonly compiled?: { readonly digest: string; readonly ranges: LlamaRanges; readonly context: number };
+  readonly compiled?: { readonly digest: string; readonly ranges: ModelRanges; readonly context: number };
 }
 
 /** Opens any kind. A compiled half is checked against the hashes in its manifest. */
 export async function openModelFolder(path: string, signal?: AbortSignal): Promise<ModelFolder> {
   if (!existsSync(join(path, MANIFEST_FILE))) return withWeights(path);
   const { half, digest, context } = await checkHalf(path, signal);
-  const ranges = llamaRangesSchema.safeParse(readModelJson(join(path, RANGES_FILE)));
+  const ranges = modelRangesSchema.safeParse(readModelJson(join(path, RANGES_FILE)));
   if (!ranges.success) throw damaged(path, `its ${RANGES_FILE} holds no ranges`);
   const compiled = { digest, context, ranges: ranges.data };
   return { ...(half === 'server' ? withWeights(path) : withoutWeights(path)), compiled };
@@ -57,22 +56,20 @@ export async function openModelFolder(path: string, signal?: AbortSignal): Promi
 
 /** What `worker --model` serves. */
 export async function openServerHalf(path: string, signal?: AbortSignal): Promise<ServedModel> {
-  const { llama, compiled } = await openModelFolder(path, signal);
-  if (llama && compiled) return { digest: compiled.digest, folder: path, ranges: compiled.ranges };
-  const cause = `${path} is ${llama ? 'not a compiled model' : 'the client half of a model'}`;
+  const { checkpoint, compiled } = await openModelFolder(path, signal);
+  if (checkpoint && compiled) return { digest: compiled.digest, folder: path, ranges: compiled.ranges };
+  const cause = `${path} is ${checkpoint ? 'not a compiled model' : 'the client half of a model'}`;
   throw new CiphermaxError('BAD_ARGUMENT', `${cause}. Name the folder DIR/server that \`ciphermax compile\` wrote.`);
 }
 
 function withWeights(path: string): ModelFolder {
-  const llama = openLlamaFolder(path);
-  return { path, config: llama.config, embedding: llama.embedding, llama };
+  const checkpoint = openCheckpoint(path);
+  return { path, config: checkpoint.config, embedding: checkpoint.embedding, checkpoint };
 }
 
 function withoutWeights(path: string): ModelFolder {
-  const config = readLlamaConfig(readModelJson(join(path, 'config.json')), join(path, 'config.json'));
-  const table = { file: openSafetensors(join(path, EMBEDDING_FILE)), name: EMBEDDING };
-  checkTensor(table, EMBEDDING, [config.vocabulary, config.width], path);
-  return { path, config, embedding: (token) => readFinite(table, token * config.width, config.width) };
+  const config = readModelConfig(readModelJson(join(path, 'config.json')), join(path, 'config.json'));
+  return { path, config, embedding: openEmbeddingFile(join(path, EMBEDDING_FILE), config) };
 }
 
 function damaged(path: string, cause: string): CiphermaxError {

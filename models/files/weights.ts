@@ -5,7 +5,7 @@ import { CiphermaxError } from '../../support/errors.js';
 import { explainPathError } from '../../support/input-file.js';
 import { parseJson } from '../../support/json.js';
 import { isFloatType, openSafetensors, type Safetensors } from '../../support/safetensors.js';
-import { type LlamaConfig, readLlamaConfig } from './config.js';
+import { type ModelConfig, readModelConfig } from './config.js';
 
 export const EMBEDDING = 'model.embed_tokens.weight';
 export const HEAD = 'lm_head.weight';
@@ -18,11 +18,14 @@ export interface Weights {
   read(name: string): Float32Array;
 }
 
-export interface LlamaFolder {
-  readonly config: LlamaConfig;
+/** The model's input for a token at a position. */
+export type Embedding = (token: number, position: number) => Float32Array;
+
+/** A model's config and weights, as transformers saves them. */
+export interface Checkpoint {
+  readonly config: ModelConfig;
   readonly weights: Weights;
-  /** One row of the embedding table. */
-  embedding(token: number): Float32Array;
+  readonly embedding: Embedding;
   /** Where a tensor is stored, and under which name. */
   locate(name: string): StoredTensor;
 }
@@ -38,7 +41,7 @@ const IGNORED = /\.rotary_emb\.inv_freq$/;
 const MAX_JSON_BYTES = 200e6;
 
 /** Every tensor that the model reads, with its shape. */
-export function tensorShapes(config: LlamaConfig): Map<string, number[]> {
+export function tensorShapes(config: ModelConfig): Map<string, number[]> {
   const { vocabulary, width, hidden, heads, kvHeads, headDim } = config;
   const shapes = new Map([[EMBEDDING, [vocabulary, width]]]);
   for (let layer = 0; layer < config.layers; layer++) {
@@ -60,7 +63,7 @@ export function tensorShapes(config: LlamaConfig): Map<string, number[]> {
 }
 
 /** The number of weights in matrices, biases and gains. The embedding table is only looked up, and is not counted. */
-export function countWeights(config: LlamaConfig): number {
+export function countWeights(config: ModelConfig): number {
   const sizes = [...tensorShapes(config)].map(([name, [rows, columns = 1]]) =>
     name === EMBEDDING ? 0 : rows * columns,
   );
@@ -68,12 +71,12 @@ export function countWeights(config: LlamaConfig): number {
 }
 
 /** Opens a folder with a config.json and safetensors, in one file or in shards, and checks that the two agree. */
-export function openLlamaFolder(folder: string): LlamaFolder {
+export function openCheckpoint(folder: string): Checkpoint {
   const configPath = join(folder, 'config.json');
   const json = readModelJson(configPath);
   // An ONNX export often has a shortened config, and what it really lacks is the weights.
   if (existsSync(join(folder, 'onnx'))) weightFiles(folder);
-  const config = readLlamaConfig(json, configPath);
+  const config = readModelConfig(json, configPath);
   const stored = listTensors(folder);
   if ((json as { tie_word_embeddings?: boolean }).tie_word_embeddings) tieHead(stored, configPath);
 

@@ -1,14 +1,15 @@
 // A model as generation sees it, wherever and however it runs.
 import type { Listeners } from '../../support/progress.js';
-import type { LlamaRanges } from '../compile/calibration.js';
-import type { LlamaConfig } from '../files/config.js';
+import type { ModelRanges } from '../compile/calibration.js';
+import type { ModelConfig } from '../files/config.js';
+import type { Embedding } from '../files/weights.js';
 
 /** All that a client has of a model, the tokenizer aside. */
 export interface ClientModel {
   readonly digest: string;
-  readonly config: LlamaConfig;
-  readonly ranges: LlamaRanges;
-  embedding(token: number): Float32Array;
+  readonly config: ModelConfig;
+  readonly ranges: ModelRanges;
+  readonly embedding: Embedding;
 }
 
 export interface Conversation {

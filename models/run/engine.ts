@@ -156,13 +156,13 @@ class Engine<C extends Target> implements EncryptedLlama {
   }
 
   private async runStep(
-    { step, stages, ids }: PlannedStep,
+    { step, stages, ids, positions }: PlannedStep,
     earlier: State<C>['caches'],
     report: ReturnType<ModelProgress['start']>,
     signal?: AbortSignal,
   ): Promise<StepResult<C>> {
     const { backend, stats } = this;
-    let output: readonly C[] = this.encryptEmbeddings(stages[0], ids);
+    let output: readonly C[] = this.encryptEmbeddings(stages[0], { ids, positions });
     const [caches, alarms] = [[...earlier], [] as C[]];
     for (const [first, end] of this.jobsFor(stages, earlier)) {
       const own = stages.slice(first, end);
@@ -218,10 +218,10 @@ class Engine<C extends Target> implements EncryptedLlama {
     return jobs;
   }
 
-  private encryptEmbeddings({ input }: StagePlan, ids: TokenStep['ids']): C[] {
+  private encryptEmbeddings({ input }: StagePlan, { ids, positions }: Pick<TokenStep, 'ids' | 'positions'>): C[] {
     const { backend, model } = this;
     const [logSlots, { width }] = [logSlotsOf(backend.params), model.config];
-    const rows = ids.flat().map((token) => model.embedding(token));
+    const rows = ids.flatMap((row, i) => row.map((token, j) => model.embedding(token, positions[i][j])));
     const value = (element: number): number => rows[Math.floor(element / width)][element % width];
     return ciphertextsOf(logSlots, input.layout).map((number) =>
       backend.encrypt(pack(logSlots, input.layout, number, value), input),

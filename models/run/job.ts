@@ -13,7 +13,7 @@ import { runCircuit } from '../../tensor/circuit/run.js';
 import { placementSchema } from '../../tensor/circuit/step.js';
 import { cacheLayout, ciphertextsOf, logSlotsOf, scatter, span } from '../../tensor/packing/layout.js';
 import { inputTargets } from '../../tensor/program/job.js';
-import type { LlamaConfig } from '../files/config.js';
+import type { ModelConfig } from '../files/config.js';
 import type { Stage } from '../compile/stages.js';
 
 export const PROGRAM_NAME = 'llama';
@@ -53,7 +53,7 @@ export type ModelJob = z.infer<typeof jobSchema>;
 /** Which of a cache's ciphertexts a step changes, by their place among them all. */
 export function changedBy(
   params: Params,
-  { heads, headDim }: LlamaConfig,
+  { heads, headDim }: ModelConfig,
   { past, tokens, gaps, prefix }: ModelStep,
 ): number[] {
   const logSlots = logSlotsOf(params);

@@ -2,17 +2,17 @@
 import type { Constant } from '../../tensor/constant.js';
 import type { FloatTensor } from '../../tensor/floats.js';
 import { broadcastIndices, withAxis } from '../../tensor/shape.js';
-import type { LlamaConfig } from '../files/config.js';
+import type { ModelConfig } from '../files/config.js';
 import { layerWeights } from '../blocks/constants.js';
 import { embedInPieces, floatLayer } from '../compile/float-pass.js';
 import type { Cache, Stream } from '../families/llama.js';
-import type { LlamaFolder } from '../files/weights.js';
+import type { Checkpoint } from '../files/weights.js';
 
 /** Keeps the last prefix that it ran, as far as it was asked for. */
 export class PrefixRunner {
   private held?: { tokens: string; pieces: Stream<FloatTensor>[]; caches: Cache<FloatTensor>[] };
 
-  constructor(private readonly model: Pick<LlamaFolder, 'config' | 'weights' | 'embedding'>) {}
+  constructor(private readonly model: Pick<Checkpoint, 'config' | 'weights' | 'embedding'>) {}
 
   cacheOf(tokens: readonly number[], layer: number): Cache<FloatTensor> {
     const { config, weights, embedding } = this.model;
@@ -33,7 +33,7 @@ export class PrefixRunner {
 
 /** The same rows for each sequence. A client has no runner: its dry run never reads them. */
 export function prefixCache(
-  { heads, headDim }: LlamaConfig,
+  { heads, headDim }: ModelConfig,
   { prefix, gaps }: { readonly prefix: readonly number[]; readonly gaps: readonly unknown[] },
   layer: number,
   runner?: PrefixRunner,

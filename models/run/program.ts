@@ -7,20 +7,20 @@ import type { Circuit, ProgramTable } from '../../jobs/program.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { lazy } from '../../support/lazy.js';
 import { inputTargets } from '../../tensor/program/job.js';
-import type { LlamaRanges } from '../compile/calibration.js';
-import type { LlamaConfig } from '../files/config.js';
+import type { ModelRanges } from '../compile/calibration.js';
+import type { ModelConfig } from '../files/config.js';
 import { changedBy, circuitOf, jobSchema, PROGRAM_NAME, type ModelJob } from './job.js';
 import { prefixCache, PrefixRunner } from './prefix.js';
 import { stageOf, type Stage } from '../compile/stages.js';
-import { openLlamaFolder } from '../files/weights.js';
+import { openCheckpoint } from '../files/weights.js';
 
 export interface ServedModel {
   readonly digest: string;
   readonly folder: string;
-  readonly ranges: LlamaRanges;
+  readonly ranges: ModelRanges;
 }
 
-function checkStep({ layers, context, vocabulary }: LlamaConfig, step: ModelJob): void {
+function checkStep({ layers, context, vocabulary }: ModelConfig, step: ModelJob): void {
   const { first, placements, past, tokens, prefix, gaps } = step;
   const problems = {
     stages: first + placements.length > layers + 1,
@@ -36,7 +36,7 @@ function checkStep({ layers, context, vocabulary }: LlamaConfig, step: ModelJob)
 export type CircuitMaker = (params: Params, job: ModelJob, inputs: readonly Target[]) => Circuit;
 
 export function openServed({ digest, folder, ranges }: ServedModel): CircuitMaker {
-  const files = openLlamaFolder(folder);
+  const files = openCheckpoint(folder);
   const { config, weights } = files;
   const runner = new PrefixRunner(files);
   return (params, job, ciphertexts) => {

@@ -2,9 +2,9 @@
 import type { Params } from '../../he/params.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { bitsFor } from '../../tensor/packing/layout.js';
-import type { LlamaConfig } from '../files/config.js';
+import type { ModelConfig } from '../files/config.js';
 import { MAX_SEQUENCES } from './job.js';
-import type { Span } from '../blocks/positions.js';
+import { positionOf, type Span } from '../blocks/positions.js';
 
 /** The public side of a batch's cache. */
 export interface History {
@@ -17,6 +17,8 @@ export interface History {
 export interface TokenStep extends Span {
   /** For each row, each sequence's token. */
   readonly ids: readonly (readonly number[])[];
+  /** Of those tokens, each in its own sequence. */
+  readonly positions: readonly (readonly number[])[];
   /** The sequences whose last token is in its last row. */
   readonly ending: readonly number[];
 }
@@ -28,10 +30,10 @@ const MOST_TOKENS = 32;
  * What stands where a sequence of a batch has no token. Special tokens lie at either end of a vocabulary, and may have
  * far larger values than an ordinary one.
  */
-export const fillerToken = ({ vocabulary }: LlamaConfig): number => Math.floor(vocabulary / 2);
+export const fillerToken = ({ vocabulary }: ModelConfig): number => Math.floor(vocabulary / 2);
 
 function checkTokens(
-  { vocabulary, context }: LlamaConfig,
+  { vocabulary, context }: ModelConfig,
   { rows, gaps }: History,
   lists: readonly (readonly number[])[],
 ): void {
@@ -56,7 +58,7 @@ function checkTokens(
 
 export function stepsFor(
   params: Params,
-  config: LlamaConfig,
+  config: ModelConfig,
   history: History,
   lists: readonly (readonly number[])[],
 ): TokenStep[] {
@@ -77,7 +79,9 @@ export function stepsFor(
     const tokens = done < lead ? 1 : Math.min(most, longest - done);
     const ids = Array.from({ length: tokens }, (_, row) => padded.map((list) => list[done + row]));
     const ending = [...lists.keys()].filter((i) => done + tokens === (lists[i].length === lead ? lead : longest));
-    steps.push({ past: history.rows + done, tokens, gaps, ids, ending });
+    const past = history.rows + done;
+    const positions = ids.map((_, row) => gaps.map((gap) => positionOf(past + row, gap)));
+    steps.push({ past, tokens, gaps, ids, positions, ending });
   }
   return steps;
 }

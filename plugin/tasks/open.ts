@@ -5,14 +5,14 @@ import type { SoftmaxOptions } from '../../attention/service/service.js';
 import { paramsNamed } from '../../he/params.js';
 import { DEMO_MODEL_FOLDER } from '../../models/demo.js';
 import { builtInSequences } from '../../models/compile/calibration-text.js';
-import type { LlamaConfig } from '../../models/files/config.js';
+import type { ModelConfig } from '../../models/files/config.js';
 import type { ClientModel } from '../../models/run/conversation.js';
 import { type HubOptions, locateModel } from '../../models/files/download.js';
 import { type ModelFolder, openModelFolder } from '../../models/files/folders.js';
 import { leastMemory } from '../../models/compile/predict.js';
 import type { ServedModel } from '../../models/run/program.js';
 import { cachedRanges } from '../../models/compile/ranges-cache.js';
-import { countWeights, type LlamaFolder } from '../../models/files/weights.js';
+import { countWeights, type Checkpoint } from '../../models/files/weights.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { formatBytes } from '../../support/memory.js';
 import { importHost, type ModelFlags } from '../choose-model.js';
@@ -64,10 +64,10 @@ export async function openModel(
   options.signal?.throwIfAborted();
   if (load.config)
     throw badArgument('config', "left out, since the model's own config.json is used", typeof load.config);
-  const checkConfig = (config: LlamaConfig): void => checkFits(name, 'Its weights need', 4 * countWeights(config));
+  const checkConfig = (config: ModelConfig): void => checkFits(name, 'Its weights need', 4 * countWeights(config));
   const path = await locateModel(name, { ...hubOptions(host, name, options, load), checkConfig });
   const folder = await openModelFolder(path, options.signal);
-  if (folder.llama && options.redis === undefined) checkConfig(folder.config);
+  if (folder.checkpoint && options.redis === undefined) checkConfig(folder.config);
 
   const most = folder.compiled?.context ?? folder.config.context;
   const { context = most } = options;
@@ -109,8 +109,8 @@ function hubOptions(host: Host, name: string, { onProgress, signal }: ModelOptio
   };
 }
 
-export function requireWeights({ name, folder }: OpenedModel, purpose: string): LlamaFolder {
-  if (folder.llama) return folder.llama;
+export function requireWeights({ name, folder }: OpenedModel, purpose: string): Checkpoint {
+  if (folder.checkpoint) return folder.checkpoint;
   const cause = `${name} is the client half of a model, without the weights that ${purpose} needs`;
   throw new CiphermaxError('BAD_ARGUMENT', `${cause}. Name the server half, or the original model.`);
 }
@@ -118,9 +118,9 @@ export function requireWeights({ name, folder }: OpenedModel, purpose: string): 
 /** What the client and a worker in this process need. A model that was not compiled is calibrated on built-in text. */
 export async function withRanges(opened: OpenedModel): Promise<{ client: ClientModel; served?: ServedModel }> {
   const { name, folder, codec, context, options } = opened;
-  const { path, config, embedding, compiled, llama } = folder;
+  const { path, config, embedding, compiled, checkpoint } = folder;
   const queued = options.redis !== undefined;
-  if (!queued && !llama) {
+  if (!queued && !checkpoint) {
     const cause = `${name} is the client half of a model, and has no weights`;
     throw new CiphermaxError('BAD_ARGUMENT', `${cause}. Give \`redis\` (--redis), or name the server half.`);
   }
@@ -129,7 +129,7 @@ export async function withRanges(opened: OpenedModel): Promise<{ client: ClientM
     throw new CiphermaxError('BAD_ARGUMENT', `Workers behind a queue serve only compiled models. ${remedy}`);
   }
   const { digest, ranges } =
-    compiled ?? (await cachedRanges(path, llama!, builtInSequences(config, codec, context), options));
+    compiled ?? (await cachedRanges(path, checkpoint!, builtInSequences(config, codec, context), options));
   return {
     client: { digest, config, ranges, embedding },
     served: queued ? undefined : { digest, folder: path, ranges },

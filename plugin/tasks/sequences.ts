@@ -1,7 +1,7 @@
 // Runs token sequences on the engine: starts it when it is first needed, and splits off each prompt's public prefix.
 import type { SoftmaxOptions } from '../../attention/service/service.js';
 import type { ClientModel, Conversation, ConversationBatch, EncryptedLlama } from '../../models/run/conversation.js';
-import { plainLlama } from '../../models/run/plain.js';
+import { plainDecoder } from '../../models/run/plain.js';
 import type { ServedModel } from '../../models/run/program.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { type Listeners, warn } from '../../support/progress.js';
@@ -61,7 +61,7 @@ export async function encryptedSequences(opened: OpenedModel, openLlama: OpenLla
 export function plainSequences(opened: OpenedModel, purpose: string): Sequences {
   const { config, weights } = requireWeights(opened, purpose);
   const quiet = { signal: opened.options.signal, onProgress: (): void => {} };
-  return sequencesOn(opened, async () => plainLlama(config, weights), quiet);
+  return sequencesOn(opened, async () => plainDecoder(config, weights), quiet);
 }
 
 function sequencesOn(

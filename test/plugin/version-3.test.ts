@@ -3,8 +3,8 @@ import * as transformers from 'transformers-3';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { withEncryptedSoftmax } from '../../index.js';
 import { DEMO_MODEL_FOLDER } from '../../models/demo.js';
-import { plainLlama } from '../../models/run/plain.js';
-import { openLlamaFolder } from '../../models/files/weights.js';
+import { plainDecoder } from '../../models/run/plain.js';
+import { openCheckpoint } from '../../models/files/weights.js';
 import { hookWholeModels } from '../../plugin/tasks/transformers.js';
 
 const PROMPT = 'Once upon a time';
@@ -41,8 +41,8 @@ test.each([
 });
 
 test("version 3 gives the stock text on a whole model's forward pass, here in floats", async () => {
-  const { config, weights } = openLlamaFolder(DEMO_MODEL_FOLDER);
-  const open = async () => plainLlama(config, weights);
+  const { config, weights } = openCheckpoint(DEMO_MODEL_FOLDER);
+  const open = async () => plainDecoder(config, weights);
   const whole = await load(hookWholeModels(transformers, open, { simulate: true, context: 16 }));
   const settings = { max_new_tokens: 4, repetition_penalty: 1.3 };
   expect(await whole([PROMPT, 'The'], settings)).toEqual(await stock([PROMPT, 'The'], settings));

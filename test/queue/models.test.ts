@@ -144,7 +144,10 @@ test('a killed batch resumes, its blobs expire, and Redis is sent no text, embed
   expect(seen.includes(Buffer.from(job.ciphertexts[0].c0.subarray(0, 64))), 'the tap sees ciphertexts').toBe(true);
   const tokens = other.tokenizer.encode(prompts[0]).slice(1, 6);
   const tensors = ['model.layers.0.self_attn.k_proj.weight', 'model.layers.0.mlp.up_proj.weight', 'lm_head.weight'];
-  const floats = [other.llama.embedding(tokens[0]), ...tensors.map((name) => other.llama.weights.read(name))];
+  const floats = [
+    other.checkpoint.embedding(tokens[0], 0),
+    ...tensors.map((name) => other.checkpoint.weights.read(name)),
+  ];
   const bytesOf = ({ buffer }) => Buffer.from(buffer);
   const needles = [
     ...prompts,

@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
 import { DEMO_MODEL_FOLDER } from '../../../models/demo.js';
 import { builtInSequences, sampleSequences, type TextCodec } from '../../../models/compile/calibration-text.js';
-import { openLlamaFolder } from '../../../models/files/weights.js';
+import { openCheckpoint } from '../../../models/files/weights.js';
 
-const config = { ...openLlamaFolder(DEMO_MODEL_FOLDER).config, context: 4096 };
+const config = { ...openCheckpoint(DEMO_MODEL_FOLDER).config, context: 4096 };
 const encode = (text: string) => [...Buffer.from(text)].map((byte) => byte + 3);
 const codec: TextCodec = { encode, chat: () => [2, 2, 2], startToken: 1, specialTokens: [0, 1, 2] };
 

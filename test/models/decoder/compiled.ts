@@ -1,9 +1,9 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import * as transformers from '@huggingface/transformers';
-import { calibrateLlama } from '../../../models/compile/calibration.js';
+import { calibrateModel } from '../../../models/compile/calibration.js';
 import { writeHalves } from '../../../models/files/folders-write.js';
-import { openLlamaFolder } from '../../../models/files/weights.js';
+import { openCheckpoint } from '../../../models/files/weights.js';
 import { tokensOf } from './calibrated.js';
 import { type RandomModel, temporaryFolder, writeRandomModel } from './random-model.js';
 import { openReference } from './reference.js';
@@ -21,14 +21,14 @@ const edit: RandomModel['edit'] = (tensors) => {
 /** Both halves of a random model. A head of its own keeps it from repeating one token, which would hide a lost one. */
 export async function compileRandomModel(seed: number, layers = 1) {
   const source = writeRandomModel({ seed, edit, config: { num_hidden_layers: layers, tie_word_embeddings: false } });
-  const llama = openLlamaFolder(source);
+  const checkpoint = openCheckpoint(source);
   const sequences = Array.from({ length: 30 }, (_, i) => [
     1,
-    ...tokensOf(llama.config, 15, i).filter((token) => token !== WILD),
+    ...tokensOf(checkpoint.config, 15, i).filter((token) => token !== WILD),
   ]);
-  const ranges = await calibrateLlama(llama.config, llama.weights, sequences);
+  const ranges = await calibrateModel(checkpoint.config, checkpoint.weights, sequences);
   const out = temporaryFolder();
-  const digest = await writeHalves(out, { source, llama, ranges, context: 16 });
+  const digest = await writeHalves(out, { source, checkpoint, ranges, context: 16 });
   const [reference, tokenizer] = [openReference(source), await transformers.AutoTokenizer.from_pretrained(source)];
 
   /** The reference's greedy continuation, up to the end token. No error of 0.02 in a logit can change it. */
@@ -43,7 +43,15 @@ export async function compileRandomModel(seed: number, layers = 1) {
     }
     return tokenizer.decode(tokens, { skip_special_tokens: true });
   }
-  return { client: join(out, 'client'), server: join(out, 'server'), digest, llama, reference, tokenizer, continued };
+  return {
+    client: join(out, 'client'),
+    server: join(out, 'server'),
+    digest,
+    checkpoint,
+    reference,
+    tokenizer,
+    continued,
+  };
 }
 
 /** A batch's lines, in the order of their ids. */

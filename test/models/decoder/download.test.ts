@@ -6,7 +6,7 @@ import type { AddressInfo } from 'node:net';
 import { basename, dirname, join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { locateModel } from '../../../models/files/download.js';
-import { openLlamaFolder } from '../../../models/files/weights.js';
+import { openCheckpoint } from '../../../models/files/weights.js';
 import { type RandomModel, temporaryFolder, writeRandomModel } from './random-model.js';
 
 async function listen(listener: RequestListener) {
@@ -47,7 +47,7 @@ async function startHub(form: RandomModel = {}) {
   return Object.assign(hub, { get, cached });
 }
 
-const norm = (folder: string) => openLlamaFolder(folder).weights.read('model.norm.weight');
+const norm = (folder: string) => openCheckpoint(folder).weights.read('model.norm.weight');
 const cutOff = (bytes: Buffer, response: any) =>
   response.writeHead(200, { 'content-length': bytes.length }).write(bytes.subarray(0, 999), () => response.destroy());
 

@@ -1,7 +1,7 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import type { LlamaRanges } from '../../../models/compile/calibration.js';
+import type { ModelRanges } from '../../../models/compile/calibration.js';
 import { eveningOf } from '../../../models/blocks/norms.js';
 import { openEncryptedLlama } from '../../../service.js';
 import { PACKAGE_ROOT } from '../../../support/paths.js';
@@ -119,8 +119,8 @@ describe('with a token that has a huge channel', () => {
 });
 
 /** Shrinks the ranges whose key matches toward zero, or moves them away from it. */
-function distorted(ranges: LlamaRanges, keys: RegExp, factor: number): LlamaRanges {
-  const change = (table: LlamaRanges['later'][number]) =>
+function distorted(ranges: ModelRanges, keys: RegExp, factor: number): ModelRanges {
+  const change = (table: ModelRanges['later'][number]) =>
     Object.fromEntries(
       Object.entries(table).map(([key, seen]) => [
         key,

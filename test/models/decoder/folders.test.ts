@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { writeHalves } from '../../../models/files/folders-write.js';
 import { openModelFolder, openServerHalf } from '../../../models/files/folders.js';
 import { cachedRanges } from '../../../models/compile/ranges-cache.js';
-import { EMBEDDING, openLlamaFolder } from '../../../models/files/weights.js';
+import { EMBEDDING, openCheckpoint } from '../../../models/files/weights.js';
 import { cacheFolder, PACKAGE_ROOT } from '../../../support/paths.js';
 import { openSafetensors } from '../../../support/safetensors.js';
 import { openEncryptedLlama } from '../../../service.js';
@@ -16,23 +16,23 @@ const SEQUENCES = [[1, 5, 9, 30], [7, 7, 7], [20]];
 
 async function compile(form: RandomModel = {}, sequences = SEQUENCES, out = temporaryFolder(), signal?: AbortSignal) {
   const source = writeRandomModel(form);
-  const llama = openLlamaFolder(source);
-  const { ranges } = await cachedRanges(source, llama, sequences);
-  const digest = await writeHalves(out, { source, llama, ranges, context: 32 }, signal);
-  return { out, digest, llama, ranges, client: join(out, 'client'), server: join(out, 'server') };
+  const checkpoint = openCheckpoint(source);
+  const { ranges } = await cachedRanges(source, checkpoint, sequences);
+  const digest = await writeHalves(out, { source, checkpoint, ranges, context: 32 }, signal);
+  return { out, digest, checkpoint, ranges, client: join(out, 'client'), server: join(out, 'server') };
 }
 
 test('the halves agree, the server is a whole model, and the client has the embedding table alone', async () => {
   const form = { shards: 3, dtype: 'BF16', config: { tie_word_embeddings: false } } as const;
-  const { out, digest, llama, ranges, client, server } = await compile(form);
+  const { out, digest, checkpoint, ranges, client, server } = await compile(form);
   expect(readdirSync(out)).toEqual(['client', 'server']);
   for (const half of [await openModelFolder(client), await openModelFolder(server)]) {
     expect(half.compiled).toEqual({ digest, ranges, context: 32 });
-    expect(half.config).toEqual(llama.config);
-    expect(half.embedding(39)).toEqual(llama.embedding(39));
+    expect(half.config).toEqual(checkpoint.config);
+    expect(half.embedding(39, 0)).toEqual(checkpoint.embedding(39, 0));
   }
   expect(await openServerHalf(server)).toEqual({ digest, ranges, folder: server });
-  expect(openLlamaFolder(server).weights.read('lm_head.weight')).toEqual(llama.weights.read('lm_head.weight'));
+  expect(openCheckpoint(server).weights.read('lm_head.weight')).toEqual(checkpoint.weights.read('lm_head.weight'));
   expect(readdirSync(client).filter((name) => name.includes('safetensors'))).toEqual(['embedding.safetensors']);
   expect([...openSafetensors(join(client, 'embedding.safetensors')).tensors.keys()]).toEqual([EMBEDDING]);
   await expect(openServerHalf(client)).rejects.toThrow(/is the client half/);
@@ -92,9 +92,9 @@ test("a compile replaces an earlier one, but neither when it is stopped nor a us
 test('ranges are calibrated once, and again if their entry is damaged', async () => {
   rmSync(join(cacheFolder(), 'ranges'), { recursive: true, force: true });
   const source = writeRandomModel();
-  const llama = openLlamaFolder(source);
+  const checkpoint = openCheckpoint(source);
   let reads = 0;
-  const counted = { ...llama, weights: { read: (name: string) => (reads++, llama.weights.read(name)) } };
+  const counted = { ...checkpoint, weights: { read: (name: string) => (reads++, checkpoint.weights.read(name)) } };
   const calibrate = () => ((reads = 0), cachedRanges(source, counted, SEQUENCES));
   const first = await calibrate();
   expect([await calibrate(), reads]).toEqual([first, 0]);

@@ -1,17 +1,17 @@
 import { mkdirSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { readLlamaConfig } from '../../../models/files/config.js';
-import { EMBEDDING, HEAD, openLlamaFolder, tensorShapes } from '../../../models/files/weights.js';
+import { readModelConfig } from '../../../models/files/config.js';
+import { EMBEDDING, HEAD, openCheckpoint, tensorShapes } from '../../../models/files/weights.js';
 import { FORMS, type RandomModel, type Tensor, writeRandomModel } from './random-model.js';
 
 const base = JSON.parse(readFileSync(join(writeRandomModel(), 'config.json'), 'utf8'));
-const read = (fields: object) => readLlamaConfig({ ...base, ...fields });
+const read = (fields: object) => readModelConfig({ ...base, ...fields });
 const NORM = 'model.norm.weight';
 
 test.each(Object.entries(FORMS))('every tensor comes back as it was saved: %s', (_, form) => {
   let saved = new Map<string, Tensor>();
-  const { config, weights, embedding } = openLlamaFolder(
+  const { config, weights, embedding } = openCheckpoint(
     writeRandomModel({ ...form, edit: (tensors) => (saved = tensors) }),
   );
   const precision = { F64: 2 ** -23, F32: 2 ** -23, F16: 2 ** -10, BF16: 2 ** -7 }[form.dtype ?? 'F32'];
@@ -21,7 +21,7 @@ test.each(Object.entries(FORMS))('every tensor comes back as it was saved: %s', 
     expect(actual.length).toBe(values.length);
     expect(Math.max(...values.map((value, i) => Math.abs(value - actual[i])))).toBeLessThan(precision);
   }
-  expect(embedding(3)).toEqual(weights.read(EMBEDDING).slice(3 * config.width, 4 * config.width));
+  expect(embedding(3, 0)).toEqual(weights.read(EMBEDDING).slice(3 * config.width, 4 * config.width));
 });
 
 test('old and new spellings of RoPE give the same frequencies', () => {
@@ -68,17 +68,17 @@ test.each<[string, RandomModel['edit'], RegExp]>([
   ['a tensor without a place', (t) => t.set('model.layers.0.self_attn.q_norm.weight', t.get(NORM)!), /q_norm/],
   ['a tied head that differs', (t) => t.set(HEAD, { shape: [40, 16], values: Array(640).fill(1) }), /differs/],
 ])('%s is refused on opening', (_, edit, message) => {
-  expect(() => openLlamaFolder(writeRandomModel({ edit }))).toThrow(message);
+  expect(() => openCheckpoint(writeRandomModel({ edit }))).toThrow(message);
 });
 
 test('a second copy of a tied head and stored frequencies do no harm', () => {
   const edit: RandomModel['edit'] = (tensors) =>
     tensors.set(HEAD, tensors.get(EMBEDDING)!).set('model.layers.0.self_attn.rotary_emb.inv_freq', tensors.get(NORM)!);
-  expect(openLlamaFolder(writeRandomModel({ edit })).weights.read(HEAD)).toHaveLength(640);
+  expect(openCheckpoint(writeRandomModel({ edit })).weights.read(HEAD)).toHaveLength(640);
 });
 
 test('a weight that is not finite is refused when it is read', () => {
-  const { weights } = openLlamaFolder(writeRandomModel({ edit: (tensors) => (tensors.get(NORM)!.values[3] = NaN) }));
+  const { weights } = openCheckpoint(writeRandomModel({ edit: (tensors) => (tensors.get(NORM)!.values[3] = NaN) }));
   expect(() => weights.read(NORM)).toThrow(/model.norm.weight .* holds NaN/);
 });
 
@@ -86,16 +86,16 @@ test('a cut shard, a missing one and one outside the folder are refused', () => 
   const folder = writeRandomModel({ shards: 2 });
   const shard = join(folder, 'model-2-of-2.safetensors');
   truncateSync(shard, 5000);
-  expect(() => openLlamaFolder(folder)).toThrow(/cut off after 5000 of/);
+  expect(() => openCheckpoint(folder)).toThrow(/cut off after 5000 of/);
   rmSync(shard);
-  expect(() => openLlamaFolder(folder)).toThrow(/model-2-of-2.safetensors: there is no such file/);
+  expect(() => openCheckpoint(folder)).toThrow(/model-2-of-2.safetensors: there is no such file/);
   writeFileSync(join(folder, 'model.safetensors.index.json'), '{"weight_map":{"a":"../a.safetensors"}}');
-  expect(() => openLlamaFolder(folder)).toThrow(/in the same folder/);
+  expect(() => openCheckpoint(folder)).toThrow(/in the same folder/);
 });
 
 test('an ONNX export is told that it has no safetensors', () => {
   const folder = writeRandomModel({ config: { intermediate_size: undefined }, edit: (tensors) => tensors.clear() });
   rmSync(join(folder, 'model.safetensors'));
   mkdirSync(join(folder, 'onnx'));
-  expect(() => openLlamaFolder(folder)).toThrow(/not an ONNX or GGUF export/);
+  expect(() => openCheckpoint(folder)).toThrow(/not an ONNX or GGUF export/);
 });

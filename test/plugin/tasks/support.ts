@@ -1,8 +1,8 @@
 import * as huggingface from '@huggingface/transformers';
 import * as xenova from '@xenova/transformers';
 import type { Conversation } from '../../../models/run/conversation.js';
-import { plainLlama } from '../../../models/run/plain.js';
-import { openLlamaFolder } from '../../../models/files/weights.js';
+import { plainDecoder } from '../../../models/run/plain.js';
+import { openCheckpoint } from '../../../models/files/weights.js';
 import type { OpenLlama } from '../../../plugin/tasks/sequences.js';
 import { hookWholeModels } from '../../../plugin/tasks/transformers.js';
 
@@ -31,8 +31,8 @@ export function testEngine() {
     before: async (tokens: readonly number[]): Promise<unknown> => tokens,
     open: (async (_client, served) => {
       engine.opened++;
-      const { config, weights } = openLlamaFolder(served!.folder);
-      const plain = plainLlama(config, weights);
+      const { config, weights } = openCheckpoint(served!.folder);
+      const plain = plainDecoder(config, weights);
       const watch = (conversation: Conversation): Conversation => ({
         get length() {
           return conversation.length;
