@@ -6,8 +6,9 @@ import { z } from 'zod';
 import { CiphermaxError } from '../support/errors.js';
 import { CHECKSUM_BYTES, digestOf } from '../he/formats/container.js';
 import { parseJson } from '../support/json.js';
+import { checkVersion, SAME_RELEASE } from '../support/version.js';
 import { isDemoted } from './failover.js';
-import { checkVersion, LEASE_MS, names, queueFailed } from './protocol.js';
+import { LEASE_MS, names, queueFailed } from './protocol.js';
 
 const BLOB_VERSION = 1;
 /** Just under a size class of Redis's allocator. A whole MiB and its header would take a quarter more. */
@@ -125,7 +126,7 @@ export async function readBlob(redis: Redis, name: string, options: ReadOptions)
 
 function readManifest(text: string, { kind, maxBytes }: ReadOptions): Manifest {
   const fields = parseJson(text);
-  checkVersion(`${kind}'s blob`, fields, BLOB_VERSION);
+  checkVersion(`This ${kind}'s blob`, fields, BLOB_VERSION, SAME_RELEASE);
   const { data } = manifestFields.safeParse(fields);
   if (data) checkSize(kind, data.bytes, maxBytes);
   if (data && data.checksums.length === Math.ceil(data.bytes / CHUNK_BYTES)) return data;

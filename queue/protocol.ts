@@ -1,6 +1,7 @@
 // What clients and workers agree on: the names in Redis, the queued job, the news of it, and its failure.
 import { z } from 'zod';
 import { CiphermaxError, type ErrorCode, isBadInput } from '../support/errors.js';
+import { checkVersion, SAME_RELEASE } from '../support/version.js';
 
 const PREFIX = 'ciphermax';
 export const TICKET_VERSION = 1;
@@ -49,19 +50,11 @@ const ticket = z.object({
 export type Ticket = z.infer<typeof ticket>;
 
 export function readTicket(id: string, data: unknown): Ticket {
-  checkVersion('queued job', data, TICKET_VERSION);
+  checkVersion('This queued job', data, TICKET_VERSION, SAME_RELEASE);
   const parsed = ticket.safeParse(data);
   if (parsed.success && z.uuid().safeParse(id).success) return parsed.data;
   const field = parsed.success ? 'id' : parsed.error.issues[0].path.join('.') || 'data';
   throw queueFailed(`This queued job is malformed: it has a bad "${field}". Submit jobs through ciphermax only.`);
-}
-
-/** Looks at the version alone, since a later one may have other fields. */
-export function checkVersion(kind: string, fields: unknown, known: number): void {
-  const version = (fields as { version?: unknown } | null | undefined)?.version;
-  if (typeof version !== 'number' || version === known) return;
-  const message = `This ${kind} has format version ${version}, and this release reads version ${known}.`;
-  throw new CiphermaxError('UNKNOWN_VERSION', `${message} Run the same ciphermax release on clients and workers.`);
 }
 
 /** Published to a job's client: progress, or without it a hint to look at the job now. News may get lost. */

@@ -2,6 +2,7 @@
 import { closeSync, openSync, readSync, statSync } from 'node:fs';
 import { z } from 'zod';
 import { CiphermaxError } from './errors.js';
+import { bfloat16Values, float16Values } from './float16.js';
 import { explainPathError } from './input-file.js';
 import { parseJson } from './json.js';
 
@@ -156,24 +157,9 @@ export function decodeFloats(dtype: FloatType, bytes: Uint8Array, values: Float3
   if (dtype === 'F64') for (let i = 0; i < values.length; i++) values[i] = view.getFloat64(8 * i, true);
   else if (dtype === 'F32') for (let i = 0; i < values.length; i++) values[i] = view.getFloat32(4 * i, true);
   else {
-    const table = (tables[dtype] ??= dtype === 'F16' ? tabulate(5, 10) : tabulate(8, 7));
+    const table = dtype === 'F16' ? float16Values() : bfloat16Values();
     for (let i = 0; i < values.length; i++) values[i] = table[view.getUint16(2 * i, true)];
   }
-}
-
-const tables: Partial<Record<FloatType, Float32Array>> = {};
-
-/** The value of every bit pattern of a 16-bit IEEE 754 type. */
-function tabulate(exponentBits: number, fractionBits: number): Float32Array {
-  const top = 2 ** exponentBits - 1;
-  const bias = top >> 1;
-  return Float32Array.from({ length: 1 << 16 }, (_, bits) => {
-    const sign = bits >> 15 ? -1 : 1;
-    const exponent = (bits >> fractionBits) & top;
-    const fraction = (bits % 2 ** fractionBits) / 2 ** fractionBits;
-    if (exponent === top) return fraction ? NaN : sign * Infinity;
-    return sign * (exponent ? (1 + fraction) * 2 ** (exponent - bias) : fraction * 2 ** (1 - bias));
-  });
 }
 
 /** The start of a file that holds these tensors in this order. Their bytes follow it. */

@@ -1,12 +1,14 @@
+import { bfloat16Values, float16Values } from '../../support/float16.js';
+
 type ReadElement = (view: DataView, at: number, littleEndian: boolean) => number;
 
 const PLAIN_TYPES: Record<string, ReadElement> = {
-  f2: (view, at, little) => readHalf(view.getUint16(at, little)),
+  f2: (view, at, little) => float16Values()[view.getUint16(at, little)],
   f4: (view, at, little) => view.getFloat32(at, little),
   f8: (view, at, little) => view.getFloat64(at, little),
   f12: (view, at) => readExtended(view, at),
   // NumPy has no name for bfloat16, and saves it as two raw bytes: the upper half of a float32.
-  V2: (view, at, little) => readBfloat16(view.getUint16(at, little)),
+  V2: (view, at, little) => bfloat16Values()[view.getUint16(at, little)],
   i1: (view, at) => view.getInt8(at),
   i2: (view, at, little) => view.getInt16(at, little),
   i4: (view, at, little) => view.getInt32(at, little),
@@ -42,21 +44,6 @@ export function elementType(descr: string): ElementType | undefined {
       return (index) => read(view, index * bytes, order !== '>');
     },
   };
-}
-
-const single = new DataView(new ArrayBuffer(4));
-
-function readBfloat16(bits: number): number {
-  single.setUint16(0, bits);
-  return single.getFloat32(0);
-}
-
-function readHalf(bits: number): number {
-  const sign = bits >> 15 ? -1 : 1;
-  const exponent = (bits >> 10) & 31;
-  const fraction = (bits & 1023) / 1024;
-  if (exponent === 31) return fraction ? NaN : sign * Infinity;
-  return sign * (exponent ? (1 + fraction) * 2 ** (exponent - 15) : fraction * 2 ** -14);
 }
 
 /** The 80-bit format of x86, followed by padding that can hold anything. */

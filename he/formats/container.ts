@@ -4,6 +4,7 @@
 import { createHash } from 'node:crypto';
 import { z } from 'zod';
 import { CiphermaxError } from '../../support/errors.js';
+import { checkVersion } from '../../support/version.js';
 
 const MAGIC = Buffer.from('CIPHRMAX');
 export const CHECKSUM_BYTES = 32;
@@ -73,10 +74,7 @@ function parseHeader<Header>({ kind, version, header }: Format<Header>, json: st
       `Expected a file of kind "${kind}", received "${fields.kind}". Check the path.`,
     );
   }
-  if (fields.version !== version) {
-    const message = `This ${kind} has format version ${fields.version}, and this release reads version ${version}.`;
-    throw new CiphermaxError('UNKNOWN_VERSION', `${message} Upgrade ciphermax.`);
-  }
+  checkVersion(`This ${kind}`, fields, version);
   const parsed = header.safeParse(fields);
   if (!parsed.success) throw damaged(kind, `its header has a bad "${parsed.error.issues[0].path.join('.')}"`);
   return parsed.data;

@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { CiphermaxError } from '../../support/errors.js';
 import { explainPathError } from '../../support/input-file.js';
+import { checkVersion } from '../../support/version.js';
 import { type ModelRanges, modelRangesSchema } from '../compile/calibration.js';
 import { type ModelConfig, readModelConfig } from './config.js';
 import type { ServedModel } from '../run/program.js';
@@ -78,11 +79,8 @@ function damaged(path: string, cause: string): CiphermaxError {
 }
 
 export function readManifest(path: string): Manifest {
-  const json = readModelJson(join(path, MANIFEST_FILE)) as { version?: unknown } | null;
-  if (typeof json?.version === 'number' && json.version !== FORMAT.version) {
-    const cause = `${path} has format version ${json.version}, and this release reads version ${FORMAT.version}`;
-    throw new CiphermaxError('UNKNOWN_VERSION', `${cause}. Upgrade ciphermax.`);
-  }
+  const json = readModelJson(join(path, MANIFEST_FILE));
+  checkVersion(path, json, FORMAT.version);
   const { data } = manifestSchema.safeParse(json);
   if (data && data.digest === digestOf(data)) return data;
   throw damaged(path, `its ${MANIFEST_FILE} has been changed`);

@@ -1,6 +1,6 @@
 // Reads the numbers of a weight or of a Constant node.
+import { float16Values } from '../../support/float16.js';
 import { ELEMENT_TYPES, type Node, type Weight } from './graph.js';
-import { fromHalf } from './rows.js';
 import { ATTRIBUTE, TENSOR } from './schema.js';
 import { all, asFields, asInteger, asIntegers, type Field, one, readFields } from './wire.js';
 
@@ -12,7 +12,7 @@ export interface Extremes {
 type Reader = readonly [bytes: number, read: (view: DataView, at: number) => number];
 
 const READERS: Readonly<Record<string, Reader | undefined>> = {
-  float16: [2, (view, at) => fromHalf(view.getUint16(at, true))],
+  float16: [2, (view, at) => float16Values()[view.getUint16(at, true)]],
   float32: [4, (view, at) => view.getFloat32(at, true)],
   float64: [8, (view, at) => view.getFloat64(at, true)],
   int32: [4, (view, at) => view.getInt32(at, true)],
@@ -48,7 +48,7 @@ function tensorExtremes(tensor: readonly Field[]): Extremes | undefined {
     for (let at = 0; at + size <= bytes.length; at += size) take(read(view, at));
   }
   for (const value of asIntegers([TENSOR.int32s, TENSOR.int64s].flatMap((id) => all(tensor, id)))) {
-    take(type === 'float16' ? fromHalf(value) : value);
+    take(type === 'float16' ? float16Values()[value & 0xffff] : value);
   }
   return lowest <= highest ? { lowest, highest } : undefined;
 }

@@ -1,3 +1,4 @@
+import { float16Values, toFloat16 } from '../../support/float16.js';
 import { unsupported } from './graph.js';
 import type { MaskTest } from './mask.js';
 import type { Runtime, RuntimeTensor } from './runtime.js';
@@ -33,7 +34,7 @@ export function toRows(tensor: RuntimeTensor, step: SoftmaxStep): ScoreRows {
 export function fromRows(runtime: Runtime, rows: Float64Array, like: RuntimeTensor, step: SoftmaxStep): RuntimeTensor {
   const { dim, stride } = layout(like.dims, step);
   const values = transpose(rows, stride, dim);
-  if (like.type === 'float16') return new runtime.Tensor(like.type, new Uint16Array(values.map(toHalf)), like.dims);
+  if (like.type === 'float16') return new runtime.Tensor(like.type, new Uint16Array(values.map(toFloat16)), like.dims);
   return new runtime.Tensor(like.type, like.type === 'float32' ? new Float32Array(values) : values, like.dims);
 }
 
@@ -49,32 +50,14 @@ function transpose<T extends Float32Array | Float64Array>(values: T, height: num
   return result;
 }
 
-let halves: Float32Array | undefined;
-
 export function readFloats({ type, data }: RuntimeTensor): Float32Array | Float64Array {
   if (type === 'float32' || type === 'float64') return data as Float32Array | Float64Array;
   if (type !== 'float16') throw unsupported(`its scores are of type ${type}`, 'Use a float32 or float16 file.');
   // Newer versions of Node have a Float16Array; older ones hand over the bits.
   const values = new Float32Array(data as ArrayLike<number>);
   if (data instanceof Uint16Array) {
-    halves ??= new Float32Array(0x10000).map((_, bits) => fromHalf(bits));
+    const halves = float16Values();
     for (let i = 0; i < data.length; i++) values[i] = halves[data[i]];
   }
   return values;
-}
-
-export function fromHalf(bits: number): number {
-  const sign = bits & 0x8000 ? -1 : 1;
-  const exponent = (bits >> 10) & 31;
-  const fraction = bits & 1023;
-  if (exponent === 31) return fraction ? NaN : sign * Infinity;
-  return exponent === 0 ? sign * fraction * 2 ** -24 : sign * (1024 + fraction) * 2 ** (exponent - 25);
-}
-
-export function toHalf(value: number): number {
-  const size = Math.abs(value);
-  const exponent = Math.max(Math.floor(Math.log2(size)), -14);
-  // A fraction that rounds up to 2048 carries into the exponent, as it should.
-  const bits = size >= 65520 ? 0x7c00 : (exponent + 14) * 1024 + Math.round(size * 2 ** (10 - exponent));
-  return (value < 0 ? 0x8000 : 0) | bits;
 }

@@ -9,6 +9,7 @@ import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { explainPathError } from '../../support/input-file.js';
 import { parseJson } from '../../support/json.js';
 import { checkOutput } from '../../support/output-file.js';
+import { checkVersion } from '../../support/version.js';
 import type { PromptContent } from '../chat.js';
 import type { Prompt, PromptId } from './prompt.js';
 
@@ -167,11 +168,8 @@ async function readIfPresent(path: string): Promise<Buffer | undefined> {
 }
 
 async function readState(statePath: string, path: string): Promise<z.infer<typeof stateFields>> {
-  const fields = parseJson(String(await readIfPresent(statePath))) as { version?: unknown } | null | undefined;
-  if (typeof fields?.version === 'number' && fields.version !== STATE_VERSION) {
-    const cause = `${statePath} has format version ${fields.version}, and this release reads version ${STATE_VERSION}`;
-    throw new CiphermaxError('UNKNOWN_VERSION', `${cause}. Upgrade ciphermax.`);
-  }
+  const fields = parseJson(String(await readIfPresent(statePath)));
+  checkVersion(statePath, fields, STATE_VERSION);
   const { data } = stateFields.safeParse(fields);
   if (data) return data;
   const cause = `${path} exists, and no readable ${statePath} shows it to be a batch's output`;

@@ -2,6 +2,7 @@ import { readFileSync, statSync } from 'node:fs';
 import { z } from 'zod';
 import { MAX_WIDTH } from '../../attention/softmax/plan.js';
 import { CiphermaxError } from '../../support/errors.js';
+import { checkVersion } from '../../support/version.js';
 
 /** Head h of a layer has its scores in [shifts[h] - width, shifts[h]]. The worker learns the width only. */
 export interface LayerRange {
@@ -38,12 +39,9 @@ const firstVersion = z.strictObject({
 export function loadProfile(source: string | object): Profile {
   const name = typeof source === 'string' ? `The profile ${source}` : 'The profile';
   const json = typeof source === 'string' ? readJson(source, name) : source;
-  const version = envelope.safeParse(json).data?.version;
-  if (version === undefined) throw new CiphermaxError('BAD_FILE', `${name} is not a ciphermax profile. ${REMEDY}`);
-  if (version !== 1) {
-    const message = `${name} has version ${version}, and this ciphermax reads version 1. Upgrade ciphermax.`;
-    throw new CiphermaxError('UNKNOWN_VERSION', message);
-  }
+  if (!envelope.safeParse(json).success)
+    throw new CiphermaxError('BAD_FILE', `${name} is not a ciphermax profile. ${REMEDY}`);
+  checkVersion(name, json, 1);
   const { data, error } = firstVersion.safeParse(json);
   if (data) return data;
   const [{ path, message }] = error.issues;

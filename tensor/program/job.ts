@@ -2,12 +2,11 @@
 //
 //   the job      the ciphertexts of each input
 //   the result   those of each output, and then the alarms
-import { z } from 'zod';
 import type { Ciphertext, Evaluator, Target } from '../../he/evaluator.js';
 import type { Params } from '../../he/params.js';
 import { checkCount, readField } from '../../jobs/envelope.js';
 import type { Circuit, Inputs, Observer, ProgramTable } from '../../jobs/program.js';
-import { CiphermaxError } from '../../support/errors.js';
+import { checkVersion, SAME_RELEASE } from '../../support/version.js';
 import { runCircuit } from '../circuit/run.js';
 import type { TensorCircuit } from '../circuit/step.js';
 import { ciphertextsOf, logSlotsOf } from '../packing/layout.js';
@@ -42,11 +41,7 @@ export const TENSOR_PROGRAMS: ProgramTable = {
   [JOB_FIELDS.name]: {
     circuitFor(job) {
       const { params } = job.owner;
-      const { version } = readField('job', 'program', z.object({ version: z.number() }), job.program);
-      if (version !== JOB_FIELDS.version) {
-        const cause = `This job's program has version ${version}, and this worker reads version ${JOB_FIELDS.version}`;
-        throw new CiphermaxError('UNKNOWN_VERSION', `${cause}. Upgrade ciphermax.`);
-      }
+      checkVersion("This job's program", job.program, JOB_FIELDS.version, SAME_RELEASE);
       const stored = readField('job', 'program', circuitSchema, job.program);
       const circuit = restoreCircuit('job', params, stored, job.attachment ?? new Uint8Array(0));
       checkCount('job', job, inputTargets(params, circuit).flat().length);

@@ -4,7 +4,8 @@ import { ELEMENT_TYPES, type Graph, type Node } from '../../../models/onnx/graph
 import { ATTRIBUTE, ATTRIBUTE_KIND, GRAPH, MODEL, TENSOR } from '../../../models/onnx/schema.js';
 import { blob, float, integer, message, text, writeFields } from '../../../models/onnx/wire.js';
 import { makeAttribute, makeNode, writeGraph, writeModel } from '../../../models/onnx/write.js';
-import { readFloats, toHalf } from '../../../models/onnx/rows.js';
+import { readFloats } from '../../../models/onnx/rows.js';
+import { toFloat16 } from '../../../support/float16.js';
 import { SplitSession } from '../../../models/onnx/split-session.js';
 
 const runtimeOf = (host: string) => createRequire(createRequire(import.meta.url).resolve(host))('onnxruntime-node');
@@ -68,7 +69,11 @@ export function floats(dims: number[], type = 'float32') {
     state = (state * 48271) % 0x7fffffff;
     return state / 2 ** 30 - 1;
   });
-  return new ort.Tensor(type, type === 'float16' ? Uint16Array.from(values, toHalf) : Float32Array.from(values), dims);
+  return new ort.Tensor(
+    type,
+    type === 'float16' ? Uint16Array.from(values, toFloat16) : Float32Array.from(values),
+    dims,
+  );
 }
 
 export const ints = (values: number[], dims = [values.length]) =>

@@ -6,7 +6,7 @@ import { readModel } from '../../../models/onnx/read.js';
 import { MODEL } from '../../../models/onnx/schema.js';
 import { message, text } from '../../../models/onnx/wire.js';
 import { writeModel } from '../../../models/onnx/write.js';
-import { fromHalf, toHalf } from '../../../models/onnx/rows.js';
+import { float16Values, toFloat16 } from '../../../support/float16.js';
 import { SplitSession } from '../../../models/onnx/split-session.js';
 import { splitModel } from '../../../models/onnx/split.js';
 import { compareWithRuntime, floats, graph, model, node, oldOrt, ort, weight } from './graphs.js';
@@ -85,8 +85,8 @@ describe('splitting', () => {
 
   it('converts every finite float16 there and back', () => {
     const finite = [...Array(0x10000).keys()].filter((bits) => (bits & 0x7c00) !== 0x7c00 && bits !== 0x8000);
-    expect(finite.filter((bits) => toHalf(fromHalf(bits)) !== bits)).toEqual([]);
-    expect([fromHalf(0x3c00), fromHalf(0xfbff), fromHalf(0xfc00)]).toEqual([1, -65504, -Infinity]);
+    expect(finite.filter((bits) => toFloat16(float16Values()[bits]) !== bits)).toEqual([]);
+    expect([float16Values()[0x3c00], float16Values()[0xfbff], float16Values()[0xfc00]]).toEqual([1, -65504, -Infinity]);
   });
 
   it('writes back the fields that it does not know', () => {
