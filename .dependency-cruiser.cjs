@@ -9,6 +9,7 @@ const floors = [
   ['models'],
   ['tensor'],
   ['attention'],
+  ['client'],
   ['jobs'],
   ['he'],
   ['support'],

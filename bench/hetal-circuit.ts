@@ -1,14 +1,14 @@
 // The HETAL softmax (Lee, Lee, Kim, Shin and Lee, ICML 2023), as a baseline: subtract an approximate maximum, take the
 // exponential, and multiply by the inverse of the sum. It has the packing that Cho et al. give it in their comparison:
 // the tree halves the number of ciphertexts, then of slots, and one ciphertext holds the sums of all rows.
-import type { Ciphertext, Evaluator } from '../he/evaluator.js';
+import type { Stack, CircuitEvaluator } from '../he/evaluator.js';
 import { multiply, reinterpret, squareTimes } from '../he/operations.js';
 import { evaluatePolynomial, polynomialDepth } from '../he/polynomial/chebyshev.js';
 import { combine } from './hetal-comparison.js';
 import { EXPONENTIAL_LEVEL, MAXIMUM_AMPLITUDE, SINE, SQUARINGS, SUM_LEVEL, type HetalPlan } from './hetal-plan.js';
 
 /** Each row's maximum, in every slot of its lane. */
-function rowMaxima<C extends Ciphertext>(ev: Evaluator<C>, plan: HetalPlan, scores: readonly C[]): C {
+function rowMaxima<C extends Stack>(ev: CircuitEvaluator<C>, plan: HetalPlan, scores: readonly C[]): C {
   const { layout, tree, comparison } = plan;
   const { scale, slots } = ev.params;
   let survivors = scores;
@@ -31,7 +31,7 @@ function rowMaxima<C extends Ciphertext>(ev: Evaluator<C>, plan: HetalPlan, scor
   return reinterpret(ev.sumSlots(pending, layout.lanes, true), 1 / replicas);
 }
 
-function exponential<C extends Ciphertext>(ev: Evaluator<C>, plan: HetalPlan, x: C, maxima: C): C {
+function exponential<C extends Stack>(ev: CircuitEvaluator<C>, plan: HetalPlan, x: C, maxima: C): C {
   const { scale } = ev.params;
   const { coefficients, offset } = plan.exponential;
   const u = ev.sum({ terms: combine(x, 2, maxima, -2), constant: offset }, { level: EXPONENTIAL_LEVEL, scale });
@@ -40,7 +40,7 @@ function exponential<C extends Ciphertext>(ev: Evaluator<C>, plan: HetalPlan, x:
 }
 
 /** A rough r from the bootstrapped sum, then r·(1 + ε + ε²) with ε = 1 − r·sum from the sum itself. */
-function inverse<C extends Ciphertext>(ev: Evaluator<C>, plan: HetalPlan, sum: C): C {
+function inverse<C extends Stack>(ev: CircuitEvaluator<C>, plan: HetalPlan, sum: C): C {
   const { scale } = ev.params;
   const [low, high] = plan.sums;
   const level = SUM_LEVEL + 1;
@@ -62,7 +62,7 @@ function inverse<C extends Ciphertext>(ev: Evaluator<C>, plan: HetalPlan, sum: C
 }
 
 /** Takes single ciphertexts of scaled scores at the plan's input level, and frees them. */
-export function hetalCircuit<C extends Ciphertext>(ev: Evaluator<C>, plan: HetalPlan, scores: C[]): C[] {
+export function hetalCircuit<C extends Stack>(ev: CircuitEvaluator<C>, plan: HetalPlan, scores: C[]): C[] {
   return ev.scope(() => {
     const maxima = ev.scope(() => rowMaxima(ev, plan, scores));
     const powers = scores.map((x) => ev.scope(() => exponential(ev, plan, x, maxima), x));

@@ -1,5 +1,5 @@
 // The approximate maximum of two values, which HETAL's tree repeats. Values are scaled so that a − b is within ±2.
-import type { Ciphertext, Evaluator } from '../he/evaluator.js';
+import type { Stack, CircuitEvaluator } from '../he/evaluator.js';
 import { multiply, pendingFor } from '../he/operations.js';
 import { primeAt } from '../he/params.js';
 import { evaluatePolynomial, pendingPolynomial, polynomialDepth, polynomialValue } from '../he/polynomial/chebyshev.js';
@@ -10,7 +10,7 @@ export interface Comparison {
   /** What the result adds to the mean of a and b, in the clear. An exact maximum adds |a − b| / 2. */
   excess(difference: number): number;
   /** The inputs and the result have the default scale. */
-  maximum<C extends Ciphertext>(ev: Evaluator<C>, a: C, b: C, level: number): C;
+  maximum<C extends Stack>(ev: CircuitEvaluator<C>, a: C, b: C, level: number): C;
 }
 
 /** a·left + b·right. */

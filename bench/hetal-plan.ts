@@ -1,5 +1,5 @@
 // Levels, intervals and polynomials of the HETAL baseline. All of them follow from the shape and the range.
-import type { Layout } from '../attention/softmax/packing.js';
+import type { RowLayout } from '../attention/softmax/packing.js';
 import type { Range } from '../attention/softmax/range.js';
 import { bootstrapInputLevel, highestBootstrapLevel } from '../he/bootstrap/layout.js';
 import { badArgument, CiphermaxError } from '../support/errors.js';
@@ -19,7 +19,7 @@ export interface TreeLayer {
 }
 
 export interface HetalPlan {
-  readonly layout: Layout;
+  readonly layout: RowLayout;
   /** A score x is encrypted as (x − center) / unit. */
   readonly center: number;
   readonly unit: number;
@@ -52,7 +52,7 @@ const DRIFT = 0.02;
 const INVERSE_ERROR = 2 ** -6;
 
 /** Packs as many layers between bootstraps as fit, and runs each group at the lowest levels that hold it. */
-function scheduleTree(params: Params, { dim, lanes }: Layout, depth: number): TreeLayer[] {
+function scheduleTree(params: Params, { dim, lanes }: RowLayout, depth: number): TreeLayer[] {
   const layers = Math.log2(dim);
   const periodAt = (layer: number): number => Math.min(params.slots, (lanes * dim) / 2 ** layer);
   const tree: TreeLayer[] = [];

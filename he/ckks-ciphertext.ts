@@ -1,7 +1,7 @@
-import type { Ciphertext } from './evaluator.js';
+import type { Stack } from './evaluator.js';
 import type { Poly } from './ring/poly.js';
 
-export interface CkksCiphertext extends Ciphertext {
+export interface CkksCiphertext extends Stack {
   /** May hold more primes than the level uses. */
   readonly poly: Poly;
 }

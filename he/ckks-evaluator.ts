@@ -2,7 +2,7 @@ import { Bootstrapper } from './bootstrap/bootstrapper.js';
 import type { CkksCiphertext } from './ckks-ciphertext.js';
 import type { MatrixCache } from './linear/matrix-cache.js';
 import { checkLevel, checkSum, termFactor } from './evaluator.js';
-import type { BootstrapRequest, Evaluator, RotationStages, Sum, Target } from './evaluator.js';
+import type { BootstrapRequest, CircuitEvaluator, RotationStages, Sum, Target } from './evaluator.js';
 import { KeySwitcher, type KeyLookup } from './key-switcher.js';
 import { rescalingTier } from './keys/key-id.js';
 import { complexInput, complexMatrix } from './linear/complex.js';
@@ -25,7 +25,7 @@ function polySum(sum: Sum<CkksCiphertext>, target: Target): PolySum {
 }
 
 /** CKKS arithmetic from evaluation keys alone. Nothing in it takes a secret or decrypts. */
-export class CkksEvaluator implements Evaluator<CkksCiphertext> {
+export class CkksEvaluator implements CircuitEvaluator<CkksCiphertext> {
   readonly params: Params;
   private readonly bootstrapper: Bootstrapper;
 

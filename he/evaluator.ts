@@ -3,7 +3,7 @@ import type { RealMatrix } from './linear/matrix.js';
 import type { Params } from './params.js';
 
 /** A stack of `count` ciphertexts of real slots. The scale is exact; nothing rounds it. */
-export interface Ciphertext {
+export interface Stack {
   readonly level: number;
   readonly scale: number;
   readonly count: number;
@@ -47,10 +47,10 @@ export interface BootstrapRequest extends Target {
  * Results of `sum` with products, and of `bootstrap`, are pending: they stand one level up, at a scale that still holds
  * that level's prime, until `rescale` ends them. Whatever is summed meanwhile shares one relinearization and one rounding.
  */
-export interface Evaluator<C extends Ciphertext> {
+export interface CircuitEvaluator<C extends Stack> {
   readonly params: Params;
   /** The same, with the tiers of keys that the first release chose. Its jobs come with those keys and no others. */
-  asReleased(): Evaluator<C>;
+  asReleased(): CircuitEvaluator<C>;
   /** Frees what `body` makes, and `consumed`, unless `body` returns it. */
   scope<T>(body: () => T, consumed?: unknown): T;
   /** Public values, repeated over the slots, as the right factor of a product or as a term. */
@@ -76,7 +76,7 @@ export interface Evaluator<C extends Ciphertext> {
 }
 
 /** The integer that multiplies a term of a sum. Scales that do not fit are a bug in the circuit, and never rounded over. */
-export function termFactor(term: Ciphertext, coefficient: number, target: Target): number {
+export function termFactor(term: Stack, coefficient: number, target: Target): number {
   const exact = (coefficient * target.scale) / term.scale;
   const error = Math.abs((Math.round(exact) * term.scale) / target.scale - coefficient);
   if (!(error <= 2 ** -24 * Math.max(1, Math.abs(coefficient)))) {
@@ -85,7 +85,7 @@ export function termFactor(term: Ciphertext, coefficient: number, target: Target
   return Math.round(exact);
 }
 
-export function checkSum({ products = [], terms = [] }: Sum<Ciphertext>, target: Target): void {
+export function checkSum({ products = [], terms = [] }: Sum<Stack>, target: Target): void {
   for (const { level } of [...products.flat(), ...terms.map(([term]) => term)]) checkLevel({ level }, target.level);
   for (const [a, b] of products) {
     if (!(Math.abs((a.scale * b.scale) / target.scale - 1) < 2 ** -44)) {

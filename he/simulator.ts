@@ -1,14 +1,14 @@
 // A float model of the evaluator. It encrypts nothing; it adds CKKS's noise, and keeps its rules on levels and scales.
 import { bootstrapError, bootstrapInputLevel, highestBootstrapLevel } from './bootstrap/layout.js';
 import { checkLevel, checkSum, termFactor } from './evaluator.js';
-import type { BootstrapRequest, Ciphertext, Evaluator, RotationStages, Sum, Target } from './evaluator.js';
+import type { BootstrapRequest, Stack, CircuitEvaluator, RotationStages, Sum, Target } from './evaluator.js';
 import { dividesBabySteps, type RealMatrix } from './linear/matrix.js';
 import { addProduct } from './linear/plain-product.js';
 import { pendingFor } from './operations.js';
 import { primeAt, roundingNoise, type Params } from './params.js';
 import { expandSeed } from './random.js';
 
-export interface SimulatedCiphertext extends Ciphertext {
+export interface SimulatedCiphertext extends Stack {
   /** Each item's slots, times the scale. */
   readonly items: readonly Float64Array[];
 }
@@ -25,7 +25,7 @@ function laplaceSamples(): Float64Array {
   });
 }
 
-export class Simulator implements Evaluator<SimulatedCiphertext> {
+export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
   private draws = 0;
 
   /** An overflow throws, which finds a faulty circuit at once. For one with an alarm it can ruin the slots, as in CKKS. */

@@ -1,5 +1,5 @@
 // What a worker can compute. A job names a program, and the program turns the job's public fields into a circuit.
-import type { Ciphertext, Evaluator } from '../he/evaluator.js';
+import type { Stack, CircuitEvaluator } from '../he/evaluator.js';
 import { CiphermaxError } from '../support/errors.js';
 import type { JobEnvelope } from './envelope.js';
 
@@ -24,15 +24,15 @@ export interface Circuit {
   /** The highest number that it gives to `observer.round`. */
   readonly rounds: number;
   /** Gives the stacks of the result's ciphertexts. */
-  run<C extends Ciphertext>(ev: Evaluator<C>, inputs: Inputs<C>, observer: Observer): C[];
+  run<C extends Stack>(ev: CircuitEvaluator<C>, inputs: Inputs<C>, observer: Observer): C[];
 }
 
-export interface Program {
+export interface JobProgram {
   /** Anyone may have written the job, so this checks every field that it reads. */
   circuitFor(job: JobEnvelope): Circuit;
 }
 
-export type ProgramTable = Readonly<Record<string, Program>>;
+export type ProgramTable = Readonly<Record<string, JobProgram>>;
 
 export function circuitFor(programs: ProgramTable, job: JobEnvelope): Circuit {
   const { name } = job.program;

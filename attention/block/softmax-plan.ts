@@ -10,7 +10,7 @@ import { checkRequest, checkShape, planPart, type Part } from '../service/reques
 import { targetsOf } from '../service/needs.js';
 import { tableOf, type Rows } from '../service/rows.js';
 import type { Algorithm, Range } from '../softmax/range.js';
-import { checkUnpacked } from './decrypted.js';
+import { checkUnpacked } from './unpacked.js';
 
 export interface PlanOptions {
   readonly rows: number;

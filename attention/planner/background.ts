@@ -3,7 +3,7 @@ import type { Params } from '../../he/params.js';
 import { RemoteCalls } from '../../jobs/remote-calls.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { linkSignals, orAbort } from '../../support/signals.js';
-import type { Layout } from '../softmax/packing.js';
+import type { RowLayout } from '../softmax/packing.js';
 import { dimOf, isPlanned, planPeaked, rememberPeaked, type PeakedPlan, type PeakedRequest } from './peaked.js';
 import { loadPlan, storePlan } from './plan-store.js';
 import { queryOf, recall, remember, type Planned, type PlanRequest, type Query } from './planner.js';
@@ -22,7 +22,7 @@ export class BackgroundPlanner {
   constructor(private readonly limitMs: number = TIME_LIMIT_MS) {}
 
   /** What `planFor` gives, which then has it at hand too. */
-  async plan(params: Params, layout: Layout, request: PlanRequest, signal?: AbortSignal): Promise<Planned> {
+  async plan(params: Params, layout: RowLayout, request: PlanRequest, signal?: AbortSignal): Promise<Planned> {
     const query = queryOf(params, layout, request);
     return recall(query) ?? this.inTurn(signal, async (stop) => recall(query) ?? this.find(query, stop));
   }

@@ -2,7 +2,7 @@
 import { FASTEST } from '../../he/bootstrap/layout.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import type { Params } from '../../he/params.js';
-import { ceilPowerOfTwo, ciphertextCount, needsMask, type Layout } from '../softmax/packing.js';
+import { ceilPowerOfTwo, ciphertextCount, needsMask, type RowLayout } from '../softmax/packing.js';
 import { MAX_DIM, MAX_WIDTH, type Plan } from '../softmax/plan.js';
 import type { Algorithm, Range } from '../softmax/range.js';
 import { predictBits, residualOf } from './accuracy.js';
@@ -83,7 +83,7 @@ export function checkPlanRequest(dim: number, { range, algorithm = 'auto', bits,
 
 function problemOf(
   params: Params,
-  layout: Layout,
+  layout: RowLayout,
   { range, levelsLeft = 0, highestInput, stable }: PlanRequest,
 ): Problem {
   const masked = needsMask(params.slots, layout);
@@ -166,7 +166,7 @@ export function choosePlan({ problem, algorithm, bits: wanted }: Query): Planned
   );
 }
 
-export function queryOf(params: Params, layout: Layout, request: PlanRequest): Query {
+export function queryOf(params: Params, layout: RowLayout, request: PlanRequest): Query {
   checkPlanRequest(layout.dim, request);
   return { problem: problemOf(params, layout, request), algorithm: request.algorithm ?? 'auto', bits: request.bits };
 }
@@ -187,7 +187,7 @@ export function remember(query: Query, planned: Planned): Planned {
 }
 
 /** It blocks for up to some seconds. Whatever is asynchronous plans through background.ts. */
-export function planFor(params: Params, layout: Layout, request: PlanRequest): Planned {
+export function planFor(params: Params, layout: RowLayout, request: PlanRequest): Planned {
   const query = queryOf(params, layout, request);
   return recall(query) ?? remember(query, choosePlan(query));
 }

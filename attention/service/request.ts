@@ -6,7 +6,7 @@ import { gridStep, GUARD_BITS } from '../../he/grid.js';
 import type { Params } from '../../he/params.js';
 import { folded, inputCount, packGuest, packHost } from '../softmax/folding.js';
 import { maskOf } from '../softmax/mask.js';
-import { chooseLanes, repeatingLayout, splitRows, type Layout } from '../softmax/packing.js';
+import { chooseLanes, repeatingLayout, splitRows, type RowLayout } from '../softmax/packing.js';
 import { inputScale } from '../softmax/plan.js';
 import { planner } from '../planner/background.js';
 import { checkPlanRequest, planFor, type Planned, type PlanRequest } from '../planner/planner.js';
@@ -48,11 +48,11 @@ function bitsAfterRounding(bits: number, step: number): number {
   return Math.min(bits, Math.max(-Math.log2(step) - GUARD_BITS, -Math.log2(2 ** -bits + step / 2)));
 }
 
-export function planPart(params: Params, layout: Layout, request: PlanRequest): Part {
+export function planPart(params: Params, layout: RowLayout, request: PlanRequest): Part {
   return partWith(params, layout, request, planFor(params, layout, request), 0);
 }
 
-function partWith(params: Params, layout: Layout, request: PlanRequest, planned: Planned, firstRow: number): Part {
+function partWith(params: Params, layout: RowLayout, request: PlanRequest, planned: Planned, firstRow: number): Part {
   const { plan } = planned;
   const target: Target = { level: plan.inputLevel, scale: inputScale(params.scale, plan) };
   const ciphertexts = Array<Target>(inputCount(params.slots, layout)).fill(target);
@@ -70,7 +70,7 @@ export async function planParts(
   maskAt: MaskAt,
 ): Promise<Part[]> {
   const { dim, range, signal } = request;
-  const layouts = new Map<Uint8Array | undefined, Layout>();
+  const layouts = new Map<Uint8Array | undefined, RowLayout>();
   const parts: Part[] = [];
   let firstRow = 0;
   for (const rows of splitRows(params.slots, request.rows, dim)) {

@@ -2,7 +2,7 @@
 import type { Target } from '../../he/evaluator.js';
 import { badResult } from '../../he/keys/decrypt.js';
 import type { Params } from '../../he/params.js';
-import { rowLengths, type Layout } from '../softmax/packing.js';
+import { rowLengths, type RowLayout } from '../softmax/packing.js';
 
 /** Each squaring doubles a scale's distance from the default, which in version B can add up to some bits. */
 const MAX_SCALE_DRIFT_BITS = 6;
@@ -14,7 +14,7 @@ export function plausibleTargets(params: Params, claimed: readonly Target[]): Ta
 }
 
 /** Catches a faulty device or a score outside the range. It is no defence against a cheating worker. */
-export function checkRowSums(layout: Layout, rows: Float64Array, remedy?: string): void {
+export function checkRowSums(layout: RowLayout, rows: Float64Array, remedy?: string): void {
   const lengths = rowLengths(layout);
   for (let row = 0; row < layout.rows; row++) {
     let sum = 0;

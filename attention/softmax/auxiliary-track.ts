@@ -3,16 +3,16 @@
 // With two lanes, the slots of rows a and b are λa λb λa λb λa λb …, and each copy of λa is a replica with noise of its
 // own. The replica sum (`average`) adds rotations by 2, 4, … and the conjugate, which leaves all replicas equal and real.
 import { sharedSize } from '../../he/bootstrap/shared-keys.js';
-import type { Ciphertext, Evaluator, Target } from '../../he/evaluator.js';
+import type { Stack, CircuitEvaluator, Target } from '../../he/evaluator.js';
 import { affine, multiply, pendingFor, product, reinterpret, squareTimes } from '../../he/operations.js';
 import { pendingPolynomial, polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { pendingInverse, poleOf } from '../../he/polynomial/inverse.js';
 import type { Observer } from '../../jobs/program.js';
 import type { Stage } from './main-track.js';
-import type { Layout } from './packing.js';
+import type { RowLayout } from './packing.js';
 import { SUM_AMPLITUDE, SUM_REACH, type BootstrapChoice, type Round } from './plan.js';
 
-export class AuxiliaryTrack<C extends Ciphertext> {
+export class AuxiliaryTrack<C extends Stack> {
   private readonly lanes: number;
   private readonly bootstrapSlots: number;
   /** With their conjugates. */
@@ -21,8 +21,8 @@ export class AuxiliaryTrack<C extends Ciphertext> {
   private readonly replicaScale: number;
 
   constructor(
-    private readonly ev: Evaluator<C>,
-    layout: Layout,
+    private readonly ev: CircuitEvaluator<C>,
+    layout: RowLayout,
     private readonly observer: Observer<Stage>,
     private readonly method: BootstrapChoice,
   ) {

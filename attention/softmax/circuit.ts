@@ -10,16 +10,16 @@
 //
 // Version A is the paper's algorithm "Softmax", and version B is in its section "A variant of the main algorithm".
 // The last round squares nothing and has a root of degree 1. That is the Newton step, y · (2 − Σy).
-import type { Ciphertext, Evaluator } from '../../he/evaluator.js';
+import type { Stack, CircuitEvaluator } from '../../he/evaluator.js';
 import type { Observer } from '../../jobs/program.js';
-import type { Layout } from './packing.js';
+import type { RowLayout } from './packing.js';
 import { bootstrapOf, type Plan } from './plan.js';
 import { AuxiliaryTrack } from './auxiliary-track.js';
 import { MainTrack } from './main-track.js';
 
 export interface CircuitInput<C> {
   readonly plan: Plan;
-  readonly layout: Layout;
+  readonly layout: RowLayout;
   /** Stacks of packed scores, which the circuit frees. */
   readonly scores: C[];
   /** The middle of their range. */
@@ -37,12 +37,12 @@ const MAX_DRIFT = 2 ** -11;
  * Reads a base at the default scale, off which its squarings have moved it. That changes all of a row alike, and the
  * round's normalization takes it out. A scale further off is no drift, and stays.
  */
-function steadied<C extends Ciphertext>(base: C[], scale: number): C[] {
+function steadied<C extends Stack>(base: C[], scale: number): C[] {
   return base.map((y) => (Math.abs(y.scale / scale - 1) < MAX_DRIFT ? { ...y, scale } : y));
 }
 
-export function softmaxCircuit<C extends Ciphertext>(
-  ev: Evaluator<C>,
+export function softmaxCircuit<C extends Stack>(
+  ev: CircuitEvaluator<C>,
   input: CircuitInput<C>,
   observer: Observer,
 ): C[] {

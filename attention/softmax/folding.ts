@@ -10,14 +10,14 @@
 //   place 3   .  .  d3 .     the guest
 //   folded    d3 b1 d1 c1    the guest, moved by two lanes, inside the host
 import { countVisible } from './mask.js';
-import { ciphertextCount, forEachVisible, laneRows, pack, resultOrder, type Layout, type Pair } from './packing.js';
+import { ciphertextCount, forEachVisible, laneRows, pack, resultOrder, type RowLayout, type Pair } from './packing.js';
 
-export function inputCount(slots: number, layout: Layout): number {
+export function inputCount(slots: number, layout: RowLayout): number {
   return ciphertextCount(slots, layout) - (layout.pairs?.length ?? 0);
 }
 
 /** The layout with as many pairs as its mask allows. */
-export function folded(slots: number, layout: Layout): Layout {
+export function folded(slots: number, layout: RowLayout): RowLayout {
   const { lanes, mask } = layout;
   const count = ciphertextCount(slots, layout);
   if (!mask || lanes < 2 || count < 2) return layout;
@@ -40,7 +40,7 @@ export function folded(slots: number, layout: Layout): Layout {
 type Value = (index: number, row: number) => number;
 
 /** Puts the guest of an input, if it has one, into `values`. */
-export function packGuest(values: Float64Array, layout: Layout, input: number, value: Value): Float64Array {
+export function packGuest(values: Float64Array, layout: RowLayout, input: number, value: Value): Float64Array {
   const [slots, pair] = [values.length, layout.pairs?.[input]];
   if (!pair) return values;
   forEachVisible(slots, layout, pair[1], (slot, index, row) => {
@@ -49,6 +49,6 @@ export function packGuest(values: Float64Array, layout: Layout, input: number, v
   return values;
 }
 
-export function packHost(slots: number, layout: Layout, input: number, value: Value): Float64Array {
+export function packHost(slots: number, layout: RowLayout, input: number, value: Value): Float64Array {
   return pack(slots, layout, resultOrder(slots, layout)[input], value);
 }

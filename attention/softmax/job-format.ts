@@ -4,7 +4,7 @@ import { damaged } from '../../he/formats/container.js';
 import { checkCount, openJob, openResult, readField, sealJob } from '../../jobs/envelope.js';
 import type { Envelope, JobEnvelope, Report } from '../../jobs/envelope.js';
 import { inputCount } from './folding.js';
-import { ceilPowerOfTwo, ciphertextCount, type Layout } from './packing.js';
+import { ceilPowerOfTwo, ciphertextCount, type RowLayout } from './packing.js';
 import { MAX_DIM, planSchema } from './plan.js';
 
 const programSchema = z.discriminatedUnion('name', [
@@ -17,7 +17,7 @@ const programSchema = z.discriminatedUnion('name', [
 export type SoftmaxProgram = z.infer<typeof programSchema>;
 
 interface EncryptedRows extends Pick<Envelope, 'owner' | 'tag' | 'ciphertexts'> {
-  readonly layout: Layout;
+  readonly layout: RowLayout;
 }
 
 export interface Job extends EncryptedRows {

@@ -1,7 +1,7 @@
 // The main track (the paper's "main thread"): the steps that touch every ciphertext.
 import { refreshPrecisely } from '../../he/bootstrap/refresh.js';
 import { sharedSize } from '../../he/bootstrap/shared-keys.js';
-import type { Ciphertext, Evaluator } from '../../he/evaluator.js';
+import type { Stack, CircuitEvaluator } from '../../he/evaluator.js';
 import { summingStages } from '../../he/linear/rotations.js';
 import { add, affine, dropTo, multiply, product, squareTimes } from '../../he/operations.js';
 import { primeAt } from '../../he/params.js';
@@ -9,26 +9,26 @@ import { evaluatePolynomial, polynomialDepth } from '../../he/polynomial/chebysh
 import { evaluateNested } from '../../he/polynomial/nested.js';
 import type { Observer } from '../../jobs/program.js';
 import { packGuest, packHost } from './folding.js';
-import { laneRows, needsMask, rowLengths, type Layout } from './packing.js';
+import { laneRows, needsMask, rowLengths, type RowLayout } from './packing.js';
 import { bootstrapOf, inputGain, type Plan, type Round } from './plan.js';
 
 export type Stage = 'exponential' | 'squarings' | 'sums' | 'roots' | 'bootstraps';
 
 /** Σ over stacks and their items of what `term` gives, which must have one item. */
-export function sumOverStacks<C extends Ciphertext>(ev: Evaluator<C>, count: number, term: (stack: number) => C): C {
+export function sumOverStacks<C extends Stack>(ev: CircuitEvaluator<C>, count: number, term: (stack: number) => C): C {
   let total = ev.scope(() => term(0));
   for (let i = 1; i < count; i++) total = ev.scope(() => add(ev, total, term(i)), total);
   return total;
 }
 
-export class MainTrack<C extends Ciphertext> {
+export class MainTrack<C extends Stack> {
   /** Present when a mask is applied. */
   private readonly lengths?: Int32Array;
 
   constructor(
-    private readonly ev: Evaluator<C>,
+    private readonly ev: CircuitEvaluator<C>,
     private readonly plan: Plan,
-    private readonly layout: Layout,
+    private readonly layout: RowLayout,
     private readonly observer: Observer<Stage>,
   ) {
     if (needsMask(ev.params.slots, layout)) this.lengths = rowLengths(layout);

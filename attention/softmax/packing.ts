@@ -12,7 +12,7 @@
 import { SMALL_BOOTSTRAP } from '../../he/bootstrap/shared-keys.js';
 import { countVisible, isVisible } from './mask.js';
 
-export interface Layout {
+export interface RowLayout {
   readonly rows: number;
   readonly dim: number;
   /** A power of two, at least `rows`. */
@@ -49,7 +49,7 @@ const UNREFRESHED_WIDTH = 16;
  * A few short rows can repeat, in place of leaving lanes spare. Their bootstraps then have the smallest of the usual
  * sizes, and take a quarter less time. Their replicas take longer to average, so it pays only if there are bootstraps.
  */
-export function repeatingLayout(slots: number, layout: Layout, width: number): Layout {
+export function repeatingLayout(slots: number, layout: RowLayout, width: number): RowLayout {
   const period = SMALL_BOOTSTRAP * ceilPowerOfTwo(layout.dim);
   const pays = layout.rows <= SMALL_BOOTSTRAP && period < slots && width > UNREFRESHED_WIDTH;
   return pays ? { ...layout, lanes: SMALL_BOOTSTRAP, period } : layout;
@@ -67,27 +67,27 @@ export function splitRows(slots: number, rows: number, dim: number): number[] {
   return sizes;
 }
 
-export function ciphertextCount(slots: number, { dim, lanes }: Layout): number {
+export function ciphertextCount(slots: number, { dim, lanes }: RowLayout): number {
   return Math.ceil((dim * lanes) / slots);
 }
 
 /** Places that pad a row to whole ciphertexts are masked too. */
-export function needsMask(slots: number, layout: Layout): boolean {
+export function needsMask(slots: number, layout: RowLayout): boolean {
   return layout.mask !== undefined || (layout.dim * layout.lanes) % (layout.period ?? slots) !== 0;
 }
 
 /** How many places each row sees. Rows that fill the spare lanes see none. */
-export function rowLengths(layout: Layout): Int32Array {
+export function rowLengths(layout: RowLayout): Int32Array {
   const { rows, dim, lanes, mask } = layout;
   return Int32Array.from({ length: lanes }, (_, row) =>
     row < rows ? countVisible(mask, row * dim, (row + 1) * dim) : 0,
   );
 }
 
-const sortedRows = new WeakMap<Layout, Int32Array>();
+const sortedRows = new WeakMap<RowLayout, Int32Array>();
 
 /** The row in each lane. With pairs, the i-th shortest and the i-th longest are half of the lanes apart. */
-export function laneRows(layout: Layout): Int32Array {
+export function laneRows(layout: RowLayout): Int32Array {
   if (sortedRows.has(layout)) return sortedRows.get(layout)!;
   const rows = Int32Array.from({ length: layout.lanes }, (_, row) => row);
   if (layout.pairs) {
@@ -100,7 +100,7 @@ export function laneRows(layout: Layout): Int32Array {
 }
 
 /** The ciphertexts in the order of a result: hosts, those without a partner, and guests. */
-export function resultOrder(slots: number, layout: Layout): number[] {
+export function resultOrder(slots: number, layout: RowLayout): number[] {
   const { pairs = [] } = layout;
   const paired = new Set(pairs.flat());
   const single = [...Array(ciphertextCount(slots, layout)).keys()].filter((index) => !paired.has(index));
@@ -109,7 +109,7 @@ export function resultOrder(slots: number, layout: Layout): number[] {
 
 export function forEachVisible(
   slots: number,
-  layout: Layout,
+  layout: RowLayout,
   ciphertext: number,
   visit: (slot: number, index: number, row: number) => void,
 ): void {
@@ -126,7 +126,7 @@ export function forEachVisible(
 /** The slots of one ciphertext, or one period of them. Masked and unused ones hold `filler`. */
 export function pack(
   slots: number,
-  layout: Layout,
+  layout: RowLayout,
   ciphertext: number,
   value: (index: number, row: number) => number,
   filler = 0,
@@ -137,7 +137,7 @@ export function pack(
 }
 
 /** Copies the slots of one of a result's ciphertexts to their places in `rows`, and leaves masked places as they are. */
-export function unpack(layout: Layout, item: number, values: Float64Array, rows: Float64Array): void {
+export function unpack(layout: RowLayout, item: number, values: Float64Array, rows: Float64Array): void {
   const ciphertext = resultOrder(values.length, layout)[item];
   forEachVisible(values.length, layout, ciphertext, (slot, index) => (rows[index] = values[slot]));
 }

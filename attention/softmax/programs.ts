@@ -1,26 +1,26 @@
 // The two programs on packed rows: the softmax, and a weighted sum of its result.
 import { bootstrapInputLevel } from '../../he/bootstrap/layout.js';
 import { refreshPrecisely } from '../../he/bootstrap/refresh.js';
-import type { Ciphertext, Evaluator, Target } from '../../he/evaluator.js';
+import type { Stack, CircuitEvaluator, Target } from '../../he/evaluator.js';
 import { dropTo, product } from '../../he/operations.js';
 import type { Params } from '../../he/params.js';
 import { dryRun, type DryRun } from '../../jobs/dry-run.js';
-import type { Circuit, Inputs, Observer, Program, ProgramTable } from '../../jobs/program.js';
+import type { Circuit, Inputs, Observer, JobProgram, ProgramTable } from '../../jobs/program.js';
 import { softmaxCircuit } from './circuit.js';
 import { readJob, type SoftmaxProgram } from './job-format.js';
 import { sumOverStacks } from './main-track.js';
-import type { Layout } from './packing.js';
+import type { RowLayout } from './packing.js';
 import { bootstrapOf, type Plan } from './plan.js';
 
 /** A job without its data. */
 export interface Task {
   readonly program: SoftmaxProgram;
-  readonly layout: Layout;
+  readonly layout: RowLayout;
   readonly ciphertexts: readonly Target[];
 }
 
 /** Σ_row p·v, in every slot of the row's lane. */
-function weightedSum<C extends Ciphertext>(ev: Evaluator<C>, layout: Layout, weights: C[], values: C[]): C {
+function weightedSum<C extends Stack>(ev: CircuitEvaluator<C>, layout: RowLayout, weights: C[], values: C[]): C {
   const term = (stack: number): C => {
     const [p, v] = [weights[stack], values[stack]];
     const pending = product(ev, p, v, Math.min(p.level, v.level) - 1);
@@ -30,7 +30,11 @@ function weightedSum<C extends Ciphertext>(ev: Evaluator<C>, layout: Layout, wei
 }
 
 /** An error in a score is an error in its probability, so this takes the precise refresh. It frees x. */
-function refreshed<C extends Ciphertext>(ev: Evaluator<C>, x: C, { plan, center }: { plan: Plan; center: number }): C {
+function refreshed<C extends Stack>(
+  ev: CircuitEvaluator<C>,
+  x: C,
+  { plan, center }: { plan: Plan; center: number },
+): C {
   const { slots } = ev.params;
   const range = [center - plan.width / 2, center + plan.width / 2] as const;
   const request = { ...bootstrapOf(plan), slots, level: plan.inputLevel + 1, range };
@@ -38,8 +42,8 @@ function refreshed<C extends Ciphertext>(ev: Evaluator<C>, x: C, { plan, center 
   return ev.scope(() => refreshPrecisely(ev, lowest, request), x);
 }
 
-function runTask<C extends Ciphertext>(
-  ev: Evaluator<C>,
+function runTask<C extends Stack>(
+  ev: CircuitEvaluator<C>,
   { program, layout, ciphertexts }: Task,
   { stackSize, load }: Inputs<C>,
   observer: Observer,
@@ -74,6 +78,6 @@ export function dryRunTask(params: Params, task: Task, stackSize?: number): DryR
   return dryRun(params, circuitOf(task), task.ciphertexts, stackSize);
 }
 
-const onRows: Program = { circuitFor: (job) => circuitOf(readJob(job)) };
+const onRows: JobProgram = { circuitFor: (job) => circuitOf(readJob(job)) };
 
 export const SOFTMAX_PROGRAMS: ProgramTable = { softmax: onRows, 'weighted-sum': onRows };

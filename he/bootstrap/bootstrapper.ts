@@ -12,7 +12,7 @@
 // Hubaux, ACNS 2022). The result is a sine, not x itself. A caller that goes on to a polynomial fits that to the sine,
 // and so may let |x| reach 1/12; refresh.ts is for those who need x.
 import type { CkksCiphertext } from '../ckks-ciphertext.js';
-import { checkLevel, type BootstrapMethod, type BootstrapRequest, type Evaluator } from '../evaluator.js';
+import { checkLevel, type BootstrapMethod, type BootstrapRequest, type CircuitEvaluator } from '../evaluator.js';
 import { KeySwitcher, type KeyLookup } from '../key-switcher.js';
 import { TO_SPARSE } from '../keys/key-id.js';
 import type { MatrixCache } from '../linear/matrix-cache.js';
@@ -29,7 +29,7 @@ export class Bootstrapper {
   private readonly methods: Record<BootstrapMethod, Transforms>;
 
   constructor(
-    private readonly ev: Evaluator<CkksCiphertext>,
+    private readonly ev: CircuitEvaluator<CkksCiphertext>,
     private readonly ring: Ring,
     private readonly keys: KeyLookup,
     matrices: MatrixCache,

@@ -7,7 +7,7 @@
 //
 // The rounding of v would be most of the result's noise. But v before its rescaling is at the scale of a product, so the
 // last two sums can take a whole multiple of it in place of v, which cancels that rounding where x is likely to be.
-import type { Ciphertext, Evaluator, Sum, Target } from '../evaluator.js';
+import type { Stack, CircuitEvaluator, Sum, Target } from '../evaluator.js';
 import { pendingFor } from '../operations.js';
 
 /** The constants are from `python scripts/fit-cosine.py`. */
@@ -27,8 +27,8 @@ const EXACT = { quotient: -0.09839174746609988, result: -35.33792321191689 };
 export const FACTORED_SCALE = 0.641892530776417;
 
 /** `square` is v before its rescaling, at `pending`. The result is five levels below that. */
-export function evaluateFactoredCosine<C extends Ciphertext>(
-  ev: Evaluator<C>,
+export function evaluateFactoredCosine<C extends Stack>(
+  ev: CircuitEvaluator<C>,
   square: Sum<C>,
   pending: Target,
   target: Target,

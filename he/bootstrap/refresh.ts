@@ -1,5 +1,5 @@
 // Bootstraps that return the values themselves: an arcsine undoes the sine.
-import type { BootstrapRequest, Ciphertext, Evaluator } from '../evaluator.js';
+import type { BootstrapRequest, Stack, CircuitEvaluator } from '../evaluator.js';
 import { add, reinterpret } from '../operations.js';
 import { pendingPolynomial } from '../polynomial/chebyshev.js';
 import { interpolate } from '../polynomial/minimax.js';
@@ -25,8 +25,8 @@ export interface RefreshRequest extends Pick<BootstrapRequest, 'method' | 'share
 const SURE_BITS = 13;
 
 /** Pending: gain · c, with the bootstrap's sine straightened. */
-function straightened<C extends Ciphertext>(
-  ev: Evaluator<C>,
+function straightened<C extends Stack>(
+  ev: CircuitEvaluator<C>,
   c: C,
   request: RefreshRequest,
   gain: number,
@@ -49,8 +49,8 @@ function straightened<C extends Ciphertext>(
 }
 
 /** The same values at a higher level, and by default at the default scale. */
-export function refresh<C extends Ciphertext>(
-  ev: Evaluator<C>,
+export function refresh<C extends Stack>(
+  ev: CircuitEvaluator<C>,
   c: C,
   request: RefreshRequest,
   scale = ev.params.scale,
@@ -62,7 +62,7 @@ export function refresh<C extends Ciphertext>(
  * Refreshes twice, the second time the magnified error of the first (META-BTS: Bae, Cheon, Cho, Kim and Kim, CCS 2022).
  * A few roundings are all that is left.
  */
-export function refreshPrecisely<C extends Ciphertext>(ev: Evaluator<C>, c: C, request: RefreshRequest): C {
+export function refreshPrecisely<C extends Stack>(ev: CircuitEvaluator<C>, c: C, request: RefreshRequest): C {
   const radius = (request.range[1] - request.range[0]) / 2;
   const gain = 2 ** SURE_BITS;
   return ev.scope(() => {

@@ -7,7 +7,7 @@
 //   v = u² − 2                     1 level     a cosine is even, so this halves the degree
 //   c = 2·cos(θ / 8)               4 levels    a polynomial of degree 14 or 15 in v
 //   c ← c² − 2, three times        3 levels    2·cos(θ)
-import type { BootstrapMethod, Ciphertext, Evaluator, Target } from '../evaluator.js';
+import type { BootstrapMethod, Stack, CircuitEvaluator, Target } from '../evaluator.js';
 import { multiply, pendingFor, product } from '../operations.js';
 import { primeAt } from '../params.js';
 import { evaluatePolynomial } from '../polynomial/chebyshev.js';
@@ -37,7 +37,12 @@ const STAGED_COSINE = interpolate(
 );
 
 /** Pending. Any target scale is free: the polynomial's own scale is chosen so that the squarings end there. */
-export function evaluateSine<C extends Ciphertext>(ev: Evaluator<C>, x: C, target: Target, method: BootstrapMethod): C {
+export function evaluateSine<C extends Stack>(
+  ev: CircuitEvaluator<C>,
+  x: C,
+  target: Target,
+  method: BootstrapMethod,
+): C {
   const doubleAngle = (c: C): C => ev.scope(() => multiply(ev, c, c, c.level - 1, -2), c);
   let scale = target.scale;
   for (let i = 1; i <= DOUBLE_ANGLES; i++) scale = Math.sqrt(scale * primeAt(ev.params, target.level + i));

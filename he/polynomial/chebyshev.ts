@@ -1,6 +1,6 @@
 // Polynomials in the basis C_k(u) = 2·T_k(u / 2) on [−2, 2], with C_0 = 1. It is Chebyshev's without the factor of two
 // in C_{a+b} = C_a·C_b − C_{a−b}, so every C_k keeps the scale of u.
-import type { Ciphertext, Evaluator, Sum, Target } from '../evaluator.js';
+import type { Stack, CircuitEvaluator, Sum, Target } from '../evaluator.js';
 import { pendingFor } from '../operations.js';
 
 /** The levels that a polynomial of this degree takes. No method takes fewer. */
@@ -31,8 +31,8 @@ function divide(p: readonly number[], split: number): { quotient: number[]; rema
 }
 
 /** The last sum of p(u) by baby steps and giant steps, whose rescaling meets the target exactly. */
-function lastSum<C extends Ciphertext>(
-  ev: Evaluator<C>,
+function lastSum<C extends Stack>(
+  ev: CircuitEvaluator<C>,
   u: C,
   coefficients: readonly number[],
   target: Target,
@@ -88,8 +88,8 @@ function lastSum<C extends Ciphertext>(
 }
 
 /** u needs `polynomialDepth` levels more than the target, and a scale near the default. */
-export function evaluatePolynomial<C extends Ciphertext>(
-  ev: Evaluator<C>,
+export function evaluatePolynomial<C extends Stack>(
+  ev: CircuitEvaluator<C>,
   u: C,
   coefficients: readonly number[],
   target: Target,
@@ -98,8 +98,8 @@ export function evaluatePolynomial<C extends Ciphertext>(
 }
 
 /** The same, and the largest giant step, which is C_k(u) for k = 2^(depth − 1). */
-export function evaluateWithGiant<C extends Ciphertext>(
-  ev: Evaluator<C>,
+export function evaluateWithGiant<C extends Stack>(
+  ev: CircuitEvaluator<C>,
   u: C,
   coefficients: readonly number[],
   target: Target,
@@ -112,8 +112,8 @@ export function evaluateWithGiant<C extends Ciphertext>(
 }
 
 /** The value before its rescaling. */
-export function pendingPolynomial<C extends Ciphertext>(
-  ev: Evaluator<C>,
+export function pendingPolynomial<C extends Stack>(
+  ev: CircuitEvaluator<C>,
   u: C,
   coefficients: readonly number[],
   target: Target,

@@ -5,7 +5,7 @@
 //
 // That is Goldschmidt's division with Chebyshev's scaling. Degree 63 takes 10 products, where baby steps and giant steps
 // take 15 and some rescalings. The price is noise: the later factors multiply the roundings of the earlier ones.
-import type { Ciphertext, Evaluator, Target } from '../evaluator.js';
+import type { Stack, CircuitEvaluator, Target } from '../evaluator.js';
 import { multiply, pendingFor } from '../operations.js';
 import { primeAt } from '../params.js';
 import { polynomialDepth, polynomialValue } from './chebyshev.js';
@@ -31,8 +31,8 @@ export function inverseNoise(pole: number, depth: number): number {
 }
 
 /** What `pendingPolynomial` gives for these coefficients, which must be those of such an inverse, of degree 3 or more. */
-export function pendingInverse<C extends Ciphertext>(
-  ev: Evaluator<C>,
+export function pendingInverse<C extends Stack>(
+  ev: CircuitEvaluator<C>,
   u: C,
   coefficients: readonly number[],
   pole: number,

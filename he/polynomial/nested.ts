@@ -6,7 +6,7 @@
 //   a  = n2²         + row 2
 //   b  =               row 3      This one takes a rescaling of its own, and no key.
 //   p  = a² + b²     + row 4
-import type { Ciphertext, Evaluator, Sum } from '../evaluator.js';
+import type { Stack, CircuitEvaluator, Sum } from '../evaluator.js';
 import { pendingFor } from '../operations.js';
 
 export const NESTED_DEPTH = 4;
@@ -53,7 +53,7 @@ export function nestedNoise(form: Nested, u: number): number {
 }
 
 /** w must be at a scale near the default. The result is NESTED_DEPTH levels lower, and its scale is near that too. */
-export function evaluateNested<C extends Ciphertext>(ev: Evaluator<C>, w: C, { rows }: Nested): C {
+export function evaluateNested<C extends Stack>(ev: CircuitEvaluator<C>, w: C, { rows }: Nested): C {
   return ev.scope(() => {
     const nodes = [w];
     const row = (r: number): Sum<C> => ({

@@ -6,7 +6,7 @@
 //
 // The stream is the state, and after it a norm's factor if the next layer takes one.
 import { z } from 'zod';
-import type { Ciphertext, Evaluator, Target } from '../../he/evaluator.js';
+import type { Stack, CircuitEvaluator, Target } from '../../he/evaluator.js';
 import type { Params } from '../../he/params.js';
 import type { Circuit, Inputs, Observer } from '../../jobs/program.js';
 import { runCircuit } from '../../tensor/circuit/run.js';
@@ -65,7 +65,7 @@ export function changedBy(
 }
 
 export function circuitOf(params: Params, stages: readonly Stage[], changed: readonly number[]): Circuit {
-  function run<C extends Ciphertext>(ev: Evaluator<C>, inputs: Inputs<C>, observer: Observer): C[] {
+  function run<C extends Stack>(ev: CircuitEvaluator<C>, inputs: Inputs<C>, observer: Observer): C[] {
     let next = 0;
     const take = ({ length }: readonly Target[]): C[] => Array.from({ length }, () => inputs.load(next, ++next));
     let stream = inputTargets(params, stages[0].circuit).slice(0, stages[0].stream.inputs).map(take);

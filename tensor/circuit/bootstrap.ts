@@ -2,7 +2,7 @@
 import { FASTEST } from '../../he/bootstrap/layout.js';
 import { refresh } from '../../he/bootstrap/refresh.js';
 import { sharedSize } from '../../he/bootstrap/shared-keys.js';
-import type { Ciphertext, Evaluator } from '../../he/evaluator.js';
+import type { Stack, CircuitEvaluator } from '../../he/evaluator.js';
 import { reinterpret } from '../../he/operations.js';
 import { logSlotsOf, periodOf } from '../packing/layout.js';
 import { raised } from './alarm.js';
@@ -18,7 +18,7 @@ const NARROW_AMPLITUDE = 8;
 
 const powerOfTwoAbove = (x: number): number => 2 ** Math.ceil(Math.log2(x));
 
-export function bootstrapped<C extends Ciphertext>(ev: Evaluator<C>, c: C, step: PlacedStep): C {
+export function bootstrapped<C extends Stack>(ev: CircuitEvaluator<C>, c: C, step: PlacedStep): C {
   const { layout, bound, scale, refreshStyle, fewSizes } = step;
   const slots = sharedSize(ev.params, periodOf(logSlotsOf(ev.params), layout.bits.flat()), fewSizes);
   const [x, request] = [raised(ev, c, bound), { slots, level: step.refresh!, method: FASTEST, sharesKeys: true }];

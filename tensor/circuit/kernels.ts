@@ -1,6 +1,6 @@
 // Each kind of step, on an evaluator.
 import { softmaxCircuit } from '../../attention/softmax/circuit.js';
-import type { Ciphertext, Evaluator, Target } from '../../he/evaluator.js';
+import type { Stack, CircuitEvaluator, Target } from '../../he/evaluator.js';
 import { summingStages } from '../../he/linear/rotations.js';
 import { affine, dropTo, reinterpret } from '../../he/operations.js';
 import { primeAt } from '../../he/params.js';
@@ -45,11 +45,11 @@ function groupBy<T>(items: readonly T[], keyOf: (item: T) => number): [number, T
 const entriesOf = <C>(ciphertexts: Ciphertexts<C>): [number, C][] =>
   Object.entries(ciphertexts).map(([number, c]) => [Number(number), c!]);
 
-export class Kernels<C extends Ciphertext> {
+export class Kernels<C extends Stack> {
   private readonly logSlots: number;
 
   constructor(
-    private readonly ev: Evaluator<C>,
+    private readonly ev: CircuitEvaluator<C>,
     private readonly observer: Observer,
   ) {
     this.logSlots = logSlotsOf(ev.params);

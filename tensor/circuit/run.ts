@@ -1,6 +1,6 @@
 // Runs a placed circuit on any evaluator.
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
-import type { Ciphertext, Evaluator } from '../../he/evaluator.js';
+import type { Stack, CircuitEvaluator } from '../../he/evaluator.js';
 import { dropTo } from '../../he/operations.js';
 import type { Observer } from '../../jobs/program.js';
 import { ciphertextsOf, logSlotsOf, maskOf } from '../packing/layout.js';
@@ -41,8 +41,8 @@ function inputLevelOf(step: PlacedStep): number {
 }
 
 /** `load` gives the ciphertexts of an input, in the order of their numbers. `onStep` hears of each step before it runs. */
-export function runCircuit<C extends Ciphertext>(
-  ev: Evaluator<C>,
+export function runCircuit<C extends Stack>(
+  ev: CircuitEvaluator<C>,
   circuit: TensorCircuit,
   load: (input: number) => C[],
   observer: Observer,

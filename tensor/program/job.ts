@@ -2,7 +2,7 @@
 //
 //   the job      the ciphertexts of each input
 //   the result   those of each output, and then the alarms
-import type { Ciphertext, Evaluator, Target } from '../../he/evaluator.js';
+import type { Stack, CircuitEvaluator, Target } from '../../he/evaluator.js';
 import type { Params } from '../../he/params.js';
 import { checkCount, readField } from '../../jobs/envelope.js';
 import type { Circuit, Inputs, Observer, ProgramTable } from '../../jobs/program.js';
@@ -26,7 +26,7 @@ export function inputTargets(params: Params, { steps }: TensorCircuit): Target[]
 export function circuitOf(params: Params, circuit: TensorCircuit): Circuit {
   const targets = inputTargets(params, circuit);
   const rounds = new Map([...new Set(circuit.steps.map(({ label }) => label))].map((label, i) => [label, i + 1]));
-  function run<C extends Ciphertext>(ev: Evaluator<C>, inputs: Inputs<C>, observer: Observer): C[] {
+  function run<C extends Stack>(ev: CircuitEvaluator<C>, inputs: Inputs<C>, observer: Observer): C[] {
     let [next, round] = [0, 0];
     const load = (input: number): C[] => targets[input].map(() => inputs.load(next, ++next));
     const { outputs, alarms } = runCircuit(ev, circuit, load, observer, ({ label }) => {

@@ -1,8 +1,7 @@
 // What a client and an evaluator do with a program.
-import { noteOf, unwrapAll, wrap, type Ciphertext } from '../../attention/block/ciphertext.js';
-import type { Client, ClientAccess, KeyOptions } from '../../attention/block/client.js';
-import type { Evaluator, EvaluatorAccess } from '../../attention/block/evaluator.js';
-import type { SoftmaxPlan } from '../../attention/block/softmax-plan.js';
+import { noteOf, unwrapAll, wrap, type Ciphertext } from '../../client/ciphertext.js';
+import type { ClientAccess } from '../../client/client.js';
+import type { EvaluatorAccess } from '../../client/evaluator.js';
 import type { Note, PackedCiphertext } from '../../he/formats/ciphertexts.js';
 import type { Owner } from '../../he/formats/owner.js';
 import { checkTargets } from '../../he/keys/decrypt.js';
@@ -10,13 +9,11 @@ import { checkCount, openResult, sealJob } from '../../jobs/envelope.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { JOB_FIELDS } from './job.js';
 import { checkInputs, decodeOutputs, encodeInputs, presentOutputs } from './ports.js';
-import { contentOf, isProgram, type Program, type ProgramContent } from './program.js';
+import { contentOf, type Program, type ProgramContent } from './program.js';
 
-type AnyProgram = Program<never, unknown> | Program<object, unknown>;
+export type AnyProgram = Program<never, unknown> | Program<object, unknown>;
 
-export interface ProgramClient extends Omit<Client, 'makeKeys'> {
-  /** Adds to the key folder the evaluation keys that it lacks for a softmax's plan or for a program. */
-  makeKeys(plan: SoftmaxPlan | AnyProgram, options?: KeyOptions): Promise<void>;
+export interface ProgramClient {
   /** An input outside its range is refused. */
   encryptInputs<Inputs>(program: Program<Inputs, unknown>, inputs: NoInfer<Inputs>): Ciphertext[];
   /**
@@ -26,7 +23,7 @@ export interface ProgramClient extends Omit<Client, 'makeKeys'> {
   decryptOutput<Inputs, Result>(program: Program<Inputs, Result>, output: readonly Ciphertext[]): Result;
 }
 
-export interface ProgramEvaluator extends Evaluator {
+export interface ProgramEvaluator {
   /** Takes what `encryptInputs` gave, and gives what `decryptOutput` takes. */
   run(program: AnyProgram, inputs: readonly Ciphertext[]): Promise<Ciphertext[]>;
 }
@@ -62,12 +59,13 @@ function checkResults({ targets }: ProgramContent, results: readonly PackedCiphe
   results.forEach((result, i) => checkTargets([result], [targets.output[i]]));
 }
 
-export function clientWithPrograms({ client, owner, keyring, addKeys }: ClientAccess): ProgramClient {
+export async function makeProgramKeys({ owner, addKeys }: ClientAccess, program: AnyProgram): Promise<void> {
+  await addKeys(contentOf(program, owner.params).keys);
+}
+
+export function programClient({ owner, keyring }: ClientAccess): ProgramClient {
   const { params } = owner;
   return {
-    ...client,
-    makeKeys: async (plan, options) =>
-      isProgram(plan) ? addKeys(contentOf(plan, params).keys) : client.makeKeys(plan as SoftmaxPlan, options),
     encryptInputs(program, inputs) {
       const [content, { encryptor }] = [contentOf(program, params), keyring()];
       const packed = encodeInputs(content, checkInputs(content, inputs), (slots, target) =>
@@ -85,9 +83,8 @@ export function clientWithPrograms({ client, owner, keyring, addKeys }: ClientAc
   };
 }
 
-export function evaluatorWithPrograms({ evaluator, owner, submit }: EvaluatorAccess): ProgramEvaluator {
+export function programEvaluator({ owner, submit }: EvaluatorAccess): ProgramEvaluator {
   return {
-    ...evaluator,
     async run(program, inputs) {
       const content = contentOf(program, owner.params);
       const { targets, stored, constants, keys } = content;

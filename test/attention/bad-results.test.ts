@@ -1,6 +1,7 @@
 // A result that is wrong is an error, whatever made it so.
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
-import { accessEvaluator } from '../../attention/block/evaluator.js';
+import { softmaxEvaluator } from '../../attention/block/parties.js';
+import { accessEvaluator } from '../../client/evaluator.js';
 import { EncryptedService } from '../../attention/service/encrypted-service.js';
 import { Lockstep } from '../../attention/service/lockstep.js';
 import { mergeRequests } from '../../attention/service/merge.js';
@@ -39,7 +40,7 @@ const request = { scores: Float64Array.of(-1, 0), rows: 1, dim: 2, range: [-1, 0
 
 async function blockSoftmax(plan, slots, worker = workerThat()) {
   await client.makeKeys(plan);
-  const { evaluator } = accessEvaluator(worker, keyring.folder, keyring.owner, QUIET_TOY);
+  const evaluator = softmaxEvaluator(accessEvaluator(worker, keyring.folder, keyring.owner, QUIET_TOY), QUIET_TOY);
   return evaluator.softmax(
     plan,
     slots.map((values) => client.encrypt(values, plan.input)),

@@ -1,13 +1,13 @@
 // The code of docs/circuits.md. runner.test.ts runs it, and holds the page to this file.
 import { z } from 'zod';
-import type { Ciphertext, Evaluator } from '../../he/evaluator.js';
+import type { Stack, CircuitEvaluator } from '../../he/evaluator.js';
 import type { RealMatrix } from '../../he/linear/matrix.js';
 import { multiply } from '../../he/operations.js';
 import { paramsNamed } from '../../he/params.js';
 import { Simulator } from '../../he/simulator.js';
 import { dryRunSteps } from '../../jobs/dry-run.js';
 import { checkCount, readField } from '../../jobs/envelope.js';
-import type { Program } from '../../jobs/program.js';
+import type { JobProgram } from '../../jobs/program.js';
 
 /** out[i] = in[i + lag] − in[i] */
 function differences(lag: number): RealMatrix {
@@ -19,7 +19,7 @@ function differences(lag: number): RealMatrix {
   };
 }
 
-function roughness<C extends Ciphertext>(ev: Evaluator<C>, x: C, lag: number): C {
+function roughness<C extends Stack>(ev: CircuitEvaluator<C>, x: C, lag: number): C {
   return ev.scope(() => {
     const steps = ev.multiplyMatrices([[differences(lag), x]], { level: x.level - 1, scale: ev.params.scale });
     const squares = multiply(ev, steps, steps);
@@ -38,7 +38,7 @@ const needs = dryRunSteps(params, (ev, stack) => roughness(ev, stack(input, 1), 
 
 const fields = z.object({ lag: z.int().min(1).max(3) });
 
-export const ROUGHNESS: Program = {
+export const ROUGHNESS: JobProgram = {
   circuitFor(job) {
     const { lag } = readField('job', 'program', fields, job.program);
     checkCount('job', job, 1);

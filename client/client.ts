@@ -1,33 +1,20 @@
 // The side of a pipeline that holds the secret key, or just the public one.
-import { badArgument, CiphermaxError } from '../../support/errors.js';
-import type { Owner } from '../../he/formats/owner.js';
-import { decryptRounded } from '../../he/keys/decrypt.js';
-import type { KeyId } from '../../he/keys/key-id.js';
-import { Keyring, type KeyringOptions } from '../../he/keys/keyring.js';
-import { closedError } from '../../support/errors.js';
-import { checkOptionNames } from '../../support/options.js';
-import { warn, warnIfInsecure } from '../../support/progress.js';
-import type { Listeners } from '../../support/progress.js';
-import { keysOf } from '../service/needs.js';
-import { dryRunTask } from '../softmax/programs.js';
+import { badArgument, closedError, CiphermaxError } from '../support/errors.js';
+import type { Owner } from '../he/formats/owner.js';
+import { decryptRounded } from '../he/keys/decrypt.js';
+import type { KeyId } from '../he/keys/key-id.js';
+import { Keyring, type KeyringOptions } from '../he/keys/keyring.js';
+import { checkOptionNames } from '../support/options.js';
+import { warnIfInsecure, type Listeners } from '../support/progress.js';
 import { checkSealData, noteOf, storageFor, unwrap, wrap, type Ciphertext, type Storage } from './ciphertext.js';
 import { noteDecrypted } from './decrypted.js';
-import { refreshingKeys } from './low-scores.js';
-import { partOf, type SoftmaxPlan } from './softmax-plan.js';
 
 export interface ClientOptions extends Omit<KeyringOptions, 'sealSecretKey'>, Listeners {
   /** A secret key that SEAL made on our primes, as SEAL saved it. A folder without a key takes it, and any other must match. */
   readonly sealSecretKey?: Uint8Array | string;
 }
 
-export interface KeyOptions {
-  /** With `false`, a softmax gets no keys to refresh scores that come at a low level. They are most of its keys. */
-  readonly refresh?: boolean;
-}
-
-export interface Client extends Storage {
-  /** Adds to the key folder the evaluation keys that it lacks for this plan, and for a weighted sum of its result. */
-  makeKeys(plan: SoftmaxPlan, options?: KeyOptions): Promise<void>;
+export interface BaseClient extends Storage {
   /** Missing slots are zero. The scale is 2^48 by default. */
   encrypt(slots: ArrayLike<number>, target: { readonly level: number; readonly scale?: number }): Ciphertext;
   /** `bits` overrules the accuracy that the ciphertext's plan asked for, which SEAL's bytes do not carry. */
@@ -42,7 +29,7 @@ export interface Client extends Storage {
 
 /** A client, and what the floors above need to give it more members. */
 export interface ClientAccess {
-  readonly client: Client;
+  readonly client: BaseClient;
   readonly owner: Owner;
   /** Throws once the client is closed. */
   readonly keyring: () => Keyring;
@@ -52,7 +39,7 @@ export interface ClientAccess {
 function encryptSlots(
   keyring: Keyring,
   slots: ArrayLike<number>,
-  target: Parameters<Client['encrypt']>[1],
+  target: Parameters<BaseClient['encrypt']>[1],
 ): Ciphertext {
   const { params } = keyring.owner;
   const { level, scale = params.scale } = target ?? {};
@@ -96,22 +83,8 @@ export async function accessClient(options: ClientOptions): Promise<ClientAccess
   const addKeys = async (ids: readonly KeyId[]): Promise<void> => {
     await keyring().addKeys(ids, { onFraction: (fraction) => onProgress?.({ status: 'keys', fraction }), signal });
   };
-  const client: Client = {
+  const client: BaseClient = {
     ...storage,
-    async makeKeys(plan, wishes = {}) {
-      checkOptionNames('makeKeys', wishes, onProgress);
-      const part = partOf(plan, params);
-      const ciphertexts = Array(2).fill({ level: plan.levelsLeft, scale: params.scale });
-      const sum = { program: { name: 'weighted-sum' }, layout: part.layout, ciphertexts } as const;
-      const ids = [...keysOf(params, [part]), ...(plan.levelsLeft > 0 ? dryRunTask(params, sum).keys : [])];
-      await addKeys(ids);
-      // All else works without the further keys, so a folder that cannot get them is no failure.
-      if (wishes?.refresh === false || !keyring().hasSecret) return;
-      await addKeys(await refreshingKeys(plan, params, signal)).catch((error: unknown) => {
-        if (!(error instanceof CiphermaxError) || !['OUT_OF_DISK', 'OUT_OF_MEMORY'].includes(error.code)) throw error;
-        warn(`The keys for scores at a low level were not made. ${error.message}`, onProgress);
-      });
-    },
     encrypt(slots, target) {
       checkOptionNames('encrypt', target, onProgress);
       return encryptSlots(keyring(), slots, target);

@@ -1,25 +1,26 @@
-// The side of a pipeline that computes. Nothing that it takes can hold a secret key.
-import { randomUUID } from 'node:crypto';
-import { answering, checkCount, type Envelope } from '../../jobs/envelope.js';
-import { offerKeys } from '../../jobs/offer-keys.js';
-import { badArgument, CiphermaxError } from '../../support/errors.js';
+// What a client and an evaluator do with a softmax's plan.
+import { unwrapAll, wrap, type Ciphertext } from '../../client/ciphertext.js';
+import type { ClientAccess } from '../../client/client.js';
+import type { EvaluatorAccess } from '../../client/evaluator.js';
 import type { Note, PackedCiphertext } from '../../he/formats/ciphertexts.js';
-import { checkOwner, type Owner } from '../../he/formats/owner.js';
 import { checkTargets } from '../../he/keys/decrypt.js';
-import type { KeyFolder } from '../../he/keys/key-folder.js';
-import type { KeyId } from '../../he/keys/key-id.js';
-import { warnIfInsecure } from '../../support/progress.js';
-import type { Listeners } from '../../support/progress.js';
-import { needsOf } from '../service/needs.js';
+import { checkCount } from '../../jobs/envelope.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
+import { checkOptionNames } from '../../support/options.js';
+import { warn, type Listeners } from '../../support/progress.js';
+import { keysOf, needsOf } from '../service/needs.js';
 import { loadResult, saveJob } from '../softmax/job-format.js';
 import { ciphertextCount } from '../softmax/packing.js';
-import type { Task } from '../softmax/programs.js';
-import type { JobProgress, Worker } from '../../jobs/worker.js';
-import { storageFor, unwrapAll, wrap, type Ciphertext, type Storage } from './ciphertext.js';
-import { refreshingTask } from './low-scores.js';
+import { dryRunTask, type Task } from '../softmax/programs.js';
+import { refreshingKeys, refreshingTask } from './low-scores.js';
 import { bitsOf, partOf, type SoftmaxPlan } from './softmax-plan.js';
 
-export interface Evaluator extends Storage {
+export interface KeyOptions {
+  /** With `false`, a softmax gets no keys to refresh scores that come at a low level. They are most of its keys. */
+  readonly refresh?: boolean;
+}
+
+export interface SoftmaxEvaluator {
   /** The probabilities, in the slots of the scores, at the plan's `levelsLeft`. Low scores are refreshed first. */
   softmax(plan: SoftmaxPlan, scores: readonly Ciphertext[]): Promise<Ciphertext[]>;
   /** Σ p·v over each row, in slot r for row r, one level lower. The values are packed like the scores. */
@@ -28,26 +29,31 @@ export interface Evaluator extends Storage {
     probabilities: readonly Ciphertext[],
     values: readonly Ciphertext[],
   ): Promise<Ciphertext>;
-  close(): Promise<void>;
 }
 
-/** An evaluator, and what the floors above need to give it more members. */
-export interface EvaluatorAccess {
-  readonly evaluator: Evaluator;
-  readonly owner: Owner;
-  /** Has the worker answer a job, and checks that the result is for that job and these keys. */
-  readonly submit: <R extends Pick<Envelope, 'tag' | 'owner'>>(
-    seal: (tag: string) => Uint8Array,
-    keys: readonly KeyId[],
-    open: (bytes: Uint8Array) => R,
-    status: 'softmax' | 'program',
-  ) => Promise<R>;
+/** Adds the evaluation keys for this plan, and for a weighted sum of its result. */
+export async function makeSoftmaxKeys(
+  { owner: { params }, keyring, addKeys }: ClientAccess,
+  plan: SoftmaxPlan,
+  wishes: KeyOptions,
+  { onProgress, signal }: Listeners,
+): Promise<void> {
+  checkOptionNames('makeKeys', wishes, onProgress);
+  const part = partOf(plan, params);
+  const ciphertexts = Array(2).fill({ level: plan.levelsLeft, scale: params.scale });
+  const sum = { program: { name: 'weighted-sum' }, layout: part.layout, ciphertexts } as const;
+  const ids = [...keysOf(params, [part]), ...(plan.levelsLeft > 0 ? dryRunTask(params, sum).keys : [])];
+  await addKeys(ids);
+  // All else works without the further keys, so a folder that cannot get them is no failure.
+  if (wishes?.refresh === false || !keyring().hasSecret) return;
+  await addKeys(await refreshingKeys(plan, params, signal)).catch((error: unknown) => {
+    if (!(error instanceof CiphermaxError) || !['OUT_OF_DISK', 'OUT_OF_MEMORY'].includes(error.code)) throw error;
+    warn(`The keys for scores at a low level were not made. ${error.message}`, onProgress);
+  });
 }
 
-export function accessEvaluator(worker: Worker, folder: KeyFolder, owner: Owner, options: Listeners): EvaluatorAccess {
+export function softmaxEvaluator({ owner, submit }: EvaluatorAccess, options: Listeners): SoftmaxEvaluator {
   const { params } = owner;
-  const storage = storageFor(owner);
-  warnIfInsecure(params, options.onProgress);
 
   function tableOf(name: string, plan: SoftmaxPlan, list: readonly Ciphertext[]): PackedCiphertext[] {
     const packed = unwrapAll(owner, list);
@@ -58,21 +64,6 @@ export function accessEvaluator(worker: Worker, folder: KeyFolder, owner: Owner,
     return packed;
   }
 
-  const submit: EvaluatorAccess['submit'] = async (seal, ids, open, status) => {
-    const tag = randomUUID();
-    const keys = offerKeys(folder, owner, ids);
-    const onProgress = (progress: JobProgress): void => options.onProgress?.({ ...progress, status });
-    const bytes = await worker.evaluate({
-      job: seal(tag),
-      ...keys,
-      onProgress,
-      signal: options.signal,
-    });
-    const result = answering(tag, open(bytes));
-    checkOwner('result', result.owner, owner);
-    return result;
-  };
-
   async function run(task: Task & { ciphertexts: PackedCiphertext[] }, note: Note): Promise<Ciphertext[]> {
     const { keys, targets } = needsOf(params, task);
     const result = await submit((tag) => saveJob({ ...task, owner, tag }), keys, loadResult, 'softmax');
@@ -81,8 +72,7 @@ export function accessEvaluator(worker: Worker, folder: KeyFolder, owner: Owner,
     return result.ciphertexts.map((packed) => wrap(owner, packed, note));
   }
 
-  const evaluator: Evaluator = {
-    ...storage,
+  return {
     async softmax(plan, scores) {
       const part = partOf(plan, params);
       const ciphertexts = tableOf('the scores', plan, scores);
@@ -106,10 +96,5 @@ export function accessEvaluator(worker: Worker, folder: KeyFolder, owner: Owner,
       }
       return (await run({ program: { name: 'weighted-sum' }, layout, ciphertexts }, { bits: bitsOf(plan) }))[0];
     },
-    async close() {
-      storage.close();
-      await worker.close();
-    },
   };
-  return { evaluator, owner, submit };
 }

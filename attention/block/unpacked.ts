@@ -1,32 +1,24 @@
 // `plan.unpack` takes any numbers, and checks those that it can tell are a softmax's result.
+import { holdsProbabilities, wasDecrypted } from '../../client/decrypted.js';
 import type { Target } from '../../he/evaluator.js';
 import { looksUniform, noiseError } from '../../he/keys/decrypt.js';
 import type { Params } from '../../he/params.js';
 import { checkRowSums } from '../service/results.js';
-import { pack, type Layout } from '../softmax/packing.js';
+import { pack, type RowLayout } from '../softmax/packing.js';
 
 const REMEDY = "Check that every slot of the scores lies in the plan's range, unused ones too.";
-
-/** The arrays that a client has decrypted. Their sum shows whether the caller has changed them since. */
-const decrypted = new WeakMap<ArrayLike<number>, { readonly probabilities: boolean; readonly sum: number }>();
-
-const sumOf = (slots: Float64Array): number => slots.reduce((a, b) => a + b, 0);
-
-export function noteDecrypted(slots: Float64Array, probabilities: boolean): Float64Array {
-  decrypted.set(slots, { probabilities, sum: sumOf(slots) });
-  return slots;
-}
-
-function holdsProbabilities(slots: ArrayLike<number>): boolean {
-  const note = decrypted.get(slots);
-  return note?.probabilities === true && note.sum === sumOf(slots as Float64Array);
-}
 
 /**
  * For slots that another library decrypted. Noise at level 0 is about as large as 100, and so can a caller's own values
  * be. Only the slots that hold no place tell the two apart, since packing gives them all one value.
  */
-function isForeignNoise(params: Params, layout: Layout, result: Target, slots: Float64Array, index: number): boolean {
+function isForeignNoise(
+  params: Params,
+  layout: RowLayout,
+  result: Target,
+  slots: Float64Array,
+  index: number,
+): boolean {
   if (slots.every(Number.isFinite) && !looksUniform(params, result, slots)) return false;
   const used = pack(params.slots, layout, index, () => 1);
   const unused = slots.filter((_, slot) => used[slot] === 0);
@@ -37,14 +29,14 @@ function isForeignNoise(params: Params, layout: Layout, result: Target, slots: F
 /** `rows` are the places of `list`, and `result` is where the plan's circuit ends. */
 export function checkUnpacked(
   params: Params,
-  layout: Layout,
+  layout: RowLayout,
   result: Target,
   list: readonly ArrayLike<number>[],
   rows: Float64Array,
 ): void {
   if (list.every(holdsProbabilities)) return checkRowSums(layout, rows, REMEDY);
   list.forEach((slots, index) => {
-    if (!decrypted.has(slots) && isForeignNoise(params, layout, result, Float64Array.from(slots), index))
+    if (!wasDecrypted(slots) && isForeignNoise(params, layout, result, Float64Array.from(slots), index))
       throw noiseError();
   });
 }

@@ -1,12 +1,12 @@
 // Ciphertexts as programs hold them: opaque, and tied to their key set.
-import { badArgument } from '../../support/errors.js';
-import { expand, loadCiphertexts, saveCiphertexts, type PackedCiphertext } from '../../he/formats/ciphertexts.js';
-import { MAX_CIPHERTEXTS, type Note } from '../../he/formats/ciphertexts.js';
-import { checkOwner, type Owner } from '../../he/formats/owner.js';
-import { SEED_BYTES } from '../../he/random.js';
-import { Ring } from '../../he/ring/ring.js';
-import { fromSealBytes, PORTABLE_VERSION, toSealBytes } from '../../he/seal/bytes.js';
-import type { SealData } from '../../he/seal/header.js';
+import { badArgument } from '../support/errors.js';
+import { expand, loadCiphertexts, saveCiphertexts, type PackedCiphertext } from '../he/formats/ciphertexts.js';
+import { MAX_CIPHERTEXTS, type Note } from '../he/formats/ciphertexts.js';
+import { checkOwner, type Owner } from '../he/formats/owner.js';
+import { SEED_BYTES } from '../he/random.js';
+import { Ring } from '../he/ring/ring.js';
+import { fromSealBytes, PORTABLE_VERSION, toSealBytes } from '../he/seal/bytes.js';
+import type { SealData } from '../he/seal/header.js';
 
 export interface Ciphertext {
   /** The multiplications that it can still bear. */

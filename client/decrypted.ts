@@ -1,0 +1,20 @@
+// What is known of the plain arrays that a client hands out.
+
+/** The arrays that a client has decrypted. Their sum shows whether the caller has changed them since. */
+const decrypted = new WeakMap<ArrayLike<number>, { readonly probabilities: boolean; readonly sum: number }>();
+
+const sumOf = (slots: Float64Array): number => slots.reduce((a, b) => a + b, 0);
+
+export function noteDecrypted(slots: Float64Array, probabilities: boolean): Float64Array {
+  decrypted.set(slots, { probabilities, sum: sumOf(slots) });
+  return slots;
+}
+
+export function holdsProbabilities(slots: ArrayLike<number>): boolean {
+  const note = decrypted.get(slots);
+  return note?.probabilities === true && note.sum === sumOf(slots as Float64Array);
+}
+
+export function wasDecrypted(slots: ArrayLike<number>): boolean {
+  return decrypted.has(slots);
+}
