@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Command, CommanderError } from 'commander';
 import { CiphermaxError, isBadInput } from '../support/errors.js';
+import { explainPathError } from '../support/file-errors.js';
 import { PACKAGE_ROOT } from '../support/paths.js';
 import type { CommandContext, RegisterCommand } from './command.js';
 import { ProgressDisplay } from './progress.js';
@@ -18,11 +19,14 @@ export async function runCommandLine(commands: readonly RegisterCommand[]): Prom
   const context: CommandContext = { progress, ...interrupts };
   const fail = (error: unknown): number => {
     progress.clear();
-    return interruptedCode() ?? reportFailure(error);
+    const path = (error as NodeJS.ErrnoException | undefined)?.path;
+    return interruptedCode() ?? reportFailure(path ? explainPathError(error, 'use', path) : error);
   };
   process.on('uncaughtException', (error) => process.exit(fail(error)));
   // A reader that has seen enough, such as `head`, closes the pipe. That is no failure.
-  process.stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.code === 'EPIPE' ? 0 : fail(error)));
+  process.stdout.on('error', (error: NodeJS.ErrnoException) =>
+    process.exit(error.code === 'EPIPE' ? 0 : fail(explainPathError(error, 'write', 'standard output'))),
+  );
   process.stderr.on('error', () => {});
 
   try {
@@ -73,7 +77,10 @@ function watchInterrupts(progress: ProgressDisplay): Interrupts {
   return {
     signal: controller.signal,
     setGracePeriod: (seconds) => void (graceSeconds = seconds),
-    runUntilStopped: (seconds) => void ([graceSeconds, isServer] = [seconds, true]),
+    runUntilStopped: (seconds) => {
+      graceSeconds = seconds;
+      isServer = true;
+    },
     exitCode: () => first && (isServer ? 0 : first.code),
   };
 }

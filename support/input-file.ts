@@ -2,29 +2,14 @@ import { createReadStream } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { addAbortSignal } from 'node:stream';
 import { CiphermaxError } from './errors.js';
+import { explainPathError } from './file-errors.js';
+
+export { explainPathError };
 
 /** Bytes as they arrive, and what messages call their source. */
 export interface Input {
   readonly name: string;
   readonly chunks: AsyncIterable<Buffer>;
-}
-
-const REASONS: Record<string, string> = {
-  ENOENT: 'there is no such file or folder',
-  ENOTDIR: 'a part of the path is not a folder',
-  EISDIR: 'it is a folder',
-  EACCES: 'permission is denied',
-  EPERM: 'permission is denied',
-  EROFS: 'the file system is read-only',
-  ELOOP: 'its links go round in a circle',
-  ENAMETOOLONG: 'the name is too long',
-};
-
-/** Blames the user for a path that cannot work. Any other failure, such as a full disk, is returned as it is. */
-export function explainPathError(error: unknown, verb: 'read' | 'write', path: string): unknown {
-  const reason = REASONS[(error as NodeJS.ErrnoException | undefined)?.code ?? ''];
-  if (!reason) return error;
-  return new CiphermaxError('BAD_FILE', `Cannot ${verb} ${path}: ${reason}. Check the path.`, { cause: error });
 }
 
 /** A file, or standard input for `-`. It is opened at the first read, and refused once it is known to be too large. */
@@ -40,7 +25,8 @@ export function openInput(path: string, maxBytes: number, signal?: AbortSignal):
       const stream = path === '-' ? process.stdin : createReadStream(path);
       let bytes = 0;
       for await (const chunk of signal ? addAbortSignal(signal, stream) : stream) {
-        checkSize((bytes += chunk.length));
+        bytes += chunk.length;
+        checkSize(bytes);
         yield chunk;
       }
     } catch (error) {
@@ -72,6 +58,9 @@ export async function peek<T>(
 /** The first `length` bytes, or fewer if the input ends, and the input from its start. */
 export async function peekBytes(input: Input, length: number): Promise<[head: Buffer, all: Input]> {
   let seen = 0;
-  const [head, chunks] = await peek(input.chunks, (chunk) => (seen += chunk.length) >= length);
+  const [head, chunks] = await peek(input.chunks, (chunk) => {
+    seen += chunk.length;
+    return seen >= length;
+  });
   return [Buffer.concat(head).subarray(0, length), { name: input.name, chunks }];
 }

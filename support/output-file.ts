@@ -1,12 +1,16 @@
-import { randomUUID } from 'node:crypto';
-import { constants, rmSync, type Stats } from 'node:fs';
+// Files that appear whole or not at all.
+import { constants, mkdirSync, renameSync, type Stats, writeFileSync } from 'node:fs';
 import { access, open, realpath, rename, stat, writeFile } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { dirname } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { badArgument } from './errors.js';
-import { explainPathError } from './input-file.js';
+import { explainPathError, systemCodeOf } from './file-errors.js';
+import { reserveTemporary } from './temporary.js';
 
 type Chunks = Iterable<string | Uint8Array> | AsyncIterable<string | Uint8Array>;
+
+/** For a file that only its owner may read. */
+export const PRIVATE_MODE = 0o600;
 
 const isStandardOutput = (path: string | undefined): path is undefined | '-' => path === undefined || path === '-';
 
@@ -22,34 +26,63 @@ export async function checkOutput(path: string | undefined): Promise<void> {
   }
 }
 
-/** Streams to standard output, or to a file that appears whole or not at all. */
-export async function writeOutput(path: string | undefined, chunks: Chunks, signal?: AbortSignal): Promise<void> {
-  if (isStandardOutput(path)) return pipeline(chunks, process.stdout, { end: false, signal });
+/** Streams to standard output, or to a file. One that is replaced keeps its mode. */
+export function writeOutput(path: string | undefined, chunks: Chunks, signal?: AbortSignal): Promise<void> {
+  return write(path, chunks, undefined, signal);
+}
+
+/** As `writeOutput`, for prompts, answers and decrypted values: only the file's owner can read it. */
+export function writePrivateOutput(path: string | undefined, chunks: Chunks, signal?: AbortSignal): Promise<void> {
+  return write(path, chunks, PRIVATE_MODE, signal);
+}
+
+async function write(path: string | undefined, chunks: Chunks, mode?: number, signal?: AbortSignal): Promise<void> {
   try {
+    if (isStandardOutput(path)) return await pipeline(chunks, process.stdout, { end: false, signal });
     const existing = await statIfPresent(path);
-    // A rename would put a plain file in the place of a device, a pipe or a link.
-    if (existing && !existing.isFile()) await writeFile(path, chunks, { signal });
-    else await replaceFile(existing ? await realpath(path) : path, chunks, existing?.mode, signal);
+    if (!existing) await replaceFile(path, chunks, mode, signal);
+    else if (existing.isFile()) await replaceFile(await realpath(path), chunks, mode ?? existing.mode, signal);
+    // A rename would put a plain file in the place of a device or a pipe.
+    else await writeFile(path, chunks, { signal });
   } catch (error) {
-    throw explainPathError(error, 'write', path);
+    throw explainPathError(error, 'write', isStandardOutput(path) ? 'standard output' : path);
   }
 }
 
 /** write-file-atomic takes only whole buffers, and a result can be larger than the longest string. */
 async function replaceFile(path: string, chunks: Chunks, mode?: number, signal?: AbortSignal): Promise<void> {
-  const temporary = join(dirname(path), `.ciphermax-${randomUUID()}.tmp`);
-  const remove = (): void => rmSync(temporary, { force: true });
-  const file = await open(temporary, 'wx', mode);
-  process.once('exit', remove);
+  const temporary = reserveTemporary(dirname(path));
   try {
-    await writeFile(file, chunks, { signal });
-    await file.sync();
-    await file.close();
-    await rename(temporary, path);
+    const file = await open(temporary.path, 'wx', mode);
+    try {
+      await writeFile(file, chunks, { signal });
+      await file.sync();
+    } finally {
+      await file.close();
+    }
+    await rename(temporary.path, path);
   } finally {
-    await file.close();
-    remove();
-    process.off('exit', remove);
+    temporary.remove();
+  }
+}
+
+interface StoreOptions {
+  readonly mode?: number;
+  /** Waits until the bytes are on the disk. What can be made again need not. */
+  readonly flush?: boolean;
+  readonly putInPlace?: (temporary: string, path: string) => void;
+}
+
+/** For the package's own files, such as keys and caches. It makes the folder, and throws the system's errors. */
+export function storeFile(path: string, contents: string | Uint8Array, options: StoreOptions = {}): void {
+  const { mode = 0o644, flush = false, putInPlace = renameSync } = options;
+  mkdirSync(dirname(path), { recursive: true });
+  const temporary = reserveTemporary(dirname(path));
+  try {
+    writeFileSync(temporary.path, contents, { flag: 'wx', mode, flush });
+    putInPlace(temporary.path, path);
+  } finally {
+    temporary.remove();
   }
 }
 
@@ -57,7 +90,7 @@ async function statIfPresent(path: string): Promise<Stats | undefined> {
   try {
     return await stat(path);
   } catch (error) {
-    if ((error as NodeJS.ErrnoException).code === 'ENOENT') return undefined;
+    if (systemCodeOf(error) === 'ENOENT') return undefined;
     throw error;
   }
 }

@@ -1,3 +1,4 @@
+import { getBOMEncoding } from '@exodus/bytes/encoding-lite.js';
 import { CiphermaxError } from './errors.js';
 import { type Input, openInput, peekBytes } from './input-file.js';
 
@@ -7,16 +8,18 @@ export interface Line {
   readonly number: number;
 }
 
-const SNIFFED_BYTES = 256;
+const MARK_BYTES = 3;
 const MAX_SAMPLE_BYTES = 1 << 20;
 
+export const encodingOf = (bytes: Uint8Array): string => getBOMEncoding(bytes) ?? 'utf-8';
+
 /**
- * Decodes UTF-8 or UTF-16, with or without a byte-order mark, and turns every line end into `\n`.
+ * Decodes UTF-8, or what a byte-order mark names, and turns every line end into `\n`.
  * Bytes of another encoding are an error, unless `lossy` lets U+FFFD stand for them.
  */
 export async function* decodeText(input: Input, { lossy = false } = {}): AsyncGenerator<string> {
-  const [head, { name, chunks }] = await peekBytes(input, SNIFFED_BYTES);
-  const encoding = detectEncoding(head);
+  const [head, { name, chunks }] = await peekBytes(input, MARK_BYTES);
+  const encoding = encodingOf(head);
   const decoder = new TextDecoder(encoding, { fatal: !lossy });
   let afterReturn = false;
   const decode = (chunk?: Buffer): string => {
@@ -28,7 +31,8 @@ export async function* decodeText(input: Input, { lossy = false } = {}): AsyncGe
       throw new CiphermaxError('BAD_FILE', message, { cause });
     }
     if (text.includes('\0')) {
-      throw new CiphermaxError('BAD_FILE', `${name} holds binary data or UTF-32. Save it as UTF-8 text.`);
+      const cause = `${name} holds binary data, UTF-32, or UTF-16 without a byte-order mark`;
+      throw new CiphermaxError('BAD_FILE', `${cause}. Save it as UTF-8 text.`);
     }
     if (text === '') return text;
     // A chunk can end between the two characters of CRLF.
@@ -38,15 +42,6 @@ export async function* decodeText(input: Input, { lossy = false } = {}): AsyncGe
   };
   for await (const chunk of chunks) yield decode(chunk);
   yield decode();
-}
-
-function detectEncoding(head: Buffer): string {
-  if (head[0] === 0xff && head[1] === 0xfe) return 'utf-16le';
-  if (head[0] === 0xfe && head[1] === 0xff) return 'utf-16be';
-  // Without a mark, UTF-16 shows in the zero byte beside each Latin character.
-  const zeros = (parity: number): number => head.filter((byte, i) => byte === 0 && i % 2 === parity).length;
-  if (zeros(1) > head.length / 4) return 'utf-16le';
-  return zeros(0) > head.length / 4 ? 'utf-16be' : 'utf-8';
 }
 
 /** The lines of decoded text, empty ones too. A line over `maxLength` is refused before it is all in memory. */

@@ -1,5 +1,5 @@
 import { CiphermaxError } from '../../support/errors.js';
-import { writeOutput } from '../../support/output-file.js';
+import { writePrivateOutput } from '../../support/output-file.js';
 import type { TableShape } from './table.js';
 
 const CHUNK_LENGTH = 2 ** 16;
@@ -14,7 +14,7 @@ export async function writeRows(
   if (!values.every(Number.isFinite)) {
     throw new CiphermaxError('BAD_RESULT', 'The result is not all finite numbers. Check the keys and the worker.');
   }
-  await writeOutput(path, formatRows(values, shape), signal);
+  await writePrivateOutput(path, formatRows(values, shape), signal);
 }
 
 function* formatRows(values: Float64Array, { rows, dim, lengths }: TableShape): Generator<string> {

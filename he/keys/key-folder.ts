@@ -1,12 +1,14 @@
 // Keys on disk, in a folder for each parameter set:
 //   secret.key, public.key, evaluation/<key fingerprint>/<name>.key
 // A file appears whole or not at all, and only a copy is ever replaced, so processes can share a folder.
-import { createHash, randomUUID } from 'node:crypto';
+import { createHash } from 'node:crypto';
 import fs from 'node:fs';
 import { readFile } from 'node:fs/promises';
-import { dirname, join, resolve } from 'node:path';
+import { join, resolve } from 'node:path';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
-import { formatBytes } from '../../support/memory.js';
+import { checkDiskRoom } from '../../support/disk-room.js';
+import { explainPathError, systemCodeOf } from '../../support/file-errors.js';
+import { PRIVATE_MODE, storeFile } from '../../support/output-file.js';
 import { CHECKSUM_BYTES, declaredLength, digestOf, PREFIX_BYTES } from '../formats/container.js';
 import type { Owner } from '../formats/owner.js';
 import type { Params } from '../params.js';
@@ -16,17 +18,16 @@ import { ownerOfPublicKey } from './public-keys.js';
 /** Above any key of any parameter set. */
 export const MAX_KEY_BYTES = 2 ** 28;
 
+const ELSEWHERE = 'choose another folder with --keys';
+
 /** `cause` is the system's error. */
-export function unusableKeyFile(path: string, cause: unknown): CiphermaxError {
-  const remedy = 'Check that --keys names a folder that you can use.';
-  return new CiphermaxError('BAD_FILE', `Cannot use ${path} (${codeOf(cause)}). ${remedy}`, { cause });
+export function unusableKeyFile(path: string, cause: unknown): unknown {
+  return explainPathError(cause, 'use', path, ELSEWHERE);
 }
 
 export function defaultKeyRoot(): string {
   return join(cacheFolder(), 'keys');
 }
-
-const codeOf = (error: unknown): string | undefined => (error as NodeJS.ErrnoException).code;
 
 export class KeyFolder {
   readonly path: string;
@@ -113,34 +114,20 @@ export class KeyFolder {
 
   private write(path: string, bytes: Uint8Array, putInPlace: (temporary: string) => void): void {
     const secret = path === this.secretPath;
-    const temporary = join(dirname(path), `.${randomUUID()}.tmp`);
     try {
-      fs.mkdirSync(dirname(path), { recursive: true });
-      try {
-        // Only the secret key is flushed: the others can be made again.
-        fs.writeFileSync(temporary, bytes, { flag: 'wx', mode: secret ? 0o600 : 0o644, flush: secret });
-        putInPlace(temporary);
-      } finally {
-        fs.rmSync(temporary, { force: true });
-      }
+      // Only the secret key is flushed: the others can be made again.
+      storeFile(path, bytes, secret ? { mode: PRIVATE_MODE, flush: true, putInPlace } : { putInPlace });
     } catch (error) {
       throw this.explain(error, path);
     }
   }
 
   checkRoom(bytes: number): void {
-    const { bavail, bsize } = fs.statfsSync(this.path);
-    if (bavail * bsize >= bytes) return;
-    throw new CiphermaxError(
-      'OUT_OF_DISK',
-      `New keys need ${formatBytes(bytes)} in ${this.path}, and ${formatBytes(bavail * bsize)} is free. ` +
-        'Make room, or choose another folder with --keys.',
-    );
+    checkDiskRoom(this.path, 'new keys', bytes, ELSEWHERE);
   }
 
   private explain(error: unknown, path: string): unknown {
     if (error instanceof CiphermaxError) return new CiphermaxError(error.code, `${path}: ${error.message}`);
-    if (!codeOf(error) || codeOf(error) === 'ENOSPC') return error;
     return unusableKeyFile(path, error);
   }
 }
@@ -150,6 +137,6 @@ function publish(temporary: string, path: string): void {
   try {
     fs.linkSync(temporary, path);
   } catch (error) {
-    if (codeOf(error) !== 'EEXIST' && !fs.existsSync(path)) fs.renameSync(temporary, path);
+    if (systemCodeOf(error) !== 'EEXIST' && !fs.existsSync(path)) fs.renameSync(temporary, path);
   }
 }

@@ -2,8 +2,8 @@
 import { createHash } from 'node:crypto';
 import { mkdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import writeFileAtomic from 'write-file-atomic';
 import { CiphermaxError } from '../../support/errors.js';
+import { storeFile } from '../../support/output-file.js';
 import type { Params } from '../params.js';
 import { cacheFolder, PACKAGE_ROOT } from '../../support/paths.js';
 import { loadAddon, type NativeDevice, type OpenClDevice } from './addon.js';
@@ -38,7 +38,7 @@ function readCached(path: string): Uint8Array | undefined {
 function writeCached(path: string, program: Uint8Array): void {
   try {
     mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
-    writeFileAtomic.sync(path, Buffer.concat([digest(program), program]));
+    storeFile(path, Buffer.concat([digest(program), program]));
   } catch {
     // A cache that cannot be written costs one compilation at each start, and no more.
   }

@@ -41,24 +41,24 @@ test('any rows come back exactly, in any separator, encoding, line end and chunk
   const rows = fc.array(fc.array(fc.oneof(finite, fc.constant(-Infinity)), { minLength: 1 }), { minLength: 1 });
   const encodings = [
     (text) => Buffer.from(text),
-    (text) => Buffer.from(text, 'utf16le'),
-    (text) => Buffer.from(text, 'utf16le').swap16(),
+    (text) => Buffer.from(`\ufeff${text}`),
+    (text) => Buffer.from(`\ufeff${text}`, 'utf16le'),
+    (text) => Buffer.from(`\ufeff${text}`, 'utf16le').swap16(),
   ];
   const style = fc.record({
     separator: fc.constantFrom('json', ',', ', ', ';', '\t', ' ', '|'),
     end: fc.constantFrom('\n', '\r\n', '\r'),
-    mark: fc.constantFrom('', '\ufeff'),
     encode: fc.constantFrom(...encodings),
     size: fc.integer({ min: 1, max: 50 }),
   });
   await fc.assert(
-    fc.asyncProperty(rows, style, async (expected, { separator, end, mark, encode, size }) => {
+    fc.asyncProperty(rows, style, async (expected, { separator, end, encode, size }) => {
       const text =
         separator === 'json'
           ? `[${expected.map((row) => `[${row}]`).join(`,${end}`)}]`
           : expected.map((row) => row.join(separator)).join(end);
       const isColumn = separator !== 'json' && expected.every((row) => row.length === 1);
-      expect(await rowsOf(encode(mark + text), size)).toEqual(isColumn ? [expected.flat()] : expected);
+      expect(await rowsOf(encode(text), size)).toEqual(isColumn ? [expected.flat()] : expected);
     }),
     { numRuns: 200 },
   );
