@@ -5,7 +5,7 @@ import { hookSession, hookTransformers } from './plugin/softmax/index.js';
 import type { EncryptedSession, PluginOptions, SessionPluginOptions } from './plugin/softmax/index.js';
 import type { ModelOptions } from './plugin/tasks/open.js';
 import { hookWholeModels } from './plugin/tasks/transformers.js';
-import { countWorkers, openEncryptedLlama, openSoftmaxService } from './service.js';
+import { countWorkers, openEncryptedDecoder, openSoftmaxService } from './service.js';
 import { checkOptionNames } from './support/options.js';
 
 export type { SoftmaxOptions } from './attention/service/service.js';
@@ -26,7 +26,7 @@ export async function createSoftmax(options: SoftmaxOptions = {}): Promise<Softm
 /** Continues each prompt greedily, under encryption. `prompts` is a list, or the path of a file. */
 export async function runBatch(prompts: Prompts, options: BatchOptions): Promise<BatchSummary> {
   checkOptionNames('runBatch', options);
-  return runPrompts(prompts, options, { openSoftmaxService, openEncryptedLlama, countWorkers });
+  return runPrompts(prompts, options, { openSoftmaxService, openEncryptedDecoder, countWorkers });
 }
 
 /**
@@ -47,7 +47,7 @@ export function withEncryptedSoftmax<Host extends object>(
  */
 export function withEncryptedModel<Host extends object>(transformers: Host, options: ModelOptions = {}): Host {
   checkOptionNames('withEncryptedModel', options);
-  return hookWholeModels(transformers, openEncryptedLlama, options);
+  return hookWholeModels(transformers, openEncryptedDecoder, options);
 }
 
 /** Like `ort.InferenceSession.create(model)`, with every softmax of the session encrypted. */

@@ -5,7 +5,7 @@ import { SimulatedService } from './attention/service/simulated-service.js';
 import type { SoftmaxOptions, SoftmaxService } from './attention/service/service.js';
 import { startLocalWorker, type LocalWorkerOptions } from './jobs/local-worker.js';
 import type { Worker } from './jobs/worker.js';
-import type { ClientModel, EncryptedLlama } from './models/run/conversation.js';
+import type { ClientModel, Decoder } from './models/run/conversation.js';
 import type { ServedModel } from './models/run/program.js';
 import { badArgument, CiphermaxError } from './support/errors.js';
 import { KeyFolder } from './he/keys/key-folder.js';
@@ -102,11 +102,11 @@ export async function openSoftmaxService(options: WorkerOptions = {}): Promise<S
 }
 
 /** Without `served`, the weights are with workers behind a queue. */
-export async function openEncryptedLlama(
+export async function openEncryptedDecoder(
   model: ClientModel,
   served: ServedModel | undefined,
   options: SoftmaxOptions = {},
-): Promise<EncryptedLlama> {
+): Promise<Decoder> {
   checkOptions(options);
   const { simulate, redis, onProgress } = options;
   if (!served && redis === undefined) {
@@ -114,13 +114,13 @@ export async function openEncryptedLlama(
     throw new CiphermaxError('BAD_ARGUMENT', `This model has no weights of its layers. ${remedy}`);
   }
   const params = paramsNamed(options.params);
-  const { encryptedLlama, simulatedLlama } = await import('./models/run/engine.js');
+  const { encryptedDecoder, simulatedDecoder } = await import('./models/run/decoder.js');
   if (simulate) {
     warn(SIMULATED, onProgress);
-    return simulatedLlama(params, model, served!, options);
+    return simulatedDecoder(params, model, served!, options);
   }
   return withKeysAndWorker({ ...options, models: served && [served] }, (keyring, worker) =>
-    encryptedLlama(keyring, worker, model, options),
+    encryptedDecoder(keyring, worker, model, options),
   );
 }
 

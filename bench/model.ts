@@ -8,7 +8,7 @@ import { tokenize } from '../plugin/host.js';
 import { checkContext, type ModelOptions, openChosenModel } from '../plugin/tasks/open.js';
 import { encryptedSequences, plainSequences, type Step } from '../plugin/tasks/sequences.js';
 import { requireTokenizer } from '../plugin/tasks/tokenizer.js';
-import { openEncryptedLlama } from '../service.js';
+import { openEncryptedDecoder } from '../service.js';
 import { formatBytes } from '../support/memory.js';
 import { cacheFolder } from '../support/paths.js';
 import type { Progress } from '../support/progress.js';
@@ -92,7 +92,7 @@ async function measure(options: ModelOptions & { keys: string }, workload: Model
     : undefined;
   const opened = { ...chosen, options: { ...chosen.options, prefix } };
   const plain = plainSequences(opened, 'the benchmark');
-  const encrypted = await encryptedSequences(opened, openEncryptedLlama);
+  const encrypted = await encryptedSequences(opened, openEncryptedDecoder);
 
   const steps: StepMeasurement[] = [];
   try {

@@ -10,7 +10,7 @@ import { checkMode, type Mode, MODES } from '../plugin/tasks/mode.js';
 import { checkContext, openChosenModel, type OpenedModel } from '../plugin/tasks/open.js';
 import { encryptedSequences, plainSequences, type Sequences } from '../plugin/tasks/sequences.js';
 import { requireTokenizer } from '../plugin/tasks/tokenizer.js';
-import { openEncryptedLlama } from '../service.js';
+import { openEncryptedDecoder } from '../service.js';
 import type { CommandContext } from './command.js';
 import type { RangeFlags } from './model-flags.js';
 import { integerParser, type SharedFlags, softmaxOptions } from './options.js';
@@ -66,7 +66,7 @@ export async function generateOnModel(
   const decode = ({ tokens }: Run): string =>
     flags.chat ? decodeReply(tokenizer, ids, tokens) : tokenizer.decode(tokens, { skip_special_tokens: true });
 
-  const sequences = await encryptedSequences(opened, openEncryptedLlama);
+  const sequences = await encryptedSequences(opened, openEncryptedDecoder);
   const encrypted = await run(sequences, ids, config, flags.compare);
   const result = { text: decode(encrypted), ...sequences.encryption };
   if (!plainModel) return flags.json ? JSON.stringify(result) : result.text;
@@ -119,5 +119,5 @@ export async function fidelityOfModel(
   const all = tokenize(requireTokenizer(opened, opened.name), text);
   const ids = all.slice(0, Math.min(flags.maxTokens, opened.context));
   if (ids.length < all.length) context.progress.print(`Using the first ${ids.length} of ${all.length} tokens.`);
-  return measureModelFidelity(opened, ids, openEncryptedLlama);
+  return measureModelFidelity(opened, ids, openEncryptedDecoder);
 }

@@ -1,23 +1,21 @@
-// Where a client's jobs go: encrypted to a worker, or as floats to the simulator.
+// Where a driver's jobs go: encrypted to a worker, or as floats to the simulator.
 import { randomUUID } from 'node:crypto';
 import { blameOnWorker } from '../../attention/service/results.js';
 import type { Target } from '../../he/evaluator.js';
 import { MAX_CIPHERTEXTS, type PackedCiphertext } from '../../he/formats/ciphertexts.js';
-import { checkOwner } from '../../he/formats/owner.js';
+import { checkOwner, type Owner } from '../../he/formats/owner.js';
 import { checkTargets } from '../../he/keys/decrypt.js';
 import type { KeyId } from '../../he/keys/key-id.js';
-import type { Keyring } from '../../he/keys/keyring.js';
-import type { Params } from '../../he/params.js';
-import { Simulator, type SimulatedCiphertext } from '../../he/simulator.js';
+import type { KeyFolder } from '../../he/keys/key-folder.js';
+import type { SimulatedCiphertext } from '../../he/simulator.js';
 import { answering, checkCount, openResult, sealJob } from '../../jobs/envelope.js';
 import { offerKeys } from '../../jobs/offer-keys.js';
 import { ciphertextDigest } from '../../jobs/outline.js';
 import type { RemoteCalls } from '../../jobs/remote-calls.js';
 import type { Assignment, Worker } from '../../jobs/worker.js';
 import { CiphermaxError } from '../../support/errors.js';
-import type { Listeners } from '../../support/progress.js';
-import type { ClientFunctions } from './client-thread.js';
-import type { LlamaStats } from './conversation.js';
+import type { DriverFunctions } from './driver-thread.js';
+import type { ModelStats } from './conversation.js';
 import type { ModelJob } from './job.js';
 
 export interface Dispatch<C> extends Pick<Assignment, 'onProgress' | 'signal'> {
@@ -33,14 +31,9 @@ export interface Dispatch<C> extends Pick<Assignment, 'onProgress' | 'signal'> {
 }
 
 export interface Backend<C extends Target> {
-  readonly params: Params;
-  readonly simulated: boolean;
   /** A job of several stages takes at most this long by estimate, which is all that a dead worker loses. */
   readonly secondsPerJob: number;
-  makeKeys(ids: readonly KeyId[], listeners: Listeners): Promise<void>;
-  encrypt(slots: Float64Array, target: Target): C;
-  decrypt(ciphertext: C): Float64Array;
-  run(dispatch: Dispatch<C>, stats: LlamaStats): Promise<readonly C[]>;
+  run(dispatch: Dispatch<C>, stats: ModelStats): Promise<readonly C[]>;
   /** Says that no later job should need these. */
   release(ciphertexts: readonly C[]): void;
   close(): Promise<void>;
@@ -57,21 +50,13 @@ function checkCiphertexts(count: number): void {
   throw new CiphermaxError('TOO_LARGE', `${cause}. Shorten the text, or run fewer prompts together.`);
 }
 
-export function workerBackend(keyring: Keyring, worker: Worker): Backend<PackedCiphertext> {
-  const { owner, folder } = keyring;
+export function workerBackend(worker: Worker, folder: KeyFolder, owner: Owner): Backend<PackedCiphertext> {
   /** The last job's time over its estimate. The next may go to a slower worker, so a fast one makes no job longer. */
   let slowness = 1;
   return {
-    params: owner.params,
-    simulated: false,
     get secondsPerJob() {
       return SECONDS_PER_JOB / slowness;
     },
-    async makeKeys(ids, { onProgress, signal }) {
-      await keyring.addKeys(ids, { onFraction: (fraction) => onProgress?.({ status: 'keys', fraction }), signal });
-    },
-    encrypt: (slots, target) => keyring.encryptor.encrypt(slots, target),
-    decrypt: (ciphertext) => keyring.decryptor.decrypt(ciphertext),
     async run({ job: program, inputs, held, keys, seconds, expected, onProgress, signal }, stats) {
       checkCiphertexts(Math.max(inputs.length, expected.length));
       const tag = randomUUID();
@@ -92,23 +77,14 @@ export function workerBackend(keyring: Keyring, worker: Worker): Backend<PackedC
       return result.ciphertexts.map(owned);
     },
     release: (ciphertexts) => worker.release?.(ciphertexts.map(ciphertextDigest)),
-    async close() {
-      keyring.close();
-      await worker.close();
-    },
+    close: () => worker.close(),
   };
 }
 
-export function simulatedBackend(params: Params, thread: RemoteCalls<ClientFunctions>): Backend<SimulatedCiphertext> {
-  const simulator = new Simulator(params);
+export function simulatedBackend(thread: RemoteCalls<DriverFunctions>): Backend<SimulatedCiphertext> {
   return {
-    params,
-    simulated: true,
     // A stage at a time, for the sake of progress and of aborting.
     secondsPerJob: 0,
-    makeKeys: async () => undefined,
-    encrypt: (slots, target) => simulator.encode(() => slots, target, 1),
-    decrypt: (ciphertext) => simulator.decode(ciphertext)[0],
     run: ({ job, inputs, signal }) => thread.call('simulate', [job, inputs], signal),
     release: () => undefined,
     close: async () => undefined,

@@ -4,11 +4,15 @@ import type { ModelRanges } from '../compile/calibration.js';
 import type { ModelConfig } from '../files/config.js';
 import type { Embedding } from '../files/weights.js';
 
-/** All that a client has of a model, the tokenizer aside. */
-export interface ClientModel {
+/** All that a driver knows of a model. */
+export interface PublicModel {
   readonly digest: string;
   readonly config: ModelConfig;
   readonly ranges: ModelRanges;
+}
+
+/** All that a client has of a model, the tokenizer aside. */
+export interface ClientModel extends PublicModel {
   readonly embedding: Embedding;
 }
 
@@ -26,7 +30,7 @@ export interface ConversationBatch {
   advance(tokens: readonly (readonly number[])[], listeners?: Listeners): Promise<Float32Array[]>;
 }
 
-export interface LlamaStats {
+export interface ModelStats {
   bootstraps: number;
   /** A prompt is one step for its first token, unless that is public, and one for each 32 others or so. */
   steps: number;
@@ -37,13 +41,13 @@ export interface LlamaStats {
   bytesReceived: number;
 }
 
-export interface EncryptedLlama {
+export interface Decoder {
   readonly simulated: boolean;
-  readonly stats: Readonly<LlamaStats>;
+  readonly stats: Readonly<ModelStats>;
   /** The prefix is public: the worker sees it, and runs it in the clear. */
   converse(prefix?: readonly number[]): Conversation;
   converseTogether(prefix?: readonly number[]): ConversationBatch;
   close(): Promise<void>;
 }
 
-export const newStats = (): LlamaStats => ({ bootstraps: 0, steps: 0, seconds: {}, bytesSent: 0, bytesReceived: 0 });
+export const newStats = (): ModelStats => ({ bootstraps: 0, steps: 0, seconds: {}, bytesSent: 0, bytesReceived: 0 });

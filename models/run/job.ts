@@ -16,7 +16,8 @@ import { inputTargets } from '../../tensor/program/job.js';
 import type { ModelConfig } from '../files/config.js';
 import type { Stage } from '../compile/stages.js';
 
-export const PROGRAM_NAME = 'llama';
+/** Both sides derive a job's circuit from its fields. Raise the version whenever they would derive another. */
+export const JOB_FIELDS = { name: 'decoder', version: 2 } as const;
 export const MAX_STEP_TOKENS = 64;
 export const MAX_SEQUENCES = 64;
 const MAX_ROWS = 2 ** 17;
@@ -40,9 +41,8 @@ export const stepSchema = z.object({
 export type ModelStep = z.infer<typeof stepSchema>;
 
 export const jobSchema = stepSchema.extend({
-  name: z.literal(PROGRAM_NAME),
-  /** Of the steps that both sides derive from these fields. */
-  version: z.literal(1),
+  name: z.literal(JOB_FIELDS.name),
+  version: z.literal(JOB_FIELDS.version),
   /** The first of its stages. The one after the last layer is the head. */
   first: row,
   placements: z.array(z.array(placementSchema.nullable()).max(1024)).min(1).max(1024),

@@ -4,12 +4,12 @@ import { lazy } from '../../support/lazy.js';
 import type { FloatTensor } from '../../tensor/floats.js';
 import type { ModelConfig } from '../files/config.js';
 import { headWeights, layerWeights } from '../blocks/constants.js';
-import { newStats, type Conversation, type EncryptedLlama } from './conversation.js';
+import { newStats, type Conversation, type Decoder } from './conversation.js';
 import { embed, floatHead, floatLayer } from '../compile/float-pass.js';
 import type { Cache } from '../families/llama.js';
 import { EMBEDDING, type Weights } from '../files/weights.js';
 
-export function plainDecoder(config: ModelConfig, weights: Weights): EncryptedLlama {
+export function plainDecoder(config: ModelConfig, weights: Weights): Decoder {
   const { width, layers } = config;
   const source = { digest: '', config, weights };
   const table = lazy(() => weights.read(EMBEDDING));

@@ -6,10 +6,11 @@ import { checkCount, readField } from '../../jobs/envelope.js';
 import type { Circuit, ProgramTable } from '../../jobs/program.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { lazy } from '../../support/lazy.js';
+import { checkVersion, SAME_RELEASE } from '../../support/version.js';
 import { inputTargets } from '../../tensor/program/job.js';
 import type { ModelRanges } from '../compile/calibration.js';
 import type { ModelConfig } from '../files/config.js';
-import { changedBy, circuitOf, jobSchema, PROGRAM_NAME, type ModelJob } from './job.js';
+import { changedBy, circuitOf, JOB_FIELDS, jobSchema, type ModelJob } from './job.js';
 import { prefixCache, PrefixRunner } from './prefix.js';
 import { stageOf, type Stage } from '../compile/stages.js';
 import { openCheckpoint } from '../files/weights.js';
@@ -56,11 +57,12 @@ export function openServed({ digest, folder, ranges }: ServedModel): CircuitMake
   };
 }
 
-export function llamaPrograms(models: readonly ServedModel[]): ProgramTable {
+export function modelPrograms(models: readonly ServedModel[]): ProgramTable {
   const served = new Map(models.map((model) => [model.digest, lazy(() => openServed(model))]));
   return {
-    [PROGRAM_NAME]: {
+    [JOB_FIELDS.name]: {
       circuitFor(job) {
+        checkVersion("This model's job", job.program, JOB_FIELDS.version, SAME_RELEASE);
         const step = readField('job', 'program', jobSchema, job.program);
         const open = served.get(step.model);
         if (!open) {

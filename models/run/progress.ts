@@ -3,7 +3,10 @@ import type { StagePlan } from '../compile/stage-plan.js';
 
 type Stages = readonly Pick<StagePlan, 'seconds'>[];
 
-const secondsOf = (stages: Stages): number => stages.reduce((total, { seconds }) => total + seconds, 0);
+/** Hears of each job: its stages, the number of its first, and how much of it is done. */
+export type ReportProgress = (job: Stages, first: number, fraction: number) => void;
+
+export const secondsOf = (stages: Stages): number => stages.reduce((total, { seconds }) => total + seconds, 0);
 
 /** Turns the progress of jobs into that of a token. The time left is the estimate, corrected by the pace so far. */
 export class ModelProgress {
@@ -12,14 +15,10 @@ export class ModelProgress {
 
   constructor(private readonly layers: number) {}
 
-  /** The result hears of each job: its stages, the number of its first, and how much of it is done. */
-  start(
-    token: number,
-    stages: Stages,
-    { onProgress }: Listeners,
-  ): (job: Stages, first: number, fraction: number) => void {
+  start(token: number, stages: Stages, { onProgress }: Listeners): ReportProgress {
     const { layers } = this;
-    const [total, started] = [secondsOf(stages), performance.now()];
+    const total = secondsOf(stages);
+    const started = performance.now();
     return (job, first, fraction) => {
       const inJob = fraction * secondsOf(job);
       const done = secondsOf(stages.slice(0, stages.indexOf(job[0]))) + inJob;

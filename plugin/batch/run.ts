@@ -14,7 +14,7 @@ import { encryptModel } from '../softmax/load.js';
 import { generateOnModel } from './whole-model.js';
 import { checkMode, type Mode } from '../tasks/mode.js';
 import type { ModelOptions } from '../tasks/open.js';
-import type { OpenLlama } from '../tasks/sequences.js';
+import type { OpenDecoder } from '../tasks/sequences.js';
 import { checkOptions, type PluginOptions } from '../softmax/options.js';
 
 export interface BatchOptions extends Omit<ModelOptions, 'mergeWait'>, PluginOptions {
@@ -59,7 +59,7 @@ type PromptFields = { readonly prompt: string } | { readonly messages: readonly 
 /** Where a batch's encrypted work goes. */
 export interface BatchServices {
   openSoftmaxService(options: SoftmaxOptions): Promise<SoftmaxService>;
-  openEncryptedLlama: OpenLlama;
+  openEncryptedDecoder: OpenDecoder;
   countWorkers(redis: string, signal?: AbortSignal, model?: string): Promise<number>;
 }
 
@@ -130,7 +130,12 @@ async function generateAll(
     return Math.max(1, Math.min(await services.countWorkers(redis, signal, digest), MAX_DEFAULT_GROUPS));
   };
   if (plan.encrypt === 'model')
-    return generateOnModel(prompts, results, { ...plan, countGroups, total: all.length }, services.openEncryptedLlama);
+    return generateOnModel(
+      prompts,
+      results,
+      { ...plan, countGroups, total: all.length },
+      services.openEncryptedDecoder,
+    );
   // Asking first also reports a Redis that is out of reach before the model loads.
   const groups = await countGroups();
   const { name, host, tokenizer, generates, loadChatTemplate, loadSplit } = await chooseModel(plan);

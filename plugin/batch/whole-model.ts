@@ -12,7 +12,7 @@ import type { ModelFlags } from '../choose-model.js';
 import type { HostTokenizer } from '../host.js';
 import { generateTogether } from './group.js';
 import { type ModelOptions, openChosenModel } from '../tasks/open.js';
-import { encryptedSequences, type OpenLlama, type Sequences } from '../tasks/sequences.js';
+import { encryptedSequences, type OpenDecoder, type Sequences } from '../tasks/sequences.js';
 import { requireTokenizer } from '../tasks/tokenizer.js';
 
 /** What a prompt can cause by itself. Any other failure would hit them all, and stops the batch. */
@@ -42,7 +42,7 @@ export function generateOnModel(
   prompts: readonly Prompt[],
   results: ResultFile,
   plan: ModelBatch,
-  openLlama: OpenLlama,
+  openDecoder: OpenDecoder,
 ): Promise<void> {
   return linkSignals([plan.signal], async (stop) => {
     const run = new ModelRun(plan, results, plan.total - prompts.length);
@@ -50,7 +50,7 @@ export function generateOnModel(
     const opened = await openChosenModel(plan, { ...plan, onProgress, signal: stop.signal });
     const tokenizer = requireTokenizer(opened, opened.name);
     if (plan.chat) requireChatTemplate(tokenizer);
-    const sequences = await encryptedSequences(opened, openLlama);
+    const sequences = await encryptedSequences(opened, openDecoder);
     try {
       run.groups = await plan.countGroups(opened.folder.compiled?.digest);
       const members = await run.admit(prompts, sequences, tokenizer);

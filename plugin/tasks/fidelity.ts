@@ -3,7 +3,7 @@ import { CiphermaxError } from '../../support/errors.js';
 import { compareLanguage, compareOutputs, type FidelityReport } from '../fidelity/measure.js';
 import type { HostTensor } from '../host.js';
 import type { OpenedModel } from './open.js';
-import { encryptedSequences, type OpenLlama, plainSequences, type Sequences, type Step } from './sequences.js';
+import { encryptedSequences, type OpenDecoder, plainSequences, type Sequences, type Step } from './sequences.js';
 
 /**
  * Compares the logits at every private position. A step gives those of its last token only, so the text goes in one
@@ -12,14 +12,14 @@ import { encryptedSequences, type OpenLlama, plainSequences, type Sequences, typ
 export async function measureModelFidelity(
   opened: OpenedModel,
   ids: readonly number[],
-  openLlama: OpenLlama,
+  openDecoder: OpenDecoder,
 ): Promise<FidelityReport> {
   const plain = plainSequences(opened, 'fidelity');
   plain.check(ids.length);
   const first = firstPrivate(plain, ids);
   if (ids.length - first < 2)
     throw new CiphermaxError('BAD_FILE', 'The text has under two tokens after its public prefix. Give a longer one.');
-  const encrypted = await encryptedSequences(opened, openLlama);
+  const encrypted = await encryptedSequences(opened, openDecoder);
   try {
     encrypted.check(ids.length);
     const actual = await logitsFrom(encrypted, ids, first);

@@ -1,6 +1,6 @@
 // Runs token sequences on the engine: starts it when it is first needed, and splits off each prompt's public prefix.
 import type { SoftmaxOptions } from '../../attention/service/service.js';
-import type { ClientModel, Conversation, ConversationBatch, EncryptedLlama } from '../../models/run/conversation.js';
+import type { ClientModel, Conversation, ConversationBatch, Decoder } from '../../models/run/conversation.js';
 import { plainDecoder } from '../../models/run/plain.js';
 import type { ServedModel } from '../../models/run/program.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
@@ -9,11 +9,11 @@ import { linkSignals, orAbort } from '../../support/signals.js';
 import { checkContext, checkWorkerMemory, type OpenedModel, requireWeights, withRanges } from './open.js';
 import { publicPrefixes } from './prefix.js';
 
-export type OpenLlama = (
+export type OpenDecoder = (
   model: ClientModel,
   served: ServedModel | undefined,
   options: SoftmaxOptions,
-) => Promise<EncryptedLlama>;
+) => Promise<Decoder>;
 
 /** The `encryption` property of a pipeline or model that `withEncryptedModel` loaded. */
 export interface ModelEncryption {
@@ -49,12 +49,12 @@ export interface Sequences<Past = Conversation> {
 
 const PREFIX_UNUSED = 'A prompt does not start with `prefix` and then go on, so that text is encrypted with the rest.';
 
-export async function encryptedSequences(opened: OpenedModel, openLlama: OpenLlama): Promise<Sequences> {
+export async function encryptedSequences(opened: OpenedModel, openDecoder: OpenDecoder): Promise<Sequences> {
   const { options } = opened;
   const { client, served } = await withRanges(opened);
   const checkMemory = (length: number): void => checkWorkerMemory(opened, client, length);
   checkMemory(1);
-  return sequencesOn(opened, () => openLlama(client, served, options), options, checkMemory);
+  return sequencesOn(opened, () => openDecoder(client, served, options), options, checkMemory);
 }
 
 /** The same model in floats, to compare with. */
@@ -66,19 +66,19 @@ export function plainSequences(opened: OpenedModel, purpose: string): Sequences 
 
 function sequencesOn(
   opened: OpenedModel,
-  open: () => Promise<EncryptedLlama>,
+  open: () => Promise<Decoder>,
   { onProgress, signal }: Listeners,
   checkMemory?: (length: number) => void,
 ): Sequences {
   const { options, folder } = opened;
   const findPrefix = publicPrefixes(opened, options.prefix);
   const closed = new AbortController();
-  let opening: Promise<EncryptedLlama> | undefined;
+  let opening: Promise<Decoder> | undefined;
   let closing: Promise<void> | undefined;
-  let llama: EncryptedLlama | undefined;
+  let llama: Decoder | undefined;
 
   // Opening makes the secret key, so it waits for a prompt that has passed every check.
-  const engine = (): Promise<EncryptedLlama> =>
+  const engine = (): Promise<Decoder> =>
     (opening ??= open().then(
       (ready) => (llama = ready),
       (error: unknown) => {

@@ -3,7 +3,7 @@ import { checkHost, type HostModel, type HostPipeline, type Loader } from '../ho
 import { isModelClass } from '../softmax/transformers.js';
 import { hostModel, MODEL_CLASSES } from './host-model.js';
 import { checkModelOptions, type LoadOptions, type ModelOptions, openModel } from './open.js';
-import { encryptedSequences, type OpenLlama } from './sequences.js';
+import { encryptedSequences, type OpenDecoder } from './sequences.js';
 import { hostClass, requireTokenizer } from './tokenizer.js';
 
 const TASK = 'text-generation';
@@ -17,7 +17,7 @@ interface Generator extends HostPipeline {
  * A copy of the transformers.js module whose `pipeline` and causal model classes load wholly encrypted models. Its
  * other tasks and model classes refuse to load, so that nothing runs in the clear by mistake.
  */
-export function hookWholeModels<T extends object>(transformers: T, openLlama: OpenLlama, options: ModelOptions): T {
+export function hookWholeModels<T extends object>(transformers: T, openDecoder: OpenDecoder, options: ModelOptions): T {
   const host = checkHost(transformers);
   checkModelOptions(options);
 
@@ -25,7 +25,7 @@ export function hookWholeModels<T extends object>(transformers: T, openLlama: Op
     if (task !== TASK) throw onlyGenerates(`the task ${JSON.stringify(task)}`, `pipeline('${TASK}', ...)`);
     const opened = await openModel(host, name, options, load);
     const tokenizer = requireTokenizer(opened, name);
-    const sequences = await encryptedSequences(opened, openLlama);
+    const sequences = await encryptedSequences(opened, openDecoder);
     const Pipeline = hostClass<Generator>(host, 'TextGenerationPipeline')!;
     const generator = new Pipeline({ task, model: hostModel(sequences), tokenizer });
     softenDefaultLength(generator, opened.context);
@@ -36,7 +36,7 @@ export function hookWholeModels<T extends object>(transformers: T, openLlama: Op
   function hookClass(className: string, stock: Loader<HostModel>): Loader<HostModel> {
     const fromPretrained: Loader<HostModel>['from_pretrained'] = async (name, load) => {
       if (!CAUSAL_CLASSES.includes(className)) throw onlyGenerates(className, 'AutoModelForCausalLM');
-      return hostModel(await encryptedSequences(await openModel(host, name, options, load), openLlama));
+      return hostModel(await encryptedSequences(await openModel(host, name, options, load), openDecoder));
     };
     // A proxy, so that instanceof and the other static members work as before.
     return new Proxy(stock, {

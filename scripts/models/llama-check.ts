@@ -5,7 +5,7 @@ import { readFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';
 import { openChosenModel } from '../../plugin/tasks/open.js';
 import { encryptedSequences, type Step } from '../../plugin/tasks/sequences.js';
-import { openEncryptedLlama } from '../../service.js';
+import { openEncryptedDecoder } from '../../service.js';
 
 interface Case {
   readonly ids: number[];
@@ -27,7 +27,7 @@ const [model, file] = positionals;
 const stored = JSON.parse(readFileSync(file, 'utf8')) as Case[] | { cases: Case[] };
 const cases = (Array.isArray(stored) ? stored : stored.cases).slice(0, Number(values.cases ?? Infinity));
 const opened = await openChosenModel({ model }, { simulate: values.simulate, keys: values.keys });
-const sequences = await encryptedSequences(opened, openEncryptedLlama);
+const sequences = await encryptedSequences(opened, openEncryptedDecoder);
 
 for (const [number, { ids, greedy, logits, steps }] of cases.entries()) {
   let last: Step | undefined;

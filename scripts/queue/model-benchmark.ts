@@ -16,7 +16,7 @@ import { hostModel } from '../../plugin/tasks/host-model.js';
 import { openChosenModel } from '../../plugin/tasks/open.js';
 import { encryptedSequences, plainSequences, type Step } from '../../plugin/tasks/sequences.js';
 import { Connection } from '../../queue/connection.js';
-import { openEncryptedLlama } from '../../service.js';
+import { openEncryptedDecoder } from '../../service.js';
 import { badArgument } from '../../support/errors.js';
 import type { Progress } from '../../support/progress.js';
 import { compileModel, type Process, RedisServer, startWorker, stopAllProcesses } from './processes.js';
@@ -82,7 +82,7 @@ async function timeToken(redis: string, worker: Process): Promise<object> {
     openChosenModel({ model: clientHalf }, { ...common, redis }),
   ]);
   const plain = plainSequences(opened[0], 'the benchmark');
-  const sides = await Promise.all(opened.map((model) => encryptedSequences(model, openEncryptedLlama)));
+  const sides = await Promise.all(opened.map((model) => encryptedSequences(model, openEncryptedDecoder)));
   // With 18 rows or more, the cache stays below the next power of two, where a step has other keys, for 14 tokens.
   const prompt = tokenize(opened[0].tokenizer!, STORY).slice(0, 18);
   const turns: { seconds: number[]; bytes: Record<string, number> }[] = [];

@@ -12,7 +12,7 @@ import { openChosenModel } from '../../plugin/tasks/open.js';
 import { encryptedSequences, plainSequences, type Step } from '../../plugin/tasks/sequences.js';
 import { Connection } from '../../queue/connection.js';
 import { readStatus } from '../../queue/status.js';
-import { openEncryptedLlama, openSoftmaxService } from '../../service.js';
+import { openEncryptedDecoder, openSoftmaxService } from '../../service.js';
 import { compileModel, type Process, RedisServer, startWorker, stopAllProcesses } from './processes.js';
 import { bitsOf, SAMPLE_PROMPTS, sampleRequest, uniforms } from './sample.js';
 
@@ -84,7 +84,7 @@ async function openModelClient(): Promise<() => Promise<void>> {
   const options = { params: 'insecure-n12', keys: join(folder, 'third'), threads: 1, onProgress() {} };
   const signal = AbortSignal.timeout(tokens * JOB_DEADLINE_MS);
   const opened = await openChosenModel({ model: join(folder, 'client') }, { ...options, redis: redis.url, signal });
-  const encrypted = await encryptedSequences(opened, openEncryptedLlama);
+  const encrypted = await encryptedSequences(opened, openEncryptedDecoder);
   const plain = plainSequences(await openChosenModel({ model: join(folder, 'server') }, options), 'the soak');
   const converse = async (): Promise<void> => {
     let [actual, expected]: (Step | undefined)[] = [];

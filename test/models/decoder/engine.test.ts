@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import type { ModelRanges } from '../../../models/compile/calibration.js';
 import { eveningOf } from '../../../models/blocks/norms.js';
-import { openEncryptedLlama } from '../../../service.js';
+import { openEncryptedDecoder } from '../../../service.js';
 import { PACKAGE_ROOT } from '../../../support/paths.js';
 import { TOY } from '../../he/kit.js';
 import { openCalibrated, tokensOf, worstError } from './calibrated.js';
@@ -15,7 +15,7 @@ const QUIET_TOY = { params: TOY, onProgress: () => undefined };
 test.each(Object.keys(FORMS))('%s gives every logit within 0.02 on ciphertexts', async (form) => {
   const folder = writeRandomModel(FORMS[form]);
   const { model, served } = await openCalibrated(folder);
-  const llama = await openEncryptedLlama(model, served, QUIET_TOY);
+  const llama = await openEncryptedDecoder(model, served, QUIET_TOY);
   const tokens = tokensOf(model.config, 8, 99);
   // Half of the forms start with a public prefix, and the others encrypt position 0.
   const prefix = tokens.slice(0, form.length % 2 === 0 ? 0 : 2);
@@ -38,7 +38,7 @@ describe('in the simulator', () => {
     const config = { num_hidden_layers: 1, head_dim: 16, max_position_embeddings: 128 };
     const folder = writeRandomModel({ config });
     const { model, served } = await openCalibrated(folder);
-    const llama = await openEncryptedLlama(model, served, SIMULATED);
+    const llama = await openEncryptedDecoder(model, served, SIMULATED);
     const [tokens, conversation] = [tokensOf(model.config, 70, 98), llama.converse()];
     for (const length of [63, 64, 65, 70]) {
       const logits = await conversation.advance(tokens.slice(conversation.length, length));
@@ -50,7 +50,7 @@ describe('in the simulator', () => {
   test('forks go their own ways, and a refused call changes nothing', async () => {
     const folder = writeRandomModel();
     const { model, served } = await openCalibrated(folder);
-    const llama = await openEncryptedLlama(model, served, SIMULATED);
+    const llama = await openEncryptedDecoder(model, served, SIMULATED);
     const first = llama.converse([1]);
     await first.advance([5]);
     const second = first.fork();
@@ -83,7 +83,7 @@ describe('with a token that has a huge channel', () => {
   }
 
   async function worstOf({ folder, model, served }, simulate: boolean) {
-    const llama = await openEncryptedLlama(model, served, { ...QUIET_TOY, simulate });
+    const llama = await openEncryptedDecoder(model, served, { ...QUIET_TOY, simulate });
     const [tokens, conversation] = [[1, 9, 7, 12, 7], llama.converse([1])];
     const errors = [];
     try {
@@ -148,7 +148,7 @@ describe('with ranges that are far too narrow, every answer is right or refused'
   async function outcome(keys: RegExp, factor: number, simulate: boolean) {
     const { model, served } = await openCalibrated(folder);
     const ranges = distorted(model.ranges, keys, factor);
-    const llama = await openEncryptedLlama({ ...model, ranges }, { ...served, ranges }, { ...QUIET_TOY, simulate });
+    const llama = await openEncryptedDecoder({ ...model, ranges }, { ...served, ranges }, { ...QUIET_TOY, simulate });
     const tokens = tokensOf(model.config, 5, 97);
     try {
       const logits = await llama.converse(tokens.slice(0, 1)).advance(tokens.slice(1));
@@ -179,7 +179,7 @@ const STORIES = join(PACKAGE_ROOT, '..', 'shared', 'models', 'stories260K-hf');
 test.skipIf(!existsSync(STORIES))("stories260K gives PyTorch's logits in the simulator (needs ../shared)", async () => {
   const [{ ids, logits, greedy }, other] = JSON.parse(readFileSync(join(STORIES, 'reference.json'), 'utf8'));
   const { model, served } = await openCalibrated(STORIES, [[...other.ids, ...other.greedy]]);
-  const llama = await openEncryptedLlama(model, served, { ...QUIET_TOY, simulate: true });
+  const llama = await openEncryptedDecoder(model, served, { ...QUIET_TOY, simulate: true });
   const actual = await llama.converse(ids.slice(0, 1)).advance(ids.slice(1));
   await llama.close();
   expect(worstError(actual, logits)).toBeLessThan(0.05);

@@ -7,7 +7,7 @@ import { cachedRanges } from '../../../models/compile/ranges-cache.js';
 import { EMBEDDING, openCheckpoint } from '../../../models/files/weights.js';
 import { cacheFolder, PACKAGE_ROOT } from '../../../support/paths.js';
 import { openSafetensors } from '../../../support/safetensors.js';
-import { openEncryptedLlama } from '../../../service.js';
+import { openEncryptedDecoder } from '../../../service.js';
 import { TOY } from '../../he/kit.js';
 import { type RandomModel, temporaryFolder, writeRandomModel } from './random-model.js';
 import { openReference, worstDifference } from './reference.js';
@@ -111,7 +111,7 @@ test('the halves of version 1 still run together', async () => {
   const served = await openServerHalf(join(fixture, 'server'));
   expect(compiled!.digest).toBe(served.digest);
   const options = { simulate: true, params: TOY, onProgress: () => {} };
-  const llama = await openEncryptedLlama({ config, embedding, ...compiled! }, served, options);
+  const llama = await openEncryptedDecoder({ config, embedding, ...compiled! }, served, options);
   const logits = await llama.converse([1]).advance([4, 5]);
   expect(worstDifference(logits, openReference(served.folder).logits([1, 4, 5]))).toBeLessThan(0.02);
   await llama.close();

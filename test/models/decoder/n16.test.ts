@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { openEncryptedLlama } from '../../../service.js';
+import { openEncryptedDecoder } from '../../../service.js';
 import { openCalibrated, tokensOf, worstError } from './calibrated.js';
 import { writeRandomModel } from './random-model.js';
 import { openReference } from './reference.js';
@@ -8,7 +8,7 @@ test('a whole layer and the head, at real security, give every logit within 0.02
   const sizes = { hidden_size: 64, intermediate_size: 172, num_attention_heads: 8, num_key_value_heads: 4 };
   const folder = writeRandomModel({ config: { ...sizes, num_hidden_layers: 1, vocab_size: 128 } });
   const { model, served } = await openCalibrated(folder);
-  const llama = await openEncryptedLlama(model, served, { onProgress: () => undefined });
+  const llama = await openEncryptedDecoder(model, served, { onProgress: () => undefined });
   const tokens = tokensOf(model.config, 6, 99);
   const conversation = llama.converse(tokens.slice(0, 4));
   try {

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { openEncryptedLlama } from '../../../service.js';
+import { openEncryptedDecoder } from '../../../service.js';
 import { TOY } from '../../he/kit.js';
 import '../../he/opencl/support.js';
 import { openCalibrated, worstError } from './calibrated.js';
@@ -9,7 +9,7 @@ import { openReference } from './reference.js';
 test('a whole model runs on an OpenCL device', async () => {
   const folder = writeRandomModel({ config: { num_hidden_layers: 1 } });
   const { model, served } = await openCalibrated(folder);
-  const llama = await openEncryptedLlama(model, served, {
+  const llama = await openEncryptedDecoder(model, served, {
     params: TOY,
     device: 'opencl:0',
     onProgress: () => undefined,

@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test } from 'vitest';
-import { openEncryptedLlama } from '../../../service.js';
+import { openEncryptedDecoder } from '../../../service.js';
 import { TOY } from '../../he/kit.js';
 import { openCalibrated, tokensOf, worstError } from './calibrated.js';
 import { type RandomModel, writeRandomModel } from './random-model.js';
@@ -15,7 +15,7 @@ test.each<[string, boolean, RandomModel['config'], number[], number[]]>([
 ])('prompts of different lengths each get their own logits, %s', async (_, simulate, config, prefix, lengths) => {
   const folder = writeRandomModel({ config });
   const [{ model, served }, reference] = [await openCalibrated(folder), openReference(folder)];
-  const llama = await openEncryptedLlama(model, served, { params: TOY, simulate, onProgress() {} });
+  const llama = await openEncryptedDecoder(model, served, { params: TOY, simulate, onProgress() {} });
   onTestFinished(() => llama.close());
   const batch = llama.converseTogether(prefix);
   const texts = lengths.map(() => [...prefix]);

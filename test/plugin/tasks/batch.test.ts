@@ -24,7 +24,7 @@ function setUp(options = {}) {
   const out = join(temporaryFolder(), 'out.jsonl');
   const all = { out, model, encrypt: 'model', simulate: true, maxNewTokens: 3, onProgress() {}, ...options };
   const run = (prompts, more = {}) =>
-    runPrompts(prompts, { ...all, ...more } as any, { openEncryptedLlama: engine.open } as any);
+    runPrompts(prompts, { ...all, ...more } as any, { openEncryptedDecoder: engine.open } as any);
   const lines = () =>
     readFileSync(out, 'utf8')
       .split('\n')

@@ -3,7 +3,7 @@ import * as xenova from '@xenova/transformers';
 import type { Conversation } from '../../../models/run/conversation.js';
 import { plainDecoder } from '../../../models/run/plain.js';
 import { openCheckpoint } from '../../../models/files/weights.js';
-import type { OpenLlama } from '../../../plugin/tasks/sequences.js';
+import type { OpenDecoder } from '../../../plugin/tasks/sequences.js';
 import { hookWholeModels } from '../../../plugin/tasks/transformers.js';
 
 export const HOSTS = [
@@ -60,7 +60,7 @@ export function testEngine() {
         },
         close: async () => void engine.closed++,
       };
-    }) as OpenLlama,
+    }) as OpenDecoder,
   };
   return engine;
 }

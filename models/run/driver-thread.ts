@@ -1,4 +1,4 @@
-// The entry of the thread that plans a client's stages, and runs them if they are simulated.
+// The entry of the thread that plans a driver's stages, and runs them if they are simulated.
 import { workerData } from 'node:worker_threads';
 import type { Target } from '../../he/evaluator.js';
 import { paramsNamed } from '../../he/params.js';
@@ -11,14 +11,14 @@ import { openServed, type ServedModel } from './program.js';
 import { planStage, type StagePlan } from '../compile/stage-plan.js';
 import type { CalibratedModel } from '../compile/stages.js';
 
-export interface ClientThreadSetup {
+export interface DriverThreadSetup {
   readonly params: string;
   readonly model: Omit<CalibratedModel, 'weights'>;
   /** Only the simulator has the weights here. */
   readonly served?: ServedModel;
 }
 
-const setup = workerData as ClientThreadSetup;
+const setup = workerData as DriverThreadSetup;
 const params = paramsNamed(setup.params);
 const circuitFor = lazy(() => openServed(setup.served!));
 const simulator = new Simulator(params, { overflow: 'ruin' });
@@ -30,6 +30,6 @@ const functions = {
     circuitFor()(params, job, inputs).run(simulator, { stackSize: 1, load: (index) => inputs[index] }, UNOBSERVED),
 };
 
-export type ClientFunctions = typeof functions;
+export type DriverFunctions = typeof functions;
 
 serveCalls(functions);

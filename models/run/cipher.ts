@@ -1,0 +1,42 @@
+// All that a model needs of the secret key, and what stands in for it in the simulator.
+import type { Target } from '../../he/evaluator.js';
+import type { PackedCiphertext } from '../../he/formats/ciphertexts.js';
+import type { KeyId } from '../../he/keys/key-id.js';
+import type { Keyring } from '../../he/keys/keyring.js';
+import type { Params } from '../../he/params.js';
+import { Simulator, type SimulatedCiphertext } from '../../he/simulator.js';
+import type { Listeners } from '../../support/progress.js';
+
+export interface Cipher<C extends Target> {
+  readonly params: Params;
+  readonly simulated: boolean;
+  makeKeys(ids: readonly KeyId[], listeners: Listeners): Promise<void>;
+  encrypt(slots: Float64Array, target: Target): C;
+  decrypt(ciphertext: C): Float64Array;
+  close(): void;
+}
+
+export function keyringCipher(keyring: Keyring): Cipher<PackedCiphertext> {
+  return {
+    params: keyring.owner.params,
+    simulated: false,
+    async makeKeys(ids, { onProgress, signal }) {
+      await keyring.addKeys(ids, { onFraction: (fraction) => onProgress?.({ status: 'keys', fraction }), signal });
+    },
+    encrypt: (slots, target) => keyring.encryptor.encrypt(slots, target),
+    decrypt: (ciphertext) => keyring.decryptor.decrypt(ciphertext),
+    close: () => keyring.close(),
+  };
+}
+
+export function simulatedCipher(params: Params): Cipher<SimulatedCiphertext> {
+  const simulator = new Simulator(params);
+  return {
+    params,
+    simulated: true,
+    makeKeys: async () => undefined,
+    encrypt: (slots, target) => simulator.encode(() => slots, target, 1),
+    decrypt: (ciphertext) => simulator.decode(ciphertext)[0],
+    close: () => undefined,
+  };
+}

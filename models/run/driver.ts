@@ -1,0 +1,189 @@
+// Drives a decoder: cuts a call into steps, places their stages, lists the keys, sends the jobs and keeps the encrypted
+// cache. It sees lengths, the public prefix and ciphertexts, and never a private token or the secret key.
+import type { Target } from '../../he/evaluator.js';
+import { distinctKeys, type KeyId } from '../../he/keys/key-id.js';
+import type { Params } from '../../he/params.js';
+import type { RemoteCalls } from '../../jobs/remote-calls.js';
+import type { Listeners } from '../../support/progress.js';
+import type { StagePlan } from '../compile/stage-plan.js';
+import type { Backend } from './backends.js';
+import type { DriverFunctions } from './driver-thread.js';
+import { newStats, type PublicModel } from './conversation.js';
+import { JOB_FIELDS, type ModelStep } from './job.js';
+import { ModelProgress, secondsOf, type ReportProgress } from './progress.js';
+import { stepsFor, type DecoderStep, type History } from './steps.js';
+
+/** A cache's ciphertext has 4.7 MB, so these stay well below the 1 GiB that a queue takes. */
+const MAX_JOB_CIPHERTEXTS = 96;
+
+/** The ciphertexts of a layer's keys, and those of its values. */
+type LayerCache<C> = readonly (readonly C[])[];
+
+/** A call makes a new one, so an old one can be taken up again. */
+export interface DecoderState<C> extends History {
+  readonly prefix: readonly number[];
+  readonly caches: readonly LayerCache<C>[];
+}
+
+export interface PlannedStep extends DecoderStep {
+  /** What its jobs have in common. */
+  readonly fields: ModelStep;
+  readonly stages: readonly StagePlan[];
+}
+
+export interface CallPlan {
+  readonly steps: readonly PlannedStep[];
+  readonly keys: readonly KeyId[];
+}
+
+/** All that the key holder gets of a step. */
+export interface StepOutput<C> {
+  /** One for each stage. */
+  readonly alarms: readonly C[];
+  /** The logits, if any sequence ends in this step. */
+  readonly head?: StagePlan['output'] & Pick<DecoderStep, 'ending'> & { readonly ciphertexts: readonly C[] };
+}
+
+/** The consecutive stages of one job. */
+interface JobStages {
+  readonly first: number;
+  readonly stages: StagePlan[];
+}
+
+export function initialState<C>(prefix: readonly number[]): DecoderState<C> {
+  return { prefix: [...prefix], rows: prefix.length, caches: [] };
+}
+
+export class DecoderDriver<C extends Target> {
+  readonly stats = newStats();
+  private readonly progress: ModelProgress;
+
+  constructor(
+    private readonly params: Params,
+    private readonly model: PublicModel,
+    private readonly backend: Backend<C>,
+    private readonly thread: RemoteCalls<DriverFunctions>,
+  ) {
+    this.progress = new ModelProgress(model.config.layers);
+  }
+
+  /** `lengths` has the number of each sequence's new tokens. */
+  async plan(state: DecoderState<C>, lengths: readonly number[], signal?: AbortSignal): Promise<CallPlan> {
+    const start = performance.now();
+    const steps: PlannedStep[] = [];
+    for (const step of stepsFor(this.params, this.model.config, state, lengths)) {
+      steps.push(await this.planStep(state.prefix, step, signal));
+    }
+    this.stats.seconds.plan = (this.stats.seconds.plan ?? 0) + (performance.now() - start) / 1000;
+    return { steps, keys: keysOf(steps.flatMap(({ stages }) => stages)) };
+  }
+
+  /** `inputOf` gives a step's encrypted embeddings, when its turn has come. */
+  async run(
+    state: DecoderState<C>,
+    { steps }: CallPlan,
+    inputOf: (step: PlannedStep) => readonly C[],
+    listeners: Listeners,
+  ): Promise<{ state: DecoderState<C>; outputs: StepOutput<C>[] }> {
+    const { past, tokens, gaps } = steps.at(-1)!;
+    const rows = past + tokens;
+    const allStages = steps.flatMap(({ stages }) => stages);
+    const report = this.progress.start(rows + 1, allStages, listeners);
+    const caches = [...state.caches];
+    const outputs: StepOutput<C>[] = [];
+    for (const step of steps) outputs.push(await this.runStep(step, inputOf(step), caches, report, listeners.signal));
+    return { state: { prefix: state.prefix, rows, gaps, caches }, outputs };
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([this.thread.close(), this.backend.close()]);
+  }
+
+  private async planStep(prefix: readonly number[], step: DecoderStep, signal?: AbortSignal): Promise<PlannedStep> {
+    const { past, tokens, gaps, ending } = step;
+    const fields = { model: this.model.digest, prefix: past === prefix.length ? prefix : [], past, tokens, gaps };
+    const count = this.model.config.layers + (ending.length > 0 ? 1 : 0);
+    const stages: StagePlan[] = [];
+    while (stages.length < count) {
+      stages.push(await this.thread.call('plan', [fields, stages.length, stages.at(-1)?.output], signal));
+    }
+    return { ...step, fields, stages };
+  }
+
+  /** Puts each layer's new cache in the place of its old one in `caches`. */
+  private async runStep(
+    step: PlannedStep,
+    embeddings: readonly C[],
+    caches: LayerCache<C>[],
+    report: ReportProgress,
+    signal?: AbortSignal,
+  ): Promise<StepOutput<C>> {
+    const { backend, stats } = this;
+    const alarms: C[] = [];
+    let stream = embeddings;
+    for (const { first, stages } of this.jobsFor(step.stages, caches)) {
+      const end = first + stages.length;
+      const { handed, results: lastResults } = stages.at(-1)!;
+      const inputs = [...stream, ...caches.slice(first, end).flat(2)];
+      const results = await backend.run(
+        {
+          job: { ...step.fields, ...JOB_FIELDS, first, placements: stages.map(({ placements }) => placements) },
+          inputs,
+          held: caches.flat(2),
+          seconds: secondsOf(stages),
+          keys: keysOf(stages),
+          expected: [...lastResults.slice(0, handed), ...stages.flatMap((stage) => stage.results.slice(stage.handed))],
+          onProgress: ({ fraction }) => report(stages, first, fraction),
+          signal,
+        },
+        stats,
+      );
+      report(stages, first, 1);
+
+      const unread = [...results];
+      stream = unread.splice(0, handed);
+      for (const [i, { changed, bootstraps }] of stages.entries()) {
+        const fresh = unread.splice(0, 2 * changed.length);
+        if (fresh.length > 0) caches[first + i] = updated(caches[first + i], changed, fresh);
+        alarms.push(unread.shift()!);
+        stats.bootstraps += bootstraps;
+      }
+      const needed = new Set([...caches.flat(2), ...(end < step.stages.length ? stream : [])]);
+      backend.release([...inputs, ...results].filter((ciphertext) => !needed.has(ciphertext)));
+    }
+    stats.steps++;
+    const { ending } = step;
+    if (ending.length === 0) return { alarms };
+    return { alarms, head: { ...step.stages.at(-1)!.output, ending, ciphertexts: stream } };
+  }
+
+  /** A job takes stages for as long as its time and its size allow, and at least one. */
+  private jobsFor(stages: readonly StagePlan[], caches: readonly LayerCache<C>[]): JobStages[] {
+    const sizeOf = (stage: StagePlan, index: number): number =>
+      (caches[index]?.flat().length ?? 0) + stage.results.length;
+    const fits = (first: number, own: readonly StagePlan[]): boolean =>
+      secondsOf(own) <= this.backend.secondsPerJob &&
+      own.reduce((total, stage, i) => total + sizeOf(stage, first + i), 0) <= MAX_JOB_CIPHERTEXTS;
+
+    const jobs: JobStages[] = [];
+    for (const [index, stage] of stages.entries()) {
+      const last = jobs.at(-1);
+      if (last && fits(last.first, [...last.stages, stage])) last.stages.push(stage);
+      else jobs.push({ first: index, stages: [stage] });
+    }
+    return jobs;
+  }
+}
+
+function keysOf(stages: readonly StagePlan[]): KeyId[] {
+  return distinctKeys(stages.flatMap(({ keys }) => keys));
+}
+
+/** `fresh` has the ciphertexts for the `changed` places of the keys, and then those for the values. */
+function updated<C>(cache: LayerCache<C> = [[], []], changed: readonly number[], fresh: readonly C[]): LayerCache<C> {
+  return cache.map((ciphertexts, which) => {
+    const copy = [...ciphertexts];
+    for (const [i, place] of changed.entries()) copy[place] = fresh[which * changed.length + i];
+    return copy;
+  });
+}
