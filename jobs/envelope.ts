@@ -4,7 +4,6 @@ import { ciphertextBytes, ciphertextList, describeCiphertexts, sliceCiphertexts 
 import type { PackedCiphertext } from '../he/formats/ciphertexts.js';
 import { damaged, seal, unseal, type Format } from '../he/formats/container.js';
 import { ownerFields, ownerHeader, readOwner, type Owner } from '../he/formats/owner.js';
-import { badResult } from '../he/keys/decrypt.js';
 
 const totals = z.record(z.string().max(40), z.number());
 const reportSchema = z.object({ device: z.string().max(400), bootstraps: z.int(), seconds: totals, counters: totals });
@@ -93,10 +92,4 @@ export function checkCount(
   expected: number,
 ): void {
   if (ciphertexts.length !== expected) throw damaged(kind, `it has ${ciphertexts.length} ciphertexts for ${expected}`);
-}
-
-/** Passes a result only if it answers the job with this tag. */
-export function answering<T extends Pick<Envelope, 'tag'>>(tag: string, result: T): T {
-  if (result.tag !== tag) throw badResult('The worker answered another job.');
-  return result;
 }

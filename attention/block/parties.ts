@@ -2,14 +2,13 @@
 import { unwrapAll, wrap, type Ciphertext } from '../../client/ciphertext.js';
 import type { ClientAccess } from '../../client/client.js';
 import type { EvaluatorAccess } from '../../client/evaluator.js';
+import type { Target } from '../../he/evaluator.js';
 import type { Note, PackedCiphertext } from '../../he/formats/ciphertexts.js';
-import { checkTargets } from '../../he/keys/decrypt.js';
-import { checkCount } from '../../jobs/envelope.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { checkOptionNames } from '../../support/options.js';
 import { warn, type Listeners } from '../../support/progress.js';
 import { keysOf, needsOf } from '../service/needs.js';
-import { loadResult, saveJob } from '../softmax/job-format.js';
+import { envelopeOf } from '../softmax/job-format.js';
 import { ciphertextCount } from '../softmax/packing.js';
 import { dryRunTask, type Task } from '../softmax/programs.js';
 import { refreshingKeys, refreshingTask } from './low-scores.js';
@@ -66,9 +65,9 @@ export function softmaxEvaluator({ owner, submit }: EvaluatorAccess, options: Li
 
   async function run(task: Task & { ciphertexts: PackedCiphertext[] }, note: Note): Promise<Ciphertext[]> {
     const { keys, targets } = needsOf(params, task);
-    const result = await submit((tag) => saveJob({ ...task, owner, tag }), keys, loadResult, 'softmax');
-    checkCount('result', result, note.probabilities ? ciphertextCount(params.slots, task.layout) : 1);
-    checkTargets(result.ciphertexts, targets);
+    const count = note.probabilities ? ciphertextCount(params.slots, task.layout) : 1;
+    const expected = Array<Target[]>(count).fill(targets);
+    const result = await submit({ job: envelopeOf({ ...task, owner }), keys, expected }, 'softmax');
     return result.ciphertexts.map((packed) => wrap(owner, packed, note));
   }
 

@@ -6,12 +6,12 @@ import type { PackedCiphertext } from '../../he/formats/ciphertexts.js';
 import { checkOwner } from '../../he/formats/owner.js';
 import { checkTargets, decryptRounded } from '../../he/keys/decrypt.js';
 import type { Keyring } from '../../he/keys/keyring.js';
-import { saveJob, type Result } from '../softmax/job-format.js';
+import { saveJob, type Job, type Result } from '../softmax/job-format.js';
 import { ciphertextCount, unpack } from '../softmax/packing.js';
 import { packScores, type Part, type Request } from './request.js';
 import { checkRowSums, plausibleTargets } from './results.js';
 
-export async function encryptPart(keyring: Keyring, request: Request, part: Part, tag: string): Promise<Uint8Array> {
+export async function encryptedJob(keyring: Keyring, request: Request, part: Part): Promise<Omit<Job, 'tag'>> {
   const { owner, encryptor } = keyring;
   const ciphertexts: PackedCiphertext[] = [];
   for (const [index, target] of part.ciphertexts.entries()) {
@@ -19,7 +19,12 @@ export async function encryptPart(keyring: Keyring, request: Request, part: Part
     request.signal?.throwIfAborted();
     ciphertexts.push(encryptor.encrypt(packScores(owner.params, request, part, index), target));
   }
-  return saveJob({ owner, tag, layout: part.layout, program: part.program, ciphertexts });
+  return { owner, layout: part.layout, program: part.program, ciphertexts };
+}
+
+/** As a file stores it. */
+export async function encryptPart(keyring: Keyring, request: Request, part: Part, tag: string): Promise<Uint8Array> {
+  return saveJob({ ...(await encryptedJob(keyring, request, part)), tag });
 }
 
 export interface Expectation {
@@ -30,18 +35,28 @@ export interface Expectation {
   readonly signal?: AbortSignal;
 }
 
-/** Rounded probabilities. Masked places are exactly zero. */
+/** For a result that was stored in a file. */
 export async function decryptRows(keyring: Keyring, result: Result, expected: Expectation = {}): Promise<Float64Array> {
   const { layout, ciphertexts } = result;
   const { params } = keyring.owner;
   checkOwner('result', result.owner, keyring.owner);
   checkCount('result', result, ciphertextCount(params.slots, layout));
   checkTargets(ciphertexts, expected.targets ?? plausibleTargets(params, ciphertexts));
+  return decryptCheckedRows(keyring, result, expected);
+}
+
+/** Rounded probabilities. Masked places are exactly zero. */
+export async function decryptCheckedRows(
+  keyring: Keyring,
+  { layout, ciphertexts }: Pick<Result, 'layout' | 'ciphertexts'>,
+  { bits, signal }: Omit<Expectation, 'targets'>,
+): Promise<Float64Array> {
+  const { params } = keyring.owner;
   const rows = new Float64Array(layout.rows * layout.dim);
   for (const [index, ciphertext] of ciphertexts.entries()) {
     await breathe();
-    expected.signal?.throwIfAborted();
-    unpack(layout, index, decryptRounded(params, keyring.decryptor, ciphertext, expected.bits), rows);
+    signal?.throwIfAborted();
+    unpack(layout, index, decryptRounded(params, keyring.decryptor, ciphertext, bits), rows);
   }
   checkRowSums(layout, rows);
   return rows;

@@ -1,19 +1,16 @@
 // The softmax as a caller sees it: plan, make the keys that are lacking, encrypt, hand to a worker, decrypt.
-import { randomUUID } from 'node:crypto';
+import type { Target } from '../../he/evaluator.js';
 import type { Keyring } from '../../he/keys/keyring.js';
-import { answering } from '../../jobs/envelope.js';
-import { offerKeys } from '../../jobs/offer-keys.js';
-import { closedError } from '../../support/errors.js';
-import { warn } from '../../support/progress.js';
-import type { Listeners } from '../../support/progress.js';
-import { loadResult } from '../softmax/job-format.js';
-import { decryptRows, encryptPart } from './client.js';
+import { submitJob, type CheckedResult } from '../../jobs/submit.js';
+import type { JobProgress, Worker } from '../../jobs/worker.js';
+import { Calls } from '../../support/calls.js';
+import { warn, type Listeners } from '../../support/progress.js';
+import { envelopeOf } from '../softmax/job-format.js';
+import { ciphertextCount } from '../softmax/packing.js';
+import { decryptCheckedRows, encryptedJob } from './client.js';
 import { keysOf, targetsOf } from './needs.js';
 import { accuracyWarning, partsOf, type Part, type Request } from './request.js';
-import { blameOnWorker } from './results.js';
-import { linkSignals } from '../../support/signals.js';
 import type { JobReport, SoftmaxResult, SoftmaxService } from './service.js';
-import type { JobProgress, Worker } from '../../jobs/worker.js';
 
 export interface ServiceOptions extends Listeners {
   /** How many jobs of one request may be under way. Each holds its ciphertexts in memory. */
@@ -22,8 +19,7 @@ export interface ServiceOptions extends Listeners {
 
 export class EncryptedService implements SoftmaxService {
   readonly simulated = false;
-  private readonly closed = new AbortController();
-  private readonly calls = new Set<Promise<unknown>>();
+  private readonly calls = new Calls();
 
   constructor(
     private readonly keyring: Keyring,
@@ -32,19 +28,15 @@ export class EncryptedService implements SoftmaxService {
   ) {}
 
   run(request: Request): Promise<SoftmaxResult> {
-    const sources = [this.closed.signal, this.options.signal, request.signal];
-    const call = linkSignals(sources, (stop) => this.runParts({ ...request, signal: stop.signal }, stop));
-    const settled: Promise<unknown> = call.catch(() => undefined).then(() => this.calls.delete(settled));
-    this.calls.add(settled);
-    return call;
+    const signals = [this.options.signal, request.signal];
+    return this.calls.run(signals, (stop) => this.runParts({ ...request, signal: stop.signal }, stop));
   }
 
-  async close(): Promise<void> {
-    if (this.closed.signal.aborted) return;
-    this.closed.abort(closedError());
-    await Promise.all(this.calls);
-    this.keyring.close();
-    await this.worker.close();
+  close(): Promise<void> {
+    return this.calls.close(async () => {
+      this.keyring.close();
+      await this.worker.close();
+    });
   }
 
   private async runParts(request: Request, stop: AbortController): Promise<SoftmaxResult> {
@@ -60,7 +52,8 @@ export class EncryptedService implements SoftmaxService {
 
     const probabilities = new Float64Array(request.scores.length);
     const reports: JobReport[] = [];
-    let [bootstraps, fraction] = [0, 0];
+    let bootstraps = 0;
+    let fraction = 0;
     const waiting = parts.values();
     const work = async (): Promise<void> => {
       for (const part of waiting) {
@@ -69,7 +62,7 @@ export class EncryptedService implements SoftmaxService {
           fraction += (Math.max(0, progress.fraction - done) * part.layout.rows) / request.rows;
           done = Math.max(done, progress.fraction);
           onProgress?.({ ...progress, status: 'softmax', label, fraction: Math.min(1, fraction) });
-        }).catch(blameOnWorker);
+        });
         probabilities.set(rows, part.firstRow * dim);
         bootstraps += report.bootstraps;
         reports.push(report);
@@ -87,21 +80,24 @@ export class EncryptedService implements SoftmaxService {
     onProgress: (progress: JobProgress) => void,
   ): Promise<[Float64Array, JobReport & { bootstraps: number }]> {
     const { keyring, worker } = this;
+    const { params } = keyring.owner;
     const { signal } = request;
-    const tag = randomUUID();
+    const { layout } = part;
+    const keys = keysOf(params, [part]);
+    const expected = Array<Target[]>(ciphertextCount(params.slots, layout)).fill(targetsOf(params, [part]));
     const start = performance.now();
-    const job = await encryptPart(keyring, request, part, tag);
-    const [jobBytes, sent] = [job.length, performance.now()];
-    const keys = offerKeys(keyring.folder, keyring.owner, keysOf(keyring.owner.params, [part]));
-    const bytes = await worker.evaluate({ job, ...keys, onProgress, signal });
+    let sent = start;
+    const submit = async (): Promise<CheckedResult> => {
+      const job = envelopeOf(await encryptedJob(keyring, request, part));
+      sent = performance.now();
+      return submitJob(worker, keyring.folder, { job, keys, expected, onProgress, signal });
+    };
+    const { ciphertexts, report, jobBytes, resultBytes } = await submit();
 
     const received = performance.now();
-    const result = answering(tag, loadResult(bytes));
-    const expected = { targets: targetsOf(keyring.owner.params, [part]), bits: request.bits, signal };
-    const rows = await decryptRows(keyring, { ...result, layout: part.layout }, expected);
-    const { report } = result;
+    const rows = await decryptCheckedRows(keyring, { layout, ciphertexts }, request);
     const client = { encrypt: (sent - start) / 1000, decrypt: (performance.now() - received) / 1000 };
-    const counters = { ...report.counters, jobBytes, resultBytes: bytes.length };
+    const counters = { ...report.counters, jobBytes, resultBytes };
     return [rows, { ...report, seconds: { ...report.seconds, ...client }, counters }];
   }
 }

@@ -3,7 +3,7 @@
 import { onAbort } from '../../support/signals.js';
 import { ceilPowerOfTwo } from '../softmax/packing.js';
 import { checkRequest } from './request.js';
-import { workerMayHaveCaused } from './results.js';
+import { workerMayHaveCaused } from '../../jobs/blame.js';
 import type { SoftmaxRequest, SoftmaxResult, SoftmaxService } from './service.js';
 import { isBadInput } from '../../support/errors.js';
 

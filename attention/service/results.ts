@@ -23,15 +23,3 @@ export function checkRowSums(layout: RowLayout, rows: Float64Array, remedy?: str
     throw badResult('The decrypted rows are not probabilities, so the evaluation went wrong.', remedy);
   }
 }
-
-const afterSending = new WeakSet<object>();
-
-/** Notes an error that arose once a job had left the client. A worker can choose its code, so the code proves nothing. */
-export function blameOnWorker(error: unknown): never {
-  if (typeof error === 'object' && error !== null) afterSending.add(error);
-  throw error;
-}
-
-export function workerMayHaveCaused(error: unknown): boolean {
-  return afterSending.has(error as object);
-}

@@ -62,9 +62,13 @@ function readRows(kind: string, { owner, tag, ciphertexts, attachment, ...envelo
   return { owner, tag, ciphertexts, layout: { ...layout, mask: masked ? attachment : undefined } };
 }
 
-export function saveJob(job: Job): Uint8Array {
+export function envelopeOf(job: Omit<Job, 'tag'>): Omit<JobEnvelope, 'tag'> {
   const { rows, dim, lanes, mask, pairs, period } = job.layout;
-  return sealJob({ ...job, layout: { rows, dim, lanes, masked: mask !== undefined, pairs, period }, attachment: mask });
+  return { ...job, layout: { rows, dim, lanes, masked: mask !== undefined, pairs, period }, attachment: mask };
+}
+
+export function saveJob(job: Job): Uint8Array {
+  return sealJob({ ...envelopeOf(job), tag: job.tag });
 }
 
 export function readJob(envelope: JobEnvelope): Job {

@@ -1,17 +1,13 @@
 // Where a driver's jobs go: encrypted to a worker, or as floats to the simulator.
-import { randomUUID } from 'node:crypto';
-import { blameOnWorker } from '../../attention/service/results.js';
 import type { Target } from '../../he/evaluator.js';
 import { MAX_CIPHERTEXTS, type PackedCiphertext } from '../../he/formats/ciphertexts.js';
-import { checkOwner, type Owner } from '../../he/formats/owner.js';
-import { checkTargets } from '../../he/keys/decrypt.js';
+import type { Owner } from '../../he/formats/owner.js';
 import type { KeyId } from '../../he/keys/key-id.js';
 import type { KeyFolder } from '../../he/keys/key-folder.js';
 import type { SimulatedCiphertext } from '../../he/simulator.js';
-import { answering, checkCount, openResult, sealJob } from '../../jobs/envelope.js';
-import { offerKeys } from '../../jobs/offer-keys.js';
 import { ciphertextDigest } from '../../jobs/outline.js';
 import type { RemoteCalls } from '../../jobs/remote-calls.js';
+import { detached, submitJob } from '../../jobs/submit.js';
 import type { Assignment, Worker } from '../../jobs/worker.js';
 import { CiphermaxError } from '../../support/errors.js';
 import type { DriverFunctions } from './driver-thread.js';
@@ -39,9 +35,6 @@ export interface Backend<C extends Target> {
   close(): Promise<void>;
 }
 
-/** A copy, so that a cache's ciphertext does not keep its whole result alive. */
-const owned = (c: PackedCiphertext): PackedCiphertext => ({ ...c, c0: new Uint8Array(c.c0), c1: new Uint8Array(c.c1) });
-
 const SECONDS_PER_JOB = 60;
 
 function checkCiphertexts(count: number): void {
@@ -59,22 +52,16 @@ export function workerBackend(worker: Worker, folder: KeyFolder, owner: Owner): 
     },
     async run({ job: program, inputs, held, keys, seconds, expected, onProgress, signal }, stats) {
       checkCiphertexts(Math.max(inputs.length, expected.length));
-      const tag = randomUUID();
-      const job = sealJob({ owner, tag, program, ciphertexts: inputs });
-      stats.bytesSent += job.length;
+      const job = { owner, program, ciphertexts: inputs };
       const model = { digest: program.model, held: () => held.map(ciphertextDigest) };
-      const assignment = { job, model, ...offerKeys(folder, owner, keys), onProgress, signal };
-      const bytes = await worker.evaluate(assignment).catch(blameOnWorker);
-      stats.bytesReceived += bytes.length;
-      const result = answering(tag, openResult(bytes));
-      checkOwner('result', result.owner, owner);
-      checkCount('result', result, expected.length);
-      result.ciphertexts.forEach((ciphertext, i) => checkTargets([ciphertext], [expected[i]]));
+      const result = await submitJob(worker, folder, { job, keys, expected, model, onProgress, signal });
+      stats.bytesSent += result.jobBytes;
+      stats.bytesReceived += result.resultBytes;
       for (const [name, spent] of Object.entries(result.report.seconds)) {
         stats.seconds[name] = (stats.seconds[name] ?? 0) + spent;
       }
       slowness = Math.max(1, (result.report.seconds.evaluate ?? 0) / seconds);
-      return result.ciphertexts.map(owned);
+      return result.ciphertexts.map(detached);
     },
     release: (ciphertexts) => worker.release?.(ciphertexts.map(ciphertextDigest)),
     close: () => worker.close(),

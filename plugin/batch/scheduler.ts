@@ -6,7 +6,7 @@ import { onAbort } from '../../support/signals.js';
 import type { SoftmaxRequest, SoftmaxResult, SoftmaxService } from '../../attention/service/service.js';
 import { CiphermaxError, type ErrorCode } from '../../support/errors.js';
 import { Lockstep } from '../../attention/service/lockstep.js';
-import { workerMayHaveCaused } from '../../attention/service/results.js';
+import { workerMayHaveCaused } from '../../jobs/blame.js';
 
 /** What a prompt can cause by itself. Any other failure would hit them all, and stops the batch. */
 const PROMPT_FAULTS: readonly ErrorCode[] = ['BAD_ARGUMENT', 'OUT_OF_RANGE', 'TOO_LARGE', 'CANNOT_PLAN'];

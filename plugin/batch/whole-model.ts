@@ -1,5 +1,5 @@
 // The prompts of a batch on a wholly encrypted model. Prompts with the same public prefix share ciphertexts.
-import { workerMayHaveCaused } from '../../attention/service/results.js';
+import { workerMayHaveCaused } from '../../jobs/blame.js';
 import { MAX_SEQUENCES } from '../../models/run/job.js';
 import { CiphermaxError, type ErrorCode } from '../../support/errors.js';
 import { type Progress, warn } from '../../support/progress.js';

@@ -5,7 +5,7 @@ import type { EvaluatorAccess } from '../../client/evaluator.js';
 import type { Note, PackedCiphertext } from '../../he/formats/ciphertexts.js';
 import type { Owner } from '../../he/formats/owner.js';
 import { checkTargets } from '../../he/keys/decrypt.js';
-import { checkCount, openResult, sealJob } from '../../jobs/envelope.js';
+import { detached } from '../../jobs/submit.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { JOB_FIELDS } from './job.js';
 import { checkInputs, decodeOutputs, encodeInputs, presentOutputs } from './ports.js';
@@ -95,12 +95,9 @@ export function programEvaluator({ owner, submit }: EvaluatorAccess): ProgramEva
         throw badArgument('the input', 'at the levels and scales that encryptInputs gives', 'others');
       }
       const job = { owner, program: { ...JOB_FIELDS, ...stored }, attachment: constants, ciphertexts };
-      const result = await submit((tag) => sealJob({ ...job, tag }), keys, openResult, 'program');
-      checkCount('result', result, targets.output.length);
-      checkResults(content, result.ciphertexts);
+      const result = await submit({ job, keys, expected: targets.output }, 'program');
       // Copies, since the result's bytes also repeat the constants.
-      const owned = result.ciphertexts.map((c) => ({ ...c, c0: new Uint8Array(c.c0), c1: new Uint8Array(c.c1) }));
-      return owned.map((c, i) => wrap(owner, c, noteFor(content, 'output', i)));
+      return result.ciphertexts.map((c, i) => wrap(owner, detached(c), noteFor(content, 'output', i)));
     },
   };
 }

@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { blameOnWorker } from '../../../attention/service/results.js';
+import { blameOnWorker } from '../../../jobs/blame.js';
 import { runBatch } from '../../../index.js';
 import { runPrompts } from '../../../plugin/batch/run.js';
 import { openModelText } from '../../../plugin/tasks/tokenizer.js';
