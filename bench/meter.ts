@@ -1,11 +1,12 @@
 // Runs softmaxes on real ciphertexts, and records what each cost and how right it was.
-import { mkdirSync, mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { readdirSync, statSync } from 'node:fs';
 import { availableParallelism, cpus, totalmem } from 'node:os';
 import { join } from 'node:path';
 import { GAUGES } from '../jobs/runner.js';
 import { measureAccuracy, plainSoftmax, type Accuracy } from '../attention/softmax/reference.js';
 import type { SoftmaxOptions, SoftmaxRequest, SoftmaxService } from '../attention/service/service.js';
 import { cacheFolder } from '../support/paths.js';
+import { withTemporaryFolder } from '../support/temporary.js';
 import { openSoftmaxService } from '../service.js';
 import type { Progress } from '../support/progress.js';
 
@@ -61,28 +62,19 @@ export class Meter {
   private service!: SoftmaxService;
   private keysSince?: number;
 
-  private constructor(
-    private readonly folder: string,
-    private readonly removeFolder: () => void,
-  ) {}
+  private constructor(private readonly folder: string) {}
 
   /** Without a key folder it makes all keys afresh, in one that it removes. */
   static async use<T>(options: SoftmaxOptions, body: (meter: Meter) => Promise<T>): Promise<T> {
-    mkdirSync(cacheFolder(), { recursive: true });
-    const keys = options.keys ?? mkdtempSync(join(cacheFolder(), 'bench-'));
-    const meter = new Meter(keys, () => options.keys === undefined && rmSync(keys, { recursive: true, force: true }));
+    const { keys } = options;
+    if (keys === undefined) return withTemporaryFolder(cacheFolder(), (keys) => Meter.use({ ...options, keys }, body));
+    const meter = new Meter(keys);
     const onProgress = (progress: Progress): void => {
       if (progress.status === 'keys') meter.timeKeys(progress.fraction);
       options.onProgress?.(progress);
     };
-    process.once('exit', meter.removeFolder);
-    try {
-      meter.service = await openSoftmaxService({ ...options, keys, mergeWait: 0, onProgress });
-      return await body(meter).finally(() => meter.service.close());
-    } finally {
-      process.off('exit', meter.removeFolder);
-      meter.removeFolder();
-    }
+    meter.service = await openSoftmaxService({ ...options, mergeWait: 0, onProgress });
+    return body(meter).finally(() => meter.service.close());
   }
 
   get keyBytes(): number {

@@ -1,7 +1,7 @@
 // Builds and runs the other libraries that the benchmarks are compared with. docs/peers.md has the method.
 import { execFile } from 'node:child_process';
 import { existsSync } from 'node:fs';
-import { mkdir, mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
+import { mkdir, readFile, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
@@ -10,6 +10,7 @@ import { measureAccuracy, plainSoftmax, type Accuracy } from '../attention/softm
 import { badArgument, CiphermaxError, type ErrorCode } from '../support/errors.js';
 import { checkMemory } from '../support/memory.js';
 import { cacheFolder, PACKAGE_ROOT } from '../support/paths.js';
+import { withTemporaryFolder } from '../support/temporary.js';
 
 export const LAYER_PEERS = ['lattigo'] as const;
 export const BOOTSTRAP_PEERS = ['lattigo', 'openfhe', 'poulpy'] as const;
@@ -131,16 +132,13 @@ export async function runPeerLayer(name: LayerPeer, scores: Float64Array, signal
   const outside = scores.find((score) => !(score >= range[0] && score <= range[1]));
   if (outside !== undefined) throw badArgument("the peer's scores", `unmasked and in [${range.join(', ')}]`, outside);
 
-  const folder = await mkdtemp(join(tmpdir(), 'ciphermax-peer-'));
-  try {
+  return withTemporaryFolder(tmpdir(), async (folder) => {
     const [input, output] = [join(folder, 'scores'), join(folder, 'probabilities')];
     await writeFile(input, scores);
     const report = layerReport.parse(await runPeer(name, ['layer', input, output], signal));
     const probabilities = new Float64Array(Uint8Array.from(await readFile(output)).buffer);
     return { ...report, ...measureAccuracy(probabilities, plainSoftmax(scores, dim), dim) };
-  } finally {
-    await rm(folder, { recursive: true, force: true });
-  }
+  });
 }
 
 export async function runPeerBootstrap(name: BootstrapPeer, signal?: AbortSignal): Promise<PeerBootstrap> {
