@@ -25,7 +25,7 @@ const SHARED_OPTIONS: Record<keyof SharedFlags, () => Option> = {
   device: () => new Option('--device <name>', 'auto (the default), cpu, opencl or opencl:INDEX').argParser(parseDevice),
   threads: () =>
     new Option('--threads <n>', 'how many CPU threads to use').argParser(integerParser('--threads', 1, MAX_THREADS)),
-  keys: () => new Option('--keys <dir>', "the folder that keeps the keys (default: the user's cache folder)"),
+  keys: () => new Option('--keys <dir>', "the folder that keeps the keys (default: the user's data folder)"),
   client: () =>
     new Option('--client <name>', 'the library that holds the secret key, native by default').choices([
       'native',

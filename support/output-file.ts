@@ -1,5 +1,5 @@
 // Files that appear whole or not at all.
-import { constants, mkdirSync, renameSync, type Stats, writeFileSync } from 'node:fs';
+import { constants, existsSync, linkSync, mkdirSync, renameSync, type Stats, writeFileSync } from 'node:fs';
 import { access, open, realpath, rename, stat, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { pipeline } from 'node:stream/promises';
@@ -83,6 +83,15 @@ export function storeFile(path: string, contents: string | Uint8Array, options: 
     putInPlace(temporary.path, path);
   } finally {
     temporary.remove();
+  }
+}
+
+/** Unlike a rename, a link fails if another process came first. Some file systems have none. */
+export function putUnlessPresent(temporary: string, path: string): void {
+  try {
+    linkSync(temporary, path);
+  } catch (error) {
+    if (systemCodeOf(error) !== 'EEXIST' && !existsSync(path)) renameSync(temporary, path);
   }
 }
 

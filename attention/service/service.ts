@@ -55,7 +55,7 @@ export interface SoftmaxOptions extends Listeners {
   readonly threads?: number;
   /** `n16`, the default, or the toy ring `insecure-n12`. */
   readonly params?: string;
-  /** The folder that keeps the keys; the user's cache folder by default. */
+  /** The folder that keeps the keys; the user's data folder by default. */
   readonly keys?: string;
   /** Which library makes the secret key, encrypts and decrypts. */
   readonly client?: 'native' | 'seal';

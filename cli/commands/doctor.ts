@@ -62,8 +62,7 @@ async function runDoctor({ redis, keys, params: name }: Flags, { signal }: Comma
     await examine('Default', () => [`--device auto takes ${defaultAmong(params, devices)}`]);
   }
   await examine('Hosts', () => Object.values(HOST_PACKAGES).map((host) => `${host} ${versionOf(host)}`));
-  const { path, secretPath } = new KeyFolder(params, keys);
-  await examine('Keys', () => [`${path} (${existsSync(secretPath) ? 'has a' : 'no'} secret key)`]);
+  await examine('Keys', () => examineKeys(new KeyFolder(params, keys)));
   if (redis !== undefined) await examine('Redis', () => examineRedis(redis));
 
   if (failures.length === 0) return;
@@ -95,6 +94,11 @@ function* examineOpenCl(params: Params, device: OpenClDevice): Iterable<string> 
   yield `takes ${memory}, work-groups of ${group} and stacks of ${stackSize}`;
   tryDevice(params, `opencl:${device.index}`);
   yield `equals the CPU on known values at ${params.name}`;
+}
+
+function* examineKeys({ path, cachedPath, secretPath }: KeyFolder): Iterable<string> {
+  yield `${path} (${existsSync(secretPath) ? 'has a' : 'no'} secret key)`;
+  if (cachedPath !== path) yield `${cachedPath} (evaluation keys)`;
 }
 
 /** Reads the manifest alone: importing a host would load its ONNX runtime. */

@@ -4,15 +4,15 @@
 import { createHash } from 'node:crypto';
 import fs from 'node:fs';
 import { readFile } from 'node:fs/promises';
-import { join, resolve } from 'node:path';
+import { join } from 'node:path';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { checkDiskRoom } from '../../support/disk-room.js';
-import { explainPathError, systemCodeOf } from '../../support/file-errors.js';
-import { PRIVATE_MODE, storeFile } from '../../support/output-file.js';
+import { explainPathError } from '../../support/file-errors.js';
+import { PRIVATE_MODE, putUnlessPresent, storeFile } from '../../support/output-file.js';
 import { CHECKSUM_BYTES, declaredLength, digestOf, PREFIX_BYTES } from '../formats/container.js';
 import type { Owner } from '../formats/owner.js';
 import type { Params } from '../params.js';
-import { cacheFolder } from '../../support/paths.js';
+import { findKeyPlaces } from './key-places.js';
 import { ownerOfPublicKey } from './public-keys.js';
 
 /** Above any key of any parameter set. */
@@ -25,27 +25,28 @@ export function unusableKeyFile(path: string, cause: unknown): unknown {
   return explainPathError(cause, 'use', path, ELSEWHERE);
 }
 
-export function defaultKeyRoot(): string {
-  return join(cacheFolder(), 'keys');
-}
-
 export class KeyFolder {
   readonly path: string;
+  /** Holds evaluation/. It is `path`, but for the default folder. */
+  readonly cachedPath: string;
   readonly secretPath: string;
   readonly publicPath: string;
 
   constructor(
     readonly params: Params,
-    root: string = defaultKeyRoot(),
+    root?: string,
   ) {
-    if (typeof root !== 'string' || !root) throw badArgument('keys', 'the path of a folder', root);
-    this.path = resolve(root, params.name);
+    if (root !== undefined && (typeof root !== 'string' || !root))
+      throw badArgument('keys', 'the path of a folder', root);
+    const { kept, cached } = findKeyPlaces(params.name, root);
+    this.path = kept;
+    this.cachedPath = cached;
     this.secretPath = join(this.path, 'secret.key');
     this.publicPath = join(this.path, 'public.key');
   }
 
   evaluationPath({ keyFingerprint }: Owner, name = ''): string {
-    return join(this.path, 'evaluation', keyFingerprint, name && `${name}.key`);
+    return join(this.cachedPath, 'evaluation', keyFingerprint, name && `${name}.key`);
   }
 
   /** The key set that the public key belongs to. */
@@ -78,7 +79,8 @@ export class KeyFolder {
     const file = fs.openSync(path, 'r');
     try {
       const { size } = fs.fstatSync(file);
-      const [prefix, tail] = [Buffer.alloc(PREFIX_BYTES), Buffer.alloc(CHECKSUM_BYTES)];
+      const prefix = Buffer.alloc(PREFIX_BYTES);
+      const tail = Buffer.alloc(CHECKSUM_BYTES);
       fs.readSync(file, prefix, 0, prefix.length, 0);
       fs.readSync(file, tail, 0, tail.length, Math.max(0, size - tail.length));
       return declaredLength('key', prefix) === size ? digestOf(tail) : undefined;
@@ -90,12 +92,12 @@ export class KeyFolder {
     }
   }
 
-  /** Leaves a whole file that is there already. It runs in one go, so that Ctrl-C cannot leave a temporary file behind. */
+  /** Leaves a whole file that is there already. */
   add(path: string, bytes: Uint8Array): void {
     this.write(path, bytes, (temporary) => {
       // A crash can leave a key cut short.
       if (path !== this.secretPath && fs.existsSync(path) && !this.digest(path)) fs.rmSync(path, { force: true });
-      publish(temporary, path);
+      putUnlessPresent(temporary, path);
     });
   }
 
@@ -122,21 +124,18 @@ export class KeyFolder {
     }
   }
 
-  checkRoom(bytes: number): void {
-    checkDiskRoom(this.path, 'new keys', bytes, ELSEWHERE);
+  checkRoom(owner: Owner, bytes: number): void {
+    const folder = this.evaluationPath(owner);
+    try {
+      fs.mkdirSync(folder, { recursive: true });
+    } catch (error) {
+      throw this.explain(error, folder);
+    }
+    checkDiskRoom(folder, 'new keys', bytes, ELSEWHERE);
   }
 
   private explain(error: unknown, path: string): unknown {
     if (error instanceof CiphermaxError) return new CiphermaxError(error.code, `${path}: ${error.message}`);
     return unusableKeyFile(path, error);
-  }
-}
-
-/** Unlike a rename, a link fails if another process came first. Some file systems have none. */
-function publish(temporary: string, path: string): void {
-  try {
-    fs.linkSync(temporary, path);
-  } catch (error) {
-    if (systemCodeOf(error) !== 'EEXIST' && !fs.existsSync(path)) fs.renameSync(temporary, path);
   }
 }

@@ -133,7 +133,7 @@ export class Keyring {
     if (lacking.length === 0) return 0;
     const { holder } = this.needSecret();
     const total = lacking.reduce((bytes, id) => bytes + bytesOf(id), 0);
-    folder.checkRoom(total);
+    folder.checkRoom(owner, total);
     checkRoomToMake(Math.max(...lacking.map(bytesOf)));
     let done = 0;
     for (const id of lacking) {
