@@ -3,7 +3,7 @@
 import { setImmediate as breathe } from 'node:timers/promises';
 import type { CkksCiphertext } from '../he/ckks-ciphertext.js';
 import { MatrixCache } from '../he/linear/matrix-cache.js';
-import { bootstrapInputLevel, FASTEST } from '../he/bootstrap/layout.js';
+import { bootstrapInputLevel } from '../he/bootstrap/layout.js';
 import { refresh } from '../he/bootstrap/refresh.js';
 import { CkksEvaluator } from '../he/ckks-evaluator.js';
 import { download, upload } from '../he/formats/ciphertexts.js';
@@ -107,8 +107,8 @@ function benchBackEnd(ring: Ring, holder: KeyHolder, slots: number): BackEndRepo
     const floorSeconds = ntts * machine.nttSeconds + keyBytes / machine.bytesPerSecond;
     return { seconds, floorSeconds, ntts, keyBytes, worstBits: -Math.log2(worst) };
   };
-  const low = bootstrapInputLevel(slots, FASTEST);
-  const request = { slots, level: low + PEER_BOOTSTRAP.levelsLeft, scale, amplitude: SINE_AMPLITUDE, method: FASTEST };
+  const low = bootstrapInputLevel(slots);
+  const request = { slots, level: low + PEER_BOOTSTRAP.levelsLeft, scale, amplitude: SINE_AMPLITUDE };
   const sine = (x: number): number => SINE_AMPLITUDE * Math.sin(x / SINE_AMPLITUDE);
   return {
     device: ring.device!.description,

@@ -62,7 +62,7 @@ function checkSize(flags: ShapeFlags): void {
 /** Parts under a mask that repeats every `period` places. Those that start alike share theirs. The plans are `encrypt`'s. */
 function partsUnder(params: Params, flags: ShapeFlags, period: number, make: MaskAt): Promise<Part[]> {
   const masks = new Map<string, Uint8Array | undefined>();
-  return planParts(params, { ...flags, stable: true }, (start, count) => {
+  return planParts(params, flags, (start, count) => {
     const name = `${start % period} ${count}`;
     if (!masks.has(name)) masks.set(name, make(start, count));
     return masks.get(name);

@@ -27,26 +27,17 @@ function polySum(sum: Sum<CkksCiphertext>, target: Target): PolySum {
 /** CKKS arithmetic from evaluation keys alone. Nothing in it takes a secret or decrypts. */
 export class CkksEvaluator implements CircuitEvaluator<CkksCiphertext> {
   readonly params: Params;
+  /** How many ciphertexts it has bootstrapped. */
+  bootstraps = 0;
   private readonly bootstrapper: Bootstrapper;
 
   constructor(
     private readonly ring: Ring,
     private readonly keys: KeyLookup,
     private readonly matrices: MatrixCache,
-    private readonly released: boolean = false,
-    private readonly counts: { bootstraps: number } = { bootstraps: 0 },
   ) {
     this.params = ring.params;
     this.bootstrapper = new Bootstrapper(this, ring, keys, matrices);
-  }
-
-  /** How many ciphertexts it has bootstrapped. */
-  get bootstraps(): number {
-    return this.counts.bootstraps;
-  }
-
-  asReleased(): CkksEvaluator {
-    return new CkksEvaluator(this.ring, this.keys, this.matrices, true, this.counts);
   }
 
   scope<T>(body: () => T, consumed?: unknown): T {
@@ -68,8 +59,7 @@ export class CkksEvaluator implements CircuitEvaluator<CkksCiphertext> {
   rescaledSum(sum: Sum<CkksCiphertext>, pending: Target): CkksCiphertext {
     const { level, scale } = pending;
     checkLevel(pending, 1);
-    const key = (): Poly =>
-      this.keys({ ...rescalingTier(this.params, level, this.released), kind: 'square', galois: 1 });
+    const key = (): Poly => this.keys({ ...rescalingTier(this.params, level), kind: 'square', galois: 1 });
     const poly = this.ring.rescale(level + 1, polySum(sum, pending), key);
     return { poly, level: level - 1, scale: scale / primeAt(this.params, level), count: poly.count };
   }
@@ -94,9 +84,8 @@ export class CkksEvaluator implements CircuitEvaluator<CkksCiphertext> {
     const switcher = new KeySwitcher(this.ring, this.keys, c.level);
     const poly = this.scope(() => {
       const input = switcher.relinearize(c.poly);
-      if (addConjugate && !this.released) return switcher.finish(switcher.sumWithConjugates(input, stages), rescale);
-      const sum = switcher.sumRotations(input, stages);
-      return switcher.finish(addConjugate ? switcher.addConjugate(sum) : sum, rescale);
+      const sum = addConjugate ? switcher.sumWithConjugates(input, stages) : switcher.sumRotations(input, stages);
+      return switcher.finish(sum, rescale);
     });
     if (!rescale) return { ...c, poly };
     return { ...c, poly, level: c.level - 1, scale: c.scale / primeAt(this.params, c.level) };
@@ -134,7 +123,7 @@ export class CkksEvaluator implements CircuitEvaluator<CkksCiphertext> {
   }
 
   bootstrap(c: CkksCiphertext, request: BootstrapRequest): CkksCiphertext {
-    this.counts.bootstraps += c.count;
+    this.bootstraps += c.count;
     return this.scope(() => this.bootstrapper.run(c, request));
   }
 }

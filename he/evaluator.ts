@@ -26,14 +26,9 @@ export interface Target {
 /** Stages of rotations. Each replaces a ciphertext by the sum of its rotations by these steps, so [0, 1] adds neighbours. */
 export type RotationStages = readonly (readonly number[])[];
 
-/** Each has a file in bootstrap/. They are equally precise, and `paired` is faster and takes no more levels. */
-export type BootstrapMethod = 'staged' | 'paired';
-
 export interface BootstrapRequest extends Target {
-  /** Each method has keys of its own. Stored jobs that name none are `staged`. */
-  readonly method?: BootstrapMethod;
   /**
-   * Makes a low `paired` bootstrap use the keys of a high one, and not its own smaller and faster ones. A circuit that
+   * Makes a low bootstrap use the keys of a high one, and not its own smaller and faster ones. A circuit that
    * has both kinds then needs one set.
    */
   readonly sharesKeys?: boolean;
@@ -49,8 +44,6 @@ export interface BootstrapRequest extends Target {
  */
 export interface CircuitEvaluator<C extends Stack> {
   readonly params: Params;
-  /** The same, with the tiers of keys that the first release chose. Its jobs come with those keys and no others. */
-  asReleased(): CircuitEvaluator<C>;
   /** Frees what `body` makes, and `consumed`, unless `body` returns it. */
   scope<T>(body: () => T, consumed?: unknown): T;
   /** Public values, repeated over the slots, as the right factor of a product or as a term. */

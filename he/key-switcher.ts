@@ -1,7 +1,6 @@
 import { galoisOfConjugation, galoisOfRotation } from './encoding.js';
 import type { RotationStages } from './evaluator.js';
 import { rotationTier, type KeyId, type Tier } from './keys/key-id.js';
-import { summingStages } from './linear/rotations.js';
 import type { Basis, Poly } from './ring/poly.js';
 import type { Ring, SwitchStep } from './ring/ring.js';
 
@@ -38,10 +37,6 @@ export class KeySwitcher {
 
   relinearize(input: Poly): Poly {
     return input.polys === 3 ? this.apply(input, [this.step('square')]) : input;
-  }
-
-  sumSlots(input: Poly, period: number, end: number = this.ring.params.slots): Poly {
-    return this.sumRotations(input, summingStages(period, end));
   }
 
   sumRotations(input: Poly, stages: RotationStages): Poly {

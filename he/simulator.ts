@@ -34,10 +34,6 @@ export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
     private readonly options: { readonly overflow?: 'throw' | 'ruin' } = {},
   ) {}
 
-  asReleased(): this {
-    return this;
-  }
-
   scope<T>(body: () => T): T {
     return body();
   }
@@ -131,11 +127,11 @@ export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
   }
 
   bootstrap(c: SimulatedCiphertext, request: BootstrapRequest): SimulatedCiphertext {
-    const { slots: period, amplitude, method } = request;
-    checkLevel(c, bootstrapInputLevel(period, method));
-    checkLevel({ level: highestBootstrapLevel(this.params, period, method) }, request.level);
+    const { slots: period, amplitude } = request;
+    checkLevel(c, bootstrapInputLevel(period));
+    checkLevel({ level: highestBootstrapLevel(this.params, period) }, request.level);
     const target = pendingFor(this.params, request);
-    const error = bootstrapError(this.params, method);
+    const error = bootstrapError(this.params);
     const size = amplitude * target.scale;
     const items = c.items.map((slots) => {
       const means = new Float64Array(period);

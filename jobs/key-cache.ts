@@ -97,6 +97,7 @@ function missingKey(name: string, { keyFingerprint }: Owner): CiphermaxError {
   return new CiphermaxError(
     'MISSING_KEY',
     `The job needs the evaluation key ${name} of the key set ${keyFingerprint}, which is not there. ` +
-      'Run `ciphermax keygen --job FILE` where the secret key is, and copy the public keys again.',
+      'Where the secret key is, run `ciphermax keygen --job FILE`, or `makeKeys` for a plan or a program. ' +
+      'Then copy the public keys again, with `ciphermax keygen --public DIR`.',
   );
 }

@@ -1,6 +1,6 @@
-// Scores that have used up their levels. They are bootstrapped first, which leaves fewer levels than a fresh ciphertext
+// Scores that have used up their levels, or that stand at the plan's level with another scale. They are bootstrapped first, which leaves fewer levels than a fresh ciphertext
 // has, so their softmax has a plan of its own.
-import { bootstrapInputLevel, FASTEST, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
+import { bootstrapInputLevel, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
 import { belowHighestTier } from '../../he/bootstrap/shared-keys.js';
 import type { Target } from '../../he/evaluator.js';
@@ -22,7 +22,7 @@ const cannotPlan = (error: unknown): boolean => error instanceof CiphermaxError 
 /** `chain` says how high the bootstrap may start. */
 function planAfterRefresh(plan: SoftmaxPlan, params: Params, chain: Params, signal?: AbortSignal): Promise<Planned> {
   // The refreshed scores keep their scale, and take a level to reach the circuit's.
-  const highestInput = highestBootstrapLevel(chain, params.slots, FASTEST) - REFRESH_DEPTH - 1;
+  const highestInput = highestBootstrapLevel(chain, params.slots) - REFRESH_DEPTH - 1;
   return planner.plan(params, partOf(plan, params).layout, { ...requestOf(plan), highestInput }, signal);
 }
 
@@ -50,13 +50,13 @@ export async function refreshingTask(
   { level, scale }: Target,
   signal?: AbortSignal,
 ): Promise<Task> {
-  const [{ input }, lowest] = [plan, bootstrapInputLevel(params.slots, FASTEST)];
-  if (level < input.level && level >= lowest && scale >= LEAST_SCALE && scale < 2 ** 61)
-    return taskAt(plan, params, { level, scale }, signal);
+  const { input } = plan;
+  const lowest = bootstrapInputLevel(params.slots);
+  if (level >= lowest && scale >= LEAST_SCALE && scale < 2 ** 61) return taskAt(plan, params, { level, scale }, signal);
   throw new CiphermaxError(
     'BAD_ARGUMENT',
     `The scores are at level ${level} and scale ${scale}. This plan takes them at level ${input.level} and scale ` +
-      `${input.scale}, or at a higher level and a scale up to 2^60. It refreshes those at a lower level, down to ` +
+      `${input.scale}, or at a higher level and a scale up to 2^60. It refreshes others, at any level down to ` +
       `${lowest}, with a scale from 2^30 to 2^60. Leave them that many levels, or encrypt them at \`plan.input\`.`,
   );
 }
@@ -67,7 +67,7 @@ export async function refreshingKeys(
   params: Params,
   signal?: AbortSignal,
 ): Promise<readonly KeyId[]> {
-  const level = bootstrapInputLevel(params.slots, FASTEST);
+  const level = bootstrapInputLevel(params.slots);
   if (plan.input.level <= level) return [];
   try {
     return dryRunTask(params, await taskAt(plan, params, { level, scale: params.scale }, signal), plan.ciphertexts)

@@ -88,7 +88,7 @@ function layOut(params: Params, options: PlanOptions): Part {
     throw new CiphermaxError('TOO_LARGE', `${rows} rows of ${dim} are more than one plan's ${limits}. Split the rows.`);
   }
   const bitmap = mask && maskOf(rows * dim, (index) => mask(Math.floor(index / dim), index % dim));
-  return planPart(params, { rows, dim, lanes, mask: bitmap }, { ...options, stable: true });
+  return planPart(params, { rows, dim, lanes, mask: bitmap }, options);
 }
 
 export function planSoftmax(options: PlanOptions): SoftmaxPlan {

@@ -3,7 +3,7 @@
 //
 // The paper bounds this error in its proof of the precision theorem. The model here is tighter and partly empirical, and
 // test/attention/shapes.test.ts compares it with what ciphertexts deliver.
-import { bootstrapError, FASTEST } from '../../he/bootstrap/layout.js';
+import { bootstrapError } from '../../he/bootstrap/layout.js';
 import { nestedNoise } from '../../he/polynomial/nested.js';
 import type { Fit } from './fit.js';
 import { depthOf, squaringsOf, type Outline, type Problem } from './problem.js';
@@ -65,9 +65,9 @@ function noiseOfTie(problem: Problem, outline: Outline, fit: Fit, { length, dept
   const roundings = nested
     ? nestedNoise(nested, 2 - 4 * way) / nested.excess
     : exponentialNoise(outline.exponentialDegree, way);
-  // The mask lifts a short row before its own rounding. The first release's plans were chosen without counting on that.
+  // The mask lifts a short row before its own rounding.
   const weight = (problem.dim / length) ** (2 ** -outline.rounds[0].probe);
-  round(unit * Math.hypot(roundings, Number(masked) / (nested ? weight : 1)));
+  round(unit * Math.hypot(roundings, Number(masked) / weight));
   peak *= weight;
   let factor = 1;
   let factorNoise = 0;
@@ -76,7 +76,7 @@ function noiseOfTie(problem: Problem, outline: Outline, fit: Fit, { length, dept
       disturb(factorNoise / factor, Math.exp(-gap));
       peak *= factor;
       round(unit);
-      if (refreshProduct) round(refreshProduct.amplitude * bootstrapError(params, FASTEST).typical);
+      if (refreshProduct) round(refreshProduct.amplitude * bootstrapError(params).typical);
       for (let i = 0; i < carry; i++) {
         [peak, growth] = [peak * peak, growth / 2];
         round(unit);

@@ -3,7 +3,7 @@ import type { Problem } from './problem.js';
 import type { RootChoice } from './root-choices.js';
 
 /** A round, linked to those after it. */
-export interface Step {
+export interface LinkedRound {
   readonly after: Suffix;
   readonly root: RootChoice;
   readonly remaining: number;
@@ -15,7 +15,7 @@ export interface Step {
 
 /** The rounds from some point to the end, and what they ask of the round before them. */
 export interface Suffix {
-  readonly step?: Step;
+  readonly step?: LinkedRound;
   readonly cost: number;
   readonly baseLevel: number;
   readonly factorLevel: number;
@@ -53,9 +53,10 @@ const singleScore = ({ cost, baseLevel, factorLevel, spread }: Suffix): number =
   SINGLE_PRICE.level * (baseLevel + factorLevel) -
   SINGLE_PRICE.tighterSpread * Math.log2(Math.min(spread, SINGLE_PRICE.looseSpread));
 
-/** The first release's plans must stay, and were all ranked by `PRICE`. */
-const ranksAsSingle = ({ peak, ciphertexts, method }: Problem): boolean =>
-  peak !== undefined || (ciphertexts === 1 && method !== 'staged');
+const ranksAsSingle = ({ peak, ciphertexts }: Problem): boolean => peak !== undefined || ciphertexts === 1;
+
+const dominates = (a: Suffix, b: Suffix): boolean =>
+  a.cost <= b.cost && a.baseLevel <= b.baseLevel && a.factorLevel <= b.factorLevel && a.spread >= b.spread;
 
 /** The most promising suffixes of a cell: a level or a tight spread is priced at what it will cost earlier rounds. */
 export function mostPromising(
@@ -67,20 +68,19 @@ export function mostPromising(
 ): Suffix[] {
   const products = PRICE.exponentialProducts + PRICE.productsPerSquaring * ahead;
   const levelPrice = PRICE.limb * problem.ciphertexts * products + PRICE.auxiliaryPerSquaring * ahead;
-  const ranked = cell.map((s) => ({
-    s,
-    score: ranksAsSingle(problem)
-      ? singleScore(s)
-      : s.cost +
-        levelPrice * s.baseLevel +
-        PRICE.factorLevel * s.factorLevel -
-        PRICE.tighterSpread * Math.log2(Math.min(s.spread, PRICE.looseSpread)),
-  }));
+  const wideScore = ({ cost, baseLevel, factorLevel, spread }: Suffix): number =>
+    cost +
+    levelPrice * baseLevel +
+    PRICE.factorLevel * factorLevel -
+    PRICE.tighterSpread * Math.log2(Math.min(spread, PRICE.looseSpread));
+  const scoreOf = ranksAsSingle(problem) ? singleScore : wideScore;
+  const ranked = cell.map((suffix) => ({ suffix, score: scoreOf(suffix) })).sort((a, b) => a.score - b.score);
+  const wanted = beam * (remaining === 0 ? FINAL_BEAMS : 1);
   const best: Suffix[] = [];
-  for (const { s } of ranked.sort((a, b) => a.score - b.score)) {
-    const beats = ({ cost, baseLevel, factorLevel, spread }: Suffix): boolean =>
-      cost <= s.cost && baseLevel <= s.baseLevel && factorLevel <= s.factorLevel && spread >= s.spread;
-    if (!best.some(beats) && best.push(s) === beam * (remaining === 0 ? FINAL_BEAMS : 1)) break;
+  for (const { suffix } of ranked) {
+    if (best.some((kept) => dominates(kept, suffix))) continue;
+    best.push(suffix);
+    if (best.length === wanted) break;
   }
   return best;
 }

@@ -3,9 +3,7 @@
 //
 // The constants here are empirical. A wrong one makes the search prefer a slower circuit, and never a less accurate one.
 // To judge a change, compare the time that `ciphermax plan` prints for a few shapes, which comes from that tally.
-import type { StageRun } from '../../he/bootstrap/dft-matrices.js';
-import { bootstrapDepth, FASTEST, toCoefficientRuns, toSlotRuns } from '../../he/bootstrap/layout.js';
-import type { BootstrapMethod } from '../../he/evaluator.js';
+import { bootstrapDepth } from '../../he/bootstrap/layout.js';
 import { rotationTier } from '../../he/keys/key-id.js';
 import type { Params } from '../../he/params.js';
 import { NESTED_DEPTH } from '../../he/polynomial/nested.js';
@@ -17,12 +15,12 @@ const POLYNOMIAL = { switchesPerTerm: 0.03, switchesSaved: 0.5, meanHeight: 0.55
 /** The rotations of a sum over slots are hoisted, so each doubling costs only this share of a key switch. */
 const SWITCHES_PER_DOUBLING = 0.6;
 /** The sine's products lie around this height over the result. */
-const SINE = { height: 4.5, switches: { staged: 11, paired: 9 } };
+const SINE = { height: 4.5, switches: 9 };
 /**
  * Fitted to the tallies of dry runs: the transforms are as much as 9 switches at the top for up to 2^6 slots, and a little
  * more for each doubling of the slots. What happens at the bottom of the chain costs the same at any height.
  */
-const PAIRED = { switches: 9, freeSlotBits: 6, switchesPerBit: 0.85, fixed: 90 };
+const TRANSFORMS = { switches: 9, freeSlotBits: 6, switchesPerBit: 0.85, fixed: 90 };
 /** No time, but a penalty: the keys of the highest tier are large, and no other level shares them. */
 const HIGHEST_TIER_PENALTY = 600;
 
@@ -50,20 +48,12 @@ export function slotSumCost(params: Params, level: number, period: number): numb
   return SWITCHES_PER_DOUBLING * Math.log2(params.slots / period) * switchCost(level);
 }
 
-/** In key switches: the raising of the modulus. The way to the coefficients runs around this level. */
-const STAGED = { raiseSwitches: 2.5, toCoefficientsLevel: 3 };
-
-export function bootstrapCost(params: Params, level: number, slots: number, method: BootstrapMethod = FASTEST): number {
-  const top = level + bootstrapDepth(slots, method);
-  const switches = PAIRED.switches + PAIRED.switchesPerBit * Math.max(0, Math.log2(slots) - PAIRED.freeSlotBits);
+export function bootstrapCost(params: Params, level: number, slots: number): number {
+  const top = level + bootstrapDepth(slots);
+  const switches =
+    TRANSFORMS.switches + TRANSFORMS.switchesPerBit * Math.max(0, Math.log2(slots) - TRANSFORMS.freeSlotBits);
   // Only the highest tier has three digits.
   const keyCost = rotationTier(params, top).digits > 2 ? HIGHEST_TIER_PENALTY : 0;
-  const rest = keyCost + SINE.switches[method] * switchCost(level + SINE.height);
-  if (method === 'paired') return rest + PAIRED.fixed + switches * switchCost(top);
-  // A run of the FFT takes about the root of its radix in switches.
-  const transform = (runs: StageRun[]): number =>
-    runs.reduce((total, { from, to }) => total + Math.sqrt(2 ** (to - from)), 0);
-  const topCost =
-    (STAGED.raiseSwitches + transform(toSlotRuns(slots))) * switchCost(top) + slotSumCost(params, top, slots);
-  return rest + topCost + transform(toCoefficientRuns(slots)) * switchCost(STAGED.toCoefficientsLevel);
+  const rest = keyCost + SINE.switches * switchCost(level + SINE.height);
+  return rest + TRANSFORMS.fixed + switches * switchCost(top);
 }

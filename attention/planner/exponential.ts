@@ -45,8 +45,8 @@ export type ExponentialChoice = Pick<Outline, 'exponentialDegree' | 'nested'>;
 export function exponentialChoices(problem: Problem, growth: number, tolerance: number): ExponentialChoice[] {
   const degree = leastDegree(problem, growth, tolerance);
   if (degree === undefined) return [];
-  // The first release's plans have no nested form. Its error is known, so it needs no margin, and half reaches a result.
-  const form = problem.method === 'staged' || problem.peak ? undefined : nestedFor(problem.width / 2 / growth);
+  // The nested form's error is known, so it needs no margin, and half reaches a result.
+  const form = problem.peak ? undefined : nestedFor(problem.width / 2 / growth);
   const nests = form && (form.error * growth) / 2 <= tolerance && polynomialDepth(degree) >= NESTED_DEPTH;
   return [
     { exponentialDegree: degree },

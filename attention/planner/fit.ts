@@ -138,7 +138,7 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
     const smallest = Math.min(factors[0], sums[1] ** (-1 / t), 1);
     const next = outline.rounds.at(index + 1);
     const factorsNoise = (noise * inverseNoise(poleOf(interval), depth)) / smallest;
-    const { unaveraged, factored, left } = chooseShortcuts(problem, choice, next, {
+    const { unaveraged, factored, left } = chooseShortcuts(choice, next, {
       polynomial: root.error,
       plain: (noise * polynomialNoise(degreeAt(depth))) / smallest,
       factors: factorsNoise,
@@ -191,7 +191,6 @@ export function fitOutline(problem: Problem, outline: Outline, exact: boolean): 
     width,
     dim,
     inputLevel,
-    bootstrap: problem.method === 'staged' ? undefined : problem.method,
     exponential: exponential.coefficients,
     nested: nested && { gain: nested.gain, rows: nested.rows, excess },
     rounds,

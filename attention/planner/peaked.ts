@@ -2,7 +2,7 @@
 //
 // The exponential still has to cover the whole range, but the rounds follow the spread of the peaks alone. Masked places
 // are simply put at the bottom of the range. The scores come from a bootstrap, so their level is priced too.
-import { FASTEST, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
+import { highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { belowHighestTier, sharedSize } from '../../he/bootstrap/shared-keys.js';
 import type { Params } from '../../he/params.js';
 import type { Plan, Round } from '../softmax/plan.js';
@@ -64,10 +64,9 @@ export function choosePeaked(whole: Params, request: PeakedRequest): PeakedPlan 
   const tolerance = 2 ** -(bits + 0.5);
   const problem: Problem = {
     ...{ params, lanes, ciphertexts, dim, width, masked: false, shortest: dim, levelsLeft: level },
-    method: FASTEST,
     peak: { depth: peak, tolerance, period },
   };
-  const highest = highestBootstrapLevel(params, period, FASTEST);
+  const highest = highestBootstrapLevel(params, period);
   const prices = Array.from({ length: highest + 1 }, (_, to) => ciphertexts * bootstrapCost(params, to, period));
   for (const guess of GUESSES) {
     const style: Style = { ...MIXED, squareFirst: 'any', beam: guess.beam };

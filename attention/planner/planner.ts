@@ -1,5 +1,4 @@
 // Chooses the cheapest circuit that delivers the accuracy wanted.
-import { FASTEST } from '../../he/bootstrap/layout.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import type { Params } from '../../he/params.js';
 import { ceilPowerOfTwo, ciphertextCount, needsMask, type RowLayout } from '../softmax/packing.js';
@@ -41,11 +40,6 @@ export interface PlanRequest {
   readonly bits?: number;
   readonly levelsLeft?: number;
   readonly highestInput?: number;
-  /**
-   * Set where ciphertexts or keys are stored apart from their plan. A shape must then always get the plan that it got in
-   * the first release, with its input level and its keys, and so the `staged` bootstrap.
-   */
-  readonly stable?: boolean;
 }
 
 /** All that a plan depends on, as plain data. */
@@ -81,17 +75,12 @@ export function checkPlanRequest(dim: number, { range, algorithm = 'auto', bits,
     throw new CiphermaxError('TOO_LARGE', `A row has ${dim} places, and the limit is ${MAX_DIM}. Shorten the rows.`);
 }
 
-function problemOf(
-  params: Params,
-  layout: RowLayout,
-  { range, levelsLeft = 0, highestInput, stable }: PlanRequest,
-): Problem {
+function problemOf(params: Params, layout: RowLayout, { range, levelsLeft = 0, highestInput }: PlanRequest): Problem {
   const masked = needsMask(params.slots, layout);
   // Rows that grow a place at a time then share a plan.
   const dim = masked ? ceilPowerOfTwo(layout.dim) : layout.dim;
   return {
     params,
-    method: stable ? 'staged' : FASTEST,
     lanes: layout.lanes,
     ciphertexts: ciphertextCount(params.slots, layout),
     dim,

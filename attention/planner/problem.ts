@@ -1,10 +1,8 @@
-import type { BootstrapMethod } from '../../he/evaluator.js';
 import type { Params } from '../../he/params.js';
 
 /** What the choice of a circuit depends on. All of it is public. Folding is left out, so that keys can precede a mask. */
 export interface Problem {
   readonly params: Params;
-  readonly method: BootstrapMethod;
   readonly lanes: number;
   readonly ciphertexts: number;
   /** At least the number of places that any row sees, and exactly that without a mask. */

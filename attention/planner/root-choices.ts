@@ -47,9 +47,9 @@ export function linearChoice(problem: Problem, level: number): RootChoice {
 
 /** Families of choices that differ in depth alone, the shallowest first. */
 export function rootChoices(problem: Problem, demand: RootDemand): RootChoice[][] {
-  const { params, lanes, method } = problem;
+  const { params, lanes } = problem;
   const { probe, factorLevel, accumulates } = demand;
-  const [low, high] = [bootstrapInputLevel(lanes, method), highestBootstrapLevel(params, lanes, method)];
+  const [low, high] = [bootstrapInputLevel(lanes), highestBootstrapLevel(params, lanes)];
 
   const family = (refreshFactor: boolean, newtonSteps: number, refreshSum: boolean): RootChoice[] => {
     const rootLevel = (refreshFactor ? low : factorLevel) + Number(accumulates);
@@ -60,10 +60,10 @@ export function rootChoices(problem: Problem, demand: RootDemand): RootChoice[][
       const sumLevel = refreshSum ? low : start;
       const cost =
         sumCost(problem, sumLevel, probe) +
-        (refreshSum ? bootstrapCost(params, start, lanes, method) : 0) +
+        (refreshSum ? bootstrapCost(params, start, lanes) : 0) +
         polynomialCost(start - depth, degreeAt(depth)) +
         (NEWTON_PRODUCTS * newtonSteps + Number(accumulates)) * switchCost(rootLevel + newtonSteps) +
-        (refreshFactor ? bootstrapCost(params, factorLevel, lanes, method) : 0) +
+        (refreshFactor ? bootstrapCost(params, factorLevel, lanes) : 0) +
         meanCost(problem, factorLevel);
       choices.push({ probe, depth, newtonSteps, refreshSum, refreshFactor, cost, sumLevel, rootLevel });
     }

@@ -1,5 +1,5 @@
 // The functions that the auxiliary track approximates, and the errors that it adds.
-import { bootstrapError, FASTEST } from '../../he/bootstrap/layout.js';
+import { bootstrapError } from '../../he/bootstrap/layout.js';
 import { roundingNoise } from '../../he/params.js';
 import { minimax, type RealFunction } from '../../he/polynomial/minimax.js';
 import { SUM_AMPLITUDE, SUM_REACH } from '../softmax/plan.js';
@@ -145,5 +145,5 @@ export function estimateExponentialError(halfWidth: number, degree: number): num
  */
 export function productBootstrap({ params, peak }: Problem): { angle: number; worst: number } {
   const angle = Math.sqrt(2 * peak!.tolerance);
-  return { angle, worst: bootstrapError(params, FASTEST).worst / angle };
+  return { angle, worst: bootstrapError(params).worst / angle };
 }

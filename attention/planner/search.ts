@@ -6,10 +6,10 @@
 // by the squarings that they cover and by the `probe` of the round before (the squarings made only for its sum). The
 // best few of a cell are extended by one round, in each way that the style allows. An outline is complete once the
 // `reach` of its first root, the widest spread that it can normalize, covers all that the exponential can give.
-import { bootstrapInputLevel, FASTEST, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
+import { bootstrapInputLevel, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
-import { mostPromising, type Step, type Suffix } from './beam.js';
+import { mostPromising, type LinkedRound, type Suffix } from './beam.js';
 import { bootstrapCost, nestedCost, polynomialCost, squaringsCost, switchCost } from './cost.js';
 import { exponentialChoices } from './exponential.js';
 import { depthOf, type Outline, type Problem, type RoundChoice } from './problem.js';
@@ -38,7 +38,7 @@ const INPUT_SWITCHES = 0.7;
 /** Radices that pack small numbers into the key of a map. The chain has fewer levels, and no range as many squarings. */
 const [PROBES, LEVELS] = [32, 64];
 
-function roundsOf(step: Step | undefined): RoundChoice[] {
+function roundsOf(step: LinkedRound | undefined): RoundChoice[] {
   if (!step) return [];
   const { after, root, remaining, level, carry, refreshBase, refreshProduct } = step;
   const { probe, depth, newtonSteps, refreshSum, sumLevel, rootLevel } = root;
@@ -52,8 +52,8 @@ function roundsOf(step: Step | undefined): RoundChoice[] {
 
 /** The level from which factor · base is bootstrapped, and the cost of that product and its bootstrap to each level. */
 function productRefreshOf({ params }: Problem, period: number): { level: number; costs: number[] } {
-  const level = bootstrapInputLevel(period, FASTEST);
-  const length = highestBootstrapLevel(params, period, FASTEST) + 1;
+  const level = bootstrapInputLevel(period);
+  const length = highestBootstrapLevel(params, period) + 1;
   return { level, costs: Array.from({ length }, (_, to) => switchCost(level + 1) + bootstrapCost(params, to, period)) };
 }
 
@@ -74,12 +74,10 @@ class Search {
   ) {
     const { params } = problem;
     this.maxSquarings = Math.ceil(Math.log2(depthOf(problem)));
-    const length = style.refreshBase
-      ? highestBootstrapLevel(params, params.slots, problem.method) - REFRESH_DEPTH + 1
-      : 0;
+    const length = style.refreshBase ? highestBootstrapLevel(params, params.slots) - REFRESH_DEPTH + 1 : 0;
     this.refreshCosts = Array.from(
       { length },
-      (_, level) => 2 * bootstrapCost(params, level + REFRESH_DEPTH, params.slots, problem.method),
+      (_, level) => 2 * bootstrapCost(params, level + REFRESH_DEPTH, params.slots),
     );
   }
 
@@ -153,7 +151,7 @@ class Search {
         const reach = this.reach.of(root, spread, accumulates);
         if (reach <= reached) continue;
         reached = reach;
-        const waits = mayWait(this.problem, root.refreshSum || root.refreshFactor, step);
+        const waits = mayWait(root.refreshSum || root.refreshFactor, step);
         visit(waits ? { ...root, cost: root.cost - average } : root, reach);
       }
     }
@@ -186,7 +184,7 @@ class Search {
     const spread = this.spreadBefore(reach, stride);
     if (spread <= 0) return;
     const needed = Math.max(after.baseLevel, root.sumLevel + root.probe);
-    const inputLevel = bootstrapInputLevel(params.slots, this.problem.method);
+    const inputLevel = bootstrapInputLevel(params.slots);
     const mostBefore = Math.min(this.maxSquarings - remaining - stride, this.style.accumulate ? Infinity : 2);
     for (const refreshBase of needed >= inputLevel && needed < this.refreshCosts.length
       ? [undefined, needed]

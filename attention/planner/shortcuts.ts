@@ -2,7 +2,7 @@
 //
 // An unaveraged factor has noise that differs from slot to slot, and is complex. The next round's root is made for real
 // sums, and its error grows off the real line: by the cosh of about degree² times the sum's relative imaginary part.
-import type { Problem, RoundChoice } from './problem.js';
+import type { RoundChoice } from './problem.js';
 import { degreeAt } from './roots.js';
 
 /** The most of that argument. It makes the next root's error 0.2% larger, which the fit counts in. */
@@ -10,9 +10,9 @@ const MAX_BEND = 2 ** -4;
 /** A product of factors may add this share of the polynomial's own error. */
 const FACTORED_SHARE = 2 ** -8;
 
-/** Whether the mean of a factor's replicas could wait for the next round. The first release's plans never let it. */
-export function mayWait({ method }: Problem, bootstraps: boolean, next?: Pick<RoundChoice, 'carry'>): boolean {
-  return method !== 'staged' && !bootstraps && next !== undefined && next.carry === undefined;
+/** Whether the mean of a factor's replicas could wait for the next round. */
+export function mayWait(bootstraps: boolean, next?: Pick<RoundChoice, 'carry'>): boolean {
+  return !bootstraps && next !== undefined && next.carry === undefined;
 }
 
 /** The argument of that cosh, for a round that gets a factor with this relative noise. */
@@ -42,7 +42,6 @@ export interface Shortcuts {
 }
 
 export function chooseShortcuts(
-  problem: Problem,
   round: RoundChoice,
   next: RoundChoice | undefined,
   { polynomial, plain, factors, sum, ratio, inherited }: RootErrors,
@@ -53,10 +52,10 @@ export function chooseShortcuts(
   const passed = (2 * bendOf(round, inherited + sum) * polynomial) / (1 - polynomial);
   const noise = plain + sum * ratio + passed;
   const harmless = (left: number): boolean => bendOf(next!, left) < MAX_BEND;
-  const unaveraged = depth > 0 && mayWait(problem, refreshSum || refreshFactor, next) && harmless(noise);
+  const unaveraged = depth > 0 && mayWait(refreshSum || refreshFactor, next) && harmless(noise);
   // An average that follows at once wants a small scale, at which a product of factors would be too noisy.
   const bearable = unaveraged ? harmless(noise + factors) : refreshFactor || newtonSteps > 0;
-  const isInverse = problem.method !== 'staged' && probe === 0 && !refreshSum && depth > 2;
+  const isInverse = probe === 0 && !refreshSum && depth > 2;
   const factored = isInverse && bearable && factors < FACTORED_SHARE * polynomial;
   return { unaveraged, factored, left: unaveraged ? noise + (factored ? factors : 0) : 0 };
 }

@@ -79,7 +79,7 @@ export async function planParts(
     const mask = maskAt(firstRow * dim, rows * dim);
     if (layouts.get(mask)?.rows !== rows) {
       const plain = folded(params.slots, { rows, dim, lanes: chooseLanes(params.slots, rows, dim), mask });
-      layouts.set(mask, request.stable ? plain : repeatingLayout(params.slots, plain, range[1] - range[0]));
+      layouts.set(mask, repeatingLayout(params.slots, plain, range[1] - range[0]));
     }
     const layout = layouts.get(mask)!;
     parts.push(partWith(params, layout, request, await planner.plan(params, layout, request, signal), firstRow));

@@ -10,7 +10,7 @@ import { pendingInverse, poleOf } from '../../he/polynomial/inverse.js';
 import type { Observer } from '../../jobs/program.js';
 import type { Stage } from './main-track.js';
 import type { RowLayout } from './packing.js';
-import { SUM_AMPLITUDE, SUM_REACH, type BootstrapChoice, type Round } from './plan.js';
+import { SUM_AMPLITUDE, SUM_REACH, type Round } from './plan.js';
 
 export class AuxiliaryTrack<C extends Stack> {
   private readonly lanes: number;
@@ -24,7 +24,7 @@ export class AuxiliaryTrack<C extends Stack> {
     private readonly ev: CircuitEvaluator<C>,
     layout: RowLayout,
     private readonly observer: Observer<Stage>,
-    private readonly method: BootstrapChoice,
+    private readonly sharesKeys: boolean,
   ) {
     this.lanes = layout.lanes;
     this.bootstrapSlots = layout.period ? sharedSize(ev.params, layout.lanes, layout.fewSizes) : layout.lanes;
@@ -48,7 +48,12 @@ export class AuxiliaryTrack<C extends Stack> {
         return previous ? product(ev, previous, ev.rescale(value), rootLevel - 1) : value;
       });
       if (refreshFactor) {
-        const request = { ...refreshFactor, slots: this.bootstrapSlots, scale: this.replicaScale, ...this.method };
+        const request = {
+          ...refreshFactor,
+          slots: this.bootstrapSlots,
+          scale: this.replicaScale,
+          sharesKeys: this.sharesKeys,
+        };
         pending = observer.stage('bootstraps', () => ev.bootstrap(ev.rescale(pending), request));
       }
       return unaveraged ? observer.stage('roots', () => ev.rescale(pending)) : this.average(pending);
@@ -75,7 +80,13 @@ export class AuxiliaryTrack<C extends Stack> {
     const scale = average ? this.replicaScale : ev.params.scale;
     const pending = observer.stage('bootstraps', () => {
       const centered = ev.sum({ terms: [[sum, 1]], constant: offset / gain }, sum);
-      const request = { slots: this.bootstrapSlots, amplitude: SUM_AMPLITUDE, level, scale, ...this.method };
+      const request = {
+        slots: this.bootstrapSlots,
+        amplitude: SUM_AMPLITUDE,
+        level,
+        scale,
+        sharesKeys: this.sharesKeys,
+      };
       return ev.bootstrap(reinterpret(centered, (gain * SUM_REACH) / 2), request);
     });
     return average ? this.average(pending) : observer.stage('bootstraps', () => ev.rescale(pending));

@@ -13,7 +13,7 @@
 import type { Stack, CircuitEvaluator } from '../../he/evaluator.js';
 import type { Observer } from '../../jobs/program.js';
 import type { RowLayout } from './packing.js';
-import { bootstrapOf, type Plan } from './plan.js';
+import type { Plan } from './plan.js';
 import { AuxiliaryTrack } from './auxiliary-track.js';
 import { MainTrack } from './main-track.js';
 
@@ -26,7 +26,10 @@ export interface CircuitInput<C> {
   readonly center: number;
   /** Ends within a few primes' distance of the default scale, where each squaring would double that distance. */
   readonly steadyScale?: boolean;
-  /** Low bootstraps take their own keys, which are faster and half the size. A small job has room for both sets. */
+  /**
+   * Low bootstraps take their own keys, which are faster and half the size. That is half as much room again as sharing
+   * those of the high ones, which only a small job has.
+   */
   readonly ownKeys?: boolean;
 }
 
@@ -48,7 +51,7 @@ export function softmaxCircuit<C extends Stack>(
 ): C[] {
   const { plan, layout, scores, center } = input;
   const main = new MainTrack(ev, plan, layout, observer);
-  const auxiliary = new AuxiliaryTrack(ev, layout, observer, { ...bootstrapOf(plan), sharesKeys: !input.ownKeys });
+  const auxiliary = new AuxiliaryTrack(ev, layout, observer, !input.ownKeys);
 
   let base = main.exponential(scores, center);
   let factor: C | undefined;

@@ -10,7 +10,7 @@ import { evaluateNested } from '../../he/polynomial/nested.js';
 import type { Observer } from '../../jobs/program.js';
 import { packGuest, packHost } from './folding.js';
 import { laneRows, needsMask, rowLengths, type RowLayout } from './packing.js';
-import { bootstrapOf, inputGain, type Plan, type Round } from './plan.js';
+import { inputGain, type Plan, type Round } from './plan.js';
 
 export type Stage = 'exponential' | 'squarings' | 'sums' | 'roots' | 'bootstraps';
 
@@ -62,9 +62,8 @@ export class MainTrack<C extends Stack> {
     const squared = (z: C): C => ev.scope(() => squareTimes(ev, z, carry), z);
     const { period, fewSizes } = this.layout;
     const slots = sharedSize(ev.params, period ?? Infinity, fewSizes);
-    const method = bootstrapOf(this.plan);
-    const refreshed = (z: C): C =>
-      ev.scope(() => ev.rescale(ev.bootstrap(z, { ...refreshProduct!, slots, scale: ev.params.scale, ...method })), z);
+    const shared = { slots, scale: ev.params.scale, sharesKeys: true };
+    const refreshed = (z: C): C => ev.scope(() => ev.rescale(ev.bootstrap(z, { ...refreshProduct!, ...shared })), z);
     const high = refreshProduct ? this.observer.stage('bootstraps', () => normalized.map(refreshed)) : normalized;
     const base = this.observer.stage('squarings', () => high.map(squared));
     if (!refreshBase) return base;
@@ -72,7 +71,7 @@ export class MainTrack<C extends Stack> {
       slots: ev.params.slots,
       level: refreshBase.level,
       range: [0, refreshBase.bound] as const,
-      ...method,
+      sharesKeys: true,
     };
     return this.observer.stage('bootstraps', () =>
       base.map((y) => ev.scope(() => refreshPrecisely(ev, y, request), y)),

@@ -1,7 +1,6 @@
 // A softmax circuit for one shape, with every level, interval and polynomial settled. It travels inside each job, so
 // a stored job does not depend on the planner that made it.
 import { z } from 'zod';
-import type { BootstrapRequest } from '../../he/evaluator.js';
 import { fitsNested } from '../../he/polynomial/nested.js';
 
 export const MAX_DIM = 262_144;
@@ -56,26 +55,14 @@ export const planSchema = z.object({
   inputLevel: level,
   /** A multiple of exp(x / 2^k), of the range mapped to [−2, 2]. */
   exponential: polynomial,
-  /** The same function in fewer products, for a polynomial of degree 15. A worker of the first release ignores it. */
+  /** The same function in fewer products, for a polynomial of degree 15. */
   nested: nested.optional(),
   rounds: z.array(round).min(1).max(24),
   outputLevel: level,
-  /**
-   * Absent in the first release's plans, which are `staged`. A worker of that release ignores it: it then lacks keys or
-   * levels and refuses the job, or computes the same function by its own method.
-   */
-  bootstrap: z.enum(['staged', 'paired']).optional(),
 });
 
 export type Round = z.infer<typeof round>;
 export type Plan = z.infer<typeof planSchema>;
-
-export type BootstrapChoice = Pick<BootstrapRequest, 'method' | 'sharesKeys'>;
-
-/** A plan has low bootstraps and high ones, and a second set of keys would take half as much room again. */
-export function bootstrapOf({ bootstrap }: Plan): BootstrapChoice {
-  return { method: bootstrap, sharesKeys: true };
-}
 
 /** A sum is bootstrapped as 4·sin(v / 4), with v up to this: a sine of 30 degrees, which fills [−2, 2]. */
 export const SUM_AMPLITUDE = 4;

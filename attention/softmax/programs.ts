@@ -10,7 +10,7 @@ import { softmaxCircuit } from './circuit.js';
 import { readJob, type SoftmaxProgram } from './job-format.js';
 import { sumOverStacks } from './main-track.js';
 import type { RowLayout } from './packing.js';
-import { bootstrapOf, type Plan } from './plan.js';
+import type { Plan } from './plan.js';
 
 /** A job without its data. */
 export interface Task {
@@ -37,8 +37,8 @@ function refreshed<C extends Stack>(
 ): C {
   const { slots } = ev.params;
   const range = [center - plan.width / 2, center + plan.width / 2] as const;
-  const request = { ...bootstrapOf(plan), slots, level: plan.inputLevel + 1, range };
-  const lowest = dropTo(x, bootstrapInputLevel(slots, request.method));
+  const request = { slots, level: plan.inputLevel + 1, range, sharesKeys: true };
+  const lowest = dropTo(x, bootstrapInputLevel(slots));
   return ev.scope(() => refreshPrecisely(ev, lowest, request), x);
 }
 
@@ -69,8 +69,7 @@ export function circuitOf(task: Task): Circuit {
   const plan = task.program.name === 'softmax' ? task.program.plan : undefined;
   return {
     rounds: plan?.rounds.length ?? 0,
-    // A job that names no bootstrap may be one of the first release.
-    run: (ev, inputs, observer) => runTask(plan?.bootstrap ? ev : ev.asReleased(), task, inputs, observer),
+    run: (ev, inputs, observer) => runTask(ev, task, inputs, observer),
   };
 }
 

@@ -37,7 +37,7 @@ async function runEncrypt(file: string, flags: Flags, context: CommandContext): 
   const table = await loadScores(file, { ...flags, signal, warn: progress.warn });
   const request = { ...table, range, algorithm, bits, levelsLeft, signal };
   const params = paramsNamed(flags.params);
-  const parts = await partsOf(params, { ...request, stable: true });
+  const parts = await partsOf(params, request);
   const warning = accuracyWarning(request, parts);
   if (warning) progress.warn(warning);
 

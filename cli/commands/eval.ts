@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import type { Command } from 'commander';
 import { loadJob } from '../../attention/softmax/job-format.js';
 import { circuitOf } from '../../attention/softmax/programs.js';
@@ -6,11 +7,13 @@ import { offerAllKeys, offerKeys } from '../../jobs/offer-keys.js';
 import type { JobProgress } from '../../jobs/worker.js';
 import { checkOwner } from '../../he/formats/owner.js';
 import { KeyFolder } from '../../he/keys/key-folder.js';
+import { keyName, type KeyId } from '../../he/keys/key-id.js';
 import { paramsNamed } from '../../he/params.js';
 import { openWorker } from '../../service.js';
 import { warnIfInsecure } from '../../support/progress.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { readTable, saveHead, type EncryptedTable } from '../encrypted-table.js';
+import { withKeyring } from '../keyring.js';
 import { addSharedOptions, softmaxOptions, type SharedFlags } from '../options.js';
 import { checkOutput, writeOutput } from '../../support/output-file.js';
 
@@ -41,14 +44,21 @@ async function evaluate({ head, parts }: EncryptedTable, flags: Flags, context: 
   const { signal } = options;
   const worker = await openWorker(options);
   const onProgress = (progress: JobProgress): void => context.progress.report({ ...progress, status: 'softmax' });
+  // Another release, or someone with the public key alone, may have made the file.
+  const hasSecret = existsSync(folder.secretPath);
+  async function makeLackingKeys(ids: readonly KeyId[]): Promise<void> {
+    if (ids.every((id) => folder.digest(folder.evaluationPath(owner, keyName(id))))) return;
+    const opening = { keys: flags.keys, params: owner.params.name, threads: options.threads };
+    await withKeyring(opening, 'decrypt', context, (keyring, watch) => keyring.addKeys(ids, watch));
+  }
   async function* containers(): AsyncGenerator<Uint8Array> {
     yield saveHead('encrypted probabilities', head);
     for await (const [job, bytes] of parts(loadJob)) {
-      // Keys that go to a queue are sent ahead, so only there does the client need a dry run of its own.
-      const offer =
-        options.redis === undefined
-          ? offerAllKeys(folder, owner)
-          : offerKeys(folder, owner, dryRunJob(circuitOf(job), job).keys);
+      // A worker in this process finds the keys that it needs by a dry run of its own.
+      const listsKeys = hasSecret || options.redis !== undefined;
+      const keys = listsKeys ? dryRunJob(circuitOf(job), job).keys : undefined;
+      if (keys && hasSecret) await makeLackingKeys(keys);
+      const offer = keys ? offerKeys(folder, owner, keys) : offerAllKeys(folder, owner);
       yield worker.evaluate({ job: bytes, ...offer, onProgress, signal });
     }
   }

@@ -12,7 +12,7 @@
 // Hubaux, ACNS 2022). The result is a sine, not x itself. A caller that goes on to a polynomial fits that to the sine,
 // and so may let |x| reach 1/12; refresh.ts is for those who need x.
 import type { CkksCiphertext } from '../ckks-ciphertext.js';
-import { checkLevel, type BootstrapMethod, type BootstrapRequest, type CircuitEvaluator } from '../evaluator.js';
+import { checkLevel, type BootstrapRequest, type CircuitEvaluator } from '../evaluator.js';
 import { KeySwitcher, type KeyLookup } from '../key-switcher.js';
 import { TO_SPARSE } from '../keys/key-id.js';
 import type { MatrixCache } from '../linear/matrix-cache.js';
@@ -20,13 +20,11 @@ import { reinterpret } from '../operations.js';
 import type { Poly } from '../ring/poly.js';
 import type { Ring } from '../ring/ring.js';
 import { bootstrapDepth, bootstrapInputLevel } from './layout.js';
-import { PairedTransforms } from './paired.js';
 import { evaluateSine } from './sine.js';
-import { StagedTransforms } from './staged.js';
-import type { Transforms } from './transforms.js';
+import { Transforms } from './transforms.js';
 
 export class Bootstrapper {
-  private readonly methods: Record<BootstrapMethod, Transforms>;
+  private readonly transforms: Transforms;
 
   constructor(
     private readonly ev: CircuitEvaluator<CkksCiphertext>,
@@ -34,24 +32,20 @@ export class Bootstrapper {
     private readonly keys: KeyLookup,
     matrices: MatrixCache,
   ) {
-    this.methods = {
-      staged: new StagedTransforms(ring, keys, matrices),
-      paired: new PairedTransforms(ring, keys, matrices),
-    };
+    this.transforms = new Transforms(ring, keys, matrices);
   }
 
   run(c: CkksCiphertext, request: BootstrapRequest): CkksCiphertext {
-    const { slots, amplitude, level, scale, method = 'staged', sharesKeys = false } = request;
-    const { ring } = this;
-    const top = level + bootstrapDepth(slots, method);
+    const { slots, amplitude, level, scale, sharesKeys = false } = request;
+    const { ring, transforms } = this;
+    const top = level + bootstrapDepth(slots);
     checkLevel({ level: ring.params.maxLevel }, top);
-    checkLevel(c, bootstrapInputLevel(slots, method));
-    const transforms = this.methods[method];
+    checkLevel(c, bootstrapInputLevel(slots));
     const turns = reinterpret(c, 1 / (2 * Math.PI * amplitude));
     const sparse = ring.scope(() => this.toSparse(transforms.toCoefficients(turns, slots)));
     const x = ring.scope(() => transforms.toSlots(sparse, slots, top, sharesKeys), sparse);
     // The sine gives 2·sin(2πx).
-    return reinterpret(evaluateSine(this.ev, x, { level, scale: (scale * amplitude) / 2 }, method), amplitude / 2);
+    return reinterpret(evaluateSine(this.ev, x, { level, scale: (scale * amplitude) / 2 }), amplitude / 2);
   }
 
   private toSparse(poly: Poly): Poly {

@@ -1,13 +1,9 @@
-// How each method cuts a bootstrap of so many slots into levels. Planners and the simulator read this too.
-// Stored jobs and their keys depend on these cuts, so another cut needs another method.
-import type { BootstrapMethod } from '../evaluator.js';
+// How a bootstrap of so many slots is cut into levels. Planners and the simulator read this too.
+// Stored plans and programs count on these levels, so a bootstrap may come to take fewer, and never more.
 import { roundingNoise, type Params } from '../params.js';
 import type { StageRun } from './dft-matrices.js';
 
-/** The method for new circuits. */
-export const FASTEST: BootstrapMethod = 'paired';
-
-/** One squaring, a polynomial of degree up to 15, and three double angles. */
+/** One squaring, a polynomial of degree 14, and three double angles. */
 export const SINE_DEPTH = 8;
 
 /** The error of a bootstrap, as a share of its amplitude. */
@@ -23,15 +19,14 @@ export interface BootstrapError {
 /**
  * Most of the noise is the rounding of the sine's first square. Where a coefficient has no multiple of q0 to lose, a
  * quarter of the time, the sine's slope in that square is (2π / SINE_GAIN)² / π = 830, and it is 2^9 in the root mean
- * square. The other two figures are measured, at n16 and on the toy ring. The `paired` sine cancels much of
- * that rounding, and has less than half the noise. Tests hold both methods to these figures.
+ * square. factored-cosine.ts cancels over half of that, which is a margin here. The other two figures are measured, at
+ * n16 and on the toy ring, and tests hold the bootstrap to them.
  */
 const SINE_ERROR = { typicalRoundings: 2 ** 9, worstRoundings: 2 ** 14.5, shared: 2 ** -24.5 };
-const ERRORS: Record<BootstrapMethod, typeof SINE_ERROR> = { staged: SINE_ERROR, paired: SINE_ERROR };
 
-export function bootstrapError(params: Params, method: BootstrapMethod = 'staged'): BootstrapError {
+export function bootstrapError(params: Params): BootstrapError {
   const rounding = roundingNoise(params) / params.scale;
-  const { typicalRoundings, worstRoundings, shared } = ERRORS[method];
+  const { typicalRoundings, worstRoundings, shared } = SINE_ERROR;
   return { typical: typicalRoundings * rounding + shared / 8, worst: worstRoundings * rounding + shared, shared };
 }
 
@@ -46,7 +41,7 @@ function evenRuns(bits: number, size: number): StageRun[] {
   return runsBetween([...Array.from({ length: count }, (_, i) => i * size), bits]);
 }
 
-/** The bits of the paired method's FFT, which works on half as many complex slots. */
+/** The bits of the FFT, which works on half as many complex slots. */
 export function pairedBits(slots: number): number {
   return Math.max(0, Math.log2(slots) - 1);
 }
@@ -55,35 +50,32 @@ export function pairedBits(slots: number): number {
  * Slots to coefficients runs on two to four limbs, where diagonals are cheap and levels are dear. One run of 8 bits has
  * 256 diagonals, which cost about as much as a level that the circuit before would otherwise have to keep.
  */
-export function toCoefficientRuns(slots: number, method: BootstrapMethod = 'staged'): StageRun[] {
-  const bits = method === 'staged' ? Math.log2(slots) : pairedBits(slots);
+export function toCoefficientRuns(slots: number): StageRun[] {
+  const bits = pairedBits(slots);
   if (slots > 2 ** 13) return evenRuns(bits, 5);
-  if (method === 'staged') return evenRuns(bits, 6);
   return runsBetween(bits <= 8 ? [0, bits] : [0, Math.floor(bits / 2), bits]);
 }
 
 /**
- * For each size of the paired FFT in bits, where its runs end, but for the top one. That one has 4 bits if it can and
+ * For each size of the FFT in bits, where its runs end, but for the top one. That one has 4 bits if it can and
  * at most 5, since it takes a key for each diagonal. Most cuts are at even bits, so that sizes share keys.
  */
-const PAIRED_CUTS = [[0], [0], [0], [0], [0], [2], [2], [4], [4], [4], [5], [3, 7], [3, 7], [4, 8], [4, 9]];
+const CUTS = [[0], [0], [0], [0], [0], [2], [2], [4], [4], [4], [5], [3, 7], [3, 7], [4, 8], [4, 9]];
 
 /** Coefficients to slots runs at the top of the chain, from the highest bits down. */
-export function toSlotRuns(slots: number, method: BootstrapMethod = 'staged'): StageRun[] {
-  if (method === 'paired') return runsBetween([0, ...PAIRED_CUTS[pairedBits(slots)], pairedBits(slots)]).reverse();
-  const bits = Math.log2(slots);
-  return evenRuns(bits, bits > 13 ? 5 : 4).reverse();
+export function toSlotRuns(slots: number): StageRun[] {
+  return runsBetween([0, ...CUTS[pairedBits(slots)], pairedBits(slots)]).reverse();
 }
 
-export function bootstrapInputLevel(slots: number, method?: BootstrapMethod): number {
-  return toCoefficientRuns(slots, method).length;
+export function bootstrapInputLevel(slots: number): number {
+  return toCoefficientRuns(slots).length;
 }
 
-/** The levels from the first rotation under the main secret to the result. The paired method's top run comes before. */
-export function bootstrapDepth(slots: number, method?: BootstrapMethod): number {
-  return toSlotRuns(slots, method).length - (method === 'paired' ? 1 : 0) + SINE_DEPTH;
+/** The levels from the first rotation under the main secret to the result. The FFT's top run comes before. */
+export function bootstrapDepth(slots: number): number {
+  return toSlotRuns(slots).length - 1 + SINE_DEPTH;
 }
 
-export function highestBootstrapLevel(params: Params, slots: number, method?: BootstrapMethod): number {
-  return params.maxLevel - bootstrapDepth(slots, method);
+export function highestBootstrapLevel(params: Params, slots: number): number {
+  return params.maxLevel - bootstrapDepth(slots);
 }

@@ -14,7 +14,7 @@ const REFRESH_AMPLITUDE = 6;
 const REACH = REFRESH_AMPLITUDE * Math.asin(2 / REFRESH_AMPLITUDE);
 const ARCSINE = interpolate((u) => (REFRESH_AMPLITUDE * Math.asin(u / REFRESH_AMPLITUDE)) / REACH, 7);
 
-export interface RefreshRequest extends Pick<BootstrapRequest, 'method' | 'sharesKeys'> {
+export interface RefreshRequest extends Pick<BootstrapRequest, 'sharesKeys'> {
   readonly slots: number;
   readonly level: number;
   /** Public bounds on the values. The error is a share of their distance. */

@@ -5,13 +5,14 @@
 //
 //   u = (x − 1/4) · SINE_GAIN      within ±2
 //   v = u² − 2                     1 level     a cosine is even, so this halves the degree
-//   c = 2·cos(θ / 8)               4 levels    a polynomial of degree 14 or 15 in v
+//   c = 2·cos(θ / 8)               4 levels    a polynomial of degree 14 in v
 //   c ← c² − 2, three times        3 levels    2·cos(θ)
-import type { BootstrapMethod, Stack, CircuitEvaluator, Target } from '../evaluator.js';
+//
+// The polynomial leaves the sine an error of 2^-27 for x within ±4, and 2^-25 within ±10, which a slot passes once in
+// 2^33. At the ends it leaves 2^-20.6, still within the error that `bootstrapError` allows the worst slot.
+import type { Stack, CircuitEvaluator, Target } from '../evaluator.js';
 import { multiply, pendingFor, product } from '../operations.js';
 import { primeAt } from '../params.js';
-import { evaluatePolynomial } from '../polynomial/chebyshev.js';
-import { interpolate } from '../polynomial/minimax.js';
 import { evaluateFactoredCosine } from './factored-cosine.js';
 import { SINE_DEPTH } from './layout.js';
 
@@ -26,23 +27,8 @@ export const SINE_GAIN = 2 / (K + 0.25);
 
 const DOUBLE_ANGLES = 3;
 
-/**
- * Degree 15 is the most that 4 levels hold, and leaves the sine an error of 2^-27. The `paired` method has degree 14, in
- * factored-cosine.ts. That is as good for x within ±4, and leaves 2^-25 within ±10, which a slot passes once in 2^33. At
- * the ends it leaves 2^-20.6, still within the error that `bootstrapError` allows the worst slot.
- */
-const STAGED_COSINE = interpolate(
-  (v) => 2 * Math.cos((2 * Math.PI * Math.sqrt(v + 2)) / SINE_GAIN / 2 ** DOUBLE_ANGLES),
-  15,
-);
-
 /** Pending. Any target scale is free: the polynomial's own scale is chosen so that the squarings end there. */
-export function evaluateSine<C extends Stack>(
-  ev: CircuitEvaluator<C>,
-  x: C,
-  target: Target,
-  method: BootstrapMethod,
-): C {
+export function evaluateSine<C extends Stack>(ev: CircuitEvaluator<C>, x: C, target: Target): C {
   const doubleAngle = (c: C): C => ev.scope(() => multiply(ev, c, c, c.level - 1, -2), c);
   let scale = target.scale;
   for (let i = 1; i <= DOUBLE_ANGLES; i++) scale = Math.sqrt(scale * primeAt(ev.params, target.level + i));
@@ -51,10 +37,7 @@ export function evaluateSine<C extends Stack>(
   const square = { products: [[x, x] as const], terms: [[x, -2 * shift] as const], constant: shift ** 2 - 2 };
   const pending = { level: target.level + SINE_DEPTH, scale: x.scale ** 2 };
   const at = { level: target.level + DOUBLE_ANGLES, scale };
-  let cosine =
-    method === 'paired'
-      ? evaluateFactoredCosine(ev, square, pending, at)
-      : evaluatePolynomial(ev, ev.rescaledSum(square, pending), STAGED_COSINE, at);
+  let cosine = evaluateFactoredCosine(ev, square, pending, at);
   for (let i = 1; i < DOUBLE_ANGLES; i++) cosine = doubleAngle(cosine);
   return { ...product(ev, cosine, cosine, target.level, -2), ...pendingFor(ev.params, target) };
 }

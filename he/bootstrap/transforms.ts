@@ -1,13 +1,147 @@
+// The two linear steps of a bootstrap: an FFT each way, with a level for each run of its stages.
+//
+// Slots of period n belong to a polynomial in X^(N / 2n). Raising the modulus adds multiples of q0 to every other
+// coefficient too, so the slots no longer repeat. Their sum over all rotations by multiples of n repeats again: it keeps
+// the 2n coefficients, times the number of replicas, and cancels the rest (Cheon, Han, Kim, Kim and Song, Eurocrypt 2018).
+// Three things make our transforms shorter than theirs.
+//
+// 1. The n real slots travel as n/2 complex ones, so the FFT has one bit less:
+//
+//      a b c d  ── times 1 1 i i ──►  a b ic id  ── sum of replicas ──►  a+ic b+id a+ic b+id
+//      a b c d  ◄── real part ──  a+ic b+id c−ia d−ib  ◄── times 1 1 −i −i ──┘
+//
+//    The factors are part of a matrix, and the replicas have to be summed anyway.
+// 2. A polynomial that has just been raised is no larger than q0. Its key switch has one digit and needs one special
+//    prime, so its keys are a third of the usual size. The FFT's top run gets such a key for each diagonal. It may come
+//    before the sum of the replicas, since its diagonals repeat as they do.
+// 3. That run rescales by a prime which the later switches take as a special one, so it costs them no level.
 import type { CkksCiphertext } from '../ckks-ciphertext.js';
+import { galoisOfRotation } from '../encoding.js';
+import type { RotationStages } from '../evaluator.js';
+import { KeySwitcher, type KeyLookup } from '../key-switcher.js';
+import { oneDigitTier, bootstrapTiers } from '../keys/key-id.js';
+import type { MatrixCache } from '../linear/matrix-cache.js';
+import type { SlotMatrix } from '../linear/matrix.js';
+import { applyMatrix } from '../linear/product.js';
+import { summingStages } from '../linear/rotations.js';
+import { primeAt } from '../params.js';
 import type { Poly } from '../ring/poly.js';
+import type { Ring, SwitchStep } from '../ring/ring.js';
+import { dftMatrix, withTurnedHalf, type StageRun } from './dft-matrices.js';
+import { FACTORED_SCALE } from './factored-cosine.js';
+import { pairedBits, toCoefficientRuns, toSlotRuns } from './layout.js';
+import { SINE_GAIN } from './sine.js';
 
-/** The two linear steps of a bootstrap, in which the methods differ. */
-export interface Transforms {
-  /** Down to level 0, with the real part of each slot, times q0, as a coefficient. */
-  toCoefficients(c: CkksCiphertext, slots: number): Poly;
+/** The top run has at least so many diagonals. Doubling them again would cost more than one bit of the replicas' sum. */
+const SPARSE_ROTATIONS = 16;
+
+/** A giant step costs as much as five baby steps, so a matrix with no more diagonals than this takes none. */
+const FEW_DIAGONALS = 7;
+
+/** Enough for the entries of a matrix, and far from the 2^62 that an encoding can hold. */
+const ENTRY_BITS = 44;
+
+const radixOf = ({ from, to }: StageRun): number => 2 ** (to - from);
+
+/** Each of its rotations also leads from the sparse secret to the main one. */
+class SparseSwitcher extends KeySwitcher {
+  override rotation(steps: number): SwitchStep {
+    return this.step('from-sparse', galoisOfRotation(this.ring.params.degree, steps));
+  }
+}
+
+/** The FFT's top run. Offsets past its period meet the same diagonals again, and so begin the sum of the replicas. */
+function topMatrix(pairs: number, run: StageRun): SlotMatrix {
+  const matrix = dftMatrix(pairs, run, true);
+  const offsets = Array.from({ length: Math.max(SPARSE_ROTATIONS, radixOf(run)) }, (_, i) => i * 2 ** run.from);
+  return { ...matrix, name: `${matrix.name} top`, offsets, babyStepsOnly: true };
+}
+
+/** Rotations by all multiples of `period`, two bits a stage. A bit that is left over joins the last stage. */
+function replicaStages(period: number, slots: number): RotationStages {
+  const stages: number[][] = [];
+  for (let stride = period; stride < slots; stride *= stages.at(-1)!.length) {
+    stages.push(Array.from({ length: slots / stride > 8 ? 4 : slots / stride }, (_, i) => i * stride));
+  }
+  return stages;
+}
+
+export class Transforms {
+  constructor(
+    private readonly ring: Ring,
+    private readonly keys: KeyLookup,
+    private readonly matrices: MatrixCache,
+  ) {}
+
+  /**
+   * Down to level 0, with the real part of each slot, times q0, as a coefficient. The halves are not summed here: what
+   * that sum would cancel lies in coefficients that `toSlots` drops.
+   */
+  toCoefficients(c: CkksCiphertext, slots: number): Poly {
+    const { ring } = this;
+    const { params } = ring;
+    const pairs = 2 ** pairedBits(slots);
+    const runs = toCoefficientRuns(slots);
+    // The first matrix brings the input's scale to q0. Where that is a large factor, an exact power of two takes a part.
+    const gain = primeAt(params, 0) / c.scale;
+    const shift = Math.max(0, Math.floor(Math.log2(gain * params.scale)) - ENTRY_BITS);
+    let poly = ring.sum({ limbs: runs.length + 1, special: 0 }, { terms: [[c.poly, 1n << BigInt(shift)]] });
+    runs.forEach((run, i) => {
+      const level = runs.length - i;
+      const switcher = new KeySwitcher(ring, this.keys, level, oneDigitTier(params, level));
+      const plain = dftMatrix(pairs, run, false);
+      const matrix = level === 1 ? withTurnedHalf(plain, 2 * pairs, 1) : plain;
+      const scale = primeAt(params, level) * (i === 0 ? gain / 2 ** shift : 1);
+      poly = ring.scope(() => {
+        // A slot's imaginary noise would reach its partner. This doubles the values, and the mean of the halves halves them.
+        const input = i === 0 ? switcher.addConjugate(poly) : poly;
+        const product = applyMatrix(switcher, this.matrices, input, { matrix, scale, basis: switcher.tier });
+        return switcher.finish(product, true);
+      }, poly);
+    });
+    return poly;
+  }
+
   /**
    * From level 0 under the sparse secret to `top` under the main one, and on down the FFT's levels. Each slot then has
    * its coefficient over q0, times SINE_GAIN.
    */
-  toSlots(sparse: Poly, slots: number, top: number, sharesKeys: boolean): CkksCiphertext;
+  toSlots(sparse: Poly, slots: number, top: number, sharesKeys: boolean): CkksCiphertext {
+    const { ring } = this;
+    const { params } = ring;
+    const pairs = 2 ** pairedBits(slots);
+    const runs = toSlotRuns(slots);
+    // Replicas, butterflies and the conjugate add up N terms in all. Each run's entries take an equal share of the gain,
+    // which leaves them 37 bits or more. The primes are not quite the default scale, and the result's scale says so.
+    const wanted = params.scale * Math.sqrt(FACTORED_SCALE);
+    const gain = (wanted * SINE_GAIN) / primeAt(params, 0) / params.degree;
+    const entry = params.scale * gain ** (1 / runs.length);
+    const scale = runs.reduce((held, _, i) => (held * params.scale) / primeAt(params, top + 1 - i), wanted);
+
+    const tiers = bootstrapTiers(params, top, sharesKeys);
+    const [topRun, ...lowerRuns] = runs;
+    const first = topMatrix(pairs, topRun);
+    let poly = ring.scope(() => {
+      const switcher = new SparseSwitcher(ring, this.keys, top + 1, tiers.fromSparse);
+      const encoding = { matrix: first, scale: entry * radixOf(topRun), basis: switcher.tier };
+      return switcher.finish(applyMatrix(switcher, this.matrices, ring.raise(sparse, top + 2), encoding), true);
+    });
+    const period = first.offsets.length * 2 ** topRun.from;
+    // If the last matrix repeats as the replicas do, their sum can follow it, and take the conjugates in.
+    const sumsLast = 2 * pairs <= period;
+    lowerRuns.forEach((run, i) => {
+      const switcher = new KeySwitcher(ring, this.keys, top - i, tiers.rotations);
+      const last = i === lowerRuns.length - 1;
+      const plain = { ...dftMatrix(pairs, run, true), babyStepsOnly: 2 * radixOf(run) - 1 <= FEW_DIAGONALS };
+      const matrix = last ? withTurnedHalf(plain, 2 * pairs, -1) : plain;
+      const encoding = { matrix, scale: entry * radixOf(run), basis: switcher.tier };
+      poly = ring.scope(() => {
+        const input = i === 0 && !sumsLast ? switcher.sumRotations(poly, replicaStages(period, params.slots)) : poly;
+        const product = applyMatrix(switcher, this.matrices, input, encoding);
+        const stages = sumsLast ? summingStages(period, params.slots) : [];
+        return switcher.finish(last ? switcher.sumWithConjugates(product, stages) : product, true);
+      }, poly);
+    });
+    return { poly, level: top - lowerRuns.length, scale, count: poly.count };
+  }
 }

@@ -38,9 +38,9 @@ function fitted(params: Params, tier?: Tier): Tier {
  * The key that relinearizes before a rescaling. That divides the key's noise by one more prime, so a digit may be one
  * prime longer than P, provided P has the chain's three wide primes. One key a tier is cheap, so the tiers are fine.
  */
-export function rescalingTier(params: Params, level: number, released: boolean): Tier {
+export function rescalingTier(params: Params, level: number): Tier {
   // From 8 limbs on, two digits are 6% faster with AVX2, and take a quarter less room since two levels share a key.
-  const digits = level < (released ? 15 : 7) ? 1 : 2;
+  const digits = level < 7 ? 1 : 2;
   const size = Math.max(4, Math.ceil((level + 1) / digits));
   return fitted(params, { limbs: digits * size, special: size - 1, digits });
 }
@@ -64,10 +64,10 @@ export function oneDigitTier(params: Params, level: number): Tier {
 }
 
 /**
- * The keys of a paired bootstrap whose rotations start at level `top`. Those from the sparse secret work one level
+ * The keys of a bootstrap whose rotations start at level `top`. Those from the sparse secret work one level
  * higher. One digit can serve half of the chain, since the other half must be its special primes.
  */
-export function pairedTiers(params: Params, top: number, shared: boolean): Record<'rotations' | 'fromSparse', Tier> {
+export function bootstrapTiers(params: Params, top: number, shared: boolean): Record<'rotations' | 'fromSparse', Tier> {
   const half = Math.floor(params.primes.length / 2);
   const low = top < half && !shared;
   const rotations = low ? oneDigitTier(params, half - 1) : rotationTier(params, Math.max(top, half));

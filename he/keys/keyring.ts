@@ -33,6 +33,8 @@ export interface KeyWatch {
   readonly signal?: AbortSignal;
 }
 
+const MAKE_KEYS_THERE = 'Call `makeKeys` where it is, and copy them here with `ciphermax keygen --public DIR`';
+
 async function checkPublicKey(folder: KeyFolder, holder: KeyHolder): Promise<void> {
   const remedy = 'Delete it, and `ciphermax keygen` makes it again';
   await folder.load(folder.publicPath, (bytes) => {
@@ -131,7 +133,7 @@ export class Keyring {
     const bytesOf = (id: KeyId): number => storedKeyBytes(owner.params, evaluationKeyLayout(id));
     const lacking = ids.filter((id) => !folder.digest(pathOf(id)));
     if (lacking.length === 0) return 0;
-    const { holder } = this.needSecret();
+    const { holder } = this.needSecret(`Making ${lacking.length} evaluation keys`, MAKE_KEYS_THERE);
     const total = lacking.reduce((bytes, id) => bytes + bytesOf(id), 0);
     folder.checkRoom(owner, total);
     checkRoomToMake(Math.max(...lacking.map(bytesOf)));
@@ -157,8 +159,12 @@ export class Keyring {
     this.ring.close();
   }
 
-  private needSecret(): NonNullable<Keyring['secretSide']> {
+  private needSecret(
+    work = 'This',
+    remedy = 'Name the folder that has it with `keys`',
+  ): NonNullable<Keyring['secretSide']> {
     if (this.secretSide) return this.secretSide;
-    throw new CiphermaxError('MISSING_KEY', `This takes the secret key, and ${this.folder.path} has only public ones.`);
+    const message = `${work} takes the secret key, and ${this.folder.path} has only public ones. ${remedy}.`;
+    throw new CiphermaxError('MISSING_KEY', message);
   }
 }

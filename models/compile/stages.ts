@@ -1,6 +1,6 @@
 // The circuit of one stage, which is a layer or the head, for one step. A client and a worker both derive its steps from
 // the model's shapes and ranges. The client places them, and the job carries the levels that it chose.
-import { bootstrapInputLevel, FASTEST } from '../../he/bootstrap/layout.js';
+import { bootstrapInputLevel } from '../../he/bootstrap/layout.js';
 import { sharedSize, SMALL_BOOTSTRAP } from '../../he/bootstrap/shared-keys.js';
 import type { Target } from '../../he/evaluator.js';
 import type { Params } from '../../he/params.js';
@@ -92,10 +92,7 @@ export function stageOf(
   // The next stage starts with a bootstrap, so the state ends as low as that allows. Rows are evened out before it, and
   // the head takes the last token before that. A state that is never bootstrapped must have that level all along.
   const inputLevel = (rows: Shape): number =>
-    bootstrapInputLevel(
-      sharedSize(params, periodOf(logSlotsOf(params), rowMajor(rows).bits.flat()), fewSizes),
-      FASTEST,
-    );
+    bootstrapInputLevel(sharedSize(params, periodOf(logSlotsOf(params), rowMajor(rows).bits.flat()), fewSizes));
   const sliced = tokens > 1 ? inputLevel(withAxis(shape, 0, 1)) + 1 : 0;
   const evenedLevel = Math.max(inputLevel(shape), sliced) + 1;
   // A layer's second norm takes the factor times the first one's root.

@@ -47,10 +47,10 @@ async function bootstrap(): Promise<Measured> {
     keys.keysInMemory(ring, holder),
     new (matrices.MatrixCache ?? matrices.TransformCache)(ring),
   );
-  const request = { slots: 64, level: 8, scale: params.scale, amplitude: 2, method: layout.FASTEST };
+  const request = { slots: 64, level: 8, scale: params.scale, amplitude: 2 };
   const random = seededUniform(1);
   const values = Float64Array.from({ length: request.slots }, () => 2 * random() - 1);
-  const level = layout.bootstrapInputLevel(request.slots, request.method);
+  const level = layout.bootstrapInputLevel(request.slots);
   const input = upload(ring, [holder.encrypt(values, { level, scale: params.scale })]);
   const run = (): CkksCiphertext => ev.rescale(ev.bootstrap(input, request));
   const slots = holder.decrypt(ring.scope(() => download(ring, run()))[0]);

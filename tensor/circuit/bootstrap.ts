@@ -1,5 +1,4 @@
 // A bootstrap of a step's result, in each of the styles that step.ts names.
-import { FASTEST } from '../../he/bootstrap/layout.js';
 import { refresh } from '../../he/bootstrap/refresh.js';
 import { sharedSize } from '../../he/bootstrap/shared-keys.js';
 import type { Stack, CircuitEvaluator } from '../../he/evaluator.js';
@@ -21,7 +20,7 @@ const powerOfTwoAbove = (x: number): number => 2 ** Math.ceil(Math.log2(x));
 export function bootstrapped<C extends Stack>(ev: CircuitEvaluator<C>, c: C, step: PlacedStep): C {
   const { layout, bound, scale, refreshStyle, fewSizes } = step;
   const slots = sharedSize(ev.params, periodOf(logSlotsOf(ev.params), layout.bits.flat()), fewSizes);
-  const [x, request] = [raised(ev, c, bound), { slots, level: step.refresh!, method: FASTEST, sharesKeys: true }];
+  const [x, request] = [raised(ev, c, bound), { slots, level: step.refresh!, sharesKeys: true }];
   if (refreshStyle === 'straight') {
     // The arcsine must reach as far as a value can go without ringing the alarm.
     const unit = powerOfTwoAbove(1.5 * bound);

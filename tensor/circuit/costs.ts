@@ -2,7 +2,7 @@
 import { bootstrapCost, polynomialCost, switchCost } from '../../attention/planner/cost.js';
 import { planPeaked, type PeakedRequest } from '../../attention/planner/peaked.js';
 import type { Plan } from '../../attention/softmax/plan.js';
-import { bootstrapInputLevel, FASTEST, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
+import { bootstrapInputLevel, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
 import { belowHighestTier, sharedSize } from '../../he/bootstrap/shared-keys.js';
 import { scheduleOf } from '../../he/linear/matrix.js';
@@ -102,12 +102,12 @@ export function costsOf(params: Params, step: Step): Costs {
   const logSlots = logSlotsOf(params);
   const count = ciphertextsOf(logSlots, step.layout).length;
   const slots = sharedSize(params, periodOf(logSlots, step.layout.bits.flat()), step.fewSizes);
-  const highestShared = highestBootstrapLevel(belowHighestTier(params), slots, FASTEST);
+  const highestShared = highestBootstrapLevel(belowHighestTier(params), slots);
   const [option, known] = [optionsOf(params, step, count), new Map<number, Option | undefined>()];
   const extra = step.refreshStyle === 'straight' ? REFRESH_DEPTH : 0;
   const refresh = {
-    from: bootstrapInputLevel(slots, FASTEST),
-    highest: highestBootstrapLevel(params, slots, FASTEST) - extra,
+    from: bootstrapInputLevel(slots),
+    highest: highestBootstrapLevel(params, slots) - extra,
     cost: (level: number): number =>
       count * bootstrapCost(params, level + extra, slots) + (level + extra > highestShared ? NEW_KEYS : 0),
   };

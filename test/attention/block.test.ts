@@ -64,7 +64,9 @@ test("scores may come at a higher level and their own scale, in SEAL's bytes", a
 test('what does not fit the plan or the keys is refused with the remedy', async () => {
   const at = (target) => plan.packScores(scores).map((slots) => client.encrypt(slots, target));
   await expect(evaluator.softmax(plan, at({ level: 1 }))).rejects.toThrow(/level 1.*plan\.input/);
-  await expect(evaluator.softmax(plan, at({ level: plan.input.level }))).rejects.toThrow(/scale.*plan\.input/);
+  await expect(evaluator.softmax(plan, at({ level: plan.input.level, scale: 2 ** 29 }))).rejects.toThrow(
+    /scale.*plan\.input/,
+  );
   await expect(evaluator.softmax(plan, at(plan.input).slice(1))).rejects.toThrow(/3 ciphertexts/);
   await expect(evaluator.weightedSum(plan, at({ level: 0, scale: 2 ** 40 }), at({ level: 1 }))).rejects.toThrow(
     /levelsLeft/,

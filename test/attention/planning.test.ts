@@ -123,9 +123,8 @@ test.each(NESTED_EXPONENTIALS)(
   },
 );
 
-test('a layer takes the nested exponential, unless its plan must be that of the first release', () => {
+test('a layer takes the nested exponential', () => {
   const { plan } = planFor(params, layout, ofWidth(128));
   expect(planSchema.parse(plan).nested).toEqual(expect.objectContaining({ excess: 1 }));
-  expect(planFor(params, layout, { ...ofWidth(128), stable: true }).plan.nested).toBeUndefined();
   expect(planSchema.safeParse({ ...plan, nested: { ...plan.nested, rows: [[1, 2]] } }).success).toBe(false);
 });

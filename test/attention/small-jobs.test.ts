@@ -49,22 +49,19 @@ test('a few short rows repeat, and get what was predicted', async () => {
   await service.close();
 });
 
-test('rounds that skip their average or factor their inverse keep the prediction, and stored plans have none', async () => {
+test('rounds that skip their average or factor their inverse keep the prediction', async () => {
   const request = requestOf(64, 8, 192);
-  const [[{ plan, bits }], [stable]] = [
-    await partsOf(params, request),
-    await partsOf(params, { ...request, stable: true }),
-  ];
+  const [{ plan, bits }] = await partsOf(params, request);
   for (const flag of ['unaveraged', 'factored'] as const) {
-    expect([plan, stable.plan].map(({ rounds }) => rounds.some((round) => round[flag]))).toEqual([true, false]);
+    expect(plan.rounds.some((round) => round[flag])).toBe(true);
   }
   const service = await openSoftmaxService({ ...QUIET_TOY, keys });
   expect((await accuracyOf(service, request)).worstBits).toBeGreaterThan(Math.max(19, bits));
   await service.close();
 });
 
-test('rows do not repeat in a narrow range, nor in a job that must be that of the first release', async () => {
-  for (const request of [requestOf(8, 6, 16), { ...requestOf(8, 6, 384), stable: true }, requestOf(65, 6, 384)]) {
+test('rows do not repeat in a narrow range, nor when there are many', async () => {
+  for (const request of [requestOf(8, 6, 16), requestOf(65, 6, 384)]) {
     expect((await partsOf(params, request))[0].layout.period).toBeUndefined();
   }
 });

@@ -1,12 +1,11 @@
 import { afterAll, describe, expect, test } from 'vitest';
 import { FACTORED_SCALE } from '../../he/bootstrap/factored-cosine.js';
-import { bootstrapDepth, bootstrapError, bootstrapInputLevel, FASTEST } from '../../he/bootstrap/layout.js';
+import { bootstrapError, bootstrapInputLevel } from '../../he/bootstrap/layout.js';
 import { highestBootstrapLevel, SINE_DEPTH } from '../../he/bootstrap/layout.js';
 import { evaluateSine, SINE_GAIN } from '../../he/bootstrap/sine.js';
 import type { BootstrapRequest } from '../../he/evaluator.js';
 import { download, upload } from '../../he/formats/ciphertexts.js';
 import { paramsNamed } from '../../he/params.js';
-import { millisecondsOf } from '../../he/ring/work.js';
 import { dryRunSteps } from '../../jobs/dry-run.js';
 import { openKit, uniform, worstBits } from './kit.js';
 
@@ -20,7 +19,7 @@ test.each([
   [4, 26],
   [10, 24.5],
   [16, 20.3],
-])('the paired sine removes multiples up to %i, to %d bits', (most, bits) => {
+])('the sine removes multiples up to %i, to %d bits', (most, bits) => {
   const x = uniform(params.slots, most, -1 / 12, 1 / 12).map((part, i) => (i % (2 * most + 1)) - most + part);
   const inside = x.map((value) => Math.max(-16, Math.min(16, value)));
   const input = encrypt(
@@ -28,7 +27,7 @@ test.each([
     SINE_DEPTH + 1,
     params.scale * Math.sqrt(FACTORED_SCALE),
   );
-  const sines = decrypt(ev.rescale(evaluateSine(ev, input, { level: 1, scale: params.scale }, 'paired')));
+  const sines = decrypt(ev.rescale(evaluateSine(ev, input, { level: 1, scale: params.scale })));
   expect(
     worstBits(
       sines.map((value) => value / 2),
@@ -37,18 +36,17 @@ test.each([
   ).toBeGreaterThan(bits);
 });
 
-describe('the paired bootstrap', () => {
-  const method = 'paired';
-  const promised = -Math.log2(4 * bootstrapError(params, method).worst);
-  const request = (slots: number, level = 3) => ({ slots, amplitude: 4, level, scale: params.scale, method }) as const;
+describe('a bootstrap', () => {
+  const promised = -Math.log2(4 * bootstrapError(params).worst);
+  const request = (slots: number, level = 3) => ({ slots, amplitude: 4, level, scale: params.scale }) as const;
   const sineOf = (values: Float64Array) => (i: number) => 4 * Math.sin(values[i % values.length] / 4);
 
   test.each(sizesUpTo(params.slots))('takes %i slots up the chain, within the error that plans assume', (slots) => {
     const values = uniform(slots, slots, -2, 2);
     // Each tier of keys takes a while to make, so most sizes try the lowest alone.
-    const levels = [0, 8, 9, highestBootstrapLevel(params, slots, method)];
+    const levels = [0, 8, 9, highestBootstrapLevel(params, slots)];
     for (const level of levels.slice(0, slots === 1 || slots === 256 ? 4 : 2)) {
-      const input = encrypt(values, bootstrapInputLevel(slots, method));
+      const input = encrypt(values, bootstrapInputLevel(slots));
       const result = ev.rescale(ev.bootstrap(input, request(slots, level)));
       expect([result.level, result.scale / params.scale]).toEqual([level, expect.closeTo(1, 12)]);
       expect(worstBits(decrypt(result), sineOf(values))).toBeGreaterThan(promised);
@@ -97,22 +95,13 @@ describe('the paired bootstrap', () => {
   });
 });
 
-test('at full size, the fastest method takes less work than the staged one, and no more levels', () => {
+test('no bootstrap takes more levels than stored plans leave it', () => {
   const n16 = paramsNamed('n16');
-  for (const slots of sizesUpTo(n16.slots)) {
-    const work = (method?: typeof FASTEST) => {
-      const request = { slots, amplitude: 4, level: 10, scale: n16.scale, method };
-      const after = (times: number) => {
-        const run = dryRunSteps(n16, (dry, stack) => {
-          for (let i = 0; i < times; i++) dry.bootstrap(stack({ level: 3, scale: n16.scale }, 1), request);
-        });
-        return millisecondsOf(n16, run.work);
-      };
-      // The first one also encodes the matrices.
-      return after(2) - after(1);
-    };
-    expect(work(FASTEST)).toBeLessThan(work());
-    expect(bootstrapDepth(slots, FASTEST)).toBeLessThanOrEqual(bootstrapDepth(slots));
-    expect(bootstrapInputLevel(slots, FASTEST)).toBeLessThanOrEqual(bootstrapInputLevel(slots));
-  }
+  // For 1, 2, 4, … slots.
+  const inputLevels = [1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 2, 2, 3, 3];
+  const highestLevels = [...Array(12).fill(17), 16, 16, 16, 16];
+  sizesUpTo(n16.slots).forEach((slots, i) => {
+    expect(bootstrapInputLevel(slots)).toBeLessThanOrEqual(inputLevels[i]);
+    expect(highestBootstrapLevel(n16, slots)).toBeGreaterThanOrEqual(highestLevels[i]);
+  });
 });

@@ -14,11 +14,7 @@ test('n16 stays within the 128-bit bound, and no key uses a prime twice', () => 
   expect([params.name, params.degree]).toEqual(['n16', 2 ** 16]);
   expect(bitsOf(params.primes)).toBeLessThanOrEqual(1747);
   for (let level = 0; level <= params.maxLevel; level++) {
-    for (const { limbs, special } of [
-      rescalingTier(params, level, true),
-      rescalingTier(params, level, false),
-      rotationTier(params, level),
-    ]) {
+    for (const { limbs, special } of [rescalingTier(params, level), rotationTier(params, level)]) {
       expect(limbs).toBeGreaterThan(level);
       expect(limbs + special).toBeLessThanOrEqual(params.primes.length);
     }

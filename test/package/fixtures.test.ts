@@ -2,8 +2,8 @@
 import { execFileSync } from 'node:child_process';
 import { cpSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
-import { openClient } from '../../he-entry.js';
+import { expect, onTestFinished, test } from 'vitest';
+import { loadProgram, openClient, openEvaluator, planSoftmax } from '../../he-entry.js';
 import { download, upload } from '../../he/formats/ciphertexts.js';
 import { KeyHolder } from '../../he/keys/key-holder.js';
 import { evaluationKeyLayout, loadKey } from '../../he/keys/public-keys.js';
@@ -14,7 +14,7 @@ import { multiply } from '../../he/operations.js';
 import { paramsNamed } from '../../he/params.js';
 import { Ring } from '../../he/ring/ring.js';
 import { expectedSoftmax, newFolder, QUIET_TOY } from '../attention/support.js';
-import { TOY } from '../he/kit.js';
+import { TOY, worstBits } from '../he/kit.js';
 
 const FIXTURES = 'test/fixtures/v1';
 const SOFTMAX = [
@@ -27,6 +27,20 @@ function copyOfKeys(filter?: (path: string) => boolean) {
   const folder = newFolder();
   cpSync(join(FIXTURES, 'keys'), folder, { recursive: true, filter });
   return folder;
+}
+
+const fixture = (name: string) => readFileSync(join(FIXTURES, name));
+function softmaxBits(actual: number[][], scores: number[][]) {
+  const expected = scores.flatMap((row) => [...expectedSoftmax(row, row.length)]);
+  expect(actual.map((row) => row.length)).toEqual(scores.map((row) => row.length));
+  return worstBits(actual.flat(), (i) => expected[i]);
+}
+async function openParties() {
+  const options = { ...QUIET_TOY, keys: copyOfKeys() };
+  const client = await openClient(options);
+  const evaluator = await openEvaluator(options);
+  onTestFinished(() => Promise.all([client.close(), evaluator.close()]).then());
+  return { client, evaluator };
 }
 
 test('the primes of each parameter set stay as they are', () => {
@@ -53,6 +67,55 @@ test('a stored job whose ciphertexts share an input runs, and its stored result 
   run('eval', job, '--keys', keys, '--out', join(keys, 'result'));
   for (const result of [join(keys, 'result'), join(FIXTURES, 'folded-probabilities.enc')]) {
     expect(JSON.parse(run('decrypt', result, '--keys', keys))).toEqual(expected);
+  }
+});
+
+const WIDE_SCORES = [[0, -1, -2, -50, -96], [-96, -96, -96, -96, -96], [-90, -91, -95.5]]; // prettier-ignore
+
+test('a stored job that bootstraps runs: its keys are made beside the secret key, and else `keygen` is named', () => {
+  const [job, keys] = [join(FIXTURES, 'bootstrapped-scores.enc'), copyOfKeys()];
+  expect(readFileSync(job, 'latin1')).toMatch(/refreshFactor.*refreshSum/);
+  const evaluate = (folder: string) => run('eval', job, '--keys', folder, '--out', join(keys, 'result'));
+  expect(() => evaluate(copyOfKeys((path) => !path.endsWith('secret.key')))).toThrow(/ciphermax keygen --job/);
+  evaluate(keys);
+  const rows = JSON.parse(run('decrypt', join(keys, 'result'), '--keys', keys));
+  expect(softmaxBits(rows, WIDE_SCORES)).toBeGreaterThan(19);
+});
+
+test('a stored result keeps the accuracy that was asked for', () => {
+  const rows = JSON.parse(run('decrypt', join(FIXTURES, 'precise-probabilities.enc'), '--keys', copyOfKeys()));
+  expect(softmaxBits(rows, WIDE_SCORES)).toBeGreaterThan(23);
+});
+
+const NARROW_SCORES = [[0, -1, -2, -3, -6], [-6, -6, -6, -6, -6], [-0.5, -5, -0.25, -4, 0]]; // prettier-ignore
+const NARROW = { rows: 3, dim: 5, range: [-6, 0], params: TOY } as const;
+
+test("a stored list of scores is refreshed, since today's plan has another scale", async () => {
+  const { client, evaluator } = await openParties();
+  const plan = planSoftmax({ ...NARROW, bits: 14 });
+  const scores = evaluator.load(fixture('score-list.bin'));
+  expect(scores).not.toEqual([plan.input]);
+  await expect(evaluator.softmax(plan, scores)).rejects.toThrow(/makeKeys.*ciphermax keygen/);
+  await client.makeKeys(plan);
+  const result = await evaluator.softmax(plan, scores);
+  expect(softmaxBits(plan.unpack(result.map(client.decrypt)), NARROW_SCORES)).toBeGreaterThan(14);
+});
+
+test('a stored list of probabilities keeps its slots and its accuracy', async () => {
+  const { client } = await openParties();
+  const slots = client.load(fixture('probability-list.bin')).map(client.decrypt);
+  expect(softmaxBits(planSoftmax(NARROW).unpack(slots), NARROW_SCORES)).toBeGreaterThan(23);
+});
+
+test('a stored program takes its stored inputs, and decrypts its stored outputs', async () => {
+  const { client, evaluator } = await openParties();
+  const program = loadProgram(readFileSync('test/fixtures/program-v1.bin'));
+  // softmax(tanh(x² W) − mean x), as in test/tensor/stored.test.ts.
+  const logits = [[0.75, 1.75, -0.875], [0.34375, 1.0625, -0.53125]].map((row) => row.map(Math.tanh)); // prettier-ignore
+  await client.makeKeys(program);
+  const fresh = await evaluator.run(program, evaluator.load(fixture('program-inputs.bin')));
+  for (const outputs of [fresh, client.load(fixture('program-outputs.bin'))]) {
+    expect(softmaxBits(client.decryptOutput(program, outputs) as number[][], logits)).toBeGreaterThan(10);
   }
 });
 

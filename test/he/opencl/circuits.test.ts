@@ -56,10 +56,10 @@ const cpu = openWorker({ device: 'cpu' });
 const roomy = openWorker({ device: 'opencl' });
 const tight = openWorker({ device: 'opencl', group: 32, memory: BUDGET });
 
-test.each(['staged', 'paired'] as const)('a %s bootstrap of a stack equals the CPU bit for bit', (method) => {
+test('a bootstrap of a stack equals the CPU bit for bit', () => {
   const values = [1, 2].map((seed) => uniform(256, seed));
   const stack = values.map((slots) => holder.encrypt(slots, { level: 2, scale: params.scale }));
-  const circuit: Circuit = (ev, load) => [refresh(ev, load(stack), { slots: 256, level: 1, range: [-1, 1], method })];
+  const circuit: Circuit = (ev, load) => [refresh(ev, load(stack), { slots: 256, level: 1, range: [-1, 1] })];
   const expected = cpu(circuit);
   expect(worstBits(holder.decrypt(expected.results[1]), (slot) => values[1][slot % 256])).toBeGreaterThan(15);
   expect(roomy(circuit).bytes.equals(expected.bytes)).toBe(true);
