@@ -1,4 +1,4 @@
-// Runs the HETAL baseline on real ciphertexts, with keys that live in memory for the one run. See docs/peers.md.
+// Runs the HETAL baseline of docs/benchmarks.md on real ciphertexts, with keys that live in memory for the one run.
 import { ciphertextCount, pack, unpack } from '../attention/softmax/packing.js';
 import type { Range } from '../attention/softmax/range.js';
 import { measureAccuracy, plainSoftmax, type Accuracy } from '../attention/softmax/reference.js';

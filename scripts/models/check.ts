@@ -1,4 +1,4 @@
-// Compares third-party models with the stock hosts. Too heavy for CI; docs/models.md says how to run it.
+// Compares third-party models with the stock hosts. Too heavy for CI; see docs/benchmarks.md.
 import { Command, Option } from 'commander';
 import type { SoftmaxService } from '../../attention/service/service.js';
 import { addSharedOptions, integerParser, type SharedFlags } from '../../cli/options.js';

@@ -2,7 +2,13 @@
 
     python scripts/models/export.py FOLDER NAME...
 
-Optimum needs transformers 4 and the onnxruntime-genai builder needs 5, so use two environments; see docs/models.md.
+Optimum needs transformers 4 and the onnxruntime-genai builder needs 5, so use two environments:
+
+    pip install 'optimum-onnx[onnxruntime]==0.1.0' torch==2.8.0 accelerate
+    python scripts/models/export.py FOLDER distilgpt2 t5-small smollm2-optimum
+
+    pip install onnxruntime-genai==0.18.0 torch==2.8.0 'transformers>=5' onnx onnx-ir
+    python scripts/models/export.py FOLDER smollm2-genai smollm2-genai-q4
 """
 
 import json

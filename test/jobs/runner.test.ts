@@ -32,7 +32,7 @@ const jobWith = (fields = {}) =>
   });
 
 test("the manual's circuit is the tested one, and gives 70 on the simulator", () => {
-  const blocks = [...readFileSync('docs/circuits.md', 'utf8').matchAll(/```ts\n(.*?)```/gs)];
+  const blocks = [...readFileSync('docs/architecture.md', 'utf8').matchAll(/```ts\n(.*?)```/gs)];
   expect(blocks.length).toBeGreaterThan(3);
   for (const [, code] of blocks) expect(readFileSync('test/jobs/sample-program.ts', 'utf8')).toContain(code);
   expect(worstBits(slots, () => 70)).toBeGreaterThan(24);

@@ -1,4 +1,4 @@
-// The code of docs/circuits.md. runner.test.ts runs it, and holds the page to this file.
+// The code of docs/architecture.md. runner.test.ts runs it, and holds the page to this file.
 import { z } from 'zod';
 import type { Stack, CircuitEvaluator } from '../../he/evaluator.js';
 import type { RealMatrix } from '../../he/linear/matrix.js';

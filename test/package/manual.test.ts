@@ -26,14 +26,40 @@ test("the README's programs run", async () => {
   expect(await node(['--import', 'tsx', 'test/package/readme-snippets.ts', TOY])).toMatch(/2 snippets ran/);
 });
 
-test('every command, flag, script and link in the manual exists', async () => {
+/** GitHub's anchors for a page's headings. */
+const anchorsOf = (page: string) =>
+  [
+    ...readFileSync(page, 'utf8')
+      .replace(/```.*?```/gs, '')
+      .matchAll(/^#+ (.*)$/gm),
+  ].map(([, heading]) =>
+    heading
+      .toLowerCase()
+      .replace(/[^\p{L}\d _-]/gu, '')
+      .replaceAll(' ', '-'),
+  );
+
+test.each([...pages, 'CHANGELOG.md', 'models/demo/README.md'])('every link and anchor in %s exists', (page) => {
+  const broken = [...readFileSync(page, 'utf8').matchAll(/\]\((?!https?:)([^)]+)\)/g)]
+    .map(([, link]) => link)
+    .filter((link) => {
+      const [path, anchor] = link.split('#');
+      const target = path === '' ? page : join(dirname(page), path);
+      return !existsSync(target) || (anchor !== undefined && !anchorsOf(target).includes(anchor));
+    });
+  expect(broken).toEqual([]);
+});
+
+test('the README lists every page of the manual', () => {
+  const readme = readFileSync('README.md', 'utf8');
+  expect(pages.slice(1).filter((page) => !readme.includes(`](${page})`))).toEqual([]);
+});
+
+test('every command, flag and script in the manual exists', async () => {
   const { scripts } = JSON.parse(readFileSync('package.json', 'utf8'));
   const helps = new Map<string, string>();
   for (const page of pages) {
     const text = readFileSync(page, 'utf8');
-    for (const [, target] of text.matchAll(/\]\((?!https?:|#)([^)#]+)/g)) {
-      expect(existsSync(join(dirname(page), target)), `${page}: ${target}`).toBe(true);
-    }
     for (const [, script] of text.matchAll(/npm run ([\w:]+)/g)) expect(scripts, page).toHaveProperty([script]);
     for (const [, command, rest] of text.matchAll(
       /(?:^|`|npx )ciphermax ((?:bench \w+)|[a-z]+)((?: [^`#\n]*)?)(?=[`#]|$)/gm,

@@ -1,4 +1,4 @@
-// The Lattigo peer of the benchmarks: see docs/peers.md. It prints one line of JSON.
+// The Lattigo peer of the benchmarks: see docs/benchmarks.md. It prints one line of JSON.
 //
 //	lattigo [-log-n N] layer SCORES PROBABILITIES    both files hold little-endian doubles, row after row
 //	lattigo [-log-n N] bootstrap SLOTS LEVELS

@@ -1,4 +1,4 @@
-"""The OpenFHE peer of the benchmarks: see docs/peers.md. It prints one line of JSON."""
+"""The OpenFHE peer of the benchmarks: see docs/benchmarks.md. It prints one line of JSON."""
 
 import argparse
 import json

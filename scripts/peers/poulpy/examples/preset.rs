@@ -1,4 +1,4 @@
-//! Times Poulpy's fastest stock preset on one thread, through the driver of its own benchmarks: see docs/peers.md.
+//! Times Poulpy's fastest stock preset on one thread, through its own driver: see docs/benchmarks.md.
 
 use std::time::Instant;
 

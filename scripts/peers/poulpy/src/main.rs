@@ -1,4 +1,4 @@
-//! The Poulpy peer of the benchmarks: see docs/peers.md. `poulpy-peer bootstrap SLOTS LEVELS` prints one line of JSON.
+//! The Poulpy peer of docs/benchmarks.md. `poulpy-peer bootstrap SLOTS LEVELS` prints one line of JSON.
 
 mod recipe;
 
