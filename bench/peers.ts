@@ -1,4 +1,4 @@
-// Builds and runs the other libraries that the benchmarks are compared with. docs/peers.md has the method.
+// Builds and runs the other libraries that the benchmarks are compared with. docs/benchmarks.md has the method.
 import { execFile } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { mkdir, readFile, writeFile } from 'node:fs/promises';
