@@ -36,7 +36,8 @@ function tensorExtremes(tensor: readonly Field[]): Extremes | undefined {
   const type = ELEMENT_TYPES[asInteger(one(tensor, TENSOR.type))];
   const reader = READERS[type];
   if (!reader) return undefined;
-  let [lowest, highest] = [Infinity, -Infinity];
+  let lowest = Infinity;
+  let highest = -Infinity;
   const take = (value: number): void => {
     if (value < lowest) lowest = value;
     if (value > highest) highest = value;

@@ -47,8 +47,8 @@ export interface Node {
 export interface Weight {
   readonly name: string;
   readonly type: number;
-  /** True when the numbers are in a file beside the model. */
-  readonly external: boolean;
+  /** The file beside the model that holds the numbers, if they are external. */
+  readonly dataFile?: string;
   /** The graph's field that holds it, dense or sparse. */
   readonly field: Field;
 }

@@ -153,12 +153,19 @@ function candidatesOf(op: string, inputs: readonly Trace[]): readonly Candidate[
   if (OFFSETS.test(op)) return (op === 'Clip' ? [a] : inputs).flatMap((input) => input.candidates());
   if (op === 'Neg') return scaled(a.candidates(), -1);
   if (op === 'Sub') return [...a.candidates(), ...scaled(b.candidates(), -1)];
-  if (op === 'Div') return scaled(a.candidates(), 1 / (b.scalar() ?? 1));
+  if (op === 'Log' || op === 'Reciprocal') return infinities(a);
+  if (op === 'Div') return [...scaled(a.candidates(), 1 / (b.scalar() ?? 1)), ...infinities(b)];
   if (op === 'Mul') return [...multiplied(a, b), ...multiplied(b, a)];
   const selector = SELECTOR[op];
   if (selector === undefined) return [];
   const values = inputs.flatMap((input, i) => (i === selector ? [] : input.candidates()));
   return dependOn(values.map(place), inputs[selector] ?? PUBLIC);
+}
+
+/** A flag of 0 has an infinite logarithm and reciprocal. */
+function infinities(flags: Trace): Candidate[] {
+  if (!flags.isFlag || flags.dependences.length === 0) return [];
+  return [-Infinity, Infinity].map((value) => ({ value, placed: true, dependences: flags.dependences }));
 }
 
 function multiplied(trace: Trace, factor: Trace): readonly Candidate[] {

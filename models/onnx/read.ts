@@ -76,9 +76,15 @@ function readWeight(field: Field): Weight {
   return {
     name: asText(one(tensor, TENSOR.name)),
     type: asInteger(one(tensor, TENSOR.type)),
-    external: asInteger(one(tensor, TENSOR.location)) === 1,
+    dataFile: asInteger(one(tensor, TENSOR.location)) === 1 ? readDataFile(tensor) : undefined,
     field,
   };
+}
+
+function readDataFile(tensor: readonly Field[]): string {
+  const entries = all(tensor, TENSOR.externalData).map(asFields);
+  const location = entries.find((entry) => asText(one(entry, TENSOR.externalKey)) === 'location');
+  return asText(one(location ?? [], TENSOR.externalValue));
 }
 
 function readValueInfo(field: Field): ValueInfo {

@@ -14,6 +14,9 @@ export const TENSOR = {
   int64s: 7,
   data: 9,
   doubles: 10,
+  externalData: 13,
+  externalKey: 1,
+  externalValue: 2,
   location: 14,
   sparseValues: 1,
 } as const;

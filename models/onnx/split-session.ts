@@ -1,8 +1,11 @@
+import { createHash } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
 import { CiphermaxError } from '../../support/errors.js';
-import { ELEMENT_TYPES, unsupported } from './graph.js';
-import type { Model, ValueInfo } from './graph.js';
+import { explainPathError } from '../../support/file-errors.js';
+import { hashFiles } from '../files/folders.js';
+import { ELEMENT_TYPES, subgraphs, unsupported } from './graph.js';
+import type { Graph, Model, ValueInfo } from './graph.js';
 import { maskTest, type MaskTest } from './mask.js';
 import { type Dependence, traceMasks } from './mask-trace.js';
 import { readModel } from './read.js';
@@ -12,12 +15,18 @@ import type { ScoreRows } from './rows.js';
 import { segmentOptions } from './runtime.js';
 import type { ModelSource, Runtime, RuntimeSession, RuntimeTensor, SessionOptions, Tensors } from './runtime.js';
 import { splitModel } from './split.js';
-import type { Program, SegmentStep, Step } from './split.js';
+import type { SplitGraph, SegmentStep, GraphStep } from './split.js';
 
 /** Computes the softmax of one layer in place of the runtime. */
 export type LayerSoftmax = (layer: number, rows: ScoreRows) => Promise<Float64Array>;
 
 type Values = Map<string, RuntimeTensor>;
+
+interface ModelFiles {
+  readonly bytes: Uint8Array;
+  readonly folder?: string;
+  readonly dataFiles: readonly string[];
+}
 
 /** Runs a model segment by segment, and hands each softmax between them to the caller. */
 export class SplitSession {
@@ -27,7 +36,7 @@ export class SplitSession {
   readonly maskDependences: readonly Dependence[];
   private readonly isMasked: MaskTest;
   private readonly header: Uint8Array;
-  private readonly program: Program;
+  private readonly graph: SplitGraph;
   private readonly sessions = new Map<SegmentStep, Promise<RuntimeSession>>();
   private released = false;
 
@@ -35,12 +44,14 @@ export class SplitSession {
     private readonly runtime: Runtime,
     model: Model,
     private readonly options: SessionOptions,
+    /** Dropped at the first run, so that the weights are not held twice. */
+    private files?: ModelFiles,
   ) {
     const weights = new Set(model.graph.weights.map(({ name }) => name));
     this.inputs = model.graph.inputs.filter(({ name }) => !weights.has(name));
     this.outputs = model.graph.outputs;
     this.header = model.header;
-    this.program = splitModel(model);
+    this.graph = splitModel(model);
     const { constants, dependences } = traceMasks(model);
     this.isMasked = maskTest(constants);
     this.maskDependences = dependences;
@@ -48,25 +59,34 @@ export class SplitSession {
 
   static async open(runtime: Runtime, source: ModelSource, options: SessionOptions = {}): Promise<SplitSession> {
     const folder = typeof source === 'string' ? dirname(resolve(source)) : undefined;
-    const model = readModel(typeof source === 'string' ? await readModelFile(source) : source);
-    const external = model.graph.weights.some((weight) => weight.external);
-    if (external && !runtime.InferenceSession.prototype.release) {
+    const bytes = typeof source === 'string' ? await readModelFile(source) : source;
+    const model = readModel(bytes);
+    const dataFiles = dataFilesOf(model.graph);
+    if (dataFiles.length > 0 && !runtime.InferenceSession.prototype.release) {
       const remedy = 'Use @huggingface/transformers, or a model in one file.';
       throw unsupported('its weights are external data, which this onnxruntime-node cannot find', remedy);
     }
-    return new SplitSession(runtime, model, segmentOptions(runtime, options, folder));
+    return new SplitSession(runtime, model, segmentOptions(runtime, options, folder), { bytes, folder, dataFiles });
+  }
+
+  /** Hashes of the graph as it was read, and of the files with its weights. Only before the first run. */
+  async hashes(signal?: AbortSignal): Promise<string[]> {
+    const { bytes, folder, dataFiles } = this.files!;
+    const external = folder ? await hashFiles(folder, dataFiles, signal) : {};
+    return [createHash('sha256').update(bytes).digest('hex'), ...Object.values(external)];
   }
 
   /** How many softmaxes the model has. */
   get layers(): number {
-    return this.program.layers;
+    return this.graph.layers;
   }
 
   /** Calls may overlap. */
   async run(feeds: Tensors, softmax: LayerSoftmax): Promise<Tensors> {
+    this.files = undefined;
     const values: Values = new Map(this.inputs.map(({ name }) => [name, feeds[name]]));
-    const results = await this.runProgram(this.program, values, softmax);
-    return Object.fromEntries(this.program.outputs.map((name, i) => [name, results[i]]));
+    const results = await this.runGraph(this.graph, values, softmax);
+    return Object.fromEntries(this.graph.outputs.map((name, i) => [name, results[i]]));
   }
 
   async release(): Promise<void> {
@@ -76,24 +96,24 @@ export class SplitSession {
     for (const session of sessions) if (session.status === 'fulfilled') await session.value.release?.();
   }
 
-  private async runProgram(program: Program, values: Values, softmax: LayerSoftmax): Promise<RuntimeTensor[]> {
-    const lastReader = new Map(program.steps.flatMap((step) => step.inputs.map((name) => [name, step] as const)));
-    for (const name of program.outputs) lastReader.delete(name);
-    for (const step of program.steps) {
+  private async runGraph(graph: SplitGraph, values: Values, softmax: LayerSoftmax): Promise<RuntimeTensor[]> {
+    const lastReader = new Map(graph.steps.flatMap((step) => step.inputs.map((name) => [name, step] as const)));
+    for (const name of graph.outputs) lastReader.delete(name);
+    for (const step of graph.steps) {
       const results = await this.runStep(step, values, softmax);
       // The scores of every layer together would dwarf the model.
       for (const name of step.inputs) if (lastReader.get(name) === step) values.delete(name);
       step.outputs.forEach((name, i) => values.set(name, results[i]));
     }
-    return program.outputs.map((name) => valueOf(values, name));
+    return graph.outputs.map((name) => valueOf(values, name));
   }
 
-  private async runStep(step: Step, values: Values, softmax: LayerSoftmax): Promise<RuntimeTensor[]> {
+  private async runStep(step: GraphStep, values: Values, softmax: LayerSoftmax): Promise<RuntimeTensor[]> {
     if (this.released) throw new CiphermaxError('CLOSED', 'The model was disposed. Load it again to use it.');
     const inputs = step.inputs.map((name) => valueOf(values, name));
     switch (step.kind) {
       case 'branch':
-        return this.runProgram(inputs[0].data[0] ? step.whenTrue : step.whenFalse, new Map(values), softmax);
+        return this.runGraph(inputs[0].data[0] ? step.whenTrue : step.whenFalse, new Map(values), softmax);
       case 'softmax': {
         if (inputs[0].data.length === 0) return inputs;
         const rows = { ...toRows(inputs[0], step), isMasked: this.isMasked };
@@ -126,6 +146,11 @@ export class SplitSession {
   }
 }
 
+function dataFilesOf({ weights, nodes }: Graph): string[] {
+  const own = weights.flatMap(({ dataFile }) => dataFile ?? []);
+  return [...new Set([...own, ...nodes.flatMap(subgraphs).flatMap(dataFilesOf)])];
+}
+
 function valueOf(values: Values, name: string): RuntimeTensor {
   const value = values.get(name);
   if (value) return value;
@@ -135,8 +160,7 @@ function valueOf(values: Values, name: string): RuntimeTensor {
 async function readModelFile(path: string): Promise<Uint8Array> {
   try {
     return await readFile(path);
-  } catch (cause) {
-    const reason = (cause as NodeJS.ErrnoException).code;
-    throw new CiphermaxError('BAD_FILE', `Cannot read the model ${path} (${reason}). Check the path.`, { cause });
+  } catch (error) {
+    throw explainPathError(error, 'read', path);
   }
 }

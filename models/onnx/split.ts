@@ -29,14 +29,14 @@ export interface BranchStep {
   /** The condition, then what the branches read from outside. */
   readonly inputs: readonly string[];
   readonly outputs: readonly string[];
-  readonly whenTrue: Program;
-  readonly whenFalse: Program;
+  readonly whenTrue: SplitGraph;
+  readonly whenFalse: SplitGraph;
 }
 
-export type Step = SegmentStep | SoftmaxStep | BranchStep;
+export type GraphStep = SegmentStep | SoftmaxStep | BranchStep;
 
-export interface Program {
-  readonly steps: readonly Step[];
+export interface SplitGraph {
+  readonly steps: readonly GraphStep[];
   readonly outputs: readonly string[];
   readonly layers: number;
 }
@@ -50,12 +50,12 @@ interface Constants {
 const RANDOM = /^(Random|Multinomial|Bernoulli|Dropout)/;
 
 /** Cuts a model at every softmax, or refuses it by naming what would stay in the clear. */
-export function splitModel(model: Model): Program {
+export function splitModel(model: Model): SplitGraph {
   refuseClearSoftmax(model.functionNodes, 'a function of the model');
   return splitGraph(model, model.graph, { weights: new Map(), nodes: new Map() }, 0);
 }
 
-function splitGraph(model: Model, graph: Graph, outer: Constants, firstLayer: number): Program {
+function splitGraph(model: Model, graph: Graph, outer: Constants, firstLayer: number): SplitGraph {
   const nodes = sortNodes(unfuse(model, graph));
   const isCut = (node: Node): boolean => isSoftmax(node) || (node.op === 'If' && holdsSoftmax(node));
   refuseClearSoftmax(nodes.filter((node) => !isCut(node)));
@@ -64,7 +64,7 @@ function splitGraph(model: Model, graph: Graph, outer: Constants, firstLayer: nu
   const pending = new Map<string, Node>();
   for (const node of nodes) for (const name of node.outputs) if (!constants.nodes.has(name)) pending.set(name, node);
 
-  const steps: Step[] = [];
+  const steps: GraphStep[] = [];
   let layer = firstLayer;
   for (const node of nodes.filter(isCut)) {
     const cut = isSoftmax(node) ? softmaxStep(node, model.opset, layer) : branchStep(model, node, constants, layer);
@@ -109,13 +109,16 @@ function takeSegment(targets: readonly string[], pending: Map<string, Node>, con
     } else if (weight) weights.push(weight);
     else inputs.push(name);
   }
-  for (const node of nodes) for (const name of node.outputs) if (name && pending.delete(name)) outputs.add(name);
+  for (const name of [...nodes].flatMap((node) => node.outputs)) {
+    if (name && pending.has(name)) outputs.add(name);
+    pending.delete(name);
+  }
   return { kind: 'segment', inputs, outputs: [...outputs], source: { nodes: sortNodes([...nodes]), weights } };
 }
 
-function keepUsedOutputs(steps: readonly Step[], outputs: readonly string[]): Step[] {
+function keepUsedOutputs(steps: readonly GraphStep[], outputs: readonly string[]): GraphStep[] {
   const used = new Set(outputs);
-  const kept: Step[] = [];
+  const kept: GraphStep[] = [];
   for (const step of steps.toReversed()) {
     const trimmed = step.kind === 'segment' ? { ...step, outputs: step.outputs.filter((n) => used.has(n)) } : step;
     if (trimmed.outputs.length === 0) continue;
@@ -132,7 +135,7 @@ function softmaxStep(node: Node, opset: number, layer: number): SoftmaxStep {
 }
 
 function branchStep(model: Model, node: Node, constants: Constants, layer: number): BranchStep {
-  const split = (name: string, first: number): Program => {
+  const split = (name: string, first: number): SplitGraph => {
     const graph = node.attributes.get(name)?.graphs[0];
     if (!graph) throw unsupported(`an If node has no ${name}`, 'Export the model again.');
     return splitGraph(model, graph, constants, first);

@@ -68,7 +68,7 @@ export function float(id: number, value: number): Field {
 export function writeFields(fields: readonly Field[]): Chunks {
   return fields.flatMap(({ id, wireType, bytes }) =>
     wireType === DELIMITED
-      ? nest(id, [bytes])
+      ? nestMessage(id, [bytes])
       : [
           protobuf.Writer.create()
             .uint32(id * 8 + wireType)
@@ -79,7 +79,7 @@ export function writeFields(fields: readonly Field[]): Chunks {
 }
 
 /** Makes an encoded message field `id` of its parent. */
-export function nest(id: number, chunks: Chunks): Chunks {
+export function nestMessage(id: number, chunks: Chunks): Chunks {
   const length = chunks.reduce((sum, chunk) => sum + chunk.length, 0);
   const header = protobuf.Writer.create().uint32(id * 8 + DELIMITED);
   return [header.uint32(length).finish(), ...chunks];

@@ -1,17 +1,17 @@
 import { FLOAT32, INT64 } from './graph.js';
 import type { Attribute, Graph, Node, ValueInfo } from './graph.js';
 import { ATTRIBUTE, ATTRIBUTE_KIND, GRAPH, MODEL, NODE, NODE_NAME, TENSOR, VALUE } from './schema.js';
-import { blob, integer, message, nest, text, writeFields } from './wire.js';
+import { blob, integer, message, nestMessage, text, writeFields } from './wire.js';
 import type { Chunks, Field } from './wire.js';
 
 /** An ONNX file with the header of another model (versions, functions, metadata) and this graph. */
 export function writeModel(header: Uint8Array, graph: Graph): Uint8Array {
-  return Buffer.concat([header, ...nest(MODEL.graph, writeGraph(graph))]);
+  return Buffer.concat([header, ...nestMessage(MODEL.graph, writeGraph(graph))]);
 }
 
 export function writeGraph(graph: Graph): Chunks {
   return [
-    ...graph.nodes.flatMap((node) => nest(GRAPH.node, writeNode(node))),
+    ...graph.nodes.flatMap((node) => nestMessage(GRAPH.node, writeNode(node))),
     ...writeFields([
       text(GRAPH.name, 'segment'),
       ...graph.weights.map(({ field }) => field),

@@ -1,4 +1,4 @@
-import { Builder } from '../../models/onnx/fused/builder.js';
+import { NodeWriter } from '../../models/onnx/fused/node-writer.js';
 import { FLOAT32, INT64, type ValueInfo, type Weight } from '../../models/onnx/graph.js';
 import { GRAPH, MODEL, TENSOR } from '../../models/onnx/schema.js';
 import { blob, integer, message, text, writeFields } from '../../models/onnx/wire.js';
@@ -55,11 +55,11 @@ function weight(name: string, values: ArrayLike<number>, dims: readonly number[]
     text(TENSOR.name, name),
     blob(TENSOR.data, new Uint8Array(Float32Array.from(values).buffer)),
   ]);
-  return { name, type: FLOAT32, external: false, field };
+  return { name, type: FLOAT32, field };
 }
 
-function buildDecoder({ layers, heads, keyValueHeads, headSize }: Shape): Builder {
-  const b = new Builder('demo', FLOAT32);
+function buildDecoder({ layers, heads, keyValueHeads, headSize }: Shape): NodeWriter {
+  const b = new NodeWriter('demo', FLOAT32);
   const matMul = (x: string, y: string): string => b.op('MatMul', [x, y]);
   const rmsNorm = (x: string, gain: string): string => {
     const meanSquare = b.op('ReduceMean', [b.mul(x, x)], { axes: [-1] });
@@ -100,7 +100,7 @@ function buildDecoder({ layers, heads, keyValueHeads, headSize }: Shape): Builde
 }
 
 /** Added to the scores. It hides padding and the future. */
-function causalMask(b: Builder): string {
+function causalMask(b: NodeWriter): string {
   const fresh = b.dim('input_ids', 1);
   const total = b.dim('attention_mask', 1);
   const future = b.less(b.add(b.count(fresh, 2), b.sub(total, fresh)), b.count(total, 3));

@@ -1,5 +1,5 @@
 // The two layouts of GroupQueryAttention's cache. Counts that differ within a batch are [batch, 1, 1, 1].
-import type { Builder, Operand } from './builder.js';
+import type { NodeWriter, NodeInput } from './node-writer.js';
 
 export interface CacheStep {
   /** One of the past tensors, for its shape. */
@@ -13,15 +13,15 @@ export interface CacheStep {
   readonly total: string;
 }
 
-export interface Cache {
+export interface KeyValueCache {
   /** How many of each sequence's first positions the cache has dropped. */
-  readonly dropped: Operand;
+  readonly dropped: NodeInput;
   /** The rows that attention reads, and those that the next step gets. */
   update(cached: string, fresh: string): { readonly read: string; readonly present: string };
 }
 
 /** Row i holds position i. The buffer may be longer than the text, and grows when it is not. */
-export function fullCache(b: Builder, { stored, past, lengths, added, total }: CacheStep): Cache {
+export function fullCache(b: NodeWriter, { stored, past, lengths, added, total }: CacheStep): KeyValueCache {
   const kept = b.where(b.equal(added, 0), lengths, past);
   const places = b.count(b.max(total, b.dim(stored, 2)), 3);
   return {
@@ -37,7 +37,11 @@ export function fullCache(b: Builder, { stored, past, lengths, added, total }: C
  * `sliding_window_cache`: the buffer keeps its size. When it overflows it drops its oldest rows in blocks of
  * capacity - window + 1, the most that still leaves a whole window.
  */
-export function windowCache(b: Builder, { stored, past, lengths, added, total }: CacheStep, window: number): Cache {
+export function windowCache(
+  b: NodeWriter,
+  { stored, past, lengths, added, total }: CacheStep,
+  window: number,
+): KeyValueCache {
   // transformers.js starts with an empty cache, which then gets the least capacity that works.
   const capacity = b.max(b.dim(stored, 2), window);
   const block = b.sub(capacity, window - 1);
@@ -57,7 +61,7 @@ export function windowCache(b: Builder, { stored, past, lengths, added, total }:
 }
 
 /** The rows at `places` of: each sequence's first `kept` cached rows, then the fresh rows, then zeros. */
-function joinRows(b: Builder, cached: string, kept: string, fresh: string, places: string): string {
+function joinRows(b: NodeWriter, cached: string, kept: string, fresh: string, places: string): string {
   const [batch, heads, stored, headSize] = [0, 1, 2, 3].map((axis) => b.dim(cached, axis));
   const added = b.dim(fresh, 2);
   // Each head's rows are gathered from [stored rows, added rows, one row of zeros].

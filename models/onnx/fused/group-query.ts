@@ -1,9 +1,9 @@
 import { numberAttribute } from '../graph.js';
 import type { Node } from '../graph.js';
-import { attend, causal, mergeHeads, splitHeads } from './attend.js';
-import type { Builder } from './builder.js';
-import { type Cache, type CacheStep, fullCache, windowCache } from './cache.js';
-import { type Inputs, refusal, type Rewrite } from './rewrite.js';
+import { attend, causalMask, mergeHeads, splitHeads } from './attend.js';
+import type { NodeWriter } from './node-writer.js';
+import { type KeyValueCache, type CacheStep, fullCache, windowCache } from './cache.js';
+import { type NamedInputs, refusal, type Rewrite } from './rewrite.js';
 
 /** The operator's default for `qk_norm_epsilon`. */
 const NORM_EPSILON = 1e-6;
@@ -44,9 +44,10 @@ export const groupQueryAttention: Rewrite = {
     b.output(node.outputs[2], value.present);
 
     // Masks depend on distances only, so they can count from the cache's first row.
-    const [places, firstQuery] = [b.count(b.dim(key.read, 2), 3), b.sub(past, cache.dropped)];
+    const places = b.count(b.dim(key.read, 2), 3);
+    const firstQuery = b.sub(past, cache.dropped);
     const visible = [b.less(places, b.sub(lengths, cache.dropped))];
-    if (numberAttribute(node, 'causal', 1)) visible.push(causal(b, query, key.read, firstQuery));
+    if (numberAttribute(node, 'causal', 1)) visible.push(causalMask(b, query, key.read, firstQuery));
     const window = numberAttribute(node, 'local_window_size', -1);
     if (window >= 0) visible.push(b.less(b.sub(b.add(firstQuery, b.count(queries, 2)), window), places));
     const smooth = numberAttribute(node, 'smooth_softmax', 0) === 1 ? b.float(0) : undefined;
@@ -64,7 +65,7 @@ export const groupQueryAttention: Rewrite = {
   },
 };
 
-function checkCombination(node: Node, inputs: Inputs): void {
+function checkCombination(node: Node, inputs: NamedInputs): void {
   const window = numberAttribute(node, 'local_window_size', -1);
   if (inputs.k_scale || inputs.v_scale) throw refusal(node, 'a quantized cache (k_scale, v_scale)');
   if (!inputs.q_norm_weight !== !inputs.k_norm_weight)
@@ -75,13 +76,13 @@ function checkCombination(node: Node, inputs: Inputs): void {
   }
 }
 
-function cacheOf(b: Builder, node: Node, step: CacheStep): Cache {
+function cacheOf(b: NodeWriter, node: Node, step: CacheStep): KeyValueCache {
   if (!step.stored) return { dropped: 0, update: (_, fresh) => ({ read: fresh, present: fresh }) };
   if (numberAttribute(node, 'sliding_window_cache', 0) !== 1) return fullCache(b, step);
   return windowCache(b, step, numberAttribute(node, 'local_window_size', -1));
 }
 
-function projections(b: Builder, node: Node, { query, key, value }: Inputs): string[] {
+function projections(b: NodeWriter, node: Node, { query, key, value }: NamedInputs): string[] {
   const heads = numberAttribute(node, 'num_heads', 0);
   const keyHeads = numberAttribute(node, 'kv_num_heads', 0);
   if (key) return [query, key, value].map((x, i) => splitHeads(b, b.input(x), i === 0 ? heads : keyHeads));
@@ -91,7 +92,7 @@ function projections(b: Builder, node: Node, { query, key, value }: Inputs): str
 }
 
 /** The bias has a column for each position of the text. Gives those at `positions`, which may differ within a batch. */
-function biasAt(b: Builder, bias: string, query: string, positions: string): string {
+function biasAt(b: NodeWriter, bias: string, query: string, positions: string): string {
   const rows = b.op('Expand', [b.input(bias), b.shape([b.dim(query, 0), 1, 1, 1])]);
   // A place past the end of its sequence is masked, so any column serves it.
   const columns = b.min(positions, b.sub(b.dim(bias, 3), 1));
@@ -100,7 +101,7 @@ function biasAt(b: Builder, bias: string, query: string, positions: string): str
 }
 
 /** RMS norm of each head. A product with ones does the sum, since ReduceMean changed its form in opset 18. */
-function normalize(b: Builder, node: Node, x: string, weight: string): string {
+function normalize(b: NodeWriter, node: Node, x: string, weight: string): string {
   const size = b.dim(x, 3);
   const sum = b.op('MatMul', [b.mul(x, x), b.op('Expand', [b.float(1), b.shape([size, 1])])]);
   const epsilon = b.float(numberAttribute(node, 'qk_norm_epsilon', NORM_EPSILON));
@@ -108,7 +109,12 @@ function normalize(b: Builder, node: Node, x: string, weight: string): string {
 }
 
 /** As [batch, 1, queries]. For a first prompt the kernel reads only the first of `position_ids`, and counts up from it. */
-function rotaryPositions(b: Builder, { position_ids }: Inputs, { past, total }: CacheStep, query: string): string {
+function rotaryPositions(
+  b: NodeWriter,
+  { position_ids }: NamedInputs,
+  { past, total }: CacheStep,
+  query: string,
+): string {
   const queries = b.dim(query, 2);
   const offsets = b.count(queries, 3);
   if (!position_ids) return b.reshape(b.add(past, offsets), [0, 1, -1]);
@@ -118,7 +124,7 @@ function rotaryPositions(b: Builder, { position_ids }: Inputs, { past, total }: 
 }
 
 /** Rotary embedding of the first 2 × (width of the tables) values of each head. */
-function rotate(b: Builder, node: Node, inputs: Inputs, x: string, positions: string): string {
+function rotate(b: NodeWriter, node: Node, inputs: NamedInputs, x: string, positions: string): string {
   const [cos, sin] = [inputs.cos_cache, inputs.sin_cache].map((table) => b.input(b.op('Gather', [table, positions])));
   const half = b.dim(inputs.cos_cache, 1);
   const width = b.mul(half, 2);

@@ -1,6 +1,6 @@
 import { FLOAT16, FLOAT32, qualifiedName } from '../graph.js';
 import type { Graph, Model, Node } from '../graph.js';
-import { Builder } from './builder.js';
+import { NodeWriter } from './node-writer.js';
 import { experts, quantizedExperts } from './experts.js';
 import { groupQueryAttention } from './group-query.js';
 import { multiHeadAttention, projectedAttention } from './multi-head.js';
@@ -24,7 +24,7 @@ export function unfuse(model: Model, graph: Graph): Node[] {
     const rewrite = REWRITES.get(qualifiedName(node));
     if (!rewrite) return [node];
     checkSupported(node, rewrite, model.opset);
-    const builder = new Builder(`${node.outputs[0]}/unfused`, floatType(node, [graph, model.graph]));
+    const builder = new NodeWriter(`${node.outputs[0]}/unfused`, floatType(node, [graph, model.graph]));
     rewrite.write(builder, node, Object.fromEntries(rewrite.inputs.map((name, i) => [name, node.inputs[i] ?? ''])));
     return builder.nodes;
   });

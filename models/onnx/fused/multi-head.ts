@@ -1,8 +1,8 @@
 import { numberAttribute, qualifiedName, unsupported } from '../graph.js';
 import type { Node } from '../graph.js';
 import { MASKED_BELOW } from '../mask.js';
-import { attend, causal, mergeHeads, splitHeads, splitHeadsIfMerged } from './attend.js';
-import type { Builder } from './builder.js';
+import { attend, causalMask, mergeHeads, splitHeads, splitHeadsIfMerged } from './attend.js';
+import type { NodeWriter } from './node-writer.js';
 import { refusal, type Rewrite } from './rewrite.js';
 
 const SHARED_ATTRIBUTES = ['num_heads', 'scale', 'unidirectional', 'mask_filter_value'];
@@ -62,7 +62,7 @@ export const projectedAttention: Rewrite = {
 
 /** Writes the node's first output, and returns the keys and values with their past. */
 function attendWithPast(
-  b: Builder,
+  b: NodeWriter,
   node: Node,
   [query, ...fresh]: readonly string[],
   past: readonly string[] | undefined,
@@ -78,7 +78,7 @@ function attendWithPast(
   if (numberAttribute(node, 'unidirectional', 0) === 1) {
     // The kernel never masks the last query, which shows when there are more new keys than queries.
     const isLast = b.equal(b.add(b.count(b.dim(query, 2), 2), 1), b.dim(query, 2));
-    visible.push(b.or(causal(b, query, key, past ? b.dim(past[0], 2) : 0), isLast));
+    visible.push(b.or(causalMask(b, query, key, past ? b.dim(past[0], 2) : 0), isLast));
   }
   const scale = numberAttribute(node, 'scale', 0);
   b.output(
@@ -92,10 +92,14 @@ function attendWithPast(
  * The mask is [batch] ends, [2 × batch] ends then starts, or flags as [batch, keys] or [batch, queries, keys].
  * Its rank is known only when it runs, so every form is read from the flattened mask by strides.
  */
-function paddingMask(b: Builder, mask: string, query: string, key: string): string {
+function paddingMask(b: NodeWriter, mask: string, query: string, key: string): string {
   const flat = b.reshape(b.toInteger(mask), [-1]);
-  const [batch, keys, size] = [b.dim(query, 0), b.dim(key, 2), b.dim(flat, 0)];
-  const [sequence, row, place] = [b.count(batch, 0), b.count(b.dim(query, 2), 2), b.count(keys, 3)];
+  const batch = b.dim(query, 0);
+  const keys = b.dim(key, 2);
+  const size = b.dim(flat, 0);
+  const sequence = b.count(batch, 0);
+  const row = b.count(b.dim(query, 2), 2);
+  const place = b.count(keys, 3);
   const hasBounds = b.equal(b.rank(mask), 1);
   const rowStride = b.where(b.equal(b.rank(mask), 3), keys, 0);
   const flagIndex = b.add(b.add(b.mul(sequence, b.div(size, batch)), b.mul(row, rowStride)), place);

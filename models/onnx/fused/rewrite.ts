@@ -1,9 +1,9 @@
 import type { CiphermaxError } from '../../../support/errors.js';
 import { type Node, qualifiedName, unsupported } from '../graph.js';
-import type { Builder } from './builder.js';
+import type { NodeWriter } from './node-writer.js';
 
 /** A node's inputs under the operator's names. One that the node leaves out is the empty string. */
-export type Inputs = Readonly<Record<string, string>>;
+export type NamedInputs = Readonly<Record<string, string>>;
 
 /** How one fused operator is written with plain ones. Whatever is not listed here is refused. */
 export interface Rewrite {
@@ -14,7 +14,7 @@ export interface Rewrite {
   readonly attributes: readonly string[];
   /** Attributes that it accepts only at the value which turns their feature off. */
   readonly defaults: Readonly<Record<string, number | string>>;
-  write(builder: Builder, node: Node, inputs: Inputs): void;
+  write(builder: NodeWriter, node: Node, inputs: NamedInputs): void;
 }
 
 export function refusal(node: Node, what: string): CiphermaxError {

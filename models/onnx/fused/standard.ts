@@ -1,6 +1,6 @@
 import { numberAttribute } from '../graph.js';
-import { attend, causal, maskBias, mergeHeadsLike, splitHeadsIfMerged } from './attend.js';
-import type { Builder } from './builder.js';
+import { attend, causalMask, maskBias, mergeHeadsLike, splitHeadsIfMerged } from './attend.js';
+import type { NodeWriter } from './node-writer.js';
 import type { Rewrite } from './rewrite.js';
 
 /** The Attention operator of opset 23 and later. */
@@ -40,7 +40,7 @@ export const standardAttention: Rewrite = {
       scale: numberAttribute(node, 'scale', 0),
       softcap: numberAttribute(node, 'softcap', 0),
       bias: inputs.attn_mask && maskAsBias(b, inputs.attn_mask),
-      visible: numberAttribute(node, 'is_causal', 0) ? [b.or(causal(b, query, key, past), isCachedStep)] : [],
+      visible: numberAttribute(node, 'is_causal', 0) ? [b.or(causalMask(b, query, key, past), isCachedStep)] : [],
     });
     b.output(node.outputs[0], heads ? mergeHeadsLike(b, result, inputs.query, heads) : result);
     b.output(node.outputs[1], key);
@@ -49,7 +49,7 @@ export const standardAttention: Rewrite = {
 };
 
 /** The mask holds flags or numbers to add, and files seldom say which. Only a boolean turns 2 into 1. */
-function maskAsBias(b: Builder, mask: string): string {
+function maskAsBias(b: NodeWriter, mask: string): string {
   const isBoolean = b.equal(b.toFloat(b.op('CastLike', [b.float(2), mask])), b.float(1));
   const numbers = b.toFloat(mask);
   return b.where(isBoolean, maskBias(b, b.less(b.float(0), numbers)), numbers);

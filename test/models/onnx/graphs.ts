@@ -51,7 +51,7 @@ export function weight(name: string, { data, dims }, location?: string) {
   const external = [message(13, [text(1, 'location'), text(2, location ?? '')]), integer(TENSOR.location, 1)];
   const fields = [...dims.map((dim) => integer(TENSOR.dims, dim)), integer(TENSOR.type, 1), text(TENSOR.name, name)];
   const numbers = location ? external : [blob(TENSOR.data, new Uint8Array(data.buffer))];
-  return { name, type: 1, external: !!location, field: message(GRAPH.weight, [...fields, ...numbers]) };
+  return { name, type: 1, field: message(GRAPH.weight, [...fields, ...numbers]) };
 }
 
 export function model(body: Graph, opset = 14, extra: any[] = []) {

@@ -75,6 +75,14 @@ describe('splitting', () => {
     writeFileSync(path, model(graph(twoLayers, { x }, ['y'], [weights[0], weight('w2', tensor, 'model.onnx_data')])));
     expect((await compareWithRuntime(path, { x })).error).toBeLessThan(1e-6);
     await expect(SplitSession.open(oldOrt, path)).rejects.toThrow(/external data/);
+
+    const hashes = async () => (await SplitSession.open(ort, path)).hashes();
+    const [graphHash, dataHash] = await hashes();
+    writeFileSync(
+      join(folder, 'model.onnx_data'),
+      tensor.data.map((value) => value + 1),
+    );
+    expect(await hashes()).toEqual([graphHash, expect.not.stringContaining(dataHash)]);
   });
 
   it('carries float16 across a cut', async () => {

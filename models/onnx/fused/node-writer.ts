@@ -4,7 +4,7 @@ import { makeConstant, makeNode } from '../write.js';
 import type { IntegerAttributes } from '../write.js';
 
 /** The name of a value, or an integer, which becomes an int64 tensor of one element. */
-export type Operand = string | number;
+export type NodeInput = string | number;
 
 const END = Number.MAX_SAFE_INTEGER;
 
@@ -12,7 +12,7 @@ const END = Number.MAX_SAFE_INTEGER;
  * Collects the plain operators that replace one fused node. It keeps to operators whose form has not changed
  * since opset 11, so one rewrite serves every file. Sizes are int64 tensors of one element.
  */
-export class Builder {
+export class NodeWriter {
   readonly nodes: Node[] = [];
   private readonly known = new Map<string, string>();
 
@@ -22,7 +22,7 @@ export class Builder {
     private readonly type: number,
   ) {}
 
-  op(op: string, operands: readonly Operand[], attributes: IntegerAttributes = {}): string {
+  op(op: string, operands: readonly NodeInput[], attributes: IntegerAttributes = {}): string {
     const inputs = operands.map((operand) => (typeof operand === 'number' ? this.integers([operand]) : operand));
     return this.once(JSON.stringify([op, inputs, attributes]), (name) => makeNode(op, inputs, [name], attributes));
   }
@@ -42,35 +42,35 @@ export class Builder {
 
   /** A float input of the fused node, as float32. */
   input = (name: string): string => (this.type === FLOAT32 ? name : this.toFloat(name));
-  toFloat = (x: Operand): string => this.op('Cast', [x], { to: FLOAT32 });
+  toFloat = (x: NodeInput): string => this.op('Cast', [x], { to: FLOAT32 });
   toInteger = (x: string): string => this.op('Cast', [x], { to: INT64 });
 
-  add = (a: Operand, b: Operand): string => this.op('Add', [a, b]);
-  sub = (a: Operand, b: Operand): string => this.op('Sub', [a, b]);
-  mul = (a: Operand, b: Operand): string => this.op('Mul', [a, b]);
-  div = (a: Operand, b: Operand): string => this.op('Div', [a, b]);
-  less = (a: Operand, b: Operand): string => this.op('Less', [a, b]);
-  equal = (a: Operand, b: Operand): string => this.op('Equal', [a, b]);
+  add = (a: NodeInput, b: NodeInput): string => this.op('Add', [a, b]);
+  sub = (a: NodeInput, b: NodeInput): string => this.op('Sub', [a, b]);
+  mul = (a: NodeInput, b: NodeInput): string => this.op('Mul', [a, b]);
+  div = (a: NodeInput, b: NodeInput): string => this.op('Div', [a, b]);
+  less = (a: NodeInput, b: NodeInput): string => this.op('Less', [a, b]);
+  equal = (a: NodeInput, b: NodeInput): string => this.op('Equal', [a, b]);
   and = (a: string, b: string): string => this.op('And', [a, b]);
-  where = (condition: string, a: Operand, b: Operand): string => this.op('Where', [condition, a, b]);
-  max = (a: Operand, b: Operand): string => this.where(this.less(a, b), b, a);
-  min = (a: Operand, b: Operand): string => this.where(this.less(a, b), a, b);
+  where = (condition: string, a: NodeInput, b: NodeInput): string => this.op('Where', [condition, a, b]);
+  max = (a: NodeInput, b: NodeInput): string => this.where(this.less(a, b), b, a);
+  min = (a: NodeInput, b: NodeInput): string => this.where(this.less(a, b), a, b);
   or = (a: string, b: string): string => this.op('Or', [a, b]);
-  concat = (parts: readonly Operand[], axis: number): string => this.op('Concat', parts, { axis });
+  concat = (parts: readonly NodeInput[], axis: number): string => this.op('Concat', parts, { axis });
   transpose = (x: string, perm: readonly number[]): string => this.op('Transpose', [x], { perm });
   dim = (x: string, axis: number): string => this.op('Gather', [this.op('Shape', [x]), axis]);
   rank = (x: string): string => this.op('Shape', [this.op('Shape', [x])]);
 
-  slice(x: string, axis: number, start: Operand, end: Operand = END): string {
+  slice(x: string, axis: number, start: NodeInput, end: NodeInput = END): string {
     return this.op('Slice', [x, start, end, axis]);
   }
 
-  shape(dims: readonly Operand[]): string {
+  shape(dims: readonly NodeInput[]): string {
     return dims.every((dim) => typeof dim === 'number') ? this.integers(dims) : this.concat(dims, 0);
   }
 
   /** A 0 keeps the size of that axis and a -1 takes what is left. */
-  reshape(x: string, dims: readonly Operand[]): string {
+  reshape(x: string, dims: readonly NodeInput[]): string {
     return this.op('Reshape', [x, this.shape(dims)]);
   }
 
