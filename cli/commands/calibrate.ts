@@ -16,7 +16,7 @@ interface Flags extends ModelFlags {
 export function registerCalibrate(program: Command, context: CommandContext): void {
   const command = addCommand(program, 'calibrate', "write a profile of public ranges for a model's softmaxes", [
     'calibrate --model ./my-model samples.txt --out profile.json',
-  ]).argument('[text-file]', 'text like your prompts, with a blank line between samples (default: built-in text)');
+  ]).argument('[text-file]', 'text that may be public, with a blank line between samples (default: built-in text)');
   addModelOptions(command)
     .option('--built-in', 'cover the built-in text as well as the file, for wider and safer ranges')
     .option('--out <file>', 'write the profile there instead of to standard output')
@@ -33,7 +33,8 @@ async function runCalibrate(file: string | undefined, flags: Flags, context: Com
       ...(text === undefined ? [] : textProbes(split.model, tokenizer, text)),
       ...(text === undefined || flags.builtIn ? builtInProbes(split.model, tokenizer) : []),
     ];
-    const profile = await calibrateOn(split, probes, pluginSettings({}, context));
+    const settings = { ...pluginSettings({}, context), roundsOutward: text !== undefined };
+    const profile = await calibrateOn(split, probes, settings);
     context.progress.clear();
     await writeOutput(flags.out, [formatProfile(profile)], context.signal);
   } finally {

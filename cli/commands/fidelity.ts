@@ -13,7 +13,7 @@ import { addModelOptions, addRangeOptions, pluginSettings, type RangeFlags } fro
 import { readSample } from '../../support/text-file.js';
 import { addSharedOptions, integerParser, type SharedFlags, softmaxOptions } from '../options.js';
 import { addModeOptions, fidelityOfModel, type ModeFlags } from '../whole-model.js';
-import { checkOutput, writeOutput } from '../../support/output-file.js';
+import { checkOutput, writeOutput, writePrivateOutput } from '../../support/output-file.js';
 import { formatTable } from '../../support/table-text.js';
 
 interface Flags extends SharedFlags, ModelFlags, ModeFlags, RangeFlags {
@@ -64,7 +64,7 @@ async function runFidelity(file: string, flags: Flags, context: CommandContext):
 
 async function printReport(report: FidelityReport, flags: Flags, { progress, signal }: CommandContext): Promise<void> {
   progress.clear();
-  if (flags.html !== undefined) await writeOutput(flags.html, [formatPage(report)], signal);
+  if (flags.html !== undefined) await writePrivateOutput(flags.html, [formatPage(report)], signal);
   await writeOutput(
     undefined,
     [flags.json ? `${JSON.stringify(report, null, 2)}\n` : describeFidelity(report)],

@@ -4,7 +4,7 @@ import { openInput } from '../../support/input-file.js';
 import { parseJson } from '../../support/json.js';
 import { decodeText } from '../../support/text-file.js';
 import { type Entry, entryOf, identify, type Prompt } from './prompt.js';
-import { findHeader, readTable } from './table.js';
+import { findHeader, readPromptTable } from './table.js';
 
 export const PROMPT_FORMATS = ['jsonl', 'csv', 'text'] as const;
 export type PromptFormat = (typeof PROMPT_FORMATS)[number];
@@ -19,28 +19,29 @@ const EXTENSIONS: Readonly<Record<string, PromptFormat>> = {
   '.tsv': 'csv',
 };
 
-export interface ReadOptions {
+export interface PromptFileOptions {
   readonly format?: PromptFormat;
   readonly warn: (message: string) => void;
   readonly signal?: AbortSignal;
 }
 
 /** Reads a file of prompts, or standard input for `-`. */
-export async function readPrompts(path: string, { format, warn, signal }: ReadOptions): Promise<Prompt[]> {
+export async function readPrompts(path: string, { format, warn, signal }: PromptFileOptions): Promise<Prompt[]> {
   const input = openInput(path, MAX_FILE_BYTES, signal);
   let text = '';
   for await (const piece of decodeText(input)) text += piece;
   // Files that were joined with `cat` keep their byte-order marks.
   const lines = text.split('\n').map((line) => line.replace(/^\uFEFF/, ''));
   removeFence(lines);
-  const readers = { jsonl: readJson, csv: readTable, text: readLines };
+  const readers = { jsonl: readJson, csv: readPromptTable, text: readLines };
   const read = readers[format ?? EXTENSIONS[extname(path).toLowerCase()] ?? sniff(lines)];
   return identify(read(lines, input.name, warn), input.name);
 }
 
 /** A file that was pasted from Markdown may still stand in its code fence. The lines keep their numbers. */
 function removeFence(lines: string[]): void {
-  const [first, last] = [lines.findIndex((line) => line.trim()), lines.findLastIndex((line) => line.trim())];
+  const first = lines.findIndex((line) => line.trim());
+  const last = lines.findLastIndex((line) => line.trim());
   if (first < last && /^```\w*$/.test(lines[first].trim()) && lines[last].trim() === '```') {
     lines[first] = lines[last] = '';
   }

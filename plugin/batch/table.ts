@@ -26,7 +26,7 @@ export function findHeader(lines: readonly string[]): Header | undefined {
   return undefined;
 }
 
-export function readTable(lines: readonly string[], name: string, warn: (message: string) => void): Entry[] {
+export function readPromptTable(lines: readonly string[], name: string, warn: (message: string) => void): Entry[] {
   const header = findHeader(lines);
   if (!header) {
     const remedy = 'Add a header row such as `id,prompt`, or use --format text for one prompt a line.';

@@ -29,7 +29,7 @@ export interface LanguageFidelity {
   readonly perplexityChange: number;
 }
 
-/** How far one encrypted forward pass is from the stock one. It holds nothing of the text but its length. */
+/** How far one encrypted forward pass is from the stock one. It holds no text, but its figures depend on the text. */
 export interface FidelityReport {
   readonly format: 'ciphermax-fidelity';
   readonly version: 1;
@@ -114,10 +114,14 @@ function mainOutput(outputs: Outputs): [string, HostTensor] {
 }
 
 export function compareOutputs(name: string, actual: HostTensor, expected: HostTensor): OutputFidelity {
-  const [a, e] = [readFloats(actual), readFloats(expected)];
+  const a = readFloats(actual);
+  const e = readFloats(expected);
   const width = expected.dims.at(-1)!;
   const errorByPosition = Array<number>(e.length / width).fill(0);
-  let [largest, dot, actualSquare, expectedSquare] = [0, 0, 0, 0];
+  let largest = 0;
+  let dot = 0;
+  let actualSquare = 0;
+  let expectedSquare = 0;
   for (let i = 0; i < e.length; i++) {
     const position = Math.floor(i / width);
     errorByPosition[position] = Math.max(errorByPosition[position], Math.abs(a[i] - e[i]));

@@ -10,14 +10,16 @@ export interface Mark {
   readonly dot?: number;
 }
 
-const [WIDTH, HEIGHT] = [760, 230];
+const WIDTH = 760;
+const HEIGHT = 230;
 const MARGIN = { left: 64, right: 10, top: 12, bottom: 42 };
 const MAX_TICKS = 20;
 
 /** An inline SVG bar chart, so that the page needs no script and no network. */
 export function barPlot(title: string, xName: string, marks: readonly Mark[]): string {
   const ticks = axisTicks(marks.flatMap(({ from, to, dot = to }) => [from, to, dot]));
-  const [low, high] = [ticks[0], ticks.at(-1)!];
+  const low = ticks[0];
+  const high = ticks.at(-1)!;
   const slot = (WIDTH - MARGIN.left - MARGIN.right) / marks.length;
   const floor = HEIGHT - MARGIN.bottom;
   const y = (value: number): number => round(floor - ((value - low) / (high - low)) * (floor - MARGIN.top));
@@ -48,7 +50,8 @@ export function barPlot(title: string, xName: string, marks: readonly Mark[]): s
 /** Round numbers that span the values and zero. */
 function axisTicks(values: readonly number[]): number[] {
   const finite = values.filter(Number.isFinite);
-  const [low, high] = [Math.min(0, ...finite), Math.max(0, ...finite)];
+  const low = Math.min(0, ...finite);
+  const high = Math.max(0, ...finite);
   const rough = (high - low || 1) / 5;
   const step = [1, 2, 5, 10].map((m) => m * 10 ** Math.floor(Math.log10(rough))).find((size) => size >= rough)!;
   const first = Math.floor(low / step);

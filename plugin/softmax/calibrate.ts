@@ -1,5 +1,6 @@
 import { plainSoftmax } from '../../attention/softmax/reference.js';
 import { CiphermaxError } from '../../support/errors.js';
+import type { Listeners } from '../../support/progress.js';
 import { readFloats } from '../../models/onnx/rows.js';
 import type { RuntimeTensor } from '../../models/onnx/runtime.js';
 import type { Site } from './gate.js';
@@ -15,15 +16,25 @@ export type Sessions = ReadonlyMap<string, HookedSession>;
 /** Runs the model once on public input, and returns its logits if it generates. */
 export type Probe = () => Promise<RuntimeTensor | undefined>;
 
+export interface CalibrationSettings extends Listeners {
+  /** Set for a user's own text, whose exact statistics a profile must not publish. */
+  readonly roundsOutward?: boolean;
+}
+
 export const VOCABULARY = 'the vocabulary softmax';
 
 function layerLabel(sessions: Sessions, name: string, layer: number): string {
-  const part = sessions.size === 1 ? '' : name === 'model' ? 'encoder ' : `${name.replace(/_model.*/, '')} `;
-  return `${part}layer ${layer + 1} of ${sessions.get(name)!.split.layers}`;
+  const place = `layer ${layer + 1} of ${sessions.get(name)!.split.layers}`;
+  if (sessions.size === 1) return place;
+  return `${name === 'model' ? 'encoder' : name.replace(/_model.*/, '')} ${place}`;
 }
 
 /** Measures the scores that the probes cause, and fits ranges to them. The probes run in the clear. */
-export async function calibrate(sessions: Sessions, probes: readonly Probe[], settings: Settings): Promise<Profile> {
+export async function calibrateSessions(
+  sessions: Sessions,
+  probes: readonly Probe[],
+  settings: CalibrationSettings,
+): Promise<Profile> {
   const surveys = new Map<string, ScoreSurvey[]>();
   const logits = new ScoreSurvey();
   const before = new Map([...sessions.values()].map((hooked) => [hooked, hooked.softmax]));
@@ -58,11 +69,11 @@ export async function calibrate(sessions: Sessions, probes: readonly Probe[], se
     const ranges = layers.map((survey, layer) => {
       const label = layerLabel(sessions, name, layer);
       if (survey.heads === 0) throw needsRange(`Calibration never reached ${label}`);
-      return survey.fit(label);
+      return survey.fit(label, settings.roundsOutward);
     });
     return [name, ranges] as const;
   });
-  const vocabulary = logits.heads > 0 ? logits.fit(VOCABULARY) : undefined;
+  const vocabulary = logits.heads > 0 ? logits.fit(VOCABULARY, settings.roundsOutward) : undefined;
   return { format: 'ciphermax-profile', version: 1, sessions: Object.fromEntries(fitted), vocabulary };
 }
 

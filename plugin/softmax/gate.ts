@@ -6,7 +6,7 @@ import { warn } from '../../support/progress.js';
 import type { ScoreRows } from '../../models/onnx/rows.js';
 import type { Encryption, Settings } from './options.js';
 import type { LayerRange } from './profile.js';
-import { headOf, widened } from './ranges.js';
+import { headOf, widenedRange } from './ranges.js';
 
 /** One softmax of a model, with its public range. */
 export interface Site {
@@ -15,7 +15,7 @@ export interface Site {
 }
 
 /** Sees each call in the clear, on the client, for the fidelity report. */
-export type Observer = (site: Site, rows: ScoreRows, probabilities: Float64Array) => void;
+export type GateObserver = (site: Site, rows: ScoreRows, probabilities: Float64Array) => void;
 
 /** Below this, adding a mask has rounded the score away. */
 const ABSORBED_BELOW = -1e30;
@@ -23,7 +23,7 @@ const ABSORBED_BELOW = -1e30;
 /** The one way from a model to the softmax service: it shifts the scores, checks their range, and counts. */
 export class SoftmaxGate {
   readonly encryption: Encryption;
-  observer?: Observer;
+  observer?: GateObserver;
   private readonly counts = { attentionCalls: 0, tokenCalls: 0, bootstraps: 0, widenings: 0 };
   private readonly closing = new AbortController();
   private readonly signal: AbortSignal;
@@ -55,7 +55,10 @@ export class SoftmaxGate {
     const before = site.range;
     let rows = logits(before);
     let shifted = this.admit(site, rows);
-    if (site.range !== before) shifted = this.admit(site, (rows = logits(site.range)));
+    if (site.range !== before) {
+      rows = logits(site.range);
+      shifted = this.admit(site, rows);
+    }
     const probabilities = await this.send(site, rows, shifted, temperature);
     this.counts.tokenCalls++;
     return probabilities;
@@ -104,7 +107,8 @@ export class SoftmaxGate {
       const shift = shifts[head];
       for (let i = row * dim; i < (row + 1) * dim; i++) {
         const score = scores[i];
-        const value = (shifted[i] = score - shift);
+        const value = score - shift;
+        shifted[i] = value;
         if (value <= 0 && value >= -width) continue;
         if (isMasked(score)) {
           shifted[i] = -Infinity;
@@ -117,18 +121,24 @@ export class SoftmaxGate {
     }
     if (worst.excess === 0) return shifted;
 
-    const wider = widened(site.range, width + 2 * worst.excess + 1);
-    if (!this.settings.widen || wider.width > MAX_WIDTH) throw outOfRange(site, worst, this.settings.widen);
+    const wider = widenedRange(site.range, width + 2 * worst.excess + 1);
+    const { widen, deferRefusal } = this.settings;
+    if (!widen || wider.width > MAX_WIDTH) {
+      const refusal = outOfRange(site, worst, widen);
+      if (!deferRefusal) throw refusal;
+      deferRefusal(refusal);
+      return shifted.map((value) => (value === -Infinity ? value : Math.min(0, Math.max(-width, value))));
+    }
     site.range = wider;
     this.counts.widenings++;
     const message = `The range of ${site.label} grew from ${width} to ${wider.width} wide. The worker can see that.`;
-    this.settings.onProgress?.({ status: 'warning', message });
+    this.warn(message);
     return this.admit(site, rows);
   }
 }
 
 function temperedWidth(range: LayerRange, temperature: number): number {
-  const { width } = widened(range, range.width / temperature);
+  const { width } = widenedRange(range, range.width / temperature);
   if (width <= MAX_WIDTH) return width;
   const lowest = Math.ceil((1000 * range.width) / MAX_WIDTH) / 1000;
   throw new CiphermaxError(
@@ -165,7 +175,8 @@ function outOfRange({ label, range }: Site, at: { score: number; head: number },
   const place = range.shifts.length > 1 ? `${label}, head ${at.head + 1}` : label;
   const remedy = widen
     ? `No range can be wider than ${MAX_WIDTH}; try a shorter or plainer input.`
-    : "Make a profile from text like yours with `ciphermax calibrate`, or set onOutOfRange: 'widen' (--widen).";
+    : 'Give a wider `range` (--range), or a profile from `ciphermax calibrate FILE --built-in` on text that may be ' +
+      "public. onOutOfRange: 'widen' (--widen) widens it by itself, which the worker can see.";
   const bounds = `[${round(high - range.width)}, ${round(high)}]`;
   const message = `A score of ${round(at.score)} in ${place} is outside the public range ${bounds}. ${remedy}`;
   return new CiphermaxError('OUT_OF_RANGE', message);

@@ -22,6 +22,8 @@ export class HookedSession {
   softmax: LayerSoftmax = () => {
     throw new CiphermaxError('BAD_ARGUMENT', 'The model ran before it had its ranges. Wait until it has loaded.');
   };
+  /** May refuse the inputs of a run. */
+  checkFeeds?: (feeds: Tensors) => void;
   onRelease?: () => Promise<void>;
 
   constructor(
@@ -48,6 +50,7 @@ export class HookedSession {
 
   private async run(feeds: Tensors, fetches: readonly string[]): Promise<Tensors> {
     try {
+      this.checkFeeds?.(feeds);
       const outputs = await this.split.run(feeds, this.softmax);
       return Object.fromEntries(fetches.map((name) => [name, outputs[name]]));
     } catch (error) {

@@ -20,12 +20,14 @@ let loads = 0;
  */
 export async function interceptSessions<T>(factory: SessionFactory, load: () => Promise<T>): Promise<T> {
   const scope: { factory?: SessionFactory } = { factory };
-  if (loads++ === 0) restorers.push(...loadedRuntimes().map(patch));
+  if (loads === 0) restorers.push(...loadedRuntimes().map(patch));
+  loads++;
   try {
     return await currentLoad.run(scope, load);
   } finally {
     scope.factory = undefined;
-    if (--loads === 0) for (const restore of restorers.splice(0)) restore();
+    loads--;
+    if (loads === 0) for (const restore of restorers.splice(0)) restore();
   }
 }
 

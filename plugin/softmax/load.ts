@@ -1,8 +1,7 @@
 import { unsupported } from '../../models/onnx/graph.js';
 import { SplitSession } from '../../models/onnx/split-session.js';
-import { warn } from '../../support/progress.js';
-import { calibrate, needsRange, profileMismatch, sitesOf, uniformProfile, VOCABULARY } from './calibrate.js';
-import type { Probe, Sessions } from './calibrate.js';
+import { calibrateSessions, needsRange, profileMismatch, sitesOf, uniformProfile, VOCABULARY } from './calibrate.js';
+import type { CalibrationSettings, Probe, Sessions } from './calibrate.js';
 import { SoftmaxGate } from './gate.js';
 import type { Site } from './gate.js';
 import { hookGeneration } from './generation.js';
@@ -12,6 +11,7 @@ import type { Host, HostModel, HostTokenizer } from '../host.js';
 import { interceptSessions } from './intercept.js';
 import type { SessionFactory } from './intercept.js';
 import type { Settings } from './options.js';
+import { refusePrivateMasks } from './private-masks.js';
 import { builtInProbes } from './probes.js';
 import type { Profile } from './profile.js';
 import type { OpenService } from './shared-service.js';
@@ -75,7 +75,11 @@ const TEXT_INPUT =
   /^(input_ids|attention_mask|token_type_ids|position_ids|use_cache_branch|num_logits_to_keep|past_.*)$/;
 
 /** Runs token sequences through the model in the clear, and fits ranges to what they cause. */
-export function calibrateOn(split: SplitModel, sequences: readonly number[][], settings: Settings): Promise<Profile> {
+export function calibrateOn(
+  split: SplitModel,
+  sequences: readonly number[][],
+  settings: CalibrationSettings,
+): Promise<Profile> {
   const { host, model, sessions } = split;
   const other = otherInput(split);
   if (other) throw needsRange(`Calibration runs on text, and this model reads ${other}`);
@@ -89,7 +93,7 @@ export function calibrateOn(split: SplitModel, sequences: readonly number[][], s
     await generateIds(host, model, sequences[0].slice(0, 8), config);
     return undefined;
   };
-  return calibrate(sessions, model.can_generate ? [...probes, continuation] : probes, settings);
+  return calibrateSessions(sessions, model.can_generate ? [...probes, continuation] : probes, settings);
 }
 
 function otherInput({ sessions }: SplitModel): string | undefined {
@@ -124,7 +128,8 @@ export async function encryptModel(
     const sites = sitesOf(sessions, profile, seen);
     if (model.can_generate && !profile.vocabulary) throw profileMismatch('it has no range for the vocabulary');
 
-    warnOfPrivateMasks(sessions, settings, textSetting(model, 'pad_token_id'));
+    // Only now, since the public text of calibration has padding anywhere.
+    refusePrivateMasks(sessions, { token: textSetting(model, 'pad_token_id'), hostInfersMask: Boolean(model.runBeam) });
     const gate = await connect(sites, openService, settings);
     const vocabulary = model.can_generate ? { label: VOCABULARY, range: profile.vocabulary! } : undefined;
     if (vocabulary) hookGeneration(host, model, new TokenSoftmax(gate, vocabulary));
@@ -134,16 +139,6 @@ export async function encryptModel(
     await model.dispose();
     throw error;
   }
-}
-
-/** Padding shows only the lengths, which the worker learns in any case. */
-export function warnOfPrivateMasks(sessions: Sessions, { onProgress }: Settings, padToken?: unknown): void {
-  const dependences = [...sessions.values()].flatMap(({ split }) => split.maskDependences);
-  const found = dependences.find(({ token }) => token === undefined || token !== padToken);
-  if (!found) return;
-  const what = found.token === undefined ? 'the contents of its inputs' : `where the token ${found.token} stands`;
-  const cause = `A mask of this model depends on ${what} (through "${found.input}"), and the worker will see every mask`;
-  warn(`${cause}. Use another model or export if that must stay private.`, onProgress);
 }
 
 /** Opens the service for these sessions. Releasing any of them stops the model and lets go of the service. */

@@ -38,6 +38,8 @@ export interface Settings extends Pick<PluginOptions, 'onProgress' | 'signal'> {
   readonly profile?: Profile;
   readonly fixedRange?: LayerRange;
   readonly widen: boolean;
+  /** Takes the error of a score outside its range. The score is then clamped and sent, and the result is worthless. */
+  readonly deferRefusal?: (error: CiphermaxError) => void;
 }
 
 export function checkOptions({ profile, range, onOutOfRange = 'error', onProgress, signal }: PluginOptions): Settings {

@@ -2,6 +2,7 @@ import { MAX_WIDTH } from '../../attention/softmax/plan.js';
 import { isUsualMask } from '../../models/onnx/mask.js';
 import { CiphermaxError } from '../../support/errors.js';
 import type { ScoreRows } from '../../models/onnx/rows.js';
+import { type Interval, roundOutward } from '../../tensor/ranges.js';
 import type { LayerRange } from './profile.js';
 
 /** A range is at least this many times as wide as the scores that calibration saw, plus a constant. */
@@ -15,7 +16,7 @@ export function ladderWidth(width: number): number {
 }
 
 /** The same centres, with the next width of the ladder that is at least `width`. */
-export function widened(range: LayerRange, width: number): LayerRange {
+export function widenedRange(range: LayerRange, width: number): LayerRange {
   const wider = ladderWidth(width);
   return { width: wider, shifts: range.shifts.map((shift) => shift + (wider - range.width) / 2) };
 }
@@ -49,26 +50,30 @@ export class ScoreSurvey {
     const { scores, dim, isMasked = isUsualMask } = rows;
     for (let row = 0; row * dim < scores.length; row++) {
       const head = headOf(row, rows, this.heads);
-      let [low, high] = [this.lows[head], this.highs[head]];
+      let low = this.lows[head];
+      let high = this.highs[head];
       for (let i = row * dim; i < (row + 1) * dim; i++) {
         const score = scores[i];
         if (isMasked(score)) continue;
         if (score < low) low = score;
         if (score > high) high = score;
       }
-      [this.lows[head], this.highs[head]] = [low, high];
+      this.lows[head] = low;
+      this.highs[head] = high;
     }
   }
 
   /** One width for the layer, set by its widest head, with every head in the middle of its own range. */
-  fit(label: string): LayerRange {
-    const span = Math.max(0, ...this.highs.map((high, head) => high - this.lows[head]));
+  fit(label: string, roundsOutward = false): LayerRange {
+    const seen = this.lows.map((low, head): Interval => [low, this.highs[head]]);
+    const heads = roundsOutward ? seen.map(roundOutward) : seen;
+    const span = Math.max(0, ...heads.map(([low, high]) => high - low));
     if (span > MAX_WIDTH - MARGIN_CONSTANT) {
       const message = `Scores in ${label} span ${Math.ceil(span)}, over the limit of ${MAX_WIDTH}. Use another model.`;
       throw new CiphermaxError('UNSUPPORTED_MODEL', message);
     }
     const width = Math.min(MAX_WIDTH, ladderWidth(MARGIN_FACTOR * span + MARGIN_CONSTANT));
-    const centres = this.highs.map((high, head) => (high + this.lows[head]) / 2 || 0);
+    const centres = heads.map(([low, high]) => (high + low) / 2 || 0);
     return { width, shifts: centres.map((centre) => Math.round(centre + width / 2)) };
   }
 
@@ -76,6 +81,7 @@ export class ScoreSurvey {
     if (heads === this.heads) return;
     const merge = (values: number[], pick: (...values: number[]) => number): number[] =>
       Array.from({ length: heads }, (_, head) => pick(...values.filter((_, i) => i % heads === head)));
-    [this.lows, this.highs] = [merge(this.lows, Math.min), merge(this.highs, Math.max)];
+    this.lows = merge(this.lows, Math.min);
+    this.highs = merge(this.highs, Math.max);
   }
 }

@@ -1,12 +1,13 @@
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import type { Runtime, RuntimeSession, SessionOptions, Tensors } from '../../models/onnx/runtime.js';
 import { SplitSession } from '../../models/onnx/split-session.js';
-import { calibrate, sitesOf, uniformProfile } from './calibrate.js';
+import { calibrateSessions, sitesOf, uniformProfile } from './calibrate.js';
 import type { Probe } from './calibrate.js';
 import { HookedSession } from './hooked-session.js';
-import { connect, requireSoftmax, warnOfPrivateMasks } from './load.js';
+import { connect, requireSoftmax } from './load.js';
 import { checkOptions } from './options.js';
 import type { Encryption, PluginOptions } from './options.js';
+import { refusePrivateMasks } from './private-masks.js';
 import type { OpenService } from './shared-service.js';
 
 export interface SessionPluginOptions extends PluginOptions {
@@ -46,14 +47,14 @@ export async function hookSession<Session>(
   const sessions = new Map([['model', hooked]]);
   try {
     requireSoftmax(sessions);
+    refusePrivateMasks(sessions);
     const probes = samples.map(
       (feeds): Probe =>
         () =>
           hooked.session.run(feeds as Tensors).then(() => undefined),
     );
     const given = settings.fixedRange ? uniformProfile(sessions, settings.fixedRange) : settings.profile;
-    const profile = given ?? (await calibrate(sessions, probes, settings));
-    warnOfPrivateMasks(sessions, settings);
+    const profile = given ?? (await calibrateSessions(sessions, probes, settings));
     const { encryption } = await connect(sitesOf(sessions, profile), openService, settings);
     // Version 1.14 has no `release` of its own, and the service must be closed.
     return Object.assign(hooked.session as Session & RuntimeSession, { encryption, release: () => hooked.release() });

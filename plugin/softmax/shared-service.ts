@@ -22,7 +22,8 @@ export function shareService(open: OpenService): OpenService {
       async close() {
         if (closed) return;
         closed = true;
-        if (--users > 0) return;
+        users--;
+        if (users > 0) return;
         opening = undefined;
         await service.close();
       },

@@ -14,7 +14,7 @@ const OUTSIDE_WARNING =
   'A logits processor or a penalty left the likeliest token outside the public range. The worker is not told: ' +
   'such a token is weighed on the client, against the decrypted probabilities of the others.';
 
-export interface TokenStep {
+export interface VocabularyStep {
   /** After the logits processors, without the temperature. -Infinity marks a banned token. */
   readonly logits: Float32Array | Float64Array;
   /** The model's own logits, if processors ran. Only a logit that they left as it was can be out of range. */
@@ -41,7 +41,7 @@ export class TokenSoftmax {
   ) {}
 
   /** The logarithms of the decrypted probabilities, up to a constant, for the host's sampler to choose from. */
-  async logProbabilities(step: TokenStep): Promise<Float32Array> {
+  async logProbabilities(step: VocabularyStep): Promise<Float32Array> {
     const { logits, vocabulary, temperature, config } = step;
     const penalty = config.repetition_penalty ?? 1;
     if (!(penalty > 0 && penalty < Infinity)) throw badArgument('repetition_penalty', 'a positive number', penalty);
@@ -49,13 +49,11 @@ export class TokenSoftmax {
     const probabilities = await this.gate.tokens(this.site, (range) => setAside(step, range, aside), temperature);
     for (let start = 0; start < logits.length; start += vocabulary) {
       const end = start + vocabulary;
-      const [row, ownLogits, ownAside] = [
-        probabilities.subarray(start, end),
-        logits.subarray(start, end),
-        aside.subarray(start, end),
-      ];
+      const row = probabilities.subarray(start, end);
+      const ownAside = aside.subarray(start, end);
       const best = dropNoise(row, ownAside);
-      if (weighAside(row, ownLogits, ownAside, best, temperature)) this.warnOnce();
+      const asideLeads = weighAside(row, logits.subarray(start, end), ownAside, best, temperature);
+      if (asideLeads) this.warnOnce();
       if (config.do_sample) keepNucleus(row, config.top_k || vocabulary, config.top_p ?? 1);
     }
     const result = new Float32Array(logits.length);
@@ -70,7 +68,7 @@ export class TokenSoftmax {
 }
 
 /** The scores to send. Marks in `aside` the tokens whose score is a stand-in. */
-function setAside(step: TokenStep, { width, shifts: [top] }: LayerRange, aside: Uint8Array): ScoreRows {
+function setAside(step: VocabularyStep, { width, shifts: [top] }: LayerRange, aside: Uint8Array): ScoreRows {
   const { logits, original = logits, vocabulary: dim } = step;
   const scores = new Float64Array(logits);
   // Just inside, so that rounding in the shift cannot push it out.
@@ -87,7 +85,7 @@ function setAside(step: TokenStep, { width, shifts: [top] }: LayerRange, aside: 
   return { scores, dim, heads: 1, rowsPerHead: 1 };
 }
 
-function countAllowed(logits: TokenStep['logits']): number {
+function countAllowed(logits: VocabularyStep['logits']): number {
   let count = 0;
   for (const logit of logits) if (logit !== -Infinity) count++;
   return count;
@@ -116,7 +114,7 @@ function dropNoise(row: Float64Array, aside: Uint8Array): number {
  */
 function weighAside(
   row: Float64Array,
-  logits: TokenStep['logits'],
+  logits: VocabularyStep['logits'],
   aside: Uint8Array,
   best: number,
   temperature: number,
@@ -128,7 +126,8 @@ function weighAside(
   if (logits[leader] === -Infinity) return false;
   // The leader takes the best decrypted probability and all else shrinks to suit, so nothing overflows.
   const against = (i: number): number => Math.exp((logitOf(i) - logitOf(leader)) / temperature);
-  const [weight, shrink] = best < 0 ? [1, 0] : [row[best], against(best)];
+  const weight = best < 0 ? 1 : row[best];
+  const shrink = best < 0 ? 0 : against(best);
   for (let i = 0; i < row.length; i++) row[i] = aside[i] ? weight * against(i) : row[i] * shrink;
   return leader !== best && countAllowed(logits) > 1;
 }

@@ -59,7 +59,7 @@ export async function loadCase(
   const chosen = await chooseModel(entry);
   const split = await chosen.loadSplit();
   if (!existsSync(entry.profile)) {
-    const profile = await calibrateOn(split, builtInProbes(split.model, chosen.tokenizer), { widen });
+    const profile = await calibrateOn(split, builtInProbes(split.model, chosen.tokenizer), {});
     mkdirSync(dirname(entry.profile), { recursive: true });
     await writeFileAtomic(entry.profile, formatProfile(profile));
   }

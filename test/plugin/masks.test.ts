@@ -1,7 +1,9 @@
 import { describe, expect, it } from 'vitest';
 import { makeConstant } from '../../models/onnx/write.js';
 import { hookSession } from '../../plugin/softmax/index.js';
-import { warnOfPrivateMasks } from '../../plugin/softmax/load.js';
+import { HookedSession } from '../../plugin/softmax/hooked-session.js';
+import { refusePrivateMasks } from '../../plugin/softmax/private-masks.js';
+import { plainSoftmax } from '../../attention/softmax/reference.js';
 import { SplitSession } from '../../models/onnx/split-session.js';
 import { graph, model, node, ort } from '../models/onnx/graphs.js';
 import { HOSTS, largestDifference, loadGenerator, testService } from './support.js';
@@ -97,22 +99,48 @@ describe('a mask that depends on the tokens', () => {
       ],
       '"input_ids"',
     ],
+    [
+      'a logarithm',
+      [
+        ...above,
+        node('Cast', ['hidden'], ['f'], { to: 1 }),
+        node('Log', ['f'], ['bias']),
+        node('Add', ['x', 'bias'], ['s']),
+      ],
+      '"input_ids"',
+    ],
     ['a branch', inBranch, '"input_ids"'],
-  ])('through %s is announced at load time, and still works', async ([, nodes, cause]) => {
-    const { warnings, run } = await open(nodes);
-    expect(warnings).toEqual([expect.stringMatching(`${cause}.*the worker will see`)]);
-    const { y } = await (await ort.InferenceSession.create(softmaxOf(nodes), { logSeverityLevel: 3 })).run(FEEDS);
-    expect(largestDifference(await run(), y.data)).toBeLessThan(1e-6);
+  ])('through %s is refused before anything is sent', async ([, nodes, cause]) => {
+    const service = testService();
+    await expect(hookSession(ort, softmaxOf(nodes), service.open, { range: [-8, 8] })).rejects.toMatchObject({
+      code: 'UNSUPPORTED_MODEL',
+      message: expect.stringMatching(`${cause}.*the worker would see`),
+    });
+    expect(service.opened).toBe(0);
   });
 
-  it('is not announced if the token is the one that pads', async () => {
-    const split = await SplitSession.open(ort, softmaxOf([...tokenIs(7), ...fill(-1e9)]));
-    const heard: unknown[] = [];
-    const settings = { widen: false, onProgress: (event) => heard.push(event) };
-    warnOfPrivateMasks(new Map([['model', { split } as any]]), settings, 7);
-    expect(heard).toEqual([]);
-    warnOfPrivateMasks(new Map([['model', { split } as any]]), settings, 0);
-    expect(heard).toHaveLength(1);
+  async function guarded(nodes: any[], padding: object) {
+    const hooked = new HookedSession(ort, await SplitSession.open(ort, softmaxOf(nodes)));
+    hooked.softmax = async (_, { scores, dim }) => plainSoftmax(scores, dim);
+    refusePrivateMasks(new Map([['model', hooked]]), padding);
+    return async (feeds: object) => [
+      ...((await hooked.session.run({ ...FEEDS, x: row(0, 0, 0), ...feeds })).y.data as any),
+    ];
+  }
+
+  it('may hide the token that pads at the ends of a row, but not inside it', async () => {
+    const nodes = [...tokenIs(7), ...fill(-1e9)];
+    await expect(guarded(nodes, { token: 0 })).rejects.toThrow('where the token 7 stands');
+    const run = await guarded(nodes, { token: 7 });
+    expect(await run({ input_ids: ids(7, 5, 7) })).toEqual([0, 1, 0]);
+    await expect(run({ input_ids: ids(5, 7, 9) })).rejects.toThrow('padding token');
+  });
+
+  it('is refused too where the host has made it from a padding token inside the text', async () => {
+    const run = await guarded(addFlags('attention_mask', 1e6), { token: 7, hostInfersMask: true });
+    await expect(run({ input_ids: ids(5, 7, 9), attention_mask: ids(1, 0, 1) })).rejects.toThrow('padding token');
+    expect(await run({ input_ids: ids(5, 9, 7), attention_mask: ids(1, 1, 0) })).toEqual([0.5, 0.5, 0]);
+    expect(await run({ input_ids: ids(5, 7, 9), attention_mask: ids(1, 1, 1) })).toHaveLength(3);
   });
 
   it.for(HOSTS)('is not found in a causal model on $name', async (host) => {

@@ -37,6 +37,20 @@ describe('a fitted range', () => {
     fc.assert(property);
   });
 
+  it("for a user's text is the same for scores that differ a little, and still holds them", () => {
+    const fit = (scores: number[], roundsOutward: boolean) => {
+      const survey = new ScoreSurvey();
+      survey.add({ scores: Float64Array.from(scores), dim: 2, heads: 1, rowsPerHead: 1 });
+      return survey.fit('a layer', roundsOutward);
+    };
+    expect(fit([-130, 257], false)).not.toEqual(fit([-129, 263], false));
+    for (const scores of [
+      [-130, 257],
+      [-129, 263],
+    ])
+      expect(fit(scores, true)).toEqual({ width: 768, shifts: [450] });
+  });
+
   it('finds the heads where they share an axis with the batch', () => {
     const survey = new ScoreSurvey();
     for (const heads of [4, 6]) {
@@ -88,8 +102,8 @@ describe('a profile', () => {
   it.for([
     [fixtureText.replace('"version": 1', '"version": 2'), 'UNKNOWN_VERSION', 'version 2'],
     [fixtureText.replace('384', '9999'), 'BAD_FILE', 'sessions.model.1.width'],
-    [fixtureText.slice(0, 50), 'BAD_FILE', 'is not JSON'],
-    [fixtureText.replace('[48]', '[48],'), 'BAD_FILE', 'is not JSON at line 10'],
+    [fixtureText.slice(0, 50), 'BAD_FILE', 'is not valid JSON'],
+    [fixtureText.replace('[48]', '[48],'), 'BAD_FILE', 'is not valid JSON at line 10'],
     ['', 'BAD_FILE', 'is empty'],
     ['[1, 2]', 'BAD_FILE', 'not a ciphermax profile'],
   ])('is refused with the cause, case %#', ([content, code, message]) => {
