@@ -30,14 +30,16 @@ export class LocalWorker implements Worker {
   private readonly ended = new AbortController();
   private readonly exited: Promise<unknown>;
   private readonly stallMs?: number;
+  /** Kept, since it may own open files that the thread reads. */
+  private readonly setup: ThreadSetup;
   private turn: Promise<unknown> = Promise.resolve();
 
   constructor(entry: URL, { params, stallMs, served, ...given }: LocalWorkerOptions) {
     const { device, threads, kernels, keyCacheBytes, maxWorkSeconds } = given;
     const options = { device, threads, kernels, keyCacheBytes, maxWorkSeconds };
-    const workerData: ThreadSetup = { options, params, served, abort: this.abort, pulse: this.pulse };
+    this.setup = { options, params, served, abort: this.abort, pulse: this.pulse };
     this.stallMs = stallMs;
-    this.thread = startThread(entry, workerData);
+    this.thread = startThread(entry, this.setup);
     this.exited = new Promise((resolve) => this.thread.once('exit', resolve));
     this.thread.on('error', (cause) =>
       this.fail(`The evaluating thread failed: ${cause.message}. Start again.`, cause),

@@ -28,8 +28,12 @@ export class RemoteCalls<T extends Functions> {
   private readonly ended = new AbortController();
   private calls = 0;
 
-  constructor(entry: URL, workerData?: unknown) {
-    this.thread = startThread(entry, workerData);
+  /** `setup` is kept, since it may own open files that the thread reads. */
+  constructor(
+    entry: URL,
+    private readonly setup?: unknown,
+  ) {
+    this.thread = startThread(entry, this.setup);
     this.thread.on('message', (answer: Answer) => this.waiting.get(answer.id)?.(answer));
     this.thread.on('error', (error) => this.ended.abort(error));
     this.thread.unref();

@@ -10,10 +10,11 @@ export class Health {
   private failures = 0;
   private deviceFailures = 0;
 
-  /** For how long to take no job. Throws when the device seems dead, so that a supervisor can start afresh. */
+  /** For how long to take no job. Throws for a dead device or an overwritten model, so that a supervisor starts afresh. */
   pauseAfter(ending?: Ending): number {
     if (ending?.outcome === 'done') this.failures = this.deviceFailures = 0;
     if (ending?.outcome !== 'failed') return 0;
+    if (ending.error?.code === 'FILE_CHANGED') throw ending.error;
     if (ending.error?.code === 'DEVICE_FAILED' && ++this.deviceFailures >= MAX_DEVICE_FAILURES) {
       const message = `The device failed ${MAX_DEVICE_FAILURES} times in a row, last with: ${ending.error.message}`;
       throw new CiphermaxError('DEVICE_FAILED', message);

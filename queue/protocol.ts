@@ -70,7 +70,7 @@ export function queueFailed(message: string, cause?: unknown): CiphermaxError {
 }
 
 /** The worker's fault and not the job's, so another worker should try. */
-export const WORKER_FAULTS: readonly ErrorCode[] = ['DEVICE_FAILED', 'OUT_OF_MEMORY'];
+export const WORKER_FAULTS: readonly ErrorCode[] = ['DEVICE_FAILED', 'OUT_OF_MEMORY', 'FILE_CHANGED'];
 
 /** BullMQ keeps a failure as one string. */
 export function writeFailure({ code, message }: CiphermaxError): string {

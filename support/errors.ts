@@ -19,6 +19,7 @@ export type ErrorCode =
   | 'DEVICE_FAILED'
   | 'OUT_OF_MEMORY'
   | 'OUT_OF_DISK'
+  | 'FILE_CHANGED'
   | 'QUEUE_FAILED'
   | 'TIMED_OUT'
   | 'BAD_RESULT'

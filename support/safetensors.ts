@@ -1,10 +1,9 @@
 // A safetensors file is a u64 length, a JSON header of that length, and the tensors' bytes, little-endian and row-major.
-import { closeSync, openSync, readSync, statSync } from 'node:fs';
 import { z } from 'zod';
 import { CiphermaxError } from './errors.js';
 import { bfloat16Values, float16Values } from './float16.js';
-import { explainPathError } from './input-file.js';
 import { parseJson } from './json.js';
+import { pinFile, type PinnedFile, readPinned } from './pinned-file.js';
 
 export const FLOAT_BYTES = { F64: 8, F32: 4, F16: 2, BF16: 2 } as const;
 export type FloatType = keyof typeof FLOAT_BYTES;
@@ -55,32 +54,10 @@ export function parseSafetensors(bytes: Uint8Array, name: string): Safetensors {
   return open(name, bytes.length, (start, length) => bytes.subarray(start, start + length));
 }
 
-/** Reads the header now, and each tensor when it is asked for. The file is not held open in between. */
-export function openSafetensors(path: string): Safetensors {
-  const explained = <T>(work: () => T): T => {
-    try {
-      return work();
-    } catch (error) {
-      throw explainPathError(error, 'read', path);
-    }
-  };
-  const { size } = explained(() => statSync(path));
-  return open(path, size, (start, length) => explained(() => readRange(path, start, length)));
-}
-
-function readRange(path: string, start: number, length: number): Uint8Array {
-  const file = openSync(path, 'r');
-  try {
-    const bytes = new Uint8Array(length);
-    for (let done = 0; done < length;) {
-      const read = readSync(file, bytes, done, length - done, start + done);
-      if (read === 0) throw damaged(path, 'it became shorter while it was in use');
-      done += read;
-    }
-    return bytes;
-  } finally {
-    closeSync(file);
-  }
+/** Reads the header now, and each tensor when it is asked for, from the same bytes whatever becomes of the path. */
+export function openSafetensors(source: string | PinnedFile): Safetensors {
+  const file = typeof source === 'string' ? pinFile(source) : source;
+  return open(file.path, file.size, (start, length) => readPinned(file, start, length));
 }
 
 function damaged(name: string, cause: string): CiphermaxError {

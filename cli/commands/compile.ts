@@ -78,7 +78,7 @@ async function runCompile(
   const text = file === undefined ? undefined : await readSample(file, signal);
   const listeners = { onProgress: progress.report, signal };
   const opened = await openChosenModel(flags, { ...listeners, context: flags.context });
-  const { name, folder, codec, context } = opened;
+  const { name, codec, context } = opened;
   const checkpoint = requireWeights(opened, 'compile');
   if (text !== undefined) requireTokenizer(opened, name);
 
@@ -87,11 +87,11 @@ async function runCompile(
     ...(text === undefined ? [] : sampleSequences(config, codec, text, context)),
     ...(text === undefined || flags.builtIn ? builtInSequences(config, codec, context) : []),
   ];
-  const { ranges } = await cachedRanges(folder.path, checkpoint, sequences, listeners);
+  const { ranges } = await cachedRanges(checkpoint, sequences, listeners);
   const params = paramsNamed(flags.params);
   const lengths = new Set(PREDICTED_LENGTHS.map((tokens) => Math.min(tokens, context)));
   const predicted = [...lengths].map((tokens) => ({ tokens, ...predictCost(params, { config, ranges }, tokens) }));
-  const digest = await writeHalves(flags.out, { source: folder.path, checkpoint, ranges, context }, signal);
+  const digest = await writeHalves(flags.out, { checkpoint, ranges, context }, signal);
   const [client, server] = [join(flags.out, 'client'), join(flags.out, 'server')];
   return { model: name, digest, client, server, context, params: params.name, predicted };
 }

@@ -81,7 +81,7 @@ async function runWorker(flags: Flags, context: CommandContext): Promise<void> {
   const log = pino({ formatters, timestamp: pino.stdTimeFunctions.isoTime }, destination({ fd: 2, sync: true }));
 
   const models = await Promise.all((flags.model ?? []).map((folder) => openServerHalf(folder, signal)));
-  for (const { digest, folder } of models) log.info({ model: digest, folder }, 'serving model');
+  for (const { digest, files } of models) log.info({ model: digest, folder: files.folder }, 'serving model');
 
   const opened: { close(): unknown }[] = [];
   const keep = <T extends { close(): unknown }>(part: T): T => (opened.unshift(part), part);

@@ -7,8 +7,8 @@ import { writeOutput } from '../../support/output-file.js';
 import { cacheFolder } from '../../support/paths.js';
 import { type Listeners, warn } from '../../support/progress.js';
 import { calibrateModel, type ModelRanges, modelRangesSchema } from './calibration.js';
-import { hashFiles, hashJson } from '../files/folders.js';
-import { type Checkpoint, weightFiles } from '../files/weights.js';
+import { hashJson, hashPins } from '../files/folders.js';
+import type { Checkpoint } from '../files/weights.js';
 
 /** Raise it whenever calibration comes to give other ranges for the same model and text. */
 const VERSION = 4;
@@ -17,12 +17,11 @@ const entrySchema = z.object({ version: z.literal(VERSION), check: z.string(), r
 
 /** The ranges of these weights on these sequences, and a digest of the weights and the ranges. */
 export async function cachedRanges(
-  folder: string,
-  { config, weights }: Checkpoint,
+  { files, config, weights }: Checkpoint,
   sequences: readonly (readonly number[])[],
   listeners: Listeners = {},
 ): Promise<{ digest: string; ranges: ModelRanges }> {
-  const model = await hashFiles(folder, ['config.json', ...weightFiles(folder)], listeners.signal);
+  const model = await hashPins(files.pinned, listeners.signal);
   const path = join(cacheFolder(), 'ranges', `${hashJson([VERSION, model, sequences])}.json`);
   let ranges = await readEntry(path);
   if (!ranges) {

@@ -1,27 +1,29 @@
 // Writes the two halves of a compiled model.
-import { createReadStream, existsSync, rmSync, statSync } from 'node:fs';
-import { access, constants, mkdir, mkdtemp, readdir, rename } from 'node:fs/promises';
+import { createReadStream, existsSync, renameSync, statSync } from 'node:fs';
+import { access, constants, mkdir, readdir } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
+import { checkDiskRoom } from '../../support/disk-room.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
-import { explainPathError } from '../../support/input-file.js';
+import { explainPathError } from '../../support/file-errors.js';
 import { writeOutput } from '../../support/output-file.js';
+import { checkInPlace } from '../../support/pinned-file.js';
+import { withTemporaryFolder } from '../../support/temporary.js';
 import type { ModelRanges } from '../compile/calibration.js';
-import { checkDisk, TEXT_FILES } from './download.js';
+import { TEXT_FILES } from './download.js';
 import { embeddingFile } from './embedding.js';
+import { inheritAccess, limitAccess } from './folders-access.js';
 import { digestOf, EMBEDDING_FILE, FORMAT, type Half, HALVES, hashFiles, type Hashes } from './folders.js';
 import { type Manifest, MANIFEST_FILE, RANGES_FILE, readManifest } from './folders.js';
-import { INDEX_FILE, type Checkpoint, weightFiles, WEIGHTS_FILE } from './weights.js';
+import { type Checkpoint, type CheckpointFiles, INDEX_FILE, WEIGHTS_FILE } from './weights.js';
 
 export interface Compilation {
-  /** The folder that `checkpoint` was opened from. */
-  readonly source: string;
   readonly checkpoint: Checkpoint;
   readonly ranges: ModelRanges;
   readonly context: number;
 }
 
 /** These only set defaults on the client, which its user may edit. So the digest leaves them out. */
-const EDITABLE = ['tokenizer_config.json', 'generation_config.json', 'chat_template.jinja'];
+const EDITABLE = TEXT_FILES.filter((name) => name !== 'tokenizer.json');
 
 /** Fails now, rather than after calibration, if the halves cannot be written or would replace a user's own files. */
 export async function checkCompileOutput(out: string): Promise<void> {
@@ -51,39 +53,58 @@ function ownFiles(path: string): string[] {
 /** Each half appears whole or not at all, in the place of an earlier one. Returns the digest. */
 export async function writeHalves(out: string, compilation: Compilation, signal?: AbortSignal): Promise<string> {
   await checkCompileOutput(out);
-  await mkdir(out, { recursive: true });
-  const staging = await mkdtemp(join(out, '.ciphermax-'));
-  const remove = (): void => rmSync(staging, { recursive: true, force: true });
-  process.once('exit', remove);
+  const sources = Object.values(compilation.checkpoint.files.pinned);
   try {
-    const client = await writeHalf(join(staging, 'client'), 'client', compilation, signal);
-    const server = await writeHalf(join(staging, 'server'), 'server', compilation, signal);
-    const contents = { context: compilation.context, files: { client, server } };
-    const digest = digestOf(contents);
-    for (const half of HALVES) {
-      const manifest: Manifest = { ...FORMAT, half, digest, ...contents };
-      await writeOutput(join(staging, half, MANIFEST_FILE), [`${JSON.stringify(manifest, null, 2)}\n`], signal);
-    }
-    await checkCompileOutput(out);
-    for (const half of HALVES) {
-      if (existsSync(join(out, half))) await rename(join(out, half), join(staging, `old-${half}`));
-      await rename(join(staging, half), join(out, half));
-    }
-    return digest;
-  } finally {
-    remove();
-    process.off('exit', remove);
+    return await withTemporaryFolder(out, async (staging) => {
+      const digest = await stageHalves(staging, compilation, signal);
+      // The copies were made by path, and the ranges are those of the pinned files.
+      sources.forEach(checkInPlace);
+      await checkCompileOutput(out);
+      for (const half of HALVES) inheritAccess(join(staging, half), join(out, half));
+      limitAccess(
+        join(staging, 'server'),
+        sources.map(({ path }) => path),
+      );
+      for (const half of HALVES) {
+        if (existsSync(join(out, half))) renameSync(join(out, half), join(staging, `old-${half}`));
+        renameSync(join(staging, half), join(out, half));
+      }
+      return digest;
+    });
+  } catch (error) {
+    throw explainPathError(error, 'write', out);
   }
 }
 
+async function stageHalves(staging: string, compilation: Compilation, signal?: AbortSignal): Promise<string> {
+  const { files } = compilation.checkpoint;
+  const copies = HALVES.flatMap((half) => copiedFiles(half, files));
+  const bytes = copies.reduce((total, name) => total + statSync(join(files.folder, name)).size, 0);
+  checkDiskRoom(dirname(staging), 'the compiled model', bytes, 'choose another output');
+  const client = await writeHalf(join(staging, 'client'), 'client', compilation, signal);
+  const server = await writeHalf(join(staging, 'server'), 'server', compilation, signal);
+  const contents = { context: compilation.context, files: { client, server } };
+  const digest = digestOf(contents);
+  for (const half of HALVES) {
+    const manifest: Manifest = { ...FORMAT, half, digest, ...contents };
+    await writeOutput(join(staging, half, MANIFEST_FILE), [`${JSON.stringify(manifest, null, 2)}\n`], signal);
+  }
+  return digest;
+}
+
+/** The names of the files that a half takes over as they are. */
+function copiedFiles(half: Half, { folder, pinned }: CheckpointFiles): string[] {
+  const texts = TEXT_FILES.filter((name) => existsSync(join(folder, name)));
+  if (half === 'client') return ['config.json', ...texts];
+  return [...Object.keys(pinned), ...texts, ...(WEIGHTS_FILE in pinned ? [] : [INDEX_FILE])];
+}
+
 async function writeHalf(path: string, half: Half, compilation: Compilation, signal?: AbortSignal): Promise<Hashes> {
-  const { source, checkpoint, ranges } = compilation;
-  const shards = weightFiles(source);
-  const weights = half === 'client' ? [] : shards[0] === WEIGHTS_FILE ? shards : [INDEX_FILE, ...shards];
+  const { checkpoint, ranges } = compilation;
   await mkdir(path);
-  for (const name of ['config.json', ...TEXT_FILES, ...weights].filter((name) => existsSync(join(source, name)))) {
-    await checkDisk(join(path, name), statSync(join(source, name)).size);
-    await writeOutput(join(path, name), createReadStream(join(source, name)), signal);
+  for (const name of copiedFiles(half, checkpoint.files)) {
+    const source = join(checkpoint.files.folder, name);
+    await writeOutput(join(path, name), createReadStream(source), signal);
   }
   if (half === 'client') await writeOutput(join(path, EMBEDDING_FILE), embeddingFile(checkpoint), signal);
   await writeOutput(join(path, RANGES_FILE), [`${JSON.stringify(ranges)}\n`], signal);

@@ -1,10 +1,10 @@
 // The three kinds of model folder: a plain one, and the two halves that `compile` writes.
 import { createHash } from 'node:crypto';
-import { createReadStream, existsSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
 import { CiphermaxError } from '../../support/errors.js';
-import { explainPathError } from '../../support/input-file.js';
+import { checkInPlace, hashPinned, pinFile, type PinnedFile } from '../../support/pinned-file.js';
 import { checkVersion } from '../../support/version.js';
 import { type ModelRanges, modelRangesSchema } from '../compile/calibration.js';
 import { type ModelConfig, readModelConfig } from './config.js';
@@ -45,32 +45,38 @@ export interface ModelFolder {
   readonly compiled?: { readonly digest: string; readonly ranges: ModelRanges; readonly context: number };
 }
 
-/** Opens any kind. A compiled half is checked against the hashes in its manifest. */
+/** By file name. */
+type PinnedFiles = Readonly<Record<string, PinnedFile>>;
+
+/** Opens any kind. A compiled half is checked against the hashes in its manifest, and only those bytes are ever used. */
 export async function openModelFolder(path: string, signal?: AbortSignal): Promise<ModelFolder> {
   if (!existsSync(join(path, MANIFEST_FILE))) return withWeights(path);
-  const { half, digest, context } = await checkHalf(path, signal);
+  const manifest = readManifest(path);
+  const { half, digest, context } = manifest;
+  const pinned = await pinHalf(path, manifest, signal);
   const ranges = modelRangesSchema.safeParse(readModelJson(join(path, RANGES_FILE)));
   if (!ranges.success) throw damaged(path, `its ${RANGES_FILE} holds no ranges`);
-  const compiled = { digest, context, ranges: ranges.data };
-  return { ...(half === 'server' ? withWeights(path) : withoutWeights(path)), compiled };
+  const folder = half === 'server' ? withWeights(path, pinned) : withoutWeights(path, pinned);
+  Object.values(pinned).forEach(checkInPlace);
+  return { ...folder, compiled: { digest, context, ranges: ranges.data } };
 }
 
 /** What `worker --model` serves. */
 export async function openServerHalf(path: string, signal?: AbortSignal): Promise<ServedModel> {
   const { checkpoint, compiled } = await openModelFolder(path, signal);
-  if (checkpoint && compiled) return { digest: compiled.digest, folder: path, ranges: compiled.ranges };
+  if (checkpoint && compiled) return { ...compiled, files: checkpoint.files };
   const cause = `${path} is ${checkpoint ? 'not a compiled model' : 'the client half of a model'}`;
   throw new CiphermaxError('BAD_ARGUMENT', `${cause}. Name the folder DIR/server that \`ciphermax compile\` wrote.`);
 }
 
-function withWeights(path: string): ModelFolder {
-  const checkpoint = openCheckpoint(path);
+function withWeights(path: string, pinned?: PinnedFiles): ModelFolder {
+  const checkpoint = openCheckpoint(path, pinned);
   return { path, config: checkpoint.config, embedding: checkpoint.embedding, checkpoint };
 }
 
-function withoutWeights(path: string): ModelFolder {
+function withoutWeights(path: string, pinned: PinnedFiles): ModelFolder {
   const config = readModelConfig(readModelJson(join(path, 'config.json')), join(path, 'config.json'));
-  return { path, config, embedding: openEmbeddingFile(join(path, EMBEDDING_FILE), config) };
+  return { path, config, embedding: openEmbeddingFile(pinned[EMBEDDING_FILE], config) };
 }
 
 function damaged(path: string, cause: string): CiphermaxError {
@@ -86,30 +92,28 @@ export function readManifest(path: string): Manifest {
   throw damaged(path, `its ${MANIFEST_FILE} has been changed`);
 }
 
-async function checkHalf(path: string, signal?: AbortSignal): Promise<Manifest> {
-  const manifest = readManifest(path);
-  const expected = manifest.files[manifest.half];
+async function pinHalf(path: string, { half, files }: Manifest, signal?: AbortSignal): Promise<PinnedFiles> {
+  const expected = files[half];
   // A model.safetensors put beside the shards would be read in their place.
-  const weights = manifest.half === 'server' ? weightFiles(path) : [EMBEDDING_FILE];
-  const actual = await hashFiles(path, [...new Set([...Object.keys(expected), ...weights])], signal);
+  const weights = half === 'server' ? weightFiles(path) : [EMBEDDING_FILE];
+  const pinned = pinFiles(path, new Set([...Object.keys(expected), ...weights]));
+  const actual = await hashPins(pinned, signal);
   const changed = Object.keys(actual).find((name) => actual[name] !== expected[name]);
   if (changed) throw damaged(path, `${changed} is not the file that was compiled`);
-  return manifest;
+  return pinned;
+}
+
+function pinFiles(folder: string, names: Iterable<string>): PinnedFiles {
+  return Object.fromEntries([...names].map((name) => [name, pinFile(join(folder, name))]));
 }
 
 export async function hashFiles(folder: string, names: readonly string[], signal?: AbortSignal): Promise<Hashes> {
+  return hashPins(pinFiles(folder, names), signal);
+}
+
+export async function hashPins(files: PinnedFiles, signal?: AbortSignal): Promise<Hashes> {
   const hashes: Hashes = {};
-  for (const name of names) {
-    const hash = createHash('sha256');
-    try {
-      for await (const chunk of createReadStream(join(folder, name), { signal, highWaterMark: 1 << 20 }))
-        hash.update(chunk);
-    } catch (error) {
-      signal?.throwIfAborted();
-      throw explainPathError(error, 'read', join(folder, name));
-    }
-    hashes[name] = hash.digest('hex');
-  }
+  for (const [name, file] of Object.entries(files)) hashes[name] = await hashPinned(file, signal);
   return hashes;
 }
 

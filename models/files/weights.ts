@@ -4,6 +4,7 @@ import { z } from 'zod';
 import { CiphermaxError } from '../../support/errors.js';
 import { explainPathError } from '../../support/input-file.js';
 import { parseJson } from '../../support/json.js';
+import { checkInPlace, pinFile, type PinnedFile } from '../../support/pinned-file.js';
 import { isFloatType, openSafetensors, type Safetensors } from '../../support/safetensors.js';
 import { type ModelConfig, readModelConfig } from './config.js';
 
@@ -22,7 +23,17 @@ export interface Weights {
 export type Embedding = (token: number, position: number) => Float32Array;
 
 /** A model's config and weights, as transformers saves them. */
+/** A checkpoint's files as they were when it was opened. Plain data, from which another thread gets the same model. */
+export interface CheckpointFiles {
+  readonly folder: string;
+  /** What config.json holds. */
+  readonly json: unknown;
+  /** By name: config.json, and then the weights. */
+  readonly pinned: Readonly<Record<string, PinnedFile>>;
+}
+
 export interface Checkpoint {
+  readonly files: CheckpointFiles;
   readonly config: ModelConfig;
   readonly weights: Weights;
   readonly embedding: Embedding;
@@ -71,13 +82,27 @@ export function countWeights(config: ModelConfig): number {
 }
 
 /** Opens a folder with a config.json and safetensors, in one file or in shards, and checks that the two agree. */
-export function openCheckpoint(folder: string): Checkpoint {
-  const configPath = join(folder, 'config.json');
-  const json = readModelJson(configPath);
+export function openCheckpoint(folder: string, checked: CheckpointFiles['pinned'] = {}): Checkpoint {
+  return checkpointOf(pinCheckpoint(folder, checked));
+}
+
+/** `checked` has files that are pinned already. */
+function pinCheckpoint(folder: string, checked: CheckpointFiles['pinned']): CheckpointFiles {
+  const pin = (name: string): PinnedFile => checked[name] ?? pinFile(join(folder, name));
+  const configFile = pin('config.json');
+  const json = readModelJson(configFile.path);
   // An ONNX export often has a shortened config, and what it really lacks is the weights.
-  if (existsSync(join(folder, 'onnx'))) weightFiles(folder);
+  if (!existsSync(join(folder, 'onnx'))) readModelConfig(json, configFile.path);
+  const shards = weightFiles(folder).map((name) => [name, pin(name)]);
+  checkInPlace(configFile);
+  return { folder, json, pinned: { 'config.json': configFile, ...Object.fromEntries(shards) } };
+}
+
+export function checkpointOf(files: CheckpointFiles): Checkpoint {
+  const { folder, json } = files;
+  const configPath = join(folder, 'config.json');
   const config = readModelConfig(json, configPath);
-  const stored = listTensors(folder);
+  const stored = listTensors(files);
   if ((json as { tie_word_embeddings?: boolean }).tie_word_embeddings) tieHead(stored, configPath);
 
   const shapes = tensorShapes(config);
@@ -93,6 +118,7 @@ export function openCheckpoint(folder: string): Checkpoint {
     return stored.get(name)!;
   };
   return {
+    files,
     config,
     weights: { read: (name) => readFinite(locate(name)) },
     embedding: (token) => readFinite(locate(EMBEDDING), token * config.width, config.width),
@@ -133,9 +159,10 @@ export function noSafetensors(model: string): CiphermaxError {
   return new CiphermaxError('UNSUPPORTED_MODEL', `${cause}. Name the original model, not an ONNX or GGUF export.`);
 }
 
-function listTensors(folder: string): Map<string, StoredTensor> {
+function listTensors({ pinned }: CheckpointFiles): Map<string, StoredTensor> {
   const stored = new Map<string, StoredTensor>();
-  for (const file of weightFiles(folder).map((name) => openSafetensors(join(folder, name)))) {
+  const shards = Object.entries(pinned).filter(([name]) => name.endsWith('.safetensors'));
+  for (const file of shards.map(([, shard]) => openSafetensors(shard))) {
     for (const name of file.tensors.keys()) {
       const other = stored.get(name)?.file.name;
       if (other) throw new CiphermaxError('BAD_FILE', `${other} and ${file.name} both hold ${name}. Save them again.`);

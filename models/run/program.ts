@@ -13,19 +13,26 @@ import type { ModelConfig } from '../files/config.js';
 import { changedBy, circuitOf, JOB_FIELDS, jobSchema, type ModelJob } from './job.js';
 import { prefixCache, PrefixRunner } from './prefix.js';
 import { stageOf, type Stage } from '../compile/stages.js';
-import { openCheckpoint } from '../files/weights.js';
+import { checkpointOf, type CheckpointFiles } from '../files/weights.js';
 
+/** Plain data, for the thread that evaluates. Keep it for as long as that runs: its files are closed when it goes. */
 export interface ServedModel {
   readonly digest: string;
-  readonly folder: string;
+  readonly files: CheckpointFiles;
   readonly ranges: ModelRanges;
+  /** The most tokens of a conversation. The ranges were calibrated for no more. */
+  readonly context: number;
 }
 
-function checkStep({ layers, context, vocabulary }: ModelConfig, step: ModelJob): void {
+function checkStep({ layers, vocabulary }: ModelConfig, context: number, step: ModelJob): void {
   const { first, placements, past, tokens, prefix, gaps } = step;
+  if (past + tokens > context) {
+    const cause = `${past + tokens} tokens do not fit the context of ${context} that this model was compiled for`;
+    throw new CiphermaxError('TOO_LARGE', `${cause}. Shorten the text, or compile it with a larger --context.`);
+  }
   const problems = {
     stages: first + placements.length > layers + 1,
-    length: past + tokens > context || (past === 0 && tokens > 1),
+    length: past === 0 && tokens > 1,
     prefix: (prefix.length > 0 && prefix.length !== past) || prefix.some((token) => token >= vocabulary),
     gaps: gaps.some(([start, stop]) => start > stop || (start < stop && start < Math.max(1, prefix.length))),
   };
@@ -36,12 +43,12 @@ function checkStep({ layers, context, vocabulary }: ModelConfig, step: ModelJob)
 /** `inputs` are the job's ciphertexts. */
 export type CircuitMaker = (params: Params, job: ModelJob, inputs: readonly Target[]) => Circuit;
 
-export function openServed({ digest, folder, ranges }: ServedModel): CircuitMaker {
-  const files = openCheckpoint(folder);
-  const { config, weights } = files;
-  const runner = new PrefixRunner(files);
+export function openServed({ digest, files, ranges, context }: ServedModel): CircuitMaker {
+  const checkpoint = checkpointOf(files);
+  const { config, weights } = checkpoint;
+  const runner = new PrefixRunner(checkpoint);
   return (params, job, ciphertexts) => {
-    checkStep(config, job);
+    checkStep(config, context, job);
     const stages: Stage[] = [];
     for (const [i, placements] of job.placements.entries()) {
       const stage = job.first + i;

@@ -118,7 +118,7 @@ export function requireWeights({ name, folder }: OpenedModel, purpose: string): 
 /** What the client and a worker in this process need. A model that was not compiled is calibrated on built-in text. */
 export async function withRanges(opened: OpenedModel): Promise<{ client: ClientModel; served?: ServedModel }> {
   const { name, folder, codec, context, options } = opened;
-  const { path, config, embedding, compiled, checkpoint } = folder;
+  const { config, embedding, compiled, checkpoint } = folder;
   const queued = options.redis !== undefined;
   if (!queued && !checkpoint) {
     const cause = `${name} is the client half of a model, and has no weights`;
@@ -129,10 +129,10 @@ export async function withRanges(opened: OpenedModel): Promise<{ client: ClientM
     throw new CiphermaxError('BAD_ARGUMENT', `Workers behind a queue serve only compiled models. ${remedy}`);
   }
   const { digest, ranges } =
-    compiled ?? (await cachedRanges(path, checkpoint!, builtInSequences(config, codec, context), options));
+    compiled ?? (await cachedRanges(checkpoint!, builtInSequences(config, codec, context), options));
   return {
     client: { digest, config, ranges, embedding },
-    served: queued ? undefined : { digest, folder: path, ranges },
+    served: queued ? undefined : { digest, files: checkpoint!.files, ranges, context },
   };
 }
 

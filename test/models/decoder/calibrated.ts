@@ -11,8 +11,11 @@ export const worstError = (actual: ArrayLike<number>, expected: ArrayLike<number
 
 /** Both halves of a model, calibrated on random tokens with the seeds below 20, and on any others given. */
 export async function openCalibrated(folder: string, more: number[][] = []) {
-  const { config, weights, embedding } = openCheckpoint(folder);
+  const { files, config, weights, embedding } = openCheckpoint(folder);
   const sequences = Array.from({ length: 20 }, (_, seed) => tokensOf(config, seed < 8 ? 24 : 3, seed));
   const ranges = await calibrateModel(config, weights, [...sequences, ...more]);
-  return { model: { digest: 'a test', config, ranges, embedding }, served: { digest: 'a test', folder, ranges } };
+  return {
+    model: { digest: 'a test', config, ranges, embedding },
+    served: { digest: 'a test', files, ranges, context: config.context },
+  };
 }

@@ -28,7 +28,7 @@ export async function compileRandomModel(seed: number, layers = 1) {
   ]);
   const ranges = await calibrateModel(checkpoint.config, checkpoint.weights, sequences);
   const out = temporaryFolder();
-  const digest = await writeHalves(out, { source, checkpoint, ranges, context: 16 });
+  const digest = await writeHalves(out, { checkpoint, ranges, context: 16 });
   const [reference, tokenizer] = [openReference(source), await transformers.AutoTokenizer.from_pretrained(source)];
 
   /** The reference's greedy continuation, up to the end token. No error of 0.02 in a logit can change it. */

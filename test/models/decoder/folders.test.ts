@@ -17,8 +17,8 @@ const SEQUENCES = [[1, 5, 9, 30], [7, 7, 7], [20]];
 async function compile(form: RandomModel = {}, sequences = SEQUENCES, out = temporaryFolder(), signal?: AbortSignal) {
   const source = writeRandomModel(form);
   const checkpoint = openCheckpoint(source);
-  const { ranges } = await cachedRanges(source, checkpoint, sequences);
-  const digest = await writeHalves(out, { source, checkpoint, ranges, context: 32 }, signal);
+  const { ranges } = await cachedRanges(checkpoint, sequences);
+  const digest = await writeHalves(out, { checkpoint, ranges, context: 32 }, signal);
   return { out, digest, checkpoint, ranges, client: join(out, 'client'), server: join(out, 'server') };
 }
 
@@ -31,7 +31,7 @@ test('the halves agree, the server is a whole model, and the client has the embe
     expect(half.config).toEqual(checkpoint.config);
     expect(half.embedding(39, 0)).toEqual(checkpoint.embedding(39, 0));
   }
-  expect(await openServerHalf(server)).toEqual({ digest, ranges, folder: server });
+  expect(await openServerHalf(server)).toMatchObject({ digest, ranges, context: 32, files: { folder: server } });
   expect(openCheckpoint(server).weights.read('lm_head.weight')).toEqual(checkpoint.weights.read('lm_head.weight'));
   expect(readdirSync(client).filter((name) => name.includes('safetensors'))).toEqual(['embedding.safetensors']);
   expect([...openSafetensors(join(client, 'embedding.safetensors')).tensors.keys()]).toEqual([EMBEDDING]);
@@ -95,7 +95,7 @@ test('ranges are calibrated once, and again if their entry is damaged', async ()
   const checkpoint = openCheckpoint(source);
   let reads = 0;
   const counted = { ...checkpoint, weights: { read: (name: string) => (reads++, checkpoint.weights.read(name)) } };
-  const calibrate = () => ((reads = 0), cachedRanges(source, counted, SEQUENCES));
+  const calibrate = () => ((reads = 0), cachedRanges(counted, SEQUENCES));
   const first = await calibrate();
   expect([await calibrate(), reads]).toEqual([first, 0]);
 
@@ -113,6 +113,6 @@ test('the halves of version 1 still run together', async () => {
   const options = { simulate: true, params: TOY, onProgress: () => {} };
   const llama = await openEncryptedDecoder({ config, embedding, ...compiled! }, served, options);
   const logits = await llama.converse([1]).advance([4, 5]);
-  expect(worstDifference(logits, openReference(served.folder).logits([1, 4, 5]))).toBeLessThan(0.02);
+  expect(worstDifference(logits, openReference(served.files.folder).logits([1, 4, 5]))).toBeLessThan(0.02);
   await llama.close();
 });

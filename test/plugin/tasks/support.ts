@@ -2,7 +2,7 @@ import * as huggingface from '@huggingface/transformers';
 import * as xenova from '@xenova/transformers';
 import type { Conversation } from '../../../models/run/conversation.js';
 import { plainDecoder } from '../../../models/run/plain.js';
-import { openCheckpoint } from '../../../models/files/weights.js';
+import { checkpointOf } from '../../../models/files/weights.js';
 import type { OpenDecoder } from '../../../plugin/tasks/sequences.js';
 import { hookWholeModels } from '../../../plugin/tasks/transformers.js';
 
@@ -31,7 +31,7 @@ export function testEngine() {
     before: async (tokens: readonly number[]): Promise<unknown> => tokens,
     open: (async (_client, served) => {
       engine.opened++;
-      const { config, weights } = openCheckpoint(served!.folder);
+      const { config, weights } = checkpointOf(served!.files);
       const plain = plainDecoder(config, weights);
       const watch = (conversation: Conversation): Conversation => ({
         get length() {
