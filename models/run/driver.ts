@@ -36,10 +36,15 @@ export interface CallPlan {
   readonly keys: readonly KeyId[];
 }
 
+export interface StageOutput<C> {
+  readonly alarms: readonly C[];
+  /** What its job was given: the stream, and this layer's cache as the call found it. */
+  readonly given: readonly C[];
+}
+
 /** All that the key holder gets of a step. */
 export interface StepOutput<C> {
-  /** One for each stage. */
-  readonly alarms: readonly C[];
+  readonly stages: readonly StageOutput<C>[];
   /** The logits, if any sequence ends in this step. */
   readonly head?: StagePlan['output'] & Pick<DecoderStep, 'ending'> & { readonly ciphertexts: readonly C[] };
 }
@@ -48,6 +53,14 @@ export interface StepOutput<C> {
 interface JobStages {
   readonly first: number;
   readonly stages: StagePlan[];
+}
+
+interface Call<C> {
+  readonly before: readonly LayerCache<C>[];
+  /** Each step puts a layer's new cache in the place of its old one. */
+  readonly caches: LayerCache<C>[];
+  readonly report: ReportProgress;
+  readonly signal?: AbortSignal;
 }
 
 export function initialState<C>(prefix: readonly number[]): DecoderState<C> {
@@ -91,7 +104,8 @@ export class DecoderDriver<C extends Target> {
     const report = this.progress.start(rows + 1, allStages, listeners);
     const caches = [...state.caches];
     const outputs: StepOutput<C>[] = [];
-    for (const step of steps) outputs.push(await this.runStep(step, inputOf(step), caches, report, listeners.signal));
+    const call = { before: state.caches, caches, report, signal: listeners.signal };
+    for (const step of steps) outputs.push(await this.runStep(step, inputOf(step), call));
     return { state: { prefix: state.prefix, rows, gaps, caches }, outputs };
   }
 
@@ -110,16 +124,13 @@ export class DecoderDriver<C extends Target> {
     return { ...step, fields, stages };
   }
 
-  /** Puts each layer's new cache in the place of its old one in `caches`. */
   private async runStep(
     step: PlannedStep,
     embeddings: readonly C[],
-    caches: LayerCache<C>[],
-    report: ReportProgress,
-    signal?: AbortSignal,
+    { before, caches, report, signal }: Call<C>,
   ): Promise<StepOutput<C>> {
     const { backend, stats } = this;
-    const alarms: C[] = [];
+    const outputs: StageOutput<C>[] = [];
     let stream = embeddings;
     for (const { first, stages } of this.jobsFor(step.stages, caches)) {
       const end = first + stages.length;
@@ -140,21 +151,22 @@ export class DecoderDriver<C extends Target> {
       );
       report(stages, first, 1);
 
-      const unread = [...results];
-      stream = unread.splice(0, handed);
-      for (const [i, { changed, bootstraps }] of stages.entries()) {
-        const fresh = unread.splice(0, 2 * changed.length);
-        if (fresh.length > 0) caches[first + i] = updated(caches[first + i], changed, fresh);
-        alarms.push(unread.shift()!);
-        stats.bootstraps += bootstraps;
+      const unread = results.slice(handed);
+      for (const [i, stage] of stages.entries()) {
+        const own = unread.splice(0, stage.results.length - stage.handed);
+        const fresh = own.splice(0, 2 * stage.changed.length);
+        if (fresh.length > 0) caches[first + i] = updated(caches[first + i], stage.changed, fresh);
+        outputs.push({ alarms: own, given: [...stream, ...(before[first + i]?.flat() ?? [])] });
+        stats.bootstraps += stage.bootstraps;
       }
+      stream = results.slice(0, handed);
       const needed = new Set([...caches.flat(2), ...(end < step.stages.length ? stream : [])]);
       backend.release([...inputs, ...results].filter((ciphertext) => !needed.has(ciphertext)));
     }
     stats.steps++;
     const { ending } = step;
-    if (ending.length === 0) return { alarms };
-    return { alarms, head: { ...step.stages.at(-1)!.output, ending, ciphertexts: stream } };
+    if (ending.length === 0) return { stages: outputs };
+    return { stages: outputs, head: { ...step.stages.at(-1)!.output, ending, ciphertexts: stream } };
   }
 
   /** A job takes stages for as long as its time and its size allow, and at least one. */

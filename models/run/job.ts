@@ -2,7 +2,7 @@
 //
 //   the job      the stream, then each layer's keys and values, unless its cache is empty or public so far
 //   the result   the stream or the logits, then for each stage the ciphertexts of its keys and of its values that
-//                changed, and its alarm
+//                changed, and its alarms
 //
 // The stream is the state, and after it a norm's factor if the next layer takes one.
 import { z } from 'zod';

@@ -18,8 +18,8 @@ export function readLogits<C extends Target>(
   outputs: readonly StepOutput<C>[],
 ): Float32Array[] {
   const logits: Float32Array[] = [];
-  for (const { alarms, head } of outputs) {
-    checkAlarms(cipher, layers, alarms);
+  for (const { stages, head } of outputs) {
+    checkAlarms(cipher, layers, stages);
     if (!head) continue;
     const all = decryptLogits(cipher, head);
     for (const sequence of head.ending)
@@ -28,8 +28,8 @@ export function readLogits<C extends Target>(
   return logits;
 }
 
-function checkAlarms<C extends Target>(cipher: Cipher<C>, layers: number, alarms: readonly C[]): void {
-  const stage = alarms.findIndex((alarm) => rings(cipher.decrypt(alarm)));
+function checkAlarms<C extends Target>(cipher: Cipher<C>, layers: number, stages: StepOutput<C>['stages']): void {
+  const stage = stages.findIndex(({ alarms }) => alarms.some((alarm) => rings(cipher.decrypt(alarm))));
   if (stage < 0) return;
   const place = stage < layers ? `layer ${stage + 1} of ${layers}` : 'the output head';
   const remedy = 'Calibrate on more text, which may be public, with `ciphermax compile TEXT_FILE --built-in`.';
