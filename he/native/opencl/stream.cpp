@@ -22,6 +22,15 @@ Size ByteOffsetOf(u64 address) { return (address & ((u64{1} << kSlabShift) - 1))
 
 }  // namespace
 
+// Calls one of the functions whose last arguments are the events to wait for and the command's own.
+template <class Function, class... Arguments>
+void Stream::Enqueue(const char* action, std::shared_ptr<const Words> words, Function enqueue, Arguments... arguments) {
+  Handle event = nullptr;
+  Expect(enqueue(queue_.get(), arguments..., 0, nullptr, &event), action);
+  if (words) sending_words_ += words->size();
+  commands_.push_back({Owned(event, api_.release_event), action, std::move(words), launches_});
+}
+
 Stream::Stream(const Context& context, const Binary& program, Size group, const Words& table)
     : context_(context),
       api_(context.api()),
@@ -37,9 +46,8 @@ Stream::Stream(const Context& context, const Binary& program, Size group, const 
   for (u32 slab = 0; slab < kSlabs; slab++) Bind(slab, nullptr);
   Bind(kTableArgument, table_.get());
   Bind(kTasksArgument, task_buffer_.get());
-  Expect(api_.enqueue_write(queue_.get(), table_.get(), 1, 0, table.size() * sizeof(u64), table.data(), 0, nullptr,
-                            nullptr),
-         "take its tables");
+  Enqueue("take its tables", nullptr, api_.enqueue_write, table_.get(), 1, 0, table.size() * sizeof(u64), table.data());
+  Settle();
 }
 
 Stream::~Stream() { api_.finish(queue_.get()); }
@@ -63,14 +71,16 @@ void Stream::Bind(u32 argument, Handle buffer) {
 bool Stream::AddSlab(Size words) {
   // With the queue empty, an error below can only be about this slab.
   Submit();
-  Expect(api_.finish(queue_.get()), "finish its work");
+  Settle();
   Status status = kSuccess;
   Owned slab = context_.TryBuffer(words * sizeof(u64), status);
   // A driver may put off the allocation until the first use, so use it now.
   if (status == kSuccess) {
     const u64 word = 0;
+    Handle event = nullptr;
     status = api_.enqueue_write(queue_.get(), slab.get(), 1, (words - 1) * sizeof word, sizeof word, &word, 0, nullptr,
-                                nullptr);
+                                &event);
+    if (const Owned written{event, api_.release_event}) status = Await(event);
   }
   if (IsOutOfMemory(status) || status == kOutOfResources) return false;
   Expect(status, "allocate a buffer");
@@ -100,8 +110,7 @@ void Stream::Submit() {
     Handle kernel = kernels_[static_cast<Size>(name)].get();
     const Grid global{grid[0] * group_, grid[1], grid[2]}, local{group_, 1, 1};
     Expect(api_.set_kernel_arg(kernel, kAtArgument, sizeof at, &at), "take a task");
-    Expect(api_.enqueue_kernel(queue_.get(), kernel, 3, nullptr, global.data(), local.data(), 0, nullptr, nullptr),
-           "run a kernel");
+    Enqueue("run a kernel", nullptr, api_.enqueue_kernel, kernel, 3, nullptr, global.data(), local.data());
   }
   pending_.clear();
   tasks_.clear();
@@ -109,34 +118,53 @@ void Stream::Submit() {
 }
 
 void Stream::Send(Handle buffer, Size offset, std::shared_ptr<const Words> words) {
-  ReleaseSent();
-  Sending& sending = sending_.emplace_back(Sending{nullptr, std::move(words), launches_});
-  const Words& data = *sending.words;
-  Handle event = nullptr;
-  Expect(
-      api_.enqueue_write(queue_.get(), buffer, 0, offset, data.size() * sizeof(u64), data.data(), 0, nullptr, &event),
-      "take data");
-  sending.event = Owned(event, api_.release_event);
-  sending_words_ += data.size();
+  KeepPace();
+  Enqueue("take data", words, api_.enqueue_write, buffer, 0, offset, words->size() * sizeof(u64), words->data());
 }
 
-void Stream::ReleaseSent() {
-  while (!sending_.empty()) {
-    Handle event = sending_.front().event.get();
-    // Positive while the command is under way, zero once it is complete, and else its error.
-    Status state = 0;
-    Expect(api_.get_event_info(event, kEventCommandExecutionStatus, sizeof state, &state, nullptr), "report progress");
+// Positive while the command is under way, zero once it is complete, and else its error.
+Status Stream::StateOf(Handle event) {
+  Status state = kSuccess;
+  if (event == nullptr) return state;
+  Expect(api_.get_event_info(event, kEventCommandExecutionStatus, sizeof state, &state, nullptr), "report progress");
+  return state;
+}
+
+Status Stream::Await(Handle event) {
+  if (const Status state = StateOf(event); state <= 0) return state;
+  const Status waited = api_.wait_for_events(1, &event);
+  // A wait tells at most that the command failed, and the event tells why.
+  const Status state = StateOf(event);
+  return state < 0 ? state : waited;
+}
+
+void Stream::Retire(Status outcome) {
+  const Command& oldest = commands_.front();
+  Expect(outcome, oldest.action);
+  if (oldest.words) sending_words_ -= oldest.words->size();
+  commands_.pop_front();
+}
+
+// Retires the commands that have ended, and waits for the others only where the host is too far ahead.
+void Stream::KeepPace() {
+  while (!commands_.empty()) {
+    const Command& oldest = commands_.front();
+    Status state = StateOf(oldest.event.get());
     if (state > 0) {
       const bool full = sending_words_ > kMostSendingWords;
-      if (!full && launches_ - sending_.front().launches_before <= kMostLaunchesAhead) return;
+      if (!full && launches_ - oldest.launches_before <= kMostLaunchesAhead) return;
       // Keeping pace is not counted as a wait, since the device has work all the while.
-      if (full) waits_++;
-      state = api_.wait_for_events(1, &event);
+      if (full && oldest.words) waits_++;
+      state = Await(oldest.event.get());
     }
-    Expect(state, "take data");
-    sending_words_ -= sending_.front().words->size();
-    sending_.pop_front();
+    Retire(state);
   }
+}
+
+// Returns once every command has ended well.
+void Stream::Settle() {
+  Expect(api_.finish(queue_.get()), "finish its work");
+  while (!commands_.empty()) Retire(Await(commands_.front().event.get()));
 }
 
 void Stream::Upload(u64 address, std::shared_ptr<const Words> words) {
@@ -149,16 +177,14 @@ void Stream::Download(u64 address, Size count, u64* words) {
   Submit();
   waits_++;
   downloaded_words_ += count;
-  Expect(api_.enqueue_read(queue_.get(), slabs_[SlabOf(address)].get(), 1, ByteOffsetOf(address), count * sizeof(u64),
-                           words, 0, nullptr, nullptr),
-         "return data");
-  ReleaseSent();
+  Enqueue("return data", nullptr, api_.enqueue_read, slabs_[SlabOf(address)].get(), 1, ByteOffsetOf(address),
+          count * sizeof(u64), words);
+  Settle();
 }
 
 Counters Stream::Finish() {
   Submit();
-  Expect(api_.finish(queue_.get()), "finish its work");
-  ReleaseSent();
+  Settle();
   return {{"launches", launches_},
           {"waits", waits_},
           {"deviceBytesMoved", moved_words_ * sizeof(u64)},

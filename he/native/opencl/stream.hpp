@@ -61,10 +61,11 @@ class Stream {
     u32 at;
     Grid grid;
   };
-  // The driver may read the words until the event is complete.
-  struct Sending {
+  // A driver may report a failure in nothing but the command's own event, so each command is kept until it has ended.
+  struct Command {
     Owned event;
-    std::shared_ptr<const Words> words;
+    const char* action;
+    std::shared_ptr<const Words> words;  // Of an upload. The driver may read them until the event is complete.
     Size launches_before;
   };
 
@@ -73,7 +74,13 @@ class Stream {
   void Bind(u32 argument, Handle buffer);
   void Submit();
   void Send(Handle buffer, Size offset, std::shared_ptr<const Words> words);
-  void ReleaseSent();
+  template <class Function, class... Arguments>
+  void Enqueue(const char* action, std::shared_ptr<const Words> words, Function enqueue, Arguments... arguments);
+  Status StateOf(Handle event);
+  Status Await(Handle event);
+  void Retire(Status outcome);
+  void KeepPace();
+  void Settle();
 
   const Context& context_;
   const Api& api_;
@@ -83,7 +90,7 @@ class Stream {
 
   std::vector<Pending> pending_;
   Words tasks_;
-  std::deque<Sending> sending_;
+  std::deque<Command> commands_;
   Size sending_words_ = 0;
   bool failed_ = false;
 

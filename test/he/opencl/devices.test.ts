@@ -100,6 +100,10 @@ describe('a faulty device', () => {
 
   test.each([
     ['lost', 'DEVICE_FAILED', /could not run a kernel \(OpenCL error -5\)/],
+    ['quiet-kernel', 'DEVICE_FAILED', /could not run a kernel \(OpenCL error -5\)/],
+    ['one-quiet-kernel', 'DEVICE_FAILED', /could not run a kernel \(OpenCL error -5\)/],
+    ['quiet-write', 'DEVICE_FAILED', /could not take data/],
+    ['quiet-read', 'DEVICE_FAILED', /could not return data/],
     ['late-allocation', 'OUT_OF_MEMORY', /lower CIPHERMAX_DEVICE_MEMORY/],
   ])('that reports %s gives no result from then on', (name, code, message) => {
     const ring = open();
@@ -107,6 +111,11 @@ describe('a faulty device', () => {
     expectFailure(() => runCase(ring, CASES.rescaling), code, message);
     fault('');
     expectFailure(() => runCase(ring, CASES.rescaling), 'DEVICE_FAILED', /failed earlier/);
+  });
+
+  test('is refused if its tables fail to arrive, though the call succeeded', () => {
+    fault('quiet-blocking-write');
+    expectFailure(open, 'DEVICE_FAILED', /could not take its tables/);
   });
 });
 
@@ -134,15 +143,18 @@ describe('device memory', () => {
 
   const leaveFree = (name: string, mebibytes: number) => fault(name).stubEnv('OPENCL_FREE_MIB', String(mebibytes));
 
-  test.each(['full-at-allocation', 'full-at-first-use'])('shrinks to what other programs have left (%s)', (name) => {
-    leaveFree(name, 40);
-    const ring = open();
-    expect(runCase(ring, crowd)).toEqual(runCase(open({ device: 'cpu' }), crowd));
-    const { peakBytes, refusedSlabs } = ring.native!.finish();
-    expect(refusedSlabs).toBeGreaterThan(0);
-    expect(peakBytes).toBeGreaterThan(32 * MIB);
-    expect(peakBytes).toBeLessThanOrEqual(40 * MIB);
-  });
+  test.each(['full-at-allocation', 'full-at-first-use', 'quietly-full-at-first-use'])(
+    'shrinks to what other programs have left (%s)',
+    (name) => {
+      leaveFree(name, 40);
+      const ring = open();
+      expect(runCase(ring, crowd)).toEqual(runCase(open({ device: 'cpu' }), crowd));
+      const { peakBytes, refusedSlabs } = ring.native!.finish();
+      expect(refusedSlabs).toBeGreaterThan(0);
+      expect(peakBytes).toBeGreaterThan(32 * MIB);
+      expect(peakBytes).toBeLessThanOrEqual(40 * MIB);
+    },
+  );
 
   test('opens with a smaller budget if the driver runs out only at a launch', () => {
     leaveFree('full-at-launch', 40);

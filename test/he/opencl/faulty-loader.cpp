@@ -37,6 +37,16 @@ bool Crowded(const char* fault, Word more = 0) {
   return Fault(fault) && mebibytes != nullptr && more > std::strtoul(mebibytes, nullptr, 10) << 20;
 }
 
+// As AMD's runtime does, these commands fail in their events alone: every call about them succeeds.
+std::map<void*, int> failed_events;
+
+int FailQuietly(void* queue, void** event, int error) {
+  if (event == nullptr) return 0;
+  const int status = Real<int>("clEnqueueMarkerWithWaitList", queue, 0U, static_cast<void*>(nullptr), event);
+  failed_events[*event] = error;
+  return status;
+}
+
 }  // namespace
 
 extern "C" {
@@ -74,9 +84,28 @@ int clReleaseMemObject(void* buffer) {
 }
 
 int clEnqueueWriteBuffer(void* queue, void* buffer, unsigned blocking, Word offset, Word size, const void* data,
-                         unsigned count, void* events, void* event) {
+                         unsigned count, void* events, void** event) {
   if (Crowded("full-at-first-use")) return -4;
+  if (Crowded("quietly-full-at-first-use")) return FailQuietly(queue, event, -4);
+  if (Fault("quiet-write") || (Fault("quiet-blocking-write") && blocking)) return FailQuietly(queue, event, -59);
   return Real<int>(__func__, queue, buffer, blocking, offset, size, data, count, events, event);
+}
+
+int clEnqueueReadBuffer(void* queue, void* buffer, unsigned blocking, Word offset, Word size, void* data,
+                        unsigned count, void* events, void** event) {
+  if (Fault("quiet-read")) return FailQuietly(queue, event, -59);
+  return Real<int>(__func__, queue, buffer, blocking, offset, size, data, count, events, event);
+}
+
+int clGetEventInfo(void* event, unsigned name, Word size, int* answer, Word* answered) {
+  const int status = Real<int>(__func__, event, name, size, answer, answered);
+  if (name == 0x11D3 && *answer == 0 && failed_events.count(event) > 0) *answer = failed_events[event];
+  return status;
+}
+
+int clReleaseEvent(void* event) {
+  failed_events.erase(event);
+  return Real<int>(__func__, event);
 }
 
 void* clCreateProgramWithSource(void* context, unsigned count, const char** texts, void* lengths, int* status) {
@@ -85,11 +114,12 @@ void* clCreateProgramWithSource(void* context, unsigned count, const char** text
 }
 
 int clEnqueueNDRangeKernel(void* queue, void* kernel, unsigned dimensions, void* offset, Word* global, void* local,
-                           unsigned count, void* events, void* event) {
+                           unsigned count, void* events, void** event) {
   static int launches = 0;
   if (Fault("lost") || (Fault("lost-in-a-job") && ++launches > 100)) return -5;
   while (Fault("hangs-in-a-job") && ++launches > 100) pause();
   if (Fault("late-allocation")) return -4;
+  if (Fault("quiet-kernel")) return FailQuietly(queue, event, -5);
   if (Crowded("full-at-launch")) {
     std::fputs("The card is full.\n", stderr);
     return -4;
@@ -98,6 +128,7 @@ int clEnqueueNDRangeKernel(void* queue, void* kernel, unsigned dimensions, void*
   Real<int>("clGetKernelInfo", kernel, 0x1190U, sizeof name, name, static_cast<Word*>(nullptr));
   // A kernel's name as the fault makes the device skip that kernel.
   if (Fault(name)) return 0;
+  if (Fault("one-quiet-kernel") && std::strcmp(name, "inverse_rows") == 0) return FailQuietly(queue, event, -5);
   return Real<int>(__func__, queue, kernel, dimensions, offset, global, local, count, events, event);
 }
 }
