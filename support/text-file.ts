@@ -6,6 +6,8 @@ export interface Line {
   readonly text: string;
   /** Counted from 1. */
   readonly number: number;
+  /** True for a last line without a line end. */
+  readonly unended?: boolean;
 }
 
 const MARK_BYTES = 3;
@@ -61,7 +63,7 @@ export async function* splitLines(texts: AsyncIterable<string>, name: string, ma
       open = '';
     }
   }
-  if (open !== '') yield { text: open, number };
+  if (open !== '') yield { text: open, number, unended: true };
 }
 
 /** The text of a user's file, or of standard input for `-`. */

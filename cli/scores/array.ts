@@ -20,7 +20,8 @@ export function chooseArray<T>(arrays: ReadonlyMap<string, T>, file: string, wan
 /** The last axis runs along a row, and the others count the rows. Refuses a shape over the limits. */
 export function rowsAndDim(name: string, shape: readonly number[]): [rows: number, dim: number] {
   if (shape.includes(0)) throw noScores(name);
-  const [rows, dim] = [shape.slice(0, -1).reduce((product, length) => product * length, 1), shape.at(-1) ?? 1];
+  const rows = shape.slice(0, -1).reduce((product, length) => product * length, 1);
+  const dim = shape.at(-1) ?? 1;
   checkTableSize(name, rows, dim);
   return [rows, dim];
 }

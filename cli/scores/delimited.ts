@@ -5,7 +5,8 @@ import { lineError, parseCell, splitCells, withoutComment } from './cells.js';
 import { DecimalMarks, ungroup } from './decimal-marks.js';
 import type { ReadFlags } from './flags.js';
 import { isNumber, isText } from './labels.js';
-import { detectLayout, type Layout } from './layout.js';
+import { detectLayout, type TableLayout } from './layout.js';
+import { namesSummary, type Row, SummaryFilter } from './summaries.js';
 import { LIMITS, type ScoreTable, TableBuilder, transpose } from './table.js';
 import { isScore, notAScore, quote } from './value.js';
 
@@ -17,7 +18,8 @@ const SAMPLE_CHARACTERS = { enough: 2 ** 21, most: 2 ** 25 };
 const LINE_OVERHEAD = 64;
 /** Tokens that start like a comment: WordPiece's `##ing`, the sign itself, and any in quotation marks. */
 const HASH_LABEL = /^(?:##[^\s#]|#[,;|\t]|[^#])/;
-const SUMMARY = /^(?:(?:grand )?totals?|sum|mean|average|all):?$/i;
+/** After this many rows of one length, a last one that is short and has no line end is no chance. */
+const ENOUGH_EVEN_ROWS = 3;
 
 /** `text` has no comment, and is empty if no cell is left. */
 interface TableLine extends Line {
@@ -35,10 +37,10 @@ export async function readDelimited(
   let header: Line | undefined;
   let characters = 0;
   async function* tableLines(): AsyncGenerator<TableLine> {
-    for await (const { text: whole, number } of splitLines(texts, name, LIMITS.lineLength)) {
+    for await (const { text: whole, number, unended } of splitLines(texts, name, LIMITS.lineLength)) {
       const text = withoutComment(whole);
       if (number <= (flags.skipLines ?? 0)) header = text ? { text, number } : header;
-      else if (text || (whole.includes('#') && sample.length > 0)) yield { text, number, whole };
+      else if (text || (whole.includes('#') && sample.length > 0)) yield { text, number, unended, whole };
     }
   }
   const [, lines] = await peek(tableLines(), (line) => {
@@ -47,17 +49,15 @@ export async function readDelimited(
     const limit = sample.length < FEW_LINES ? SAMPLE_CHARACTERS.most : SAMPLE_CHARACTERS.enough;
     return sample.length >= SAMPLE_LINES || characters >= limit;
   });
-  const layout = detectLayout(sample, header, { name, flags, warn });
-  const table = await readRows(lines, layout, name, flags, warn);
+  const layout = detectLayout(sample, header, name, flags);
+  const table = await readRows(lines, layout, name, flags);
 
   const { lastHeading, skipped } = layout;
   if (lastHeading > 0) warn(`${name}: the text up to line ${lastHeading} is taken as a heading.`);
   if (!flags.skipColumns && skipped.length > 0) {
-    warn(
-      `${name}: ${skipped.length > 1 ? `columns ${skipped.join(', ')} are` : `column ${skipped[0]} is`} taken as row labels.`,
-    );
+    const columns = skipped.length > 1 ? `columns ${skipped.join(', ')} are` : `column ${skipped[0]} is`;
+    warn(`${name}: ${columns} taken as row labels.`);
   }
-  // In a table, unlike JSON, a short row may be a cut file or a lost cell.
   if (table.lengths) warn(`${name}: the rows differ in length, and each is taken at its own.`);
   if (table.dim > 1 || table.rows === 1 || table.lengths || flags.transpose) return table;
   if (layout.grouped) {
@@ -68,56 +68,72 @@ export async function readDelimited(
   return transpose(table, name);
 }
 
+/** Undefined for a line that is no row. */
+function splitRow(line: TableLine, layout: TableLayout, skipped: ReadonlySet<number>, name: string): Row | undefined {
+  const text = hasHashInLabel(line, layout) ? line.whole : line.text;
+  if (line.number <= layout.lastHeading || !text) return undefined;
+  const cells = splitCells(text, layout.separator);
+  if (!cells) throw lineError(name, line, 'a quotation mark is not closed. Close or remove it.');
+  if (skipped.has(1) && cells.length === 1 && isText(cells[0]) && !text.includes(layout.separator)) {
+    throw lineError(name, line, `${quote(text)} has no scores. Put # before a note.`);
+  }
+  const labels = layout.skipped.map((column) => cells[column - 1] ?? '');
+  // A short row ends in empty cells, which a label on their right would keep.
+  while (skipped.has(cells.length) || (skipped.size > 0 && cells.at(-1) === '')) cells.pop();
+  return { line, cells, labels };
+}
+
 async function readRows(
   lines: AsyncIterable<TableLine>,
-  layout: Layout,
+  layout: TableLayout,
   name: string,
-  { decimalMark }: ReadFlags,
-  warn: (message: string) => void,
+  { decimalMark, totals }: ReadFlags,
 ): Promise<ScoreTable> {
-  const table = new TableBuilder(name);
+  const builder = new TableBuilder(name);
   const marks = new DecimalMarks(name, layout.separator, decimalMark);
   const skipped = new Set(layout.skipped);
-  let lastLabel = '';
-  for await (const line of lines) {
-    const text = hasHashInLabel(line, layout) ? line.whole : line.text;
-    if (line.number <= layout.lastHeading || !text) continue;
-    const cells = splitCells(text, layout.separator);
-    if (!cells) throw lineError(name, line, 'a quotation mark is not closed. Close or remove it.');
-    if (skipped.has(1)) {
-      if (cells.length === 1 && isText(cells[0]) && !text.includes(layout.separator)) {
-        throw lineError(name, line, `${quote(text)} has no scores. Put # before a note.`);
-      }
-      lastLabel = cells[0] ?? '';
-    }
-    // A short row ends in empty cells, which a label on their right would keep.
-    while (skipped.has(cells.length) || (skipped.size > 0 && cells.at(-1) === '')) cells.pop();
+  let last: Line | undefined;
+  const summaries = new SummaryFilter(name, totals, ({ line, cells }) => {
     for (let column = 1; column <= cells.length; column++) {
       if (skipped.has(column)) continue;
       const cell = ungroup(cells[column - 1], decimalMark);
       const value = parseCell(cell);
       if (!isScore(value)) {
-        const place = `${name}, line ${line.number} (row ${table.row}, column ${table.column})`;
+        const place = `${name}, line ${line.number} (row ${builder.row}, column ${builder.column})`;
         throw notAScore(place, cell, hintFor(cell, [...skipped, column]));
       }
       marks.observe(cell, line);
-      table.push(value);
+      builder.push(value);
     }
-    table.endRow();
+    builder.endRow();
+    last = line;
+  });
+  for await (const line of lines) {
+    const row = splitRow(line, layout, skipped, name);
+    if (row) summaries.take(row);
   }
+  summaries.finish();
   marks.finish();
-  if (SUMMARY.test(lastLabel)) warn(`${name}: the last row, ${quote(lastLabel)}, is taken as scores like the others.`);
-  return table.finish();
+  const table = builder.finish();
+  if (last?.unended && onlyLastIsShort(table)) {
+    const remedy = 'Save it again, or end the line if it is whole.';
+    throw lineError(name, last, `the last row alone is short, so the file may be cut short. ${remedy}`);
+  }
+  return table;
 }
 
+const onlyLastIsShort = ({ rows, dim, lengths }: ScoreTable): boolean =>
+  rows > ENOUGH_EVEN_ROWS && lengths?.findIndex((length) => length < dim) === rows - 1;
+
 /** True for a full row whose label would pass for the start of a comment. */
-function hasHashInLabel({ text, whole }: TableLine, { separator, skipped, width }: Layout): boolean {
+function hasHashInLabel({ text, whole }: TableLine, { separator, skipped, width }: TableLayout): boolean {
   if (text === whole || skipped.length === 0 || !HASH_LABEL.test(whole.trimStart())) return false;
   const cells = splitCells(whole, separator) ?? [];
   return cells.length === width && cells.every((cell, index) => skipped.includes(index + 1) || isNumber(cell));
 }
 
 function hintFor(cell: string, columns: readonly number[]): string | undefined {
+  if (namesSummary(cell, true)) return 'If the row sums up the others, put # before it.';
   if (isText(cell)) return `If that column holds labels, pass --skip-columns ${columns.join()}.`;
   return /\d[.,]\d{3}[.,]\d/.test(cell) ? 'To group thousands, pass --decimal-mark point or comma.' : undefined;
 }

@@ -1,8 +1,9 @@
-// Numbers that may be labels. Strong signs refuse the file, and weak ones draw a warning, since a table typed by hand
-// can show them by chance.
+// Numbers that may not be scores. Nobody would notice a wrong guess in the result, so each doubt refuses the file and
+// names the flag that settles it.
 import type { Line } from '../../support/text-file.js';
 import { lineError, MAX_LABELS, parseCell } from './cells.js';
-import { countsFrom, hasDecimals, isLabelName, isWhole, leading } from './labels.js';
+import { countsFrom, hasDecimals, isLabelName, isNumber, isWhole, leading } from './labels.js';
+import { namesSummary } from './summaries.js';
 import { quote } from './value.js';
 
 /** The first rows of a table, less the columns that are known to hold labels. */
@@ -15,106 +16,120 @@ export interface Sample {
   /** The name of each column, or nothing. */
   readonly header: readonly string[];
   readonly rows: readonly (readonly string[])[];
-  readonly warn: (message: string) => void;
 }
 
-/** Among this many scores that all have decimals, a line or column without any is no chance. Half do if it counts. */
-const ENOUGH_DECIMALS = 8;
+/** Fewer whole scores count up from 0 or 1 by chance. */
+const ENOUGH_TO_COUNT = 4;
+const CLASS_NAME = /^(?:class|target|y)$/i;
 
 const counts = (cells: readonly string[]): boolean => countsFrom(0, cells) || countsFrom(1, cells);
 
-/** How sharply whole numbers stand out from the other cells. */
-function contrast(others: readonly string[], counting: boolean): 'none' | 'weak' | 'strong' {
+/** Whether these whole numbers stand out from the other cells. A spreadsheet writes -7.0 as -7. */
+function standOut(wholes: readonly string[], others: readonly string[]): boolean {
   const finite = others.filter((cell) => Number.isFinite(parseCell(cell)));
   const decimals = finite.filter(hasDecimals).length;
-  if (decimals === 0) return 'none';
-  if (decimals === finite.length && decimals >= ENOUGH_DECIMALS / (counting ? 2 : 1)) return 'strong';
-  // A spreadsheet writes -7.0 as -7.
-  if (decimals < 0.75 * finite.length) return counting ? 'weak' : 'none';
-  return counting && decimals >= ENOUGH_DECIMALS ? 'strong' : 'weak';
+  return decimals > 0 && (counts(wholes) || decimals >= 0.75 * finite.length);
 }
 
 /** For a table with no header of words: its first line may number the columns. */
-export function doubtFirstLine({ name, first, rows, warn }: Sample): void {
+export function doubtFirstLine({ name, first, rows }: Sample): void {
   const cells = rows[0].map((cell) => cell.replace(/^\((\d+)\)$/, '$1'));
   if (!cells.every(isWhole) || new Set(cells).size < cells.length) return;
   // pandas heads a lone column with 0. Any other lone number above wider rows starts a triangle.
   const headsColumn = cells[0] === '0' && rows.every((row) => row.length === 1);
-  if (cells.length === 1 && !headsColumn) return;
-  const others = rows.slice(1).flat();
-  const signs = contrast(others, counts(cells));
-  const certain = headsColumn ? others.length > 0 && others.every(hasDecimals) : signs === 'strong';
-  const header = `--skip-lines ${first.number}`;
-  if (certain || (countsFrom(0, cells) && signs !== 'none')) {
-    const remedy = `Pass ${header} if it is a header, or --skip-lines ${first.number - 1} if it is scores.`;
-    throw lineError(name, first, `${quote(first.text)} could be column numbers or scores. ${remedy}`);
-  }
-  if (signs !== 'none') warn(`${name}: line ${first.number} is taken as scores. If it is a header, pass ${header}.`);
+  if ((cells.length === 1 && !headsColumn) || !standOut(cells, rows.slice(1).flat())) return;
+  const remedy = `Pass --skip-lines ${first.number} if it is a header, or --skip-lines ${first.number - 1} if it is scores.`;
+  throw lineError(name, first, `${quote(first.text)} could be column numbers or scores. ${remedy}`);
 }
 
-/** The columns at either end whose names are outside the series of the others, as `run` in `run,k0,k1`. */
-function outsideSeries(header: readonly string[]): number[] {
-  const stems = header.map((name) => (/\d/.test(name) ? name.replace(/\d+/g, '0') : undefined));
-  const stem = stems.findLast((candidate, index) => candidate !== undefined && candidate === stems[index - 1]);
-  if (stem === undefined) return [];
-  const [start, end] = [stems.indexOf(stem), stems.lastIndexOf(stem)];
-  if (stems.slice(start, end).some((other) => other !== stem)) return [];
+/** The columns that are named in a series, as `k0,k1`, and the few at either end that are not, as `run` before those. */
+function findSeries(header: readonly string[]): { inside: number[]; outside: number[] } {
+  const stemOf = (name: string): string => (isNumber(name) ? '0' : name.replace(/\d+/g, '0'));
+  const stems = header.map((name) => (/\d/.test(name) ? stemOf(name) : undefined));
+  const follows = (index: number): boolean => stems[index] !== undefined && stems[index] === stems[index - 1];
+  const inSeries = (index: number): boolean => follows(index) || follows(index + 1);
+  const inside = [...header.keys()].filter(inSeries);
+  if (inside.length === 0) return { inside, outside: [] };
+  const stem = stems[inside.at(-1)!];
+  const start = stems.indexOf(stem);
+  const end = stems.lastIndexOf(stem);
   // pandas and R turn repeated names into a, a.1, a.2.
-  const isOutside = (name: string, index: number): boolean => (index < start || index > end) && stem !== `${name}.0`;
-  const outside = [...header.keys()].filter((index) => isOutside(header[index], index));
+  const beyond = [...header.keys()].filter((at) => (at < start || at > end) && stem !== `${header[at]}.0`);
+  const isClear = beyond.length <= MAX_LABELS && stems.slice(start, end).every((other) => other === stem);
   // A second series, as in a0,a1,b0,b1, is scores too.
-  const isAlone = (index: number): boolean =>
-    !stems[index] || ![stems[index - 1], stems[index + 1]].includes(stems[index]);
-  return outside.length > MAX_LABELS ? [] : outside.filter(isAlone);
+  return { inside, outside: isClear ? beyond.filter((index) => !inSeries(index)) : [] };
 }
 
-/** The columns at either end of a table may number or classify its rows. */
-export function doubtColumns({ name, first, columns, skipped, header, rows, warn }: Sample): void {
-  const width = rows[0].length;
-  if (width < 2) return;
+/** The columns of whole numbers at either end that may number or classify the rows. */
+function wholeSuspects({ header, rows }: Sample): number[] {
   const cellsOf = (index: number): string[] => rows.map((row) => row[index] ?? '');
-  const isAll = (pattern: RegExp, index: number): boolean => cellsOf(index).every((cell) => pattern.test(cell));
-  const indices = [...rows[0].keys()];
   const wholeAt = (end: number[]): number[] =>
     end.slice(
       0,
-      leading(end, (index) => isAll(/^\d+$/, index)),
+      leading(end, (index) => cellsOf(index).every(isWhole)),
     );
+  const indices = [...rows[0].keys()];
   const whole = new Set([indices.slice(0, MAX_LABELS), indices.slice(-MAX_LABELS).reverse()].flatMap(wholeAt));
   const others = whole.size > 0 ? rows.flatMap((row) => row.filter((_, index) => !whole.has(index))) : [];
-  const odd = outsideSeries(header);
+  const isNamed = (name?: string): boolean => name !== undefined && (isLabelName(name) || CLASS_NAME.test(name));
+  // In a table such as 1,2,3 / 2,3,4 every column counts.
+  const nextCounts = countsFrom(Number(rows[0][1]), cellsOf(1));
+  const firstCounts = rows.length >= ENOUGH_TO_COUNT && counts(cellsOf(0)) && !nextCounts;
+  return [...whole].filter(
+    (index) =>
+      isNamed(header[index]) || (index === 0 && firstCounts) || (rows.length > 1 && standOut(cellsOf(index), others)),
+  );
+}
 
-  let certain = rows.length > 1 && odd.some((index) => isAll(/^-?\d+(?:\.0)?$/, index));
-  const suspects = new Set(odd);
-  for (const index of whole) {
-    const cells = cellsOf(index);
-    const signs = contrast(others, counts(cells));
-    const named = index < header.length && isLabelName(header[index]) && rows.length > 2;
-    if (signs === 'none' || rows.length < 2) continue;
-    suspects.add(index);
-    // A constant column is as likely the score of a reference class.
-    const varies = rows.length >= 3 && new Set(cells).size > 1;
-    certain ||= named || (varies && (signs === 'strong' || (index === 0 && counts(cells))));
-  }
-  if (suspects.size === 0) return;
+/** The columns at either end of a table may number its rows, classify them or sum them up. */
+export function doubtColumns(sample: Sample): void {
+  const { name, first, columns, skipped, header, rows } = sample;
+  const width = rows[0].length;
+  if (width < 2) return;
+  const { inside, outside } = findSeries(header);
+  const inSeries = new Set(inside);
+  const summaries = columns
+    .map((_, index) => index)
+    .filter((index) => namesSummary(header[index] ?? '', index === width - 1));
+  const suspects = new Set([
+    ...outside,
+    ...summaries,
+    ...wholeSuspects(sample).filter((index) => !inSeries.has(index)),
+  ]);
+  const sorted = [...suspects].filter((index) => index < width).sort((a, b) => a - b);
+  if (sorted.length === 0) return;
 
-  const sorted = [...suspects].sort((a, b) => a - b);
   const describe = (index: number): string =>
     (columns[index] === 1 ? 'the first column' : `column ${columns[index]}`) +
     (header[index] ? ` (${quote(header[index])})` : '');
-  const what = sorted.map(describe).join(' and ');
   const flag = (list: readonly number[]): string => `--skip-columns ${list.toSorted((a, b) => a - b).join() || 'none'}`;
-  const remedy = `Pass ${flag([...skipped, ...sorted.map((index) => columns[index])])} for labels`;
-  if (!certain) return warn(`${name}: ${what} could be labels, but will be taken as scores. ${remedy}.`);
-  throw lineError(name, first, `${what} could be row numbers or scores. ${remedy}, or ${flag(skipped)} for scores.`);
+  const cause = `${sorted.map(describe).join(' and ')} could be ${summaries.length > 0 ? 'a summary' : 'row numbers'} or scores`;
+  const without = flag([...skipped, ...sorted.map((index) => columns[index])]);
+  throw lineError(name, first, `${cause}. Pass ${without} to leave that out, or ${flag(skipped)} for scores.`);
 }
 
-/** One score a line, with a decimal comma, looks like two whole numbers. */
-export function doubtCommas({ name, first, warn }: Sample, lines: readonly Line[], heading: readonly string[]): void {
-  if (lines.length < 2 || heading.length > 1 || !lines.every(({ text }) => /^\s*[-−]?\d+,\d+\s*$/.test(text))) return;
-  const remedy = 'Pass --separator semicolon for one score with a decimal comma, or --separator comma for two scores.';
-  const message = `${quote(first.text)} could be one score or two. ${remedy}`;
-  // Nobody writes a whole number as -0 or 05.
-  if (lines.some(({ text }) => /[-−]0,|,0\d/.test(text))) throw lineError(name, first, message);
-  warn(`${name}: each line is taken as two scores. ${remedy}`);
+/** A score as it is written with a decimal comma, or without decimals. */
+const COMMA_SCORE = String.raw`[-−+]?(?:\d+(?:,\d+)?(?:e[-+]?\d+)?|inf(?:inity)?|∞)|null|none`;
+const ONE_SCORE = new RegExp(`^\\s*(?:${COMMA_SCORE})\\s*$`, 'i');
+/** Nobody writes a whole number as -0 or 05. */
+const HALF_A_NUMBER = /(?:^|[\s,])[-−]0,\d|\d,0\d/;
+
+/** True if each line could be one score, with a comma for its decimals. */
+export const couldBeOneColumn = (lines: readonly Line[]): boolean =>
+  lines.every(({ text }) => ONE_SCORE.test(text)) && lines.some(({ text }) => text.includes(','));
+
+/** For a table that commas seem to part, with no header for its columns: they may mark decimals. */
+export function doubtCommas(name: string, lines: readonly Line[]): void {
+  if (lines.some(({ text }) => /[."]/.test(text))) return;
+  const halved = lines.find(({ text }) => HALF_A_NUMBER.test(text));
+  // One score alone has no softmax worth asking for, so a lone line such as 1,5 is two.
+  if (couldBeOneColumn(lines) && (lines.length > 1 || halved)) {
+    const line = halved ?? lines.find(({ text }) => text.includes(','))!;
+    const remedy = 'Pass --decimal-mark comma for one score, or --separator comma for two.';
+    throw lineError(name, line, `${quote(line.text)} could be one score or two. ${remedy}`);
+  }
+  const mixed = halved ?? lines.find(({ text }) => /\d,\d/.test(text) && /\d,\s+\S/.test(text));
+  if (!mixed) return;
+  const remedy = 'Part the scores with semicolons if so, or else pass --separator comma.';
+  throw lineError(name, mixed, `some commas of ${quote(mixed.text)} could mark decimals. ${remedy}`);
 }

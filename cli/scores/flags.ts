@@ -11,6 +11,7 @@ export interface ReadFlags {
   readonly skipColumns?: readonly number[];
   readonly separator?: keyof typeof SEPARATORS;
   readonly decimalMark?: 'point' | 'comma';
+  readonly totals?: 'skip' | 'scores';
   readonly transpose?: boolean;
 }
 
@@ -29,6 +30,7 @@ export function addReadOptions(command: Command): Command {
     new Option('--skip-columns <list>', 'the columns that hold no scores, as in 1,2, or none').argParser(parseColumns),
     new Option('--separator <name>', 'what stands between cells').choices(Object.keys(SEPARATORS)),
     new Option('--decimal-mark <name>', 'the other mark then groups thousands').choices(['point', 'comma']),
+    new Option('--totals <what>', 'what to do with rows labelled like Total or mean').choices(['skip', 'scores']),
     new Option('--transpose', 'the softmax runs down each column of the file'),
   ];
   for (const option of options) command.addOption(option.helpGroup('Reading the file, where it is ambiguous:'));

@@ -18,11 +18,7 @@ export const startsArray = (text: string): boolean => STARTS_ARRAY.test(text);
  * Reads nested arrays, whose innermost ones are the rows, as JSON or as Python prints them. JSON.parse would need the
  * whole text at once, and neither it nor the streaming parsers accept the -Infinity that Python writes.
  */
-export async function readJson(
-  texts: AsyncIterable<string>,
-  name: string,
-  warn: (message: string) => void,
-): Promise<ScoreTable> {
+export async function readJson(texts: AsyncIterable<string>, name: string): Promise<ScoreTable> {
   const parser = new ArrayParser(name);
   let unfinished = '';
   for await (const chunk of texts) {
@@ -34,10 +30,7 @@ export async function readJson(
     if (unfinished.length > MAX_WORD_LENGTH) throw notAScore(parser.place(), unfinished);
   }
   if (unfinished) parser.take(unfinished);
-  const table = parser.finish();
-  // MATLAB and Julia start a new row there, where NumPy only wraps the line.
-  if (parser.wrapsFlatArray) warn(`${name}: the lines within one pair of brackets are taken as one row.`);
-  return table;
+  return parser.finish();
 }
 
 class ArrayParser {
@@ -52,7 +45,8 @@ class ArrayParser {
   private lineOfValue = 0;
   /** The `tensor(` that is open: its depth, and once its array has ended, the round brackets still to close. */
   private call?: { readonly depth: number; unclosed?: number };
-  wrapsFlatArray = false;
+  /** How many values each line has, of a flat array that spaces part. */
+  private valuesByLine: number[] = [];
 
   constructor(private readonly name: string) {
     this.table = new TableBuilder(name);
@@ -86,7 +80,8 @@ class ArrayParser {
   }
 
   private part(by: 'commas' | 'spaces', fault: string): void {
-    if ((this.partedBy ??= by) !== by) this.refuse(fault, 'Put a comma between all values, or between none.');
+    this.partedBy ??= by;
+    if (this.partedBy !== by) this.refuse(fault, 'Put a comma between all values, or between none.');
   }
 
   /** What follows the array, such as `, dtype=float32)`, says nothing about the scores. */
@@ -102,23 +97,27 @@ class ArrayParser {
     // Arrays may follow each other at the top with no comma, as in JSON Lines.
     if (this.afterItem && this.depth > 0) this.part('spaces', 'a comma is missing before "["');
     if (this.depth === this.rowDepth) this.refuseNesting();
-    if (++this.depth > MAX_DEPTH) this.refuse(`arrays are nested over ${MAX_DEPTH} deep`, 'Save an array of rows.');
+    this.depth++;
+    if (this.depth > MAX_DEPTH) this.refuse(`arrays are nested over ${MAX_DEPTH} deep`, 'Save an array of rows.');
     this.afterItem = false;
   }
 
   private close(): void {
     if (this.depth === 0) this.refuse('"]" closes no array', 'Remove it.');
     this.rowDepth ??= this.depth;
-    if (this.depth-- === this.rowDepth) this.table.endRow();
+    if (this.depth === 1) this.checkWrapping();
+    if (this.depth === this.rowDepth) this.table.endRow();
+    this.depth--;
     if (this.call?.depth === this.depth) this.call.unclosed = 1;
     this.afterItem = true;
   }
 
   private value(word: string): void {
     if (this.depth === 0) this.refuse(`${quote(word)} is outside any array`, 'Remove it.');
-    if (this.afterItem) {
-      this.part('spaces', `a comma is missing before ${quote(word)}`);
-      this.wrapsFlatArray ||= this.depth === 1 && this.line > this.lineOfValue;
+    if (this.afterItem) this.part('spaces', `a comma is missing before ${quote(word)}`);
+    if (this.depth === 1 && !this.call && this.partedBy !== 'commas') {
+      const before = this.afterItem && this.line === this.lineOfValue ? this.valuesByLine.pop()! : 0;
+      this.valuesByLine.push(before + 1);
     }
     this.lineOfValue = this.line;
     const text = word[0] === '"' && word.length > 2 && word.endsWith('"') ? word.slice(1, -1) : word;
@@ -128,6 +127,15 @@ class ArrayParser {
     if (this.depth !== this.rowDepth) this.refuseNesting();
     this.table.push(value);
     this.afterItem = true;
+  }
+
+  /** MATLAB and Julia start a new row with each line, where NumPy only wraps one. */
+  private checkWrapping(): void {
+    const [first, ...later] = this.valuesByLine;
+    this.valuesByLine = [];
+    if (first === 1 || later.length === 0 || later.some((count) => count !== first)) return;
+    const remedy = 'Put the array in a second pair of brackets for one row, or remove its brackets for a row a line.';
+    this.refuse('the lines within one pair of brackets could be one row or several', remedy);
   }
 
   private refuseNesting(): never {

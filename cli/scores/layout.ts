@@ -1,7 +1,7 @@
 // Finds the separator, the heading and the labels of a table of text from its first lines.
 import type { Line } from '../../support/text-file.js';
 import { detectSeparator, lineError, type Separator, SEPARATORS, splitCells, words } from './cells.js';
-import { doubtColumns, doubtCommas, doubtFirstLine, type Sample } from './doubts.js';
+import { couldBeOneColumn, doubtColumns, doubtCommas, doubtFirstLine, type Sample } from './doubts.js';
 import type { ReadFlags } from './flags.js';
 import {
   countLabels,
@@ -14,10 +14,11 @@ import {
   leading,
   textColumnsAtEnd,
 } from './labels.js';
+import { namesSummary } from './summaries.js';
 import { noScores } from './table.js';
 import { quote } from './value.js';
 
-export interface Layout {
+export interface TableLayout {
   readonly separator: Separator;
   /** The number of the last line of the title and header, or 0. */
   readonly lastHeading: number;
@@ -38,9 +39,10 @@ const QUOTED_LABEL = /^"[^"]*"[\s,;|][^"]*$/;
 export function detectLayout(
   sample: readonly Line[],
   header: Line | undefined,
-  { name, flags, warn }: { name: string; flags: ReadFlags; warn: (message: string) => void },
-): Layout {
-  const separator = flags.separator ? SEPARATORS[flags.separator] : findSeparator(sample);
+  name: string,
+  flags: ReadFlags,
+): TableLayout {
+  const separator = flags.separator ? SEPARATORS[flags.separator] : findSeparator(sample, flags.decimalMark);
   const split = (line?: Line): Cells => (line && splitCells(line.text, separator)) ?? [];
   const table = sample.map(split);
   const start = flags.skipLines === undefined ? findFirstRow(sample, table, flags.skipColumns) : 0;
@@ -67,29 +69,30 @@ export function detectLayout(
     throw lineError(name, line, `${quote(line.text)} could be a heading or a row with a mistake. ${remedy}`);
   }
   const columns = kept(rows[0].map((_, index) => index + 1));
+  const isTotal = (cells: Cells): boolean => skipped.some((column) => namesSummary(cells[column - 1] ?? '', false));
   const scores: Sample = {
     name,
     first: sample[start],
     columns,
     skipped,
     header: kept(names),
-    rows: rows.map(kept),
-    warn,
+    rows: rows.filter((cells, index) => index === 0 || !isTotal(cells)).map(kept),
   };
+  const commasAreSettled = flags.separator || flags.decimalMark === 'point' || names.length > 1;
+  if (separator === ',' && !commasAreSettled) doubtCommas(name, sample.slice(start));
   if (flags.skipLines === undefined && names.length === 0) doubtFirstLine(scores);
   if (!flags.skipColumns) doubtColumns(scores);
-  if (!flags.separator) doubtCommas(scores, sample.slice(start), names);
   const grouped = labels > 1 && !flags.skipColumns && new Set(rows.map((cells) => cells[0])).size < rows.length;
   return { separator, lastHeading: sample[start - 1]?.number ?? 0, skipped, width, grouped };
 }
 
 /** Labels can hold any separator, so lines that are all numbers judge. Failing those, what yields numbers. */
-function findSeparator(sample: readonly Line[]): Separator {
-  const texts = sample.map(({ text }) => text);
-  const numeric = texts.filter((text) => words(text).every(isNumber));
-  if (numeric.length > 0) return detectSeparator(numeric);
+function findSeparator(sample: readonly Line[], decimalMark: ReadFlags['decimalMark']): Separator {
+  const numeric = sample.filter(({ text }) => words(text).every(isNumber));
+  if (decimalMark === 'comma' && couldBeOneColumn(numeric)) return ';';
+  if (numeric.length > 0) return detectSeparator(numeric.map(({ text }) => text));
   // The later lines are rows, where the earlier ones may be titles.
-  const rows = texts.slice(texts.length >> 1);
+  const rows = sample.slice(sample.length >> 1).map(({ text }) => text);
   const numbersBy = (separator: Separator): number =>
     rows
       .filter((text) => text.includes(separator))
@@ -128,7 +131,8 @@ function findFirstRow(sample: readonly Line[], table: readonly Cells[], skipped?
     const above = table[index - 1] ?? [];
     const underHeader = above.length >= cells.length && !isCandidate[index - 1];
     const quoted = above.length > 0 && QUOTED_LABEL.test(sample[index].text);
-    const labels = underHeader ? countLabels(above, candidates) : cells.length === width ? textLabels : 0;
+    const unnamedLabels = cells.length === width ? textLabels : 0;
+    const labels = underHeader ? countLabels(above, candidates) : unnamedLabels;
     const scores = cells.filter((_, at) =>
       skipped ? !skipped.includes(at + 1) : at >= Math.max(labels, +quoted) && !notes.includes(at + 1),
     );

@@ -16,7 +16,7 @@ export interface ScoreRules extends ReadFlags {
   /** Row r sees places 0 to r mod dim. */
   readonly causal?: boolean;
   readonly signal?: AbortSignal;
-  /** Hears of whatever was left out or guessed. */
+  /** Hears of whatever was left out, and of how the rest was read. */
   readonly warn?: (message: string) => void;
 }
 
@@ -29,7 +29,7 @@ const MASK_GAP = 5000;
 const MAX_LEADING_SPACE = 2 ** 20;
 /** Enough to tell the formats apart, in bytes or in characters after any leading space. */
 const HEAD_LENGTH = 32;
-const TABLE_FLAGS = ['skipLines', 'skipColumns', 'separator', 'decimalMark'] as const;
+const TABLE_FLAGS = ['skipLines', 'skipColumns', 'separator', 'decimalMark', 'totals'] as const;
 
 /** Reads a score file, or standard input for `-`, applies the causal mask and checks what is left against the range. */
 export async function loadScores(path: string, rules: ScoreRules): Promise<ScoreTable> {
@@ -85,15 +85,17 @@ async function readAnyFormat(source: Input, flags: ReadFlags, warn: (message: st
   if (container) throw new CiphermaxError('BAD_FILE', `${name} is ${container[1]}.`);
 
   // Numbers are ASCII in every code page, so a title in an old one does no harm.
-  let [seen, start] = [0, ''];
+  let seen = 0;
+  let start = '';
   const [, texts] = await peek(decodeText(input, { lossy: true }), (text) => {
     start = (start + text).trimStart();
-    return start.length >= HEAD_LENGTH || (seen += text.length) > MAX_LEADING_SPACE;
+    seen += text.length;
+    return start.length >= HEAD_LENGTH || seen > MAX_LEADING_SPACE;
   });
   // A table may open with a bracket too, in a title or in a label such as [CLS].
   const isTable = !startsArray(start) || /^\[(?!NULL|NONE)[A-Z]{3,}\]/.test(start) || (flags.skipLines ?? 0) > 0;
   refuseFlags(isTable ? ['array'] : ['array', ...TABLE_FLAGS], isTable ? 'a table of text' : 'an array in brackets');
-  return isTable ? readDelimited(texts, name, flags, warn) : readJson(texts, name, warn);
+  return isTable ? readDelimited(texts, name, flags, warn) : readJson(texts, name);
 }
 
 /** An archive's index is at its end, and a pipe cannot seek. */

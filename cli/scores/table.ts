@@ -62,7 +62,11 @@ export class TableBuilder {
   }
 
   push(score: number): void {
-    if (++this.rowLength > this.dim) checkTableSize(this.name, this.row, ++this.dim);
+    this.rowLength++;
+    if (this.rowLength > this.dim) {
+      this.dim = this.rowLength;
+      checkTableSize(this.name, this.row, this.dim);
+    }
     const at = this.count++ % BLOCK_LENGTH;
     if (at === 0) this.blocks.push(new Float64Array(BLOCK_LENGTH));
     this.blocks[this.blocks.length - 1][at] = score;

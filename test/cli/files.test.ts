@@ -26,7 +26,7 @@ async function linesOf(bytes, size) {
 
 test.each(['utf8', 'utf16le'])('lines of %s keep their text and numbers wherever a chunk ends', async (encoding) => {
   for (const size of [1, 2, 3, 100]) {
-    expect(await linesOf(Buffer.from('\ufeffné 😀\r\n\r\n字\rz', encoding), size)).toEqual(
+    expect(await linesOf(Buffer.from('\ufeffné 😀\r\n\r\n字\rz\r', encoding), size)).toEqual(
       ['né 😀', '', '字', 'z'].map((text, index) => ({ text, number: index + 1 })),
     );
   }
@@ -37,7 +37,7 @@ test('text in an unknown encoding is refused rather than guessed', async () => {
 });
 
 test('the causal mask starts again every n rows, and what it hides may lie outside the range', async () => {
-  const { scores } = await loadScores(file('1,99\n2,3\n4,99\n'), { range: [0, 4], causal: true });
+  const { scores } = await loadScores(file('1,99\n2,3\n4,99\n'), { range: [0, 4], causal: true, separator: 'comma' });
   expect([...scores]).toEqual([1, -Infinity, 2, 3, 4, -Infinity]);
 });
 

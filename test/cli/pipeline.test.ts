@@ -53,7 +53,7 @@ test('a folder without the secret key encrypts and evaluates, and only the clien
 });
 
 test('a table of several jobs goes through, once the keys for it are added', async () => {
-  writeFileSync(at('long.csv'), Array.from({ length: 2100 }, (_, i) => `0,${i % 2}`).join('\n'));
+  writeFileSync(at('long.csv'), Array.from({ length: 2100 }, (_, i) => `0;${i % 2}`).join('\n'));
   await succeed(`encrypt long.csv --range=0,1 --keys worker ${toy} --out long.enc`);
   await refuse('eval long.enc --keys worker --out long-result.enc', 2, /keygen --job/);
   expect(existsSync(at('long-result.enc'))).toBe(false);

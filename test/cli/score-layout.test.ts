@@ -107,18 +107,45 @@ test.each(['0.5\n-1.25\n2\n', 'logit\n0.5\n-1.25\n2', ',0\n0,0.5\n1,-1.25\n2,2.0
   },
 );
 
+test.each<[string, RegExp, ReadFlags, string]>([
+  ['1,2,3\n0.5,-1,2', /line 1: .* column numbers or scores/, { skipLines: 1 }, '[[0.5,-1,2]]'],
+  ['0,0.5,1.5\n0,2.5,3.5', /first column could be/, { skipColumns: [] }, '[[0,0.5,1.5],[0,2.5,3.5]]'],
+  ['time,k0,k1\n0.5,1.5,2.5', /"time"\) could be/, { skipColumns: [1] }, '[[1.5,2.5]]'],
+  ['1,7,-2\n2,3,4\n3,-5,0\n4,1,1', /first column could be/, { skipColumns: [1] }, '[[7,-2],[3,4],[-5,0],[1,1]]'],
+  ['a,b,class\n4,-2,1\n3,5,0', /"class"\) could be/, { skipColumns: [3] }, '[[4,-2],[3,5]]'],
+  ['a,b,Sum\n0.5,1.25,1.75', /"Sum"\) could be a summary/, { skipColumns: [3] }, '[[0.5,1.25]]'],
+  ['word,a,b\nx,0.5,1\nTotal,0.5,1', /line 3: the row "Total"/, { totals: 'skip' }, '[[0.5,1]]'],
+  ['word,a,b\nx,0.5,1.5\nall,2.5,1.5', /line 3: the row "all"/, { totals: 'scores' }, '[[0.5,1.5],[2.5,1.5]]'],
+  ['word,a,b\nGrand Total,0.5,1.5\nx,0.5,1.5', /line 2: the row "Grand/, { totals: 'skip' }, '[[0.5,1.5]]'],
+  [',a,b\n0,0.5,1.5\nmean,0.5,1.5\nstd,0.0,0.0', /line 3: the row "mean"/, { totals: 'skip' }, '[[0.5,1.5]]'],
+  ['-0,5', /one score or two/, { decimalMark: 'comma' }, '[[-0.5]]'],
+  ['1,05\n', /one score or two/, { separator: 'comma' }, '[[1,5]]'],
+  ['1,5\n2,25', /one score or two/, { separator: 'comma' }, '[[1,5],[2,25]]'],
+  ['logit\n-7\n1,5\n2,5E-1', /line 3: .* one score or two/, { decimalMark: 'comma' }, '[[-7,1.5,0.25]]'],
+  ['-0,5,-1,25', /could mark decimals/, { separator: 'comma' }, '[[0,5,-1,25]]'],
+  ['1,5, 2,25', /could mark decimals/, { separator: 'comma' }, '[[1,5,2,25]]'],
+])('%j is refused as doubtful, and a flag settles it', async (text, doubt, flags, rows) => {
+  await expect(read(text)).rejects.toMatchObject({ code: 'BAD_FILE', message: expect.stringMatching(doubt) });
+  expect(JSON.stringify(await read(text, flags))).toBe(rows);
+});
+
 test.each([
-  ['1,2,3\n0.5,-1,2', 2, /line 1 is taken as scores/],
-  ['0,0.5,1.5\n0,2.5,3.5\n0,1.5,0.5', 3, /first column could be labels/],
-  ['time,k0,k1\n0.5,1.5,2.5', 1, /"time"\) could be labels/],
-  ['word,a,b\nx,0.5,1\nTotal,0.5,1', 2, /last row, "Total"/],
-  ['1,5\n2,25', 2, /taken as two scores/],
-  ['[[1], [2]]', 2, /each row has one score/],
-  ['[1 2\n3 4]', 1, /taken as one row/],
-])('%j, whose signs are weak, is read as it stands with a warning', async (text, rows, warning) => {
+  ['k0,k1,k2\n0,0.5,1.5\n1,2.5,3.5', '[[0,0.5,1.5],[1,2.5,3.5]]'],
+  ['word,a,b\nall,0.5,1.5\nmen,2.5,1.5', '[[0.5,1.5],[2.5,1.5]]'],
+  ['1,2,3\n2,3,4\n3,4,5\n4,5,6', '[[1,2,3],[2,3,4],[3,4,5],[4,5,6]]'],
+  ['a,b\n1,5\n2,25', '[[1,5],[2,25]]'],
+  ['1,5', '[[1,5]]'],
+  ['[1. 2. 3.\n 4. 5.]', '[[1,2,3,4,5]]'],
+  ['[[1 2\n3 4]]', '[[1,2,3,4]]'],
+  ['1.5,2.5\n1.5,2.5\n1.5,2.5\n1.5\n', '[[1.5,2.5],[1.5,2.5],[1.5,2.5],[1.5]]'],
+])('%j leaves no doubt, and is read', async (text, rows) => {
+  expect(JSON.stringify(await read(text))).toBe(rows);
+});
+
+test('an array of one column is read as NumPy would, with a hint at --transpose', async () => {
   const warnings: string[] = [];
-  expect(await read(text, {}, (message) => warnings.push(message))).toHaveLength(rows);
-  expect(warnings.join('\n')).toMatch(warning);
+  expect(await read('[[1], [2]]', {}, (message) => warnings.push(message))).toHaveLength(2);
+  expect(warnings.join('\n')).toMatch(/each row has one score/);
 });
 
 test.each<[string, RegExp, ReadFlags?]>([
@@ -127,6 +154,8 @@ test.each<[string, RegExp, ReadFlags?]>([
   ['   a    b  ...    z\nx  1.5  2.5  ...  3.5\ny  1.5  2.5  ...  3.5', /cut short/],
   ['tensor([1., 2.]', /ends inside an array/],
   ['tensor([1., 2.])*2', /follows the array/],
+  ['[1 2\n3 4]', /one row or several/],
+  ['1.5,2.5\n1.5,2.5\n1.5,2.5\n1.', /line 4: .* may be cut short/],
   ['[1,5 2,5]', /a comma is missing/],
   ['[1 2; 3 4]', /"2;" is not a score/],
   ['(1,5)\n(2,3)', /holds no scores|not a score/],
@@ -137,7 +166,7 @@ test.each<[string, RegExp, ReadFlags?]>([
   ['-0,5\n1,05', /one score or two/],
   [',,0\n0,0,0.5\n0,1,1.5\n1,0,2.5', /one row or several/],
   ['1.5;2', /does not fit --decimal-mark comma/, { decimalMark: 'comma' }],
-  ['1,2\n3', /unequal length/, { transpose: true }],
+  ['1,2,3\n4', /unequal length/, { transpose: true }],
   ['[[1, 2]]', /--skip-columns means nothing/, { skipColumns: [1] }],
   ['1,2', /--array means nothing/, { array: 'x' }],
 ])('%j is refused with its cause', async (text, message, flags) => {
