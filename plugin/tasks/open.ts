@@ -7,7 +7,8 @@ import { DEMO_MODEL_FOLDER } from '../../models/demo.js';
 import { builtInSequences } from '../../models/compile/calibration-text.js';
 import type { ModelConfig } from '../../models/files/config.js';
 import type { ClientModel } from '../../models/run/conversation.js';
-import { type HubOptions, locateModel } from '../../models/files/download.js';
+import type { HubOptions } from '../../models/files/hub.js';
+import { locateModel, type LocateOptions } from '../../models/files/locate.js';
 import { type ModelFolder, openModelFolder } from '../../models/files/folders.js';
 import { leastMemory } from '../../models/compile/predict.js';
 import type { ServedModel } from '../../models/run/program.js';
@@ -87,7 +88,7 @@ export async function openChosenModel(
   return { ...opened, name: model ?? 'the demo model' };
 }
 
-function hubOptions(host: Host, name: string, { onProgress, signal }: ModelOptions, load: LoadOptions): HubOptions {
+function hubOptions(host: Host, name: string, { onProgress, signal }: ModelOptions, load: LoadOptions): LocateOptions {
   const { env } = host as Host & {
     env: HostEnv & Pick<HubOptions, 'allowLocalModels' | 'remotePathTemplate' | 'fetch'>;
   };
@@ -97,7 +98,6 @@ function hubOptions(host: Host, name: string, { onProgress, signal }: ModelOptio
     allowRemoteModels: env.allowRemoteModels && !load.local_files_only,
     cacheDir: load.cache_dir ?? downloadFolder(env, 'safetensors'),
     revision: load.revision,
-    token: process.env.HF_TOKEN ?? process.env.HF_ACCESS_TOKEN,
     signal,
     onBytes(file, loaded, total) {
       const fraction = total ? loaded / total : 0;
