@@ -2,8 +2,9 @@
 // exponential, and multiply by the inverse of the sum. It has the packing that Cho et al. give it in their comparison:
 // the tree halves the number of ciphertexts, then of slots, and one ciphertext holds the sums of all rows.
 import type { Stack, CircuitEvaluator } from '../he/evaluator.js';
-import { multiply, reinterpret, squareTimes } from '../he/operations.js';
+import { multiply, pendingFor, reinterpret, squareTimes } from '../he/operations.js';
 import { evaluatePolynomial, polynomialDepth } from '../he/polynomial/chebyshev.js';
+import { evaluateNested } from '../he/polynomial/nested.js';
 import { combine } from './hetal-comparison.js';
 import { EXPONENTIAL_LEVEL, MAXIMUM_AMPLITUDE, SINE, SQUARINGS, SUM_LEVEL, type HetalPlan } from './hetal-plan.js';
 
@@ -32,11 +33,11 @@ function rowMaxima<C extends Stack>(ev: CircuitEvaluator<C>, plan: HetalPlan, sc
 }
 
 function exponential<C extends Stack>(ev: CircuitEvaluator<C>, plan: HetalPlan, x: C, maxima: C): C {
-  const { scale } = ev.params;
-  const { coefficients, offset } = plan.exponential;
-  const u = ev.sum({ terms: combine(x, 2, maxima, -2), constant: offset }, { level: EXPONENTIAL_LEVEL, scale });
-  const root = evaluatePolynomial(ev, u, coefficients, { level: SUM_LEVEL + SQUARINGS, scale });
-  return squareTimes(ev, root, SQUARINGS);
+  const { params } = ev;
+  const { form, gain, offset } = plan.exponential;
+  const at = pendingFor(params, { level: EXPONENTIAL_LEVEL - 1, scale: params.scale });
+  const w = ev.rescaledSum({ terms: combine(x, gain, maxima, -gain), constant: offset }, at);
+  return squareTimes(ev, evaluateNested(ev, w, form), SQUARINGS);
 }
 
 /** A rough r from the bootstrapped sum, then r·(1 + ε + ε²) with ε = 1 − r·sum from the sum itself. */

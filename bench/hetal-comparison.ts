@@ -7,6 +7,8 @@ import { interpolate, minimax } from '../he/polynomial/minimax.js';
 
 export interface Comparison {
   readonly depth: number;
+  /** Its cost in key switches. A rescaling without a key is a third of one. */
+  readonly switches: number;
   /** What the result adds to the mean of a and b, in the clear. An exact maximum adds |a − b| / 2. */
   excess(difference: number): number;
   /** The inputs and the result have the default scale. */
@@ -32,6 +34,7 @@ function composite(): Comparison {
   const stageDepth = polynomialDepth(7);
   return {
     depth: stages.length * stageDepth + 1,
+    switches: stages.length * (4 + 2 / 3) + 1,
     excess: (difference) => difference * stages.reduce((u, stage) => polynomialValue(stage, u), difference),
     maximum(ev, a, b, level) {
       const { params } = ev;
@@ -56,6 +59,7 @@ function smooth(unit: number): Comparison {
   );
   return {
     depth: 1 + polynomialDepth(15),
+    switches: 1 + 7,
     excess: (difference) => polynomialValue(coefficients, difference ** 2 - 2),
     maximum(ev, a, b, level) {
       const { scale } = ev.params;

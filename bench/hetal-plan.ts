@@ -1,11 +1,13 @@
 // Levels, intervals and polynomials of the HETAL baseline. All of them follow from the shape and the range.
+import { bootstrapCost, switchCost } from '../attention/planner/cost.js';
+import { fitNested } from '../attention/planner/nested-exponential.js';
 import type { RowLayout } from '../attention/softmax/packing.js';
 import type { Range } from '../attention/softmax/range.js';
 import { bootstrapInputLevel, highestBootstrapLevel } from '../he/bootstrap/layout.js';
 import { badArgument, CiphermaxError } from '../support/errors.js';
 import type { Params } from '../he/params.js';
-import { polynomialDepth } from '../he/polynomial/chebyshev.js';
 import { minimax } from '../he/polynomial/minimax.js';
+import { NESTED_DEPTH, nestedValue, type Nested } from '../he/polynomial/nested.js';
 import { COMPARISONS, type Comparison, type ComparisonName } from './hetal-comparison.js';
 
 /** One layer of the tree of comparisons. */
@@ -26,8 +28,8 @@ export interface HetalPlan {
   readonly inputLevel: number;
   readonly comparison: Comparison;
   readonly tree: readonly TreeLayer[];
-  /** exp((x − maximum) / 2^SQUARINGS), in the variable 2·(x − maximum) / unit + offset. */
-  readonly exponential: { readonly coefficients: number[]; readonly offset: number };
+  /** exp((x − maximum) / 2^SQUARINGS), in the variable gain · (x − maximum) / unit + offset. */
+  readonly exponential: { readonly form: Nested; readonly gain: number; readonly offset: number };
   /** Holds each row's sum of exponentials. */
   readonly sums: Range;
   /** A rough 1 / sum, in the sine that the sum's bootstrap gives. */
@@ -35,10 +37,13 @@ export interface HetalPlan {
 }
 
 export const SQUARINGS = 4;
-const EXPONENTIAL_DEGREE = 15;
+/** Half the width of the scores that the exponential follows, before its squarings. Lower scores need only vanish. */
+const EXPONENTIAL_REACH = 4;
+const VANISHED = 2 ** -32;
 /** Two levels correct the inverse, and one multiplies by it. They are enough to start a bootstrap too. */
 export const SUM_LEVEL = 3;
-export const EXPONENTIAL_LEVEL = SUM_LEVEL + SQUARINGS + polynomialDepth(EXPONENTIAL_DEGREE);
+/** Its first level maps x − maximum to the polynomial's variable. */
+export const EXPONENTIAL_LEVEL = SUM_LEVEL + SQUARINGS + NESTED_DEPTH + 1;
 /** A maximum needs few bits. At this amplitude the bootstrap's sine bends it by 1/6144 of the unit. */
 export const MAXIMUM_AMPLITUDE = 32;
 /** A sum is bootstrapped as 4·sin(v / 4), with v up to 30 degrees. */
@@ -51,22 +56,32 @@ const DRIFT = 0.02;
 /** The correction that follows cubes this. */
 const INVERSE_ERROR = 2 ** -6;
 
-/** Packs as many layers between bootstraps as fit, and runs each group at the lowest levels that hold it. */
-function scheduleTree(params: Params, { dim, lanes }: RowLayout, depth: number): TreeLayer[] {
+/** The cheapest places for the bootstraps, at the prices of our own planner. Between them, levels are as low as can be. */
+function scheduleTree(params: Params, { dim, lanes }: RowLayout, { depth, switches }: Comparison): TreeLayer[] {
   const layers = Math.log2(dim);
-  const periodAt = (layer: number): number => Math.min(params.slots, (lanes * dim) / 2 ** layer);
-  const tree: TreeLayer[] = [];
-  while (tree.length < layers) {
-    const first = tree.length;
+  const valuesAt = (layer: number): number => (lanes * dim) / 2 ** layer;
+  const periodAt = (layer: number): number => Math.min(params.slots, valuesAt(layer));
+  const ciphertextsAt = (layer: number): number => Math.ceil(valuesAt(layer) / params.slots);
+  /** For each layer, the best way from a bootstrap there to the end. The first layer's inputs are fresh. */
+  const best: { cost: number; tree: TreeLayer[] }[] = [];
+  best[layers] = { cost: 0, tree: [] };
+  for (let first = layers - 1; first >= 0; first--) {
     const top = first === 0 ? params.maxLevel : highestBootstrapLevel(params, periodAt(first));
-    const levelAt = (layer: number, end: number): number => bootstrapInputLevel(periodAt(end)) + (end - layer) * depth;
-    let end = first + 1;
-    while (end < layers && levelAt(first, end + 1) <= top) end++;
-    for (let layer = first; layer < end; layer++) {
-      tree.push({ period: periodAt(layer), level: levelAt(layer, end), refresh: layer === first && first > 0 });
+    for (let end = first + 1; end <= layers; end++) {
+      const group = Array.from({ length: end - first }, (_, i) => ({
+        period: periodAt(first + i),
+        level: bootstrapInputLevel(periodAt(end)) + (end - first - i) * depth,
+        refresh: i === 0 && first > 0,
+      }));
+      if (group[0].level > top) break;
+      const costOf = ({ period, level, refresh }: TreeLayer, i: number): number =>
+        (refresh ? ciphertextsAt(first) * bootstrapCost(params, level, period) : 0) +
+        ciphertextsAt(first + i + 1) * switches * switchCost(level - depth / 2);
+      const cost = group.map(costOf).reduce((a, b) => a + b, best[end].cost);
+      if (cost < (best[first]?.cost ?? Infinity)) best[first] = { cost, tree: [...group, ...best[end].tree] };
     }
   }
-  return tree;
+  return best[0].tree;
 }
 
 /** Bounds on Σ exp(x − maximum): each layer multiplies it by (e^a + e^b) / e^maximum, whose extremes a scan finds. */
@@ -97,15 +112,17 @@ export function planHetal(params: Params, rows: number, dim: number, range: Rang
   const layout = { rows, dim, lanes: rows };
   const unit = (range[1] - range[0] + SLACK) / 2;
   const comparison = COMPARISONS[name](unit);
-  const tree = scheduleTree(params, layout, comparison.depth);
+  const tree = scheduleTree(params, layout, comparison);
   const sums = boundSums(comparison, unit, tree);
-  if (!(Math.log((dim * sums[1]) / sums[0]) <= SLACK)) {
+  // No exponential exceeds its row's sum, so x − maximum ends at ln(sums[1]), where the form's variable is 2.
+  const growth = 2 ** SQUARINGS;
+  const form = fitNested(EXPONENTIAL_REACH, sums[1] ** (1 / growth));
+  const slope = 2 / (EXPONENTIAL_REACH * growth);
+  const lowest = nestedValue(form, 2 - 2 * unit * slope) ** growth;
+  if (!(Math.log((dim * sums[1]) / sums[0]) <= SLACK && lowest < VANISHED)) {
     const shape = `rows of ${dim} in [${range.join(', ')}]`;
     throw new CiphermaxError('CANNOT_PLAN', `HETAL's maximum is too rough for ${shape}. Narrow the range.`);
   }
-  // No exponential exceeds its row's sum, so x − maximum ends at ln(sums[1]).
-  const offset = 2 - (2 * Math.log(sums[1])) / unit;
-  const { coefficients } = minimax((u) => Math.exp(((u - offset) * unit) / 2 / 2 ** SQUARINGS), EXPONENTIAL_DEGREE);
   return {
     layout,
     center: (range[0] + range[1]) / 2,
@@ -114,7 +131,7 @@ export function planHetal(params: Params, rows: number, dim: number, range: Rang
     inputLevel: Math.max(tree[0].level, EXPONENTIAL_LEVEL),
     comparison,
     tree,
-    exponential: { coefficients, offset },
+    exponential: { form, gain: form.gain * slope * unit, offset: form.gain * (2 - slope * Math.log(sums[1])) },
     sums,
     inverse: fitInverse(sums),
   };
