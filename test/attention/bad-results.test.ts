@@ -83,7 +83,7 @@ test.each([512, 500])('%i rows of values that are no probabilities unpack, even 
   const packed = plan.packValues(values);
   const decrypted = packed.map((slots) => client.decrypt(client.encrypt(slots, { level: 1 })));
   for (const list of [packed, decrypted, decrypted.map((slots) => [...slots])]) {
-    expect(worstBits(plan.unpack(list).flat(), (i) => values[i])).toBeGreaterThan(24.9);
+    expect(worstBits(plan.unpack(list).flat(), values)).toBeGreaterThan(24.9);
   }
 });
 

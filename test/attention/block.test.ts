@@ -41,7 +41,7 @@ test('scores under the public key give probabilities that can weigh encrypted va
   expect(() => stranger.decrypt(encrypted[0])).toThrow(/takes the secret key/);
   const probabilities = await evaluator.softmax(plan, evaluator.load(stranger.save(encrypted)));
   expect(probabilities.map(({ level }) => level)).toEqual([2, 2, 2]);
-  expect(worstBits(decryptRows(probabilities), (i) => expected[i])).toBeGreaterThan(18);
+  expect(worstBits(decryptRows(probabilities), expected)).toBeGreaterThan(18);
 
   const v = uniform(rows * dim, 2, -50, 50);
   const values = plan.packValues(v).map((slots) => stranger.encrypt(slots, { level: 2 }));
@@ -56,9 +56,7 @@ test("scores may come at a higher level and their own scale, in SEAL's bytes", a
   const target = { level: plan.input.level + 1, scale: 2 ** 45.3 };
   const sent = plan.packScores(scores).map((slots) => client.saveSeal(client.encrypt(slots, target)));
   const result = await evaluator.softmax(plan, sent.map(evaluator.loadSeal));
-  expect(
-    worstBits(decryptRows(result.map(evaluator.saveSeal).map(client.loadSeal)), (i) => expected[i]),
-  ).toBeGreaterThan(18);
+  expect(worstBits(decryptRows(result.map(evaluator.saveSeal).map(client.loadSeal)), expected)).toBeGreaterThan(18);
 });
 
 test('what does not fit the plan or the keys is refused with the remedy', async () => {

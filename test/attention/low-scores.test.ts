@@ -24,7 +24,7 @@ test('scores at a low level are refreshed, with keys that an older folder gets f
       plan.packScores(scores).map((slots) => client.encrypt(slots, target)),
     );
     expect(result[0].level).toBe(1);
-    return worstBits(plan.unpack(result.map(client.decrypt)).flat(), (i) => expected[i]);
+    return worstBits(plan.unpack(result.map(client.decrypt)).flat(), expected);
   };
   await client.makeKeys(plan, { refresh: false });
   expect(await bitsAt(plan.input)).toBeGreaterThan(18);

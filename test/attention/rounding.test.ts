@@ -42,7 +42,7 @@ test.each([{}, { client: 'seal' as const }, { simulate: true }])('createSoftmax(
   const [usual, fine] = [await softmax(scores, { range, dim }), await softmax(scores, { range, dim, bits: 28 })];
   await softmax.close();
   expect([usual, fine].map(gridBitsOf)).toEqual([24, 30]);
-  expect(worstBits(fine, (i) => expected[i])).toBeGreaterThan(28);
+  expect(worstBits(fine, expected)).toBeGreaterThan(28);
 });
 
 test('nothing of the noise is left in a value on the grid, at any scale and with either key', async () => {
@@ -71,7 +71,7 @@ test.each([
   expect(slots).toEqual(results.map(client.decrypt));
   expect(gridBitsOf(slots[0])).toBe(grid);
   expect(plan.predicted.bits).toBeGreaterThanOrEqual(bits ?? 19);
-  expect(worstBits(plan.unpack(slots).flat(), (i) => expected[i])).toBeGreaterThan(plan.predicted.bits);
+  expect(worstBits(plan.unpack(slots).flat(), expected)).toBeGreaterThan(plan.predicted.bits);
 
   const bare = client.loadSeal(evaluator.saveSeal(results[0]));
   expect([client.decrypt(bare), client.decrypt(bare, { bits })].map(gridBitsOf)).toEqual([24, grid]);

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { measureAccuracy } from '../../attention/softmax/reference.js';
 import type { SoftmaxOptions } from '../../attention/service/service.js';
 import { cacheFolder } from '../../support/paths.js';
+import { worstBits } from '../compare.js';
 import { TOY } from '../he/kit.js';
 
 /** The toy ring, with its warning heard. */
@@ -24,11 +25,14 @@ export function expectedSoftmax(scores: ArrayLike<number>, dim: number) {
 
 export async function accuracyOf(service, request) {
   const { probabilities, bootstraps } = await service.run({ ...request, rows: request.scores.length / request.dim });
-  return { ...measureAccuracy(probabilities, expectedSoftmax(request.scores, request.dim), request.dim), bootstraps };
+  const expected = expectedSoftmax(request.scores, request.dim);
+  const { meanBits } = measureAccuracy(probabilities, expected, request.dim);
+  return { worstBits: worstBits(probabilities, expected), meanBits, bootstraps };
 }
 
 /** The least n for which every value is a multiple of 2^-n. */
 export function gridBitsOf(values: ArrayLike<number>) {
+  if (values.length === 0) throw new Error('No values lie on every grid.');
   let bits = 0;
   while (bits < 64 && !Array.from(values).every((value) => Number.isInteger(value * 2 ** bits))) bits++;
   return bits;

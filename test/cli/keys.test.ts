@@ -86,7 +86,7 @@ test('decrypt rounds as finely as encrypt was asked to, says so, and can be over
   const { stdout, stderr } = run('decrypt result.enc --keys client');
   const [[fine], expected] = [JSON.parse(stdout), expectedSoftmax(scores, 16)];
   expect([gridBitsOf(fine), stderr]).toEqual([29, expect.stringMatching(/asks for 27 bits/)]);
-  expect(worstBits(fine, (i) => expected[i])).toBeGreaterThan(27);
+  expect(worstBits(fine, expected)).toBeGreaterThan(27);
   expect(gridBitsOf(JSON.parse(run('decrypt result.enc --keys client --bits 19').stdout)[0])).toBe(24);
 });
 

@@ -116,9 +116,7 @@ describe.each<[string, any]>([
 
   test('refreshes twice over to the precision of a few roundings', () => {
     const input = encrypt(x, bootstrapInputLevel(slots));
-    expect(
-      worstBits(decrypt(refreshPrecisely(ev, input, { slots, level: 5, range: [-1, 1] })), (i) => x[i]),
-    ).toBeGreaterThan(32);
+    expect(worstBits(decrypt(refreshPrecisely(ev, input, { slots, level: 5, range: [-1, 1] })), x)).toBeGreaterThan(32);
   });
 
   test('refuses levels and scales that do not fit', () => {
@@ -133,14 +131,14 @@ test('the public key encrypts what the secret key decrypts', () => {
   const encryptor = new PublicEncryptor(kit.ring, kit.holder.secret, kit.holder.makePublicKey());
   for (const level of [0, params.maxLevel]) {
     const [first, second] = [0, 1].map(() => encryptor.encrypt(x, { level, scale }));
-    expect(worstBits(kit.decrypt(upload(kit.ring, [first])), (i) => x[i])).toBeGreaterThan(33);
+    expect(worstBits(kit.decrypt(upload(kit.ring, [first])), x)).toBeGreaterThan(33);
     expect(Buffer.compare(first.c1, second.c1)).not.toBe(0);
   }
 });
 
 test('another secret key decrypts to noise', () => {
   const other = openKit(TOY, { device: 'cpu' });
-  expect(worstBits(other.holder.decrypt(kit.holder.encrypt(x, { level: 1, scale })), (i) => x[i])).toBeLessThan(-20);
+  expect(worstBits(other.holder.decrypt(kit.holder.encrypt(x, { level: 1, scale })), x)).toBeLessThan(-20);
   other.ring.close();
 });
 

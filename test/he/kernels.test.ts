@@ -4,6 +4,7 @@ import { loadAddon } from '../../he/ring/addon.js';
 import type { Poly } from '../../he/ring/poly.js';
 import { overSpecial, Ring } from '../../he/ring/ring.js';
 import { CASES, runCase } from './operations.js';
+import { worstError } from '../compare.js';
 import { KERNEL_RINGS, ringOf, TOY, uniform } from './kit.js';
 
 const PATHS = ['avx512-ifma', 'avx512', 'avx2', 'portable'];
@@ -104,7 +105,10 @@ describe('the portable path, against integers', () => {
     const x = lift();
     const held = ring.sum(x, { terms: [[x, overSpecial(params, x)]] });
     const quotient = ring.native!.coefficients(ring.divide(held, 3, 3).handle);
-    const worst = Math.max(...quotient.map((value, i) => Math.abs(value - integers[i] / Number(params.primes[3]))));
+    const worst = worstError(
+      quotient,
+      Array.from(integers, (value) => value / Number(params.primes[3])),
+    );
     expect(worst).toBeLessThan(0.500001);
   });
 

@@ -10,6 +10,8 @@ import type { DeviceOptions } from '../../he/ring/devices.js';
 import { Ring } from '../../he/ring/ring.js';
 import { keysInMemory } from '../../bench/keys-in-memory.js';
 
+export { worstBits } from '../compare.js';
+
 export const TOY = 'insecure-n12';
 
 export const ringOf = (logDegree: number, primeBits: number[]) =>
@@ -26,13 +28,6 @@ export const KERNEL_RINGS = {
 export function uniform(count: number, seed: number, low = -1, high = 1) {
   const bytes = expandSeed(new Uint8Array(32), seed, 0, 4 * count);
   return Float64Array.from({ length: count }, (_, i) => low + ((high - low) * bytes.readUInt32LE(4 * i)) / 2 ** 32);
-}
-
-/** Bits of the worst slot. */
-export function worstBits(actual: ArrayLike<number>, expected: (slot: number) => number) {
-  let worst = 0;
-  for (let i = 0; i < actual.length; i++) worst = Math.max(worst, Math.abs(actual[i] - expected(i)));
-  return -Math.log2(worst);
 }
 
 /** A key holder and an evaluator on one ring, with keys made as they are first used. */

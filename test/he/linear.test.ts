@@ -63,7 +63,7 @@ function expectProduct(terms, { stages = [], target = TARGET, input = { level: L
         terms.map(([matrix, ...xs]) => [matrix, at(xs, item)]),
         stages,
       );
-      expect(worstBits(values, (i) => expected[i])).toBeGreaterThan(26);
+      expect(worstBits(values, expected)).toBeGreaterThan(26);
     });
   }
 }
@@ -251,7 +251,7 @@ describe('the cache of encoded matrices', () => {
       const diagonal = vi.spyOn(matrix, 'diagonal');
       for (let turn = 0; turn < 3; turn++) {
         const values = decrypt(ev.multiplyMatrices([[matrix, encrypt(x, LEVEL)]], TARGET));
-        expect(worstBits(values, (i) => expected[i])).toBeGreaterThan(26);
+        expect(worstBits(values, expected)).toBeGreaterThan(26);
       }
       return diagonal.mock.calls.length;
     });

@@ -49,8 +49,8 @@ describe.each([TOY, 'n16'])('on %s', (name) => {
   });
 
   test("each side decrypts the other's ciphertexts, and SEAL's bytes come back unchanged", () => {
-    expect(worstBits(kit.decrypt(sealEncrypt(x)), (i) => x[i])).toBeGreaterThan(29);
-    expect(worstBits(sealDecrypt(kit.encrypt(x, 0)), (i) => x[i])).toBeGreaterThan(29);
+    expect(worstBits(kit.decrypt(sealEncrypt(x)), x)).toBeGreaterThan(29);
+    expect(worstBits(sealDecrypt(kit.encrypt(x, 0)), x)).toBeGreaterThan(29);
     const bytes = sealBytesOf(y);
     expect(Buffer.compare(toSealBytes(params, fromSealBytes(params, bytes)), bytes)).toBe(0);
   });
@@ -58,6 +58,6 @@ describe.each([TOY, 'n16'])('on %s', (name) => {
   test.runIf(name === TOY)('SEAL decrypts our bootstrap of its ciphertext', () => {
     expect(bootstrapInputLevel(slots)).toBeLessThanOrEqual(LEVEL);
     const fresh = refresh(kit.ev, sealEncrypt(x), { slots, level: LEVEL, range: [-1, 1] });
-    expect(worstBits(sealDecrypt(fresh), (i) => x[i])).toBeGreaterThan(20);
+    expect(worstBits(sealDecrypt(fresh), x)).toBeGreaterThan(20);
   });
 });

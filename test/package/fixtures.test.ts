@@ -33,7 +33,7 @@ const fixture = (name: string) => readFileSync(join(FIXTURES, name));
 function softmaxBits(actual: number[][], scores: number[][]) {
   const expected = scores.flatMap((row) => [...expectedSoftmax(row, row.length)]);
   expect(actual.map((row) => row.length)).toEqual(scores.map((row) => row.length));
-  return worstBits(actual.flat(), (i) => expected[i]);
+  return worstBits(actual.flat(), expected);
 }
 async function openParties() {
   const options = { ...QUIET_TOY, keys: copyOfKeys() };

@@ -58,7 +58,4 @@ export async function loadGenerator(host, options = {}, service = testService(2 
   return { generate, service };
 }
 
-export function largestDifference(actual: ArrayLike<number>, expected: ArrayLike<number>) {
-  if (actual.length !== expected.length) return Infinity;
-  return Array.from(expected).reduce((worst, x, i) => Math.max(worst, Math.abs(x - actual[i])), 0);
-}
+export { worstError as largestDifference } from '../compare.js';

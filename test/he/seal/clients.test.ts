@@ -17,7 +17,7 @@ const plan = planSoftmax({ rows: 3, dim: 4, range: [-2, 2], params: TOY });
 const scores = uniform(12, 1, -2, 2);
 const expected = expectedSoftmax(scores, 4);
 const [slots] = plan.packScores(scores);
-const bitsOf = (result) => worstBits(plan.unpack([result]).flat(), (i) => expected[i]);
+const bitsOf = (result) => worstBits(plan.unpack([result]).flat(), expected);
 
 async function softmaxFor(sealSecretKey, request) {
   const keys = newFolder();
@@ -65,7 +65,7 @@ describe('node-seal', () => {
       for (const data of [saved.saveArray(mode), saved.save(mode), textFile]) {
         const loaded = client.loadSeal(data);
         expect(words.equals(client.saveSeal(loaded).subarray(-words.length))).toBe(true);
-        expect(worstBits(client.decrypt(loaded), (i) => slots[i])).toBeGreaterThan(24);
+        expect(worstBits(client.decrypt(loaded), slots)).toBeGreaterThan(24);
       }
     }
   });

@@ -103,7 +103,4 @@ export function argmax(values: ArrayLike<number>): number {
   return Array.from(values).reduce((best, value, i) => (value > values[best] ? i : best), 0);
 }
 
-/** The largest difference of any logit; NaN if one is NaN or missing. */
-export function worstDifference(actual: ArrayLike<number>, expected: ArrayLike<number>): number {
-  return Array.from(expected).reduce((worst, value, i) => Math.max(worst, Math.abs(value - actual[i])), 0);
-}
+export { worstError as worstDifference } from '../../compare.js';
