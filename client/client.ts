@@ -1,13 +1,19 @@
 // The side of a pipeline that holds the secret key, or just the public one.
 import { badArgument, closedError, CiphermaxError } from '../support/errors.js';
+import type { Target } from '../he/evaluator.js';
 import type { Owner } from '../he/formats/owner.js';
 import { decryptRounded } from '../he/keys/decrypt.js';
 import type { KeyId } from '../he/keys/key-id.js';
 import { Keyring, type KeyringOptions } from '../he/keys/keyring.js';
+import { primeAt, type Params } from '../he/params.js';
 import { checkOptionNames } from '../support/options.js';
 import { warnIfInsecure, type Listeners } from '../support/progress.js';
 import { checkSealData, noteOf, storageFor, unwrap, wrap, type Ciphertext, type Storage } from './ciphertext.js';
-import { noteDecrypted } from './decrypted.js';
+import { noteDecrypted, weightsOf } from './plain-slots.js';
+
+/** Half of q0, and what a 64-bit coefficient holds. */
+const LEVEL_0_CAPACITY = 2 ** 48.99;
+const COEFFICIENT_CAPACITY = 2 ** 61;
 
 export interface ClientOptions extends Omit<KeyringOptions, 'sealSecretKey'>, Listeners {
   /** A secret key that SEAL made on our primes, as SEAL saved it. A folder without a key takes it, and any other must match. */
@@ -36,6 +42,28 @@ export interface ClientAccess {
   readonly addKeys: (ids: readonly KeyId[]) => Promise<void>;
 }
 
+/** A value that does not fit would wrap around the modulus, and can come back as another with no sign of it. */
+function checkSizes(params: Params, slots: ArrayLike<number>, { level, scale }: Target): void {
+  const refuseAbove = (limit: number, holder: string, remedy: string): void => {
+    for (let slot = 0; slot < slots.length; slot++) {
+      if (Math.abs(slots[slot]) <= limit) continue;
+      const problem = `Slot ${slot} holds ${slots[slot]}, and ${holder} numbers up to ±${limit.toPrecision(3)}.`;
+      throw new CiphermaxError('OUT_OF_RANGE', `${problem} ${remedy}`);
+    }
+  };
+  const lowest = LEVEL_0_CAPACITY / scale;
+  if (level === 0) return refuseAbove(lowest, 'level 0 at this scale holds', 'Give a higher level or a lower scale.');
+  const remedy = 'Give a lower scale, or take one public constant off all scores and off their range.';
+  refuseAbove(COEFFICIENT_CAPACITY / scale, 'this scale holds', remedy);
+  const weights = weightsOf(slots);
+  if (!weights || Math.min(level, weights.level) !== 1) return;
+  refuseAbove(
+    (lowest * primeAt(params, 1)) / weights.scale,
+    'a weighted sum of these values would end at level 0, which holds',
+    'Plan with `levelsLeft: 2`, and encrypt at that level.',
+  );
+}
+
 function encryptSlots(
   keyring: Keyring,
   slots: ArrayLike<number>,
@@ -49,15 +77,11 @@ function encryptSlots(
   if (!(scale >= 2 ** 20 && scale <= 2 ** 60)) throw badArgument('scale', 'a number from 2^20 to 2^60', scale);
   if (!(slots?.length <= params.slots))
     throw badArgument('the slots', `at most ${params.slots} numbers`, slots?.length);
+  const stray = Array.from(slots).findIndex((value) => !Number.isFinite(value));
+  if (stray >= 0) throw badArgument(`slot ${stray}`, 'a finite number', slots[stray]);
+  checkSizes(params, slots, { level, scale });
   const values = new Float64Array(params.slots);
   values.set(slots);
-  // Half of q0, or what a 64-bit coefficient holds.
-  const limit = (level === 0 ? 2 ** 48.99 : 2 ** 61) / scale;
-  const slot = values.findIndex((value) => !(Math.abs(value) <= limit));
-  if (slot >= 0) {
-    const message = `Slot ${slot} holds ${values[slot]}, and this level and scale hold numbers up to ±${limit.toPrecision(3)}.`;
-    throw new CiphermaxError('OUT_OF_RANGE', `${message} Take one public constant off all scores and off their range.`);
-  }
   return wrap(keyring.owner, keyring.encryptor.encrypt(values, { level, scale }));
 }
 

@@ -1,5 +1,5 @@
-// Scores that have used up their levels, or that stand at the plan's level with another scale. They are bootstrapped first, which leaves fewer levels than a fresh ciphertext
-// has, so their softmax has a plan of its own.
+// Scores that have used up their levels, or stand at the plan's level with another scale. They are bootstrapped first,
+// which leaves fewer levels than a fresh ciphertext has, so their softmax has a plan of its own.
 import { bootstrapInputLevel, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
 import { belowHighestTier } from '../../he/bootstrap/shared-keys.js';
@@ -7,12 +7,14 @@ import type { Target } from '../../he/evaluator.js';
 import type { KeyId } from '../../he/keys/key-id.js';
 import type { Params } from '../../he/params.js';
 import { CiphermaxError } from '../../support/errors.js';
+import { warn, type Listeners } from '../../support/progress.js';
 import { planner } from '../planner/background.js';
 import type { Planned } from '../planner/planner.js';
+import { accuracyWarning } from '../service/request.js';
 import { dryRunTask, type Task } from '../softmax/programs.js';
 import { partOf, requestOf, type SoftmaxPlan } from './softmax-plan.js';
 
-/** A rescaling errs by 2^13.4, which leaves scores at this scale 16 bits. */
+/** The rescaling that made them errs by 2^13.4, which leaves scores at this scale 16 bits. */
 const LEAST_SCALE = 2 ** 30;
 /** What the planner aims at by default. */
 const ENOUGH_BITS = 19;
@@ -37,8 +39,8 @@ async function planWithFewKeys(plan: SoftmaxPlan, params: Params, signal?: Abort
   return planAfterRefresh(plan, params, params, signal);
 }
 
-async function taskAt(plan: SoftmaxPlan, params: Params, target: Target, signal?: AbortSignal): Promise<Task> {
-  const [{ layout }, planned] = [partOf(plan, params), await planWithFewKeys(plan, params, signal)];
+function taskAt(plan: SoftmaxPlan, params: Params, planned: Planned, target: Target): Task {
+  const { layout } = partOf(plan, params);
   const program = { name: 'softmax', plan: planned.plan, center: plan.filler, refresh: true } as const;
   return { program, layout, ciphertexts: Array<Target>(plan.ciphertexts).fill(target) };
 }
@@ -48,11 +50,16 @@ export async function refreshingTask(
   plan: SoftmaxPlan,
   params: Params,
   { level, scale }: Target,
-  signal?: AbortSignal,
+  { signal, onProgress }: Listeners,
 ): Promise<Task> {
   const { input } = plan;
   const lowest = bootstrapInputLevel(params.slots);
-  if (level >= lowest && scale >= LEAST_SCALE && scale < 2 ** 61) return taskAt(plan, params, { level, scale }, signal);
+  if (level >= lowest && scale >= LEAST_SCALE && scale < 2 ** 61) {
+    const planned = await planWithFewKeys(plan, params, signal);
+    const warning = accuracyWarning(requestOf(plan), [planned]);
+    if (warning) warn(warning, onProgress);
+    return taskAt(plan, params, planned, { level, scale });
+  }
   throw new CiphermaxError(
     'BAD_ARGUMENT',
     `The scores are at level ${level} and scale ${scale}. This plan takes them at level ${input.level} and scale ` +
@@ -70,8 +77,8 @@ export async function refreshingKeys(
   const level = bootstrapInputLevel(params.slots);
   if (plan.input.level <= level) return [];
   try {
-    return dryRunTask(params, await taskAt(plan, params, { level, scale: params.scale }, signal), plan.ciphertexts)
-      .keys;
+    const task = taskAt(plan, params, await planWithFewKeys(plan, params, signal), { level, scale: params.scale });
+    return dryRunTask(params, task, plan.ciphertexts).keys;
   } catch (error) {
     if (cannotPlan(error)) return [];
     throw error;

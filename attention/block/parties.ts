@@ -51,6 +51,12 @@ export async function makeSoftmaxKeys(
   });
 }
 
+/** Whether a circuit takes these scores as they are. A spare level can bring any scale to its own. */
+function fits({ level, scale }: Target, input: Target): boolean {
+  if (level === input.level) return Math.abs(scale / input.scale - 1) < 2 ** -20;
+  return level > input.level && scale < 2 ** 61;
+}
+
 export function softmaxEvaluator({ owner, submit }: EvaluatorAccess, options: Listeners): SoftmaxEvaluator {
   const { params } = owner;
 
@@ -75,10 +81,8 @@ export function softmaxEvaluator({ owner, submit }: EvaluatorAccess, options: Li
     async softmax(plan, scores) {
       const part = partOf(plan, params);
       const ciphertexts = tableOf('the scores', plan, scores);
-      const [{ level, scale }, { input }] = [ciphertexts[0], plan];
-      const fits =
-        level === input.level ? Math.abs(scale / input.scale - 1) < 2 ** -20 : level > input.level && scale < 2 ** 61;
-      const task = fits ? part : await refreshingTask(plan, params, ciphertexts[0], options.signal);
+      const [first] = ciphertexts;
+      const task = fits(first, plan.input) ? part : await refreshingTask(plan, params, first, options);
       return run({ ...task, ciphertexts }, { probabilities: true, bits: bitsOf(plan) });
     },
     async weightedSum(plan, probabilities, values) {

@@ -1,8 +1,10 @@
 // The plan of one job, as programs see it.
+import { noteWeights } from '../../client/plain-slots.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { checkOptionNames } from '../../support/options.js';
+import type { Target } from '../../he/evaluator.js';
 import { paramsNamed, type Params } from '../../he/params.js';
-import { maskOf } from '../softmax/mask.js';
+import { maskOf, readMask } from '../softmax/mask.js';
 import { chooseLanes, ciphertextCount, pack, unpack } from '../softmax/packing.js';
 import type { PlanRequest } from '../planner/planner.js';
 import { predict, type Prediction } from '../service/plan-summary.js';
@@ -16,8 +18,8 @@ export interface PlanOptions {
   readonly rows: number;
   readonly dim: number;
   readonly range: Range;
-  /** True where a row sees a place. The worker learns it. */
-  readonly mask?: (row: number, place: number) => boolean;
+  /** True where a row sees a place, or 0 there and -Infinity elsewhere. The worker learns it. */
+  readonly mask?: (row: number, place: number) => boolean | number;
   readonly algorithm?: Algorithm;
   readonly bits?: number;
   /** Multiplications that the result must still bear. */
@@ -32,7 +34,7 @@ export interface SoftmaxPlan {
   readonly lanes: number;
   readonly slots: number;
   readonly ciphertexts: number;
-  /** Scores come at this level and scale, or at a higher level and any scale. Lower ones cost bootstraps. */
+  /** Scores come at this level and scale, or at a higher level and any scale. Others cost bootstraps. */
   readonly input: { readonly level: number; readonly scale: number };
   readonly levelsLeft: number;
   /** Every slot that holds no visible score must still lie in the range. This is its middle. */
@@ -87,7 +89,9 @@ function layOut(params: Params, options: PlanOptions): Part {
     const limits = `${params.slots} rows and ${MAX_CIPHERTEXTS} ciphertexts`;
     throw new CiphermaxError('TOO_LARGE', `${rows} rows of ${dim} are more than one plan's ${limits}. Split the rows.`);
   }
-  const bitmap = mask && maskOf(rows * dim, (index) => mask(Math.floor(index / dim), index % dim));
+  const answers = mask && Array.from({ length: rows * dim }, (_, index) => mask(Math.floor(index / dim), index % dim));
+  const seen = answers && readMask('the mask', answers);
+  const bitmap = seen && maskOf(seen.length, (index) => seen[index]);
   return planPart(params, { rows, dim, lanes, mask: bitmap }, options);
 }
 
@@ -100,6 +104,8 @@ export function planSoftmax(options: PlanOptions): SoftmaxPlan {
   const { rows, dim, lanes } = layout;
   const range: Range = [...options.range];
   const filler = range[0] / 2 + range[1] / 2;
+  const { algorithm, bits, levelsLeft } = options;
+  const result = (): Target => targetsOf(params, [part])[0];
 
   /** A place that the mask hides may hold anything, or be left out. */
   const packRows = (input: Rows, unused: number, check: (values: Float64Array) => void): Float64Array[] => {
@@ -124,20 +130,20 @@ export function planSoftmax(options: PlanOptions): SoftmaxPlan {
     levelsLeft: part.plan.outputLevel,
     predicted: predict(params, [part]),
     packScores: (input: Rows) => packRows(input, filler, (scores) => checkRequest({ scores, rows, dim, range })),
-    packValues: (input: Rows) => packRows(input, 0, () => undefined),
+    packValues: (input: Rows) => packRows(input, 0, () => undefined).map((values) => noteWeights(values, result())),
     unpack(list: readonly ArrayLike<number>[]): number[][] {
       if (!Array.isArray(list) || list.length !== ciphertexts.length || list.some((item) => item?.length !== slots)) {
         throw badArgument('the slots', `${ciphertexts.length} arrays of ${slots} numbers`, typeof list);
       }
       const values = new Float64Array(rows * dim);
       list.forEach((item, index) => unpack(layout, index, Float64Array.from(item), values));
-      checkUnpacked(params, layout, targetsOf(params, [part])[0], list, values);
+      checkUnpacked(params, { layout, result: result(), bits }, list, values);
       return Array.from({ length: rows }, (_, row) => Array.from(values.subarray(row * dim, (row + 1) * dim)));
     },
   });
   contents.set(plan, {
     params,
-    request: { range, algorithm: options.algorithm, bits: options.bits, levelsLeft: options.levelsLeft },
+    request: { range, algorithm, bits, levelsLeft },
     part: { ...part, program: { name: 'softmax', plan: part.plan, center: filler } },
   });
   return plan;

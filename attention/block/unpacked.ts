@@ -1,8 +1,9 @@
 // `plan.unpack` takes any numbers, and checks those that it can tell are a softmax's result.
-import { holdsProbabilities, wasDecrypted } from '../../client/decrypted.js';
+import { holdsProbabilities, wasDecrypted } from '../../client/plain-slots.js';
 import type { Target } from '../../he/evaluator.js';
 import { looksUniform, noiseError } from '../../he/keys/decrypt.js';
 import type { Params } from '../../he/params.js';
+import { LEAST_DEFAULT_BITS } from '../planner/planner.js';
 import { checkRowSums } from '../service/results.js';
 import { pack, type RowLayout } from '../softmax/packing.js';
 
@@ -26,15 +27,24 @@ function isForeignNoise(
   return varies || (unused.length < 2 && result.level > 0 && slots.every(Number.isFinite));
 }
 
-/** `rows` are the places of `list`, and `result` is where the plan's circuit ends. */
+export interface Expected {
+  readonly layout: RowLayout;
+  /** Where the plan's circuit ends. */
+  readonly result: Target;
+  /** The accuracy that was asked for. */
+  readonly bits?: number;
+}
+
+/** `rows` are the places of `list`. */
 export function checkUnpacked(
   params: Params,
-  layout: RowLayout,
-  result: Target,
+  { layout, result, bits = LEAST_DEFAULT_BITS }: Expected,
   list: readonly ArrayLike<number>[],
   rows: Float64Array,
 ): void {
-  if (list.every(holdsProbabilities)) return checkRowSums(layout, rows, REMEDY);
+  // A refresh may have cost a plan its finest bits, but never these.
+  const error = 2 ** -Math.min(bits, LEAST_DEFAULT_BITS);
+  if (list.every(holdsProbabilities)) return checkRowSums(layout, rows, { error, remedy: REMEDY });
   list.forEach((slots, index) => {
     if (!wasDecrypted(slots) && isForeignNoise(params, layout, result, Float64Array.from(slots), index))
       throw noiseError();

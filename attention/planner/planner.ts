@@ -57,7 +57,8 @@ export interface Planned {
 
 /** Without a wish, polynomials are this accurate, and noise may leave the first of these floors that can be met. */
 const DEFAULT_POLYNOMIAL_BITS = 22;
-const DEFAULT_FLOORS = [19, 17, 16, 15, 14, 13, 12];
+export const LEAST_DEFAULT_BITS = 12;
+const DEFAULT_FLOORS = [19, 17, 16, 15, 14, 13, LEAST_DEFAULT_BITS];
 const MAX_CACHED_PLANS = 256;
 
 export function checkPlanRequest(dim: number, { range, algorithm = 'auto', bits, levelsLeft = 0 }: PlanRequest): void {
@@ -79,13 +80,14 @@ function problemOf(params: Params, layout: RowLayout, { range, levelsLeft = 0, h
   const masked = needsMask(params.slots, layout);
   // Rows that grow a place at a time then share a plan.
   const dim = masked ? ceilPowerOfTwo(layout.dim) : layout.dim;
+  const shortestPadded = masked ? Math.ceil(dim / 2) : dim;
   return {
     params,
     lanes: layout.lanes,
     ciphertexts: ciphertextCount(params.slots, layout),
     dim,
     masked,
-    shortest: layout.mask ? 1 : masked ? Math.ceil(dim / 2) : dim,
+    shortest: layout.mask ? 1 : shortestPadded,
     width: Math.max(1, range[1] - range[0]),
     levelsLeft,
     highestInput,
@@ -114,6 +116,12 @@ function attemptsFor({ dim }: Problem): (NoiseGuess & { margin: number })[] {
   ];
 }
 
+function shortfallOf({ highestInput, params }: Problem, outlines: number, bestBits: number): string {
+  if (bestBits > 0) return `noise leaves at most ${bestBits.toFixed(1)} bits`;
+  if (outlines > 0) return 'noise keeps the last normalization from being that accurate';
+  return `no circuit fits in ${highestInput ?? params.maxLevel} levels`;
+}
+
 export function choosePlan({ problem, algorithm, bits: wanted }: Query): Planned {
   const tolerance = 2 ** -(wanted === undefined ? DEFAULT_POLYNOMIAL_BITS : wanted + 0.5);
   const candidates: { outline: Outline; bits?: number }[] = [];
@@ -139,16 +147,13 @@ export function choosePlan({ problem, algorithm, bits: wanted }: Query): Planned
   }
   const best = candidates.reduce((most, { bits = 0 }) => Math.max(most, bits), 0);
   const shape = `rows of ${problem.dim} in a range ${problem.width} wide`;
-  const reason =
-    best > 0
-      ? `noise leaves at most ${best.toFixed(1)} bits`
-      : candidates.length > 0
-        ? 'noise keeps the last normalization from being that accurate'
-        : `no circuit fits in ${problem.highestInput ?? problem.params.maxLevel} levels`;
+  const reason = shortfallOf(problem, candidates.length, best);
   const remedies = ['ask for fewer bits', 'narrow the range'];
   if (problem.levelsLeft > 0) remedies.push('leave fewer levels');
   if (algorithm !== 'auto') remedies.push('use the algorithm "auto"');
-  const goal = wanted ?? DEFAULT_FLOORS.at(-1);
+  if (problem.highestInput !== undefined)
+    remedies.unshift('encrypt the scores at `plan.input`, which spares a refresh');
+  const goal = wanted ?? LEAST_DEFAULT_BITS;
   throw new CiphermaxError(
     'CANNOT_PLAN',
     `Cannot deliver ${goal} bits for ${shape}: ${reason}. You can ${remedies.join(', or ')}.`,

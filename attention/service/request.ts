@@ -110,16 +110,18 @@ export async function partsOf(params: Params, request: Request): Promise<Part[]>
 /** The slots of one of a part's ciphertexts. This is the service's one shift: it takes off the middle of each row's range. */
 export function packScores(params: Params, request: Request, part: Part, index: number): Float64Array {
   const { scores, dim, range, shifts } = request;
-  const [start, center] = [part.firstRow * dim, range[0] / 2 + range[1] / 2];
+  const start = part.firstRow * dim;
+  // From the top, since no double may lie in the middle of a range far from zero.
+  const halfWidth = (range[1] - range[0]) / 2;
   const value = (place: number, row: number): number =>
-    scores[start + place] - (shifts?.[part.firstRow + row] ?? 0) - center;
+    scores[start + place] - (shifts?.[part.firstRow + row] ?? 0) - range[1] + halfWidth;
   return packGuest(packHost(params.slots, part.layout, index, value), part.layout, index, value);
 }
 
 const ENOUGH_BITS = 16;
 
 /** The warning for a request that named no accuracy, and whose range and rows allow little. */
-export function accuracyWarning({ bits, range }: Request, parts: readonly Part[]): string | undefined {
+export function accuracyWarning({ bits, range }: PlanRequest, parts: readonly Planned[]): string | undefined {
   const predicted = parts.reduce((least, part) => Math.min(least, part.bits), Infinity);
   if (bits !== undefined || predicted >= ENOUGH_BITS) return undefined;
   const shape = `these rows in a range ${range[1] - range[0]} wide`;

@@ -13,13 +13,20 @@ export function plausibleTargets(params: Params, claimed: readonly Target[]): Ta
   return claimed.map(({ level, scale }) => ({ level, scale: isNear(scale) ? scale : params.scale }));
 }
 
-/** Catches a faulty device or a score outside the range. It is no defence against a cheating worker. */
-export function checkRowSums(layout: RowLayout, rows: Float64Array, remedy?: string): void {
+/**
+ * Catches a faulty device or a score outside the range. It is no defence against a cheating worker. `error` bounds that
+ * of each value, where it is known.
+ */
+export function checkRowSums(
+  layout: RowLayout,
+  rows: Float64Array,
+  { error = 1, remedy }: { readonly error?: number; readonly remedy?: string } = {},
+): void {
   const lengths = rowLengths(layout);
   for (let row = 0; row < layout.rows; row++) {
     let sum = 0;
     for (let i = row * layout.dim; i < (row + 1) * layout.dim; i++) sum += rows[i] > -0.5 ? rows[i] : NaN;
-    if (lengths[row] === 0 || Math.abs(sum - 1) < 0.5) continue;
+    if (lengths[row] === 0 || Math.abs(sum - 1) < Math.min(0.5, 2 * lengths[row] * error)) continue;
     throw badResult('The decrypted rows are not probabilities, so the evaluation went wrong.', remedy);
   }
 }

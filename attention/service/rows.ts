@@ -66,6 +66,7 @@ export function tableOf(input: Rows, { dim, causal }: RowOptions): Table {
   if (!isTyped(input) && !Array.isArray(input)) {
     throw badArgument('the scores', 'an array of rows, a Float32Array or a Float64Array', typeof input);
   }
+  if (causal !== undefined && typeof causal !== 'boolean') throw badArgument('causal', 'true or false', causal);
   const table = isTyped(input) ? flatTable(input, dim) : nestedTable(input);
   for (let row = 0; causal && row < table.rows; row++) {
     table.scores.fill(-Infinity, row * table.dim + (row % table.dim) + 1, (row + 1) * table.dim);
@@ -73,14 +74,13 @@ export function tableOf(input: Rows, { dim, causal }: RowOptions): Table {
   return table;
 }
 
+function like(row: Row): (values: Float64Array) => Row {
+  if (row instanceof Float32Array) return (values) => Float32Array.from(values);
+  return row instanceof Float64Array ? (values) => values.slice() : Array.from;
+}
+
 /** Gives values in the form that the input has now, whatever its owner does with it later. */
 export function formOf(input: Rows, dim: number): (values: Float64Array) => Rows {
-  const like = (row: Row): ((values: Float64Array) => Row) =>
-    row instanceof Float32Array
-      ? (v) => Float32Array.from(v)
-      : row instanceof Float64Array
-        ? (v) => v.slice()
-        : Array.from;
   if (isTyped(input)) return like(input) as (values: Float64Array) => Rows;
   const forms = input.map((row) => ({ convert: like(row), length: row.length }));
   return (values) => forms.map(({ convert, length }, row) => convert(values.subarray(row * dim, row * dim + length)));

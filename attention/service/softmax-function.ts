@@ -17,13 +17,20 @@ export interface Softmax {
   close(): Promise<void>;
 }
 
+/** A call without one of these would give other numbers than its caller meant. */
+const CHANGE_RESULTS = ['causal', 'dim', 'bits'] as const;
+
 /** `created` holds the options of `createSoftmax`, which a program may also pass to each call. */
-export function softmaxOver(service: SoftmaxService, created: Listeners & RowOptions = {}): Softmax {
+export function softmaxOver(service: SoftmaxService, created: Listeners & Partial<CallOptions> = {}): Softmax {
   async function softmax(rows: Rows, call: CallOptions): Promise<Rows> {
     if (typeof call !== 'object' || call === null) throw badArgument('the options', '{ range: [low, high] }', call);
     checkOptionNames('softmax', call, created.onProgress);
-    if (created.causal && call.causal === undefined) {
-      throw new CiphermaxError('BAD_ARGUMENT', '`causal` is not an option of createSoftmax. Pass it to each call.');
+    const missed = CHANGE_RESULTS.find((name) => created[name] && call[name] === undefined);
+    if (missed) {
+      throw new CiphermaxError(
+        'BAD_ARGUMENT',
+        `\`${missed}\` is not an option of createSoftmax. Pass it to each call.`,
+      );
     }
     const { range, algorithm, bits, signal } = call;
     const table = tableOf(rows, call);

@@ -1,5 +1,6 @@
 // A job's mask: one bit a place, row after row, lowest bit first, set where the place is visible.
 // Long rows are read and written a byte at a time, since a shape may have billions of places.
+import { badArgument } from '../../support/errors.js';
 
 /** Undefined if every place is visible. */
 export function maskOf(count: number, visible: (index: number) => boolean): Uint8Array | undefined {
@@ -12,7 +13,24 @@ export function maskOf(count: number, visible: (index: number) => boolean): Uint
   return all ? undefined : mask;
 }
 
-/** The same for rows that each see their first few places. */
+/**
+ * Which places a caller's mask lets be seen. It may say true and false, or 1 and 0, or be one that is added to the
+ * scores: 0 and -Infinity. Zeros alone could mean all places or none.
+ */
+export function readMask(name: string, answers: readonly unknown[]): boolean[] {
+  const forms = 'true and false, 1 and 0, or 0 and -Infinity';
+  if (answers.every((answer) => answer === 0))
+    throw badArgument(name, 'true for each place that is seen', 'only zeros');
+  const isAdded = answers.includes(-Infinity);
+  const seen: unknown[] = isAdded ? [0] : [true, 1];
+  const hidden: unknown[] = isAdded ? [-Infinity] : [false, 0];
+  return answers.map((answer) => {
+    if (seen.includes(answer) || hidden.includes(answer)) return seen.includes(answer);
+    throw badArgument(name, `one of these for seen and hidden places: ${forms}`, answer);
+  });
+}
+
+/** As `maskOf`, for rows that each see their first few places. */
 export function maskOfLengths(rows: number, dim: number, lengthOf: (row: number) => number): Uint8Array | undefined {
   const mask = new Uint8Array(Math.ceil((rows * dim) / 8));
   let all = true;

@@ -2,7 +2,7 @@
 import { bootstrapInputLevel } from '../../he/bootstrap/layout.js';
 import { refreshPrecisely } from '../../he/bootstrap/refresh.js';
 import type { Stack, CircuitEvaluator, Target } from '../../he/evaluator.js';
-import { dropTo, product } from '../../he/operations.js';
+import { product } from '../../he/operations.js';
 import type { Params } from '../../he/params.js';
 import { dryRun, type DryRun } from '../../jobs/dry-run.js';
 import type { Circuit, Inputs, Observer, JobProgram, ProgramTable } from '../../jobs/program.js';
@@ -35,11 +35,13 @@ function refreshed<C extends Stack>(
   x: C,
   { plan, center }: { plan: Plan; center: number },
 ): C {
-  const { slots } = ev.params;
+  const { slots, scale } = ev.params;
   const range = [center - plan.width / 2, center + plan.width / 2] as const;
   const request = { slots, level: plan.inputLevel + 1, range, sharesKeys: true };
-  const lowest = dropTo(x, bootstrapInputLevel(slots));
-  return ev.scope(() => refreshPrecisely(ev, lowest, request), x);
+  // The refresh rounds at its input's scale. A whole factor lifts a low one out of that noise for free.
+  const lift = 2 ** Math.max(0, Math.floor(Math.log2(scale / x.scale)));
+  const lowest = { level: bootstrapInputLevel(slots), scale: x.scale * lift };
+  return ev.scope(() => refreshPrecisely(ev, ev.sum({ terms: [[x, 1]] }, lowest), request), x);
 }
 
 function runTask<C extends Stack>(

@@ -1,4 +1,5 @@
-// What is known of the plain arrays that a client hands out.
+// What is known of the plain arrays that callers get from us, and may hand back.
+import type { Target } from '../he/evaluator.js';
 
 /** The arrays that a client has decrypted. Their sum shows whether the caller has changed them since. */
 const decrypted = new WeakMap<ArrayLike<number>, { readonly probabilities: boolean; readonly sum: number }>();
@@ -17,4 +18,16 @@ export function holdsProbabilities(slots: ArrayLike<number>): boolean {
 
 export function wasDecrypted(slots: ArrayLike<number>): boolean {
   return decrypted.has(slots);
+}
+
+const weights = new WeakMap<ArrayLike<number>, Target>();
+
+/** For values that are packed to be multiplied by probabilities, which will stand at `target`. */
+export function noteWeights(slots: Float64Array, target: Target): Float64Array {
+  weights.set(slots, target);
+  return slots;
+}
+
+export function weightsOf(slots: ArrayLike<number>): Target | undefined {
+  return weights.get(slots);
 }
