@@ -10,7 +10,7 @@ import { Poly } from '../he/ring/poly.js';
 import { Ring } from '../he/ring/ring.js';
 import type { Work } from '../he/ring/work.js';
 import type { JobEnvelope } from './envelope.js';
-import { UNOBSERVED, type Circuit } from './program.js';
+import { UNOBSERVED, type Circuit, type Observer } from './program.js';
 
 export interface DryRun {
   readonly keys: readonly KeyId[];
@@ -28,9 +28,13 @@ export function keyShape(params: Params, id: KeyId): Poly {
 }
 
 /** `stack` makes `count` ciphertexts without contents. */
-type DrySteps = (ev: CkksEvaluator, stack: (target: Target, count: number) => CkksCiphertext) => unknown;
+type DrySteps = (
+  ev: CkksEvaluator,
+  stack: (target: Target, count: number) => CkksCiphertext,
+  observer: Observer,
+) => unknown;
 
-/** Sees the tally so far before each operation, and at the end. It may throw to stop the run. */
+/** Sees the tally so far before each operation and round, and at the end. It may throw to stop the run. */
 export type Watch = (work: Work) => void;
 
 export function dryRunSteps(params: Params, steps: DrySteps, watch?: Watch): DryRun {
@@ -46,7 +50,8 @@ export function dryRunSteps(params: Params, steps: DrySteps, watch?: Watch): Dry
   };
   const matrices = new MatrixCache(ring);
   const ev = new CkksEvaluator(ring, lookup, matrices);
-  ring.scope(() => steps(ev, stack));
+  // A round need not have any operation.
+  ring.scope(() => steps(ev, stack, { ...UNOBSERVED, round: () => watch?.(ring.work) }));
   watch?.(ring.work);
   return {
     keys: [...keys.values()],
@@ -64,8 +69,8 @@ export function dryRun(
   stackSize = 1,
   watch?: Watch,
 ): DryRun {
-  const steps: DrySteps = (ev, stack) =>
-    circuit.run(ev, { stackSize, load: (first, end) => stack(inputs[first], end - first) }, UNOBSERVED);
+  const steps: DrySteps = (ev, stack, observer) =>
+    circuit.run(ev, { stackSize, load: (first, end) => stack(inputs[first], end - first) }, observer);
   return dryRunSteps(params, steps, watch);
 }
 

@@ -81,14 +81,14 @@ export class KeyCache {
     return { get: (id) => byName.get(keyName(id))! };
   }
 
-  private parse(owner: Owner, id: KeyId, { name, digest }: KeyReference, bytes: Uint8Array): Poly {
+  private parse(owner: Owner, id: KeyId, { name, digest, path }: KeyReference, bytes: Uint8Array): Poly {
     try {
       if (digestOf(bytes) !== digest) throw damaged('evaluation key', 'it is not the one that the job names');
       return loadKey(this.ring, owner, evaluationKeyLayout(id), bytes);
     } catch (error) {
       if (!(error instanceof CiphermaxError && error.code === 'BAD_FILE')) throw error;
       const remedy = 'A client with the secret key makes it again once the file is deleted.';
-      throw new CiphermaxError('BAD_FILE', `${name}.key: ${error.message} ${remedy}`);
+      throw new CiphermaxError('BAD_FILE', `${path ?? `${name}.key`}: ${error.message} ${remedy}`);
     }
   }
 }

@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import type { Worker as Thread } from 'node:worker_threads';
 import { CiphermaxError, closedError } from '../support/errors.js';
+import { systemCodeOf } from '../support/file-errors.js';
 import { startThread } from '../support/threads.js';
 import { awaitBeat, createPulse, watchPulse } from './pulse.js';
 import type { RunnerOptions } from './runner.js';
@@ -41,9 +42,11 @@ export class LocalWorker implements Worker {
     this.stallMs = stallMs;
     this.thread = startThread(entry, this.setup);
     this.exited = new Promise((resolve) => this.thread.once('exit', resolve));
-    this.thread.on('error', (cause) =>
-      this.fail(`The evaluating thread failed: ${cause.message}. Start again.`, cause),
-    );
+    this.thread.on('error', (cause) => {
+      const heapIsFull = systemCodeOf(cause) === 'ERR_WORKER_OUT_OF_MEMORY';
+      const remedy = heapIsFull ? 'Raise --max-old-space-size in NODE_OPTIONS.' : 'Run `ciphermax doctor`.';
+      this.fail(`The evaluating thread failed: ${cause.message}. ${remedy}`, cause);
+    });
   }
 
   /** Aborted, with the cause, once this worker can take no more jobs: its thread has died, or its device hangs. */

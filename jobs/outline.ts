@@ -12,7 +12,7 @@ const OUTLINE: Format<z.infer<typeof header>> = { kind: 'outline', version: 1, h
 
 export type CiphertextReference = z.infer<typeof reference>;
 
-export interface Outline {
+export interface EnvelopeOutline {
   readonly ciphertexts: readonly CiphertextReference[];
   /** The length of the whole. */
   readonly bytes: number;
@@ -49,7 +49,7 @@ export function takeApart(
   };
 }
 
-export function openOutline(stored: Uint8Array): Outline {
+export function openOutline(stored: Uint8Array): EnvelopeOutline {
   const { header, payload } = unseal(OUTLINE, stored);
   const bytes = header.ciphertexts.reduce((total, ciphertext) => total + ciphertext.bytes, payload.length);
   return {

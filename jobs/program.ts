@@ -1,6 +1,7 @@
 // What a worker can compute. A job names a program, and the program turns the job's public fields into a circuit.
 import type { Stack, CircuitEvaluator } from '../he/evaluator.js';
 import { CiphermaxError } from '../support/errors.js';
+import { SAME_RELEASE } from '../support/version.js';
 import type { JobEnvelope } from './envelope.js';
 
 /** A job's ciphertexts, which a circuit puts on the device as it needs them. */
@@ -27,18 +28,26 @@ export interface Circuit {
   run<C extends Stack>(ev: CircuitEvaluator<C>, inputs: Inputs<C>, observer: Observer): C[];
 }
 
+/**
+ * Hears of work that is no ring operation, in estimated milliseconds of one core. Each call is a sign of life, and
+ * throws if the job has been aborted or has passed the worker's ceiling.
+ */
+export type Meter = (milliseconds: number) => void;
+
+export const UNMETERED: Meter = () => undefined;
+
 export interface JobProgram {
-  /** Anyone may have written the job, so this checks every field that it reads. */
-  circuitFor(job: JobEnvelope): Circuit;
+  /** Anyone may have written the job, so this checks every field that it reads, and meters what may be long. */
+  circuitFor(job: JobEnvelope, meter: Meter): Circuit;
 }
 
 export type ProgramTable = Readonly<Record<string, JobProgram>>;
 
-export function circuitFor(programs: ProgramTable, job: JobEnvelope): Circuit {
+export function circuitFor(programs: ProgramTable, job: JobEnvelope, meter = UNMETERED): Circuit {
   const { name } = job.program;
-  if (Object.hasOwn(programs, name)) return programs[name].circuitFor(job);
+  if (Object.hasOwn(programs, name)) return programs[name].circuitFor(job, meter);
   throw new CiphermaxError(
     'BAD_FILE',
-    `This job asks for the program "${name}", and this worker has ${Object.keys(programs).join(', ')}. Upgrade ciphermax.`,
+    `This job asks for the program "${name}", and this worker has ${Object.keys(programs).join(', ')}. ${SAME_RELEASE}`,
   );
 }

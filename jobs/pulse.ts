@@ -25,7 +25,8 @@ export function rest(pulse: Pulse): void {
  * looks and not time, so that a process that was suspended does not blame its device when it wakes.
  */
 export function watchPulse(pulse: Pulse, ms: number, onStall: () => void): () => void {
-  let [last, unchanged] = [AT_REST, 0];
+  let last = AT_REST;
+  let unchanged = 0;
   const timer = setInterval(() => {
     const now = Atomics.load(pulse, 0);
     unchanged = now !== AT_REST && now === last ? unchanged + 1 : 0;

@@ -1,6 +1,5 @@
 // The worker's core: stored bytes in, stored bytes out. It takes no object that could hold a secret, and its key
 // loader refuses any file but an evaluation key.
-import { totalmem } from 'node:os';
 import type { CkksCiphertext } from '../he/ckks-ciphertext.js';
 import { CkksEvaluator } from '../he/ckks-evaluator.js';
 import { download, upload, type PackedCiphertext } from '../he/formats/ciphertexts.js';
@@ -9,14 +8,14 @@ import { MatrixCache } from '../he/linear/matrix-cache.js';
 import type { Params } from '../he/params.js';
 import type { DeviceOptions } from '../he/ring/devices.js';
 import { Ring } from '../he/ring/ring.js';
-import { millisecondsOf, type Work } from '../he/ring/work.js';
 import { CiphermaxError } from '../support/errors.js';
-import { checkMemory } from '../support/memory.js';
+import { checkMemory, totalMemory } from '../support/memory.js';
 import { dryRunJob, type DryRun } from './dry-run.js';
 import { openJob, sealResult, type JobEnvelope } from './envelope.js';
 import { KeyCache, type JobKeys } from './key-cache.js';
 import { circuitFor, type Circuit, type Observer, type ProgramTable } from './program.js';
 import type { Assignment } from './worker.js';
+import { WorkMeter } from './work-meter.js';
 
 export interface RunnerOptions extends DeviceOptions {
   /** How much memory evaluation keys may keep between jobs. With 0 they do not even last through one. */
@@ -52,15 +51,6 @@ function timed<T>(seconds: Record<string, number>, name: string, body: () => T):
   return result;
 }
 
-function checkWork(params: Params, work: Work, maxSeconds = Infinity): void {
-  if (millisecondsOf(params, work) <= 1000 * maxSeconds) return;
-  throw new CiphermaxError(
-    'TOO_LARGE',
-    `This job is more work than the ${maxSeconds} s of one core, by estimate, that this worker allows. ` +
-      'Send less in one job, or start the workers with a higher --max-work.',
-  );
-}
-
 export class JobRunner {
   private readonly engines = new Map<Params, Engine>();
 
@@ -77,23 +67,21 @@ export class JobRunner {
   /** One run at a time. */
   async run(run: Run): Promise<Uint8Array> {
     const job = openJob(run.job);
-    return this.attempt(job, circuitFor(this.programs, job), run);
+    const meter = new WorkMeter(job.owner.params, this.options.maxWorkSeconds, run.checkAbort);
+    return this.attempt(job, circuitFor(this.programs, job, meter.spend), meter, run);
   }
 
-  private async attempt(job: JobEnvelope, circuit: Circuit, run: Run): Promise<Uint8Array> {
+  private async attempt(job: JobEnvelope, circuit: Circuit, meter: WorkMeter, run: Run): Promise<Uint8Array> {
     const { owner } = job;
     const engine = this.engineFor(owner.params);
     const { ring } = engine;
     try {
-      const needs = dryRunJob(circuit, job, ring.device!.stackSize, (work) => {
-        run.checkAbort?.();
-        checkWork(owner.params, work, this.options.maxWorkSeconds);
-      });
+      const needs = dryRunJob(circuit, job, ring.device!.stackSize, meter.watch);
       const { wanted, bytes } = engine.keys.reserve(owner, needs.keys, run.keys);
       // The pool keeps what earlier jobs freed, and a card has room of its own.
       const available = Math.max(ring.work.peakBytes, ring.device!.ownBytes);
       const needed = ring.work.bytes + bytes + needs.work.peakBytes - available;
-      checkMemory('This job', needed, 'send it to a larger machine with --redis');
+      checkMemory('This job', needed, 'leave it to a worker on a larger machine (--redis)');
 
       const start = performance.now();
       const keys = await engine.keys.load(owner, wanted, run);
@@ -118,7 +106,7 @@ export class JobRunner {
       if (DEVICE_CODES.includes(code)) this.close();
       if (memory) {
         this.options = { ...this.options, memory };
-        return this.attempt(job, circuit, run);
+        return this.attempt(job, circuit, meter, run);
       }
       throw error instanceof RangeError ? damaged('job', `it cannot be evaluated (${error.message})`) : error;
     }
@@ -141,13 +129,22 @@ export class JobRunner {
     const stage = <T>(name: string, body: () => T): T => timed(seconds, name, body);
     const { rounds } = circuit;
     const firstProduct = ring.work.products;
-    let [round, reported] = [0, -1];
+    let round = 0;
+    let reported = -1;
     ring.onOperation = (): void => {
       checkAbort?.();
       const step = Math.floor((PROGRESS_STEPS * (ring.work.products - firstProduct)) / needs.work.products);
-      if (step > reported) onProgress?.({ round, rounds, fraction: (reported = step) / PROGRESS_STEPS });
+      if (!(step > reported)) return;
+      reported = step;
+      onProgress?.({ round, rounds, fraction: step / PROGRESS_STEPS });
     };
-    const observer: Observer = { round: (number) => void (round = number), stage };
+    const observer: Observer = {
+      stage,
+      round(number) {
+        checkAbort?.();
+        round = number;
+      },
+    };
     const ev = new CkksEvaluator(ring, (id) => keys.get(id), matrices);
     try {
       return stage('evaluate', () =>
@@ -167,7 +164,7 @@ export class JobRunner {
   private engineFor(params: Params): Engine {
     if (!this.engines.has(params)) {
       const ring = Ring.open(params, this.options);
-      const budget = this.options.keyCacheBytes ?? Math.min(6e9, totalmem() / 3);
+      const budget = this.options.keyCacheBytes ?? Math.min(6e9, totalMemory() / 3);
       this.engines.set(params, { ring, keys: new KeyCache(ring, budget), matrices: new MatrixCache(ring) });
     }
     return this.engines.get(params)!;

@@ -13,7 +13,7 @@ import { openResult, sealJob, type JobEnvelope, type Report, type ResultEnvelope
 import { offerKeys } from './offer-keys.js';
 import type { Assignment, Worker } from './worker.js';
 
-export interface Submission extends Pick<Assignment, 'model' | 'onProgress' | 'signal'> {
+export interface JobOrder extends Pick<Assignment, 'model' | 'onProgress' | 'signal'> {
   readonly job: Omit<JobEnvelope, 'tag'>;
   /** Every evaluation key that the job uses. */
   readonly keys: readonly KeyId[];
@@ -29,13 +29,13 @@ export interface CheckedResult {
   readonly resultBytes: number;
 }
 
-type DueResult = Pick<JobEnvelope, 'tag' | 'owner'> & Pick<Submission, 'expected'>;
+type DueResult = Pick<JobEnvelope, 'tag' | 'owner'> & Pick<JobOrder, 'expected'>;
 
 /** `folder` has the evaluation keys, and need hold no secret key. Whatever is wrong with a result is a `BAD_RESULT`. */
 export async function submitJob(
   worker: Worker,
   folder: KeyFolder,
-  { job, keys, expected, ...watching }: Submission,
+  { job, keys, expected, ...watching }: JobOrder,
 ): Promise<CheckedResult> {
   const tag = randomUUID();
   const assignment = { job: sealJob({ ...job, tag }), ...offerKeys(folder, job.owner, keys), ...watching };

@@ -1,6 +1,7 @@
 // One job as a worker sees it: from the blobs to the evaluator, and back.
 import { type Job, UnrecoverableError } from 'bullmq';
 import { onAbort, orAbort } from '../support/signals.js';
+import { MAX_KEY_BYTES } from '../he/keys/key-folder.js';
 import { openResult } from '../jobs/envelope.js';
 import { openOutline, takeApart } from '../jobs/outline.js';
 import type { JobProgress, KeyReference, Worker } from '../jobs/worker.js';
@@ -10,7 +11,7 @@ import { CiphertextBlobs } from './ciphertext-blobs.js';
 import type { CiphertextCache } from './ciphertext-cache.js';
 import type { Connection } from './connection.js';
 import type { TakenJob } from './job-sources.js';
-import { LEASE_MS, MAX_JOB_BYTES, MAX_KEY_BYTES, names, queueFailed, readTicket } from './protocol.js';
+import { LEASE_MS, MAX_JOB_BYTES, names, queueFailed, readTicket } from './protocol.js';
 import { type News, type Ticket, WORKER_FAULTS, writeFailure } from './protocol.js';
 import { repeat } from './waiting.js';
 
@@ -25,10 +26,10 @@ const PROGRESS_MS = 100;
  * - `returned`: handed back at shutdown.
  */
 export const OUTCOMES = ['done', 'refused', 'failed', 'dropped', 'lost', 'returned'] as const;
-export type Outcome = (typeof OUTCOMES)[number];
+export type JobOutcome = (typeof OUTCOMES)[number];
 
 export interface Ending {
-  readonly outcome: Outcome;
+  readonly outcome: JobOutcome;
   readonly error?: CiphermaxError;
 }
 
@@ -50,7 +51,7 @@ export class Attempt {
   private readonly outlined: boolean;
   private readonly id: string;
   private readonly stop = new AbortController();
-  private interruption?: Outcome;
+  private interruption?: JobOutcome;
   private ticket?: Ticket;
   private reportedAt = -Infinity;
 
@@ -91,23 +92,22 @@ export class Attempt {
     if (outcome === 'lost') return;
     if (outcome === 'returned') await job.moveToWait(token);
     else if (!error) await job.moveToCompleted(null, token, false);
-    else
-      await job.moveToFailed(
-        new (outcome === 'refused' ? UnrecoverableError : Error)(writeFailure(error)),
-        token,
-        false,
-      );
+    else {
+      const Failure = outcome === 'refused' ? UnrecoverableError : Error;
+      await job.moveToFailed(new Failure(writeFailure(error)), token, false);
+    }
     this.tell({ job: this.id });
   }
 
-  private async work(): Promise<Outcome> {
+  private async work(): Promise<JobOutcome> {
     const { id, job, traffic } = this;
     const { redis } = this.place.connection;
     const { signal } = this.stop;
     if (job.deferredFailure) {
       throw queueFailed(`${job.stalledCounter} workers died or hung on this job. Check their memory and their logs.`);
     }
-    const { keys, client } = (this.ticket = readTicket(id, job.data));
+    this.ticket = readTicket(id, job.data);
+    const { keys, client } = this.ticket;
     // A worker may have died between storing the result and saying so.
     if (await redis.exists(names.result(id))) return 'dropped';
     const blobs = new CiphertextBlobs(redis, client, signal, this.place.cache);
@@ -168,7 +168,7 @@ export class Attempt {
   }
 
   /** Stops the work, and returns the reason that it will see. */
-  private interrupt(outcome: Outcome): unknown {
+  private interrupt(outcome: JobOutcome): unknown {
     this.interruption ??= outcome;
     this.stop.abort();
     return this.stop.signal.reason;

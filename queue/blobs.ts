@@ -53,8 +53,8 @@ export function hasDigest(key: Uint8Array, digest: string): boolean {
 
 export function checkSize(kind: string, bytes: number, maxBytes: number): void {
   if (bytes <= maxBytes) return;
-  const message = `This ${kind} has ${bytes} bytes, and the queue takes at most ${maxBytes}. Send fewer rows at a time.`;
-  throw new CiphermaxError('TOO_LARGE', message);
+  const cause = `This ${kind} has ${bytes} bytes, and the queue takes at most ${maxBytes}`;
+  throw new CiphermaxError('TOO_LARGE', `${cause}. Send fewer rows or prompts at a time, or run it without the queue.`);
 }
 
 export function corrupt(kind: string, problem: string): CiphermaxError {

@@ -1,7 +1,7 @@
 // The ciphertexts of a model's jobs and results, each a blob of its own that is named by its digest. The client has
 // them all, or can have them computed again, so one that is missing or corrupt costs only time.
 import type { Redis } from 'ioredis';
-import { digestOfParts, type CiphertextReference, type Outline } from '../jobs/outline.js';
+import { digestOfParts, type CiphertextReference, type EnvelopeOutline } from '../jobs/outline.js';
 import { CiphermaxError } from '../support/errors.js';
 import { checkSize, readBlob, writeBlob } from './blobs.js';
 import type { CiphertextCache } from './ciphertext-cache.js';
@@ -33,7 +33,7 @@ export class CiphertextBlobs {
   }
 
   /** Undefined if a ciphertext is missing or corrupt. It looks at all of them, so that one more try can mend all. */
-  async fill(kind: string, outline: Outline): Promise<Uint8Array | undefined> {
+  async fill(kind: string, outline: EnvelopeOutline): Promise<Uint8Array | undefined> {
     checkSize(kind, outline.bytes, MAX_JOB_BYTES);
     const found: Uint8Array[] = [];
     for (const reference of outline.ciphertexts) {

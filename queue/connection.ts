@@ -34,7 +34,8 @@ export class Connection {
     readonly address: string,
     readOnly: boolean,
   ) {
-    const redis = (this.redis = new Redis({ ...options, ...(!readOnly && followPrimary((e) => this.refused(e))) }));
+    const redis = new Redis({ ...options, ...(!readOnly && followPrimary((error) => this.refused(error))) });
+    this.redis = redis;
     redis.on('error', (error) => (this.lastError = error));
     redis.on('close', () => (this.downSince ??= performance.now()));
     redis.on('ready', () => {
@@ -119,9 +120,10 @@ export class Connection {
           'eviction policy. Remove any `rename-command INFO` from its configuration, and give the user `+info`.',
       );
     }
-    if (/^WRONGPASS/.test(text)) return queueFailed(`${at} refused the user name or password. Check them in the URL.`);
+    if (/^WRONGPASS/.test(text))
+      return queueFailed(`${at} refused the user name or password. Check the URL and CIPHERMAX_REDIS_PASSWORD.`);
     if (/^NOAUTH/.test(text)) {
-      return queueFailed(`${at} wants a password. Put it in the URL or in CIPHERMAX_REDIS_PASSWORD.`);
+      return queueFailed(`${at} wants a password. Set CIPHERMAX_REDIS_PASSWORD.`);
     }
     const cause = printable(password ? text.replaceAll(password, '***') : text).replace(/\.$/, '');
     if (isDenied(error)) {
@@ -158,7 +160,7 @@ export function isRedisFull(error: unknown): boolean {
   return /\bOOM command/.test(messageOf(error));
 }
 
-export function isDenied(error: unknown): boolean {
+function isDenied(error: unknown): boolean {
   return /^NOPERM|user executing the script/.test(messageOf(error));
 }
 

@@ -53,7 +53,9 @@ export async function serveQueue(connection: Connection, options: ServeOptions):
     if (!signal.aborted) throw connection.explain(error);
   });
 
-  const onError = (error: Error): unknown => connection.downFor === undefined && !signal.aborted && complain(error);
+  const onError = (error: Error): void => {
+    if (connection.downFor === undefined && !signal.aborted) complain(error);
+  };
   const sources = new JobSources(connection, { name: entry.id, models, lockMs, onError });
   let busy = false;
   const handBack = new AbortController();
@@ -86,7 +88,10 @@ export async function serveQueue(connection: Connection, options: ServeOptions):
     while (!signal.aborted) {
       const pauseMs = await orAbort(serveNext(), giveUp.signal).then(
         (ending) => health.pauseAfter(ending),
-        (error: unknown) => (giveUp.signal.aborted || complain(error), RETRY_MS),
+        (error: unknown) => {
+          if (!giveUp.signal.aborted) complain(error);
+          return RETRY_MS;
+        },
       );
       evaluator.failure?.throwIfAborted();
       if (pauseMs > 0) await sleep(pauseMs, undefined, { signal }).catch(() => {});

@@ -30,7 +30,8 @@ export function followPrimary(onRefusal: (error: Error) => void): Pick<RedisOpti
       const socket = tls ? connectTls({ host, port, ...(tls as ConnectionOptions) }) : createConnection({ host, port });
       // ioredis starts to listen a moment later, and then looks here for what it missed.
       socket.once('error', (error) => (this.firstError = error));
-      return (this.stream = socket);
+      this.stream = socket;
+      return socket;
     }
 
     /** Each refused command asks for this, and once is enough. */
@@ -48,6 +49,10 @@ export function followPrimary(onRefusal: (error: Error) => void): Pick<RedisOpti
 
   return {
     Connector: PrimaryConnector,
-    reconnectOnError: (error) => isDemoted(error) && (onRefusal(error), RESEND),
+    reconnectOnError(error) {
+      if (!isDemoted(error)) return false;
+      onRefusal(error);
+      return RESEND;
+    },
   };
 }

@@ -15,8 +15,9 @@ export class Health {
     if (ending?.outcome === 'done') this.failures = this.deviceFailures = 0;
     if (ending?.outcome !== 'failed') return 0;
     if (ending.error?.code === 'FILE_CHANGED') throw ending.error;
-    if (ending.error?.code === 'DEVICE_FAILED' && ++this.deviceFailures >= MAX_DEVICE_FAILURES) {
-      const message = `The device failed ${MAX_DEVICE_FAILURES} times in a row, last with: ${ending.error.message}`;
+    if (ending.error?.code === 'DEVICE_FAILED') this.deviceFailures++;
+    if (this.deviceFailures >= MAX_DEVICE_FAILURES) {
+      const message = `The device failed ${MAX_DEVICE_FAILURES} times in a row, last with: ${ending.error?.message}`;
       throw new CiphermaxError('DEVICE_FAILED', message);
     }
     return Math.min(FIRST_PAUSE_MS * 2 ** this.failures++, LONGEST_PAUSE_MS);

@@ -3,7 +3,7 @@ import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { collectDefaultMetrics, Counter, exponentialBuckets, Gauge, Histogram, Registry } from 'prom-client';
 import { CiphermaxError } from '../support/errors.js';
-import { type Attempt, type Outcome, OUTCOMES } from './attempt.js';
+import { type Attempt, type JobOutcome, OUTCOMES } from './attempt.js';
 import type { Connection } from './connection.js';
 
 const LOOPBACK = '127.0.0.1';
@@ -11,7 +11,7 @@ const LOOPBACK = '127.0.0.1';
 export interface Metrics {
   readonly url: string;
   started(): void;
-  ended(outcome: Outcome, seconds: number, traffic: Attempt['traffic']): void;
+  ended(outcome: JobOutcome, seconds: number, traffic: Attempt['traffic']): void;
   close(): void;
 }
 

@@ -3,13 +3,14 @@ import { randomUUID } from 'node:crypto';
 import { parseJson } from '../support/json.js';
 import type { Progress } from '../support/progress.js';
 import { onAbort, orAbort } from '../support/signals.js';
+import { MAX_KEY_BYTES } from '../he/keys/key-folder.js';
 import type { Assignment, Worker } from '../jobs/worker.js';
 import { CiphermaxError } from '../support/errors.js';
 import { checkSize, hasDigest, writeBlob } from './blobs.js';
 import { Connection } from './connection.js';
 import { JobQueue } from './job-queue.js';
 import { Leases } from './leases.js';
-import { KEY_LIFE_MS, MAX_JOB_BYTES, MAX_KEY_BYTES, names, news } from './protocol.js';
+import { KEY_LIFE_MS, MAX_JOB_BYTES, names, news } from './protocol.js';
 import { type Sender, Submission } from './submission.js';
 import { atMost } from './waiting.js';
 
@@ -102,9 +103,12 @@ class Producer implements Worker, Sender {
       for (const key of missing) {
         signal.throwIfAborted();
         const bytes = await readKey(key);
-        checkSize('key', bytes.length, MAX_KEY_BYTES);
-        if (!hasDigest(bytes, key.digest)) {
-          throw new CiphermaxError('BAD_FILE', `The file ${key.name}.key is damaged. Delete it, and it is made again.`);
+        if (bytes.length > MAX_KEY_BYTES || !hasDigest(bytes, key.digest)) {
+          const cause = `The file ${key.path ?? `${key.name}.key`} is damaged`;
+          throw new CiphermaxError(
+            'BAD_FILE',
+            `${cause}. A client with the secret key makes it again once it is deleted.`,
+          );
         }
         await writeBlob(redis, names.key(key.digest), bytes, { lifeMs: KEY_LIFE_MS, signal });
       }

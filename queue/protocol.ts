@@ -4,7 +4,8 @@ import { CiphermaxError, type ErrorCode, isBadInput } from '../support/errors.js
 import { checkVersion, SAME_RELEASE } from '../support/version.js';
 
 const PREFIX = 'ciphermax';
-export const TICKET_VERSION = 1;
+/** Raise it whenever a client and a worker of different releases would misread each other's jobs. */
+export const TICKET_VERSION = 2;
 
 export const DIGEST = /^[0-9a-f]{64}$/;
 
@@ -30,12 +31,11 @@ export const names = {
 } as const;
 
 export const MAX_JOB_BYTES = 2 ** 30;
-export const MAX_KEY_BYTES = 2 ** 28;
 const MAX_KEYS = 1024;
 
 /** A waiting client renews this on its job's blobs, so those of a dead client soon go. */
 export const LEASE_MS = 120_000;
-/** Counted from the last job that named the key. */
+/** Counted from the end of the last job that named the key. */
 export const KEY_LIFE_MS = 3_600_000;
 /** Failed jobs stay, without their blobs, for `ciphermax status`. The age is in seconds. */
 export const KEPT_FAILURES = { count: 1000, age: 86_400 } as const;

@@ -10,8 +10,8 @@ const LAPSE_MS = 5 * ROLL_CALL_MS;
 const ENTRY_VERSION = 1;
 
 const text = z.string().transform(printable);
-/** Their digests. Release 0.1 neither writes nor reads this field. */
-const models = z.array(z.string().regex(DIGEST)).default([]);
+/** Their digests. */
+const models = z.array(z.string().regex(DIGEST));
 const entryFields = z.object({ id: text, host: text, pid: z.int(), device: text, models });
 const storedEntry = entryFields.extend({ version: z.literal(ENTRY_VERSION) });
 
@@ -41,7 +41,7 @@ export async function signOut(redis: Redis, entry: WorkerEntry): Promise<void> {
   await Promise.all(setsOf(entry).map((set) => redis.zrem(set, store(entry))));
 }
 
-export async function countWorkers(redis: Redis, model?: string): Promise<number> {
+export async function countSignedIn(redis: Redis, model?: string): Promise<number> {
   return redis.zcount(model === undefined ? names.workers : names.workersWith(model), await redisTime(redis), '+inf');
 }
 

@@ -1,9 +1,9 @@
 import type { Job } from 'bullmq';
 import { orAbort } from '../support/signals.js';
-import { Connection, isDenied, type RedisFacts } from './connection.js';
+import { Connection, type RedisFacts } from './connection.js';
 import { JobQueue } from './job-queue.js';
 import { printable, readFailure } from './protocol.js';
-import { countWorkers, listWorkers, type WorkerEntry } from './roster.js';
+import { countSignedIn, listWorkers, type WorkerEntry } from './roster.js';
 
 const SHOWN_FAILURES = 10;
 const ANSWER_MS = 4000;
@@ -18,8 +18,8 @@ export interface QueueStatus {
   readonly redis: RedisFacts;
   /** Of the common queue and of the models' queues together. */
   readonly jobs: JobCounts;
-  /** Those that some worker has. `jobs` is absent where the ACL hides a model's queue. */
-  readonly models: readonly { digest: string; workers: number; jobs?: JobCounts }[];
+  /** Those that some worker has. */
+  readonly models: readonly { digest: string; workers: number; jobs: JobCounts }[];
   readonly workers: readonly (WorkerEntry & { readonly busy: boolean })[];
   /** The latest first. */
   readonly failures: readonly { job: string; at: string; code: string; message: string }[];
@@ -30,7 +30,7 @@ export function readStatus(url: string, signal?: AbortSignal): Promise<QueueStat
 }
 
 export function workersAt(url: string, signal?: AbortSignal, model?: string): Promise<number> {
-  return ask(url, signal, ({ redis }) => countWorkers(redis, model));
+  return ask(url, signal, ({ redis }) => countSignedIn(redis, model));
 }
 
 async function ask<T>(
@@ -74,11 +74,8 @@ async function survey(connection: Connection): Promise<QueueStatus> {
     surveyQueue(connection),
   ]);
   const digests = [...new Set(workers.flatMap(({ models }) => models))].sort();
-  // A user with the ACL of release 0.1 sees the common queue alone.
-  const unlessDenied = (error: unknown): Promise<undefined> | undefined =>
-    isDenied(error) ? undefined : Promise.reject(error);
-  const ofModels = await Promise.all(digests.map((digest) => surveyQueue(connection, digest).catch(unlessDenied)));
-  const queues = [common, ...ofModels].filter((queue) => queue !== undefined);
+  const ofModels = await Promise.all(digests.map((digest) => surveyQueue(connection, digest)));
+  const queues = [common, ...ofModels];
   const total = (state: keyof JobCounts): number => queues.reduce((sum, { jobs }) => sum + jobs[state], 0);
   const busy = new Set(queues.flatMap(({ active }) => active.map(({ processedBy }) => processedBy)));
   const failed = queues.flatMap((queue) => queue.failed).sort((a, b) => (b.finishedOn ?? 0) - (a.finishedOn ?? 0));
@@ -88,7 +85,7 @@ async function survey(connection: Connection): Promise<QueueStatus> {
     models: digests.map((digest, i) => ({
       digest,
       workers: workers.filter(({ models }) => models.includes(digest)).length,
-      jobs: ofModels[i]?.jobs,
+      jobs: ofModels[i].jobs,
     })),
     workers: workers.map((worker) => ({ ...worker, busy: busy.has(worker.id) })),
     failures: failed.slice(0, SHOWN_FAILURES).map(({ id, finishedOn, failedReason }) => {

@@ -9,9 +9,9 @@ import { type Cargo, outlinedCargo, wholeCargo } from './cargo.js';
 import { CiphertextBlobs } from './ciphertext-blobs.js';
 import { type Connection, isRedisFull } from './connection.js';
 import type { Leases } from './leases.js';
-import { KEPT_FAILURES, LEASE_MS, MAX_JOB_BYTES, names, queueFailed, readFailure, TICKET_VERSION } from './protocol.js';
-import { type News, shortDigest, type Ticket } from './protocol.js';
-import { countWorkers } from './roster.js';
+import { KEPT_FAILURES, KEY_LIFE_MS, LEASE_MS, MAX_JOB_BYTES, names, queueFailed, readFailure } from './protocol.js';
+import { type News, shortDigest, type Ticket, TICKET_VERSION } from './protocol.js';
+import { countSignedIn } from './roster.js';
 import { atMost, repeat } from './waiting.js';
 
 const POLL_MS = 1000;
@@ -67,12 +67,14 @@ export class Submission {
     const { connection } = this.sender;
     const { redis } = connection;
     const abort = (reason: unknown): void => this.stop.abort(reason);
-    const renew = (): Promise<unknown> =>
-      Promise.all([cargo.lease?.renew(), ...[this.input, this.result].map((name) => redis.pexpire(name, LEASE_MS))]);
     const undo = [
       onAbort([closing, this.assignment.signal], abort),
       repeat(POLL_MS, async () => this.tick(), abort),
-      repeat(LEASE_MS / 10, renew, () => {}),
+      repeat(
+        LEASE_MS / 10,
+        () => this.renew(),
+        () => {},
+      ),
     ];
     try {
       return await orAbort(this.follow(), this.stop.signal);
@@ -96,6 +98,16 @@ export class Submission {
     } catch (error) {
       this.stop.abort(error);
     }
+  }
+
+  /** Whatever the job needs stays in Redis for as long as it waits or runs. */
+  private renew(): Promise<unknown> {
+    const { redis } = this.sender.connection;
+    return Promise.all([
+      this.cargo.lease?.renew(),
+      ...[this.input, this.result].map((name) => redis.pexpire(name, LEASE_MS)),
+      ...this.assignment.keys.map(({ digest }) => redis.pexpire(names.key(digest), KEY_LIFE_MS)),
+    ]);
   }
 
   private tick(): void {
@@ -166,7 +178,7 @@ export class Submission {
     const { redis, address } = sender.connection;
     if (!this.running) await this.checkRoom();
     const model = this.assignment.model?.digest;
-    const workers = await countWorkers(redis, model);
+    const workers = await countSignedIn(redis, model);
     if (this.stop.signal.aborted) return;
     if (workers === 0) sender.report(noWorker(address, model));
     else if (!sender.anyRunning) sender.report('Waiting for a worker to become free.');
@@ -178,7 +190,8 @@ export class Submission {
       await this.sender.connection.redis.set(names.writeTest, '', 'PX', 1);
       this.fullPolls = 0;
     } catch (error) {
-      if (!isRedisFull(error) || ++this.fullPolls >= MAX_FULL_POLLS) throw error;
+      this.fullPolls++;
+      if (!isRedisFull(error) || this.fullPolls >= MAX_FULL_POLLS) throw error;
     }
   }
 }

@@ -1,9 +1,14 @@
 import { readFileSync } from 'node:fs';
-import { freemem } from 'node:os';
+import { freemem, totalmem } from 'node:os';
 import { CiphermaxError } from './errors.js';
 
 export function formatBytes(bytes: number): string {
   return bytes < 1e8 ? `${(bytes / 1e6).toFixed(1)} MB` : `${(bytes / 1e9).toFixed(1)} GB`;
+}
+
+/** The machine's, or a container's limit if that is lower. */
+export function totalMemory(): number {
+  return Math.min(totalmem(), process.constrainedMemory?.() || Infinity);
 }
 
 /** V8 ends the process when its heap cannot grow, so room for its young generation must stay free. */

@@ -33,8 +33,7 @@ function describe({ redis, jobs, workers, models, failures }: QueueStatus): stri
     ]),
     ...(models.length > 0 ? [`Models: ${models.length}`] : []),
     ...models.map(
-      ({ digest, workers, jobs }) =>
-        `  ${shortDigest(digest)}  workers: ${workers}  jobs: ${jobs ? counts(jobs) : 'hidden by the ACL'}`,
+      ({ digest, workers, jobs }) => `  ${shortDigest(digest)}  workers: ${workers}  jobs: ${counts(jobs)}`,
     ),
     ...(failures.length > 0 ? ['Latest failures:'] : []),
     ...failures.map(({ at, job, code, message }) => `  ${at}  ${job}  ${code}: ${message}`),

@@ -84,7 +84,10 @@ async function runWorker(flags: Flags, context: CommandContext): Promise<void> {
   for (const { digest, files } of models) log.info({ model: digest, folder: files.folder }, 'serving model');
 
   const opened: { close(): unknown }[] = [];
-  const keep = <T extends { close(): unknown }>(part: T): T => (opened.unshift(part), part);
+  const keep = <T extends { close(): unknown }>(part: T): T => {
+    opened.unshift(part);
+    return part;
+  };
   try {
     const connection = keep(await Connection.open(flags.redis, signal));
     const metrics = metricsPort === undefined ? undefined : keep(await serveMetrics(metricsPort, connection));
@@ -94,7 +97,8 @@ async function runWorker(flags: Flags, context: CommandContext): Promise<void> {
     const evaluator = keep(await openLocalWorker({ device, threads, params, models, ...limits }));
     // Only a signal ends a process whose thread hangs in a driver.
     process.once('exit', () => evaluator.isStuck() && process.kill(process.pid, 'SIGKILL'));
-    const [lockMs, graceMs] = [flags.lock * 1000, flags.grace * 1000];
+    const lockMs = flags.lock * 1000;
+    const graceMs = flags.grace * 1000;
     const served = {
       models: models.map(({ digest }) => digest),
       ciphertextCacheBytes: flags.ciphertextCache * 2 ** 20,

@@ -60,14 +60,19 @@ export function changedBy(
   const layout = cacheLayout(logSlots, [past + tokens, gaps.length, heads, headDim]);
   const numberOf = (index: number): number => scatter(layout.bits[0], index) >> logSlots;
   const rows = prefix.length > 0 ? span(0, past + tokens) : span(past, tokens);
-  const [touched, rowMask] = [new Set(rows.map(numberOf)), numberOf(-1)];
+  const touched = new Set(rows.map(numberOf));
+  const rowMask = numberOf(-1);
   return ciphertextsOf(logSlots, layout).flatMap((number, i) => (touched.has(number & rowMask) ? [i] : []));
 }
 
 export function circuitOf(params: Params, stages: readonly Stage[], changed: readonly number[]): Circuit {
   function run<C extends Stack>(ev: CircuitEvaluator<C>, inputs: Inputs<C>, observer: Observer): C[] {
     let next = 0;
-    const take = ({ length }: readonly Target[]): C[] => Array.from({ length }, () => inputs.load(next, ++next));
+    const take = ({ length }: readonly Target[]): C[] => {
+      const taken = span(next, length).map((index) => inputs.load(index, index + 1));
+      next += length;
+      return taken;
+    };
     let stream = inputTargets(params, stages[0].circuit).slice(0, stages[0].stream.inputs).map(take);
     const rest = stages.flatMap((stage, i) => {
       observer.round(i + 1);

@@ -7,7 +7,7 @@ import { packedSize } from '../../he/ring/limbs.js';
 import { openJob, openResult, sealJob, sealResult } from '../../jobs/envelope.js';
 import { ciphertextDigest, digestOfParts, openOutline, takeApart } from '../../jobs/outline.js';
 import type { Assignment } from '../../jobs/worker.js';
-import { readBlob, writeBlob } from '../../queue/blobs.js';
+import { writeBlob } from '../../queue/blobs.js';
 import { CiphertextCache } from '../../queue/ciphertext-cache.js';
 import { Leases } from '../../queue/leases.js';
 import { LEASE_MS, names } from '../../queue/protocol.js';
@@ -52,23 +52,6 @@ test('an outline and its ciphertexts are the same bytes again, and a repeated ci
   const opened = openOutline(outline);
   expect(job.length).toBe(opened.bytes);
   expect(Buffer.compare(opened.fill(opened.ciphertexts.map(({ digest }) => ciphertexts.get(digest)!)), job)).toBe(0);
-});
-
-test("a model's job and worker as version 1 stored them are still understood", async () => {
-  const { url, admin } = await startRedis();
-  const { job, client, commands } = JSON.parse(readFileSync('test/fixtures/queue-model-v1.json', 'utf8'));
-  const bytesOf = ({ hex, times = 1 }) => Buffer.from(hex.repeat(times), 'hex');
-  for (const [name, ...args] of commands) await admin.call(name, ...args.map((arg) => (arg.hex ? bytesOf(arg) : arg)));
-  expect(await readStatus(as('client', url))).toMatchObject({
-    models: [{ digest: A, workers: 1, jobs: { waiting: 1 } }],
-    workers: [{ host: 'example', models: [A] }],
-  });
-  await serveWith(url, sum, { models: [A] });
-  const options = { kind: 'result', maxBytes: 2 * SIZE };
-  const outline = await eventually(async () => openOutline((await readBlob(admin, names.result(job), options))!));
-  expect(valuesOf(outline.fill([(await readBlob(admin, names.ciphertext(client, digestOf(3)), options))!]))).toEqual([
-    3,
-  ]);
 });
 
 test('a job waits for a worker with its model, and says which', async () => {
@@ -208,11 +191,6 @@ test("the worker's cache keeps to its budget, and gives out nothing that has cha
 
 test("the released ACL still serves softmax jobs and status, and a model's job names the remedy", async () => {
   const { url, admin } = await startRedis();
-  await admin.zadd(
-    names.workers,
-    2 ** 50,
-    JSON.stringify({ version: 1, id: '', host: '', pid: 1, device: '', models: [A] }),
-  );
   for (const line of readFileSync('test/fixtures/acl-v1.txt', 'utf8').trim().split('\n').slice(1)) {
     const [, user, ...rules] = line.replace(/>\S+/, '>hunter2@/').split(' ');
     await admin.call('ACL', 'SETUSER', user, 'resetkeys', '-@all', ...rules);
@@ -221,7 +199,7 @@ test("the released ACL still serves softmax jobs and status, and a model's job n
   await serveWith(url, reverse);
   expect(String(await client.evaluate(fakeJob()))).toBe('boj');
   expect(await admin.acl('LOG')).toEqual([]);
-  expect((await readStatus(as('client', url))).models).toEqual([{ digest: A, workers: 1 }]);
+  expect((await readStatus(as('client', url))).workers).toHaveLength(1);
   await expect(client.evaluate(modelJob([1]))).rejects.toThrow(/denied.*ACL/);
   await expect((await serveWith(url, sum, { models: [A] })).served).rejects.toThrow(/denied.*ACL/);
   await admin.acl('LOG', 'RESET');

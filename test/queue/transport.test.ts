@@ -1,11 +1,11 @@
 import { randomUUID } from 'node:crypto';
-import { readFileSync } from 'node:fs';
-import { expect, test, vi } from 'vitest';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { orAbort } from '../../support/signals.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { CHUNK_BYTES, readBlob, writeBlob } from '../../queue/blobs.js';
 import { Health } from '../../queue/health.js';
-import { MAX_JOB_BYTES, names } from '../../queue/protocol.js';
+import { KEY_LIFE_MS, LEASE_MS, MAX_JOB_BYTES, names } from '../../queue/protocol.js';
 import { readStatus } from '../../queue/status.js';
 import { uniforms } from '../../scripts/queue/sample.js';
 import { eventually, expectNothingLeft, fakeJob, fakeKey, rawClient, reverse } from './support.js';
@@ -45,18 +45,18 @@ test('a result that nobody wants is not stored, and a second one does not replac
   expect(String(await readBlob(admin, 'result', READ))).toBe('first');
 });
 
-test('a job, blobs and a worker as version 1 stored them are still understood', async () => {
+test("a job's keys stay for as long as it waits", async () => {
   const { url, admin } = await startRedis();
-  const { job, commands } = JSON.parse(readFileSync('test/fixtures/queue-v1.json', 'utf8'));
-  for (const [name, ...args] of commands) {
-    await admin.call(name, ...args.map((arg) => (arg.hex ? Buffer.from(arg.hex, 'hex') : arg)));
-  }
-  expect(await readStatus(as('client', url))).toMatchObject({
-    jobs: { waiting: 1 },
-    workers: [{ host: 'example', device: 'cpu' }],
-  });
-  await serveWith(url, reverse);
-  await eventually(async () => expect(String(await readBlob(admin, names.result(job), READ))).toBe('boj'));
+  const client = await rawClient(url);
+  vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] });
+  onTestFinished(() => void vi.useRealTimers());
+  const job = fakeJob();
+  client.evaluate(job).catch(() => {});
+  while (!(await admin.llen('ciphermax:softmax:wait'))) await sleep(10);
+  const key = names.key(job.keys[0].digest);
+  await admin.pexpire(key, KEY_LIFE_MS / 10);
+  vi.advanceTimersByTime(LEASE_MS / 10);
+  await eventually(async () => expect(await admin.pttl(key)).toBeGreaterThan(KEY_LIFE_MS / 2));
 });
 
 test('jobs that start together upload each key once, and again only when it has vanished', async () => {
