@@ -77,11 +77,9 @@ async function* splitContainers(chunks: AsyncIterable<Buffer>): AsyncGenerator<U
       length = wanted();
     }
   }
-  if (size > 0)
-    throw damaged(
-      'file',
-      `it is cut short, with ${size} bytes for ${declaredLength('file', Buffer.concat(held, Math.min(size, PREFIX_BYTES)))}`,
-    );
+  if (size === 0) return;
+  const declared = declaredLength('file', Buffer.concat(held, Math.min(size, PREFIX_BYTES)));
+  throw damaged('file', `it is cut short, with ${size} bytes for ${declared}`);
 }
 
 export interface EncryptedTable {

@@ -52,13 +52,14 @@ export function addSharedOptions(
 export function softmaxOptions(flags: SharedFlags, context: CommandContext): SoftmaxOptions {
   const { redis, mergeWait, timeout, device, threads, keys, client, simulate, params } = flags;
   const onProgress = context.progress.report;
-  const signal = timeout ? withDeadline(context.signal, timeout) : context.signal;
+  const signal = timeout ? withDeadline(context.signal, timeout, redis !== undefined) : context.signal;
   return { redis, mergeWait, device, threads, keys, client, simulate, params, onProgress, signal };
 }
 
-function withDeadline(signal: AbortSignal, seconds: number): AbortSignal {
+function withDeadline(signal: AbortSignal, seconds: number, queued: boolean): AbortSignal {
   const deadline = new AbortController();
-  const reason = new CiphermaxError('TIMED_OUT', `Gave up after ${seconds} s. Raise --timeout, or add a worker.`);
+  const remedy = queued ? 'Raise --timeout, or check the workers with `ciphermax status`' : 'Raise --timeout';
+  const reason = new CiphermaxError('TIMED_OUT', `Gave up after ${seconds} s. ${remedy}.`);
   setTimeout(() => deadline.abort(reason), seconds * 1000).unref();
   return AbortSignal.any([signal, deadline.signal]);
 }

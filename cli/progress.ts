@@ -126,7 +126,8 @@ function describe(progress: Measured): string {
   if (progress.status === 'batch') return `${progress.finished} of ${progress.total} prompts done`;
   if (progress.status === 'download') return `downloading ${progress.file}`;
   if (progress.status === 'model') return `token ${progress.token}, layer ${progress.layer} of ${progress.layers}`;
-  if (progress.status !== 'softmax') return progress.status === 'keys' ? 'preparing keys' : 'calibrating ranges';
+  if (progress.status === 'keys') return 'preparing keys';
+  if (progress.status !== 'softmax') return 'calibrating ranges';
   const round = progress.round > 0 ? `, round ${progress.round} of ${progress.rounds}` : '';
   return `${progress.label ?? 'softmax'}${round}`;
 }

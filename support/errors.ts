@@ -49,5 +49,5 @@ export function badArgument(name: string, expected: string, received: unknown): 
 }
 
 export function closedError(): CiphermaxError {
-  return new CiphermaxError('CLOSED', 'This softmax has been closed. Create another.');
+  return new CiphermaxError('CLOSED', 'This has been closed, and takes no more calls. Open another.');
 }

@@ -17,7 +17,7 @@ export function openInput(path: string, maxBytes: number, signal?: AbortSignal):
   const name = path === '-' ? 'standard input' : path;
   const checkSize = (bytes: number): void => {
     if (bytes <= maxBytes) return;
-    throw new CiphermaxError('TOO_LARGE', `${name} is over the limit of ${maxBytes} bytes. Split it into parts.`);
+    throw new CiphermaxError('TOO_LARGE', `${name} is over the limit of ${maxBytes} bytes. Shorten or split it.`);
   };
   async function* read(): AsyncGenerator<Buffer> {
     try {

@@ -91,7 +91,8 @@ async function copyPublicKeys({ owner, folder }: Keyring, target: KeyFolder, con
     context.signal.throwIfAborted();
     return target.mirror(to, await folder.load(from, (bytes) => bytes));
   };
-  if (await copy(folder.publicPath, target.publicPath)) {
+  const wasSwapped = await copy(folder.publicPath, target.publicPath);
+  if (wasSwapped) {
     context.progress.warn(
       `${target.publicPath} differed from yours, and has been replaced. Unless you made your public key again, ` +
         'someone swapped it, and may be able to read what was encrypted with it.',
@@ -100,7 +101,8 @@ async function copyPublicKeys({ owner, folder }: Keyring, target: KeyFolder, con
   const files = existsSync(folder.evaluationPath(owner)) ? readdirSync(folder.evaluationPath(owner)) : [];
   let replaced = 0;
   for (const name of files.filter((file) => file.endsWith('.key')).map((file) => basename(file, '.key'))) {
-    if (await copy(folder.evaluationPath(owner, name), target.evaluationPath(owner, name))) replaced++;
+    const differed = await copy(folder.evaluationPath(owner, name), target.evaluationPath(owner, name));
+    if (differed) replaced++;
   }
   if (replaced > 0) context.progress.print(`Replaced ${replaced} evaluation keys that differed in ${target.path}.`);
 }

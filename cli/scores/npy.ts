@@ -70,7 +70,8 @@ async function readExactly({ name, chunks }: Input, length: number): Promise<Buf
   const parts: Buffer[] = [];
   let received = 0;
   for await (const chunk of chunks) {
-    if ((received += chunk.length) > length) throw damaged(name, `goes on past the ${length} bytes of its array`);
+    received += chunk.length;
+    if (received > length) throw damaged(name, `goes on past the ${length} bytes of its array`);
     parts.push(chunk);
   }
   if (received < length) throw damaged(name, `is cut short: it has ${received} of ${length} bytes`);

@@ -94,8 +94,12 @@ async function readAnyFormat(source: Input, flags: ReadFlags, warn: (message: st
   });
   // A table may open with a bracket too, in a title or in a label such as [CLS].
   const isTable = !startsArray(start) || /^\[(?!NULL|NONE)[A-Z]{3,}\]/.test(start) || (flags.skipLines ?? 0) > 0;
-  refuseFlags(isTable ? ['array'] : ['array', ...TABLE_FLAGS], isTable ? 'a table of text' : 'an array in brackets');
-  return isTable ? readDelimited(texts, name, flags, warn) : readJson(texts, name);
+  if (isTable) {
+    refuseFlags(['array'], 'a table of text');
+    return readDelimited(texts, name, flags, warn);
+  }
+  refuseFlags(['array', ...TABLE_FLAGS], 'an array in brackets');
+  return readJson(texts, name);
 }
 
 /** An archive's index is at its end, and a pipe cannot seek. */
@@ -117,7 +121,9 @@ function checkRange({ scores, dim }: ScoreTable, [low, high]: Range, name: strin
   const place = `${name}, row ${Math.floor(first / dim) + 1}, column ${(first % dim) + 1}`;
   const widen = `--range=${Math.floor(Math.min(min, low))},${Math.ceil(Math.max(max, high))}`;
   const remedy =
-    min < low - MASK_GAP ? `If ${min} stands for a masked place, write -inf there.` : `${widen} holds every score.`;
+    min < low - MASK_GAP
+      ? `If ${min} stands for a masked place, write -inf there.`
+      : `${widen} holds every score, but a worker sees the range: give round bounds that may be public.`;
   const message = `${place}: ${scores[first]} is outside the range ${low} to ${high}. ${remedy}`;
   throw new CiphermaxError('OUT_OF_RANGE', message);
 }

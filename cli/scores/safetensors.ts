@@ -9,7 +9,14 @@ import { quote } from './value.js';
 function plainFloat8(bits: number, fractionBits: number, bias: number): number {
   const exponent = (bits & 127) >> fractionBits;
   const fraction = (bits % 2 ** fractionBits) / 2 ** fractionBits;
-  return (bits >> 7 ? -1 : 1) * (exponent ? (1 + fraction) * 2 ** (exponent - bias) : fraction * 2 ** (1 - bias));
+  const size = exponent ? (1 + fraction) * 2 ** (exponent - bias) : fraction * 2 ** (1 - bias);
+  return bits >> 7 ? -size : size;
+}
+
+function float8WithInfinities(bits: number): number {
+  if ((bits & 127) > 124) return NaN;
+  const value = plainFloat8(bits, 2, 15);
+  return (bits & 127) === 124 ? value * Infinity : value;
 }
 
 /**
@@ -18,7 +25,7 @@ function plainFloat8(bits: number, fractionBits: number, bias: number): number {
  */
 const FLOAT8 = new Map<string, (bits: number) => number>([
   ['F8_E4M3', (bits) => ((bits & 127) === 127 ? NaN : plainFloat8(bits, 3, 7))],
-  ['F8_E5M2', (bits) => plainFloat8(bits, 2, 15) * ((bits & 127) < 124 ? 1 : (bits & 127) === 124 ? Infinity : NaN)],
+  ['F8_E5M2', float8WithInfinities],
   ['F8_E4M3FNUZ', (bits) => (bits === 128 ? NaN : plainFloat8(bits, 3, 8))],
   ['F8_E5M2FNUZ', (bits) => (bits === 128 ? NaN : plainFloat8(bits, 2, 16))],
   ['F8_E8M0', (bits) => (bits === 255 ? NaN : 2 ** (bits - 127))],

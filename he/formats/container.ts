@@ -23,8 +23,18 @@ export interface Container<Header> {
   readonly payload: Uint8Array;
 }
 
+/** A key that is there is never replaced, so a damaged one must be deleted first. */
+const REMAKE_KEY =
+  'Copy it again from its owner. Beside the secret key, delete it and run `ciphermax keygen` or the job again.';
+const REMEDIES: Record<string, string> = {
+  'secret key': 'Restore it from a backup, since a new key reads nothing that was encrypted under this one.',
+  'public key': REMAKE_KEY,
+  'evaluation key': REMAKE_KEY,
+};
+
 export function damaged(kind: string, problem: string): CiphermaxError {
-  return new CiphermaxError('BAD_FILE', `This ${kind} cannot be read: ${problem}. Copy it or make it again.`);
+  const remedy = REMEDIES[kind] ?? 'Copy it or make it again.';
+  return new CiphermaxError('BAD_FILE', `This ${kind} cannot be read: ${problem}. ${remedy}`);
 }
 
 const checksum = (bytes: Uint8Array): Buffer => createHash('sha256').update(bytes).digest();

@@ -12,8 +12,10 @@ const SCALE_TOLERANCE = 2 ** -20;
 
 /** A worker that learns which of its results fail can solve for the key, so every such failure advises a new one. */
 export function badResult(problem: string, remedy = 'Check the worker with `ciphermax doctor`.'): CiphermaxError {
-  const advice = 'Unless you trust the worker, do not try again with these keys: make new ones';
-  return new CiphermaxError('BAD_RESULT', `${problem} ${remedy} ${advice} after \`ciphermax keys --clear-secret\`.`);
+  const advice =
+    'Unless you trust the worker, do not try again with these keys: make new ones, with --keys in a new folder';
+  const deletion = '`ciphermax keys --clear-secret` deletes the old ones, once nothing of yours needs them';
+  return new CiphermaxError('BAD_RESULT', `${problem} ${remedy} ${advice}. ${deletion}.`);
 }
 
 /** The worker writes a result's level and scale, and the scale decides which bits of the decryption are shown. */

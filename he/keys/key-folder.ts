@@ -18,11 +18,9 @@ import { ownerOfPublicKey } from './public-keys.js';
 /** Above any key of any parameter set. */
 export const MAX_KEY_BYTES = 2 ** 28;
 
-const ELSEWHERE = 'choose another folder with --keys';
-
 /** `cause` is the system's error. */
 export function unusableKeyFile(path: string, cause: unknown): unknown {
-  return explainPathError(cause, 'use', path, ELSEWHERE);
+  return explainPathError(cause, 'use', path, 'move the key folder and name its new place with --keys');
 }
 
 export class KeyFolder {
@@ -66,7 +64,8 @@ export class KeyFolder {
   /** What `parse` makes of a key file. Its errors name the file. */
   async load<T>(path: string, parse: (bytes: Uint8Array) => T): Promise<T> {
     try {
-      if (fs.statSync(path).size > MAX_KEY_BYTES) throw new CiphermaxError('BAD_FILE', 'It is too large for a key.');
+      if (fs.statSync(path).size > MAX_KEY_BYTES)
+        throw new CiphermaxError('BAD_FILE', 'It is too large for a key. Move it away.');
       return parse(await readFile(path));
     } catch (error) {
       throw this.explain(error, path);
@@ -131,7 +130,7 @@ export class KeyFolder {
     } catch (error) {
       throw this.explain(error, folder);
     }
-    checkDiskRoom(folder, 'new keys', bytes, ELSEWHERE);
+    checkDiskRoom(folder, 'new keys', bytes, `move ${this.cachedPath} to a larger disk and leave a link in its place`);
   }
 
   private explain(error: unknown, path: string): unknown {

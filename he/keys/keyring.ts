@@ -48,6 +48,16 @@ async function checkPublicKey(folder: KeyFolder, holder: KeyHolder): Promise<voi
   });
 }
 
+function noSecretKey({ path }: KeyFolder, use: KeyringUse, hasPublic: boolean): CiphermaxError {
+  const missing = (remedy: string): CiphermaxError =>
+    new CiphermaxError('MISSING_KEY', `There is no secret key in ${path}. ${remedy}.`);
+  const name = 'Name the folder that has it with --keys and --params';
+  if (use === 'decrypt') return missing(`${name}. A new key cannot read what was encrypted before`);
+  return missing(
+    hasPublic ? `${name}, or an empty folder for a new key` : 'Run `ciphermax keygen`, or check --keys and --params',
+  );
+}
+
 export class Keyring {
   private constructor(
     readonly folder: KeyFolder,
@@ -65,14 +75,14 @@ export class Keyring {
     const ring = Ring.open(folder.params, { device: 'cpu', threads });
     try {
       // The public key is written second, so it is looked for first.
-      const [hasPublic, hasSecret] = [existsSync(folder.publicPath), existsSync(folder.secretPath)];
+      const hasPublic = existsSync(folder.publicPath);
+      const hasSecret = existsSync(folder.secretPath);
       const creates = !hasPublic && (use === 'create' || use === 'any');
       if (hasSecret || creates) return await Keyring.withSecret(folder, ring, options, use);
       const publicServes =
         (use === 'encrypt' || use === 'any') && client === 'native' && options.sealSecretKey === undefined;
       if (hasPublic && publicServes) return await Keyring.withPublic(folder, ring);
-      const remedy = hasPublic ? 'Name the folder that has it with --keys' : 'Run `ciphermax keygen`, or check --keys';
-      throw new CiphermaxError('MISSING_KEY', `There is no secret key in ${folder.path}. ${remedy} and --params.`);
+      throw noSecretKey(folder, use, hasPublic);
     } catch (error) {
       ring.close();
       throw explainAllocation('Opening the keys', error);

@@ -20,7 +20,9 @@ export function timeDevice({ degree }: Params, { native, stackSize }: Device): n
     for (let limb = 0; limb < items * 2 * (limbs + extra); limb++) native.write(handle, limb, zeros);
     return handle;
   };
-  const [x, key, out] = [filled(count, 0), filled(digits, special), native.allocate(count, 2, limbs - 1, 0, degree)];
+  const x = filled(count, 0);
+  const key = filled(digits, special);
+  const out = native.allocate(count, 2, limbs - 1, 0, degree);
   const times = Array.from({ length: RUNS }, () => {
     native.finish();
     const start = performance.now();

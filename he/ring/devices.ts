@@ -85,7 +85,8 @@ export function openDevice(params: Params, options: DeviceOptions = {}): Device 
     other = openOpenCl(params, found, options, cpu);
     // An integrated GPU has the CPU's memory and weak 64-bit multipliers, so it has to earn its place.
     const slower = name === 'auto' && found.sharesHostMemory && timeDevice(params, other) >= timeDevice(params, cpu);
-    return (chosen = slower ? cpu : other);
+    chosen = slower ? cpu : other;
+    return chosen;
   } finally {
     for (const device of [cpu, other]) if (device !== chosen) device?.native.close();
   }

@@ -33,7 +33,8 @@ export class Work {
   }
 
   switchKeys(times: number, limbs: number, key: Shape, keys: number): void {
-    const [size, width] = [digitSize(key), limbs + key.special];
+    const size = digitSize(key);
+    const width = limbs + key.special;
     for (let first = 0; first < limbs; first += size) {
       const sources = Math.min(size, limbs - first);
       this.convert(times, sources, width - sources);

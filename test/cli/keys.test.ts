@@ -131,3 +131,10 @@ test.skipIf(!canLimit).each([
   const files = readdirSync(at(`limited${flag}`), { recursive: true, encoding: 'utf8' });
   expect(files.filter((name) => name.endsWith('.tmp'))).toEqual([]);
 });
+
+test('nobody is advised to make a new secret key in the place of a missing or damaged one', () => {
+  expect(run('decrypt result.enc --keys nowhere', 2).stderr).toMatch(/A new key cannot read/);
+  cpSync(at(`client/${TOY}/secret.key`), at(`damaged/${TOY}/secret.key`));
+  writeFileSync(at(`damaged/${TOY}/secret.key`), 'CIPH');
+  expect(run('decrypt result.enc --keys damaged', 2).stderr).toMatch(/secret\.key: .*Restore it from a backup/);
+});
