@@ -84,10 +84,15 @@ export function ciphertextsOf(logSlots: number, { shape, bits }: Layout): number
   if (bits.flat().some((at) => at > MAX_POSITION)) throw tooLarge();
   let numbers = [0];
   bits.forEach((positions, axis) => {
-    if (positions.every((at) => at < logSlots)) return;
-    const own = new Set(span(0, shape[axis]).map((index) => scatter(positions, index) >> logSlots));
-    if (numbers.length * own.size > MAX_CIPHERTEXTS) throw tooLarge();
-    numbers = numbers.flatMap((number) => [...own].map((part) => number | part));
+    // The first index in each ciphertext has no bit that chooses a slot, so a long axis costs no more than a short one.
+    const firsts = [0];
+    positions.forEach((at, bit) => {
+      if (at < logSlots) return;
+      firsts.push(...firsts.map((index) => index + 2 ** bit).filter((index) => index < shape[axis]));
+      if (numbers.length * firsts.length > MAX_CIPHERTEXTS) throw tooLarge();
+    });
+    const own = firsts.map((index) => scatter(positions, index) >> logSlots);
+    numbers = numbers.flatMap((number) => own.map((part) => number | part));
   });
   return ascending(numbers);
 }

@@ -63,8 +63,9 @@ function fitsOperands(params: Params, step: PlacedStep, operands: readonly Layou
   const { shape, bits } = step.layout;
   const covers = (whole: Layout): boolean =>
     operands.every((operand) => {
-      const [held, mask] = [ciphertextsOf(logSlots, operand), maskOf(operand.bits.flat()) >> logSlots];
-      return ciphertextsOf(logSlots, whole).every((number) => held.includes(number & mask));
+      const held = new Set(ciphertextsOf(logSlots, operand));
+      const mask = maskOf(operand.bits.flat()) >> logSlots;
+      return ciphertextsOf(logSlots, whole).every((number) => held.has(number & mask));
     });
   switch (step.kind) {
     case 'input':
@@ -118,11 +119,15 @@ function tableEntriesOf(params: Params, step: PlacedStep): number {
   return count(inputs) * count(outputs) * period + count(step.from) * count(outputs);
 }
 
+const tooLarge = (excess: string): CiphermaxError =>
+  new CiphermaxError('TOO_LARGE', `This program ${excess}. Split it into smaller ones.`);
+
 /** What is wrong with the circuit, if anything. One that is sound and too large is refused as such. */
 export function faultOf(params: Params, circuit: TensorCircuit): string | undefined {
   const { steps, outputs } = circuit;
   const countOf = (step: number): number => ciphertextsOf(logSlotsOf(params), steps[step].layout).length;
-  let [entries, inputs] = [0, 0];
+  let entries = 0;
+  let inputs = 0;
   for (const [index, step] of steps.entries()) {
     const name = `step ${index + 1}`;
     if (!layoutsOf(step).every((layout) => isLayout(params, layout))) return `${name} has an impossible layout`;
@@ -131,14 +136,8 @@ export function faultOf(params: Params, circuit: TensorCircuit): string | undefi
     if (!early || !OPERANDS[step.kind].includes(step.inputs.length) || step.inputs.some((input) => input >= index)) {
       return `${name} is out of order, or reads the wrong steps`;
     }
-    if (
-      !fitsOperands(
-        params,
-        step,
-        step.inputs.map((input) => steps[input].layout),
-      )
-    )
-      return `${name} does not fit its operands`;
+    const operands = step.inputs.map((input) => steps[input].layout);
+    if (!fitsOperands(params, step, operands)) return `${name} does not fit its operands`;
     entries += tableEntriesOf(params, step);
     if (step.kind === 'input') inputs += countOf(index);
   }
@@ -147,10 +146,8 @@ export function faultOf(params: Params, circuit: TensorCircuit): string | undefi
     (total, { step }) => total + countOf(step),
     alarmsOf(logSlotsOf(params), circuit).length,
   );
-  const excess =
-    (entries > MAX_TABLE_ENTRIES && 'moves more than 2^25 values in all') ||
-    (inputs > MAX_CIPHERTEXTS && `takes more than ${MAX_CIPHERTEXTS} ciphertexts`) ||
-    (results > MAX_CIPHERTEXTS && `gives more than ${MAX_CIPHERTEXTS} ciphertexts, its alarms included`);
-  if (excess) throw new CiphermaxError('TOO_LARGE', `This program ${excess}. Split it into smaller ones.`);
+  if (entries > MAX_TABLE_ENTRIES) throw tooLarge('moves more than 2^25 values in all');
+  if (inputs > MAX_CIPHERTEXTS) throw tooLarge(`takes more than ${MAX_CIPHERTEXTS} ciphertexts`);
+  if (results > MAX_CIPHERTEXTS) throw tooLarge(`gives more than ${MAX_CIPHERTEXTS} ciphertexts, its alarms included`);
   return undefined;
 }
