@@ -25,13 +25,26 @@ function laplaceSamples(): Float64Array {
   });
 }
 
+/** A plaintext has two coefficients for each slot of its period, and each is rounded to an integer. */
+const encodingNoise = (period: number): number => Math.sqrt(period / 12);
+
+/** What the rounding of a matrix's diagonals adds to a slot of its product, before the rescaling. */
+function weightNoise({ period, offsets }: RealMatrix, slots: Float64Array): number {
+  let squares = 0;
+  for (let i = 0; i < slots.length; i++) squares += slots[i] ** 2;
+  return encodingNoise(period) * Math.sqrt((offsets.length * squares) / slots.length);
+}
+
 export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
   private draws = 0;
 
-  /** An overflow throws, which finds a faulty circuit at once. For one with an alarm it can ruin the slots, as in CKKS. */
+  /**
+   * An overflow throws, which finds a faulty circuit at once. For one with an alarm it can ruin the slots, as in CKKS.
+   * `everySlot` is for values whose rows may differ very little: see plain-product.ts.
+   */
   constructor(
     readonly params: Params,
-    private readonly options: { readonly overflow?: 'throw' | 'ruin' } = {},
+    private readonly options: { readonly overflow?: 'throw' | 'ruin'; readonly everySlot?: boolean } = {},
   ) {}
 
   scope<T>(body: () => T): T {
@@ -40,12 +53,20 @@ export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
 
   encode(values: (item: number) => Float64Array, target: Target, count: number): SimulatedCiphertext {
     const items = Array.from({ length: count }, (_, item) => {
-      const period = values(item);
+      const period = values(item).map((value) => value * target.scale);
+      this.addNoise(period, encodingNoise(period.length));
       const slots = new Float64Array(this.params.slots);
-      for (let i = 0; i < slots.length; i++) slots[i] = period[i % period.length] * target.scale;
+      for (let start = 0; start < slots.length; start += period.length) slots.set(period, start);
       return slots;
     });
     return { level: target.level, scale: target.scale, count, items };
+  }
+
+  /** As under the public key, which ends in a rounding. The secret key adds less noise. */
+  encrypt(values: Float64Array, target: Target): SimulatedCiphertext {
+    const c = this.encode(() => values, target, 1);
+    this.addNoise(c.items[0], roundingNoise(this.params));
+    return c;
   }
 
   decode({ items, scale }: SimulatedCiphertext): Float64Array[] {
@@ -121,7 +142,11 @@ export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
       checkLevel(c, pending.level);
       const rounded = (slots: Float64Array): Float64Array => this.addNoise(slots.slice(), roundingNoise(this.params));
       const inputs = dividesBabySteps(this.params.degree, matrix) ? c.items.map(rounded) : c.items;
-      items.forEach((out, item) => addProduct(out, matrix, inputs[item % c.count], pending.scale / c.scale));
+      items.forEach((out, item) => {
+        const slots = inputs[item % c.count];
+        addProduct(out, matrix, slots, pending.scale / c.scale, this.options.everySlot);
+        this.addNoise(out, weightNoise(matrix, slots));
+      });
     }
     return { ...this.sumRotations({ ...pending, count, items }, stages, true), scale: target.scale };
   }

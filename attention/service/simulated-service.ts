@@ -41,7 +41,7 @@ export class SimulatedService implements SoftmaxService {
       await breathe();
       for (const signal of [this.closed.signal, options.signal, request.signal]) signal?.throwIfAborted();
       const load = (index: number): SimulatedCiphertext =>
-        simulator.encode(() => packScores(params, request, part, index), part.ciphertexts[index], 1);
+        simulator.encrypt(packScores(params, request, part, index), part.ciphertexts[index]);
       const rows = probabilities.subarray(part.firstRow * request.dim);
       const results = circuitOf(part).run(simulator, { stackSize: 1, load }, UNOBSERVED);
       results.forEach((result, index) => {

@@ -13,10 +13,19 @@ function periodOf(slots: Float64Array, shortest: number): number {
   return period;
 }
 
-/** out += gain · matrix · slots. One replica stands for all, which makes a large model many times faster. */
-export function addProduct(out: Float64Array, matrix: RealMatrix, slots: Float64Array, gain: number): void {
+/**
+ * out += gain · matrix · slots. One replica stands for all, which makes a large model many times faster. Rows that
+ * differ by less than the tolerance would pass for replicas, so they need `everySlot`.
+ */
+export function addProduct(
+  out: Float64Array,
+  matrix: RealMatrix,
+  slots: Float64Array,
+  gain: number,
+  everySlot = false,
+): void {
   checkMatrix(matrix);
-  const period = matrix.offsets.length > 1 ? periodOf(slots, matrix.period) : slots.length;
+  const period = matrix.offsets.length > 1 && !everySlot ? periodOf(slots, matrix.period) : slots.length;
   const twice = new Float64Array(2 * period);
   for (const start of [0, period]) twice.set(slots.subarray(0, period), start);
   const sums = new Float64Array(period);

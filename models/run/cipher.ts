@@ -35,7 +35,7 @@ export function simulatedCipher(params: Params): Cipher<SimulatedCiphertext> {
     params,
     simulated: true,
     makeKeys: async () => undefined,
-    encrypt: (slots, target) => simulator.encode(() => slots, target, 1),
+    encrypt: (slots, target) => simulator.encrypt(slots, target),
     decrypt: (ciphertext) => simulator.decode(ciphertext)[0],
     close: () => undefined,
   };

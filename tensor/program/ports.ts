@@ -122,14 +122,14 @@ export function presentOutputs({ params, circuit, outputs }: Ports, values: read
   return entries[0][0] === undefined ? entries[0][1] : Object.fromEntries(entries);
 }
 
-export const simulatorFor = (params: Params): Simulator => new Simulator(params, { overflow: 'ruin' });
+export const simulatorFor = (params: Params): Simulator => new Simulator(params, { overflow: 'ruin', everySlot: true });
 
 export function simulate(
   wired: Wired,
   values: readonly FloatTensor[],
   simulator = simulatorFor(wired.params),
 ): FloatTensor[] {
-  const inputs = encodeInputs(wired, values, (slots, target) => simulator.encode(() => slots, target, 1));
+  const inputs = encodeInputs(wired, values, (slots, target) => simulator.encrypt(slots, target));
   const results = circuitOf(wired.params, wired.circuit).run(
     simulator,
     { stackSize: 1, load: (i) => inputs[i] },

@@ -27,10 +27,16 @@ const { slots, scale } = params;
 const simulator = new Simulator(params);
 const simulated = {
   ev: simulator,
-  encrypt: (values: Float64Array, level: number) => simulator.encode(() => values, { level, scale }, 1),
+  encrypt: (values: Float64Array, level: number) => simulator.encrypt(values, { level, scale }),
   decrypt: (c) => simulator.decode(c)[0],
 };
 const [x, y] = [uniform(slots, 1), uniform(slots, 2)];
+
+test('at a low scale, the simulator encrypts with no less noise than CKKS', () => {
+  const real = worstBits(kit.decrypt(kit.encrypt(x, 1, 2 ** 20)), (i) => x[i]);
+  const [slots] = simulator.decode(simulator.encrypt(x, { level: 1, scale: 2 ** 20 }));
+  expect(worstBits(slots, (i) => x[i])).toBeLessThan(real);
+});
 
 describe.each<[string, any]>([
   ['CKKS', kit],
