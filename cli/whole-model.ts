@@ -1,6 +1,6 @@
 // `--encrypt model` in the commands that take both modes.
 import { type Command, Option } from 'commander';
-import { asChat, decodeReply, encodePrompt } from '../plugin/chat.js';
+import { asChat, decodeResult, encodePrompt } from '../plugin/chat.js';
 import type { ModelFlags } from '../plugin/choose-model.js';
 import type { FidelityReport } from '../plugin/fidelity/measure.js';
 import { generateIds, tokenize } from '../plugin/host.js';
@@ -10,6 +10,7 @@ import { checkMode, type Mode, MODES } from '../plugin/tasks/mode.js';
 import { checkContext, openChosenModel, type OpenedModel } from '../plugin/tasks/open.js';
 import { encryptedSequences, plainSequences, type Sequences } from '../plugin/tasks/sequences.js';
 import { requireTokenizer } from '../plugin/tasks/tokenizer.js';
+import { checkTokens } from '../plugin/vocabulary.js';
 import { openEncryptedDecoder } from '../service.js';
 import type { CommandContext } from './command.js';
 import type { RangeFlags } from './model-flags.js';
@@ -60,11 +61,12 @@ export async function generateOnModel(
 ): Promise<string> {
   const opened = await open(flags, context);
   const tokenizer = requireTokenizer(opened, opened.name);
-  const ids = encodePrompt(tokenizer, asChat(prompt, flags.chat));
+  const content = asChat(prompt, flags.chat);
+  const ids = encodePrompt(tokenizer, content);
+  checkTokens(ids, opened.folder.config.vocabulary);
   checkContext(opened, ids.length, flags.maxNewTokens);
   const plainModel = flags.compare ? plainSequences(opened, '--compare') : undefined;
-  const decode = ({ tokens }: Run): string =>
-    flags.chat ? decodeReply(tokenizer, ids, tokens) : tokenizer.decode(tokens, { skip_special_tokens: true });
+  const decode = ({ tokens }: Run): string => decodeResult(tokenizer, content, ids, tokens);
 
   const sequences = await encryptedSequences(opened, openEncryptedDecoder);
   const encrypted = await run(sequences, ids, config, flags.compare);

@@ -1,11 +1,16 @@
 // Finds a transformers.js package, and loads a model with it.
 import { existsSync } from 'node:fs';
-import { join, resolve } from 'node:path';
+import { join } from 'node:path';
 import { badArgument, CiphermaxError } from '../support/errors.js';
 import { DEMO_MODEL_FOLDER } from '../models/demo.js';
+import { downloadTokenizer, isDownloaded, refuseAdapter } from '../models/files/download.js';
+import { isHubOffline } from '../models/files/hub-settings.js';
+import { findLocal, mayDownload, reachHub } from '../models/files/locate.js';
 import { checkHost, type Host, type HostModel, type HostTokenizer, type Loader } from './host.js';
 import { loadSplit, type SplitModel } from './softmax/load.js';
-import { downloadFolder, explainLoadFailure, findChatTemplate, type HostEnv, withCacheDir } from './model-files.js';
+import { downloadFolder, explainLoadFailure, type HostEnv, withHubSettings } from './model-files.js';
+import { readTemplate } from './text/tokenizer-files.js';
+import { noTokenizer, readTokenizer } from './text/tokenizer.js';
 
 /** Which model to load, and with what. */
 export interface ModelFlags {
@@ -30,48 +35,62 @@ interface HostModule extends Host {
 export interface ChosenModel {
   readonly name: string;
   readonly host: Host;
+  /** Where its files are, or will be once they are downloaded. */
+  readonly folder: string;
   readonly tokenizer: HostTokenizer;
   readonly generates: boolean;
-  /** Gives the tokenizer the model's chat template, where that is in a file of its own. */
+  /** Fetches chat_template.jinja if the host filled the cache, since no host downloads that file. */
   loadChatTemplate(): Promise<void>;
   loadPlain(): Promise<HostModel>;
   loadSplit(): Promise<SplitModel>;
 }
 
 export const HOST_PACKAGES = { huggingface: '@huggingface/transformers', xenova: '@xenova/transformers' } as const;
-const HUB_ID = /^\w[\w.-]*(\/\w[\w.-]*)?$/;
 
 export async function chooseModel({ model, dtype, host: hostName }: ModelFlags): Promise<ChosenModel> {
-  const location = model ?? DEMO_MODEL_FOLDER;
-  const local = existsSync(location);
-  if (local ? !existsSync(join(location, 'config.json')) : !HUB_ID.test(location)) {
-    throw badArgument('--model', 'a Hugging Face model id or a folder with a config.json', location);
-  }
   const [host, isOlder] = await importHost(hostName);
+  const { env } = host;
   if (isOlder && dtype !== 'fp32' && dtype !== 'q8') throw badArgument('--dtype', 'fp32 or q8 on this host', dtype);
-  // The older host, and early releases of version 3, put this before every name, even an absolute path.
-  if (local && (isOlder || /^3\.[0-4]\./.test(host.env.version))) host.env.localModelPath = '';
-  const id = local ? resolve(location) : location;
-  const cache_dir = downloadFolder(host.env, id);
-  const options = { local_files_only: local, cache_dir, ...(isOlder ? { quantized: dtype === 'q8' } : { dtype }) };
   const name = model ?? 'the demo model';
-  const explain = (cause: unknown): never => {
-    throw explainLoadFailure(cause, name, { id, local });
-  };
+  const location = model ?? DEMO_MODEL_FOLDER;
+  const own = findLocal(location, 'config.json', { ...env, allowLocalModels: true });
+  const local = own !== undefined;
+  // The older host, and early releases of version 3, put this before every name, even an absolute path.
+  if (local && (isOlder || /^3\.[0-4]\./.test(env.version))) env.localModelPath = '';
+  const id = own ?? location;
+  const cache_dir = downloadFolder(env, id);
+  // The tokenizer's files go where the host keeps the model's others.
+  const folder = own ?? join(cache_dir, id);
+  if (!local && !existsSync(join(folder, 'tokenizer.json'))) await downloadTokenizer(reachHub(id, env), folder);
 
-  const { model_type } = await host.AutoConfig.from_pretrained(id, options).catch(explain);
+  const local_files_only = local || isHubOffline();
+  const options = { local_files_only, cache_dir, ...(isOlder ? { quantized: dtype === 'q8' } : { dtype }) };
+  async function load<T>(loader: Loader<T>): Promise<T> {
+    const run = (): Promise<T> => loader.from_pretrained(id, options);
+    return (local ? run() : withHubSettings(env, run)).catch((cause: unknown) => {
+      throw explainLoadFailure(cause, name, { id, local });
+    });
+  }
+  const { model_type } = await load(host.AutoConfig);
   const generator = [host.AutoModelForSeq2SeqLM, host.AutoModelForCausalLM].find((candidate) =>
     candidate.MODEL_CLASS_MAPPINGS.some((mapping) => mapping.has(model_type)),
   );
-  const loadPlain = (): Promise<HostModel> => (generator ?? host.AutoModel).from_pretrained(id, options).catch(explain);
-  const loadTokenizer = (): Promise<HostTokenizer> => host.AutoTokenizer.from_pretrained(id, options).catch(explain);
-  const tokenizer = await withCacheDir(host.env, cache_dir, loadTokenizer);
+  refuseAdapter(folder, name);
+  if (!existsSync(join(folder, 'tokenizer.json'))) throw noTokenizer(name);
+  const tokenizer = readTokenizer(host, folder);
+  const loadPlain = (): Promise<HostModel> => load(generator ?? host.AutoModel);
   return {
     name,
     host,
+    folder,
     tokenizer,
     generates: generator !== undefined,
-    loadChatTemplate: () => findChatTemplate(host.env, { id, local }, tokenizer),
+    async loadChatTemplate() {
+      if (local || isDownloaded(folder, 'tokenizer') || !mayDownload(env)) return;
+      await downloadTokenizer(reachHub(id, env), folder);
+      const chat_template = readTemplate(join(folder, 'chat_template.jinja')) ?? tokenizer.chat_template;
+      Object.assign(tokenizer, { chat_template });
+    },
     loadPlain,
     loadSplit: () => loadSplit(host, loadPlain, (loaded) => loaded),
   };

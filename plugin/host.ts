@@ -41,8 +41,9 @@ export interface HostTokenizer {
   readonly model_max_length?: number;
   readonly chat_template?: unknown;
   readonly pad_token_id?: number;
+  readonly all_special_ids?: readonly number[];
   decode(ids: number[], options?: object): string;
-  apply_chat_template(messages: object[], options: object): unknown;
+  apply_chat_template(messages: object[], options?: object): unknown;
 }
 
 export interface Loader<T> {
@@ -70,6 +71,16 @@ export function checkHost(transformers: unknown): Host {
   throw badArgument('transformers', expected, typeof transformers);
 }
 
+/** A class that the host exports, if it has one of that name. */
+export function hostClass<T>(host: Host, name: string): (new (...args: unknown[]) => T) | undefined {
+  const member = (host as unknown as Record<string, unknown>)[name];
+  return typeof member === 'function' ? (member as new () => T) : undefined;
+}
+
+export function isOlderHost(host: Host): boolean {
+  return 'runBeam' in host.PreTrainedModel.prototype;
+}
+
 /** The older host's names for its sessions, as the newer one has them, so that one profile serves both. */
 const SESSION_NAMES: Readonly<Record<string, string>> = {
   session: 'model',
@@ -85,12 +96,20 @@ export function sessionsOf(model: HostModel): [name: string, session: object][] 
     .sort(([a], [b]) => Number(b === 'model') - Number(a === 'model'));
 }
 
-function idsTensor(host: Host, ids: readonly number[]): HostTensor {
-  return new host.Tensor('int64', BigInt64Array.from(ids, BigInt), [1, ids.length]);
+/** Of rows that have one length. */
+export function idsTensor(host: Host, ...rows: (readonly number[])[]): HostTensor {
+  return new host.Tensor('int64', BigInt64Array.from(rows.flat(), BigInt), [rows.length, rows[0].length]);
 }
 
-export function tokenize(tokenizer: HostTokenizer, text: string): number[] {
-  return Array.from(tokenizer(text, { add_special_tokens: true }).input_ids.data, Number);
+export function rowsOf({ data, dims: [count, length] }: HostTensor): number[][] {
+  const ids = Array.from(data, Number);
+  return Array.from({ length: count }, (_, row) => ids.slice(row * length, (row + 1) * length));
+}
+
+export function tokenize(tokenizer: HostTokenizer, text: string, add_special_tokens = true): number[] {
+  const { input_ids } = tokenizer(text, { add_special_tokens, return_tensor: false }) as { input_ids: unknown };
+  // Without an unknown token, Python drops a character that the vocabulary lacks. The hosts leave a hole.
+  return (input_ids as number[]).filter(Number.isInteger);
 }
 
 /** One forward pass over a sequence. An encoder-decoder gets it on both sides, as if it were to copy it. */
@@ -105,22 +124,45 @@ export function forwardIds(host: Host, model: HostModel, ids: readonly number[])
   });
 }
 
-/** Generates from token ids, in the calling convention of the model's host, and returns the sequence. */
+/** Generates from token ids, and returns the sequence. */
 export async function generateIds(
   host: Host,
   model: HostModel,
   ids: readonly number[],
   config: object,
 ): Promise<number[]> {
-  const input_ids = idsTensor(host, ids);
-  if (model.runBeam) return ((await model.generate(input_ids, config)) as number[][])[0];
-  const attention_mask = idsTensor(host, Array<number>(ids.length).fill(1));
-  return Array.from(((await model.generate({ input_ids, attention_mask, ...config })) as HostTensor).data, Number);
+  return (await generateRows(host, model, [ids], config))[0];
+}
+
+/**
+ * Generates for several prompts, in the calling convention of the model's host, and returns the sequences without the
+ * padding before them. A row is padded with its own first token, so that a penalty on repeats finds no new one.
+ */
+export async function generateRows(
+  host: Host,
+  model: HostModel,
+  prompts: readonly (readonly number[])[],
+  config: object,
+): Promise<number[][]> {
+  const width = prompts.reduce((most, { length }) => Math.max(most, length), 0);
+  const pad = (row: readonly number[], token: number): number[] => [...Array(width - row.length).fill(token), ...row];
+  const input_ids = idsTensor(host, ...prompts.map((row) => pad(row, row[0])));
+  const attention_mask = idsTensor(host, ...prompts.map((row) => pad(Array(row.length).fill(1), 0)));
+  const rows = model.runBeam
+    ? ((await model.generate(input_ids, config, null, { inputs_attention_mask: attention_mask })) as number[][])
+    : rowsOf((await model.generate({ input_ids, attention_mask, ...config })) as HostTensor);
+  const each = rows.length / prompts.length;
+  return rows.map((row, i) => row.slice(width - prompts[Math.floor(i / each)].length));
 }
 
 /** A model that also takes images keeps the settings of its text part in `text_config`. */
 export function textSetting({ config }: HostModel, name: string): unknown {
   return config[name] ?? (config.text_config as HostModel['config'] | undefined)?.[name];
+}
+
+/** The rows of the model's embedding table, or Infinity if its config does not say. */
+export function vocabularyOf(model: HostModel): number {
+  return Number(textSetting(model, 'vocab_size') ?? Infinity);
 }
 
 /** How many tokens the model takes, or Infinity if neither it nor its tokenizer says. */

@@ -1,17 +1,17 @@
 // Where the commands find a model's files, and what they say when one is missing.
 import { existsSync, readdirSync } from 'node:fs';
-import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { hubAddress, tokenFor } from '../models/files/hub-settings.js';
+import type { HubOptions } from '../models/files/hub.js';
 import { CiphermaxError } from '../support/errors.js';
 import { cacheFolder } from '../support/paths.js';
-import type { HostTokenizer } from './host.js';
 
 /** The settings that both hosts keep in their `env`. */
-export interface HostEnv {
+export interface HostEnv extends Pick<HubOptions, 'allowLocalModels' | 'remotePathTemplate' | 'fetch'> {
   localModelPath: string;
   cacheDir: string | null;
   readonly allowRemoteModels: boolean;
-  readonly remoteHost: string;
+  remoteHost: string;
 }
 
 /** A hub id, or the absolute path of a folder. */
@@ -22,8 +22,6 @@ export interface ModelLocation {
 
 /** The hosts' default lies inside their own package, which the next install wipes and which may be read-only. */
 const HOST_DEFAULT_CACHE = /[\\/]transformers[\\/]\.cache[\\/]?$/;
-const TEMPLATE_FILE = 'chat_template.jinja';
-const TEMPLATE_TIMEOUT_MS = 30_000;
 
 /** The user's cache folder, unless the program has chosen another or the host has this model already. */
 export function downloadFolder({ cacheDir }: HostEnv, id: string): string {
@@ -31,31 +29,19 @@ export function downloadFolder({ cacheDir }: HostEnv, id: string): string {
   return keep ? cacheDir : join(cacheFolder(), 'models');
 }
 
-/** The newer host looks for a tokenizer's files in `env.cacheDir` whatever `cache_dir` says, and so fails offline. */
-export async function withCacheDir<T>(env: HostEnv, folder: string, load: () => Promise<T>): Promise<T> {
-  const before = env.cacheDir;
-  if (before === folder) return load();
-  env.cacheDir = folder;
-  return load().finally(() => (env.cacheDir = before));
-}
-
-/** Python's transformers now saves the template in a file of its own, which neither host's tokenizer reads. */
-export async function findChatTemplate(env: HostEnv, model: ModelLocation, tokenizer: HostTokenizer): Promise<void> {
-  if (tokenizer.chat_template) return;
-  const template = model.local
-    ? await readFile(join(model.id, TEMPLATE_FILE), 'utf8').catch(() => undefined)
-    : await downloadTemplate(env, model.id);
-  if (template) Object.assign(tokenizer, { chat_template: template });
-}
-
-async function downloadTemplate({ allowRemoteModels, remoteHost }: HostEnv, id: string): Promise<string | undefined> {
-  if (!allowRemoteModels) return undefined;
-  const url = `${remoteHost.replace(/\/$/, '')}/${id}/resolve/main/${TEMPLATE_FILE}`;
-  const response = await fetch(url, { signal: AbortSignal.timeout(TEMPLATE_TIMEOUT_MS) }).catch((cause: unknown) => {
-    const remedy = 'Check the connection, or give --model a folder that holds the file.';
-    throw new CiphermaxError('BAD_FILE', `Cannot download the ${TEMPLATE_FILE} of ${id}. ${remedy}`, { cause });
-  });
-  return response.ok ? response.text() : undefined;
+/** The hosts read neither HF_ENDPOINT nor a saved token. They send HF_TOKEN only to Hugging Face. */
+export async function withHubSettings<T>(env: HostEnv, load: () => Promise<T>): Promise<T> {
+  const { remoteHost } = env;
+  const address = hubAddress(remoteHost);
+  const saved = process.env.HF_TOKEN === undefined ? tokenFor(address) : undefined;
+  env.remoteHost = address;
+  if (saved) process.env.HF_TOKEN = saved;
+  try {
+    return await load();
+  } finally {
+    if (address !== remoteHost) env.remoteHost = remoteHost;
+    if (saved) delete process.env.HF_TOKEN;
+  }
 }
 
 /** Turns a host's failure to load into an error with a remedy. */
@@ -82,6 +68,6 @@ function describeMissingGraph(name: string, { id, local }: ModelLocation, file: 
   return (
     `${cause} ${local ? 'Export' : 'Try another --dtype, or export'} it with ` +
     '`optimum-cli export onnx --model MODEL DIR` and move the .onnx files into DIR/onnx. ' +
-    'A LLaMa in safetensors needs no export with --encrypt model.'
+    'A decoder in safetensors may need no export with --encrypt model.'
   );
 }

@@ -2,10 +2,11 @@ import { type Command, Option } from 'commander';
 import { measureAccuracy, plainSoftmax } from '../../attention/softmax/reference.js';
 import type { SoftmaxService } from '../../attention/service/service.js';
 import { badArgument } from '../../support/errors.js';
-import { asChat, decodeReply, encodePrompt } from '../../plugin/chat.js';
-import { contextLength, generateIds } from '../../plugin/host.js';
+import { asChat, decodeResult, encodePrompt } from '../../plugin/chat.js';
+import { contextLength, generateIds, vocabularyOf } from '../../plugin/host.js';
 import { encryptModel } from '../../plugin/softmax/load.js';
 import type { Encryption } from '../../plugin/softmax/options.js';
+import { checkTokens } from '../../plugin/vocabulary.js';
 import { openSoftmaxService } from '../../service.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { checkLength, countCalls } from '../../plugin/softmax/generation-length.js';
@@ -64,8 +65,10 @@ async function runGenerate(prompt: string, flags: Flags, context: CommandContext
   const { name, host, tokenizer, generates, loadChatTemplate, loadPlain, loadSplit } = await chooseModel(flags);
   if (!generates) throw badArgument('--model', 'a model that generates text', name);
   if (flags.chat) await loadChatTemplate();
-  const ids = encodePrompt(tokenizer, asChat(prompt, flags.chat));
+  const content = asChat(prompt, flags.chat);
+  const ids = encodePrompt(tokenizer, content);
   const split = await loadSplit();
+  checkTokens(ids, vocabularyOf(split.model));
   checkLength(ids.length, flags.maxNewTokens, contextLength(split.model, tokenizer), split);
 
   const openService = (): Promise<SoftmaxService> => openSoftmaxService(softmaxOptions(flags, context));
@@ -82,7 +85,9 @@ async function runGenerate(prompt: string, flags: Flags, context: CommandContext
     const config = generationConfig(flags);
     const tokens = await generateIds(host, split.model, ids, config);
     const decode = (sequence: number[]): string =>
-      flags.chat ? decodeReply(tokenizer, ids, sequence) : tokenizer.decode(sequence, { skip_special_tokens: true });
+      split.model.config.is_encoder_decoder
+        ? tokenizer.decode(sequence, { skip_special_tokens: true })
+        : decodeResult(tokenizer, content, ids, sequence);
     const result = { text: decode(tokens), ...gate.encryption };
     if (!flags.compare) return result;
 

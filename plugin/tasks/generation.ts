@@ -1,10 +1,9 @@
 // What the host's generation lacks: a limit at the context, top-p, and an error for a beam search that it does not do.
 import { plainSoftmax } from '../../attention/softmax/reference.js';
 import { CiphermaxError } from '../../support/errors.js';
-import type { GenerationConfig, HostModel } from '../host.js';
+import { type GenerationConfig, type HostModel, isOlderHost } from '../host.js';
 import { keepNucleus } from '../softmax/tokens.js';
 import type { Sequences } from './sequences.js';
-import { isOlderHost } from './tokenizer.js';
 
 interface Lengths {
   max_new_tokens?: number | null;

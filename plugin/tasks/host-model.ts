@@ -1,9 +1,9 @@
 // The host's own model class with our forward pass in it, so that generation stays the host's.
 import { badArgument, CiphermaxError } from '../../support/errors.js';
-import type { HostModel, HostTensor, Outputs } from '../host.js';
+import { hostClass, type HostModel, type HostTensor, isOlderHost, type Outputs } from '../host.js';
+import { readOptionalJson } from '../model-json.js';
 import { guardGeneration } from './generation.js';
 import type { Sequences } from './sequences.js';
-import { hostClass, isOlderHost, readOptionalJson } from './tokenizer.js';
 
 export const MODEL_CLASSES: Readonly<Record<string, string>> = {
   llama: 'LlamaForCausalLM',

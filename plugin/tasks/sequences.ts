@@ -3,9 +3,10 @@ import type { SoftmaxOptions } from '../../attention/service/service.js';
 import type { ClientModel, Conversation, ConversationBatch, Decoder } from '../../models/run/conversation.js';
 import { plainDecoder } from '../../models/run/plain.js';
 import type { ServedModel } from '../../models/run/program.js';
-import { badArgument, CiphermaxError } from '../../support/errors.js';
+import { CiphermaxError } from '../../support/errors.js';
 import { type Listeners, warn } from '../../support/progress.js';
 import { linkSignals, orAbort } from '../../support/signals.js';
+import { checkTokens } from '../vocabulary.js';
 import { checkContext, checkWorkerMemory, type OpenedModel, requireWeights, withRanges } from './open.js';
 import { publicPrefixes } from './prefix.js';
 
@@ -95,9 +96,7 @@ function sequencesOn(
 
   async function advance(tokens: readonly number[], past: Conversation | undefined, stop: AbortSignal): Promise<Step> {
     stop.throwIfAborted();
-    const { vocabulary } = folder.config;
-    if (!tokens.every((token) => Number.isInteger(token) && token >= 0 && token < vocabulary))
-      throw badArgument('input_ids', `token ids from 0 to ${vocabulary - 1}`, 'another value');
+    checkTokens(tokens, folder.config.vocabulary);
     const length = (past?.length ?? 0) + tokens.length;
     checkContext(opened, tokens.length > 0 ? length : 0);
     checkMemory?.(length);

@@ -1,91 +1,55 @@
-// Builds the host's tokenizer from a model's folder. Its own loader would look by the host's settings instead.
-import { existsSync, readFileSync } from 'node:fs';
+// A whole model's text side: its tokenizer, and what calibration and the public prefix need to know of it.
+import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import type { TextCodec } from '../../models/compile/calibration-text.js';
-import { readModelJson } from '../../models/files/weights.js';
-import { CiphermaxError } from '../../support/errors.js';
-import type { Message } from '../chat.js';
-import type { Host, HostTokenizer } from '../host.js';
+import { encodePrompt } from '../chat.js';
+import { type Host, type HostTokenizer, tokenize } from '../host.js';
+import { readOptionalJson } from '../model-json.js';
+import { noTokenizer, readTokenizer } from '../text/tokenizer.js';
+import { watchChats } from './openings.js';
 
-export type Json = Record<string, unknown>;
-
-interface TokenizerJson {
-  readonly model: { merges?: (string | string[])[] };
-  readonly added_tokens?: readonly { readonly id: number; readonly special?: boolean }[];
-}
-
-/** A model's text side. A folder without a tokenizer.json has a codec that knows only the start token. */
+/** A folder without a tokenizer.json has a codec that knows only the start token. */
 export interface ModelText {
   readonly tokenizer?: HostTokenizer;
   readonly codec: TextCodec;
+  /** What the tokenizer itself puts before every text. */
+  readonly start: readonly number[];
 }
 
-export function readOptionalJson(folder: string, file: string): Json {
-  return existsSync(join(folder, file)) ? { ...(readModelJson(join(folder, file)) as Json) } : {};
-}
-
-/** A class that the host exports, if it has one of that name. */
-export function hostClass<T>(host: Host, name: string): (new (...args: unknown[]) => T) | undefined {
-  const member = (host as unknown as Json)[name];
-  return typeof member === 'function' ? (member as new () => T) : undefined;
-}
-
-export function isOlderHost(host: Host): boolean {
-  return 'runBeam' in host.PreTrainedModel.prototype;
+export function openTokenizer(host: Host, folder: string): HostTokenizer {
+  const tokenizer = readTokenizer(host, folder);
+  watchChats(tokenizer);
+  return tokenizer;
 }
 
 export function openModelText(host: Host, folder: string): ModelText {
-  const { bos_token_id: configured } = readOptionalJson(folder, 'config.json');
-  const start = typeof configured === 'number' ? configured : undefined;
-  const path = join(folder, 'tokenizer.json');
-  if (!existsSync(path))
-    return { codec: { encode: () => [], chat: () => undefined, startToken: start, specialTokens: [] } };
+  // Callers may write this token themselves, so calibration covers it. It may be stale, so it is never public.
+  const { bos_token_id } = readOptionalJson(folder, 'config.json');
+  const configured = typeof bos_token_id === 'number' && bos_token_id >= 0 ? bos_token_id : undefined;
+  if (!existsSync(join(folder, 'tokenizer.json')))
+    return { start: [], codec: { encode: () => [], chat: () => undefined, startToken: configured, specialTokens: [] } };
 
-  const json = readModelJson(path) as TokenizerJson;
-  const tokenizer = buildTokenizer(host, folder, json);
-  const idsOf = (text: string, add_special_tokens: boolean): number[] =>
-    Array.from(tokenizer(text, { add_special_tokens }).input_ids.data, Number);
-  const encode = (text: string): number[] => (text ? idsOf(text, false) : []);
-  const [added] = idsOf('a', true);
+  const tokenizer = openTokenizer(host, folder);
+  const encode = (text: string): number[] => (text ? tokenize(tokenizer, text, false) : []);
+  const added = tokenize(tokenizer, '');
+  const sample = tokenize(tokenizer, 'a');
+  const start = added.filter((token, i) => sample[i] === token && token !== encode('a')[0]);
   const codec: TextCodec = {
     encode,
     chat(turns) {
-      const text = renderChat(tokenizer, turns);
-      return text === undefined ? undefined : encode(text);
+      try {
+        return encodePrompt(tokenizer, turns);
+      } catch {
+        return undefined;
+      }
     },
-    startToken: added === encode('a')[0] ? start : added,
-    specialTokens: (json.added_tokens ?? []).filter(({ special }) => special).map(({ id }) => id),
+    startToken: start[0] ?? configured,
+    specialTokens: tokenizer.all_special_ids ?? [],
   };
-  return { tokenizer, codec };
-}
-
-function buildTokenizer(host: Host, folder: string, json: TokenizerJson): HostTokenizer {
-  const config = readOptionalJson(folder, 'tokenizer_config.json');
-  const template = join(folder, 'chat_template.jinja');
-  if (!config.chat_template && existsSync(template)) config.chat_template = readFileSync(template, 'utf8');
-  const name = String(config.tokenizer_class).replace(/Fast$/, '');
-  const named = name.endsWith('Tokenizer') && name !== 'AutoTokenizer' && hostClass<HostTokenizer>(host, name);
-  try {
-    // Merges are now saved as pairs, and the older host reads only the earlier form.
-    if (isOlderHost(host)) json.model.merges &&= json.model.merges.map((merge) => [merge].flat().join(' '));
-    return new (named || hostClass<HostTokenizer>(host, 'PreTrainedTokenizer')!)(json, config);
-  } catch (cause) {
-    const remedy = 'Download the model again, or try the other transformers.js package.';
-    throw new CiphermaxError('BAD_FILE', `Cannot read the tokenizer in ${folder}. ${remedy}`, { cause });
-  }
-}
-
-/** Undefined if there is no template, or it refuses these roles. */
-export function renderChat(tokenizer: HostTokenizer, turns: readonly Message[]): string | undefined {
-  if (!tokenizer.chat_template) return undefined;
-  try {
-    return String(tokenizer.apply_chat_template([...turns], { tokenize: false, add_generation_prompt: true }));
-  } catch {
-    return undefined;
-  }
+  return { tokenizer, codec, start };
 }
 
 export function requireTokenizer({ tokenizer }: ModelText, name: string): HostTokenizer {
   if (tokenizer) return tokenizer;
-  throw new CiphermaxError('BAD_FILE', `There is no tokenizer.json in ${name}. Save the tokenizer beside the model.`);
+  throw noTokenizer(name);
 }

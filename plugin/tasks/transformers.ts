@@ -1,10 +1,10 @@
 import { CiphermaxError } from '../../support/errors.js';
-import { checkHost, type HostModel, type HostPipeline, type Loader } from '../host.js';
+import { checkHost, hostClass, type HostModel, type HostPipeline, type Loader } from '../host.js';
 import { isModelClass } from '../softmax/transformers.js';
 import { hostModel, MODEL_CLASSES } from './host-model.js';
 import { checkModelOptions, type LoadOptions, type ModelOptions, openModel } from './open.js';
 import { encryptedSequences, type OpenDecoder } from './sequences.js';
-import { hostClass, requireTokenizer } from './tokenizer.js';
+import { requireTokenizer } from './tokenizer.js';
 
 const TASK = 'text-generation';
 const CAUSAL_CLASSES = ['AutoModelForCausalLM', ...Object.values(MODEL_CLASSES)];

@@ -1,0 +1,27 @@
+// Builds the host's tokenizer from a model's folder. Its own loader would read fewer of the files, and not as Python does.
+import { CiphermaxError } from '../../support/errors.js';
+import { type Host, hostClass, type HostTokenizer, isOlderHost } from '../host.js';
+import { renderChats } from './template.js';
+import { readTokenizerFiles, SPECIAL_TOKENS } from './tokenizer-files.js';
+
+export function readTokenizer(host: Host, folder: string): HostTokenizer {
+  try {
+    const { json, config } = readTokenizerFiles(folder);
+    const name = String(config.tokenizer_class).replace(/Fast$/, '');
+    const named = name.endsWith('Tokenizer') && name !== 'AutoTokenizer' && hostClass<HostTokenizer>(host, name);
+    // Merges are now saved as pairs, and the older host reads only the earlier form.
+    if (isOlderHost(host)) json.model.merges &&= json.model.merges.map((merge) => [merge].flat().join(' '));
+    const tokenizer = new (named || hostClass<HostTokenizer>(host, 'PreTrainedTokenizer')!)(json, config);
+    const present = SPECIAL_TOKENS.filter((token) => config[token]);
+    renderChats(tokenizer, Object.fromEntries(present.map((token) => [token, config[token]])));
+    return tokenizer;
+  } catch (cause) {
+    if (cause instanceof CiphermaxError) throw cause;
+    const remedy = 'Download the model again, or try the other transformers.js package.';
+    throw new CiphermaxError('BAD_FILE', `Cannot read the tokenizer in ${folder}. ${remedy}`, { cause });
+  }
+}
+
+export function noTokenizer(name: string): CiphermaxError {
+  return new CiphermaxError('BAD_FILE', `There is no tokenizer.json in ${name}. Save the tokenizer beside the model.`);
+}
