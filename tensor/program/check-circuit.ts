@@ -1,6 +1,7 @@
 // Checks a stored circuit's sizes and layouts before anything is allocated for them. A dry run then checks its levels.
 import { MAX_CIPHERTEXTS } from '../../he/formats/ciphertexts.js';
 import type { Params } from '../../he/params.js';
+import type { Meter } from '../../jobs/program.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { alarmsOf } from '../circuit/run.js';
 import type { PlacedStep, TensorCircuit } from '../circuit/step.js';
@@ -18,6 +19,9 @@ import { sameShape, sizeOf, type Shape } from '../shape.js';
 
 /** The tables of where each element moves stay in memory during a run, at some 30 bytes an entry. */
 const MAX_TABLE_ENTRIES = 2 ** 25;
+
+/** An estimate for a step on the largest tensors. */
+const STEP_CHECK_MS = 0.2;
 
 const OPERANDS = {
   input: [0],
@@ -123,12 +127,13 @@ const tooLarge = (excess: string): CiphermaxError =>
   new CiphermaxError('TOO_LARGE', `This program ${excess}. Split it into smaller ones.`);
 
 /** What is wrong with the circuit, if anything. One that is sound and too large is refused as such. */
-export function faultOf(params: Params, circuit: TensorCircuit): string | undefined {
+export function faultOf(params: Params, circuit: TensorCircuit, meter?: Meter): string | undefined {
   const { steps, outputs } = circuit;
   const countOf = (step: number): number => ciphertextsOf(logSlotsOf(params), steps[step].layout).length;
   let entries = 0;
   let inputs = 0;
   for (const [index, step] of steps.entries()) {
+    meter?.(STEP_CHECK_MS);
     const name = `step ${index + 1}`;
     if (!layoutsOf(step).every((layout) => isLayout(params, layout))) return `${name} has an impossible layout`;
     if (Math.max(step.level, step.refresh ?? 0) > params.maxLevel) return `${name} is above the highest level`;

@@ -39,11 +39,11 @@ export function circuitOf(params: Params, circuit: TensorCircuit): Circuit {
 
 export const TENSOR_PROGRAMS: ProgramTable = {
   [JOB_FIELDS.name]: {
-    circuitFor(job) {
+    circuitFor(job, meter) {
       const { params } = job.owner;
       checkVersion("This job's program", job.program, JOB_FIELDS.version, SAME_RELEASE);
       const stored = readField('job', 'program', circuitSchema, job.program);
-      const circuit = restoreCircuit('job', params, stored, job.attachment ?? new Uint8Array(0));
+      const circuit = restoreCircuit('job', params, stored, job.attachment ?? new Uint8Array(0), meter);
       checkCount('job', job, inputTargets(params, circuit).flat().length);
       return circuitOf(params, circuit);
     },

@@ -5,6 +5,7 @@ import { damaged, splitPayload } from '../../he/formats/container.js';
 import { MAX_CIPHERTEXTS } from '../../he/formats/ciphertexts.js';
 import type { Params } from '../../he/params.js';
 import { planSchema } from '../../attention/softmax/plan.js';
+import type { Meter } from '../../jobs/program.js';
 import type { PlacedStep, TensorCircuit } from '../circuit/step.js';
 import { constantOf, type Constant } from '../constant.js';
 import { MAX_POSITION } from '../packing/layout.js';
@@ -120,7 +121,13 @@ export function storeCircuit({ steps, outputs }: TensorCircuit): { stored: Store
 }
 
 /** Anyone may have written it. Constants are named by their contents, so no job can reach another's cached matrices. */
-export function restoreCircuit(kind: string, params: Params, stored: StoredCircuit, bytes: Uint8Array): TensorCircuit {
+export function restoreCircuit(
+  kind: string,
+  params: Params,
+  stored: StoredCircuit,
+  bytes: Uint8Array,
+  meter?: Meter,
+): TensorCircuit {
   const parts = splitPayload(
     kind,
     bytes,
@@ -160,7 +167,7 @@ export function restoreCircuit(kind: string, params: Params, stored: StoredCircu
     }
   };
   const circuit: TensorCircuit = { steps: stored.steps.map(restore), outputs: stored.outputs, alarms: 'each' };
-  const fault = faultOf(params, circuit);
+  const fault = faultOf(params, circuit, meter);
   if (fault) throw damaged(kind, fault);
   return circuit;
 }

@@ -7,9 +7,11 @@ import { keyName } from '../../he/keys/key-id.js';
 import { paramsNamed } from '../../he/params.js';
 import { packedSize } from '../../he/ring/limbs.js';
 import { millisecondsOf } from '../../he/ring/work.js';
+import { sealJob } from '../../jobs/envelope.js';
 import { awaitBeat, beat, createPulse, rest, watchPulse } from '../../jobs/pulse.js';
 import { JobRunner } from '../../jobs/runner.js';
 import { openLocalWorker } from '../../service.js';
+import { JOB_FIELDS, TENSOR_PROGRAMS } from '../../tensor/program/job.js';
 import { eventually, outcomes, rawClient, startRedis, toyClient, toyWorker } from '../queue/support.js';
 
 const n16 = paramsNamed('n16');
@@ -39,7 +41,7 @@ function endlessJob(params = n16, count = 64) {
 }
 
 function openRunner(options = {}) {
-  const runner = new JobRunner(SOFTMAX_PROGRAMS, { device: 'cpu', threads: 1, ...options });
+  const runner = new JobRunner({ ...SOFTMAX_PROGRAMS, ...TENSOR_PROGRAMS }, { device: 'cpu', threads: 1, ...options });
   onTestFinished(() => runner.close());
   return runner;
 }
@@ -84,6 +86,26 @@ test('a dry run can be aborted', async () => {
   };
   const job = endlessJob(paramsNamed('insecure-n12'));
   await expect(openRunner().run({ job, ...noKeys, checkAbort })).rejects.toThrow('Enough.');
+});
+
+/** Sums of nothing over the largest tensor. They take no ring operation, and the job has none of its 256 inputs. */
+function jobOfSums(count: number) {
+  const params = paramsNamed('insecure-n12');
+  const layout = { shape: [2 ** 19], bits: [[...Array(19).keys()]] };
+  const step = { label: 'sum', layout, scale: 1, bound: 1, level: 0 };
+  const sums = Array(count).fill({ ...step, kind: 'sum', inputs: [0], joint: layout, summed: [] });
+  const steps = [{ ...step, kind: 'input', inputs: [] }, ...sums];
+  const program = { ...JOB_FIELDS, steps, outputs: [{ step: count, level: 0 }], constants: [] };
+  const ciphertexts = loadJob(endlessJob(params, 1)).ciphertexts;
+  return sealJob({ owner: { params, keyFingerprint: '0'.repeat(16) }, tag: '', program, ciphertexts });
+}
+
+test("checking a program's steps shows signs of life, and counts toward the ceiling", async () => {
+  const checkAbort = vi.fn();
+  const run = { job: jobOfSums(2000), ...noKeys, checkAbort };
+  await expect(openRunner().run(run)).rejects.toThrow(/1 ciphertexts for 256/);
+  expect(checkAbort.mock.calls.length).toBeGreaterThan(2000);
+  await expect(openRunner({ maxWorkSeconds: 0.1 }).run(run)).rejects.toMatchObject({ code: 'TOO_LARGE' });
 });
 
 test('only a thread that works and does not beat counts as stalled', () => {
