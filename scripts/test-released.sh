@@ -1,21 +1,22 @@
 #!/bin/sh
-# Checks that what users stored with the release, and the programs that they wrote against it, work with this build.
-# CIPHERMAX_RELEASED may name a checkout of the release that is built already. It is only read.
+# Checks that what users stored with each release, and the programs that its manual shows, work with this build.
+# CIPHERMAX_RELEASED may name checkouts of releases that are built already, with colons between. They are only read.
 set -eu
 
-commit=27ac631
+commits='27ac631 9a8a46e'
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 trap 'exit 1' INT TERM
-released=${CIPHERMAX_RELEASED:-$work/released}
+released=${CIPHERMAX_RELEASED:-}
 
-if [ -z "${CIPHERMAX_RELEASED:-}" ]; then
-  echo "== Building $commit"
-  git archive --output "$work/released.tar" --prefix released/ "$commit"
-  tar -xf "$work/released.tar" -C "$work"
-  # Its dependencies are among ours, so nothing is downloaded.
-  ln -s "$PWD/node_modules" "$released/node_modules"
-  (cd "$released" && npm run --silent build)
+if [ -z "$released" ]; then
+  for commit in $commits; do
+    echo "== Building $commit"
+    git archive --output "$work/$commit.tar" --prefix "$commit/" "$commit"
+    tar -xf "$work/$commit.tar" -C "$work"
+    (cd "$work/$commit" && ONNXRUNTIME_NODE_INSTALL_CUDA=skip npm run --silent setup)
+    released=${released:+$released:}$work/$commit
+  done
 fi
 
 npm run --silent build

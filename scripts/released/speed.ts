@@ -1,23 +1,32 @@
-// This build against the release at n16, with default flags. They take turns, so a machine that drifts treats both alike.
+// This build against a release at n16, with default flags. They take turns, so a machine that drifts treats both alike.
+import assert from 'node:assert/strict';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { Command } from 'commander';
+import type { KernelsReport } from '../../bench/kernels.js';
 import { median } from '../../bench/meter.js';
+import type { ModelReport } from '../../bench/model.js';
 import { integerParser } from '../../cli/options.js';
 import { Process } from '../queue/processes.js';
 import { Build, current, outputOf } from './builds.js';
-import type { Measured } from './measure.js';
+
+interface Measured {
+  readonly seconds: number;
+  readonly bits?: number;
+}
 
 const program = new Command('speed')
-  .argument('<release>', 'a checkout of 27ac631 that is built')
-  .argument('<folder>', 'for the keys of both builds, which take 15 GB')
+  .argument('<release>', 'a checkout of 9a8a46e that is built')
+  .argument('<folder>', 'for the keys of both builds')
   .option('--only <pattern>', 'a regular expression on the name of the work', '')
   .option('--turns <n>', 'for each build', integerParser('--turns', 1), 3)
-  .option('--model <folder>', 'an ONNX export of stories260K, for the token')
+  .option('--model <folder>', 'stories260K in safetensors, for the token of a whole model')
+  .option('--onnx <folder>', 'an ONNX export of it, for the token with encrypted softmaxes')
   .parse();
-const flags = program.opts<{ only: string; turns: number; model?: string }>();
-const [released, folder] = [new Build(program.args[0]), resolve(program.args[1])];
+const flags = program.opts<{ only: string; turns: number; model?: string; onnx?: string }>();
+const released = new Build(program.args[0]);
+const folder = resolve(program.args[1]);
 const scores = join(folder, 'ten.csv');
 
 async function layer(build: Build, ...more: string[]): Promise<Measured> {
@@ -28,9 +37,28 @@ async function layer(build: Build, ...more: string[]): Promise<Measured> {
   };
 }
 
-async function measure({ root }: Build, ...args: string[]): Promise<Measured> {
-  const script = fileURLToPath(new URL('./measure.js', import.meta.url));
-  return JSON.parse(await outputOf(new Process(process.execPath, [script, root, ...args])));
+async function bootstrap(build: Build): Promise<Measured> {
+  const { backEnds }: KernelsReport = JSON.parse(await build.run('bench kernels --json'));
+  const { seconds, worstBits } = backEnds[0].bootstrap;
+  return { seconds, bits: worstBits };
+}
+
+async function softmaxToken({ root }: Build, model: string): Promise<Measured> {
+  const script = fileURLToPath(new URL('./softmax-token.js', import.meta.url));
+  return { seconds: Number(await outputOf(new Process(process.execPath, [script, root, model]))) };
+}
+
+/** The median of the three tokens after a prompt of five. The bits are those of the worst logit. */
+async function modelToken(build: Build, model: string): Promise<Measured> {
+  const keys = join(process.env.CIPHERMAX_CACHE!, 'keys');
+  const line = 'bench model --prompt-tokens 5 --further-tokens 3 --json';
+  const report: ModelReport = JSON.parse(await build.run(line, '--model', model, '--keys', keys));
+  const steps = [report.prompt, ...report.further];
+  assert.ok(
+    steps.every(({ sameToken }) => sameToken),
+    `${build.root} chose a wrong token.`,
+  );
+  return { seconds: report.tokenSeconds, bits: -Math.log2(Math.max(...steps.map((step) => step.worstLogitError))) };
 }
 
 /** The first run makes the keys, or brings them back into the system's file cache. */
@@ -42,18 +70,20 @@ async function tenScores(build: Build, width: number): Promise<Measured> {
   return { seconds: (performance.now() - start) / 1000 };
 }
 
-const works: Record<string, ((build: Build) => Promise<Measured>) | undefined> = {
+const works: Record<string, (build: Build) => Promise<Measured>> = {
   'an unmasked layer': layer,
   'a causal layer': (build) => layer(build, '--causal'),
-  'a bootstrap': (build) => measure(build, 'bootstrap'),
+  'a bootstrap': bootstrap,
   ...Object.fromEntries([16, 32, 128].map((width) => [`ten scores in ${width}`, (b: Build) => tenScores(b, width)])),
-  'a token': flags.model === undefined ? undefined : (build) => measure(build, 'token', resolve(flags.model!)),
+  ...(flags.onnx && { 'a token with encrypted softmaxes': (b: Build) => softmaxToken(b, resolve(flags.onnx!)) }),
+  ...(flags.model && { 'a token of a whole model': (b: Build) => modelToken(b, resolve(flags.model!)) }),
 };
 
+const chosen = Object.entries(works).filter(([name]) => new RegExp(flags.only).test(name));
+if (chosen.length === 0) program.error(`--only matches none of: ${Object.keys(works).join('; ')}.`);
 mkdirSync(folder, { recursive: true });
 writeFileSync(scores, '1,2,3,4,5,6,7,8,9,10\n');
-for (const [name, work] of Object.entries(works)) {
-  if (!work || !new RegExp(flags.only).test(name)) continue;
+for (const [name, work] of chosen) {
   const turns: Measured[][] = [];
   while (turns.length < flags.turns) {
     turns.push([]);
@@ -66,7 +96,7 @@ for (const [name, work] of Object.entries(works)) {
     const bits = Math.min(...turns.map((turn) => turn[side].bits ?? Infinity));
     return `${median(turns.map((turn) => turn[side].seconds)).toFixed(2)} s${bits < Infinity ? `, ${bits.toFixed(1)} bits` : ''}`;
   });
-  const ratios = turns.map(([old, now]) => old.seconds / now.seconds);
+  const ratios = turns.map(([old, now]) => now.seconds / old.seconds);
   const each = ratios.map((ratio) => ratio.toFixed(2)).join(', ');
-  console.log(`${name}: released ${sides[0]}; now ${sides[1]}; ${median(ratios).toFixed(2)} times as fast (${each})`);
+  console.log(`${name}: released ${sides[0]}; now ${sides[1]}; ${median(ratios).toFixed(2)} times as long (${each})`);
 }
