@@ -32,6 +32,14 @@ const EXPLANATIONS: Record<string, Explanation> = {
 
 export const systemCodeOf = (error: unknown): string | undefined => (error as NodeJS.ErrnoException | undefined)?.code;
 
+function explanationOf(error: unknown): Explanation | undefined {
+  const code = systemCodeOf(error);
+  if (code === undefined) return undefined;
+  // The errors of sockets and pipes name no path.
+  const isAboutFile = (error as NodeJS.ErrnoException).path !== undefined && 'syscall' in (error as object);
+  return EXPLANATIONS[code] ?? (isAboutFile ? ['BAD_FILE', `the system answers ${code}`, CHECK_PATH] : undefined);
+}
+
 /**
  * Gives the system's error for a file a cause and a remedy, and returns any other error as it is.
  * `alternative` tells how to choose another place, where the user did not type this one.
@@ -42,7 +50,7 @@ export function explainPathError(
   path: string,
   alternative?: string,
 ): unknown {
-  const explanation = EXPLANATIONS[systemCodeOf(error) ?? ''];
+  const explanation = explanationOf(error);
   if (!explanation) return error;
   const [code, reason, remedy] = explanation;
   const advice = alternative ? `${remedy}, or ${alternative}` : remedy;

@@ -62,7 +62,7 @@ export function splitCells(text: string, separator: Separator): string[] | undef
       }
     }
   }
-  cells = cells.map((cell) => cell.trim());
+  if (/\s/.test(text)) cells = cells.map((cell) => cell.trim());
   // A line that was cut off above keeps its empty cells, so that what follows them is not lost unseen.
   while (cells.length < MAX_CELLS && cells.at(-1) === '') cells.pop();
   return cells;

@@ -46,6 +46,14 @@ test.each([
   expect(error).toMatchObject({ code, message: expect.stringMatching(message) });
 });
 
+test('any other error about a file is explained too, and that of a connection is passed on', () => {
+  const failure = (fields) => Object.assign(new Error(), fields);
+  const odd = explainPathError(failure({ code: 'ENXIO', syscall: 'open', path }), 'read', 'out');
+  expect(odd).toMatchObject({ code: 'BAD_FILE', message: expect.stringMatching(/Cannot read out: .*ENXIO/) });
+  const reset = failure({ code: 'ECONNRESET', syscall: 'read' });
+  expect(explainPathError(reset, 'write', 'out')).toBe(reset);
+});
+
 test('what cannot fit on the disk is refused beforehand', () => {
   expect(() => checkDiskRoom(folder, 'keys', 1e18, 'go elsewhere')).toThrow(/free, and must take .* or go elsewhere/);
   expect(() => checkDiskRoom(folder, 'keys', 1, 'go elsewhere')).not.toThrow();
