@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
-import { dirname, resolve } from 'node:path';
+import { dirname, join, resolve } from 'node:path';
 import { CiphermaxError } from '../../support/errors.js';
 import { explainPathError } from '../../support/file-errors.js';
-import { hashFiles } from '../files/folders.js';
+import { checkInPlace, hashPinned, pinFile, type PinnedFile } from '../../support/pinned-file.js';
 import { ELEMENT_TYPES, subgraphs, unsupported } from './graph.js';
 import type { Graph, Model, ValueInfo } from './graph.js';
 import { maskTest, type MaskTest } from './mask.js';
@@ -22,12 +22,6 @@ export type LayerSoftmax = (layer: number, rows: ScoreRows) => Promise<Float64Ar
 
 type Values = Map<string, RuntimeTensor>;
 
-interface ModelFiles {
-  readonly bytes: Uint8Array;
-  readonly folder?: string;
-  readonly dataFiles: readonly string[];
-}
-
 /** Runs a model segment by segment, and hands each softmax between them to the caller. */
 export class SplitSession {
   readonly inputs: readonly ValueInfo[];
@@ -45,7 +39,9 @@ export class SplitSession {
     model: Model,
     private readonly options: SessionOptions,
     /** Dropped at the first run, so that the weights are not held twice. */
-    private files?: ModelFiles,
+    private bytes: Uint8Array | undefined,
+    /** The runtime reads them by their paths, whenever a segment is built. */
+    private readonly dataFiles: readonly PinnedFile[],
   ) {
     const weights = new Set(model.graph.weights.map(({ name }) => name));
     this.inputs = model.graph.inputs.filter(({ name }) => !weights.has(name));
@@ -66,14 +62,15 @@ export class SplitSession {
       const remedy = 'Use @huggingface/transformers, or a model in one file.';
       throw unsupported('its weights are external data, which this onnxruntime-node cannot find', remedy);
     }
-    return new SplitSession(runtime, model, segmentOptions(runtime, options, folder), { bytes, folder, dataFiles });
+    const pinned = folder ? dataFiles.map((name) => pinFile(join(folder, name))) : [];
+    return new SplitSession(runtime, model, segmentOptions(runtime, options, folder), bytes, pinned);
   }
 
   /** Hashes of the graph as it was read, and of the files with its weights. Only before the first run. */
   async hashes(signal?: AbortSignal): Promise<string[]> {
-    const { bytes, folder, dataFiles } = this.files!;
-    const external = folder ? await hashFiles(folder, dataFiles, signal) : {};
-    return [createHash('sha256').update(bytes).digest('hex'), ...Object.values(external)];
+    const hashes = [createHash('sha256').update(this.bytes!).digest('hex')];
+    for (const file of this.dataFiles) hashes.push(await hashPinned(file, signal));
+    return hashes;
   }
 
   /** How many softmaxes the model has. */
@@ -83,7 +80,7 @@ export class SplitSession {
 
   /** Calls may overlap. */
   async run(feeds: Tensors, softmax: LayerSoftmax): Promise<Tensors> {
-    this.files = undefined;
+    this.bytes = undefined;
     const values: Values = new Map(this.inputs.map(({ name }) => [name, feeds[name]]));
     const results = await this.runGraph(this.graph, values, softmax);
     return Object.fromEntries(this.graph.outputs.map((name, i) => [name, results[i]]));
@@ -142,6 +139,8 @@ export class SplitSession {
     } catch (cause) {
       const reason = cause instanceof Error ? cause.message : String(cause);
       throw unsupported(`the runtime refused a part of it (${reason})`, 'Check that it runs without the plugin.');
+    } finally {
+      this.dataFiles.forEach(checkInPlace);
     }
   }
 }

@@ -1,5 +1,5 @@
 // Whole models on real ciphertexts, with Redis and the workers as processes of their own.
-import { readFileSync, writeFileSync } from 'node:fs';
+import { cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import * as transformers from '@huggingface/transformers';
 import { expect, onTestFinished, test } from 'vitest';
@@ -161,6 +161,20 @@ test('a killed batch resumes, its blobs expire, and Redis is sent no text, embed
     readFileSync(join(process.env.CIPHERMAX_CACHE!, 'keys', 'insecure-n12', 'secret.key')).subarray(1000, 1064),
   ];
   expect(needles.filter((needle) => seen.includes(needle))).toEqual([]);
+});
+
+test('a worker whose weights were overwritten ends, and a sound one gives the right text', async () => {
+  const { url } = await startRedis();
+  const copy = join(scratch(), 'server');
+  cpSync(other.server, copy, { recursive: true });
+  const [stale, client] = await Promise.all([toyWorker(url, '--model', copy), openGenerator(url, other)]);
+  const weights = readFileSync(join(copy, 'model.safetensors'));
+  writeFileSync(join(copy, 'model.safetensors'), weights.fill(0, weights.length - 2000));
+  const text = client.text('my secret', 1);
+  expect(await stale.ended).toBe(1);
+  expect(stale.logs('job ended')).toMatchObject([{ outcome: 'failed', code: 'FILE_CHANGED' }]);
+  await toyWorker(url, '--model', other.server);
+  expect(await text).toBe(other.continued('my secret', 1));
 });
 
 test('a worker refuses the client half before it connects', async () => {

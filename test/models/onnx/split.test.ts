@@ -78,11 +78,15 @@ describe('splitting', () => {
 
     const hashes = async () => (await SplitSession.open(ort, path)).hashes();
     const [graphHash, dataHash] = await hashes();
+    const opened = await SplitSession.open(ort, path);
     writeFileSync(
       join(folder, 'model.onnx_data'),
       tensor.data.map((value) => value + 1),
     );
     expect(await hashes()).toEqual([graphHash, expect.not.stringContaining(dataHash)]);
+    // A segment that is built now would get the new weights.
+    const run = opened.run({ x }, async (_, { scores }) => Float64Array.from(scores));
+    await expect(run).rejects.toMatchObject({ code: 'FILE_CHANGED' });
   });
 
   it('carries float16 across a cut', async () => {
