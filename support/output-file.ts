@@ -95,7 +95,7 @@ export function putUnlessPresent(temporary: string, path: string): void {
   }
 }
 
-async function statIfPresent(path: string): Promise<Stats | undefined> {
+export async function statIfPresent(path: string): Promise<Stats | undefined> {
   try {
     return await stat(path);
   } catch (error) {

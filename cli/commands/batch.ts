@@ -11,11 +11,14 @@ import { PROMPT_FORMATS, type PromptFormat } from '../../plugin/batch/read.js';
 interface Flags extends SharedFlags, ModelFlags, ModeFlags, RangeFlags {
   readonly out: string;
   readonly chat?: boolean;
+  readonly isolate?: boolean;
   readonly format?: PromptFormat;
   readonly maxNewTokens?: number;
   readonly batchSize?: number;
   readonly groups?: number;
 }
+
+const RUN_AGAIN = 'To run a prompt again, delete its line.';
 
 export function registerBatch(program: Command, context: CommandContext): void {
   const count = (flag: string, description: string): Option =>
@@ -29,7 +32,8 @@ export function registerBatch(program: Command, context: CommandContext): void {
     .addOption(new Option('--format <name>', "the file's format, if not what it seems").choices(PROMPT_FORMATS))
     .addOption(count('--max-new-tokens', 'how many tokens to add to each prompt (default: 8)'))
     .addOption(count('--batch-size', 'how many prompts advance together (default: 16)'))
-    .addOption(count('--groups', 'how many such groups run at once (default: one for each worker, up to 8)'));
+    .addOption(count('--groups', 'how many such groups run at once (default: one for each worker, up to 8)'))
+    .option('--isolate', 'with --encrypt model: halve a group whose alarm rang; the worker sees which prompt it was');
   addRangeOptions(addModelOptions(addChatOption(addModeOptions(command))));
   addSharedOptions(command, ['redis', 'timeout', 'device', 'threads', 'keys', 'client', 'simulate', 'params']);
   command.action(async (file: string, flags: Flags) => {
@@ -43,11 +47,11 @@ export function registerBatch(program: Command, context: CommandContext): void {
     });
     const { prompts, skipped, errors } = summary;
     if (errors === prompts) {
-      throw new CiphermaxError('BAD_FILE', `Every prompt failed. The lines of ${flags.out} say why.`);
+      throw new CiphermaxError('BAD_FILE', `Every prompt failed. The lines of ${flags.out} say why. ${RUN_AGAIN}`);
     }
     const earlier = skipped > 0 ? `, ${skipped} of them from an earlier run` : '';
     progress.print(`${flags.out} has a line for each of ${prompts} prompts${earlier}.`);
     if (errors > 0)
-      progress.warn(`${errors} of them ${errors > 1 ? 'have' : 'has'} an \`error\` in place of \`text\`.`);
+      progress.warn(`${errors} of them ${errors > 1 ? 'have' : 'has'} an \`error\` in place of \`text\`. ${RUN_AGAIN}`);
   });
 }

@@ -3,7 +3,8 @@ import { CiphermaxError } from '../../support/errors.js';
 import { openInput } from '../../support/input-file.js';
 import { parseJson } from '../../support/json.js';
 import { decodeText } from '../../support/text-file.js';
-import { type Entry, entryOf, identify, type Prompt } from './prompt.js';
+import { type Entry, entryOf } from './fields.js';
+import { identify, type Prompt } from './prompt.js';
 import { findHeader, readPromptTable } from './table.js';
 
 export const PROMPT_FORMATS = ['jsonl', 'csv', 'text'] as const;
@@ -35,7 +36,7 @@ export async function readPrompts(path: string, { format, warn, signal }: Prompt
   removeFence(lines);
   const readers = { jsonl: readJson, csv: readPromptTable, text: readLines };
   const read = readers[format ?? EXTENSIONS[extname(path).toLowerCase()] ?? sniff(lines)];
-  return identify(read(lines, input.name, warn), input.name);
+  return identify(read(lines, input.name, warn), input.name, warn);
 }
 
 /** A file that was pasted from Markdown may still stand in its code fence. The lines keep their numbers. */

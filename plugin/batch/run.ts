@@ -1,21 +1,23 @@
 // The library form of `ciphermax batch`.
 import type { SoftmaxOptions, SoftmaxService } from '../../attention/service/service.js';
-import { Scheduler } from './scheduler.js';
-import { checkLength, countCalls } from '../softmax/generation-length.js';
-import { asChat, decodeContinuation, decodeReply, encodePrompt, requireChatTemplate } from '../chat.js';
-import type { Message, PromptContent } from '../chat.js';
-import { chooseModel } from '../choose-model.js';
-import { entryOf, identify, type Prompt } from './prompt.js';
-import { PROMPT_FORMATS, readPrompts } from './read.js';
-import { ResultFile } from './results.js';
-import { badArgument } from '../../support/errors.js';
-import { contextLength, generateIds } from '../host.js';
-import { encryptModel } from '../softmax/load.js';
-import { generateOnModel } from './whole-model.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
+import { warn } from '../../support/progress.js';
+import { linkSignals } from '../../support/signals.js';
+import { type Message, requireChatTemplate } from '../chat.js';
+import type { PluginOptions } from '../softmax/options.js';
 import { checkMode, type Mode } from '../tasks/mode.js';
 import type { ModelOptions } from '../tasks/open.js';
 import type { OpenDecoder } from '../tasks/sequences.js';
-import { checkOptions, type PluginOptions } from '../softmax/options.js';
+import { BatchDriver } from './driver.js';
+import { entryOf } from './fields.js';
+import type { BatchModel } from './model.js';
+import { BatchProgress } from './progress.js';
+import { identify, isUsable, type Prompt } from './prompt.js';
+import { PROMPT_FORMATS, readPrompts } from './read.js';
+import { checkResultPath, ResultFile } from './results.js';
+import { openSoftmaxModel } from './softmax-model.js';
+import type { RunInputs } from './state.js';
+import { openWholeModel } from './whole-model.js';
 
 export interface BatchOptions extends Omit<ModelOptions, 'mergeWait'>, PluginOptions {
   /** `softmax`, the default, or the whole `model`, which alone takes `prefix` and `context`. */
@@ -36,6 +38,8 @@ export interface BatchOptions extends Omit<ModelOptions, 'mergeWait'>, PluginOpt
   readonly batchSize?: number;
   /** How many such groups run at once; by default one for each worker of the queue, up to 8. */
   readonly groups?: number;
+  /** With `encrypt: 'model'`, halves a group whose alarm rang, which shows the worker which prompt caused that. */
+  readonly isolate?: boolean;
   /** The format of a file of prompts; by default its name and content decide. */
   readonly format?: 'jsonl' | 'csv' | 'text';
 }
@@ -54,7 +58,8 @@ const MAX_COUNT = 2 ** 16;
 
 /** A list, or the path of a file. */
 export type Prompts = string | Iterable<string | ({ readonly id?: string | number } & PromptFields)>;
-type PromptFields = { readonly prompt: string } | { readonly messages: readonly Message[] };
+type PromptFields =
+  { readonly prompt: string } | { readonly messages: readonly Message[]; readonly tools?: readonly object[] };
 
 /** Where a batch's encrypted work goes. */
 export interface BatchServices {
@@ -69,30 +74,94 @@ export async function runPrompts(
   services: BatchServices,
 ): Promise<BatchSummary> {
   const plan = checkBatchOptions(options);
-  const { model = 'the demo model', dtype, chat, maxNewTokens, params = 'n16', simulate = false, onProgress } = plan;
+  await checkResultPath(plan.out, settingsOf(plan));
   const all = await listPrompts(prompts, plan);
+  const areChats = all.filter(isUsable).map(({ prompt }) => plan.chat || typeof prompt !== 'string');
+  const progress = new BatchProgress(all.length, plan.onProgress);
+
+  return linkSignals([plan.signal], async (stop) => {
+    const listening = { ...plan, onProgress: plan.onProgress && progress.hear, signal: stop.signal };
+    const model =
+      plan.encrypt === 'model'
+        ? await openWholeModel(listening, services.openEncryptedDecoder, stop)
+        : await openSoftmaxModel(
+            { ...listening, hasChats: areChats.includes(true) },
+            services.openSoftmaxService,
+            stop,
+          );
+    try {
+      // Among plain prompts, a chat that the model cannot take is that one prompt's error.
+      if (areChats.includes(true) && !areChats.includes(false)) requireChatTemplate(model.tokenizer);
+      return await finishBatch(all, { plan, model, progress, stop, services });
+    } finally {
+      await model.close();
+    }
+  });
+}
+
+interface OpenBatch {
+  readonly plan: Plan;
+  readonly model: BatchModel;
+  readonly progress: BatchProgress;
+  readonly stop: AbortController;
+  readonly services: BatchServices;
+}
+
+async function finishBatch(prompts: readonly Prompt[], batch: OpenBatch): Promise<BatchSummary> {
+  const { plan, model, progress, stop } = batch;
+  const { simulate, onProgress } = plan;
   const results = await ResultFile.open(plan.out, {
-    prompts: all,
-    settings: { encrypt: plan.encrypt ?? 'softmax', model, dtype, maxNewTokens, params, simulate, chat },
+    prompts,
+    model: { name: model.name, digest: model.digest },
+    settings: settingsOf(plan),
     onWait: (message) => onProgress?.({ status: 'waiting', message }),
+    onLost: (error) => stop.abort(error),
   });
   try {
-    const open = all.filter(({ id }) => !results.has(id));
+    const open = prompts.filter(({ id }) => !results.has(id));
     for (const { id, error } of open) if (error) await results.write({ id, error });
-    const runnable = open.filter((entry) => entry.prompt !== undefined);
-    if (runnable.length > 0) await generateAll(runnable, all, results, plan, services);
-    const errors = all.filter(({ id }) => results.hasError(id)).length;
-    return { prompts: all.length, skipped: all.length - open.length, errors };
+    const runnable = open.filter(isUsable);
+    if (runnable.length > 0) {
+      const hasRemoteWorker = plan.redis !== undefined && !simulate;
+      // Asking first also reports a Redis that is out of reach before the model is calibrated.
+      const atOnce = plan.groups ?? (hasRemoteWorker ? await countGroups(batch) : 1);
+      const engine = await model.start();
+      progress.start({ finished: prompts.length - runnable.length, stepsEach: engine.stepsEach, atOnce });
+      const driver = new BatchDriver({ ...plan, model, engine, results, progress, stop, atOnce, hasRemoteWorker });
+      await driver.run(prompts.filter(isUsable));
+    }
+    const errors = prompts.filter(({ id }) => results.hasError(id)).length;
+    return { prompts: prompts.length, skipped: prompts.length - open.length, errors };
   } finally {
     await results.close();
   }
 }
 
-type Plan = BatchOptions & Required<Pick<BatchOptions, 'dtype' | 'chat' | 'maxNewTokens' | 'batchSize'>>;
+/** What changes the results, beside the model and the prompts. */
+function settingsOf(plan: Plan): RunInputs['settings'] {
+  const { encrypt = 'softmax', dtype, chat, maxNewTokens, params = 'n16', simulate = false } = plan;
+  return { encrypt, dtype, maxNewTokens, params, simulate, chat };
+}
+
+async function countGroups({ plan, model, stop, services }: OpenBatch): Promise<number> {
+  const workers = await services.countWorkers(plan.redis!, stop.signal, model.servedAs);
+  return Math.max(1, Math.min(workers, MAX_DEFAULT_GROUPS));
+}
+
+type Plan = BatchOptions & Required<Pick<BatchOptions, 'dtype' | 'chat' | 'isolate' | 'maxNewTokens' | 'batchSize'>>;
 
 function checkBatchOptions(options: BatchOptions): Plan {
   if (typeof options?.out !== 'string') throw badArgument('out', 'the path of a file', options?.out);
-  const { dtype = 'fp32', chat = false, maxNewTokens = 8, batchSize = 16, groups = 1, format, host } = options;
+  const {
+    dtype = 'fp32',
+    chat = false,
+    isolate = false,
+    maxNewTokens = 8,
+    batchSize = 16,
+    groups = 1,
+    format,
+    host,
+  } = options;
   for (const [name, value] of Object.entries({ maxNewTokens, batchSize, groups })) {
     if (Number.isInteger(value) && value >= 1 && value <= MAX_COUNT) continue;
     throw badArgument(name, `a whole number from 1 to ${MAX_COUNT}`, value);
@@ -100,81 +169,22 @@ function checkBatchOptions(options: BatchOptions): Plan {
   if (format !== undefined && !PROMPT_FORMATS.includes(format))
     throw badArgument('format', 'jsonl, csv or text', format);
   if (![undefined, 'huggingface', 'xenova'].includes(host)) throw badArgument('host', 'huggingface or xenova', host);
-  if (typeof chat !== 'boolean') throw badArgument('chat', 'true or false', chat);
+  for (const [name, value] of Object.entries({ chat, isolate }))
+    if (typeof value !== 'boolean') throw badArgument(name, 'true or false', value);
   checkMode(options, '', { onOutOfRange: options.onOutOfRange === 'widen' || undefined });
-  return { ...options, dtype, chat, maxNewTokens, batchSize };
+  if (isolate && options.encrypt !== 'model') {
+    const remedy = 'Leave it out: there, a prompt that leaves a range spoils no other.';
+    throw new CiphermaxError('BAD_ARGUMENT', `isolate does not apply to encrypt softmax. ${remedy}`);
+  }
+  return { ...options, dtype, chat, isolate, maxNewTokens, batchSize };
 }
 
 async function listPrompts(prompts: string | Iterable<unknown>, plan: Plan): Promise<Prompt[]> {
   const { format, signal, onProgress } = plan;
-  if (typeof prompts === 'string') {
-    return readPrompts(prompts, { format, signal, warn: (message) => onProgress?.({ status: 'warning', message }) });
-  }
+  const onWarning = (message: string): void => warn(message, onProgress);
+  if (typeof prompts === 'string') return readPrompts(prompts, { format, signal, warn: onWarning });
   if (typeof prompts?.[Symbol.iterator] !== 'function')
     throw badArgument('prompts', 'a path or a list', typeof prompts);
   const entries = [...prompts].map((item, index) => entryOf(item, `item ${index + 1}`));
-  return entries.length > 0 ? identify(entries, 'the list') : [];
-}
-
-async function generateAll(
-  prompts: Prompt[],
-  all: readonly Prompt[],
-  results: ResultFile,
-  plan: Plan,
-  services: BatchServices,
-): Promise<void> {
-  const { chat, maxNewTokens, batchSize, redis, simulate, signal } = plan;
-  const settings = checkOptions(plan);
-  const countGroups = async (digest?: string): Promise<number> => {
-    if (plan.groups !== undefined || !redis || simulate) return plan.groups ?? 1;
-    return Math.max(1, Math.min(await services.countWorkers(redis, signal, digest), MAX_DEFAULT_GROUPS));
-  };
-  if (plan.encrypt === 'model')
-    return generateOnModel(
-      prompts,
-      results,
-      { ...plan, countGroups, total: all.length },
-      services.openEncryptedDecoder,
-    );
-  // Asking first also reports a Redis that is out of reach before the model loads.
-  const groups = await countGroups();
-  const { name, host, tokenizer, generates, loadChatTemplate, loadSplit } = await chooseModel(plan);
-  if (!generates) throw badArgument('the model', 'one that generates text', name);
-  const areChats = all.flatMap(({ prompt }) => (prompt === undefined ? [] : [chat || typeof prompt !== 'string']));
-  if (areChats.includes(true)) await loadChatTemplate();
-  // Among plain prompts, a chat that the model cannot take is that one prompt's error.
-  if (!areChats.includes(false)) requireChatTemplate(tokenizer);
-  const split = await loadSplit();
-  const scheduler = new Scheduler({
-    ...plan,
-    total: all.length,
-    open: prompts.length,
-    callsEach: countCalls(split, maxNewTokens),
-  });
-  // Each group merges its own requests, and a timed wait on top would join groups that are meant for other workers.
-  const service = { ...plan, mergeWait: 0, onProgress: scheduler.hear };
-  const openService = async (): Promise<SoftmaxService> => scheduler.attach(await services.openSoftmaxService(service));
-  await encryptModel(split, async () => tokenizer, openService, settings);
-  const config = { max_new_tokens: maxNewTokens, do_sample: false, num_beams: 1 };
-
-  async function generate(prompt: PromptContent): Promise<string> {
-    const ids = encodePrompt(tokenizer, prompt);
-    checkLength(ids.length, maxNewTokens, contextLength(split.model, tokenizer), split);
-    const tokens = await generateIds(host, split.model, ids, config);
-    if (typeof prompt !== 'string') return decodeReply(tokenizer, ids, tokens);
-    if (split.model.config.is_encoder_decoder) return tokenizer.decode(tokens, { skip_special_tokens: true });
-    return decodeContinuation(tokenizer, prompt, ids, tokens);
-  }
-
-  try {
-    await scheduler.run(prompts, { batchSize, groups }, async ({ id, prompt }) => {
-      const outcome = await generate(asChat(prompt!, chat)).then(
-        (text) => ({ text }),
-        (error: unknown) => ({ error: scheduler.blameOnPrompt(error) }),
-      );
-      await results.write({ id, ...outcome });
-    });
-  } finally {
-    await split.model.dispose();
-  }
+  return entries.length > 0 ? identify(entries, 'the list', onWarning) : [];
 }

@@ -1,7 +1,7 @@
 // Prompts in CSV or TSV, under a header row that names a `prompt` column.
 import { CsvError, type Info, parse } from 'csv-parse/sync';
 import { CiphermaxError } from '../../support/errors.js';
-import { type Entry, fieldName } from './prompt.js';
+import { type Entry, fieldName, otherFields } from './fields.js';
 
 const SEPARATORS = [',', ';', '\t', '|'];
 /** A title and notes may stand above the header. */
@@ -27,6 +27,7 @@ export function findHeader(lines: readonly string[]): Header | undefined {
 }
 
 export function readPromptTable(lines: readonly string[], name: string, warn: (message: string) => void): Entry[] {
+  if (lines.every((line) => !line.trim())) return [];
   const header = findHeader(lines);
   if (!header) {
     const remedy = 'Add a header row such as `id,prompt`, or use --format text for one prompt a line.';
@@ -44,8 +45,11 @@ export function readPromptTable(lines: readonly string[], name: string, warn: (m
   return readRows(lines, header, name).flatMap(({ cells, place }): Entry[] => {
     const filled = cells.findLastIndex((cell) => cell.trim() !== '') + 1;
     if (filled === 0) return [];
-    const problem = 'The row has more cells than the header. Put the prompt in quotation marks.';
-    return [{ place, id: cells[id]?.trim(), prompt: cells[prompt], problem: filled > width ? problem : undefined }];
+    const entry = { place, id: cells[id]?.trim(), prompt: cells[prompt] };
+    if (filled > width)
+      return [{ ...entry, problem: 'The row has more cells than the header. Put the prompt in quotation marks.' }];
+    const fields = columns.map((column, i) => [column, cells[i]?.trim()] as const);
+    return [{ ...entry, ...otherFields(fields, ['id', 'prompt']) }];
   });
 }
 

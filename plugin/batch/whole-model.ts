@@ -1,162 +1,138 @@
-// The prompts of a batch on a wholly encrypted model. Prompts with the same public prefix share ciphertexts.
-import { workerMayHaveCaused } from '../../jobs/blame.js';
+// A batch on a wholly encrypted model. The members of a group have one public prefix, and share their ciphertexts.
+import { hashPins, type ModelFolder, readManifest } from '../../models/files/folders.js';
 import { MAX_SEQUENCES } from '../../models/run/job.js';
-import { CiphermaxError, type ErrorCode } from '../../support/errors.js';
-import { type Progress, warn } from '../../support/progress.js';
-import { linkSignals } from '../../support/signals.js';
-import type { Prompt, PromptId } from './prompt.js';
-import type { Result, ResultFile } from './results.js';
-import { asChat, decodeContinuation, decodeReply, encodePrompt, requireChatTemplate } from '../chat.js';
-import type { PromptContent } from '../chat.js';
+import { fillerToken } from '../../models/run/steps.js';
 import type { ModelFlags } from '../choose-model.js';
-import type { HostTokenizer } from '../host.js';
-import { generateTogether } from './group.js';
+import { generateIds } from '../host.js';
+import { hostModel } from '../tasks/host-model.js';
 import { type ModelOptions, openChosenModel } from '../tasks/open.js';
 import { encryptedSequences, type OpenDecoder, type Sequences } from '../tasks/sequences.js';
 import { requireTokenizer } from '../tasks/tokenizer.js';
+import { checkTokens } from '../vocabulary.js';
+import { Lockstep, type Pool } from './lockstep.js';
+import {
+  type BatchEngine,
+  type BatchModel,
+  digestModel,
+  greedy,
+  type Group,
+  type GroupRun,
+  type Member,
+} from './model.js';
 
-/** What a prompt can cause by itself. Any other failure would hit them all, and stops the batch. */
-const PROMPT_FAULTS: readonly ErrorCode[] = ['OUT_OF_RANGE', 'TOO_LARGE'];
-/** What a smaller group may escape. */
-const GROUP_FAULTS: readonly ErrorCode[] = [...PROMPT_FAULTS, 'OUT_OF_MEMORY', 'CANNOT_PLAN'];
-
-export interface ModelBatch extends ModelOptions, Pick<ModelFlags, 'model' | 'host'> {
-  readonly chat: boolean;
+export interface WholeModelPlan extends ModelOptions, Pick<ModelFlags, 'model' | 'host'> {
   readonly maxNewTokens: number;
-  /** How many prompts share ciphertexts. */
-  readonly batchSize: number;
-  /** How many such groups run at once, given the digest of a compiled model. */
-  readonly countGroups: (digest?: string) => Promise<number>;
-  /** All prompts of the batch, with those that have their line already. */
-  readonly total: number;
 }
 
-interface Member {
-  readonly id: PromptId;
-  readonly prompt: PromptContent;
-  readonly ids: number[];
-  readonly prefix: readonly number[];
+export async function openWholeModel(
+  plan: WholeModelPlan,
+  open: OpenDecoder,
+  stop: AbortController,
+): Promise<BatchModel> {
+  const opened = await openChosenModel(plan, plan);
+  const { name, folder } = opened;
+  const tokenizer = requireTokenizer(opened, name);
+  // The decoder opens within the first step, whose prompts are not to blame if it cannot.
+  const openOrStop: OpenDecoder = (...args) =>
+    open(...args).catch((error: unknown) => {
+      stop.abort(error);
+      throw error;
+    });
+  let sequences: Sequences | undefined;
+  return {
+    name,
+    tokenizer,
+    digest: await digestModel(folder.path, await weightHashes(folder, stop.signal), stop.signal),
+    servedAs: folder.compiled?.digest,
+    async start() {
+      sequences = await encryptedSequences(opened, openOrStop);
+      return engineOn(sequences, plan.maxNewTokens);
+    },
+    close: async () => sequences?.close(),
+  };
 }
 
-export function generateOnModel(
-  prompts: readonly Prompt[],
-  results: ResultFile,
-  plan: ModelBatch,
-  openDecoder: OpenDecoder,
-): Promise<void> {
-  return linkSignals([plan.signal], async (stop) => {
-    const run = new ModelRun(plan, results, plan.total - prompts.length);
-    const onProgress = plan.onProgress && run.hear;
-    const opened = await openChosenModel(plan, { ...plan, onProgress, signal: stop.signal });
-    const tokenizer = requireTokenizer(opened, opened.name);
-    if (plan.chat) requireChatTemplate(tokenizer);
-    const sequences = await encryptedSequences(opened, openDecoder);
-    try {
-      run.groups = await plan.countGroups(opened.folder.compiled?.digest);
-      const members = await run.admit(prompts, sequences, tokenizer);
-      const waiting = formGroups(members, Math.min(plan.batchSize, MAX_SEQUENCES)).values();
-      const drive = async (): Promise<void> => {
-        for (const group of waiting) await run.generate(group, sequences, tokenizer);
-      };
-      const drivers = Array.from({ length: Math.min(run.groups, members.length) }, drive);
-      await Promise.all(drivers.map((driver) => driver.catch((error: unknown) => stop.abort(error))));
-      stop.signal.throwIfAborted();
-    } finally {
-      await sequences.close();
-    }
-  });
+/** A client half has no weights, but its manifest lists those of the server half. */
+async function weightHashes({ path, checkpoint }: ModelFolder, signal: AbortSignal): Promise<string[]> {
+  const hashes = checkpoint ? await hashPins(checkpoint.files.pinned, signal) : readManifest(path).files.server;
+  return Object.entries(hashes).flatMap(([name, hash]) => (name.endsWith('.safetensors') ? hash : []));
 }
 
-/** A group is padded to its longest prompt, so prompts of like lengths go together. */
-function formGroups(members: readonly Member[], size: number): Member[][] {
-  const byPrefix = new Map<string, Member[][]>();
+function engineOn(sequences: Sequences, maxNewTokens: number): BatchEngine {
+  return {
+    failsTogether: true,
+    stepsEach: maxNewTokens,
+    check(ids) {
+      sequences.check(ids.length, maxNewTokens);
+      checkTokens(ids, sequences.opened.folder.config.vocabulary);
+    },
+    formGroups: (members, size) => formGroups(sequences, members, Math.min(size, MAX_SEQUENCES)),
+    begin: (group) => beginGroup(sequences, group, maxNewTokens),
+  };
+}
+
+/** A group is padded to its longest prompt, so prompts of like lengths go together. Each place has one member. */
+function formGroups(sequences: Sequences, members: readonly Member[], size: number): Group[] {
+  const byPrefix = new Map<string, Member[][][]>();
   for (const member of members.toSorted((a, b) => a.ids.length - b.ids.length)) {
-    const groups = byPrefix.get(member.prefix.join()) ?? [[]];
+    const prefix = sequences.prefixOf(member.ids).join();
+    const groups = byPrefix.get(prefix) ?? [[]];
     if (groups.at(-1)!.length === size) groups.push([]);
-    groups.at(-1)!.push(member);
-    byPrefix.set(member.prefix.join(), groups);
+    groups.at(-1)!.push([member]);
+    byPrefix.set(prefix, groups);
   }
   return [...byPrefix.values()].flat();
 }
 
-const hasCode = (error: unknown, codes: readonly ErrorCode[]): error is CiphermaxError =>
-  error instanceof CiphermaxError && codes.includes(error.code);
-
-class ModelRun {
-  groups = 1;
-  /** The steps that each running prompt has behind it. */
-  private readonly steps = new Map<Member, number>();
-
-  constructor(
-    private readonly plan: ModelBatch,
-    private readonly results: ResultFile,
-    private finished: number,
-  ) {}
-
-  /** One step says little about a batch, so the batch's own progress takes its place. */
-  readonly hear = (progress: Progress): void => {
-    if (progress.status === 'model') this.report(this.groups > 1 ? 0 : progress.fraction);
-    else this.plan.onProgress?.(progress);
-  };
-
-  /** A prompt that cannot run gets its error line now. */
-  async admit(prompts: readonly Prompt[], sequences: Sequences, tokenizer: HostTokenizer): Promise<Member[]> {
-    const members: Member[] = [];
-    for (const { id, prompt: content } of prompts) {
-      this.plan.signal?.throwIfAborted();
-      try {
-        const prompt = asChat(content!, this.plan.chat);
-        const ids = encodePrompt(tokenizer, prompt);
-        sequences.check(ids.length, this.plan.maxNewTokens);
-        members.push({ id, prompt, ids, prefix: sequences.prefixOf(ids) });
-      } catch (error) {
-        if (!hasCode(error, ['BAD_ARGUMENT', 'TOO_LARGE'])) throw error;
-        await this.write({ id, error: error.message });
-      }
-    }
-    return members;
-  }
-
-  /** One overflow ruins the ciphertexts of a whole group, so its unfinished prompts start again in two halves. */
-  async generate(members: readonly Member[], sequences: Sequences, tokenizer: HostTokenizer): Promise<void> {
-    for (const member of members) this.steps.set(member, 0);
-    try {
-      await generateTogether(sequences, {
-        prefix: members[0].prefix,
-        prompts: members.map(({ ids }) => ids),
-        config: { max_new_tokens: this.plan.maxNewTokens, do_sample: false, num_beams: 1 },
-        onStep: (index) => this.steps.set(members[index], this.steps.get(members[index])! + 1),
-        onEnd: (index, tokens) => {
-          const { id, prompt, ids } = members[index];
-          this.steps.delete(members[index]);
-          if (typeof prompt !== 'string') return this.write({ id, text: decodeReply(tokenizer, ids, tokens) });
-          return this.write({ id, text: decodeContinuation(tokenizer, prompt, ids, tokens) });
+/** Each member has a generation loop of the host to itself. */
+function beginGroup(sequences: Sequences, group: Group, maxNewTokens: number): GroupRun {
+  const [first] = group[0];
+  const prefix = sequences.prefixOf(first.ids);
+  const lockstep = new Lockstep(stepPool(sequences, prefix, group.length), group.length);
+  return {
+    generate({ ids }, place, onStep) {
+      const model = hostModel<{ length: number }>({
+        ...sequences,
+        async advance(tokens, past) {
+          const logits = await lockstep.run({ place, tokens: past ? tokens : tokens.slice(prefix.length) });
+          onStep();
+          return { logits, conversation: { length: (past?.length ?? 0) + tokens.length } };
         },
       });
-    } catch (error) {
-      const left = members.filter((member) => this.steps.delete(member));
-      if (!hasCode(error, members.length > 1 ? GROUP_FAULTS : PROMPT_FAULTS)) throw error;
-      // A worker cannot see a value leave its range, so only our own alarm may say so.
-      if (error.code === 'OUT_OF_RANGE' && workerMayHaveCaused(error)) throw error;
-      if (members.length === 1) return this.write({ id: members[0].id, error: error.message });
-      warn(`A group of prompts failed with ${error.code}, and runs again in smaller groups.`, this.plan.onProgress);
-      const middle = Math.ceil(left.length / 2);
-      for (const half of [left.slice(0, middle), left.slice(middle)])
-        if (half.length > 0) await this.generate(half, sequences, tokenizer);
-    }
-  }
+      return generateIds(sequences.opened.host, model, ids, greedy(maxNewTokens));
+    },
+    leave: () => lockstep.leave(),
+  };
+}
 
-  private async write(result: Result): Promise<void> {
-    await this.results.write(result);
-    this.finished++;
-    this.report(0);
-  }
+interface StepRequest {
+  readonly place: number;
+  readonly tokens: readonly number[];
+}
 
-  /** `within` is the part of the current step that is done. */
-  private report(within: number): void {
-    const { total, maxNewTokens, onProgress } = this.plan;
-    const { finished } = this;
-    const begun = [...this.steps.values()].reduce((sum, steps) => sum + steps + within, 0) / maxNewTokens;
-    onProgress?.({ status: 'batch', finished, total, fraction: Math.min(1, (finished + begun) / total) });
-  }
+interface Waiting extends StepRequest {
+  resolve(logits: Float32Array): void;
+  reject(error: unknown): void;
+}
+
+/** Sends the places' tokens as one step. A place whose member has ended gets a filler. */
+function stepPool(sequences: Sequences, prefix: readonly number[], places: number): Pool<StepRequest, Float32Array> {
+  const advanceAll = sequences.together(prefix);
+  const filler: readonly number[] = [fillerToken(sequences.opened.folder.config)];
+  const waiting: Waiting[] = [];
+  return {
+    get size() {
+      return waiting.length;
+    },
+    add: (request) => new Promise((resolve, reject) => waiting.push({ ...request, resolve, reject })),
+    send() {
+      const served = waiting.splice(0);
+      const lists = Array<readonly number[]>(places).fill(filler);
+      for (const { place, tokens } of served) lists[place] = tokens;
+      advanceAll(lists).then(
+        (logits) => served.forEach(({ place, resolve }) => resolve(logits[place])),
+        (error: unknown) => served.forEach(({ reject }) => reject(error)),
+      );
+    },
+  };
 }

@@ -3,7 +3,8 @@ import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
 import { softmaxEvaluator } from '../../attention/block/parties.js';
 import { accessEvaluator } from '../../client/evaluator.js';
 import { EncryptedService } from '../../attention/service/encrypted-service.js';
-import { Lockstep } from '../../attention/service/lockstep.js';
+import { RequestPool } from '../../attention/service/request-pool.js';
+import { Lockstep } from '../../plugin/batch/lockstep.js';
 import { mergeRequests } from '../../attention/service/merge.js';
 import { SOFTMAX_PROGRAMS } from '../../attention/softmax/programs.js';
 import { openClient, planSoftmax, type Client } from '../../he-entry.js';
@@ -107,7 +108,7 @@ test.each(['CANNOT_PLAN', 'TOO_LARGE', 'OUT_OF_RANGE', 'BAD_RESULT'])(
       code === 'BAD_RESULT'
         ? workerThat((c) => ({ ...c, c0: c.c1 }))
         : { evaluate: vi.fn(() => Promise.reject(readFailure(`${code}: Says the worker.`))) };
-    const group = new Lockstep(mergeRequests(serviceOver(worker), 1), 2);
+    const group = new Lockstep(new RequestPool(mergeRequests(serviceOver(worker), 1)), 2);
     const results = await Promise.allSettled([request, request].map((each) => group.run(each)));
     expect(results).toMatchObject(Array(2).fill({ reason: { code } }));
     expect(worker.evaluate).toHaveBeenCalledOnce();

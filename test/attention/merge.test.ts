@@ -7,7 +7,8 @@ import { paramsNamed } from '../../he/params.js';
 import { orAbort } from '../../support/signals.js';
 import type { SoftmaxRequest } from '../../attention/service/service.js';
 import { CiphermaxError } from '../../support/errors.js';
-import { Lockstep } from '../../attention/service/lockstep.js';
+import { RequestPool } from '../../attention/service/request-pool.js';
+import { Lockstep } from '../../plugin/batch/lockstep.js';
 import { mergeRequests } from '../../attention/service/merge.js';
 import { bitsOf, sampleRequest } from '../../scripts/queue/sample.js';
 
@@ -77,7 +78,7 @@ test('short rows are padded, and scores are moved by their declared range alone'
 test('a request that is merged twice is read once to check it, and shifted only as it is packed', async () => {
   const service = plainService();
   const merged = mergeRequests(service, 5);
-  const group = new Lockstep(merged, 2);
+  const group = new Lockstep(new RequestPool(merged), 2);
   const request = (top: number) => ({
     scores: Float64Array.of(top - 1),
     rows: 1,
@@ -102,7 +103,7 @@ test('a request that is merged twice is read once to check it, and shifted only 
     ...service,
     run: async (each) => (checkRequest(each), { probabilities: Float64Array.of(1), bootstraps: 0 }),
   };
-  await new Lockstep(mergeRequests(idle, 1), 1).run({ ...request(0), scores });
+  await new Lockstep(new RequestPool(mergeRequests(idle, 1)), 1).run({ ...request(0), scores });
   expect(reads).toBe(1);
 });
 
@@ -179,7 +180,7 @@ test('closing leaves no request waiting, 0 turns merging off, and a bad wait is 
 
 test('callers in lockstep go out when the last has asked or left', async () => {
   const service = plainService();
-  const group = new Lockstep(service, 3);
+  const group = new Lockstep(new RequestPool(service), 3);
   const calls = [1, 2].map((seed) => group.run(sampleRequest(seed, 1, 2)));
   expect(service.shapes()).toEqual([]);
   group.leave();

@@ -44,6 +44,7 @@ export async function compileRandomModel(seed: number, layers = 1) {
     return tokenizer.decode(tokens, { skip_special_tokens: true });
   }
   return {
+    source,
     client: join(out, 'client'),
     server: join(out, 'server'),
     digest,

@@ -1,14 +1,15 @@
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { runBatch } from '../../../index.js';
-import { Scheduler } from '../../../plugin/batch/scheduler.js';
+import { runPrompts } from '../../../plugin/batch/run.js';
 import { chooseModel } from '../../../plugin/choose-model.js';
 import { CiphermaxError } from '../../../support/errors.js';
 import { generateIds, tokenize } from '../../../plugin/host.js';
 import { startCli } from '../../../scripts/queue/processes.js';
-import { SAMPLE_PROMPTS, sampleRequest } from '../../../scripts/queue/sample.js';
+import { SAMPLE_PROMPTS } from '../../../scripts/queue/sample.js';
 import { eventually, killAlone, outcomes, scratch, startRedis, TOY, toyWorker } from '../../queue/support.js';
+import { MODEL, testService } from '../support.js';
 
 /** Two layers and the vocabulary. */
 const JOBS_PER_TOKEN = 3;
@@ -30,6 +31,27 @@ async function plainLines(prompts: readonly string[], max_new_tokens: number) {
   }
   await model.dispose();
   return lines;
+}
+
+function copyOfDemo() {
+  const folder = join(scratch(), 'model');
+  cpSync(MODEL, folder, { recursive: true });
+  return folder;
+}
+
+function editJson(path: string, edit: (json: any) => unknown) {
+  const json = JSON.parse(readFileSync(path, 'utf8'));
+  edit(json);
+  writeFileSync(path, JSON.stringify(json));
+}
+
+/** A batch on a service that computes in the clear, and keeps what a worker would be sent. */
+function inTheClear(options = {}) {
+  const service = testService();
+  const all = { ...TOY_OPTIONS, out: join(scratch(), 'out.jsonl'), maxNewTokens: 2, range: [-64, 64], ...options };
+  const run = (prompts, more = {}) =>
+    runPrompts(prompts, { ...all, ...more } as any, { openSoftmaxService: service.open } as any);
+  return { service, run, lines: () => linesOf(all.out) };
 }
 
 test("sixteen prompts share each softmax's job, and give the plain model's text", async () => {
@@ -110,22 +132,69 @@ test('a stopped batch writes no error line, so the next run finishes it', async 
 });
 
 test('groups are even and separate, and a failure of the service is blamed on no prompt', async () => {
-  const rows: number[] = [];
+  const { service, run, lines } = inTheClear({ batchSize: 4, groups: 8 });
   const failure = new CiphermaxError('UNKNOWN_VERSION', 'The worker is too old.');
-  const scheduler = new Scheduler({ total: 5, open: 5, callsEach: 1 });
-  const run = async (request: any) => (rows.push(request.rows), Promise.reject(failure));
-  const service = scheduler.attach({ simulated: true, run, close: async () => {} });
-  const blamed: string[] = [];
-  const work = (seed: number) =>
-    service.run(sampleRequest(seed, 1, 2)).then(undefined, (error) => void blamed.push(scheduler.blameOnPrompt(error)));
-  await expect(scheduler.run([1, 2, 3, 4, 5], { batchSize: 4, groups: 8 }, work)).rejects.toBe(failure);
-  expect([rows, blamed]).toEqual([[3, 2], []]);
+  service.before = () => vi.waitUntil(() => service.requests.length > 1).then(() => Promise.reject(failure));
+  await expect(run(Array(5).fill('The'))).rejects.toBe(failure);
+  const rowsEach = 4 * service.requests[0].dim;
+  expect([service.requests.map(({ rows }) => rows / rowsEach).sort(), lines()]).toEqual([[2, 3], []]);
 });
 
-test.each([{ out: undefined }, { out: '-' }, { batchSize: 0 }, { maxNewTokens: 1.5 }, { format: 'xml' }])(
-  'the options %o are refused',
-  async (bad: any) => {
-    const options = { out: join(scratch(), 'out.jsonl'), ...bad };
-    await expect(runBatch(['Hi'], options)).rejects.toMatchObject({ code: 'BAD_ARGUMENT' });
+test('the worker cannot tell which prompt left a range', async () => {
+  const prompts = ['The', 'ZZ?! 99 )( qq ~~ Xx '.repeat(4)];
+  const [narrow, wide] = [inTheClear({ range: [-11, 10], maxNewTokens: 1 }), inTheClear({ maxNewTokens: 1 })];
+  expect([await narrow.run(prompts), await wide.run(prompts)]).toMatchObject([{ errors: 1 }, { errors: 0 }]);
+  const seen = ({ service }) =>
+    service.requests.map(({ rows, dim, scores }) => [rows, dim, scores.map(Number.isFinite)]);
+  expect(seen(narrow)).toEqual(seen(wide));
+});
+
+test('a model is known by its files, and not by its path', async () => {
+  const model = copyOfDemo();
+  const { run } = inTheClear({ model });
+  await run(['The']);
+  for (const same of [`${model}/`, copyOfDemo()])
+    expect(await run(['The'], { model: same })).toMatchObject({ skipped: 1 });
+
+  const retokenized = copyOfDemo();
+  editJson(join(retokenized, 'tokenizer.json'), (json) => json.model.merges.pop());
+  await expect(run(['The', 'A'], { model: retokenized })).rejects.toThrow('begun with another model');
+  const graph = readFileSync(join(model, 'onnx', 'model.onnx'));
+  graph[graph.length >> 1] ^= 1;
+  writeFileSync(join(model, 'onnx', 'model.onnx'), graph);
+  await expect(run(['The', 'A'])).rejects.toThrow('begun with another model');
+});
+
+test.each(['huggingface', 'xenova'])(
+  'on %s each prompt stops at any of its end tokens, and a token beyond the table spoils no other',
+  async (host) => {
+    const model = copyOfDemo();
+    const { host: module, tokenizer, loadPlain } = await chooseModel({ dtype: 'fp32' });
+    const plain = await loadPlain();
+    const ids = await generateIds(module, plain, tokenize(tokenizer, 'Once upon a time'), { max_new_tokens: 1 });
+    await plain.dispose();
+    editJson(join(model, 'generation_config.json'), (json) => (json.eos_token_id = [json.eos_token_id, ids.at(-1)]));
+    const beyond = { id: plain.config.vocab_size, content: '<new>', normalized: false, special: false };
+    editJson(join(model, 'tokenizer.json'), (json) => json.added_tokens.push({ ...json.added_tokens[0], ...beyond }));
+
+    const { run, lines } = inTheClear({ model, host, maxNewTokens: 3 });
+    await run(['Once upon a time', 'The king', 'A <new> word']);
+    expect(lines()).toEqual([
+      (await plainLines(['Once upon a time'], 1))[0],
+      { ...(await plainLines(['The king'], 3))[0], id: 2 },
+      { id: 3, error: expect.stringContaining('embedding') },
+    ]);
   },
 );
+
+test.each([
+  { out: undefined },
+  { out: '-' },
+  { batchSize: 0 },
+  { maxNewTokens: 1.5 },
+  { format: 'xml' },
+  { isolate: true },
+])('the options %o are refused', async (bad: any) => {
+  const options = { out: join(scratch(), 'out.jsonl'), ...bad };
+  await expect(runBatch(['Hi'], options)).rejects.toMatchObject({ code: 'BAD_ARGUMENT' });
+});

@@ -121,3 +121,31 @@ test('`messages` are a conversation, and a broken one is an error', async () => 
   ].map(error);
   expect(prompts.map(([, prompt]) => prompt)).toEqual([[hi], [{ ...hi, name: 'a' }], 'Mine', ...errors]);
 });
+
+test('a field that asks for another answer is refused by name, and any other is named in a warning', async () => {
+  const asking = { max_tokens: 5, Temperature: 0.7, stop: ['.'], system: 'Be brief.', tools: '[{}]', documents: [{}] };
+  const harmless = { temperature: 0, n: 1, stop: [], tools: null, label: 'x', messages: ['answer'] };
+  const entries = [harmless, ...Object.entries(asking).map(([name, value]) => ({ [name]: value }))];
+  const warnings: string[] = [];
+  const file = entries.map((fields) => JSON.stringify({ prompt: 'Hi', ...fields })).join('\n');
+  const prompts = await read('a.jsonl', file, undefined, (text) => warnings.push(text));
+  const refusals = Object.keys(asking).map((name) => error(RegExp(`cannot follow this "${name}"`)));
+  expect(prompts.map(([, prompt]) => prompt)).toEqual(['Hi', ...refusals]);
+
+  const table = ',prompt,System Prompt,note\n0,Hi,,x\n1,Hi,Be brief.,\n';
+  expect(await read('a.csv', table, undefined, (text) => warnings.push(text))).toEqual([
+    [1, 'Hi'],
+    [2, error(/"system prompt"/)],
+  ]);
+  expect(warnings).toEqual([expect.stringContaining(': "label", "messages".'), expect.stringContaining(': "note".')]);
+});
+
+test('a turn that only calls a tool needs no content', async () => {
+  const messages = [
+    { role: 'user', content: 'Hi' },
+    { role: 'assistant', content: null, tool_calls: [{ name: 'f' }] },
+  ];
+  expect(await read('a.jsonl', JSON.stringify({ messages }))).toEqual([
+    [1, [messages[0], { ...messages[1], content: '' }]],
+  ]);
+});

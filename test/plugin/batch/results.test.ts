@@ -1,14 +1,29 @@
-import { appendFileSync, copyFileSync, existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  appendFileSync,
+  chmodSync,
+  existsSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  utimesSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { expect, test, vi } from 'vitest';
-import { runBatch } from '../../../index.js';
 import { ResultFile } from '../../../plugin/batch/results.js';
 import { scratch } from '../../queue/support.js';
 
 const prompts = ['a', 'b'].map((id) => ({ id, prompt: `Prompt ${id}` }));
 const FIRST = '{"id":"a","text":"é"}\n';
 const open = (path: string, changes = {}) =>
-  ResultFile.open(path, { prompts, settings: { maxNewTokens: 8 }, onWait() {}, ...changes });
+  ResultFile.open(path, {
+    prompts,
+    model: { name: 'm', digest: 'd' },
+    settings: { maxNewTokens: 8 },
+    onWait() {},
+    onLost() {},
+    ...changes,
+  });
 
 async function halfDone() {
   const path = join(scratch(), 'out.jsonl');
@@ -35,8 +50,10 @@ test('a last line that was cut at any byte is dropped, and one that lacks only i
 test.each<[string, (path: string) => unknown, object, RegExp]>([
   ['other settings', () => {}, { settings: { maxNewTokens: 9 } }, /begun with maxNewTokens 8, and this run has 9/],
   ['an edited prompt', () => {}, { prompts: [{ id: 'a', prompt: 'New' }] }, /"a", whose prompt has changed/],
+  ['other tools', () => {}, { prompts: [{ ...prompts[0], tools: [{}] }] }, /whose prompt has changed/],
+  ['another model', () => {}, { model: { name: 'm', digest: 'e' } }, /begun with another model/],
   ['no state', (path) => rmSync(`${path}.state`), {}, /no readable .*state/],
-  ['a later state', (path) => writeFileSync(`${path}.state`, '{"version":2}'), {}, /format version 2/],
+  ['a later state', (path) => writeFileSync(`${path}.state`, '{"version":3}'), {}, /format version 3/],
   ['a foreign line', (path) => appendFileSync(path, 'notes\n{"id":'), {}, /line 2: this is no result/],
 ])('an output with %s is refused and left as it is', async (_, prepare, changes, cause) => {
   const path = await halfDone();
@@ -61,22 +78,24 @@ test('a second run on the same output is kept out', async () => {
   await first.close();
 });
 
-test('an output that version 1 finished is still recognized', async () => {
-  const out = join(scratch(), 'out.jsonl');
-  for (const ending of ['', '.state']) copyFileSync(`test/fixtures/batch-v1.jsonl${ending}`, out + ending);
-  const summary = await runBatch('test/fixtures/batch-prompts.jsonl', { out, simulate: true });
-  expect(summary).toEqual({ prompts: 3, skipped: 3, errors: 0 });
+test('a run that was overtaken while it stood still adds no line, and says so', async () => {
+  const path = await halfDone();
+  const frozen = await open(path);
+  utimesSync(`${path}.lock`, 0, 0);
+  const second = await open(path);
+  await second.write({ id: 'b', text: 'second' });
+  await expect(frozen.write({ id: 'b', text: 'frozen' })).rejects.toThrow('has taken over');
+  await expect(frozen.hold(['b'])).rejects.toThrow('has taken over');
+  await Promise.all([second.close(), frozen.close()]);
+  expect(readFileSync(path, 'utf8')).toBe(`${FIRST}{"id":"b","text":"second"}\n`);
 });
 
-test('a run from before chats resumes as one without `chat`, even if it had `messages` for errors', async () => {
-  const path = join(scratch(), 'out.jsonl');
-  const before = await open(path, { prompts: [{ id: 'a', error: 'No prompt.' }] });
-  await before.write({ id: 'a', error: 'No prompt.' });
-  await before.close();
-  const chats = [{ id: 'a', prompt: [{ role: 'user', content: 'Hi' }] }];
-  const resume = (chat: boolean) => open(path, { prompts: chats, settings: { maxNewTokens: 8, chat } });
-  await expect(resume(true)).rejects.toThrow('begun with chat false');
-  const results = await resume(false);
-  expect(results.hasError('a')).toBe(true);
-  await results.close();
+test('only their owner can read the results and the state, even where an earlier run left them open', async () => {
+  const path = await halfDone();
+  const files = [path, `${path}.state`];
+  const modes = () => files.map((file) => statSync(file).mode & 0o777);
+  expect(modes()).toEqual([0o600, 0o600]);
+  for (const file of files) chmodSync(file, 0o644);
+  await (await open(path)).close();
+  expect(modes()).toEqual([0o600, 0o600]);
 });

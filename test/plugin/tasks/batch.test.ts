@@ -1,4 +1,4 @@
-import { readFileSync, writeFileSync } from 'node:fs';
+import { copyFileSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { blameOnWorker } from '../../../jobs/blame.js';
@@ -60,8 +60,8 @@ test('a prompt that ends early leaves the others running', async () => {
   expect(engine.shared.map(({ length }) => length)).toEqual([3, 3, 3]);
 });
 
-test('a prompt that is too long or leaves a range gets its error line, and spoils no other', async () => {
-  const { engine, run, lines } = setUp({ groups: 2, batchSize: 4 });
+test('with `isolate`, a prompt that is too long or leaves a range gets its error line, and spoils no other', async () => {
+  const { engine, run, lines } = setUp({ groups: 2, batchSize: 4, isolate: true });
   const poison = codec.encode('qq').join();
   engine.before = async (tokens) => {
     if (tokens.length > 4 && tokens.join().includes(poison)) throw new CiphermaxError('OUT_OF_RANGE', 'It rang.');
@@ -74,14 +74,125 @@ test('a prompt that is too long or leaves a range gets its error line, and spoil
   );
 });
 
-test('on ciphertexts, a prompt that overflows spoils no other', async () => {
+test('on ciphertexts, a prompt that overflows is isolated on request, and spoils no other', async () => {
   const { server, continued } = await compileRandomModel(1);
   const out = join(temporaryFolder(), 'out.jsonl');
-  await runBatch(['az', 'ab'], { out, model: server, encrypt: 'model', params: TOY, maxNewTokens: 1, onProgress() {} });
+  await runBatch(['az', 'ab'], {
+    out,
+    model: server,
+    encrypt: 'model',
+    params: TOY,
+    maxNewTokens: 1,
+    isolate: true,
+    onProgress() {},
+  });
   expect(linesOf(out)).toEqual([
     { id: 1, error: expect.stringContaining('left its calibrated range') },
     { id: 2, text: continued('ab', 1) },
   ]);
+});
+
+test('a group whose alarm rings is left for a later run, which sends it just as it was', async () => {
+  const heard: string[] = [];
+  const { engine, run, lines } = setUp({ batchSize: 2, onProgress: ({ message }) => message && heard.push(message) });
+  const poison = codec.encode('qq').join();
+  engine.before = async (tokens) => {
+    if (tokens.length > 4 && tokens.join().includes(poison)) throw new CiphermaxError('OUT_OF_RANGE', 'It rang.');
+  };
+  const promptsSent = () => engine.shared.splice(0).filter(([first]) => first > 1);
+  const texts = ['ab', 'cd', 'a qq', 'the cat', 'the big dog'];
+  const leftOver = {
+    code: 'OUT_OF_RANGE',
+    message: expect.stringMatching(/^2 prompts have no line.*It rang.*--isolate/),
+  };
+  await expect(run(texts)).rejects.toMatchObject(leftOver);
+  expect([promptsSent(), lines().map(({ id }) => id)]).toEqual([
+    [[2, 2], [4, 7], [11]],
+    [1, 2, 5],
+  ]);
+  expect(heard).toEqual([expect.stringContaining('left for a later run')]);
+
+  texts.push('a dog');
+  await expect(run(texts, { batchSize: 1 })).rejects.toMatchObject(leftOver);
+  expect(promptsSent()).toEqual([[5], [4, 7]]);
+
+  engine.before = async () => {};
+  expect(await run(texts)).toEqual({ prompts: 6, skipped: 4, errors: 0 });
+  expect(lines().map(({ text }) => text)).toEqual(texts.map((text) => continued(text)));
+});
+
+test('a group that is too large is halved, but not on the word of a remote worker', async () => {
+  const texts = ['ab', 'cd'];
+  const tooSmall = ({ length }) => length > 2 && blameOnWorker(new CiphermaxError('OUT_OF_MEMORY', 'No room.'));
+  const local = setUp();
+  local.engine.before = async (tokens) => tooSmall(tokens);
+  expect(await local.run(texts)).toEqual({ prompts: 2, skipped: 0, errors: 0 });
+
+  const { client, checkpoint } = await compileRandomModel(1);
+  const engine = testEngine();
+  engine.before = async (tokens) => tooSmall(tokens);
+  const openEncryptedDecoder: any = (model, _, options) =>
+    engine.open(model, { files: checkpoint.files } as any, options);
+  const options = {
+    out: join(temporaryFolder(), 'out.jsonl'),
+    model: client,
+    encrypt: 'model',
+    redis: 'unused',
+    groups: 1,
+  };
+  const running = runPrompts(texts, options as any, { openEncryptedDecoder } as any);
+  await expect(running).rejects.toThrow(/No room.*lower --batch-size/);
+  expect(engine.shared).toEqual([[2, 2]]);
+});
+
+test('a model is known by its weights, wherever it lies and whether or not it is compiled', async () => {
+  const { client, server, source } = await compileRandomModel(1);
+  const { run } = setUp({ model: server });
+  await run(['ab']);
+  for (const model of [`${server}/`, client, source])
+    expect(await run(['ab'], { model })).toMatchObject({ skipped: 1 });
+  copyFileSync(join((await compileRandomModel(2)).server, 'model.safetensors'), join(source, 'model.safetensors'));
+  await expect(run(['ab', 'cd'], { model: source })).rejects.toThrow('begun with another model');
+});
+
+test('a token beyond the embedding table spoils no other prompt', async () => {
+  const grown = writeRandomModel({ chatTemplate: CHAT_TEMPLATE });
+  const json = JSON.parse(readFileSync(join(grown, 'tokenizer.json'), 'utf8'));
+  const { vocab_size } = JSON.parse(readFileSync(join(grown, 'config.json'), 'utf8'));
+  json.added_tokens.push({ ...json.added_tokens[0], id: vocab_size, content: '<new>', special: false });
+  writeFileSync(join(grown, 'tokenizer.json'), JSON.stringify(json));
+  const { run, lines } = setUp({ model: grown });
+  await run(['ab', 'a <new>']);
+  expect(lines()).toEqual([
+    { id: 1, text: continued('ab') },
+    { id: 2, error: expect.stringContaining('embedding') },
+  ]);
+});
+
+test('tools reach the chat template, and a final message of the assistant is continued', async () => {
+  const chatTemplate = CHAT_TEMPLATE.replace(
+    '{% for',
+    "{% if tools %}{% for t in tools %}use {{ t['name'] }}\n{% endfor %}{% endif %}{% for",
+  );
+  const { run, lines } = setUp({ model: writeRandomModel({ chatTemplate }) });
+  const [hi, tools] = [{ role: 'user', content: 'hi' }, [{ name: 'map' }]];
+  await run([
+    { messages: [hi], tools },
+    { messages: [hi, { role: 'assistant', content: 'so' }] },
+    { prompt: 'hi', tools },
+  ]);
+  expect(lines()).toEqual([
+    { id: 1, text: decode(next('system:be kind\nuse map\nuser:hi\nbot:')) },
+    { id: 2, text: decode(next('system:be kind\nuser:hi\nassistant:so')) },
+    { id: 3, error: expect.stringContaining('"tools"') },
+  ]);
+});
+
+test('a decoder that cannot open is blamed on no prompt', async () => {
+  const { engine, run, lines } = setUp();
+  engine.open = () => Promise.reject(new CiphermaxError('BAD_ARGUMENT', 'No such device.'));
+  await expect(run(['ab'])).rejects.toThrow('No such device.');
+  expect(lines()).toEqual([]);
 });
 
 test('a worker that claims a value out of range stops the batch, and nothing is run again', async () => {

@@ -1,24 +1,24 @@
-import type { SoftmaxRequest, SoftmaxResult, SoftmaxService } from './service.js';
-import { RequestPool } from './request-pool.js';
+/** Holds requests until it is told to send them off together. */
+export interface Pool<Request, Answer> {
+  readonly size: number;
+  add(request: Request): Promise<Answer>;
+  send(): void;
+}
 
 /**
  * Keeps a known number of sequential callers together: their requests go out when each of them has one waiting.
  * Unlike a timed wait, this cannot miss a slow caller, and it never waits longer than it must.
  */
-export class Lockstep {
-  private readonly pool: RequestPool;
-
+export class Lockstep<Request, Answer> {
   constructor(
-    service: SoftmaxService,
+    private readonly pool: Pool<Request, Answer>,
     private callers: number,
-  ) {
-    this.pool = new RequestPool(service);
-  }
+  ) {}
 
-  run(request: SoftmaxRequest): Promise<SoftmaxResult> {
-    const result = this.pool.add(request);
+  run(request: Request): Promise<Answer> {
+    const answer = this.pool.add(request);
     this.sendIfAllWait();
-    return result;
+    return answer;
   }
 
   /** A caller that has no more to ask must say so, or the others wait for ever. */
@@ -28,6 +28,6 @@ export class Lockstep {
   }
 
   private sendIfAllWait(): void {
-    if (this.pool.size >= this.callers) this.pool.send();
+    if (this.pool.size > 0 && this.pool.size >= this.callers) this.pool.send();
   }
 }

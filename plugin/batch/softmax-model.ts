@@ -1,0 +1,143 @@
+// A batch with only its softmaxes encrypted. The places of a group advance in lockstep, so that each of their softmaxes
+// is one request, and a place whose prompt ends takes the next.
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { RequestPool } from '../../attention/service/request-pool.js';
+import type { SoftmaxOptions, SoftmaxRequest, SoftmaxResult, SoftmaxService } from '../../attention/service/service.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
+import { chooseModel, type ModelFlags } from '../choose-model.js';
+import { contextLength, generateIds, type HostTokenizer, vocabularyOf } from '../host.js';
+import { checkLength, countCalls } from '../softmax/generation-length.js';
+import { encryptModel, type SplitModel } from '../softmax/load.js';
+import { checkOptions, type PluginOptions, type Settings } from '../softmax/options.js';
+import { checkTokens } from '../vocabulary.js';
+import { isPromptFault } from './faults.js';
+import { Lockstep } from './lockstep.js';
+import {
+  type BatchEngine,
+  type BatchModel,
+  digestModel,
+  greedy,
+  type Group,
+  type GroupRun,
+  type Member,
+} from './model.js';
+
+export interface SoftmaxModelPlan extends SoftmaxOptions, PluginOptions, ModelFlags {
+  readonly maxNewTokens: number;
+  readonly hasChats: boolean;
+}
+
+export async function openSoftmaxModel(
+  plan: SoftmaxModelPlan,
+  open: (options: SoftmaxOptions) => Promise<SoftmaxService>,
+  stop: AbortController,
+): Promise<BatchModel> {
+  const settings = checkOptions(plan);
+  const { name, folder, tokenizer, generates, loadChatTemplate, loadSplit } = await chooseModel(plan);
+  if (!generates) throw badArgument('the model', 'one that generates text', name);
+  if (plan.hasChats) await loadChatTemplate();
+  const split = await loadSplit();
+  const hashes = await Promise.all([...split.sessions.values()].map((hooked) => hooked.split.hashes(stop.signal)));
+  return {
+    name,
+    tokenizer,
+    digest: await digestModel(folder, hashes.flat(), stop.signal),
+    isEncoderDecoder: Boolean(split.model.config.is_encoder_decoder),
+    async start() {
+      const engine = new SoftmaxEngine(split, tokenizer, plan.maxNewTokens, stop);
+      // Each group merges its own requests, and a timed wait on top would join groups that are meant for other workers.
+      await engine.connect(() => open({ ...plan, mergeWait: 0 }), settings);
+      return engine;
+    },
+    close: () => split.model.dispose(),
+  };
+}
+
+/** One member's generation. */
+interface Turn {
+  readonly lockstep: Lockstep<SoftmaxRequest, SoftmaxResult>;
+  readonly onStep: () => void;
+  /** For the first score that left its range. */
+  refusal?: CiphermaxError;
+}
+
+class SoftmaxEngine implements BatchEngine {
+  readonly failsTogether = false;
+  readonly stepsEach: number;
+  private readonly turn = new AsyncLocalStorage<Turn>();
+  private service?: SoftmaxService;
+
+  constructor(
+    private readonly split: SplitModel,
+    private readonly tokenizer: HostTokenizer,
+    private readonly maxNewTokens: number,
+    private readonly stop: AbortController,
+  ) {
+    this.stepsEach = countCalls(split, maxNewTokens);
+  }
+
+  /** Gives the model a service that sends each call to the group of the member that makes it. */
+  async connect(open: () => Promise<SoftmaxService>, settings: Settings): Promise<void> {
+    const openForModel = async (): Promise<SoftmaxService> => {
+      const service = await open();
+      this.service = service;
+      return { simulated: service.simulated, run: (request) => this.softmax(request), close: () => service.close() };
+    };
+    // A member that dropped out on the spot would show the worker which prompt left a range, and in which layer.
+    const deferRefusal = (error: CiphermaxError): void => {
+      this.turn.getStore()!.refusal ??= error;
+    };
+    await encryptModel(this.split, async () => this.tokenizer, openForModel, { ...settings, deferRefusal });
+  }
+
+  check(ids: readonly number[]): void {
+    const { split, tokenizer, maxNewTokens } = this;
+    checkLength(ids.length, maxNewTokens, contextLength(split.model, tokenizer), split);
+    checkTokens(ids, vocabularyOf(split.model));
+  }
+
+  /** Groups of even sizes, whose places all draw on one list. */
+  formGroups(members: readonly Member[], size: number, atOnce: number): Group[] {
+    const places = Math.min(members.length, size * atOnce);
+    const count = Math.ceil(places / size);
+    const waiting = members.values();
+    return Array.from({ length: count }, (_, index) => Array(Math.ceil((places - index) / count)).fill(waiting));
+  }
+
+  begin(group: Group): GroupRun {
+    const lockstep = new Lockstep(new RequestPool(this.service!), group.length);
+    return {
+      generate: ({ ids }, _place, onStep) => this.generate(ids, { lockstep, onStep }),
+      leave: () => lockstep.leave(),
+    };
+  }
+
+  private async generate(ids: readonly number[], turn: Turn): Promise<number[]> {
+    const { host, model } = this.split;
+    const generating = this.turn.run(turn, generateIds, host, model, ids, greedy(this.maxNewTokens));
+    const tokens = await generating.catch((error: unknown) => {
+      throw error instanceof CiphermaxError ? error : runtimeRefusal(error);
+    });
+    if (turn.refusal) throw turn.refusal;
+    return tokens;
+  }
+
+  private async softmax(request: SoftmaxRequest): Promise<SoftmaxResult> {
+    const { lockstep, onStep } = this.turn.getStore()!;
+    try {
+      const result = await lockstep.run({ ...request, signal: this.stop.signal });
+      onStep();
+      return result;
+    } catch (error) {
+      if (!isPromptFault(error)) this.stop.abort(error);
+      throw error;
+    }
+  }
+}
+
+/** A failure of the service has stopped the batch already. What is left arose in the clear, on one prompt alone. */
+function runtimeRefusal(cause: unknown): CiphermaxError {
+  const reason = String(cause instanceof Error ? cause.message : cause).replace(/\.\s*$/, '');
+  const remedy = 'Check that the model takes it without encryption.';
+  return new CiphermaxError('BAD_ARGUMENT', `The model failed on this prompt: ${reason}. ${remedy}`, { cause });
+}
