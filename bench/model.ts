@@ -2,7 +2,7 @@
 import { mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { paramsNamed } from '../he/params.js';
-import { countWeights } from '../models/files/weights.js';
+import { countWeights } from '../models/files/outline.js';
 import type { ModelFlags } from '../plugin/choose-model.js';
 import { tokenize } from '../plugin/host.js';
 import { checkContext, type ModelOptions, openChosenModel } from '../plugin/tasks/open.js';

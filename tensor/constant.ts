@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import { lazy } from '../support/lazy.js';
+import { multiplyRows } from './float-matmul.js';
 import { sizeOf, stridesOf, sumOverAxes, type Shape } from './shape.js';
 
 export type Floats = Float32Array | Float64Array;
@@ -71,6 +72,80 @@ export function timesGain(weights: Constant, gain: Constant): Constant {
   };
   gained.set(weights, { gain, product });
   return product;
+}
+
+const biased = new WeakMap<Constant, Constant>();
+
+/** weights · offset + bias, over the last axis: the bias of a linear map whose input is still to get an offset. */
+export function biasAfterOffset(weights: Constant, offset: Constant, bias?: Constant): Constant {
+  const name = weights.name && offset.name && `${weights.name} · ${offset.name} + ${bias?.name}`;
+  if (name !== undefined && biased.get(weights)?.name === name) return biased.get(weights)!;
+  const read = lazy(() => {
+    const products = multiplyRows(Float64Array.from(offset.read()), weights.read(), sizeOf(offset.shape));
+    const added = bias?.read();
+    return added ? products.map((product, i) => product + added[i]) : products;
+  });
+  const result = { shape: weights.shape.slice(0, -1), name, read };
+  biased.set(weights, result);
+  return result;
+}
+
+/** Tensors by name, such as the weights of a model. */
+export interface Store {
+  /** Tells one store's encoded tensors from another's. */
+  readonly digest: string;
+  /** A client has none, and needs none to know the circuit. */
+  readonly weights?: { read(name: string): Floats };
+}
+
+export const NO_STORE: Store = { digest: '' };
+
+export function storedConstant({ digest, weights }: Store, name: string, shape: Shape): Constant {
+  return { shape, name: `${digest} ${name}`, read: lazy(() => weights!.read(name)) };
+}
+
+/** Picks the values at start + Σ index · stride, for each index within `sizes` in order. */
+export interface Striding {
+  readonly start: number;
+  readonly sizes: Shape;
+  readonly strides: readonly number[];
+}
+
+export function stridedConstant(of: Constant, shape: Shape, { start, sizes, strides }: Striding): Constant {
+  const inOrder = stridesOf(sizes).every((stride, axis) => sizes[axis] === 1 || stride === strides[axis]);
+  if (inOrder && sizeOf(sizes) === sizeOf(of.shape)) return { ...of, shape };
+  const read = lazy(() => {
+    const values = of.read();
+    const picked = values instanceof Float32Array ? new Float32Array(sizeOf(sizes)) : new Float64Array(sizeOf(sizes));
+    const length = sizes.at(-1)!;
+    const step = strides.at(-1)!;
+    sumOverAxes(sizes.slice(0, -1), (axis, index) => index * strides[axis]).forEach((first, row) => {
+      for (let i = 0; i < length; i++) picked[row * length + i] = values[start + first + i * step];
+    });
+    return picked;
+  });
+  return { shape, name: of.name && `${of.name} from ${start} sizes ${sizes} strides ${strides}`, read };
+}
+
+/** A matrix of so many rows, less the mean of each column. A vector is one column. */
+export function centered(values: Floats, rows = values.length): Float64Array {
+  const means = new Float64Array(values.length / rows);
+  const result = new Float64Array(values.length);
+  for (let start = 0; start < values.length; start += means.length) {
+    for (let i = 0; i < means.length; i++) means[i] += values[start + i] / rows;
+  }
+  for (let start = 0; start < values.length; start += means.length) {
+    for (let i = 0; i < means.length; i++) result[start + i] = values[start + i] - means[i];
+  }
+  return result;
+}
+
+export function centeredConstant(of: Constant, rows: number): Constant {
+  return {
+    shape: of.shape,
+    name: of.name && `${of.name} centered ${rows}`,
+    read: lazy(() => centered(of.read(), rows)),
+  };
 }
 
 /** Axis i of the result is axis `axes[i]` of the source, or a new one of size 1. Axes left out must have size 1. */

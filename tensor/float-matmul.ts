@@ -1,7 +1,5 @@
-import type { Floats } from './constant.js';
-
 /** x · weightsᵀ, for rows of `inner` values in both. Calibrating a model is mostly this. */
-export function multiplyRows(x: Float64Array, weights: Floats, inner: number): Float64Array {
+export function multiplyRows(x: Float64Array, weights: Float32Array | Float64Array, inner: number): Float64Array {
   const [rows, columns] = [x.length / inner, weights.length / inner];
   const out = new Float64Array(rows * columns);
   // Four rows by two columns at a time load each number once for several products. An odd last column counts twice.

@@ -1,21 +1,33 @@
 // The operations that a program is written with. They check shapes, and come down to primitives.
-import { isConstant, mapConstant, scalarOf, tabulate, timesGain, viewConstant, type Constant } from './constant.js';
+import {
+  biasAfterOffset,
+  isConstant,
+  mapConstant,
+  scalarOf,
+  tabulate,
+  timesGain,
+  viewConstant,
+  type Constant,
+} from './constant.js';
 import type { Primitives, Shaped, SmoothFunction } from './primitives.js';
 import { ROUGH_MARGIN, type Interval } from './ranges.js';
 import { broadcastShape, sameShape, shapeMismatch, showShape, sizeOf, withAxis, type Shape } from './shape.js';
 
 /**
- * base · gain · factor. A norm leaves its gain, which lies along the last axis, and its factor, one for each row,
- * unapplied. A matrix product then takes the gain into its weights, and runs beside the factor's inverse root.
+ * base · gain · factor + offset. A norm leaves its gain and offset, which lie along the last axis, and its factor, one for
+ * each row, unapplied. A matrix product then takes the first two into its weights, and runs beside the factor's root.
  */
 export class Tensor<V extends Shaped> {
   /** The product, once it has been needed. */
   whole?: V;
+  /** Of the block that made it: see `Operations.at`. */
+  path?: string;
 
   constructor(
     readonly base: V,
     readonly factor?: V,
     readonly gain?: Constant,
+    readonly offset?: Constant,
   ) {}
 
   get shape(): Shape {
@@ -29,7 +41,9 @@ const axesOf = ({ shape }: Shaped): number[] => [...shape.keys()];
 
 export class Operations<V extends Shaped> {
   private readonly counts = new Map<string, number>();
+  private readonly named = new Set<string>();
   private operation?: string;
+  private path?: string;
 
   constructor(private readonly primitives: Primitives<V>) {}
 
@@ -41,11 +55,30 @@ export class Operations<V extends Shaped> {
     return result;
   }
 
+  /** Names the steps that `body` takes by a path and their kind, which no other step of the model can change. */
+  at(path: string, body: () => Tensor<V>): Tensor<V> {
+    this.path = path;
+    const result = body();
+    this.path = undefined;
+    result.path = path;
+    return result;
+  }
+
   valueOf(x: Tensor<V>): V {
     if (x.whole) return x.whole;
-    const { base, factor, gain } = x;
-    const gained = gain ? this.primitives.move(this.key('gain'), base, base.shape, [{ weight: gain }]) : base;
-    return (x.whole = factor ? this.primitives.multiply(this.key('norm'), gained, factor) : gained);
+    const { primitives } = this;
+    const { factor, gain, offset, path } = x;
+    let value = x.base;
+    if (gain) value = primitives.move(this.key('gain', path), value, value.shape, [{ weight: gain }]);
+    if (factor) value = primitives.multiply(this.key('norm', path), value, factor);
+    if (offset) value = primitives.addConstant(this.key('offset', path), value, offset);
+    x.whole = value;
+    return value;
+  }
+
+  /** A norm's result plus a vector along its last axis. It costs nothing before a matrix product. */
+  offset({ base, factor, gain }: Tensor<V>, offset: Constant): Tensor<V> {
+    return new Tensor(base, factor, gain, offset);
   }
 
   add(a: Tensor<V>, b: Operand<V>, sign: 1 | -1 = 1, name = sign > 0 ? 'add' : 'subtract'): Tensor<V> {
@@ -68,7 +101,7 @@ export class Operations<V extends Shaped> {
     if (!sameShape(x.shape.slice(-contracted), weights.shape.slice(-contracted))) {
       throw shapeMismatch('a linear map', `${showShape(x.shape)} does not end as ${showShape(weights.shape)} does`);
     }
-    const { base, factor, gain } = contracted === 1 && !x.whole ? x : new Tensor(this.valueOf(x));
+    const { base, factor, gain, offset } = contracted === 1 && !x.whole ? x : new Tensor(this.valueOf(x));
     const product = this.primitives.matmul(
       this.key('matmul'),
       base,
@@ -77,7 +110,8 @@ export class Operations<V extends Shaped> {
     );
     const rows = axesOf(product).map((axis) => (axis < x.shape.length - 1 ? axis : undefined));
     const result = new Tensor(product, factor && this.primitives.view(factor, rows));
-    return bias ? this.add(result, bias) : result;
+    const added = offset ? biasAfterOffset(weights, offset, bias) : bias;
+    return added ? this.add(result, added) : result;
   }
 
   /** [..., m, k] times [..., k, n]. A constant is one matrix. */
@@ -131,15 +165,20 @@ export class Operations<V extends Shaped> {
   }
 
   /** `margin` is that of the mean square: see `SmoothFunction`. */
-  rmsNorm(x: Tensor<V>, gain: Constant | undefined, epsilon: number, name = 'rmsNorm', margin?: number): Tensor<V> {
+  rmsNorm(x: Tensor<V>, gain: Constant | undefined, epsilon: number, margin?: number): Tensor<V> {
     const [value, width] = [this.valueOf(x), x.shape.at(-1)!];
     if (gain && !sameShape(gain.shape, [width])) {
-      throw shapeMismatch(name, `the gain is ${showShape(gain.shape)}, and the rows have ${width} values`);
+      throw shapeMismatch('rmsNorm', `the gain is ${showShape(gain.shape)}, and the rows have ${width} values`);
     }
     const squares = this.primitives.multiply(this.key('squares'), value, value, x.shape.length - 1);
-    const shifted = this.primitives.addConstant(this.key('squares'), squares, scalarOf(epsilon * width));
+    const shifted = this.primitives.addConstant(this.key('sum'), squares, scalarOf(epsilon * width));
     const f = (sum: number): number => Math.sqrt(width / sum);
-    const factor = this.primitives.apply(this.key(name), shifted, { f, name: `root ${width}`, relative: true, margin });
+    const factor = this.primitives.apply(this.key('root'), shifted, {
+      f,
+      name: `root ${width}`,
+      relative: true,
+      margin,
+    });
     return new Tensor(value, factor, gain);
   }
 
@@ -164,19 +203,25 @@ export class Operations<V extends Shaped> {
 
   /** Turns channels i and i + width / 2 of the last axis by an angle, which broadcasts to [..., width / 2]. */
   rope(x: Tensor<V>, angles: Constant): Tensor<V> {
-    const { base, factor } = x.gain || x.whole ? new Tensor(this.valueOf(x)) : x;
+    const { base, factor, gain } = x.offset || x.whole ? new Tensor(this.valueOf(x)) : x;
     const [axis, half] = [x.shape.length - 1, x.shape.at(-1)! / 2];
     checkBroadcastsTo('rope', 'the angles', angles.shape, withAxis(x.shape, axis, half));
-    const table = (entry: (angle: number, upper: boolean) => number): Constant => {
+    /** The weights of the channels that lie `by` further on, with their gains. */
+    const table = (by: number, entry: (angle: number, upper: boolean) => number): Constant => {
       const values = angles.read();
-      const rows = tabulate([sizeOf(angles.shape) / half, 2, half], (row, upper, i) =>
-        entry(values[row * half + i], upper > 0),
+      const gainAt = (channel: number): number => gain?.read()[(channel + by) % (2 * half)] ?? 1;
+      const rows = tabulate(
+        [sizeOf(angles.shape) / half, 2, half],
+        (row, upper, i) => entry(values[row * half + i], upper > 0) * gainAt(upper * half + i),
       );
       return { ...rows, shape: [...angles.shape.slice(0, -1), 2 * half] };
     };
     const terms = [
-      { weight: table(Math.cos) },
-      { shift: { axis, by: half, wrap: true }, weight: table((angle, upper) => (upper ? 1 : -1) * Math.sin(angle)) },
+      { weight: table(0, Math.cos) },
+      {
+        shift: { axis, by: half, wrap: true },
+        weight: table(half, (angle, upper) => (upper ? 1 : -1) * Math.sin(angle)),
+      },
     ];
     return new Tensor(this.primitives.move(this.key('rope'), base, x.shape, terms), factor);
   }
@@ -186,10 +231,9 @@ export class Operations<V extends Shaped> {
     const { primitives } = this;
     const start = cache?.shape[0] ?? 0;
     // One row's factor is the same in every row of the cache, so the row can move while its root is being taken.
-    const early = x.factor && !x.gain && !x.whole && x.shape[0] === 1;
-    const placed = early
-      ? this.valueOf(new Tensor(primitives.place(x.base, start), x.factor))
-      : primitives.place(this.valueOf(x), start);
+    const early = x.factor && !x.gain && !x.offset && !x.whole && x.shape[0] === 1;
+    const moved = primitives.place(early ? x.base : this.valueOf(x), start);
+    const placed = early ? primitives.multiply(this.key('norm', x.path), moved, x.factor) : moved;
     const earlier = cache && (isConstant(cache) ? cache : this.valueOf(cache));
     return new Tensor(primitives.extend(this.key('cache'), earlier, placed));
   }
@@ -208,12 +252,18 @@ export class Operations<V extends Shaped> {
     return new Tensor(this.primitives.attention(this.key('attention'), queries, keys, values, scale, mask));
   }
 
-  /** Names a step for its range and for errors, as in "matmul 2". */
-  private key(kind: string): string {
-    const stem = this.operation === undefined ? `${kind} ` : `${this.operation}#`;
-    const count = (this.counts.get(stem) ?? 0) + 1;
-    this.counts.set(stem, count);
-    return stem + count;
+  /** Names a step for its range and for errors: "mlp.up_proj#matmul" in a model, and "layerNorm 1#3" in a program. */
+  private key(kind: string, path = this.path): string {
+    if (path === undefined) {
+      const operation = this.operation ?? kind;
+      const count = (this.counts.get(operation) ?? 0) + 1;
+      this.counts.set(operation, count);
+      return `${operation}#${count}`;
+    }
+    const key = `${path}#${kind}`;
+    if (this.named.has(key)) throw new RangeError(`Two steps are named ${key}, and would share a range.`);
+    this.named.add(key);
+    return key;
   }
 
   private atRank(x: Tensor<V>, rank: number): V {

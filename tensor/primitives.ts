@@ -1,5 +1,5 @@
 // The few steps that all tensor operations are made of. floats.ts computes them and records their ranges, and
-// lowering/ turns them into a circuit. Both see the same steps in the same order, so a step's key finds its range.
+// lowering/ turns them into a circuit. Both give a step the same key, which finds its range.
 import type { Axes, Constant } from './constant.js';
 import type { Interval } from './ranges.js';
 import type { Shape } from './shape.js';

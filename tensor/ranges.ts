@@ -49,7 +49,7 @@ export function roundRanges(ranges: Ranges): Ranges {
 }
 
 // Text unlike the calibration's went 1.3 times past a layer's range, and 1.7 times past its extreme mean squares.
-// Each margin leaves about as much room again. scripts/models/llama-margins.ts measures what is left.
+// Each margin leaves about as much room again. scripts/models/decoder-margins.ts measures what is left.
 const LINEAR_MARGIN = 1.7;
 const RATIO_MARGIN = 3;
 /** A rough root spans up to 10^5 already, and with this margin still fits in 8 levels. */

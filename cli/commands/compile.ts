@@ -87,7 +87,7 @@ async function runCompile(
     ...(text === undefined ? [] : sampleSequences(config, codec, text, context)),
     ...(text === undefined || flags.builtIn ? builtInSequences(config, codec, context) : []),
   ];
-  const { ranges } = await cachedRanges(checkpoint, sequences, listeners);
+  const { ranges } = await cachedRanges(checkpoint, sequences, { ...listeners, context });
   const params = paramsNamed(flags.params);
   const lengths = new Set(PREDICTED_LENGTHS.map((tokens) => Math.min(tokens, context)));
   const predicted = [...lengths].map((tokens) => ({ tokens, ...predictCost(params, { config, ranges }, tokens) }));

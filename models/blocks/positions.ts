@@ -1,7 +1,5 @@
-// The rotary angles and the mask of one step. They follow from lengths alone, which are public.
-import { tabulate } from '../../tensor/constant.js';
-import type { ModelConfig } from '../files/config.js';
-import type { Positions } from '../families/llama.js';
+// Where the tokens of one step stand, and what they see. It follows from lengths alone, which are public.
+import { tabulate, type Constant } from '../../tensor/constant.js';
 
 /** One step: `tokens` new rows of the cache after `past` rows, for each sequence of a batch. */
 export interface Span {
@@ -21,20 +19,14 @@ export function positionOf(row: number, [first, end]: readonly [number, number])
   return row < first ? row : Math.max(first, row - (end - first));
 }
 
-export function positionsOf(
-  { ropeFrequencies, slidingWindow = Infinity }: ModelConfig,
-  { past, tokens, gaps }: Span,
-): Positions {
-  const inGap = (row: number, sequence: number): boolean => row >= gaps[sequence][0] && row < gaps[sequence][1];
-  const angle = (token: number, sequence: number, _: number, i: number): number =>
-    positionOf(past + token, gaps[sequence]) * ropeFrequencies[i];
+/** As [tokens, sequences, 1, rows]. A token attends to `window` positions at most, its own among them. */
+export function maskOf({ past, tokens, gaps }: Span, causal: boolean, window = Infinity): Constant {
   const sees = (token: number, sequence: number, _: number, row: number): number => {
     const own = past + token;
-    const near = positionOf(own, gaps[sequence]) - positionOf(row, gaps[sequence]) < slidingWindow;
-    return Number(row === own || (row < own && near && !inGap(row, sequence)));
+    const gap = gaps[sequence];
+    const inGap = row >= gap[0] && row < gap[1];
+    const near = Math.abs(positionOf(own, gap) - positionOf(row, gap)) < window;
+    return Number(row === own || ((row < own || !causal) && near && !inGap));
   };
-  return {
-    angles: tabulate([tokens, gaps.length, 1, ropeFrequencies.length], angle),
-    mask: tabulate([tokens, gaps.length, 1, past + tokens], sees),
-  };
+  return tabulate([tokens, gaps.length, 1, past + tokens], sees);
 }

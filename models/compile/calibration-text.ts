@@ -1,7 +1,7 @@
 // The token sequences that a model's ranges are measured on. The built-in ones are public and the same for everyone,
 // so the ranges say nothing of a prompt.
 import type { ModelConfig } from '../files/config.js';
-import { countWeights } from '../files/weights.js';
+import { countWeights } from '../files/outline.js';
 
 export interface Turn {
   readonly role: string;

@@ -1,71 +1,99 @@
 // Finds the range of every value in a model, by running public text through it.
 import { setImmediate as breathe } from 'node:timers/promises';
-import { z } from 'zod';
+import { isDeepStrictEqual } from 'node:util';
 import { CiphermaxError } from '../../support/errors.js';
 import type { Listeners } from '../../support/progress.js';
-import { rangesSchema, record } from '../../tensor/ranges.js';
+import { record, roundRanges } from '../../tensor/ranges.js';
 import type { ModelConfig } from '../files/config.js';
-import { embedInPieces, observeStage } from './float-pass.js';
-import type { Cache } from '../families/llama.js';
-import { firstEvening, nextEvening, shareResidualRanges, type Evening } from '../blocks/norms.js';
-import { EMBEDDING, type Weights } from '../files/weights.js';
+import { CACHE_KEYS, outlineOf, tensorShapes } from '../files/outline.js';
+import type { Embedding, Weights } from '../files/weights.js';
+import { embeddingInMemory, embedInPieces, FloatStage } from './float-pass.js';
+import type { ModelRanges, StageRanges } from './ranges.js';
+import { firstChoices, nextChoices, scalesAtEnd, shareResidualRanges } from './row-scaling.js';
+
+export interface CalibrationOptions extends Listeners {
+  /** The most tokens that a sequence will have; by default all that the model takes. */
+  readonly context?: number;
+}
+
+/** Tokens at neighbouring positions. The first run is half as long, so that even a short sequence has a second. */
+const RUN = 16;
+/** A sequence of this many tokens reaches the end of the context. Shorter ones end at places spread over it. */
+const LONG = 128;
+const GOLDEN_RATIO = 0.6180339887;
 
 /**
- * For each layer and then the head. Position 0 has ranges of its own: in many models a few of its channels are a hundred
- * times as large as any later value.
+ * Learned positions drive values of their own: GPT-2's scores grow fourfold along its context. Text of that length would
+ * take too long, so a sequence's runs of tokens are embedded apart from each other.
  */
-export const modelRangesSchema = z.object({ first: z.array(rangesSchema), later: z.array(rangesSchema) });
-export type ModelRanges = z.infer<typeof modelRangesSchema>;
-
-/** The ranges of the keys and values that a layer keeps. */
-export const CACHE_KEYS: Cache<string> = { keys: 'cache 1', values: 'cache 2' };
+function spreadOver(context: number, embedding: Embedding, length: number, sequence: number): Embedding {
+  const runOf = (position: number): number => Math.floor(position / RUN + 0.5);
+  const reach = Math.min(1, Math.max((sequence * GOLDEN_RATIO) % 1, length / LONG));
+  const gap = Math.floor((reach * Math.max(0, context - length)) / Math.max(1, runOf(length - 1)));
+  return (token, position) => embedding(token, Math.min(position + gap * runOf(position), context - 1));
+}
 
 export async function calibrateModel(
   config: ModelConfig,
   weights: Weights,
   sequences: readonly (readonly number[])[],
-  { onProgress, signal }: Listeners = {},
+  { context = config.context, onProgress, signal }: CalibrationOptions = {},
 ): Promise<ModelRanges> {
   if (!sequences.some(({ length }) => length > 2)) {
     throw new CiphermaxError('BAD_ARGUMENT', 'Calibration needs a text of at least three tokens. Give a longer one.');
   }
-  const { width, layers } = config;
-  const table = weights.read(EMBEDDING);
-  const row = (token: number): Float32Array => table.subarray(token * width, (token + 1) * width);
-  let states = sequences.filter(({ length }) => length > 0).map((tokens) => embedInPieces(width, row, tokens));
-  const ranges: ModelRanges = { first: [], later: [] };
-  const source = { digest: '', config, weights };
+  const pause = async (): Promise<void> => {
+    await breathe();
+    signal?.throwIfAborted();
+  };
+  // Reading refuses a damaged weight. That takes a moment now, and minutes if the last layer had to find it.
+  for (const name of tensorShapes(config).keys()) {
+    await pause();
+    weights.read(name);
+  }
+
+  const { stages: outlines } = outlineOf(config);
+  const embedding = embeddingInMemory(config, weights);
+  let states = sequences
+    .filter(({ length }) => length > 0)
+    .map((tokens, i) => embedInPieces(config, spreadOver(context, embedding, tokens.length, i), tokens));
   let reported = 0;
-  const report = (fraction: number): void => {
-    if (fraction > reported) onProgress?.({ status: 'calibrating', fraction: (reported = fraction) });
+  const report = (stagesDone: number): void => {
+    const fraction = stagesDone / outlines.length;
+    if (fraction <= reported) return;
+    reported = fraction;
+    onProgress?.({ status: 'calibrating', fraction });
   };
 
-  // What each norm does follows from the ranges, which depend on it in turn. So a stage runs until the two agree.
-  const parts = [ranges.first, ranges.later];
-  let evenings: Evening[][] = [[], []];
-  for (let stage = 0; stage <= layers; stage++) {
+  /** For position 0, and for the later ones. */
+  const parts: StageRanges[][] = [[], []];
+  for (const [index, outline] of outlines.entries()) {
+    const stage = new FloatStage(config, index, weights);
     const inputs = states;
-    const before = async (done: number): Promise<void> => {
-      await breathe();
-      signal?.throwIfAborted();
-      report((stage + done) / (layers + 1));
-    };
+    const scaledBefore = parts.map((part) => index > 0 && scalesAtEnd(outlines[index - 1], part[index - 1].choices));
     // The head takes one token of a step, and picking its factor would cost a level.
-    const handed = evenings.map((last) => stage > 0 && stage < layers && last[1] !== 'none');
-    evenings = evenings.map((last, part) => firstEvening(last, handed[part]));
-    for (let settled = false; !settled;) {
-      const tried = evenings;
-      const observations = parts.map((tables, part) => ({ ranges: (tables[stage] = {}), evening: tried[part] }));
-      states = await observeStage(source, stage, inputs, observations, before);
-      evenings = parts.map((tables, part) => nextEvening(config, tables[stage], tried[part], handed[part]));
-      settled = evenings.every((norms, part) => norms.every((way, i) => way === (tried[part][i] ?? 'none')));
-    }
-    report((stage + 1) / (layers + 1));
-    for (const key of stage < layers ? Object.values(CACHE_KEYS) : []) {
-      record(ranges.later[stage], key, ranges.first[stage][key]);
-      ranges.first[stage][key] = ranges.later[stage][key];
-    }
+    const handed = scaledBefore.map((scaled) => scaled && index < config.layers);
+    let choices = parts.map((_, i) => firstChoices(outline, scaledBefore[i], handed[i]));
+    let tried: StageRanges[];
+    // What each norm does follows from the ranges, which depend on it in turn. So a stage runs until the two agree.
+    do {
+      tried = choices.map((chosen) => ({ ranges: {}, choices: chosen }));
+      states = await stage.observe(inputs, tried, (done) => pause().then(() => report(index + done)));
+      choices = tried.map((seen, i) => nextChoices(outline, seen, handed[i]));
+    } while (tried.some((seen, i) => !isDeepStrictEqual(seen.choices, choices[i])));
+    shareCacheRanges(tried);
+    parts.forEach((part, i) => part.push(tried[i]));
+    report(index + 1);
   }
-  for (const stages of parts) shareResidualRanges(config, stages);
-  return ranges;
+  for (const part of parts) shareResidualRanges(outlines, part);
+  const [first, later] = parts.map((part) => part.map((stage) => ({ ...stage, ranges: roundRanges(stage.ranges) })));
+  return { first, later };
+}
+
+/** One cache holds the rows of all positions. */
+function shareCacheRanges([first, later]: readonly StageRanges[]): void {
+  for (const key of Object.values(CACHE_KEYS).filter((key) => key in first.ranges)) {
+    record(later.ranges, key, first.ranges[key]);
+    first.ranges[key] = later.ranges[key];
+  }
 }

@@ -9,8 +9,8 @@ import { cacheLayout, ciphertextsOf, logSlotsOf } from '../../tensor/packing/lay
 import type { ModelConfig } from '../files/config.js';
 import type { ClientModel } from '../run/conversation.js';
 import { NO_GAP } from '../blocks/positions.js';
+import { CACHE_LEVEL } from './levels.js';
 import { planStage, type StagePlan } from './stage-plan.js';
-import { CACHE_LEVEL } from './stages.js';
 
 export interface CostPrediction {
   /** An estimate, on one core with AVX-512 IFMA. */

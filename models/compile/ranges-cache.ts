@@ -5,13 +5,14 @@ import { z } from 'zod';
 import { parseJson } from '../../support/json.js';
 import { writeOutput } from '../../support/output-file.js';
 import { cacheFolder } from '../../support/paths.js';
-import { type Listeners, warn } from '../../support/progress.js';
-import { calibrateModel, type ModelRanges, modelRangesSchema } from './calibration.js';
+import { warn } from '../../support/progress.js';
+import { calibrateModel, type CalibrationOptions } from './calibration.js';
+import { type ModelRanges, modelRangesSchema } from './ranges.js';
 import { hashJson, hashPins } from '../files/folders.js';
 import type { Checkpoint } from '../files/weights.js';
 
 /** Raise it whenever calibration comes to give other ranges for the same model and text. */
-const VERSION = 4;
+const VERSION = 5;
 
 const entrySchema = z.object({ version: z.literal(VERSION), check: z.string(), ranges: z.unknown() });
 
@@ -19,20 +20,24 @@ const entrySchema = z.object({ version: z.literal(VERSION), check: z.string(), r
 export async function cachedRanges(
   { files, config, weights }: Checkpoint,
   sequences: readonly (readonly number[])[],
-  listeners: Listeners = {},
+  options: CalibrationOptions = {},
 ): Promise<{ digest: string; ranges: ModelRanges }> {
-  const model = await hashPins(files.pinned, listeners.signal);
-  const path = join(cacheFolder(), 'ranges', `${hashJson([VERSION, model, sequences])}.json`);
+  const model = await hashPins(files.pinned, options.signal);
+  const path = join(
+    cacheFolder(),
+    'ranges',
+    `${hashJson([VERSION, model, sequences, options.context ?? config.context])}.json`,
+  );
   let ranges = await readEntry(path);
   if (!ranges) {
     // Through the schema, as later runs read them, so that all runs have the same digest.
-    ranges = modelRangesSchema.parse(await calibrateModel(config, weights, sequences, listeners));
+    ranges = modelRangesSchema.parse(await calibrateModel(config, weights, sequences, options));
     try {
       await mkdir(dirname(path), { recursive: true });
       await writeOutput(path, [JSON.stringify({ version: VERSION, check: hashJson(ranges), ranges })]);
     } catch {
       const remedy = 'Set CIPHERMAX_CACHE to a folder that can be written, or compile the model.';
-      warn(`Cannot keep the ranges in ${dirname(path)}, so each run calibrates. ${remedy}`, listeners.onProgress);
+      warn(`Cannot keep the ranges in ${dirname(path)}, so each run calibrates. ${remedy}`, options.onProgress);
     }
   }
   return { digest: hashJson([model, ranges]), ranges };

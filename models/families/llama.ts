@@ -1,63 +1,116 @@
-// A LLaMa as tensor operations. Tokens are the first axis and the sequences of a batch the second.
-import type { Constant } from '../../tensor/constant.js';
-import type { Operand, Operations, Tensor } from '../../tensor/operations.js';
-import type { Shaped, SmoothFunction } from '../../tensor/primitives.js';
-import type { ModelConfig } from '../files/config.js';
-import type { HeadWeights, LayerWeights, Projection } from '../blocks/constants.js';
-import { norm, SAME_LAYER_MARGIN, type Evening } from '../blocks/norms.js';
+// LLaMA (Touvron et al., 2023, section 2.2): RMSNorm before each half of a layer, rotary positions and SwiGLU.
+// From Llama 2 on, several heads may share their keys and values.
+import { z } from 'zod';
+import { SILU } from '../blocks/activations.js';
+import type { Blocks, Value } from '../blocks/blocks.js';
+import { sizes, type ConfigFile } from '../blocks/config-file.js';
+import type { Dimensions, Family } from '../blocks/family.js';
+import { readRopeFrequencies } from '../blocks/rope.js';
+import { readWindow } from '../blocks/window.js';
 
-export interface Cache<T> {
-  readonly keys: T;
-  readonly values: T;
+export interface LlamaConfig extends Dimensions {
+  readonly kvHeads: number;
+  /** Of the gate and up projections. */
+  readonly hidden: number;
+  /** Added to the mean square in every RMSNorm. */
+  readonly epsilon: number;
+  readonly ropeFrequencies: readonly number[];
+  readonly tiedHead: boolean;
+  readonly qkvBias?: boolean;
+  readonly outputBias?: boolean;
+  readonly mlpBias?: boolean;
+  readonly slidingWindow?: number;
 }
 
-/** What is public of the tokens in one step: see positions.ts. */
-export interface Positions {
-  readonly angles: Constant;
-  readonly mask: Constant;
+/** What a relative does to its queries and keys before they are turned. */
+export type HeadStep = (x: Value, which: 'q' | 'k') => Value;
+
+function selfAttention(b: Blocks, x: Value, c: LlamaConfig, headStep: HeadStep): Value {
+  const heads = [c.heads, c.headDim];
+  const shared = { bias: c.qkvBias, sharedHeads: c.kvHeads };
+  const turned = (projected: Value, which: 'q' | 'k'): Value => b.rope(headStep(projected, which), c.ropeFrequencies);
+
+  const keys = b.cache('keys', turned(b.linear(x, 'self_attn.k_proj', heads, shared), 'k'));
+  const values = b.cache('values', b.linear(x, 'self_attn.v_proj', heads, shared));
+  const queries = turned(b.linear(x, 'self_attn.q_proj', heads, { bias: c.qkvBias }), 'q');
+  const attended = b.attention(queries, keys, values, 'self_attn', c.slidingWindow);
+  return b.linear(attended, 'self_attn.o_proj', [c.width], { bias: c.outputBias });
 }
 
-/** Most of its values are below 1 however wide its range is, so its error is absolute. */
-const SILU: SmoothFunction = { name: 'silu', absolute: true, f: (x) => x / (1 + Math.exp(-x)) };
-
-/** What goes from layer to layer. */
-export interface Stream<T> {
-  readonly x: T;
-  /** Of the last norm that took a rough root, while norms even out their rows: see norms.ts. */
-  readonly factor?: T;
+function swiglu(b: Blocks, x: Value, { width, hidden, mlpBias: bias }: LlamaConfig): Value {
+  const gate = b.activate(b.linear(x, 'mlp.gate_proj', [hidden], { bias }), SILU);
+  const up = b.linear(x, 'mlp.up_proj', [hidden], { bias });
+  return b.linear(b.multiply(gate, up, 'mlp'), 'mlp.down_proj', [width], { bias });
 }
 
-export function layer<V extends Shaped>(
-  t: Operations<V>,
-  config: ModelConfig,
-  w: LayerWeights,
-  { angles, mask }: Positions,
-  evening: readonly Evening[],
-  { x, factor }: Stream<Tensor<V>>,
-  earlier?: Cache<Operand<V>>,
-): Cache<Tensor<V>> & Stream<Tensor<V>> {
-  const project = (input: Tensor<V>, { weights, bias }: Projection, axes = 1): Tensor<V> =>
-    t.linear(input, weights, bias, axes);
-
-  const first = norm(t, config, x, w.attentionGain, evening[0], { factor });
-  const keys = t.append(earlier?.keys, t.rope(project(first.rows, w.key), angles));
-  const values = t.append(earlier?.values, project(first.rows, w.value));
-  const attended = t.attention(t.rope(project(first.rows, w.query), angles), keys, values, mask);
-  const middle = t.add(x, project(attended, w.output, 2), 1, 'middle');
-
-  const second = norm(t, config, middle, w.feedForwardGain, evening[1], { ...first, margin: SAME_LAYER_MARGIN });
-  const hidden = t.multiply(t.apply(project(second.rows, w.gate), SILU, 'silu'), project(second.rows, w.up));
-  // Each product with a root takes a level, so a factor that still serves goes on as it came.
-  const handed = evening[1] !== 'reused' ? second.factor : evening[0] === 'reused' ? factor : first.factor;
-  return { x: t.add(middle, project(hidden, w.down), 1, 'output'), factor: handed, keys, values };
+export function layer(b: Blocks, x: Value, c: LlamaConfig, headStep: HeadStep = (heads) => heads): Value {
+  const attended = selfAttention(b, b.rmsNorm(x, 'input_layernorm', c.epsilon), c, headStep);
+  const middle = b.add(x, attended, 'middle');
+  return b.add(middle, swiglu(b, b.rmsNorm(middle, 'post_attention_layernorm', c.epsilon), c), 'output');
 }
 
-export function head<V extends Shaped>(
-  t: Operations<V>,
-  config: ModelConfig,
-  w: HeadWeights,
-  evening: readonly Evening[],
-  x: Tensor<V>,
-): Tensor<V> {
-  return t.linear(norm(t, config, x, w.gain, evening[0]).rows, w.weights);
+export function languageHead(b: Blocks, x: Value, c: LlamaConfig): Value {
+  return b.linear(b.rmsNorm(x, 'model.norm', c.epsilon), 'lm_head', [c.vocabulary], { tied: c.tiedHead });
 }
+
+const fieldsSchema = z.object({
+  vocab_size: sizes.vocabulary,
+  hidden_size: sizes.width,
+  intermediate_size: sizes.hidden,
+  num_hidden_layers: sizes.layers,
+  num_attention_heads: sizes.heads,
+  num_key_value_heads: sizes.heads.nullish(),
+  head_dim: sizes.headDim.nullish(),
+  max_position_embeddings: sizes.positions,
+  rms_norm_eps: z.number().nonnegative().default(1e-6),
+  tie_word_embeddings: z.boolean().nullish(),
+});
+
+/** The fields that LLaMA's relatives have too, each with defaults of its own. */
+export function readSharedFields(file: ConfigFile, defaults: object): LlamaConfig {
+  const fields = file.read(fieldsSchema, defaults);
+  file.allowOnly({ hidden_act: ['silu', 'swish'], hidden_activation: ['silu', 'swish'] });
+  const heads = fields.num_attention_heads;
+  const kvHeads = fields.num_key_value_heads ?? heads;
+  if (heads % kvHeads) {
+    throw file.damaged(`num_key_value_heads = ${kvHeads} does not divide num_attention_heads = ${heads}`);
+  }
+  const dimensions = {
+    vocabulary: fields.vocab_size,
+    width: fields.hidden_size,
+    layers: fields.num_hidden_layers,
+    heads,
+    headDim: fields.head_dim ?? Math.floor(fields.hidden_size / heads),
+    context: fields.max_position_embeddings,
+  };
+  return {
+    ...dimensions,
+    kvHeads,
+    hidden: fields.intermediate_size,
+    epsilon: fields.rms_norm_eps,
+    ropeFrequencies: readRopeFrequencies(file, dimensions),
+    tiedHead: fields.tie_word_embeddings ?? false,
+  };
+}
+
+const biasesSchema = z.object({ attention_bias: z.boolean().nullish(), mlp_bias: z.boolean().nullish() });
+
+function configure(file: ConfigFile): LlamaConfig {
+  const config = readSharedFields(file, { max_position_embeddings: 2048 });
+  // Implementations disagree on whether a llama heeds the field.
+  const window = readWindow(file, config);
+  if (window) throw file.unsupported('sliding_window', window, 'Remove it, or make the model_type mistral');
+  const { attention_bias, mlp_bias } = file.read(biasesSchema);
+  return { ...config, qkvBias: !!attention_bias, outputBias: !!attention_bias, mlpBias: !!mlp_bias };
+}
+
+export const llama: Family<LlamaConfig> = {
+  causal: true,
+  base: 'model',
+  layerList: 'model.layers',
+  ignored: /\.rotary_emb\.inv_freq$/,
+  configure,
+  embed: (lookUp, token, _, c) => lookUp('model.embed_tokens.weight', c.vocabulary, token),
+  layer,
+  heads: { LlamaForCausalLM: languageHead },
+};

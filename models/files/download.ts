@@ -2,19 +2,25 @@
 import { existsSync } from 'node:fs';
 import { mkdir, readdir, readFile, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { CiphermaxError } from '../../support/errors.js';
 import { explainPathError } from '../../support/file-errors.js';
 import { writeOutput } from '../../support/output-file.js';
 import { type ModelConfig, readModelConfig } from './config.js';
 import type { HubModel } from './hub.js';
 import { transfer } from './transfer.js';
-import { INDEX_FILE, noSafetensors, readModelJson, readShardNames, WEIGHTS_FILE } from './weights.js';
+import {
+  ADAPTER_FILE,
+  INDEX_FILE,
+  noSafetensors,
+  readModelJson,
+  readShardNames,
+  WEIGHTS_FILE,
+  refuseAdapter,
+} from './weights.js';
 
 /** A tokenizer's files, of which any may be absent. tokenizer.json comes last, so the others are there if it is. */
 const TOKENIZER_FILES = ['tokenizer_config.json', 'special_tokens_map.json', 'chat_template.jinja', 'tokenizer.json'];
 /** What a model has besides its config and weights. */
 export const TEXT_FILES = [...TOKENIZER_FILES, 'generation_config.json'];
-const ADAPTER_FILE = 'adapter_config.json';
 
 /** Written last. Without it a folder holds whole files, but maybe not all. */
 const COMPLETE = { model: '.complete', tokenizer: '.tokenizer-complete' };
@@ -23,13 +29,6 @@ const COMMIT = '.commit';
 
 export function isDownloaded(folder: string, what: keyof typeof COMPLETE): boolean {
   return existsSync(join(folder, COMPLETE.model)) || existsSync(join(folder, COMPLETE[what]));
-}
-
-/** Python would apply an adapter that lies beside the weights, so the weights alone are another model. */
-export function refuseAdapter(folder: string, name = folder): void {
-  if (!existsSync(join(folder, ADAPTER_FILE))) return;
-  const remedy = "Merge it into the weights with PEFT's merge_and_unload(), and save that model in a new folder.";
-  throw new CiphermaxError('UNSUPPORTED_MODEL', `${name} has an ${ADAPTER_FILE}, and no adapter is applied. ${remedy}`);
 }
 
 /** `checkConfig` may refuse the model before its weights are fetched. */

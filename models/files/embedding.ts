@@ -4,18 +4,21 @@ import { dirname } from 'node:path';
 import type { PinnedFile } from '../../support/pinned-file.js';
 import { type FloatType, openSafetensors, safetensorsHeader } from '../../support/safetensors.js';
 import type { ModelConfig } from './config.js';
-import { checkTensor, EMBEDDING, readFinite, type Checkpoint, type Embedding } from './weights.js';
+import { outlineOf } from './outline.js';
+import { checkTensor, embeddingOf, readWeights, type Checkpoint, type Embedding } from './weights.js';
 
 /** A safetensors file with the tables' bytes as they are stored. */
-export async function* embeddingFile(checkpoint: Checkpoint): AsyncGenerator<Uint8Array> {
-  const { file, name } = checkpoint.locate(EMBEDDING);
-  const { dtype, shape, start, end } = file.tensors.get(name)!;
-  yield safetensorsHeader([{ name: EMBEDDING, dtype: dtype as FloatType, shape }]);
-  yield* createReadStream(file.name, { start, end: end - 1 });
+export async function* embeddingFile({ config, locate }: Checkpoint): AsyncGenerator<Uint8Array> {
+  const tables = [...outlineOf(config).tables.keys()].map((name) => {
+    const stored = locate(name);
+    return { name, path: stored.file.name, ...stored.file.tensors.get(stored.name)! };
+  });
+  yield safetensorsHeader(tables.map(({ name, dtype, shape }) => ({ name, dtype: dtype as FloatType, shape })));
+  for (const { path, start, end } of tables) yield* createReadStream(path, { start, end: end - 1 });
 }
 
-export function openEmbeddingFile(file: PinnedFile, config: ModelConfig): Embedding {
-  const table = { file: openSafetensors(file), name: EMBEDDING };
-  checkTensor(table, EMBEDDING, [config.vocabulary, config.width], dirname(file.path));
-  return (token) => readFinite(table, token * config.width, config.width);
+export function openEmbeddingFile(pinned: PinnedFile, config: ModelConfig): Embedding {
+  const file = openSafetensors(pinned);
+  for (const [name, shape] of outlineOf(config).tables) checkTensor({ file, name }, name, shape, dirname(pinned.path));
+  return embeddingOf(config, (name, first, count) => readWeights({ file, name }, first, count));
 }

@@ -4,9 +4,10 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
 import { CiphermaxError } from '../../support/errors.js';
+import { migrateModelRanges } from '../../support/migrations/compiled-model.js';
 import { checkInPlace, hashPinned, pinFile, type PinnedFile } from '../../support/pinned-file.js';
 import { checkVersion } from '../../support/version.js';
-import { type ModelRanges, modelRangesSchema } from '../compile/calibration.js';
+import { type ModelRanges, modelRangesSchema } from '../compile/ranges.js';
 import { type ModelConfig, readModelConfig } from './config.js';
 import type { ServedModel } from '../run/program.js';
 import { openEmbeddingFile } from './embedding.js';
@@ -15,7 +16,8 @@ import { type Checkpoint, type Embedding, openCheckpoint, readModelJson, weightF
 export const MANIFEST_FILE = 'ciphermax.json';
 export const RANGES_FILE = 'ranges.json';
 export const EMBEDDING_FILE = 'embedding.safetensors';
-export const FORMAT = { format: 'ciphermax-model', version: 1 } as const;
+export const FORMAT = { format: 'ciphermax-model', version: 2 } as const;
+const VERSIONS = [1, FORMAT.version];
 export const HALVES = ['client', 'server'] as const;
 export type Half = (typeof HALVES)[number];
 
@@ -24,7 +26,7 @@ const sha256 = z.string().regex(/^[0-9a-f]{64}$/);
 const hashesSchema = z.record(z.string().regex(/^\w[\w.-]*$/), sha256);
 const manifestSchema = z.object({
   format: z.literal(FORMAT.format),
-  version: z.literal(FORMAT.version),
+  version: z.literal(VERSIONS),
   half: z.enum(HALVES),
   digest: sha256,
   context: z.number().int().positive(),
@@ -54,7 +56,9 @@ export async function openModelFolder(path: string, signal?: AbortSignal): Promi
   const manifest = readManifest(path);
   const { half, digest, context } = manifest;
   const pinned = await pinHalf(path, manifest, signal);
-  const ranges = modelRangesSchema.safeParse(readModelJson(join(path, RANGES_FILE)));
+  const ranges = modelRangesSchema.safeParse(
+    migrateModelRanges(manifest.version, readModelJson(join(path, RANGES_FILE))),
+  );
   if (!ranges.success) throw damaged(path, `its ${RANGES_FILE} holds no ranges`);
   const folder = half === 'server' ? withWeights(path, pinned) : withoutWeights(path, pinned);
   Object.values(pinned).forEach(checkInPlace);
@@ -86,7 +90,7 @@ function damaged(path: string, cause: string): CiphermaxError {
 
 export function readManifest(path: string): Manifest {
   const json = readModelJson(join(path, MANIFEST_FILE));
-  checkVersion(path, json, FORMAT.version);
+  checkVersion(path, json, VERSIONS);
   const { data } = manifestSchema.safeParse(json);
   if (data && data.digest === digestOf(data)) return data;
   throw damaged(path, `its ${MANIFEST_FILE} has been changed`);

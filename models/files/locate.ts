@@ -4,9 +4,10 @@ import { join, resolve } from 'node:path';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { cacheFolder } from '../../support/paths.js';
 import type { ModelConfig } from './config.js';
-import { downloadModel, downloadTokenizer, isDownloaded, refuseAdapter } from './download.js';
+import { downloadModel, downloadTokenizer, isDownloaded } from './download.js';
 import { isHubOffline } from './hub-settings.js';
 import { HUB_ID, HubModel, type HubOptions } from './hub.js';
+import { refuseAdapter } from './weights.js';
 
 export interface LocateOptions extends HubOptions {
   readonly cacheDir?: string;

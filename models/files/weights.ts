@@ -1,28 +1,31 @@
-import { existsSync, readFileSync, statSync } from 'node:fs';
+// Opens a model's weights, and checks them against its config.
+import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
 import { CiphermaxError } from '../../support/errors.js';
-import { explainPathError } from '../../support/input-file.js';
-import { parseJson } from '../../support/json.js';
+import { readJsonFile } from '../../support/json.js';
 import { checkInPlace, pinFile, type PinnedFile } from '../../support/pinned-file.js';
 import { isFloatType, openSafetensors, type Safetensors } from '../../support/safetensors.js';
+import type { Floats } from '../../tensor/constant.js';
+import type { Shape } from '../../tensor/shape.js';
+import type { LookUp } from '../blocks/family.js';
+import { familyOf } from '../families/index.js';
 import { type ModelConfig, readModelConfig } from './config.js';
+import { outlineOf, tensorShapes } from './outline.js';
 
-export const EMBEDDING = 'model.embed_tokens.weight';
-export const HEAD = 'lm_head.weight';
 export const WEIGHTS_FILE = 'model.safetensors';
 export const INDEX_FILE = 'model.safetensors.index.json';
+export const ADAPTER_FILE = 'adapter_config.json';
 
-/** Tensors by their names on the hub, row-major: a projection has one row for each output. */
+/** Tensors by the names that their family gives them, row-major. */
 export interface Weights {
-  /** Reads from the disk at every call. `lm_head.weight` gives the embedding table if the two are tied. */
+  /** Reads from the disk at every call. A tied head gives the table of the tokens. */
   read(name: string): Float32Array;
 }
 
 /** The model's input for a token at a position. */
 export type Embedding = (token: number, position: number) => Float32Array;
 
-/** A model's config and weights, as transformers saves them. */
 /** A checkpoint's files as they were when it was opened. Plain data, from which another thread gets the same model. */
 export interface CheckpointFiles {
   readonly folder: string;
@@ -32,6 +35,7 @@ export interface CheckpointFiles {
   readonly pinned: Readonly<Record<string, PinnedFile>>;
 }
 
+/** A model's config and weights, as transformers saves them. */
 export interface Checkpoint {
   readonly files: CheckpointFiles;
   readonly config: ModelConfig;
@@ -46,40 +50,10 @@ export interface StoredTensor {
   readonly name: string;
 }
 
-/** Older checkpoints store these frequencies, and transformers computes them from the config all the same. */
-const IGNORED = /\.rotary_emb\.inv_freq$/;
 /** The largest JSON files of a model are its tokenizers, of up to 35 MB. */
 const MAX_JSON_BYTES = 200e6;
-
-/** Every tensor that the model reads, with its shape. */
-export function tensorShapes(config: ModelConfig): Map<string, number[]> {
-  const { vocabulary, width, hidden, heads, kvHeads, headDim } = config;
-  const shapes = new Map([[EMBEDDING, [vocabulary, width]]]);
-  for (let layer = 0; layer < config.layers; layer++) {
-    const projection = (name: string, outputs: number, inputs: number, bias: boolean): void => {
-      shapes.set(`model.layers.${layer}.${name}.weight`, [outputs, inputs]);
-      if (bias) shapes.set(`model.layers.${layer}.${name}.bias`, [outputs]);
-    };
-    shapes.set(`model.layers.${layer}.input_layernorm.weight`, [width]);
-    projection('self_attn.q_proj', heads * headDim, width, config.qkvBias);
-    projection('self_attn.k_proj', kvHeads * headDim, width, config.qkvBias);
-    projection('self_attn.v_proj', kvHeads * headDim, width, config.qkvBias);
-    projection('self_attn.o_proj', width, heads * headDim, config.outputBias);
-    shapes.set(`model.layers.${layer}.post_attention_layernorm.weight`, [width]);
-    projection('mlp.gate_proj', hidden, width, config.mlpBias);
-    projection('mlp.up_proj', hidden, width, config.mlpBias);
-    projection('mlp.down_proj', width, hidden, config.mlpBias);
-  }
-  return shapes.set('model.norm.weight', [width]).set(HEAD, [vocabulary, width]);
-}
-
-/** The number of weights in matrices, biases and gains. The embedding table is only looked up, and is not counted. */
-export function countWeights(config: ModelConfig): number {
-  const sizes = [...tensorShapes(config)].map(([name, [rows, columns = 1]]) =>
-    name === EMBEDDING ? 0 : rows * columns,
-  );
-  return sizes.reduce((sum, size) => sum + size);
-}
+/** Trained weights are far below even the 65,504 of fp16. One beyond this is damage, and no circuit could hold it. */
+const MAX_WEIGHT = 2 ** 24;
 
 /** Opens a folder with a config.json and safetensors, in one file or in shards, and checks that the two agree. */
 export function openCheckpoint(folder: string, checked: CheckpointFiles['pinned'] = {}): Checkpoint {
@@ -88,6 +62,7 @@ export function openCheckpoint(folder: string, checked: CheckpointFiles['pinned'
 
 /** `checked` has files that are pinned already. */
 function pinCheckpoint(folder: string, checked: CheckpointFiles['pinned']): CheckpointFiles {
+  refuseAdapter(folder);
   const pin = (name: string): PinnedFile => checked[name] ?? pinFile(join(folder, name));
   const configFile = pin('config.json');
   const json = readModelJson(configFile.path);
@@ -102,12 +77,14 @@ export function checkpointOf(files: CheckpointFiles): Checkpoint {
   const { folder, json } = files;
   const configPath = join(folder, 'config.json');
   const config = readModelConfig(json, configPath);
-  const stored = listTensors(files);
-  if ((json as { tie_word_embeddings?: boolean }).tie_word_embeddings) tieHead(stored, configPath);
-
   const shapes = tensorShapes(config);
+  const { base, ignored } = familyOf(config);
+  const stored = listTensors(files, (name) => (shapes.has(`${base}.${name}`) ? `${base}.${name}` : name));
+  const { tables, tied } = outlineOf(config);
+  for (const head of tied) tieHead(stored, [...tables.keys()][0], head, configPath);
+
   for (const [name, shape] of shapes) checkTensor(stored.get(name), name, shape, folder);
-  const extra = [...stored.keys()].find((name) => !shapes.has(name) && !IGNORED.test(name));
+  const extra = [...stored.keys()].find((name) => !shapes.has(name) && !ignored.test(name));
   if (extra !== undefined) {
     const cause = `${folder} has the tensor ${JSON.stringify(extra)}, for which its config.json has no place`;
     throw new CiphermaxError('UNSUPPORTED_MODEL', `${cause}. Check that the two belong together.`);
@@ -120,20 +97,31 @@ export function checkpointOf(files: CheckpointFiles): Checkpoint {
   return {
     files,
     config,
-    weights: { read: (name) => readFinite(locate(name)) },
-    embedding: (token) => readFinite(locate(EMBEDDING), token * config.width, config.width),
+    weights: { read: (name) => readWeights(locate(name)) },
+    embedding: embeddingOf(config, (table, first, count) => readWeights(locate(table), first, count)),
     locate,
   };
 }
 
+/** `read` gives some of a table's values. */
+export function embeddingOf(
+  config: ModelConfig,
+  read: (table: string, first: number, count: number) => Floats,
+): Embedding {
+  const lookUp: LookUp = (table, _, row) => read(table, row * config.width, config.width);
+  return (token, position) => Float32Array.from(familyOf(config).embed(lookUp, token, position, config));
+}
+
+/** With PEFT, transformers applies an adapter that lies beside the weights. Without it the answers would be others. */
+export function refuseAdapter(folder: string, model = folder): void {
+  if (!existsSync(join(folder, ADAPTER_FILE))) return;
+  const cause = `${model} has an ${ADAPTER_FILE}, and no adapter is applied`;
+  const remedy = "Merge it into the weights with PEFT's merge_and_unload(), and save them to a new folder.";
+  throw new CiphermaxError('UNSUPPORTED_MODEL', `${cause}. ${remedy}`);
+}
+
 export function readModelJson(path: string): unknown {
-  try {
-    const json = statSync(path).size > MAX_JSON_BYTES ? undefined : parseJson(readFileSync(path, 'utf8'));
-    if (json !== undefined) return json;
-  } catch (error) {
-    throw explainPathError(error, 'read', path);
-  }
-  throw new CiphermaxError('BAD_FILE', `${path} is not valid JSON. Mend it, or download it again.`);
+  return readJsonFile(path, { maxBytes: MAX_JSON_BYTES, remedy: 'Mend it, or download it again.' });
 }
 
 // A shard's name becomes a path and a URL, so it must not leave the folder.
@@ -159,32 +147,31 @@ export function noSafetensors(model: string): CiphermaxError {
   return new CiphermaxError('UNSUPPORTED_MODEL', `${cause}. Name the original model, not an ONNX or GGUF export.`);
 }
 
-function listTensors({ pinned }: CheckpointFiles): Map<string, StoredTensor> {
+function listTensors({ pinned }: CheckpointFiles, fullName: (name: string) => string): Map<string, StoredTensor> {
   const stored = new Map<string, StoredTensor>();
   const shards = Object.entries(pinned).filter(([name]) => name.endsWith('.safetensors'));
   for (const file of shards.map(([, shard]) => openSafetensors(shard))) {
     for (const name of file.tensors.keys()) {
-      const other = stored.get(name)?.file.name;
+      const other = stored.get(fullName(name))?.file.name;
       if (other) throw new CiphermaxError('BAD_FILE', `${other} and ${file.name} both hold ${name}. Save them again.`);
-      stored.set(name, { file, name });
+      stored.set(fullName(name), { file, name });
     }
   }
   return stored;
 }
 
 /** A tied table may be stored under either name, or both. Implementations disagree on two copies that differ. */
-function tieHead(stored: Map<string, StoredTensor>, configPath: string): void {
-  const [embedding, head] = [stored.get(EMBEDDING), stored.get(HEAD)];
-  const bytesOf = (tensor: StoredTensor): Buffer => Buffer.from(readFinite(tensor).buffer);
-  if (embedding && head && !bytesOf(embedding).equals(bytesOf(head))) {
-    const cause = `${configPath} sets tie_word_embeddings, but ${HEAD} differs from ${EMBEDDING}`;
+function tieHead(stored: Map<string, StoredTensor>, table: string, head: string, configPath: string): void {
+  const copies = [table, head].flatMap((name) => stored.get(name) ?? []);
+  const bytesOf = (tensor: StoredTensor): Buffer => Buffer.from(readWeights(tensor).buffer);
+  if (copies.length === 2 && !bytesOf(copies[0]).equals(bytesOf(copies[1]))) {
+    const cause = `${configPath} implies tie_word_embeddings, but ${head} differs from ${table}`;
     throw new CiphermaxError('UNSUPPORTED_MODEL', `${cause}. Set it to false, or remove one of the two.`);
   }
-  const table = embedding ?? head;
-  if (table) stored.set(EMBEDDING, table).set(HEAD, table);
+  if (copies.length > 0) stored.set(table, copies[0]).set(head, copies[0]);
 }
 
-export function checkTensor(tensor: StoredTensor | undefined, name: string, shape: number[], folder: string): void {
+export function checkTensor(tensor: StoredTensor | undefined, name: string, shape: Shape, folder: string): void {
   const remedy = 'Check that the weights and config.json belong together';
   const info = tensor?.file.tensors.get(tensor.name);
   if (!tensor || !info) throw new CiphermaxError('BAD_FILE', `${folder} lacks the tensor ${name}. ${remedy}.`);
@@ -200,11 +187,11 @@ export function checkTensor(tensor: StoredTensor | undefined, name: string, shap
     throw new CiphermaxError('BAD_FILE', `${where} has the shape [${info.shape}], not [${shape}]. ${remedy}.`);
 }
 
-export function readFinite({ file, name }: StoredTensor, first?: number, count?: number): Float32Array {
+export function readWeights({ file, name }: StoredTensor, first?: number, count?: number): Float32Array {
   const values = file.readFloat32(name, first, count);
   for (let i = 0; i < values.length; i++) {
-    if (Number.isFinite(values[i])) continue;
-    const cause = `The tensor ${name} in ${file.name} holds ${values[i]}`;
+    if (Math.abs(values[i]) <= MAX_WEIGHT) continue;
+    const cause = `The tensor ${name} in ${file.name} holds ${Number(values[i].toPrecision(3))}, which no trained weight is`;
     throw new CiphermaxError('BAD_FILE', `${cause}. Save or download the model again.`);
   }
   return values;

@@ -1,18 +1,15 @@
 // The model in the clear, to compare with. It never stands in for an encrypted one.
 import { setImmediate as breathe } from 'node:timers/promises';
-import { lazy } from '../../support/lazy.js';
 import type { FloatTensor } from '../../tensor/floats.js';
+import type { Cache } from '../blocks/blocks.js';
+import { embed, embeddingInMemory, FloatStage } from '../compile/float-pass.js';
 import type { ModelConfig } from '../files/config.js';
-import { headWeights, layerWeights } from '../blocks/constants.js';
+import type { Weights } from '../files/weights.js';
 import { newStats, type Conversation, type Decoder } from './conversation.js';
-import { embed, floatHead, floatLayer } from '../compile/float-pass.js';
-import type { Cache } from '../families/llama.js';
-import { EMBEDDING, type Weights } from '../files/weights.js';
 
 export function plainDecoder(config: ModelConfig, weights: Weights): Decoder {
   const { width, layers } = config;
-  const source = { digest: '', config, weights };
-  const table = lazy(() => weights.read(EMBEDDING));
+  const embedding = embeddingInMemory(config, weights);
 
   const conversation = (waiting: readonly number[], caches: readonly Cache<FloatTensor>[]): Conversation => ({
     get length() {
@@ -20,16 +17,19 @@ export function plainDecoder(config: ModelConfig, weights: Weights): Decoder {
     },
     fork: () => conversation(waiting, caches),
     async advance(tokens, { signal } = {}) {
-      let x = embed(width, (token) => table().subarray(token * width, (token + 1) * width), [...waiting, ...tokens]);
+      let x = embed(config, embedding, [...waiting, ...tokens], caches[0]?.keys.shape[0] ?? 0);
       const next: Cache<FloatTensor>[] = [];
       for (let layer = 0; layer < layers; layer++) {
         await breathe();
         signal?.throwIfAborted();
-        [{ x }, next[layer]] = floatLayer(config, layerWeights(source, layer), { x }, caches[layer]);
+        const { stream, cache } = new FloatStage(config, layer, weights).run({ x }, caches[layer]);
+        x = stream.x;
+        next.push(cache!);
       }
-      [waiting, caches] = [[], next];
+      waiting = [];
+      caches = next;
       const last = { shape: [1, 1, width], data: x.data.subarray(-width) };
-      return Float32Array.from(floatHead(config, headWeights(source), last).data);
+      return Float32Array.from(new FloatStage(config, layers, weights).run({ x: last }).stream.x.data);
     },
   });
 

@@ -2,29 +2,37 @@
 import type { Constant } from '../../tensor/constant.js';
 import type { FloatTensor } from '../../tensor/floats.js';
 import { broadcastIndices, withAxis } from '../../tensor/shape.js';
+import type { Cache } from '../blocks/blocks.js';
+import { embedInPieces, FloatStage } from '../compile/float-pass.js';
+import type { Stream } from '../families/index.js';
 import type { ModelConfig } from '../files/config.js';
-import { layerWeights } from '../blocks/constants.js';
-import { embedInPieces, floatLayer } from '../compile/float-pass.js';
-import type { Cache, Stream } from '../families/llama.js';
 import type { Checkpoint } from '../files/weights.js';
 
 /** Keeps the last prefix that it ran, as far as it was asked for. */
 export class PrefixRunner {
   private held?: { tokens: string; pieces: Stream<FloatTensor>[]; caches: Cache<FloatTensor>[] };
 
-  constructor(private readonly model: Pick<Checkpoint, 'config' | 'weights' | 'embedding'>) {}
+  /** `beforePiece` is called ahead of each piece of each layer. If it throws, the layers that are done still serve. */
+  constructor(
+    private readonly model: Pick<Checkpoint, 'config' | 'weights' | 'embedding'>,
+    private readonly beforePiece?: () => void,
+  ) {}
 
   cacheOf(tokens: readonly number[], layer: number): Cache<FloatTensor> {
     const { config, weights, embedding } = this.model;
     if (this.held?.tokens !== tokens.join()) {
-      this.held = { tokens: tokens.join(), pieces: embedInPieces(config.width, embedding, tokens), caches: [] };
+      this.held = { tokens: tokens.join(), pieces: embedInPieces(config, embedding, tokens), caches: [] };
     }
     const { held } = this;
     while (held.caches.length <= layer) {
-      const ofLayer = layerWeights({ digest: '', config, weights }, held.caches.length);
+      const stage = new FloatStage(config, held.caches.length, weights);
       let cache: Cache<FloatTensor> | undefined;
-      for (const [i, piece] of held.pieces.entries())
-        [held.pieces[i], cache] = floatLayer(config, ofLayer, piece, cache);
+      held.pieces = held.pieces.map((piece) => {
+        this.beforePiece?.();
+        const result = stage.run(piece, cache);
+        cache = result.cache;
+        return result.stream;
+      });
       held.caches.push(cache!);
     }
     return held.caches[layer];

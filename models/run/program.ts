@@ -8,7 +8,7 @@ import { CiphermaxError } from '../../support/errors.js';
 import { lazy } from '../../support/lazy.js';
 import { checkVersion, SAME_RELEASE } from '../../support/version.js';
 import { inputTargets } from '../../tensor/program/job.js';
-import type { ModelRanges } from '../compile/calibration.js';
+import type { ModelRanges } from '../compile/ranges.js';
 import type { ModelConfig } from '../files/config.js';
 import { changedBy, circuitOf, JOB_FIELDS, jobSchema, type ModelJob } from './job.js';
 import { prefixCache, PrefixRunner } from './prefix.js';

@@ -13,7 +13,8 @@ import { type ModelFolder, openModelFolder } from '../../models/files/folders.js
 import { leastMemory } from '../../models/compile/predict.js';
 import type { ServedModel } from '../../models/run/program.js';
 import { cachedRanges } from '../../models/compile/ranges-cache.js';
-import { countWeights, type Checkpoint } from '../../models/files/weights.js';
+import { countWeights } from '../../models/files/outline.js';
+import type { Checkpoint } from '../../models/files/weights.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { formatBytes } from '../../support/memory.js';
 import { importHost, type ModelFlags } from '../choose-model.js';

@@ -1,8 +1,7 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import type { ModelRanges } from '../../../models/compile/calibration.js';
-import { eveningOf } from '../../../models/blocks/norms.js';
+import type { ModelRanges } from '../../../models/compile/ranges.js';
 import { openEncryptedDecoder } from '../../../service.js';
 import { PACKAGE_ROOT } from '../../../support/paths.js';
 import { TOY } from '../../he/kit.js';
@@ -79,7 +78,7 @@ describe('with a token that has a huge channel', () => {
     const config = { num_hidden_layers: gains.length, rms_norm_eps: 1e-8, tie_word_embeddings: false };
     const folder = writeRandomModel({ config, edit });
     const { model, served } = await openCalibrated(folder, [[7, 7, 3, 7, 5]]);
-    return { folder, model, served, evenings: model.ranges.later.map((ranges) => eveningOf(model.config, ranges)) };
+    return { folder, model, served, scalings: model.ranges.later.map(({ choices }) => Object.values(choices)) };
   }
 
   async function worstOf({ folder, model, served }, simulate: boolean) {
@@ -99,19 +98,19 @@ describe('with a token that has a huge channel', () => {
 
   test('the ordinary tokens keep their accuracy, and later norms reuse the factor of the first', async () => {
     const opened = await openWithOutlier(SMALL, SMALL);
-    expect(opened.evenings).toEqual([['rough', 'reused'], ['reused', 'reused'], ['rough']]);
+    expect(opened.scalings).toEqual([['rough', 'reused'], ['reused', 'reused'], ['rough']]);
     expect(await worstOf(opened, false)).toBeLessThan(0.02);
   });
 
   test('the factor goes from job to job, until the rows have drifted and a norm takes a new one', async () => {
     const opened = await openWithOutlier([1, 0.1], SMALL, [0.1, 5], SMALL);
-    expect(opened.evenings.join(' | ')).toBe('rough,rough | reused,reused | reused,reused | rough,reused | rough');
+    expect(opened.scalings.join(' | ')).toBe('rough,rough | reused,reused | reused,reused | rough,reused | rough');
     expect(await worstOf(opened, true)).toBeLessThan(0.02);
   });
 
   test('a row that drifts further than calibration saw is refused', async () => {
     const { folder, model, served } = await openWithOutlier(SMALL, SMALL);
-    const later = model.ranges.later.with(1, distorted(model.ranges, /^squares [12]$/, 0.1).later[1]);
+    const later = model.ranges.later.with(1, distorted(model.ranges, /^input_layernorm#(squares|sum)$/, 0.1).later[1]);
     const ranges = { ...model.ranges, later };
     const refused = worstOf({ folder, model: { ...model, ranges }, served: { ...served, ranges } }, true);
     await expect(refused).rejects.toMatchObject({ code: 'OUT_OF_RANGE', message: expect.stringContaining('layer 2') });
@@ -120,13 +119,15 @@ describe('with a token that has a huge channel', () => {
 
 /** Shrinks the ranges whose key matches toward zero, or moves them away from it. */
 function distorted(ranges: ModelRanges, keys: RegExp, factor: number): ModelRanges {
-  const change = (table: ModelRanges['later'][number]) =>
-    Object.fromEntries(
-      Object.entries(table).map(([key, seen]) => [
+  const change = (stage: ModelRanges['later'][number]) => ({
+    ...stage,
+    ranges: Object.fromEntries(
+      Object.entries(stage.ranges).map(([key, seen]) => [
         key,
         keys.test(key) ? seen.map(([low, high]) => [low * factor, high * factor] as const) : seen,
       ]),
-    );
+    ),
+  });
   return { first: ranges.first.map(change), later: ranges.later.map(change) };
 }
 
@@ -138,8 +139,8 @@ describe('with ranges that are far too narrow, every answer is right or refused'
   };
   const folder = writeRandomModel({ config: { num_hidden_layers: 1 }, edit });
   const KINDS = {
-    norms: /^squares/,
-    gates: /^norm/,
+    norms: /#(squares|sum)$/,
+    gates: /#norm$/,
     scores: /scores$/,
     residuals: /^(output|middle|state)/,
     everything: /./,

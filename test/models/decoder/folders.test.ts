@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { writeHalves } from '../../../models/files/folders-write.js';
 import { openModelFolder, openServerHalf } from '../../../models/files/folders.js';
 import { cachedRanges } from '../../../models/compile/ranges-cache.js';
-import { EMBEDDING, openCheckpoint } from '../../../models/files/weights.js';
+import { openCheckpoint } from '../../../models/files/weights.js';
 import { cacheFolder, PACKAGE_ROOT } from '../../../support/paths.js';
 import { openSafetensors } from '../../../support/safetensors.js';
 import { openEncryptedDecoder } from '../../../service.js';
@@ -34,7 +34,9 @@ test('the halves agree, the server is a whole model, and the client has the embe
   expect(await openServerHalf(server)).toMatchObject({ digest, ranges, context: 32, files: { folder: server } });
   expect(openCheckpoint(server).weights.read('lm_head.weight')).toEqual(checkpoint.weights.read('lm_head.weight'));
   expect(readdirSync(client).filter((name) => name.includes('safetensors'))).toEqual(['embedding.safetensors']);
-  expect([...openSafetensors(join(client, 'embedding.safetensors')).tensors.keys()]).toEqual([EMBEDDING]);
+  expect([...openSafetensors(join(client, 'embedding.safetensors')).tensors.keys()]).toEqual([
+    'model.embed_tokens.weight',
+  ]);
   await expect(openServerHalf(client)).rejects.toThrow(/is the client half/);
 });
 

@@ -1,12 +1,16 @@
 import { mkdirSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { calibrateModel } from '../../../models/compile/calibration.js';
 import { readModelConfig } from '../../../models/files/config.js';
-import { EMBEDDING, HEAD, openCheckpoint, tensorShapes } from '../../../models/files/weights.js';
+import { tensorShapes } from '../../../models/files/outline.js';
+import { openCheckpoint } from '../../../models/files/weights.js';
 import { FORMS, type RandomModel, type Tensor, writeRandomModel } from './random-model.js';
 
 const base = JSON.parse(readFileSync(join(writeRandomModel(), 'config.json'), 'utf8'));
 const read = (fields: object) => readModelConfig({ ...base, ...fields });
+const EMBEDDING = 'model.embed_tokens.weight';
+const HEAD = 'lm_head.weight';
 const NORM = 'model.norm.weight';
 
 test.each(Object.entries(FORMS))('every tensor comes back as it was saved: %s', (_, form) => {
@@ -80,6 +84,49 @@ test('a second copy of a tied head and stored frequencies do no harm', () => {
 test('a weight that is not finite is refused when it is read', () => {
   const { weights } = openCheckpoint(writeRandomModel({ edit: (tensors) => (tensors.get(NORM)!.values[3] = NaN) }));
   expect(() => weights.read(NORM)).toThrow(/model.norm.weight .* holds NaN/);
+});
+
+test.each([3e38, -Infinity, NaN])('a weight of %s is refused by name before calibration starts', async (value) => {
+  const name = 'model.layers.1.mlp.down_proj.weight';
+  const { config, weights } = openCheckpoint(
+    writeRandomModel({ edit: (tensors) => (tensors.get(name)!.values[3] = value) }),
+  );
+  const events = [];
+  const calibration = calibrateModel(config, weights, [[1, 2, 3]], { onProgress: (event) => events.push(event) });
+  await expect(calibration).rejects.toMatchObject({ code: 'BAD_FILE', message: expect.stringContaining(name) });
+  expect(events).toEqual([]);
+});
+
+test('a config and an index with a byte-order mark load', () => {
+  const folder = writeRandomModel({ shards: 2 });
+  const { config, weights } = openCheckpoint(folder);
+  for (const path of ['config.json', 'model.safetensors.index.json'].map((name) => join(folder, name))) {
+    writeFileSync(path, `\ufeff${readFileSync(path, 'utf8')}`);
+  }
+  expect(openCheckpoint(folder).config).toEqual(config);
+  expect(openCheckpoint(folder).weights.read(NORM)).toEqual(weights.read(NORM));
+});
+
+test('an adapter beside the weights is refused by name', () => {
+  const folder = writeRandomModel();
+  writeFileSync(join(folder, 'adapter_config.json'), '{"peft_type":"LORA"}');
+  expect(() => openCheckpoint(folder)).toThrow(/adapter_config.json.*merge_and_unload/);
+});
+
+test('tensors may lack the name of the base model, as those of the first GPT-2 do', () => {
+  const edit: RandomModel['edit'] = (tensors) => {
+    for (const [name, tensor] of [...tensors]) tensors.set(name.replace('model.', ''), tensor).delete(name);
+  };
+  const expected = openCheckpoint(writeRandomModel()).weights.read(HEAD);
+  expect(openCheckpoint(writeRandomModel({ edit })).weights.read(HEAD)).toEqual(expected);
+});
+
+test('published ranges keep only the leading bits of what calibration saw', async () => {
+  const { config, weights } = openCheckpoint(writeRandomModel());
+  const { first, later } = await calibrateModel(config, weights, [[1, 5, 9, 7]]);
+  const ends = [...first, ...later].flatMap(({ ranges }) => Object.values(ranges).flat(2));
+  expect(ends.length).toBeGreaterThan(100);
+  expect(ends.filter((end) => (end / 2 ** Math.floor(Math.log2(Math.abs(end)) - 7)) % 1 !== 0)).toEqual([]);
 });
 
 test('a cut shard, a missing one and one outside the folder are refused', () => {

@@ -1,8 +1,10 @@
 // Shows how much of each calibrated margin is used by text unlike the calibration's:
-//   tsx scripts/models/llama-margins.ts MODEL [MOST_TOKENS]
+//   tsx scripts/models/decoder-margins.ts MODEL [MOST_TOKENS]
 // 0 is the edge of what calibration saw, and the alarm rings a little beyond 1.
-import { embedInPieces, observeStage } from '../../models/compile/float-pass.js';
-import { eveningOf, SAME_LAYER_MARGIN } from '../../models/blocks/norms.js';
+import { SAME_LAYER_MARGIN } from '../../models/blocks/norms.js';
+import { embedInPieces, FloatStage } from '../../models/compile/float-pass.js';
+import type { StageRanges } from '../../models/compile/ranges.js';
+import { sumKey } from '../../models/compile/row-scaling.js';
 import { openChosenModel, requireWeights, withRanges } from '../../plugin/tasks/open.js';
 import { formatTable } from '../../support/table-text.js';
 import {
@@ -31,7 +33,14 @@ function usedByRatio(margin?: number): (seen: Interval[], calibrated: Interval[]
   return ([seen], [calibrated]) => used(logs(seen), logs(calibrated), logs(widenedByRatio(calibrated, margin)));
 }
 
-const reuses = (calibrated: Ranges): boolean => eveningOf(config, calibrated)[1] === 'reused';
+/** The sums of a layer's later norms that take an earlier one's factor. */
+const sameLayerSums = ({ choices }: StageRanges): string[] =>
+  Object.keys(choices)
+    .filter((norm, i) => i > 0 && choices[norm] === 'reused')
+    .map(sumKey);
+
+/** The value that an activation takes is the last one recorded before its result. */
+const activationInputs = (all: string[]): string[] => all.filter((_, i) => all[i + 1]?.endsWith('.activation#apply'));
 
 function usedByScores(seen: Interval[], calibrated: Interval[], part: 'scores' | 'peaks'): number {
   const { tops, width, peak } = scoreRange(calibrated);
@@ -41,25 +50,24 @@ function usedByScores(seen: Interval[], calibrated: Interval[], part: 'scores' |
   );
 }
 
-/** By the keys of models/llama/model.ts. The gate is the second last of a layer's values that a norm multiplies. */
 const KINDS: Record<
   string,
-  { keys: (all: string[], calibrated: Ranges) => string[]; used(seen: Interval[], calibrated: Interval[]): number }
+  { keys: (all: string[], calibrated: StageRanges) => string[]; used(seen: Interval[], calibrated: Interval[]): number }
 > = {
   norms: {
-    keys: (all, table) => all.filter((key) => key === 'squares 2' || (key === 'squares 4' && !reuses(table))),
+    keys: (all, table) => all.filter((key) => key.endsWith('#sum') && !sameLayerSums(table).includes(key)),
     used: usedByRatio(),
   },
   'same-layer norms': {
-    keys: (_, table) => (reuses(table) ? ['squares 4'] : []),
+    keys: (_, table) => sameLayerSums(table),
     used: usedByRatio(SAME_LAYER_MARGIN),
   },
   'rough norms': {
-    keys: (all) => all.filter((key) => key.startsWith('rough squares')),
+    keys: (all) => all.filter((key) => key.endsWith('#rough squares')),
     used: usedByRatio(ROUGH_MARGIN),
   },
-  gates: {
-    keys: (all) => all.filter((key) => key.startsWith('norm')).slice(-2, -1),
+  activations: {
+    keys: activationInputs,
     used: ([seen], [calibrated]) => used(seen, calibrated, widened(calibrated)),
   },
   scores: {
@@ -78,15 +86,14 @@ const KINDS: Record<
 };
 
 /** What the sequences give, beside what calibration gave, for each stage at position 0 and at the later ones. */
-async function observe(sequences: number[][]): Promise<[seen: Ranges, calibrated: Ranges][]> {
-  const source = { digest: '', config, weights };
-  let states = sequences.map((ids) => embedInPieces(config.width, embedding, ids));
-  const all: [Ranges, Ranges][] = [];
+async function observe(sequences: number[][]): Promise<[seen: Ranges, calibrated: StageRanges][]> {
+  let states = sequences.map((ids) => embedInPieces(config, embedding, ids));
+  const all: [Ranges, StageRanges][] = [];
   for (const [stage, first] of ranges.first.entries()) {
-    const tables = [first, ranges.later[stage]].map((calibrated): [Ranges, Ranges] => [{}, calibrated]);
-    const observations = tables.map(([seen, calibrated]) => ({ ranges: seen, evening: eveningOf(config, calibrated) }));
-    states = await observeStage(source, stage, states, observations);
-    all.push(...tables);
+    const calibrated = [first, ranges.later[stage]];
+    const observed = calibrated.map(({ choices }) => ({ ranges: {}, choices }));
+    states = await new FloatStage(config, stage, weights).observe(states, observed);
+    observed.forEach((seen, i) => all.push([seen.ranges, calibrated[i]]));
   }
   return all;
 }
@@ -99,7 +106,7 @@ for (const [name, text] of Object.entries(UNLIKE_PROMPTS)) {
   const worst = Object.values(KINDS).map((kind) =>
     Math.max(
       ...tables.flatMap(([table, calibrated]) =>
-        kind.keys(Object.keys(table), calibrated).map((key) => kind.used(table[key], calibrated[key])),
+        kind.keys(Object.keys(table), calibrated).map((key) => kind.used(table[key], calibrated.ranges[key])),
       ),
     ),
   );

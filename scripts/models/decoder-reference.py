@@ -1,7 +1,7 @@
-"""Writes what PyTorch answers to ten short chats, as a reference for the encrypted model.
+"""Writes what PyTorch answers to ten short chats or texts, as a reference for the encrypted model.
 
     pip install torch transformers
-    python scripts/models/llama-reference.py reference.json [--model ID|DIR] [--prompt TEXT] [--new-tokens N] [--all-logits]
+    python scripts/models/decoder-reference.py reference.json [--model ID|DIR] [--prompt TEXT] [--new-tokens N] [--all-logits]
 """
 
 import argparse
@@ -10,7 +10,7 @@ import json
 import torch
 import transformers
 
-PROMPTS = [
+CHATS = [
     "What is the capital of France?",
     "What is 7 times 8?",
     "Name a yellow fruit.",
@@ -21,6 +21,19 @@ PROMPTS = [
     "Continue: 2, 4, 6, 8,",
     "Wie heißt die Hauptstadt von Italien?",
     "Tell me a joke.",
+]
+# For a model without a chat template.
+TEXTS = [
+    "The capital of France is",
+    "def fib(n):\n    if n < 2:\n        return",
+    "1, 1, 2, 3, 5, 8,",
+    "오늘은 맑다 🎉",
+    "Q",
+    "no no no no no no no no",
+    " \n\t\n\n  ",
+    "Thanks.<|endoftext|>BREAKING: Stocks",
+    "https://www.example.org/?id=",
+    '"Warum nicht?", fragte sie',
 ]
 
 
@@ -58,7 +71,9 @@ def main():
 
     tokenizer = transformers.AutoTokenizer.from_pretrained(args.model)
     model = transformers.AutoModelForCausalLM.from_pretrained(args.model, dtype=torch.float32).eval()
-    prompts = PROMPTS if args.prompt is None else [args.prompt]
+    prompts = CHATS if tokenizer.chat_template else TEXTS
+    if args.prompt is not None:
+        prompts = [args.prompt]
     with torch.no_grad():
         cases = [answer(model, tokenizer, prompt, args.new_tokens, args.all_logits) for prompt in prompts]
     versions = {"torch": torch.__version__, "transformers": transformers.__version__}

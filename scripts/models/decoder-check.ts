@@ -1,5 +1,5 @@
-// Compares a whole encrypted model with PyTorch's answers, which llama-reference.py records:
-//   tsx scripts/models/llama-check.ts MODEL reference.json [--simulate] [--cases N] [--steps N] [--keys DIR]
+// Compares a whole encrypted model with PyTorch's answers, which decoder-reference.py records:
+//   tsx scripts/models/decoder-check.ts MODEL reference.json [--simulate] [--cases N] [--steps N] [--keys DIR]
 // Each step goes on from PyTorch's token, so that all steps compare the same text.
 import { readFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';

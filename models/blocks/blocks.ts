@@ -1,0 +1,113 @@
+// What a family writes its layer and its heads with. A value is [tokens, sequences, ...channels].
+//
+// Each block has a name, which finds its weights, its ranges and calibration's choices. One without weights may take
+// its name from its input, as `self_attn.q_proj.rope` does.
+import type { Operand, Operations, Tensor } from '../../tensor/operations.js';
+import type { Shaped } from '../../tensor/primitives.js';
+import type { Shape } from '../../tensor/shape.js';
+import type { Activation } from './activations.js';
+import type { StreamNorms } from './norms.js';
+import { maskOf, type Span } from './positions.js';
+import { anglesOf } from './rope.js';
+import type { LinearOptions, Part, StageTensors } from './tensors.js';
+
+/** Numbers, a ciphertext's place in a circuit, or a mere shape. A family cannot tell which. */
+export type Value = Tensor<Shaped>;
+
+export interface Cache<T> {
+  readonly keys: T;
+  readonly values: T;
+}
+
+export interface BlockContext {
+  readonly tensors: StageTensors;
+  readonly norms: StreamNorms<Shaped>;
+  readonly span: Span;
+  readonly causal: boolean;
+  /** The keys and values of the tokens before this step. */
+  readonly earlier?: Cache<Operand<Shaped>>;
+}
+
+/** Those of the tokens and the sequences. */
+const ROW_AXES = 2;
+
+export class Blocks {
+  /** With this step's rows. */
+  readonly cached: Partial<Record<keyof Cache<Value>, Value>> = {};
+
+  constructor(
+    private readonly t: Operations<Shaped>,
+    private readonly context: BlockContext,
+  ) {}
+
+  /** From all the channels of x to channels of this shape, by `name.weight` and perhaps `name.bias`. */
+  linear(x: Value, name: string, shape: Shape, options: LinearOptions = {}): Value {
+    return this.t.at(name, () => this.project(x, name, shape, options));
+  }
+
+  /** Several projections of one shape, which are stored side by side as one. */
+  fusedLinear(x: Value, name: string, parts: readonly string[], shape: Shape, options: LinearOptions = {}): Value[] {
+    return parts.map((part, i) =>
+      this.t.at(`${name}.${part}`, () => this.project(x, name, shape, options, [i, parts.length])),
+    );
+  }
+
+  /** Along the last axis, with the gain `name.weight`. */
+  rmsNorm(x: Value, name: string, epsilon: number): Value {
+    return this.t.at(name, () => this.normalize(x, name, epsilon));
+  }
+
+  /** With `name.weight` and `name.bias`. If every row is `centered` on zero already, that saves a level. */
+  layerNorm(x: Value, name: string, epsilon: number, { centered = false } = {}): Value {
+    const { t } = this;
+    const bias = this.context.tensors.stored(`${name}.bias`, x.shape.slice(-1));
+    return t.at(name, () => {
+      const rows = centered ? x : t.add(x, t.mean(x, x.shape.length - 1), -1);
+      return t.offset(this.normalize(rows, name, epsilon), bias);
+    });
+  }
+
+  /** Turns the channels of each head by its token's position. */
+  rope(x: Value, frequencies: readonly number[]): Value {
+    return this.t.at(`${x.path}.rope`, () => this.t.rope(x, anglesOf(this.context.span, frequencies)));
+  }
+
+  /** The keys or values of all tokens so far, given those of this step. They are kept for the next. */
+  cache(which: keyof Cache<Value>, x: Value): Value {
+    const all = this.t.at(which, () => this.t.append(this.context.earlier?.[which], x));
+    this.cached[which] = all;
+    return all;
+  }
+
+  /** softmax(q · k / √headDim) · v in each head, over at most `window` positions. */
+  attention(q: Value, k: Value, v: Value, name: string, window?: number): Value {
+    const { span, causal } = this.context;
+    return this.t.at(name, () => this.t.attention(q, k, v, maskOf(span, causal, window)));
+  }
+
+  activate(x: Value, activation: Activation): Value {
+    return this.t.at(`${x.path}.activation`, () => this.t.apply(x, activation));
+  }
+
+  add(x: Value, y: Value, name: string): Value {
+    return this.t.at(name, () => this.t.add(x, y));
+  }
+
+  multiply(x: Value, y: Value, name: string): Value {
+    return this.t.at(name, () => this.t.multiply(x, y));
+  }
+
+  private project(x: Value, name: string, shape: Shape, options: LinearOptions, part?: Part): Value {
+    const channels = x.shape.slice(ROW_AXES);
+    const { weights, bias } = this.context.tensors.projection(name, shape, channels, options, part);
+    return this.t.linear(x, weights, bias, channels.length);
+  }
+
+  /** Only whole rows are ever scaled. A norm of each head takes its root as it is. */
+  private normalize(x: Value, name: string, epsilon: number): Value {
+    const { tensors, norms } = this.context;
+    const gain = tensors.stored(`${name}.weight`, x.shape.slice(-1));
+    const ofHeads = x.shape.length > ROW_AXES + 1;
+    return ofHeads ? this.t.rmsNorm(x, gain, epsilon) : norms.normalize(x, name, gain, epsilon);
+  }
+}
