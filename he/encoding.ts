@@ -1,6 +1,6 @@
 // The canonical embedding. Slot j of m is m(ζ^(g^j)) with g = −3. Since −3 is 5 mod 8, the usual special FFT holds,
-// and real values sit in the same slots as in Microsoft SEAL, whose generator is 3. The way from slots to
-// coefficients, which every weight takes, is in he/native/binding/embedding.hpp.
+// and real values sit in the same slots as in Microsoft SEAL, whose generator is 3. Weights take the faster
+// way from slots to coefficients, in he/native/binding/embedding.hpp.
 
 export interface ComplexVector {
   readonly re: Float64Array;
@@ -79,4 +79,30 @@ export function coefficientsToSlots(coefficients: Float64Array, scale: number): 
     }
   }
   return re.map((value) => value / scale);
+}
+
+/** The coefficients of the polynomial with these real slots. */
+export function slotsToCoefficients(slots: Float64Array): Float64Array {
+  const n = slots.length;
+  const re = slots.slice();
+  const im = new Float64Array(n);
+  for (let half = n >> 1; half >= 1; half >>= 1) {
+    const { re: cos, im: sin } = stageTwiddles(2 * half);
+    for (let start = 0; start < n; start += 2 * half) {
+      for (let j = 0, x = start, y = start + half; j < half; j++, x++, y++) {
+        const dr = re[x] - re[y];
+        const di = im[x] - im[y];
+        re[x] += re[y];
+        im[x] += im[y];
+        re[y] = dr * cos[j] + di * sin[j];
+        im[y] = di * cos[j] - dr * sin[j];
+      }
+    }
+  }
+  const coefficients = new Float64Array(2 * n);
+  bitReversal(n).forEach((place, i) => {
+    coefficients[place] = re[i] / n;
+    coefficients[n + place] = im[i] / n;
+  });
+  return coefficients;
 }

@@ -5,6 +5,7 @@ import type { BootstrapRequest, Stack, CircuitEvaluator, RotationStages, Sum, Ta
 import { dividesBabySteps, type RealMatrix } from './linear/matrix.js';
 import { addProduct } from './linear/plain-product.js';
 import { pendingFor } from './operations.js';
+import { wrapSlots } from './overflow.js';
 import { primeAt, roundingNoise, type Params } from './params.js';
 import { expandSeed } from './random.js';
 
@@ -35,16 +36,21 @@ function weightNoise({ period, offsets }: RealMatrix, slots: Float64Array): numb
   return encodingNoise(period) * Math.sqrt((offsets.length * squares) / slots.length);
 }
 
+function isBelow(slots: Float64Array, limit: number): boolean {
+  for (let i = 0; i < slots.length; i++) if (!(Math.abs(slots[i]) < limit)) return false;
+  return true;
+}
+
 export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
   private draws = 0;
 
   /**
-   * An overflow throws, which finds a faulty circuit at once. For one with an alarm it can ruin the slots, as in CKKS.
+   * An overflow throws, which finds a faulty circuit at once. For one with an alarm it can wrap around, as in CKKS.
    * `everySlot` is for values whose rows may differ very little: see plain-product.ts.
    */
   constructor(
     readonly params: Params,
-    private readonly options: { readonly overflow?: 'throw' | 'ruin'; readonly everySlot?: boolean } = {},
+    private readonly options: { readonly overflow?: 'throw' | 'wrap'; readonly everySlot?: boolean } = {},
   ) {}
 
   scope<T>(body: () => T): T {
@@ -69,8 +75,11 @@ export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
     return c;
   }
 
-  decode({ items, scale }: SimulatedCiphertext): Float64Array[] {
-    return items.map((slots) => slots.map((value) => value / scale));
+  decode(c: SimulatedCiphertext): Float64Array[] {
+    const copy = { ...c, items: c.items.map((slots) => slots.slice()) };
+    // Decrypting reads two primes.
+    const { items } = this.options.overflow === 'wrap' ? this.checked({ ...copy, level: Math.min(1, c.level) }) : copy;
+    return items.map((slots) => slots.map((value) => value / c.scale));
   }
 
   sum(sum: Sum<SimulatedCiphertext>, target: Target): SimulatedCiphertext {
@@ -173,17 +182,13 @@ export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
     return { ...target, count: c.count, items };
   }
 
-  /** A real ciphertext would wrap around its modulus and ruin every slot. */
   private checked(c: SimulatedCiphertext): SimulatedCiphertext {
-    const limit = this.params.primes.slice(0, c.level + 1).reduce((bound, prime) => bound * Number(prime), 0.5);
+    const modulus = this.params.primes.slice(0, c.level + 1).reduce((product, prime) => product * Number(prime), 1);
     for (const slots of c.items) {
-      for (let i = 0; i < slots.length; i++) {
-        if (Math.abs(slots[i]) < limit) continue;
-        if (this.options.overflow !== 'ruin')
-          throw new RangeError(`A value overflows the modulus at level ${c.level}.`);
-        slots.fill(NaN);
-        break;
-      }
+      // No coefficient is larger than the largest slot.
+      if (isBelow(slots, modulus / 2)) continue;
+      if (this.options.overflow !== 'wrap') throw new RangeError(`A value overflows the modulus at level ${c.level}.`);
+      wrapSlots(slots, modulus);
     }
     return c;
   }

@@ -58,18 +58,18 @@ export class KeyHolder implements Encryptor, Decryptor {
     return { level, scale, c0: this.hide({ limbs: level + 1, special: 0 }, seed, 0, message), c1: seed };
   }
 
-  decrypt({ level, scale, c0, c1 }: PackedCiphertext): Float64Array {
+  decrypt(ciphertext: PackedCiphertext): Float64Array {
     const { ring } = this;
     // Two limbs hold any value below 2^49 at the default scale.
-    const basis = { limbs: Math.min(2, level + 1), special: 0 };
-    return ring.scope(() => {
-      const [b, a] = [ring.allocate(basis), ring.allocate(basis)];
-      writePacked(ring, b, c0);
-      if (c1.length === SEED_BYTES) writeUniform(ring, a, c1, 0);
-      else writePacked(ring, a, c1);
-      const minusMessage = ring.sum(basis, { products: [[a, this.#minusSecret]], terms: [[b, -1n]] });
-      return coefficientsToSlots(ring.native!.coefficients(minusMessage.handle), -scale);
-    });
+    const basis = { limbs: Math.min(2, ciphertext.level + 1), special: 0 };
+    const coefficients = (): Float64Array => ring.native!.coefficients(this.minusMessage(basis, ciphertext).handle);
+    return coefficientsToSlots(ring.scope(coefficients), -ciphertext.scale);
+  }
+
+  /** Whether all its limbs hold one and the same message, of at most 53 bits. Decrypting reads only two of them. */
+  isIntact(ciphertext: PackedCiphertext): boolean {
+    const basis = { limbs: ciphertext.level + 1, special: 0 };
+    return this.ring.scope(() => this.isSmall(this.minusMessage(basis, ciphertext), Number.MAX_SAFE_INTEGER));
   }
 
   makePublicKey(): Uint8Array {
@@ -84,20 +84,8 @@ export class KeyHolder implements Encryptor, Decryptor {
   ownsPublicKey(bytes: Uint8Array): boolean {
     const { ring } = this;
     const layout = publicKeyLayout(ring.params);
-    const { basis } = layout;
     const [seed, packed] = readKey(this.secret, layout, bytes);
-    return ring.scope(() => {
-      const [b, a] = [ring.allocate(basis), ring.allocate(basis)];
-      writePacked(ring, b, packed);
-      writeUniform(ring, a, seed, 0);
-      const masked = { products: [[a, this.#minusSecret] as const], terms: [[b, -1n] as const] };
-      const minusNoise = ring.native!.coefficients(ring.sum({ limbs: 1, special: 0 }, masked).handle);
-      if (minusNoise.some((value) => Math.abs(value) > MAX_NOISE)) return false;
-      const noise = ring.lift(basis, () => minusNoise.map((value) => -value));
-      const expected = Buffer.allocUnsafe(packed.length);
-      readPacked(ring, ring.sum(basis, { products: masked.products, terms: [[noise, 1n]] }), expected);
-      return expected.equals(packed);
-    });
+    return ring.scope(() => this.isSmall(this.minusMessage(layout.basis, { c0: packed, c1: seed }), MAX_NOISE));
   }
 
   /** Digit d encrypts P times the source secret, at the primes of that digit only. The key is held over P. */
@@ -120,6 +108,29 @@ export class KeyHolder implements Encryptor, Decryptor {
         });
       });
     });
+  }
+
+  private minusMessage(basis: Basis, { c0, c1 }: Pick<PackedCiphertext, 'c0' | 'c1'>): Poly {
+    const { ring } = this;
+    const [b, a] = [ring.allocate(basis), ring.allocate(basis)];
+    writePacked(ring, b, c0);
+    if (c1.length === SEED_BYTES) writeUniform(ring, a, c1, 0);
+    else writePacked(ring, a, c1);
+    return ring.sum(basis, { products: [[a, this.#minusSecret]], terms: [[b, -1n]] });
+  }
+
+  /** Whether it is the same polynomial at each prime, with no coefficient beyond `limit`. */
+  private isSmall(poly: Poly, limit: number): boolean {
+    const { ring } = this;
+    const coefficients = ring.native!.coefficients(poly.handle);
+    if (coefficients.some((value) => Math.abs(value) > limit)) return false;
+    const basis = { limbs: poly.limbs, special: poly.special };
+    const [expected, actual] = [ring.lift(basis, () => coefficients), poly].map((side) => {
+      const bytes = Buffer.allocUnsafe(packedSize(ring.params, basis));
+      readPacked(ring, side, bytes);
+      return bytes;
+    });
+    return expected.equals(actual);
   }
 
   private makeKey(layout: KeyLayout, makeItem: (seed: Uint8Array, item: number) => Uint8Array): Uint8Array {

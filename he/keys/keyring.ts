@@ -9,6 +9,7 @@ import { Ring } from '../ring/ring.js';
 import type { SealData } from '../seal/header.js';
 import { SealLibrary, secretOfSealKey } from '../seal/library.js';
 import { KeyFolder } from './key-folder.js';
+import type { PackedCiphertext } from '../formats/ciphertexts.js';
 import { KeyHolder, type Decryptor, type Encryptor } from './key-holder.js';
 import { keyName, type KeyId } from './key-id.js';
 import { checkRoomToMake, checkRoomToOpen } from './key-memory.js';
@@ -129,6 +130,10 @@ export class Keyring {
 
   get decryptor(): Decryptor {
     return this.needSecret().decryptor;
+  }
+
+  isIntact(ciphertext: PackedCiphertext): boolean {
+    return this.needSecret().holder.isIntact(ciphertext);
   }
 
   /** Compares the folder's public key with the secret key. `open` does so too, unless it opens to decrypt. */

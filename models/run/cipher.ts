@@ -13,6 +13,8 @@ export interface Cipher<C extends Target> {
   makeKeys(ids: readonly KeyId[], listeners: Listeners): Promise<void>;
   encrypt(slots: Float64Array, target: Target): C;
   decrypt(ciphertext: C): Float64Array;
+  /** False if it is damaged. Only for values within their range. */
+  isIntact(ciphertext: C): boolean;
   close(): void;
 }
 
@@ -25,18 +27,20 @@ export function keyringCipher(keyring: Keyring): Cipher<PackedCiphertext> {
     },
     encrypt: (slots, target) => keyring.encryptor.encrypt(slots, target),
     decrypt: (ciphertext) => keyring.decryptor.decrypt(ciphertext),
+    isIntact: (ciphertext) => keyring.isIntact(ciphertext),
     close: () => keyring.close(),
   };
 }
 
 export function simulatedCipher(params: Params): Cipher<SimulatedCiphertext> {
-  const simulator = new Simulator(params);
+  const simulator = new Simulator(params, { overflow: 'wrap' });
   return {
     params,
     simulated: true,
     makeKeys: async () => undefined,
     encrypt: (slots, target) => simulator.encrypt(slots, target),
     decrypt: (ciphertext) => simulator.decode(ciphertext)[0],
+    isIntact: () => true,
     close: () => undefined,
   };
 }

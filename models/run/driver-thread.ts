@@ -21,7 +21,7 @@ export interface DriverThreadSetup {
 const setup = workerData as DriverThreadSetup;
 const params = paramsNamed(setup.params);
 const circuitFor = lazy(() => openServed(setup.served!));
-const simulator = new Simulator(params, { overflow: 'ruin' });
+const simulator = new Simulator(params, { overflow: 'wrap' });
 
 const functions = {
   plan: (step: ModelStep, stage: number, state?: Target): StagePlan =>

@@ -4,7 +4,7 @@ import { sharedSize } from '../../he/bootstrap/shared-keys.js';
 import type { Stack, CircuitEvaluator } from '../../he/evaluator.js';
 import { reinterpret } from '../../he/operations.js';
 import { logSlotsOf, periodOf } from '../packing/layout.js';
-import { raised } from './alarm.js';
+import { raised } from './checks.js';
 import type { PlacedStep } from './step.js';
 
 /**

@@ -9,6 +9,7 @@ import { scheduleOf } from '../../he/linear/matrix.js';
 import type { Params } from '../../he/params.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { ciphertextsOf, logSlotsOf, maskOf, periodOf, stagesOver } from '../packing/layout.js';
+import { SQUARINGS_AFTER_GIANT } from './checks.js';
 import { slotMapOf } from './slot-maps.js';
 import type { Step } from './step.js';
 
@@ -28,8 +29,8 @@ export interface Costs {
 
 /** In key switches: a stage of up to three hoisted rotations, one baby step, and a product with a plaintext. */
 const SWITCHES = { stage: 1.5, babyStep: 0.25, diagonal: 0.05 };
-/** A check takes a level for each squaring and one more, and is sharp with a squaring more than the polynomial. */
-const LOWEST_POLYNOMIAL = 2;
+/** A polynomial's largest giant step stands a level above its result, and its check must end at level 1. */
+const LOWEST_POLYNOMIAL = SQUARINGS_AFTER_GIANT;
 /** A softmax that ends higher costs more than a bootstrap after it does, and each level tried is a plan to make. */
 export const SOFTMAX_LEVELS: readonly number[] = [1, 2, 3, 4, 5];
 

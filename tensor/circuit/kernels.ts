@@ -8,10 +8,11 @@ import { evaluateWithGiant, polynomialDepth, polynomialValue } from '../../he/po
 import type { Observer } from '../../jobs/program.js';
 import { ciphertextsOf, hasPadding, logSlotsOf, maskOf, pack, periodOf, stagesOver } from '../packing/layout.js';
 import { broadcastIndices } from '../shape.js';
-import { intervalCheck, sizeCheck } from './alarm.js';
+import { checksSize, scoreSquarings, type Checks } from './alarms.js';
 import { bootstrapped } from './bootstrap.js';
+import { intervalCheck, sizeCheck, SQUARINGS_AFTER_GIANT } from './checks.js';
 import { slotMapOf } from './slot-maps.js';
-import { LARGEST_SCALED, type PlacedStep } from './step.js';
+import type { PlacedStep } from './step.js';
 
 /** A value's ciphertexts by their number. One that is absent is all zero. */
 export type Ciphertexts<C> = Record<number, C | undefined>;
@@ -24,7 +25,7 @@ export interface Operand<C> {
 
 export interface Outcome<C> {
   readonly ciphertexts: Ciphertexts<C>;
-  readonly checks: readonly C[];
+  readonly checks: Checks<C>;
 }
 
 type Of<Kind> = PlacedStep & { kind: Kind };
@@ -47,6 +48,7 @@ const entriesOf = <C>(ciphertexts: Ciphertexts<C>): [number, C][] =>
 
 export class Kernels<C extends Stack> {
   private readonly logSlots: number;
+  private sizeChecks = 0;
 
   constructor(
     private readonly ev: CircuitEvaluator<C>,
@@ -58,7 +60,7 @@ export class Kernels<C extends Stack> {
   run(step: PlacedStep, inputs: readonly Operand<C>[]): Outcome<C> {
     const [{ ciphertexts }] = inputs;
     const unchecked = (stage: string, body: () => [number, C][]): Outcome<C> => {
-      return { ciphertexts: Object.fromEntries(this.observer.stage(stage, body)), checks: [] };
+      return { ciphertexts: Object.fromEntries(this.observer.stage(stage, body)), checks: {} };
     };
     switch (step.kind) {
       case 'input':
@@ -87,11 +89,10 @@ export class Kernels<C extends Stack> {
         scale,
       );
     const entries = entriesOf(ciphertexts);
-    // Only probabilities are at a larger scale, and their own check bounds them.
-    const checked = scale * bound <= 2 * LARGEST_SCALED ? entries : [];
+    const checked = checksSize(step) ? entries : [];
     return {
       ciphertexts: observer.stage('bootstraps', () => Object.fromEntries(entries.map(([n, c]) => [n, refreshed(c)]))),
-      checks: observer.stage('alarm', () => checked.map(([, c]) => sizeCheck(ev, c, bound))),
+      checks: { size: observer.stage('alarm', () => checked.map(([, c]) => this.sizeCheck(c, bound))) },
     };
   }
 
@@ -192,10 +193,10 @@ export class Kernels<C extends Stack> {
       const y = this.snapped(reinterpret(small, shrink), step.scale);
       const result = onPadding(y, number, -polynomialValue(coefficients, 0));
       // The polynomial has made the check's first squarings already.
-      return [result, observer.stage('alarm', () => intervalCheck(ev, giant, 1))];
+      return [result, observer.stage('alarm', () => intervalCheck(ev, giant, SQUARINGS_AFTER_GIANT))];
     };
     const results = entriesOf(input).map(([number, x]) => [number, ...ev.scope(() => evaluate(number, x))] as const);
-    return { ciphertexts: Object.fromEntries(results), checks: results.map(([, , check]) => check) };
+    return { ciphertexts: Object.fromEntries(results), checks: { interval: results.map(([, , check]) => check) } };
   }
 
   private softmax(step: Of<'softmax'>, input: Ciphertexts<C>): Outcome<C> {
@@ -207,11 +208,12 @@ export class Kernels<C extends Stack> {
       round: () => undefined,
       stage: (name, body) => observer.stage(name === 'bootstraps' ? name : 'softmax', body),
     };
-    const rowsOf = (scores: C[]): { probabilities: C[]; checks: C[] } => {
+    const rowsOf = (scores: C[]): { probabilities: C[]; interval: C[]; size: C } => {
       const layout = { rows: lanes, lanes, dim: (scores.length * period) / lanes, period, fewSizes };
-      const depth = polynomialDepth(plan.exponential.length - 1);
-      const checkScores = (x: C): C => ev.scope(() => intervalCheck(ev, affine(ev, x, 4 / width, 0, x.level), depth));
-      const checks = observer.stage('alarm', () => scores.map(checkScores));
+      const squarings = scoreSquarings(step);
+      const variable = (x: C): C => affine(ev, x, 4 / width, 0, squarings + 1);
+      const checkScores = (x: C): C => ev.scope(() => intervalCheck(ev, variable(x), squarings));
+      const interval = observer.stage('alarm', () => scores.map(checkScores));
       // The circuit frees its inputs, so it gets copies.
       const copies = scores.map((x) => ev.sum({ terms: [[x, 1]] }, x));
       const results = softmaxCircuit(ev, { plan, layout, scores: copies, center: 0, steadyScale: true }, inner);
@@ -219,18 +221,24 @@ export class Kernels<C extends Stack> {
       const checkSums = (): C => {
         const [terms, at] = [probabilities.map((p) => [p, 1] as const), { level: 1, scale: step.scale }];
         const sums = ev.sumRotations(ev.sum({ terms }, at), summingStages(lanes, period), false);
-        return sizeCheck(ev, ev.sum({ terms: [[sums, 1]], constant: -1 }, at), ROW_SUM_SLACK * 2 ** -bits);
+        return this.sizeCheck(ev.sum({ terms: [[sums, 1]], constant: -1 }, at), ROW_SUM_SLACK * 2 ** -bits);
       };
-      return { probabilities, checks: [...checks, observer.stage('alarm', checkSums)] };
+      return { probabilities, interval, size: observer.stage('alarm', checkSums) };
     };
     const kept = ~(maskOf(step.places) >> logSlots);
-    const outcome = { ciphertexts: {} as Ciphertexts<C>, checks: [] as C[] };
+    const ciphertexts: Ciphertexts<C> = {};
+    const checks = { interval: [] as C[], size: [] as C[] };
     for (const [, group] of groupBy(entriesOf(input), ([number]) => number & kept)) {
-      const { probabilities, checks } = ev.scope(() => rowsOf(group.map(([, x]) => dropTo(x, plan.inputLevel))));
-      group.forEach(([number], i) => (outcome.ciphertexts[number] = probabilities[i]));
-      outcome.checks.push(...checks);
+      const rows = ev.scope(() => rowsOf(group.map(([, x]) => dropTo(x, plan.inputLevel))));
+      group.forEach(([number], i) => (ciphertexts[number] = rows.probabilities[i]));
+      checks.interval.push(...rows.interval);
+      checks.size.push(rows.size);
     }
-    return outcome;
+    return { ciphertexts, checks };
+  }
+
+  private sizeCheck(x: C, bound: number): C {
+    return sizeCheck(this.ev, x, bound, this.sizeChecks++);
   }
 
   /** Reads a ciphertext at the power of two that its scale is next to. */

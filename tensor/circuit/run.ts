@@ -4,7 +4,7 @@ import type { Stack, CircuitEvaluator } from '../../he/evaluator.js';
 import { dropTo } from '../../he/operations.js';
 import type { Observer } from '../../jobs/program.js';
 import { ciphertextsOf, logSlotsOf, maskOf } from '../packing/layout.js';
-import { meanOf } from './alarm.js';
+import { joinChecks, type Checks } from './alarms.js';
 import { Kernels, type Ciphertexts, type Outcome } from './kernels.js';
 import type { PlacedStep, TensorCircuit } from './step.js';
 
@@ -13,25 +13,6 @@ export interface CircuitResult<C> {
   readonly outputs: C[][];
   /** In the order of `alarmsOf`. */
   readonly alarms: C[];
-}
-
-/** An alarm is a mean, in which quiet checks hide a loud one. Among four, a value rings at 2.2 times its bound. */
-const CHECKS_PER_ALARM = 4;
-
-/** The label of each alarm, in the order in which the circuit gets there. A large operation has several. */
-export function alarmsOf(logSlots: number, { steps, alarms }: TensorCircuit): string[] {
-  const counts = new Map<string, number>();
-  for (const { kind, refresh, label, layout } of steps) {
-    const checks = Number(kind === 'polynomial' || kind === 'softmax') + Number(refresh !== undefined);
-    if (checks > 0) counts.set(label, (counts.get(label) ?? 0) + checks * ciphertextsOf(logSlots, layout).length);
-  }
-  if (alarms === 'one') return counts.size > 0 ? [''] : [];
-  return [...counts].flatMap(([label, count]) => Array<string>(Math.ceil(count / CHECKS_PER_ALARM)).fill(label));
-}
-
-/** Deals the checks out to `count` alarms. A bootstrap of probabilities has none, so there may be too few to go round. */
-function dealt<C>(checks: readonly C[], count: number): C[][] {
-  return Array.from({ length: count }, (_, alarm) => checks.filter((_, i) => i % count === alarm % checks.length));
 }
 
 function inputLevelOf(step: PlacedStep): number {
@@ -56,8 +37,7 @@ export function runCircuit<C extends Stack>(
   for (const { step } of outputs) lastRead[step] = Infinity;
   /** For each step, its result and any bootstrapped copy. */
   const values: Outcome<C>['ciphertexts'][][] = [];
-  const labels = alarmsOf(logSlots, circuit);
-  const checks = new Map(labels.map((label) => [label, [] as C[]]));
+  const checks: Checks<C>[][] = [];
 
   // The original has no bootstrap's error, so it serves wherever its level does. A residual stream thus gathers none.
   const read = (index: number, level: number): Ciphertexts<C> => {
@@ -74,7 +54,7 @@ export function runCircuit<C extends Stack>(
       ) {
         throw new RangeError(`Input ${index + 1} is not ${numbers.length} ciphertexts at level ${step.level}.`);
       }
-      return { ciphertexts: Object.fromEntries(numbers.map((number, i) => [number, loaded[i]])), checks: [] };
+      return { ciphertexts: Object.fromEntries(numbers.map((number, i) => [number, loaded[i]])), checks: {} };
     }
     const operands = step.inputs.map((input) => {
       return {
@@ -98,11 +78,10 @@ export function runCircuit<C extends Stack>(
       if (step.refresh !== undefined) outcomes.push(ev.scope(() => kernels.refresh(step, outcomes[0].ciphertexts)));
       values[index] = outcomes.map(({ ciphertexts }) => ciphertexts);
       for (const input of finished) values[input] = [];
-      checks.get(circuit.alarms === 'each' ? step.label : '')?.push(...outcomes.flatMap((outcome) => outcome.checks));
+      checks[index] = outcomes.map((outcome) => outcome.checks);
     });
     const output = ({ step, level }: (typeof outputs)[number]): C[] =>
       ciphertextsOf(logSlots, steps[step].layout).map((number) => dropTo(read(step, level)[number]!, level));
-    const groups = [...checks].flatMap(([label, list]) => dealt(list, labels.filter((own) => own === label).length));
-    return { outputs: outputs.map(output), alarms: groups.map((group) => meanOf(ev, group)) };
+    return { outputs: outputs.map(output), alarms: joinChecks(ev, logSlots, circuit, checks) };
   });
 }

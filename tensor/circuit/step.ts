@@ -85,7 +85,7 @@ export interface TensorCircuit {
   /** The inputs come first. */
   readonly steps: readonly PlacedStep[];
   readonly outputs: readonly { readonly step: number; readonly level: number }[];
-  /** One alarm for each operation tells which one rang. One for all of them takes fewer bytes. */
+  /** Alarms for each operation tell which one rang. Shared ones take fewer bytes. */
   readonly alarms: 'each' | 'one';
 }
 
@@ -93,7 +93,7 @@ export interface TensorCircuit {
  * A value times its scale is about 2^40. Rounding noise is 2^13.4, which leaves it 26 bits: more than a bootstrap does.
  * A product of two such values comes out at 2^32, below any scale that is wanted next, and raising a scale is free.
  */
-const NOMINAL = 2 ** 40;
+export const NOMINAL = 2 ** 40;
 /** Up to here an integer of 7 bits or more takes a value to a polynomial's variable, which is at 2^49. */
 export const LARGEST_SCALED = 2 ** 42;
 

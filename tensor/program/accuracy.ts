@@ -6,7 +6,8 @@ import { FloatPrimitives, type FloatTensor } from '../floats.js';
 import { intervalOf, type Interval } from '../ranges.js';
 import { sizeOf } from '../shape.js';
 import { uniformNumbers, type Calibration } from './calibrate.js';
-import { finestGrid, simulate, simulatorFor, type Wired } from './ports.js';
+import type { Wired } from './decode.js';
+import { finestGrid, simulate, simulatorFor } from './ports.js';
 import { replay, type Trace } from './trace.js';
 
 export interface Accuracy {

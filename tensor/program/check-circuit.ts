@@ -3,7 +3,7 @@ import { MAX_CIPHERTEXTS } from '../../he/formats/ciphertexts.js';
 import type { Params } from '../../he/params.js';
 import type { Meter } from '../../jobs/program.js';
 import { CiphermaxError } from '../../support/errors.js';
-import { alarmsOf } from '../circuit/run.js';
+import { alarmsOf } from '../circuit/alarms.js';
 import type { PlacedStep, TensorCircuit } from '../circuit/step.js';
 import {
   ascending,

@@ -7,8 +7,11 @@ import type { Owner } from '../../he/formats/owner.js';
 import { checkTargets } from '../../he/keys/decrypt.js';
 import { detached } from '../../jobs/submit.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
+import { version1Alarms } from '../../support/migrations/program-output.js';
+import { ciphertextsOf, logSlotsOf } from '../packing/layout.js';
+import { decodeOutputs } from './decode.js';
 import { JOB_FIELDS } from './job.js';
-import { checkInputs, decodeOutputs, encodeInputs, presentOutputs } from './ports.js';
+import { checkInputs, encodeInputs, presentOutputs } from './ports.js';
 import { contentOf, type Program, type ProgramContent } from './program.js';
 
 export type AnyProgram = Program<never, unknown> | Program<object, unknown>;
@@ -30,6 +33,8 @@ export interface ProgramEvaluator {
 
 type Side = 'input' | 'output';
 
+const SOURCES: Record<Side, string> = { input: 'encryptInputs', output: 'run' };
+
 /** Another program's ciphertexts, or these in another order, could have the same levels and give wrong numbers. */
 const noteFor = ({ digest }: ProgramContent, side: Side, index: number): Note => ({
   program: `${digest.slice(0, 16)} ${side} ${index}`,
@@ -42,21 +47,33 @@ function unwrapSide(
   list: readonly Ciphertext[],
 ): PackedCiphertext[] {
   const packed = unwrapAll(owner, list);
-  const source = side === 'input' ? 'encryptInputs' : 'run';
   // SEAL's bytes carry no note.
   const foreign = list.some((c, i) => ![undefined, noteFor(content, side, i).program].includes(noteOf(c).program));
   if (foreign) {
-    const remedy = `Pass what ${source} gave for the same program, in its order.`;
+    const remedy = `Pass what ${SOURCES[side]} gave for the same program, in its order.`;
     throw new CiphermaxError('BAD_ARGUMENT', `These ciphertexts are not this program's ${side}. ${remedy}`);
   }
-  const { length } = content.targets[side];
-  if (packed.length !== length)
-    throw badArgument(`the ${side}`, `the ${length} ciphertexts from ${source}`, packed.length);
   return packed;
 }
 
-function checkResults({ targets }: ProgramContent, results: readonly PackedCiphertext[]): void {
-  results.forEach((result, i) => checkTargets([result], [targets.output[i]]));
+function checkLength({ targets }: ProgramContent, side: Side, { length }: readonly PackedCiphertext[]): void {
+  if (length === targets[side].length) return;
+  throw badArgument(`the ${side}`, `the ${targets[side].length} ciphertexts from ${SOURCES[side]}`, length);
+}
+
+/** Checks the levels and scales of a result. If its alarms are those of version 1, it gives their labels. */
+function checkResults(content: ProgramContent, results: readonly PackedCiphertext[]): string[] | undefined {
+  const { params, circuit, targets } = content;
+  const steps = circuit.steps.map((step) => ({
+    ...step,
+    ciphertexts: ciphertextsOf(logSlotsOf(params), step.layout).length,
+  }));
+  const outputs = circuit.outputs.reduce((count, { step }) => count + steps[step].ciphertexts, 0);
+  const labels = results.length >= outputs ? version1Alarms(steps, results.slice(outputs)) : undefined;
+  if (!labels) checkLength(content, 'output', results);
+  const checked = labels ? results.slice(0, outputs) : results;
+  checked.forEach((result, i) => checkTargets([result], [targets.output[i]]));
+  return labels;
 }
 
 export async function makeProgramKeys({ owner, addKeys }: ClientAccess, program: AnyProgram): Promise<void> {
@@ -76,9 +93,9 @@ export function programClient({ owner, keyring }: ClientAccess): ProgramClient {
     decryptOutput<Inputs, Result>(program: Program<Inputs, Result>, output: readonly Ciphertext[]) {
       const [content, { decryptor }] = [contentOf(program, params), keyring()];
       const results = unwrapSide(owner, content, 'output', output);
-      checkResults(content, results);
+      const labels = checkResults(content, results);
       const sealed = results.map((c) => ({ level: c.level, scale: c.scale, slots: () => decryptor.decrypt(c) }));
-      return presentOutputs(content, decodeOutputs(content, sealed)) as Result;
+      return presentOutputs(content, decodeOutputs(content, sealed, labels)) as Result;
     },
   };
 }
@@ -89,6 +106,7 @@ export function programEvaluator({ owner, submit }: EvaluatorAccess): ProgramEva
       const content = contentOf(program, owner.params);
       const { targets, stored, constants, keys } = content;
       const ciphertexts = unwrapSide(owner, content, 'input', inputs);
+      checkLength(content, 'input', ciphertexts);
       if (
         ciphertexts.some(({ level, scale }, i) => level !== targets.input[i].level || scale !== targets.input[i].scale)
       ) {

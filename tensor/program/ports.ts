@@ -1,44 +1,22 @@
 // What goes into a circuit and what comes out, as slots. The client and the simulator share it.
 import type { Target } from '../../he/evaluator.js';
 import { gridStep, roundToGrid } from '../../he/grid.js';
-import { looksUniform, badResult } from '../../he/keys/decrypt.js';
 import type { Params } from '../../he/params.js';
 import { Simulator } from '../../he/simulator.js';
 import { UNOBSERVED } from '../../jobs/program.js';
 import { CiphermaxError } from '../../support/errors.js';
-import { rings } from '../circuit/alarm.js';
-import { alarmsOf } from '../circuit/run.js';
-import type { TensorCircuit } from '../circuit/step.js';
 import type { FloatTensor } from '../floats.js';
-import { ciphertextsOf, logSlotsOf, pack, unpack, type Layout } from '../packing/layout.js';
+import { ciphertextsOf, logSlotsOf, pack, type Layout } from '../packing/layout.js';
 import { showInterval, type Interval } from '../ranges.js';
 import { nest, readInputs, showIndex } from './arrays.js';
+import { decodeOutputs, type Wired } from './decode.js';
 import { circuitOf } from './job.js';
-
-/** A circuit, with the caller's view of each output. */
-export interface Wired {
-  readonly params: Params;
-  readonly circuit: TensorCircuit;
-  readonly outputs: readonly { readonly layout: Layout }[];
-}
 
 export interface Ports extends Wired {
   readonly inputs: readonly { readonly name: string; readonly range: Interval }[];
   /** Values are rounded to multiples of `grid`. */
   readonly outputs: readonly { readonly name?: string; readonly layout: Layout; readonly grid: number }[];
 }
-
-/** A result's ciphertext, which is decrypted only when it is needed. */
-export interface Sealed extends Target {
-  slots(): Float64Array;
-}
-
-/**
- * An output beyond its range is still right, until it wraps around the two primes of level 1, at 2^57 times its bound.
- * What wrapped is below this share of that only once in 2^41 times.
- */
-export const OUTPUT_LEVEL = 1;
-const MAX_EXCESS = 2 ** 16;
 
 /** The finest grid that he/grid.ts allows at a scale, whatever accuracy is asked. */
 export const finestGrid = (params: Params, scale: number): number => gridStep(params, scale, Infinity);
@@ -78,41 +56,6 @@ export function encodeInputs<C>(
   });
 }
 
-function outOfRange({ steps }: TensorCircuit, label: string): CiphermaxError {
-  const fit = steps.find((step) => step.label === label && step.kind === 'polynomial');
-  const source = fit && steps[fit.inputs[0]].label;
-  const takes =
-    fit?.kind === 'polynomial' && source !== label
-      ? ` It takes values of ${source} in ${showInterval(fit.interval)}.`
-      : '';
-  const remedy = 'Compile with samples more like these inputs, or declare a wider range in `ranges`.';
-  return new CiphermaxError(
-    'OUT_OF_RANGE',
-    `A value left its range in ${label}, so there is no result.${takes} ${remedy}`,
-  );
-}
-
-/** Unrounded. Whatever follows a value out of range is wrong too, so the first alarm that rings is the cause. */
-export function decodeOutputs({ params, circuit, outputs }: Wired, results: readonly Sealed[]): FloatTensor[] {
-  const logSlots = logSlotsOf(params);
-  const labels = alarmsOf(logSlots, circuit);
-  const ringing = labels.find((_, i) => rings(results[results.length - labels.length + i].slots()));
-  if (ringing !== undefined) throw outOfRange(circuit, ringing);
-  let next = 0;
-  return outputs.map(({ layout }, i) => {
-    const { label, bound } = circuit.steps[circuit.outputs[i].step];
-    const slots = ciphertextsOf(logSlots, layout).map(() => {
-      const result = results[next++];
-      const values = result.slots();
-      if (values.every((value) => Math.abs(value) <= MAX_EXCESS * bound)) return values;
-      if (values.some(Number.isNaN) || !looksUniform(params, result, values)) throw outOfRange(circuit, label);
-      const remedy = 'Check that the inputs are like the samples, and the worker with `ciphermax doctor`.';
-      throw badResult(`The result of ${label} holds nothing but noise.`, remedy);
-    });
-    return { shape: layout.shape, data: unpack(logSlots, layout, slots) };
-  });
-}
-
 /** Rounded, and in the form that the program's function returned. */
 export function presentOutputs({ params, circuit, outputs }: Ports, values: readonly FloatTensor[]): unknown {
   const entries = outputs.map(({ name, grid }, i) => {
@@ -122,7 +65,7 @@ export function presentOutputs({ params, circuit, outputs }: Ports, values: read
   return entries[0][0] === undefined ? entries[0][1] : Object.fromEntries(entries);
 }
 
-export const simulatorFor = (params: Params): Simulator => new Simulator(params, { overflow: 'ruin', everySlot: true });
+export const simulatorFor = (params: Params): Simulator => new Simulator(params, { overflow: 'wrap', everySlot: true });
 
 export function simulate(
   wired: Wired,

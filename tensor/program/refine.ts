@@ -8,7 +8,7 @@ import type { FloatTensor } from '../floats.js';
 import { Lowering } from '../lowering/lowering.js';
 import { predictAccuracy, type Accuracy } from './accuracy.js';
 import { inputKey, type Calibration } from './calibrate.js';
-import { OUTPUT_LEVEL, type Wired } from './ports.js';
+import { OUTPUT_LEVEL, type Wired } from './decode.js';
 import { replay, type Declared, type Trace } from './trace.js';
 
 export interface Source {
