@@ -1,9 +1,10 @@
 // Runs the prompts of a batch in groups, and decides what becomes of a prompt or a group that fails.
+import { setImmediate as breathe } from 'node:timers/promises';
 import { workerMayHaveCaused } from '../../jobs/blame.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { type Listeners, warn } from '../../support/progress.js';
 import { asChat, decodeResult, encodePrompt } from '../chat.js';
-import { isAlarm, isPromptFault, isSizeFault } from './faults.js';
+import { failureInTheClear, isAlarm, isPromptFault, isSizeFault } from './faults.js';
 import type { BatchEngine, BatchModel, Group, GroupRun, Member } from './model.js';
 import type { BatchProgress } from './progress.js';
 import type { UsablePrompt } from './prompt.js';
@@ -66,6 +67,8 @@ export class BatchDriver {
     const { model, engine, chat, stop } = this.settings;
     const members: Member[] = [];
     for (const { id, prompt: content, tools } of prompts) {
+      // A large file takes long to tokenize, and the output's lock must be kept fresh meanwhile.
+      await breathe();
       stop.signal.throwIfAborted();
       try {
         const prompt = asChat(content, chat);
@@ -73,7 +76,8 @@ export class BatchDriver {
         const ids = encodePrompt(model.tokenizer, prompt, tools);
         engine.check(ids);
         members.push({ id, prompt, ids });
-      } catch (error) {
+      } catch (cause) {
+        const error = failureInTheClear(cause);
         if (!isPromptFault(error)) throw error;
         await this.write({ id, error: error.message });
       }
@@ -107,11 +111,9 @@ export class BatchDriver {
       ),
     );
     stop.signal.throwIfAborted();
-    if (failure)
-      await this.recover(
-        group.flatMap((members) => [...members]),
-        failure.error,
-      );
+    if (!failure) return;
+    const members = group.flatMap((place) => [...place]);
+    await this.recover(members, failure.error);
   }
 
   private async runMember(run: GroupRun, member: Member, place: number): Promise<void> {
@@ -168,7 +170,7 @@ function tooLargeForWorker(cause: CiphermaxError, size: number): CiphermaxError 
 function leftForLater(count: number, alarm: CiphermaxError): CiphermaxError {
   const outcome = `${count} ${count > 1 ? 'prompts have' : 'prompt has'} no line yet, since the alarm rang in a group`;
   const remedy =
-    'Then run the same command again. Or add --isolate (`isolate`), which halves the group until the prompt that ' +
-    'rings is alone, and so shows the worker which one it is.';
-  return new CiphermaxError('OUT_OF_RANGE', `${outcome}. ${alarm.message} ${remedy}`, { cause: alarm });
+    'The same command runs that group again. With --isolate (`isolate`) it halves the group until the prompt that ' +
+    'rings is alone, which shows the worker which one it is.';
+  return new CiphermaxError('OUT_OF_RANGE', `${outcome}. ${remedy}\nThe alarm: ${alarm.message}`, { cause: alarm });
 }

@@ -22,3 +22,11 @@ export function isAlarm(error: unknown): error is CiphermaxError & { readonly co
 export function isSizeFault(error: unknown): error is CiphermaxError {
   return hasCode(error, SIZE_FAULTS);
 }
+
+/** For an error that arose in the clear, on one prompt alone. If the host or its runtime threw it, the prompt is at fault. */
+export function failureInTheClear(cause: unknown): CiphermaxError {
+  if (cause instanceof CiphermaxError) return cause;
+  const reason = String(cause instanceof Error ? cause.message : cause).replace(/\.\s*$/, '');
+  const remedy = 'Check that the model takes it without encryption.';
+  return new CiphermaxError('BAD_ARGUMENT', `The model failed on this prompt: ${reason}. ${remedy}`, { cause });
+}

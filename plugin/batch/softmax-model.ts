@@ -3,24 +3,17 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { RequestPool } from '../../attention/service/request-pool.js';
 import type { SoftmaxOptions, SoftmaxRequest, SoftmaxResult, SoftmaxService } from '../../attention/service/service.js';
-import { badArgument, CiphermaxError } from '../../support/errors.js';
+import { badArgument, type CiphermaxError } from '../../support/errors.js';
 import { chooseModel, type ModelFlags } from '../choose-model.js';
 import { contextLength, generateIds, type HostTokenizer, vocabularyOf } from '../host.js';
 import { checkLength, countCalls } from '../softmax/generation-length.js';
 import { encryptModel, type SplitModel } from '../softmax/load.js';
 import { checkOptions, type PluginOptions, type Settings } from '../softmax/options.js';
 import { checkTokens } from '../vocabulary.js';
-import { isPromptFault } from './faults.js';
+import { failureInTheClear, isPromptFault } from './faults.js';
 import { Lockstep } from './lockstep.js';
-import {
-  type BatchEngine,
-  type BatchModel,
-  digestModel,
-  greedy,
-  type Group,
-  type GroupRun,
-  type Member,
-} from './model.js';
+import { digestModel, greedy } from './model.js';
+import type { BatchEngine, BatchModel, Group, GroupRun, Member } from './model.js';
 
 export interface SoftmaxModelPlan extends SoftmaxOptions, PluginOptions, ModelFlags {
   readonly maxNewTokens: number;
@@ -116,7 +109,8 @@ class SoftmaxEngine implements BatchEngine {
     const { host, model } = this.split;
     const generating = this.turn.run(turn, generateIds, host, model, ids, greedy(this.maxNewTokens));
     const tokens = await generating.catch((error: unknown) => {
-      throw error instanceof CiphermaxError ? error : runtimeRefusal(error);
+      // A failure of the service has stopped the batch already.
+      throw failureInTheClear(error);
     });
     if (turn.refusal) throw turn.refusal;
     return tokens;
@@ -133,11 +127,4 @@ class SoftmaxEngine implements BatchEngine {
       throw error;
     }
   }
-}
-
-/** A failure of the service has stopped the batch already. What is left arose in the clear, on one prompt alone. */
-function runtimeRefusal(cause: unknown): CiphermaxError {
-  const reason = String(cause instanceof Error ? cause.message : cause).replace(/\.\s*$/, '');
-  const remedy = 'Check that the model takes it without encryption.';
-  return new CiphermaxError('BAD_ARGUMENT', `The model failed on this prompt: ${reason}. ${remedy}`, { cause });
 }

@@ -10,15 +10,8 @@ import { encryptedSequences, type OpenDecoder, type Sequences } from '../tasks/s
 import { requireTokenizer } from '../tasks/tokenizer.js';
 import { checkTokens } from '../vocabulary.js';
 import { Lockstep, type Pool } from './lockstep.js';
-import {
-  type BatchEngine,
-  type BatchModel,
-  digestModel,
-  greedy,
-  type Group,
-  type GroupRun,
-  type Member,
-} from './model.js';
+import { digestModel, greedy } from './model.js';
+import type { BatchEngine, BatchModel, Group, GroupRun, Member } from './model.js';
 
 export interface WholeModelPlan extends ModelOptions, Pick<ModelFlags, 'model' | 'host'> {
   readonly maxNewTokens: number;

@@ -103,7 +103,7 @@ test('a group whose alarm rings is left for a later run, which sends it just as 
   const texts = ['ab', 'cd', 'a qq', 'the cat', 'the big dog'];
   const leftOver = {
     code: 'OUT_OF_RANGE',
-    message: expect.stringMatching(/^2 prompts have no line.*It rang.*--isolate/),
+    message: expect.stringMatching(/^2 prompts have no line.*--isolate.*It rang/s),
   };
   await expect(run(texts)).rejects.toMatchObject(leftOver);
   expect([promptsSent(), lines().map(({ id }) => id)]).toEqual([
