@@ -1,7 +1,7 @@
 // Runs the HETAL baseline of docs/benchmarks.md on real ciphertexts, with keys that live in memory for the one run.
-import { ciphertextCount, pack, unpack } from '../attention/softmax/packing.js';
+import { ciphertextCount, packSlots, unpackSlots } from '../attention/softmax/packing.js';
 import type { Range } from '../attention/softmax/range.js';
-import { measureAccuracy, plainSoftmax, type Accuracy } from '../attention/softmax/reference.js';
+import { measureAccuracy, plainSoftmax, type RowAccuracy } from '../attention/softmax/reference.js';
 import type { CkksCiphertext } from '../he/ckks-ciphertext.js';
 import { MatrixCache } from '../he/linear/matrix-cache.js';
 import { CkksEvaluator } from '../he/ckks-evaluator.js';
@@ -30,7 +30,7 @@ export interface HetalRequest {
   readonly comparison?: ComparisonName;
 }
 
-export interface HetalResult extends Accuracy {
+export interface HetalResult extends RowAccuracy {
   /** Evaluation alone. */
   readonly seconds: number;
   readonly bootstraps: number;
@@ -89,7 +89,7 @@ export function runHetal(request: HetalRequest): HetalResult {
     const clock = new Clock();
     const ev = openEvaluator(ring, holder, clock);
     const encrypt = (_: unknown, item: number): CkksCiphertext => {
-      const values = pack(params.slots, plan.layout, item, (index) => (scores[index] - plan.center) / plan.unit);
+      const values = packSlots(params.slots, plan.layout, item, (index) => (scores[index] - plan.center) / plan.unit);
       return upload(ring, [holder.encrypt(values, { level: plan.inputLevel, scale: params.scale })]);
     };
     return ring.scope(() => {
@@ -99,7 +99,7 @@ export function runHetal(request: HetalRequest): HetalResult {
       const seconds = clock.seconds() - start;
 
       const probabilities = new Float64Array(scores.length);
-      outputs.forEach((c, item) => unpack(plan.layout, item, holder.decrypt(download(ring, c)[0]), probabilities));
+      outputs.forEach((c, item) => unpackSlots(plan.layout, item, holder.decrypt(download(ring, c)[0]), probabilities));
       return { seconds, bootstraps: ev.bootstraps, ...measureAccuracy(probabilities, plainSoftmax(scores, dim), dim) };
     });
   } finally {

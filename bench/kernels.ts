@@ -102,7 +102,8 @@ function benchBackEnd(ring: Ring, holder: KeyHolder, slots: number): BackEndRepo
     const seconds = time(ring, () => operation(input));
     const before = { ...ring.work };
     const result = holder.decrypt(ring.scope(() => download(ring, operation(input)))[0]);
-    const [ntts, keyBytes] = [ring.work.ntts - before.ntts, 8 * degree * (ring.work.keyLimbs - before.keyLimbs)];
+    const ntts = ring.work.ntts - before.ntts;
+    const keyBytes = 8 * degree * (ring.work.keyLimbs - before.keyLimbs);
     const worst = result.reduce((most, value, i) => Math.max(most, Math.abs(value - f(values[i % slots]))), 0);
     const floorSeconds = ntts * machine.nttSeconds + keyBytes / machine.bytesPerSecond;
     return { seconds, floorSeconds, ntts, keyBytes, worstBits: -Math.log2(worst) };

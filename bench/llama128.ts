@@ -83,7 +83,8 @@ export async function benchLlama128(options: SoftmaxOptions, bench: Llama128Opti
   const total = (each: (run: Measurement) => number): number => runs.reduce((sum, run) => sum + each(run), 0);
   const layerMedian = (stage: string): number => median(runs.slice(0, -1).map((run) => run.seconds[stage] ?? 0));
   const stages = device.startsWith('opencl') ? ['encrypt', 'evaluate', 'decrypt', 'wall'] : Object.keys(seconds);
-  const [layerSeconds, client] = [layerMedian('evaluate'), layerMedian('encrypt') + layerMedian('decrypt')];
+  const layerSeconds = layerMedian('evaluate');
+  const client = layerMedian('encrypt') + layerMedian('decrypt');
   const peakResidentBytes = 1024 * process.resourceUsage().maxRSS;
   const other = peer && (await runPeerLayer(peer, paperLayer(0).scores as Float64Array, options.signal));
   return {

@@ -3,14 +3,14 @@ import { readdirSync, statSync } from 'node:fs';
 import { availableParallelism, cpus, totalmem } from 'node:os';
 import { join } from 'node:path';
 import { GAUGES } from '../jobs/runner.js';
-import { measureAccuracy, plainSoftmax, type Accuracy } from '../attention/softmax/reference.js';
+import { measureAccuracy, plainSoftmax, type RowAccuracy } from '../attention/softmax/reference.js';
 import type { SoftmaxOptions, SoftmaxRequest, SoftmaxService } from '../attention/service/service.js';
 import { cacheFolder } from '../support/paths.js';
 import { withTemporaryFolder } from '../support/temporary.js';
 import { openSoftmaxService } from '../service.js';
 import type { Progress } from '../support/progress.js';
 
-export interface Measurement extends Accuracy {
+export interface Measurement extends RowAccuracy {
   readonly rows: number;
   readonly dim: number;
   readonly device: string;

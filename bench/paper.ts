@@ -71,7 +71,8 @@ export async function benchPaper(
   const dimensions = DIMENSIONS.filter(({ size }) => size <= params.slots).map((row) => ({ ...row }));
   const ciphertexts = CIPHERTEXTS.filter(({ size }) => wanted?.includes(size) ?? true).map((row) => ({ ...row }));
   const table = (count: number, dim: number, width: number): SoftmaxRequest => {
-    const [rows, range] = [(count * params.slots) / dim, [-width, 0] as const];
+    const rows = (count * params.slots) / dim;
+    const range = [-width, 0] as const;
     return { rows, dim, range, scores: paperRows(rows, dim, range, dim + count) };
   };
   const mostBytes = Math.max(...ciphertexts.map(({ size }) => hetalBytes(params, table(size, 256, 128))));

@@ -6,7 +6,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { z } from 'zod';
-import { measureAccuracy, plainSoftmax, type Accuracy } from '../attention/softmax/reference.js';
+import { measureAccuracy, plainSoftmax, type RowAccuracy } from '../attention/softmax/reference.js';
 import { badArgument, CiphermaxError, type ErrorCode } from '../support/errors.js';
 import { checkMemory } from '../support/memory.js';
 import { cacheFolder, PACKAGE_ROOT } from '../support/paths.js';
@@ -39,7 +39,7 @@ const bootstrapReport = z.object({
   levelsLeft: z.int(),
 });
 
-export type PeerLayer = z.infer<typeof layerReport> & Accuracy;
+export type PeerLayer = z.infer<typeof layerReport> & RowAccuracy;
 export type PeerBootstrap = z.infer<typeof bootstrapReport>;
 
 type Command = readonly [program: string, ...args: string[]];

@@ -12,7 +12,11 @@ export const METHOD_NAMES: Record<Method, string> = {
 };
 const COLOURS: Record<string, string> = { auto: '#009e73', a: '#0072b2', b: '#e69f00', hetal: '#d55e00' };
 const METHODS = Object.keys(METHOD_NAMES) as Method[];
-const [PANEL, LEFT, RIGHT, TOP, BOTTOM] = [320, 46, 304, 34, 240];
+const PANEL = 320;
+const LEFT = 46;
+const RIGHT = 304;
+const TOP = 34;
+const BOTTOM = 240;
 
 /** Published figures are dashed, in the colour of the same method here. */
 function stroke(method: Method): string {

@@ -75,7 +75,8 @@ export function storageFor(owner: Owner): Storage & { close(): void } {
     c.c1.length === SEED_BYTES ? expand((ring ??= Ring.open(params, { device: 'cpu', threads: 1 })), c) : c;
   return {
     save(ciphertexts) {
-      const [packed, notes] = [unwrapAll(owner, ciphertexts), ciphertexts.map(noteOf)];
+      const packed = unwrapAll(owner, ciphertexts);
+      const notes = ciphertexts.map(noteOf);
       return saveCiphertexts(
         owner,
         packed,

@@ -87,7 +87,8 @@ function encryptSlots(
 
 function decryptSlots({ owner, decryptor }: Keyring, ciphertext: Ciphertext, bits?: number): Float64Array {
   if (bits !== undefined && !(bits >= 1 && bits <= 52)) throw badArgument('bits', 'a number from 1 to 52', bits);
-  const [packed, note] = [unwrap(owner, ciphertext), noteOf(ciphertext)];
+  const packed = unwrap(owner, ciphertext);
+  const note = noteOf(ciphertext);
   return noteDecrypted(decryptRounded(owner.params, decryptor, packed, bits ?? note.bits), note.probabilities === true);
 }
 

@@ -91,6 +91,7 @@ export class KeySwitcher {
   /** Divides by P and, in the same pass, by the level's prime if asked. */
   finish(input: Poly, rescale: boolean): Poly {
     const { limbs } = this.basis;
-    return input.special === 0 && !rescale ? input : this.ring.divide(input, limbs, rescale ? limbs - 1 : limbs);
+    if (input.special === 0 && !rescale) return input;
+    return this.ring.divide(input, limbs, rescale ? limbs - 1 : limbs);
   }
 }

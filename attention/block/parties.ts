@@ -12,7 +12,7 @@ import { envelopeOf } from '../softmax/job-format.js';
 import { ciphertextCount } from '../softmax/packing.js';
 import { dryRunTask, type Task } from '../softmax/programs.js';
 import { refreshingKeys, refreshingTask } from './low-scores.js';
-import { bitsOf, partOf, type SoftmaxPlan } from './softmax-plan.js';
+import { partOf, requestOf, type SoftmaxPlan } from './softmax-plan.js';
 
 export interface KeyOptions {
   /** With `false`, a softmax gets no keys to refresh scores that come at a low level. They are most of its keys. */
@@ -83,7 +83,7 @@ export function softmaxEvaluator({ owner, submit }: EvaluatorAccess, options: Li
       const ciphertexts = tableOf('the scores', plan, scores);
       const [first] = ciphertexts;
       const task = fits(first, plan.input) ? part : await refreshingTask(plan, params, first, options);
-      return run({ ...task, ciphertexts }, { probabilities: true, bits: bitsOf(plan) });
+      return run({ ...task, ciphertexts }, { probabilities: true, bits: requestOf(plan).bits });
     },
     async weightedSum(plan, probabilities, values) {
       const { layout } = partOf(plan, params);
@@ -97,7 +97,7 @@ export function softmaxEvaluator({ owner, submit }: EvaluatorAccess, options: Li
           'A product takes a level. Plan with `levelsLeft`, and encrypt at that level.',
         );
       }
-      return (await run({ program: { name: 'weighted-sum' }, layout, ciphertexts }, { bits: bitsOf(plan) }))[0];
+      return (await run({ program: { name: 'weighted-sum' }, layout, ciphertexts }, { bits: requestOf(plan).bits }))[0];
     },
   };
 }

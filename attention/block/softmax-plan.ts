@@ -4,8 +4,8 @@ import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { checkOptionNames } from '../../support/options.js';
 import type { Target } from '../../he/evaluator.js';
 import { paramsNamed, type Params } from '../../he/params.js';
-import { maskOf, readMask } from '../softmax/mask.js';
-import { chooseLanes, ciphertextCount, pack, unpack } from '../softmax/packing.js';
+import { maskWhere, readMask } from '../softmax/mask.js';
+import { chooseLanes, ciphertextCount, packSlots, unpackSlots } from '../softmax/packing.js';
 import type { PlanRequest } from '../planner/planner.js';
 import { predict, type Prediction } from '../service/plan-summary.js';
 import { checkRequest, checkShape, planPart, type Part } from '../service/request.js';
@@ -68,11 +68,7 @@ export function partOf(plan: SoftmaxPlan, params: Params): Part {
   return content.part;
 }
 
-/** The accuracy that was asked of a plan which `partOf` has taken. */
-export function bitsOf(plan: SoftmaxPlan): number | undefined {
-  return requestOf(plan).bits;
-}
-
+/** Of a plan that `partOf` has taken. */
 export function requestOf(plan: SoftmaxPlan): PlanRequest {
   return contents.get(plan)!.request;
 }
@@ -91,7 +87,7 @@ function layOut(params: Params, options: PlanOptions): Part {
   }
   const answers = mask && Array.from({ length: rows * dim }, (_, index) => mask(Math.floor(index / dim), index % dim));
   const seen = answers && readMask('the mask', answers);
-  const bitmap = seen && maskOf(seen.length, (index) => seen[index]);
+  const bitmap = seen && maskWhere(seen.length, (index) => seen[index]);
   return planPart(params, { rows, dim, lanes, mask: bitmap }, options);
 }
 
@@ -115,10 +111,17 @@ export function planSoftmax(options: PlanOptions): SoftmaxPlan {
     const values = new Float64Array(rows * dim).fill(unused);
     const at = (index: number, row: number): number => {
       const value = index % dim < table.dim ? table.scores[row * table.dim + (index % dim)] : -Infinity;
-      if (Number.isFinite(value)) return (values[index] = value);
-      throw badArgument(`row ${row + 1}, column ${(index % dim) + 1}`, "a number, or hidden by the plan's mask", value);
+      if (!Number.isFinite(value)) {
+        throw badArgument(
+          `row ${row + 1}, column ${(index % dim) + 1}`,
+          "a number, or hidden by the plan's mask",
+          value,
+        );
+      }
+      values[index] = value;
+      return value;
     };
-    const packed = ciphertexts.map((_, index) => pack(slots, layout, index, at, unused));
+    const packed = ciphertexts.map((_, index) => packSlots(slots, layout, index, at, unused));
     check(values);
     return packed;
   };
@@ -136,7 +139,7 @@ export function planSoftmax(options: PlanOptions): SoftmaxPlan {
         throw badArgument('the slots', `${ciphertexts.length} arrays of ${slots} numbers`, typeof list);
       }
       const values = new Float64Array(rows * dim);
-      list.forEach((item, index) => unpack(layout, index, Float64Array.from(item), values));
+      list.forEach((item, index) => unpackSlots(layout, index, Float64Array.from(item), values));
       checkUnpacked(params, { layout, result: result(), bits }, list, values);
       return Array.from({ length: rows }, (_, row) => Array.from(values.subarray(row * dim, (row + 1) * dim)));
     },

@@ -5,7 +5,7 @@ import { looksUniform, noiseError } from '../../he/keys/decrypt.js';
 import type { Params } from '../../he/params.js';
 import { LEAST_DEFAULT_BITS } from '../planner/planner.js';
 import { checkRowSums } from '../service/results.js';
-import { pack, type RowLayout } from '../softmax/packing.js';
+import { packSlots, type RowLayout } from '../softmax/packing.js';
 
 const REMEDY = "Check that every slot of the scores lies in the plan's range, unused ones too.";
 
@@ -21,7 +21,7 @@ function isForeignNoise(
   index: number,
 ): boolean {
   if (slots.every(Number.isFinite) && !looksUniform(params, result, slots)) return false;
-  const used = pack(params.slots, layout, index, () => 1);
+  const used = packSlots(params.slots, layout, index, () => 1);
   const unused = slots.filter((_, slot) => used[slot] === 0);
   const varies = unused.some((value) => !(Math.abs(value - unused[0]) < 1));
   return varies || (unused.length < 2 && result.level > 0 && slots.every(Number.isFinite));

@@ -6,7 +6,7 @@
 import { bootstrapError } from '../../he/bootstrap/layout.js';
 import { nestedNoise } from '../../he/polynomial/nested.js';
 import type { Fit } from './fit.js';
-import { depthOf, squaringsOf, type Outline, type Problem } from './problem.js';
+import { depthOf, squaringsOf, type PlanOutline, type Problem } from './problem.js';
 import { tailOf, unitNoise } from './roots.js';
 
 /** A prediction is a promise, so it counts on so many times the rows, and holds in 99 runs of 100. */
@@ -46,7 +46,7 @@ interface Tie {
   readonly gap: number;
 }
 
-function noiseOfTie(problem: Problem, outline: Outline, fit: Fit, { length, depth, gap }: Tie): number {
+function noiseOfTie(problem: Problem, outline: PlanOutline, fit: Fit, { length, depth, gap }: Tie): number {
   const { params, lanes, masked } = problem;
   const unit = unitNoise(problem);
   const others = Math.max(0, length - 2);
@@ -78,7 +78,8 @@ function noiseOfTie(problem: Problem, outline: Outline, fit: Fit, { length, dept
       round(unit);
       if (refreshProduct) round(refreshProduct.amplitude * bootstrapError(params).typical);
       for (let i = 0; i < carry; i++) {
-        [peak, growth] = [peak * peak, growth / 2];
+        peak *= peak;
+        growth /= 2;
         round(unit);
       }
     }
@@ -96,7 +97,7 @@ export function residualOf({ normalized }: Fit): number {
   return normalized.at(-1)![1] - 1;
 }
 
-export function predictBits(problem: Problem, outline: Outline, fit: Fit): number {
+export function predictBits(problem: Problem, outline: PlanOutline, fit: Fit): number {
   const { width, dim, shortest } = problem;
   const gaps = [...GAP_SHARES.map((share) => share * Math.log(dim)), ISOLATING_GAP].map((gap) => Math.min(gap, width));
   const ties = gaps.flatMap((gap) =>

@@ -3,7 +3,7 @@ import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { minimax, type Approximation } from '../../he/polynomial/minimax.js';
 import { NESTED_DEPTH } from '../../he/polynomial/nested.js';
 import { nestedFor } from './nested-exponential.js';
-import type { Outline, Problem } from './problem.js';
+import type { PlanOutline, Problem } from './problem.js';
 import { estimateExponentialError } from './roots.js';
 
 /** Those that fill a depth, and those half way to the next. */
@@ -39,7 +39,7 @@ function peakedExponential({ width, dim, peak }: Problem, growth: number): Appro
 }
 
 /** A way to take the exponential. */
-export type ExponentialChoice = Pick<Outline, 'exponentialDegree' | 'nested'>;
+export type ExponentialChoice = Pick<PlanOutline, 'exponentialDegree' | 'nested'>;
 
 /** Those that leave the result an error of about `tolerance`. */
 export function exponentialChoices(problem: Problem, growth: number, tolerance: number): ExponentialChoice[] {

@@ -9,7 +9,7 @@ import { nestedNoise } from '../../he/polynomial/nested.js';
 import type { Plan, Round } from '../softmax/plan.js';
 import { fitExponential } from './exponential.js';
 import { fitNested } from './nested-exponential.js';
-import { depthOf, squaringsOf, type Outline, type Problem, type RoundChoice } from './problem.js';
+import { depthOf, squaringsOf, type PlanOutline, type Problem, type RoundChoice } from './problem.js';
 import { degreeAt, estimateRootError, factorBootstrap, rootBounds } from './roots.js';
 import { productBootstrap, rootFunction, sumError, tailOf, unitNoise, type Bounds } from './roots.js';
 import { bendOf, chooseShortcuts } from './shortcuts.js';
@@ -71,7 +71,7 @@ function targetFor(problem: Problem, bounds: Bounds, round: RoundChoice, next?: 
 }
 
 /** Undefined if some interval reaches down to zero. `exact` runs the Remez exchange, and otherwise errors are estimated. */
-export function fitOutline(problem: Problem, outline: Outline, exact: boolean): Fit | undefined {
+export function fitOutline(problem: Problem, outline: PlanOutline, exact: boolean): Fit | undefined {
   const { dim, width, lanes, params } = problem;
   const noise = tailOf(lanes) * unitNoise(problem);
   const growth = 2 ** squaringsOf(outline);

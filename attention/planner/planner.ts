@@ -6,7 +6,7 @@ import { MAX_DIM, MAX_WIDTH, type Plan } from '../softmax/plan.js';
 import type { Algorithm, Range } from '../softmax/range.js';
 import { predictBits, residualOf } from './accuracy.js';
 import { fitOutline } from './fit.js';
-import type { Outline, Problem } from './problem.js';
+import type { PlanOutline, Problem } from './problem.js';
 import { RootReach, type NoiseGuess } from './root-reach.js';
 import { searchOutlines, type Style } from './search.js';
 
@@ -94,7 +94,7 @@ function problemOf(params: Params, layout: RowLayout, { range, levelsLeft = 0, h
   };
 }
 
-export function rate(problem: Problem, outline: Outline, exact: boolean, tolerance: number): Planned | undefined {
+export function rate(problem: Problem, outline: PlanOutline, exact: boolean, tolerance: number): Planned | undefined {
   const fit = fitOutline(problem, outline, exact);
   return fit && residualOf(fit) <= tolerance ? { plan: fit.plan, bits: predictBits(problem, outline, fit) } : undefined;
 }
@@ -124,7 +124,7 @@ function shortfallOf({ highestInput, params }: Problem, outlines: number, bestBi
 
 export function choosePlan({ problem, algorithm, bits: wanted }: Query): Planned {
   const tolerance = 2 ** -(wanted === undefined ? DEFAULT_POLYNOMIAL_BITS : wanted + 0.5);
-  const candidates: { outline: Outline; bits?: number }[] = [];
+  const candidates: { outline: PlanOutline; bits?: number }[] = [];
   const attempts = attemptsFor(problem);
   // With few levels the main track has to be refreshed on the way.
   const refreshing = problem.highestInput !== undefined && algorithm === 'auto';

@@ -41,7 +41,7 @@ export interface RoundChoice {
 }
 
 /** A circuit before its polynomials are fitted. */
-export interface Outline {
+export interface PlanOutline {
   readonly cost: number;
   readonly exponentialDegree: number;
   /** The exponential takes the form of nested-exponential.ts. */
@@ -51,6 +51,6 @@ export interface Outline {
 }
 
 /** k, the squarings between the exponential and the result. */
-export function squaringsOf({ rounds: [first] }: Pick<Outline, 'rounds'>): number {
+export function squaringsOf({ rounds: [first] }: Pick<PlanOutline, 'rounds'>): number {
   return first.remaining + first.probe;
 }

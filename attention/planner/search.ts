@@ -12,7 +12,7 @@ import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { mostPromising, type LinkedRound, type Suffix } from './beam.js';
 import { bootstrapCost, nestedCost, polynomialCost, squaringsCost, switchCost } from './cost.js';
 import { exponentialChoices } from './exponential.js';
-import { depthOf, type Outline, type Problem, type RoundChoice } from './problem.js';
+import { depthOf, type PlanOutline, type Problem, type RoundChoice } from './problem.js';
 import type { RootReach } from './root-reach.js';
 import { linearChoice, meanCost, sumCost, rootChoices, type RootChoice } from './root-choices.js';
 import { mayWait } from './shortcuts.js';
@@ -36,7 +36,8 @@ const MAX_FINAL_ROUNDS = 4;
 const INPUT_SWITCHES = 0.7;
 
 /** Radices that pack small numbers into the key of a map. The chain has fewer levels, and no range as many squarings. */
-const [PROBES, LEVELS] = [32, 64];
+const PROBES = 32;
+const LEVELS = 64;
 
 function roundsOf(step: LinkedRound | undefined): RoundChoice[] {
   if (!step) return [];
@@ -59,7 +60,7 @@ function productRefreshOf({ params }: Problem, period: number): { level: number;
 
 class Search {
   private productRefresh?: ReturnType<typeof productRefreshOf>;
-  readonly outlines: Outline[] = [];
+  readonly outlines: PlanOutline[] = [];
   private readonly cells: (Map<number, Suffix> | undefined)[] = [];
   private readonly choices = new Map<number, RootChoice[][]>();
   private readonly maxSquarings: number;
@@ -255,7 +256,7 @@ class Search {
 }
 
 /** Outlines in a style whose polynomials should leave an error of about `tolerance`. Noise is not yet counted. */
-export function searchOutlines(problem: Problem, reach: RootReach, style: Style, tolerance: number): Outline[] {
+export function searchOutlines(problem: Problem, reach: RootReach, style: Style, tolerance: number): PlanOutline[] {
   const search = new Search(problem, reach, style, tolerance);
   search.run();
   return search.outlines;

@@ -6,8 +6,8 @@ import type { PackedCiphertext } from '../../he/formats/ciphertexts.js';
 import { checkOwner } from '../../he/formats/owner.js';
 import { checkTargets, decryptRounded } from '../../he/keys/decrypt.js';
 import type { Keyring } from '../../he/keys/keyring.js';
-import { saveJob, type Job, type Result } from '../softmax/job-format.js';
-import { ciphertextCount, unpack } from '../softmax/packing.js';
+import { saveJob, type Job, type ResultRows } from '../softmax/job-format.js';
+import { ciphertextCount, unpackSlots } from '../softmax/packing.js';
 import { packScores, type Part, type Request } from './request.js';
 import { checkRowSums, plausibleTargets } from './results.js';
 
@@ -36,7 +36,11 @@ export interface Expectation {
 }
 
 /** For a result that was stored in a file. */
-export async function decryptRows(keyring: Keyring, result: Result, expected: Expectation = {}): Promise<Float64Array> {
+export async function decryptRows(
+  keyring: Keyring,
+  result: ResultRows,
+  expected: Expectation = {},
+): Promise<Float64Array> {
   const { layout, ciphertexts } = result;
   const { params } = keyring.owner;
   checkOwner('result', result.owner, keyring.owner);
@@ -48,7 +52,7 @@ export async function decryptRows(keyring: Keyring, result: Result, expected: Ex
 /** Rounded probabilities. Masked places are exactly zero. */
 export async function decryptCheckedRows(
   keyring: Keyring,
-  { layout, ciphertexts }: Pick<Result, 'layout' | 'ciphertexts'>,
+  { layout, ciphertexts }: Pick<ResultRows, 'layout' | 'ciphertexts'>,
   { bits, signal }: Omit<Expectation, 'targets'>,
 ): Promise<Float64Array> {
   const { params } = keyring.owner;
@@ -56,7 +60,7 @@ export async function decryptCheckedRows(
   for (const [index, ciphertext] of ciphertexts.entries()) {
     await breathe();
     signal?.throwIfAborted();
-    unpack(layout, index, decryptRounded(params, keyring.decryptor, ciphertext, bits), rows);
+    unpackSlots(layout, index, decryptRounded(params, keyring.decryptor, ciphertext, bits), rows);
   }
   checkRowSums(layout, rows);
   return rows;

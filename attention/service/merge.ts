@@ -34,7 +34,8 @@ export function mergeRequests(service: SoftmaxService, waitMs: number = DEFAULT_
   return {
     simulated: service.simulated,
     async run(request) {
-      hadCompany = ++open > 1;
+      open++;
+      hadCompany = open > 1;
       const result = pool.add(request);
       cancel ??= schedule(hadCompany ? waitMs : nextWaitMs);
       const started = performance.now();

@@ -5,7 +5,7 @@ import type { Params } from '../../he/params.js';
 import { dryRunSteps } from '../../jobs/dry-run.js';
 import { UNOBSERVED } from '../../jobs/program.js';
 import type { Plan } from '../softmax/plan.js';
-import { circuitOf, type Task } from '../softmax/programs.js';
+import { circuitOfTask, type Task } from '../softmax/programs.js';
 import type { Part } from './request.js';
 
 export interface Needs {
@@ -19,7 +19,7 @@ export function needsOf(params: Params, task: Task): Needs {
   const { keys } = dryRunSteps(params, (ev, stack) => {
     const load = (first: number, end: number): ReturnType<typeof stack> => stack(task.ciphertexts[first], end - first);
     // Whole stacks make the dry run short, and change no key and no scale.
-    results = circuitOf(task).run(ev, { stackSize: task.ciphertexts.length, load }, UNOBSERVED);
+    results = circuitOfTask(task).run(ev, { stackSize: task.ciphertexts.length, load }, UNOBSERVED);
   });
   return { keys, targets: distinct(results) };
 }

@@ -63,8 +63,10 @@ export function predict(params: Params, parts: readonly Part[]): Prediction {
 export function variantsOf({ rounds }: Plan): string[] {
   const names = rounds.slice(1).flatMap(({ carry, probe, newton }, before) => {
     const stride = probe + (carry ?? 0) - rounds[before].probe;
-    const version = carry === undefined ? 'version B' : probe > 0 ? 'version A' : 'square and normalize';
-    return stride === 0 ? [] : [version, ...(stride > 1 ? ['fourth power'] : []), ...(newton ? ['Newton root'] : [])];
+    if (stride === 0) return [];
+    const carrying = probe > 0 ? 'version A' : 'square and normalize';
+    const version = carry === undefined ? 'version B' : carrying;
+    return [version, ...(stride > 1 ? ['fourth power'] : []), ...(newton ? ['Newton root'] : [])];
   });
   return names.length > 0 ? [...new Set(names)] : ['one normalization'];
 }

@@ -5,7 +5,7 @@ import type { Target } from '../../he/evaluator.js';
 import { gridStep, GUARD_BITS } from '../../he/grid.js';
 import type { Params } from '../../he/params.js';
 import { folded, inputCount, packGuest, packHost } from '../softmax/folding.js';
-import { maskOf } from '../softmax/mask.js';
+import { maskWhere } from '../softmax/mask.js';
 import { chooseLanes, repeatingLayout, splitRows, type RowLayout } from '../softmax/packing.js';
 import { inputScale } from '../softmax/plan.js';
 import { planner } from '../planner/background.js';
@@ -104,7 +104,7 @@ export function groupAlike(parts: readonly Part[]): { part: Part; jobs: number }
 export async function partsOf(params: Params, request: Request): Promise<Part[]> {
   checkRequest(request);
   const { scores } = request;
-  return planParts(params, request, (start, count) => maskOf(count, (i) => scores[start + i] !== -Infinity));
+  return planParts(params, request, (start, count) => maskWhere(count, (i) => scores[start + i] !== -Infinity));
 }
 
 /** The slots of one of a part's ciphertexts. This is the service's one shift: it takes off the middle of each row's range. */

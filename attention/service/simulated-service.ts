@@ -8,9 +8,9 @@ import { closedError } from '../../support/errors.js';
 import { warn } from '../../support/progress.js';
 import type { Listeners } from '../../support/progress.js';
 import { linkSignals } from '../../support/signals.js';
-import { unpack } from '../softmax/packing.js';
+import { unpackSlots } from '../softmax/packing.js';
 import { bootstrapCount } from '../softmax/plan.js';
-import { circuitOf } from '../softmax/programs.js';
+import { circuitOfTask } from '../softmax/programs.js';
 import { accuracyWarning, packScores, partsOf, type Request } from './request.js';
 import type { SoftmaxResult, SoftmaxService } from './service.js';
 
@@ -36,17 +36,18 @@ export class SimulatedService implements SoftmaxService {
     const probabilities = new Float64Array(request.scores.length);
     let bootstraps = 0;
     for (const part of parts) {
-      const [rounds, fraction] = [part.plan.rounds.length, part.firstRow / request.rows];
+      const rounds = part.plan.rounds.length;
+      const fraction = part.firstRow / request.rows;
       options.onProgress?.({ status: 'softmax', label: request.label, round: 0, rounds, fraction });
       await breathe();
       for (const signal of [this.closed.signal, options.signal, request.signal]) signal?.throwIfAborted();
       const load = (index: number): SimulatedCiphertext =>
         simulator.encrypt(packScores(params, request, part, index), part.ciphertexts[index]);
       const rows = probabilities.subarray(part.firstRow * request.dim);
-      const results = circuitOf(part).run(simulator, { stackSize: 1, load }, UNOBSERVED);
+      const results = circuitOfTask(part).run(simulator, { stackSize: 1, load }, UNOBSERVED);
       results.forEach((result, index) => {
         const slots = roundToGrid(simulator.decode(result)[0], gridStep(params, result.scale, request.bits));
-        unpack(part.layout, index, slots, rows);
+        unpackSlots(part.layout, index, slots, rows);
       });
       bootstraps += bootstrapCount(part.plan, results.length);
     }

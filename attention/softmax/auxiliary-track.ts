@@ -8,7 +8,7 @@ import { affine, multiply, pendingFor, product, reinterpret, squareTimes } from 
 import { pendingPolynomial, polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { pendingInverse, poleOf } from '../../he/polynomial/inverse.js';
 import type { Observer } from '../../jobs/program.js';
-import type { Stage } from './main-track.js';
+import type { SoftmaxStage } from './main-track.js';
 import type { RowLayout } from './packing.js';
 import { SUM_AMPLITUDE, SUM_REACH, type Round } from './plan.js';
 
@@ -23,7 +23,7 @@ export class AuxiliaryTrack<C extends Stack> {
   constructor(
     private readonly ev: CircuitEvaluator<C>,
     layout: RowLayout,
-    private readonly observer: Observer<Stage>,
+    private readonly observer: Observer<SoftmaxStage>,
     private readonly sharesKeys: boolean,
   ) {
     this.lanes = layout.lanes;
@@ -37,7 +37,8 @@ export class AuxiliaryTrack<C extends Stack> {
     const { ev, observer } = this;
     const { root, rootLevel, refreshFactor, unaveraged } = round;
     const [low, high] = round.interval;
-    const [gain, offset] = [4 / (high - low), poleOf(round.interval)];
+    const gain = 4 / (high - low);
+    const offset = poleOf(round.interval);
     if (root.length === 2) return affine(ev, sum, root[1] * gain, root[0] + root[1] * offset, rootLevel);
 
     return ev.scope(() => {

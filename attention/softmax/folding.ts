@@ -10,7 +10,15 @@
 //   place 3   .  .  d3 .     the guest
 //   folded    d3 b1 d1 c1    the guest, moved by two lanes, inside the host
 import { countVisible } from './mask.js';
-import { ciphertextCount, forEachVisible, laneRows, pack, resultOrder, type RowLayout, type Pair } from './packing.js';
+import {
+  ciphertextCount,
+  forEachVisible,
+  laneRows,
+  packSlots,
+  resultOrder,
+  type RowLayout,
+  type Pair,
+} from './packing.js';
 
 export function inputCount(slots: number, layout: RowLayout): number {
   return ciphertextCount(slots, layout) - (layout.pairs?.length ?? 0);
@@ -21,7 +29,8 @@ export function folded(slots: number, layout: RowLayout): RowLayout {
   const { lanes, mask } = layout;
   const count = ciphertextCount(slots, layout);
   if (!mask || lanes < 2 || count < 2) return layout;
-  const [{ rows, dim }, places] = [layout, slots / lanes];
+  const { rows, dim } = layout;
+  const places = slots / lanes;
   const inLane = laneRows({ ...layout, pairs: [] });
   const used = Array.from({ length: count }, (_, ciphertext) => {
     const [first, end] = [ciphertext * places, Math.min(dim, (ciphertext + 1) * places)];
@@ -41,7 +50,8 @@ type Value = (index: number, row: number) => number;
 
 /** Puts the guest of an input, if it has one, into `values`. */
 export function packGuest(values: Float64Array, layout: RowLayout, input: number, value: Value): Float64Array {
-  const [slots, pair] = [values.length, layout.pairs?.[input]];
+  const slots = values.length;
+  const pair = layout.pairs?.[input];
   if (!pair) return values;
   forEachVisible(slots, layout, pair[1], (slot, index, row) => {
     values[(slot + layout.lanes / 2) % slots] = value(index, row);
@@ -50,5 +60,5 @@ export function packGuest(values: Float64Array, layout: RowLayout, input: number
 }
 
 export function packHost(slots: number, layout: RowLayout, input: number, value: Value): Float64Array {
-  return pack(slots, layout, resultOrder(slots, layout)[input], value);
+  return packSlots(slots, layout, resultOrder(slots, layout)[input], value);
 }

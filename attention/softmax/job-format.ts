@@ -24,7 +24,7 @@ export interface Job extends EncryptedRows {
   readonly program: SoftmaxProgram;
 }
 
-export interface Result extends EncryptedRows {
+export interface ResultRows extends EncryptedRows {
   readonly report: Report;
 }
 
@@ -57,7 +57,8 @@ function readRows(kind: string, { owner, tag, ciphertexts, attachment, ...envelo
   if (new Set(paired).size < paired.length || paired.some((at) => at >= end)) {
     throw damaged(kind, 'its pairs of ciphertexts do not fit its layout');
   }
-  const [held, maskBytes] = [attachment?.length ?? 0, masked ? Math.ceil((rows * dim) / 8) : 0];
+  const held = attachment?.length ?? 0;
+  const maskBytes = masked ? Math.ceil((rows * dim) / 8) : 0;
   if (held !== maskBytes) throw damaged(kind, `it holds a mask of ${held} bytes for ${maskBytes}`);
   return { owner, tag, ciphertexts, layout: { ...layout, mask: masked ? attachment : undefined } };
 }
@@ -84,7 +85,7 @@ export function loadJob(bytes: Uint8Array): Job {
   return readJob(openJob(bytes));
 }
 
-export function loadResult(bytes: Uint8Array): Result {
+export function loadResult(bytes: Uint8Array): ResultRows {
   const envelope = openResult(bytes);
   return { ...readRows('result', envelope), report: envelope.report };
 }

@@ -12,7 +12,7 @@ import { packGuest, packHost } from './folding.js';
 import { laneRows, needsMask, rowLengths, type RowLayout } from './packing.js';
 import { inputGain, type Plan, type Round } from './plan.js';
 
-export type Stage = 'exponential' | 'squarings' | 'sums' | 'roots' | 'bootstraps';
+export type SoftmaxStage = 'exponential' | 'squarings' | 'sums' | 'roots' | 'bootstraps';
 
 /** Σ over stacks and their items of what `term` gives, which must have one item. */
 export function sumOverStacks<C extends Stack>(ev: CircuitEvaluator<C>, count: number, term: (stack: number) => C): C {
@@ -29,7 +29,7 @@ export class MainTrack<C extends Stack> {
     private readonly ev: CircuitEvaluator<C>,
     private readonly plan: Plan,
     private readonly layout: RowLayout,
-    private readonly observer: Observer<Stage>,
+    private readonly observer: Observer<SoftmaxStage>,
   ) {
     if (needsMask(ev.params.slots, layout)) this.lengths = rowLengths(layout);
   }

@@ -3,7 +3,7 @@
 import { badArgument } from '../../support/errors.js';
 
 /** Undefined if every place is visible. */
-export function maskOf(count: number, visible: (index: number) => boolean): Uint8Array | undefined {
+export function maskWhere(count: number, visible: (index: number) => boolean): Uint8Array | undefined {
   const mask = new Uint8Array(Math.ceil(count / 8));
   let all = true;
   for (let i = 0; i < count; i++) {

@@ -124,7 +124,7 @@ export function forEachVisible(
 }
 
 /** The slots of one ciphertext, or one period of them. Masked and unused ones hold `filler`. */
-export function pack(
+export function packSlots(
   slots: number,
   layout: RowLayout,
   ciphertext: number,
@@ -137,7 +137,7 @@ export function pack(
 }
 
 /** Copies the slots of one of a result's ciphertexts to their places in `rows`, and leaves masked places as they are. */
-export function unpack(layout: RowLayout, item: number, values: Float64Array, rows: Float64Array): void {
+export function unpackSlots(layout: RowLayout, item: number, values: Float64Array, rows: Float64Array): void {
   const ciphertext = resultOrder(values.length, layout)[item];
   forEachVisible(values.length, layout, ciphertext, (slot, index) => (rows[index] = values[slot]));
 }

@@ -67,7 +67,7 @@ function runTask<C extends Stack>(
   return [weightedSum(ev, layout, stacks(0, half), stacks(half, half))];
 }
 
-export function circuitOf(task: Task): Circuit {
+export function circuitOfTask(task: Task): Circuit {
   const plan = task.program.name === 'softmax' ? task.program.plan : undefined;
   return {
     rounds: plan?.rounds.length ?? 0,
@@ -76,9 +76,9 @@ export function circuitOf(task: Task): Circuit {
 }
 
 export function dryRunTask(params: Params, task: Task, stackSize?: number): DryRun {
-  return dryRun(params, circuitOf(task), task.ciphertexts, stackSize);
+  return dryRun(params, circuitOfTask(task), task.ciphertexts, stackSize);
 }
 
-const onRows: JobProgram = { circuitFor: (job) => circuitOf(readJob(job)) };
+const onRows: JobProgram = { circuitFor: (job) => circuitOfTask(readJob(job)) };
 
 export const SOFTMAX_PROGRAMS: ProgramTable = { softmax: onRows, 'weighted-sum': onRows };

@@ -12,19 +12,22 @@ export function plainSoftmax(
       continue;
     }
     let sum = 0;
-    for (let i = start; i < start + dim; i++) sum += result[i] = Math.exp(scores[i] - max);
+    for (let i = start; i < start + dim; i++) {
+      result[i] = Math.exp(scores[i] - max);
+      sum += result[i];
+    }
     for (let i = start; i < start + dim; i++) result[i] /= sum;
   }
   return result;
 }
 
 /** Bits of absolute accuracy: on the worst value, and on the mean of each row's largest error. */
-export interface Accuracy {
+export interface RowAccuracy {
   readonly worstBits: number;
   readonly meanBits: number;
 }
 
-export function measureAccuracy(actual: ArrayLike<number>, expected: ArrayLike<number>, dim: number): Accuracy {
+export function measureAccuracy(actual: ArrayLike<number>, expected: ArrayLike<number>, dim: number): RowAccuracy {
   let worst = 0;
   let total = 0;
   for (let start = 0; start < expected.length; start += dim) {

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import type { Command } from 'commander';
 import { loadJob } from '../../attention/softmax/job-format.js';
-import { circuitOf } from '../../attention/softmax/programs.js';
+import { circuitOfTask } from '../../attention/softmax/programs.js';
 import { dryRunJob } from '../../jobs/dry-run.js';
 import { offerAllKeys, offerKeys } from '../../jobs/offer-keys.js';
 import type { JobProgress } from '../../jobs/worker.js';
@@ -56,7 +56,7 @@ async function evaluate({ head, parts }: EncryptedTable, flags: Flags, context: 
     for await (const [job, bytes] of parts(loadJob)) {
       // A worker in this process finds the keys that it needs by a dry run of its own.
       const listsKeys = hasSecret || options.redis !== undefined;
-      const keys = listsKeys ? dryRunJob(circuitOf(job), job).keys : undefined;
+      const keys = listsKeys ? dryRunJob(circuitOfTask(job), job).keys : undefined;
       if (keys && hasSecret) await makeLackingKeys(keys);
       const offer = keys ? offerKeys(folder, owner, keys) : offerAllKeys(folder, owner);
       yield worker.evaluate({ job: bytes, ...offer, onProgress, signal });

@@ -2,7 +2,7 @@ import { existsSync, readdirSync } from 'node:fs';
 import { basename } from 'node:path';
 import { type Command, Option } from 'commander';
 import { loadJob } from '../../attention/softmax/job-format.js';
-import { circuitOf } from '../../attention/softmax/programs.js';
+import { circuitOfTask } from '../../attention/softmax/programs.js';
 import { dryRunJob } from '../../jobs/dry-run.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { checkOwner } from '../../he/formats/owner.js';
@@ -61,7 +61,7 @@ function keysForJob(path: string, flags: Flags, context: CommandContext): Promis
         await keyring.checkPublicKey();
         let added = 0;
         for await (const [job] of parts(loadJob))
-          added += await keyring.addKeys(dryRunJob(circuitOf(job), job).keys, watch);
+          added += await keyring.addKeys(dryRunJob(circuitOfTask(job), job).keys, watch);
         return finish(keyring, added, flags, context);
       },
     ),

@@ -71,7 +71,8 @@ function peaksOf(errors: readonly number[]): number[] {
 export function minimax(f: RealFunction, degree: number, tolerance: RealFunction = f): Approximation {
   // With 16 points to a ripple, a peak between two of them is at most half a percent higher.
   const grid = extremaOfBasis(16 * (degree + 1) + 1);
-  const [wanted, allowed] = [grid.map((u) => f(u)), grid.map((u) => tolerance(u))];
+  const wanted = grid.map((u) => f(u));
+  const allowed = grid.map((u) => tolerance(u));
   let reference = extremaOfBasis(degree + 2);
   let best: Approximation = { coefficients: [], error: Infinity };
   for (let round = 0; round < 12; round++) {

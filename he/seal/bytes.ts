@@ -75,7 +75,8 @@ function forEachWord(
   limbs: number,
   visit: (packed: number, wide: number, width: number, limb: number) => void,
 ): void {
-  let [packed, wide] = [0, 0];
+  let packed = 0;
+  let wide = 0;
   limbSizes(params, { limbs, special: 0 }).forEach((size, limb) => {
     const width = size / params.degree;
     for (let i = 0; i < params.degree; i++, packed += width, wide += 8) visit(packed, wide, width, limb);
@@ -86,7 +87,8 @@ function forEachWord(
 export function toSealBytes(params: Params, ciphertext: PackedCiphertext, version: Version = OWN_VERSION): Uint8Array {
   const { level, scale, c0, c1 } = ciphertext;
   const limbs = level + 1;
-  const [data, polyBytes] = [dataOffset(version), 8 * limbs * params.degree];
+  const data = dataOffset(version);
+  const polyBytes = 8 * limbs * params.degree;
   const head = ciphertextPrefix(params, { version, limbs, scale, seeded: false });
   const bytes = Buffer.concat([head], data + 2 * polyBytes);
   [c0, c1].forEach((poly, index) => {
@@ -101,7 +103,8 @@ export function toSealBytes(params: Params, ciphertext: PackedCiphertext, versio
 /** The shape follows from the length, and the bytes before the words must then be those that we would write. */
 function readShape(params: Params, bytes: Buffer): Shape {
   const version: Version = [bytes[3], bytes[4]];
-  const [data, limbBytes] = [dataOffset(version), 8 * params.degree];
+  const data = dataOffset(version);
+  const limbBytes = 8 * params.degree;
   const seeded = (bytes.length - data) % limbBytes === SEED_RECORD_BYTES;
   const limbs = seeded ? Math.floor((bytes.length - data) / limbBytes) : (bytes.length - data) / (2 * limbBytes);
   if (!Number.isInteger(limbs) || limbs < 1 || limbs > params.maxLevel + 1) {

@@ -16,7 +16,9 @@ export class TooLong extends RangeError {}
 function checkFrame(bytes: Buffer, maxBytes: number): void {
   if (bytes.readUInt32LE(0) !== MAGIC) throw new RangeError('This is no zstd frame.');
   const flags = bytes.readUInt8(4);
-  const [singleSegment, checksum, dictionary] = [(flags >> 5) & 1, (flags >> 2) & 1, flags & 3];
+  const singleSegment = (flags >> 5) & 1;
+  const checksum = (flags >> 2) & 1;
+  const dictionary = flags & 3;
   if (dictionary) throw new RangeError('The frame needs a dictionary.');
   const sizeBytes = [singleSegment, 2, 4, 8][flags >> 6];
   let at = singleSegment ? 5 : 6;
@@ -26,7 +28,8 @@ function checkFrame(bytes: Buffer, maxBytes: number): void {
   at += sizeBytes;
   for (let last = 0, blocks = 0; !last; blocks++) {
     const header = bytes.readUIntLE(at, 3);
-    const [type, size] = [(header >> 1) & 3, header >> 3];
+    const type = (header >> 1) & 3;
+    const size = header >> 3;
     if (size > MAX_BLOCK_BYTES) throw new RangeError('A block is too large.');
     if (blocks * LEAST_MEAN_BLOCK_BYTES > maxBytes) throw new TooLong();
     last = header & 1;

@@ -4,7 +4,7 @@ import { GRAPH, MODEL, TENSOR } from '../../models/onnx/schema.js';
 import { blob, integer, message, text, writeFields } from '../../models/onnx/wire.js';
 import { writeModel } from '../../models/onnx/write.js';
 import type { Checkpoint } from './checkpoint.js';
-import type { Shape } from './llama.js';
+import type { DemoShape } from './llama.js';
 import { transpose } from './matrix.js';
 import { NORM_EPSILON, rotaryFrequencies } from './tape.js';
 
@@ -58,7 +58,7 @@ function weight(name: string, values: ArrayLike<number>, dims: readonly number[]
   return { name, type: FLOAT32, field };
 }
 
-function buildDecoder({ layers, heads, keyValueHeads, headSize }: Shape): NodeWriter {
+function buildDecoder({ layers, heads, keyValueHeads, headSize }: DemoShape): NodeWriter {
   const b = new NodeWriter('demo', FLOAT32);
   const matMul = (x: string, y: string): string => b.op('MatMul', [x, y]);
   const rmsNorm = (x: string, gain: string): string => {

@@ -1,7 +1,7 @@
 import { Matrix } from './matrix.js';
 import { Tape } from './tape.js';
 
-export interface Shape {
+export interface DemoShape {
   readonly vocabulary: number;
   readonly layers: number;
   readonly heads: number;
@@ -13,10 +13,10 @@ export interface Shape {
 }
 
 /** By name. A projection has one row for each output, and the gain of a norm is a single row. */
-export type Weights = Record<string, Matrix>;
+export type DemoWeights = Record<string, Matrix>;
 
 /** `random` gives numbers in [0, 1). */
-export function initialWeights(shape: Shape, random: () => number): Weights {
+export function initialWeights(shape: DemoShape, random: () => number): DemoWeights {
   const width = shape.heads * shape.headSize;
   const keyWidth = shape.keyValueHeads * shape.headSize;
   const matrix = (rows: number, columns: number): Matrix => {
@@ -24,7 +24,7 @@ export function initialWeights(shape: Shape, random: () => number): Weights {
     result.values.set(result.values.map(() => (rows === 1 ? 1 : (2 * random() - 1) / Math.sqrt(2 * columns))));
     return result;
   };
-  const weights: Weights = { embedding: matrix(shape.vocabulary, width), final_norm: matrix(1, width) };
+  const weights: DemoWeights = { embedding: matrix(shape.vocabulary, width), final_norm: matrix(1, width) };
   for (let layer = 0; layer < shape.layers; layer++) {
     weights[`${layer}.attention_norm`] = matrix(1, width);
     weights[`${layer}.query`] = matrix(width, width);
@@ -40,7 +40,12 @@ export function initialWeights(shape: Shape, random: () => number): Weights {
 }
 
 /** Predicts each token of the window from those before it. The embedding doubles as the output projection. */
-export function predictWindow(shape: Shape, weights: Weights, window: readonly number[], scorePenalty = 0): Tape {
+export function predictWindow(
+  shape: DemoShape,
+  weights: DemoWeights,
+  window: readonly number[],
+  scorePenalty = 0,
+): Tape {
   const tape = new Tape();
   let x = tape.embed(weights.embedding, window.slice(0, -1));
   for (let layer = 0; layer < shape.layers; layer++) {

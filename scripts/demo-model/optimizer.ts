@@ -1,4 +1,4 @@
-import type { Weights } from './llama.js';
+import type { DemoWeights } from './llama.js';
 
 const MEAN_DECAY = 0.9;
 const SQUARE_DECAY = 0.98;
@@ -9,7 +9,7 @@ export class AdamW {
   private steps = 0;
 
   constructor(
-    weights: Weights,
+    weights: DemoWeights,
     private readonly weightDecay: number,
   ) {
     this.moments = Object.values(weights).map((matrix) => ({

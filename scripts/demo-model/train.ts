@@ -4,11 +4,11 @@ import { readFileSync } from 'node:fs';
 import { program } from 'commander';
 import writeFileAtomic from 'write-file-atomic';
 import type { Checkpoint } from './checkpoint.js';
-import { initialWeights, predictWindow, type Shape, type Weights } from './llama.js';
+import { initialWeights, predictWindow, type DemoShape, type DemoWeights } from './llama.js';
 import { AdamW } from './optimizer.js';
 import { encode, learnVocabulary, START_TOKEN, type Vocabulary } from './vocabulary.js';
 
-const SHAPE: Shape = {
+const SHAPE: DemoShape = {
   vocabulary: 512,
   layers: 2,
   heads: 4,
@@ -57,12 +57,12 @@ function sentenceWindows(vocabulary: Vocabulary, stories: readonly string[]): nu
   return windows;
 }
 
-function meanLoss(weights: Weights, windows: readonly number[][]): number {
+function meanLoss(weights: DemoWeights, windows: readonly number[][]): number {
   return windows.reduce((sum, window) => sum + predictWindow(SHAPE, weights, window).loss, 0) / windows.length;
 }
 
 /** The learning rate rises in a line to its peak, and falls in a line to zero. */
-function fit(weights: Weights, windows: readonly number[][], random: () => number): void {
+function fit(weights: DemoWeights, windows: readonly number[][], random: () => number): void {
   const optimizer = new AdamW(weights, WEIGHT_DECAY);
   let recentLoss = 0;
   for (let step = 1; step <= STEPS; step++) {

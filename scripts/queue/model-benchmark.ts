@@ -61,7 +61,8 @@ async function traffic(url: string, worker: Process): Promise<Record<string, num
   const info = await connection.redis.info('stats').finally(() => connection.close());
   const ofRedis = (way: string): number => Number(new RegExp(`total_net_${way}_bytes:(\\d+)`).exec(info)![1]);
   const ofWorker = (kind: string): number => sum(worker.logs('job ended').map((line) => line[kind] as number));
-  const [keys, result] = [ofWorker('keyBytes'), ofWorker('resultBytes')];
+  const keys = ofWorker('keyBytes');
+  const result = ofWorker('resultBytes');
   return {
     clientToRedis: ofRedis('input') - result,
     redisToWorker: ofWorker('inputBytes') + keys,
@@ -94,7 +95,8 @@ async function timeToken(redis: string, worker: Process): Promise<object> {
     while (turns.length < repeats) {
       const token = argmax(expected.logits);
       expected = await plain.advance([token], expected.conversation);
-      const [before, seconds] = [await traffic(redis, worker), [0, 0]];
+      const before = await traffic(redis, worker);
+      const seconds = [0, 0];
       for (const side of turns.length % 2 === 0 ? [0, 1] : [1, 0]) {
         const started = performance.now();
         const [logits] = await conversations[side]([[token]]);
@@ -154,7 +156,8 @@ async function timeBatch(redis: string, worker: Process): Promise<object> {
     return run.cold ? runPrompts(redis, worker, prompts) : run;
   };
   const opened = await openChosenModel({ model: serverHalf }, common);
-  const [tokenizer, plain] = [opened.tokenizer!, hostModel(plainSequences(opened, 'the benchmark'))];
+  const tokenizer = opened.tokenizer!;
+  const plain = hostModel(plainSequences(opened, 'the benchmark'));
   const lengthOf = (prompt: string): number => tokenize(tokenizer, prompt).length;
   const together = await warm(SAMPLE_PROMPTS);
   let plainTexts = 0;

@@ -19,12 +19,14 @@ export class Process {
   stderr = '';
 
   constructor(command: string, args: readonly string[], env: NodeJS.ProcessEnv = {}) {
-    const child = (this.child = spawn(command, args, { env: { ...process.env, ...env } }));
+    const child = spawn(command, args, { env: { ...process.env, ...env } });
+    this.child = child;
     alive.add(child);
     child.stdout.setEncoding('utf8').on('data', (text) => (this.stdout += text));
     child.stderr.setEncoding('utf8').on('data', (text) => (this.stderr += text));
     child.on('error', (error) => (this.stderr += error.message));
-    this.ended = new Promise((resolve) => child.on('close', (code) => (alive.delete(child), resolve(code))));
+    child.on('close', () => alive.delete(child));
+    this.ended = new Promise((resolve) => child.on('close', resolve));
   }
 
   get running(): boolean {
@@ -68,7 +70,9 @@ export async function compileModel(out: string, args: readonly string[]): Promis
 }
 
 export async function stopAllProcesses(): Promise<void> {
-  await Promise.all([...alive].map((child) => (child.kill('SIGKILL'), once(child, 'close'))));
+  const closing = [...alive].map((child) => once(child, 'close'));
+  for (const child of alive) child.kill('SIGKILL');
+  await Promise.all(closing);
 }
 
 export async function freePort(): Promise<number> {

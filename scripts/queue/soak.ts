@@ -93,9 +93,10 @@ async function openModelClient(): Promise<() => Promise<void>> {
       const next = expected
         ? [expected.logits.indexOf(Math.max(...expected.logits))]
         : tokenize(opened.tokenizer!, SAMPLE_PROMPTS[index % SAMPLE_PROMPTS.length]);
-      const { logits } = (expected = await plain.advance(next, expected?.conversation));
+      expected = await plain.advance(next, expected?.conversation);
       actual = await encrypted.advance(next, actual?.conversation);
-      const error = Math.max(...actual.logits.map((logit, i) => Math.abs(logit - logits[i])));
+      const { logits } = actual;
+      const error = Math.max(...expected.logits.map((logit, i) => Math.abs(logit - logits[i])));
       if (!(error <= MOST_LOGIT_ERROR)) throw new Error(`a logit is off by ${error}`);
       model.worstLogitError = Math.max(model.worstLogitError, error);
       console.error(`${++model.rightTokens} of ${tokens} tokens`);
@@ -105,7 +106,10 @@ async function openModelClient(): Promise<() => Promise<void>> {
   return () =>
     converse()
       .catch(fail)
-      .then(() => ((generating = false), encrypted.close()));
+      .then(() => {
+        generating = false;
+        return encrypted.close();
+      });
 }
 
 /** A step of the model can take longer than the time between mishaps, and would then never end. */

@@ -4,7 +4,7 @@ import { basename, join, resolve } from 'node:path';
 import { stopAllProcesses } from '../queue/processes.js';
 import { Build } from './builds.js';
 import { commandLines, examples, readmePrograms } from './documented.js';
-import { ciphertextList, compiledModel, defaultKeys, profile, savedProgram } from './stored.js';
+import { listOfScores, compiledModel, defaultKeys, profile, savedProgram } from './stored.js';
 import { scoreFiles, stoppedBatch } from './stored.js';
 
 type Checks = Record<string, (released: Build) => Promise<void>>;
@@ -13,7 +13,7 @@ const OF_EVERY_RELEASE: Checks = {
   'keys, a public key folder, encrypted scores and their result': (released) => scoreFiles(released, false),
   'the same under a causal mask': (released) => scoreFiles(released, true),
   'keys in their default folder': defaultKeys,
-  'a list of ciphertexts': ciphertextList,
+  'a list of ciphertexts': listOfScores,
   'a profile': profile,
   'a batch that was stopped': (released) => stoppedBatch(released, ''),
   'the examples': examples,

@@ -46,7 +46,7 @@ export async function defaultKeys({ root }: Build): Promise<void> {
   assertSoftmax(JSON.parse(await upgraded.run('decrypt result.enc')), scores);
 }
 
-export async function ciphertextList(released: Build): Promise<void> {
+export async function listOfScores(released: Build): Promise<void> {
   const scores = scoreRows(3, 5);
   const shape = { rows: 3, dim: 5, range: RANGE, params: TOY };
 

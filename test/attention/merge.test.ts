@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { afterEach, expect, test, vi } from 'vitest';
 import { plainSoftmax } from '../../attention/softmax/reference.js';
 import { checkRequest, packScores, partsOf } from '../../attention/service/request.js';
-import { unpack } from '../../attention/softmax/packing.js';
+import { unpackSlots } from '../../attention/softmax/packing.js';
 import { paramsNamed } from '../../he/params.js';
 import { orAbort } from '../../support/signals.js';
 import type { SoftmaxRequest } from '../../attention/service/service.js';
@@ -29,7 +29,7 @@ async function packedBelowTop(request: SoftmaxRequest) {
   const params = paramsNamed('insecure-n12');
   const [part] = await partsOf(params, request);
   const places = new Float64Array(request.scores.length).fill(-Infinity);
-  unpack(part.layout, 0, packScores(params, request, part, 0), places);
+  unpackSlots(part.layout, 0, packScores(params, request, part, 0), places);
   return places.map((value) => value + request.range[0] / 2);
 }
 

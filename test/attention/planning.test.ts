@@ -7,7 +7,7 @@ import { NESTED_EXPONENTIALS, fitNested } from '../../attention/planner/nested-e
 import { choosePeaked, isPlanned, planPeaked } from '../../attention/planner/peaked.js';
 import { loadPlan } from '../../attention/planner/plan-store.js';
 import { choosePlan, planFor, queryOf, recall } from '../../attention/planner/planner.js';
-import { countVisible, maskOf, maskOfLengths } from '../../attention/softmax/mask.js';
+import { countVisible, maskWhere, maskOfLengths } from '../../attention/softmax/mask.js';
 import { planSchema } from '../../attention/softmax/plan.js';
 import { planShape } from '../../cli/shape.js';
 import { paramsNamed } from '../../he/params.js';
@@ -99,7 +99,7 @@ test('masks by bytes agree with masks by bits', () => {
   const shapes = fc.integer({ min: 1, max: 40 }).chain((dim) => fc.tuple(fc.constant(dim), fc.array(fc.nat(dim))));
   const check = ([dim, lengths]: [number, number[]]) => {
     const mask = maskOfLengths(lengths.length, dim, (row) => lengths[row]);
-    expect(mask).toEqual(maskOf(lengths.length * dim, (i) => i % dim < lengths[Math.floor(i / dim)]));
+    expect(mask).toEqual(maskWhere(lengths.length * dim, (i) => i % dim < lengths[Math.floor(i / dim)]));
     expect(lengths.map((_, row) => countVisible(mask, row * dim, (row + 1) * dim))).toEqual(lengths);
   };
   fc.assert(fc.property(shapes, check), { numRuns: 200 });

@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { ciphertextCount, pack, unpack } from '../../attention/softmax/packing.js';
+import { ciphertextCount, packSlots, unpackSlots } from '../../attention/softmax/packing.js';
 import { measureAccuracy, plainSoftmax } from '../../attention/softmax/reference.js';
 import { paramsNamed } from '../../he/params.js';
 import { Simulator } from '../../he/simulator.js';
@@ -29,11 +29,11 @@ describe('the HETAL baseline', () => {
     const plan = planHetal(params, rows, dim, range, name);
     const ev = new Simulator(params);
     const inputs = Array.from({ length: ciphertextCount(params.slots, plan.layout) }, (_, item) => {
-      const values = pack(params.slots, plan.layout, item, (index) => (scores[index] - plan.center) / plan.unit);
+      const values = packSlots(params.slots, plan.layout, item, (index) => (scores[index] - plan.center) / plan.unit);
       return ev.encode(() => values, { level: plan.inputLevel, scale: params.scale }, 1);
     });
     const result = new Float64Array(scores.length);
-    hetalCircuit(ev, plan, inputs).forEach((c, item) => unpack(plan.layout, item, ev.decode(c)[0], result));
+    hetalCircuit(ev, plan, inputs).forEach((c, item) => unpackSlots(plan.layout, item, ev.decode(c)[0], result));
     expect(measureAccuracy(result, plainSoftmax(scores, dim), dim).worstBits).toBeGreaterThan(16);
   });
 

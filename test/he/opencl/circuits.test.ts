@@ -1,7 +1,7 @@
 import { afterAll, describe, expect, test } from 'vitest';
-import { unpack } from '../../../attention/softmax/packing.js';
+import { unpackSlots } from '../../../attention/softmax/packing.js';
 import { bootstrapCount } from '../../../attention/softmax/plan.js';
-import { circuitOf } from '../../../attention/softmax/programs.js';
+import { circuitOfTask } from '../../../attention/softmax/programs.js';
 import { measureAccuracy, plainSoftmax } from '../../../attention/softmax/reference.js';
 import { packScores, partsOf } from '../../../attention/service/request.js';
 import type { CkksCiphertext } from '../../../he/ckks-ciphertext.js';
@@ -76,7 +76,7 @@ describe('a causal softmax of four ciphertexts, two of which share an input', as
     holder.encrypt(packScores(params, request, task, index), target),
   );
   const circuit: Circuit = (ev, load, stackSize) =>
-    circuitOf(task).run(ev, { stackSize, load: (from, to) => load(ciphertexts.slice(from, to)) }, UNOBSERVED);
+    circuitOfTask(task).run(ev, { stackSize, load: (from, to) => load(ciphertexts.slice(from, to)) }, UNOBSERVED);
   const expected = cpu(circuit);
   let first: typeof expected | undefined;
   const onRoomy = () => (first ??= roomy(circuit));
@@ -87,7 +87,7 @@ describe('a causal softmax of four ciphertexts, two of which share an input', as
     const { bytes, results } = onRoomy();
     expect(bytes.equals(expected.bytes)).toBe(true);
     const probabilities = new Float64Array(scores.length);
-    results.forEach((result, index) => unpack(layout, index, holder.decrypt(result), probabilities));
+    results.forEach((result, index) => unpackSlots(layout, index, holder.decrypt(result), probabilities));
     expect(measureAccuracy(probabilities, plainSoftmax(scores, dim), dim).worstBits).toBeGreaterThan(16);
     expect([ciphertexts.length, results.length]).toEqual([3, 4]);
     expect(bootstrapCount(plan, ciphertexts.length)).toBeGreaterThan(0);
