@@ -2,7 +2,6 @@
 import { z } from 'zod';
 import { tabulate, type Constant } from '../../tensor/constant.js';
 import type { ConfigFile } from './config-file.js';
-import type { Dimensions } from './family.js';
 import { positionOf, type Span } from './positions.js';
 
 const positive = z.number().positive().nullish();
@@ -25,7 +24,10 @@ const fieldsSchema = z.object({
 });
 
 /** Radians a position, for the channels i and i + headDim / 2 of a head, with any scaling applied. */
-export function readRopeFrequencies(file: ConfigFile, { headDim, context }: Dimensions): number[] {
+export function readRopeFrequencies(
+  file: ConfigFile,
+  { headDim, context }: { readonly headDim: number; readonly context: number },
+): number[] {
   if (headDim % 2 || headDim === 0) throw file.damaged(`head_dim is ${headDim}, and RoPE turns channels in pairs`);
   const fields = file.read(fieldsSchema);
   const field = fields.rope_scaling ? 'rope_scaling' : 'rope_parameters';
