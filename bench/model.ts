@@ -1,6 +1,4 @@
 // A prompt and further tokens through a whole encrypted model, with the float model's logits as the measure.
-import { mkdirSync, mkdtempSync, rmSync } from 'node:fs';
-import { join } from 'node:path';
 import { paramsNamed } from '../he/params.js';
 import { countWeights } from '../models/files/outline.js';
 import type { ModelFlags } from '../plugin/choose-model.js';
@@ -11,6 +9,7 @@ import { requireTokenizer } from '../plugin/tasks/tokenizer.js';
 import { openEncryptedDecoder } from '../service.js';
 import { formatBytes } from '../support/memory.js';
 import { cacheFolder } from '../support/paths.js';
+import { withTemporaryFolder } from '../support/temporary.js';
 import type { Progress } from '../support/progress.js';
 import { formatTable } from '../support/table-text.js';
 import { heading, time } from './describe.js';
@@ -61,14 +60,7 @@ const TEXT =
 /** Without a key folder it makes all keys afresh, in one that it removes. */
 export async function benchModel(options: ModelOptions, workload: ModelWorkload): Promise<ModelReport> {
   if (options.keys !== undefined) return measure({ ...options, keys: options.keys }, workload);
-  mkdirSync(cacheFolder(), { recursive: true });
-  const keys = mkdtempSync(join(cacheFolder(), 'bench-'));
-  const remove = (): void => rmSync(keys, { recursive: true, force: true });
-  process.once('exit', remove);
-  return measure({ ...options, keys }, workload).finally(() => {
-    process.off('exit', remove);
-    remove();
-  });
+  return withTemporaryFolder(cacheFolder(), (keys) => measure({ ...options, keys }, workload));
 }
 
 async function measure(options: ModelOptions & { keys: string }, workload: ModelWorkload): Promise<ModelReport> {
