@@ -4,8 +4,6 @@ import { addAbortSignal } from 'node:stream';
 import { CiphermaxError } from './errors.js';
 import { explainPathError } from './file-errors.js';
 
-export { explainPathError };
-
 /** Bytes as they arrive, and what messages call their source. */
 export interface Input {
   readonly name: string;

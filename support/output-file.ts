@@ -49,7 +49,7 @@ async function write(path: string | undefined, chunks: Chunks, mode?: number, si
   }
 }
 
-/** write-file-atomic takes only whole buffers, and a result can be larger than the longest string. */
+/** It streams, since a result can be larger than the longest string. */
 async function replaceFile(path: string, chunks: Chunks, mode?: number, signal?: AbortSignal): Promise<void> {
   const temporary = reserveTemporary(dirname(path));
   try {

@@ -1,6 +1,6 @@
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
-import writeFileAtomic from 'write-file-atomic';
+import { storeFile } from '../../support/output-file.js';
 import type { Checkpoint } from './checkpoint.js';
 import { toOnnx } from './graph.js';
 import { toSafetensors } from './safetensors.js';
@@ -13,14 +13,13 @@ const [UNKNOWN, START, END] = SPECIAL_TOKENS;
 export function writeModelFolder(checkpoint: Checkpoint, folder: string): void {
   const { shape, vocabulary } = checkpoint;
   const writeJson = (name: string, value: object, indent = 2): void =>
-    writeFileAtomic.sync(join(folder, name), `${JSON.stringify(value, null, indent)}\n`);
+    storeFile(join(folder, name), `${JSON.stringify(value, null, indent)}\n`);
   mkdirSync(join(folder, 'onnx'), { recursive: true });
 
   // Each host looks for its own file name, and npm packs no links.
   const onnx = Buffer.from(toOnnx(checkpoint));
-  for (const name of ['model.onnx', 'decoder_model_merged.onnx'])
-    writeFileAtomic.sync(join(folder, 'onnx', name), onnx);
-  writeFileAtomic.sync(join(folder, 'model.safetensors'), toSafetensors(checkpoint));
+  for (const name of ['model.onnx', 'decoder_model_merged.onnx']) storeFile(join(folder, 'onnx', name), onnx);
+  storeFile(join(folder, 'model.safetensors'), toSafetensors(checkpoint));
 
   const specialIds = { bos_token_id: START_TOKEN, eos_token_id: END_TOKEN };
   writeJson('generation_config.json', specialIds);

@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { program } from 'commander';
-import writeFileAtomic from 'write-file-atomic';
+import { storeFile } from '../../support/output-file.js';
 import type { Checkpoint } from './checkpoint.js';
 import { initialWeights, predictWindow, type DemoShape, type DemoWeights } from './llama.js';
 import { AdamW } from './optimizer.js';
@@ -102,7 +102,7 @@ function train(textPath: string, checkpointPath: string): void {
     { rows, columns, values: [...values] },
   ]);
   const checkpoint: Checkpoint = { shape: SHAPE, vocabulary, weights: Object.fromEntries(saved) };
-  writeFileAtomic.sync(checkpointPath, JSON.stringify(checkpoint));
+  storeFile(checkpointPath, JSON.stringify(checkpoint), { flush: true });
 }
 
 program

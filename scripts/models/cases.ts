@@ -1,6 +1,6 @@
 import { existsSync, mkdirSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
-import writeFileAtomic from 'write-file-atomic';
+import { storeFile } from '../../support/output-file.js';
 import { plainSoftmax } from '../../attention/softmax/reference.js';
 import type { SoftmaxService } from '../../attention/service/service.js';
 import { chooseModel, type ChosenModel, type ModelFlags } from '../../plugin/choose-model.js';
@@ -61,7 +61,7 @@ export async function loadCase(
   if (!existsSync(entry.profile)) {
     const profile = await calibrateOn(split, builtInProbes(split.model, chosen.tokenizer), {});
     mkdirSync(dirname(entry.profile), { recursive: true });
-    await writeFileAtomic(entry.profile, formatProfile(profile));
+    storeFile(entry.profile, formatProfile(profile));
   }
   const settings = { widen, profile: loadProfile(entry.profile) };
   return {

@@ -2,7 +2,7 @@
 import { existsSync, mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { AutoTokenizer } from '@huggingface/transformers';
-import writeFileAtomic from 'write-file-atomic';
+import { storeFile } from '../../support/output-file.js';
 import { cacheFolder } from '../../support/paths.js';
 import { openSafetensors } from '../../support/safetensors.js';
 
@@ -70,7 +70,7 @@ async function download(): Promise<string> {
   for (const file of FILES.filter((name) => !existsSync(join(folder, name)))) {
     const response = await fetch(`https://huggingface.co/${MODEL}/resolve/main/${file}`);
     if (!response.ok) throw new Error(`The hub answered ${response.status} for ${file} of ${MODEL}.`);
-    await writeFileAtomic(join(folder, file), Buffer.from(await response.arrayBuffer()));
+    storeFile(join(folder, file), Buffer.from(await response.arrayBuffer()));
   }
   return folder;
 }
