@@ -4,6 +4,7 @@ import type { Target } from '../../he/evaluator.js';
 import { distinctKeys, type KeyId } from '../../he/keys/key-id.js';
 import type { Params } from '../../he/params.js';
 import type { RemoteCalls } from '../../jobs/remote-calls.js';
+import { CiphermaxError } from '../../support/errors.js';
 import type { Listeners } from '../../support/progress.js';
 import type { StagePlan } from '../compile/stage-plan.js';
 import type { Backend } from './backends.js';
@@ -119,7 +120,8 @@ export class DecoderDriver<C extends Target> {
     const count = this.model.config.layers + (ending.length > 0 ? 1 : 0);
     const stages: StagePlan[] = [];
     while (stages.length < count) {
-      stages.push(await this.thread.call('plan', [fields, stages.length, stages.at(-1)?.output], signal));
+      const planned = this.thread.call('plan', [fields, stages.length, stages.at(-1)?.output], signal);
+      stages.push(await planned.catch((error: unknown) => explainSize(error, step)));
     }
     return { ...step, fields, stages };
   }
@@ -185,6 +187,13 @@ export class DecoderDriver<C extends Target> {
     }
     return jobs;
   }
+}
+
+/** The placer's own remedy is for the author of a program. */
+function explainSize(error: unknown, { past, tokens }: DecoderStep): never {
+  if (!(error instanceof CiphermaxError && error.code === 'TOO_LARGE')) throw error;
+  const cause = `With ${past + tokens} tokens, a value of this model takes too many ciphertexts`;
+  throw new CiphermaxError('TOO_LARGE', `${cause}. Shorten the text, or run fewer prompts together.`, { cause: error });
 }
 
 function keysOf(stages: readonly StagePlan[]): KeyId[] {

@@ -1,12 +1,27 @@
 // The keys and values of a public prefix, which the worker computes in the clear.
 import type { Constant } from '../../tensor/constant.js';
 import type { FloatTensor } from '../../tensor/floats.js';
-import { broadcastIndices, withAxis } from '../../tensor/shape.js';
+import { broadcastIndices, sizeOf, withAxis } from '../../tensor/shape.js';
 import type { Cache } from '../blocks/blocks.js';
 import { embedInPieces, FloatStage } from '../compile/float-pass.js';
-import type { Stream } from '../families/index.js';
+import { familyOf, type Stream } from '../families/index.js';
 import type { ModelConfig } from '../files/config.js';
+import { outlineOf } from '../files/outline.js';
 import type { Checkpoint } from '../files/weights.js';
+
+/** Of one product on one core, fitted to a layer of SmolLM2-135M on up to 769 tokens. */
+const WEIGHT_NS = 0.5;
+const ATTENTION_NS = 6;
+
+/** An estimate for running a prefix through one layer. */
+export function prefixMilliseconds(config: ModelConfig, tokens: number): number {
+  const firstLayer = `${familyOf(config).layerList}.0.`;
+  const tensors = [...outlineOf(config).tensors].filter(([name]) => name.startsWith(firstLayer));
+  const weights = tensors.reduce((total, [, shape]) => total + sizeOf(shape), 0);
+  // Half of all pairs of tokens, each with a product for its score and one for its value.
+  const attention = tokens ** 2 * config.heads * config.headDim;
+  return (tokens * weights * WEIGHT_NS + attention * ATTENTION_NS) / 1e6;
+}
 
 /** Keeps the last prefix that it ran, as far as it was asked for. */
 export class PrefixRunner {

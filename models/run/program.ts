@@ -1,9 +1,8 @@
 // The worker's side of a whole model: it derives each job's circuit itself, from its own weights and ranges.
 import type { Target } from '../../he/evaluator.js';
-import { damaged } from '../../he/formats/container.js';
 import type { Params } from '../../he/params.js';
 import { checkCount, readField } from '../../jobs/envelope.js';
-import type { Circuit, ProgramTable } from '../../jobs/program.js';
+import { type Circuit, type Meter, type ProgramTable, UNMETERED } from '../../jobs/program.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { lazy } from '../../support/lazy.js';
 import { checkVersion, SAME_RELEASE } from '../../support/version.js';
@@ -11,7 +10,7 @@ import { inputTargets } from '../../tensor/program/job.js';
 import type { ModelRanges } from '../compile/ranges.js';
 import type { ModelConfig } from '../files/config.js';
 import { changedBy, circuitOf, JOB_FIELDS, jobSchema, type ModelJob } from './job.js';
-import { prefixCache, PrefixRunner } from './prefix.js';
+import { prefixCache, prefixMilliseconds, PrefixRunner } from './prefix.js';
 import { stageOf, type Stage } from '../compile/stages.js';
 import { checkpointOf, type CheckpointFiles } from '../files/weights.js';
 
@@ -22,6 +21,11 @@ export interface ServedModel {
   readonly ranges: ModelRanges;
   /** The most tokens of a conversation. The ranges were calibrated for no more. */
   readonly context: number;
+}
+
+/** Our own client makes no such job. */
+function misfit(problem: string): CiphermaxError {
+  return new CiphermaxError('BAD_FILE', `This job does not fit its model: ${problem}. ${SAME_RELEASE}`);
 }
 
 function checkStep({ layers, vocabulary }: ModelConfig, context: number, step: ModelJob): void {
@@ -37,20 +41,26 @@ function checkStep({ layers, vocabulary }: ModelConfig, context: number, step: M
     gaps: gaps.some(([start, stop]) => start > stop || (start < stop && start < Math.max(1, prefix.length))),
   };
   const problem = Object.entries(problems).find(([, found]) => found);
-  if (problem) throw damaged('job', `its ${problem[0]} cannot be those of this model`);
+  if (problem) throw misfit(`its ${problem[0]} cannot be right`);
 }
 
-/** `inputs` are the job's ciphertexts. */
-export type CircuitMaker = (params: Params, job: ModelJob, inputs: readonly Target[]) => Circuit;
+/** `inputs` are the job's ciphertexts. A circuit must have run before the next is made. */
+export type CircuitMaker = (params: Params, job: ModelJob, inputs: readonly Target[], meter?: Meter) => Circuit;
 
 export function openServed({ digest, files, ranges, context }: ServedModel): CircuitMaker {
   const checkpoint = checkpointOf(files);
   const { config, weights } = checkpoint;
-  const runner = new PrefixRunner(checkpoint);
-  return (params, job, ciphertexts) => {
+  let currentMeter = UNMETERED;
+  const runner = new PrefixRunner(checkpoint, () => currentMeter(0));
+  return (params, job, ciphertexts, meter = UNMETERED) => {
+    currentMeter = meter;
     checkStep(config, context, job);
+    // A worker that has not seen the prefix runs it from the first layer on.
+    const layers = Math.min(config.layers, job.first + job.placements.length);
+    meter(layers * prefixMilliseconds(config, job.prefix.length));
     const stages: Stage[] = [];
     for (const [i, placements] of job.placements.entries()) {
+      meter(0);
       const stage = job.first + i;
       const state = stage === 0 ? undefined : (stages.at(-1)?.output ?? ciphertexts[0]);
       const prefix = prefixCache(config, job, stage, runner);
@@ -68,7 +78,7 @@ export function modelPrograms(models: readonly ServedModel[]): ProgramTable {
   const served = new Map(models.map((model) => [model.digest, lazy(() => openServed(model))]));
   return {
     [JOB_FIELDS.name]: {
-      circuitFor(job) {
+      circuitFor(job, meter) {
         checkVersion("This model's job", job.program, JOB_FIELDS.version, SAME_RELEASE);
         const step = readField('job', 'program', jobSchema, job.program);
         const open = served.get(step.model);
@@ -77,11 +87,9 @@ export function modelPrograms(models: readonly ServedModel[]): ProgramTable {
           throw new CiphermaxError('UNSUPPORTED_MODEL', `This worker does not have the job's model. ${remedy}`);
         }
         try {
-          return open()(job.owner.params, step, job.ciphertexts);
+          return open()(job.owner.params, step, job.ciphertexts, meter);
         } catch (error) {
-          throw error instanceof RangeError
-            ? damaged('job', `its levels do not fit the model (${error.message})`)
-            : error;
+          throw error instanceof RangeError ? misfit(`its levels are wrong (${error.message})`) : error;
         }
       },
     },
