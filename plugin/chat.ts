@@ -26,7 +26,7 @@ export function encodeChat(tokenizer: HostTokenizer, messages: readonly Message[
   const ending = { add_generation_prompt: !continues, continue_final_message: continues };
   const text = tokenizer.apply_chat_template([...messages], { ...options, ...ending, tokenize: false });
   // The template writes the start token itself.
-  return tokenize(tokenizer, String(text), false);
+  return tokenize(tokenizer, String(text), { add_special_tokens: false });
 }
 
 /** The model's answer alone. `tokens` is what generation returned, which in a decoder starts with the prompt's `ids`. */

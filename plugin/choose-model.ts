@@ -7,9 +7,12 @@ import { downloadTokenizer, isDownloaded } from '../models/files/download.js';
 import { isHubOffline } from '../models/files/hub-settings.js';
 import { findLocal, mayDownload, reachHub } from '../models/files/locate.js';
 import { refuseAdapter } from '../models/files/weights.js';
+import { completeGeneration } from './generation/complete.js';
+import { modelSettings } from './generation/settings.js';
 import { checkHost, type Host, type HostModel, type HostTokenizer, type Loader } from './host.js';
 import { loadSplit, type SplitModel } from './softmax/load.js';
 import { downloadFolder, explainLoadFailure, type HostEnv, withHubSettings } from './model-files.js';
+import { readOptionalJson } from './model-json.js';
 import { readTemplate } from './text/tokenizer-files.js';
 import { noTokenizer, readTokenizer } from './text/tokenizer.js';
 
@@ -79,7 +82,15 @@ export async function chooseModel({ model, dtype, host: hostName }: ModelFlags):
   refuseAdapter(folder, name);
   if (!existsSync(join(folder, 'tokenizer.json'))) throw noTokenizer(name);
   const tokenizer = readTokenizer(host, folder);
-  const loadPlain = (): Promise<HostModel> => load(generator ?? host.AutoModel);
+  async function loadPlain(): Promise<HostModel> {
+    if (!generator) return load(host.AutoModel);
+    const loaded = await load(generator);
+    // The hosts take a generation_config.json that they cannot parse for an absent one.
+    const ofGeneration = local ? readOptionalJson(folder, 'generation_config.json') : (loaded.generation_config ?? {});
+    const defaults = modelSettings(loaded.config, ofGeneration, name);
+    completeGeneration(loaded, { defaults, tokenizer, takesTopP: false });
+    return loaded;
+  }
   return {
     name,
     host,

@@ -8,8 +8,8 @@ export interface HostTensor extends RuntimeTensor {
 }
 
 export interface GenerationConfig {
-  readonly do_sample?: boolean;
-  readonly num_beams?: number;
+  readonly do_sample?: boolean | null;
+  readonly num_beams?: number | null;
   readonly temperature?: number | null;
   readonly top_k?: number | null;
   readonly top_p?: number | null;
@@ -19,10 +19,13 @@ export interface GenerationConfig {
 /** The newer host returns the logits; the older one changes them in place. */
 export type LogitsProcessor = (ids: unknown, logits: HostTensor) => HostTensor | undefined;
 
+export type TokenRow = readonly (number | bigint)[];
+
 export type Outputs = Record<string, HostTensor | undefined>;
 
 export interface HostModel {
   readonly config: Readonly<Record<string, unknown>>;
+  readonly generation_config?: object | null;
   readonly can_generate?: boolean;
   readonly sessions?: Readonly<Record<string, object>>;
   _call(inputs: object): Promise<Outputs>;
@@ -30,6 +33,10 @@ export interface HostModel {
   generate(...args: unknown[]): Promise<unknown>;
   dispose(): Promise<unknown>;
   _get_logits_processor(config: GenerationConfig, ...rest: unknown[]): LogitsProcessor;
+  /** The newer host asks the result, after each step, which rows have ended. */
+  _get_stopping_criteria?(config: GenerationConfig, ...rest: unknown[]): (rows: readonly TokenRow[]) => boolean[];
+  /** Merges the settings of a call in the older host. */
+  _get_generation_config?(options: unknown): GenerationConfig;
   /** The step before each forward pass of generation in the newer host. */
   prepare_inputs_for_generation?(ids: unknown, ...rest: unknown[]): unknown;
   /** One step of one sequence in the older host. */
@@ -106,8 +113,10 @@ export function rowsOf({ data, dims: [count, length] }: HostTensor): number[][] 
   return Array.from({ length: count }, (_, row) => ids.slice(row * length, (row + 1) * length));
 }
 
-export function tokenize(tokenizer: HostTokenizer, text: string, add_special_tokens = true): number[] {
-  const { input_ids } = tokenizer(text, { add_special_tokens, return_tensor: false }) as { input_ids: unknown };
+export function tokenize(tokenizer: HostTokenizer, text: string, options: object = {}): number[] {
+  const { input_ids } = tokenizer(text, { add_special_tokens: true, ...options, return_tensor: false }) as {
+    input_ids: unknown;
+  };
   // Without an unknown token, Python drops a character that the vocabulary lacks. The hosts leave a hole.
   return (input_ids as number[]).filter(Number.isInteger);
 }

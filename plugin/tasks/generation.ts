@@ -1,47 +1,44 @@
-// What the host's generation lacks: a limit at the context, top-p, and an error for a beam search that it does not do.
-import { plainSoftmax } from '../../attention/softmax/reference.js';
-import { CiphermaxError } from '../../support/errors.js';
-import { type GenerationConfig, type HostModel, isOlderHost } from '../host.js';
-import { keepNucleus } from '../softmax/tokens.js';
+// What a whole model adds to a call of `generate`: how many tokens fit, and Python's mask where the caller gives none.
+import { badArgument, CiphermaxError } from '../../support/errors.js';
+import type { GenerateCall } from '../generation/complete.js';
+import type { Settings } from '../generation/settings.js';
+import { idsTensor, rowsOf } from '../host.js';
 import type { Sequences } from './sequences.js';
 
-interface Lengths {
-  max_new_tokens?: number | null;
-  max_length?: number | null;
+/** Python's, where nothing names a length. */
+const USUAL_NEW_TOKENS = 20;
+
+export function fitCall(call: GenerateCall, sequences: Pick<Sequences, 'opened' | 'check'>): GenerateCall {
+  const { host, context, folder } = sequences.opened;
+  const { ids, asked, settings } = call;
+  if (ids?.dims?.length !== 2) throw badArgument('input_ids', 'a tensor of [sequences, tokens]', typeof ids);
+  if (call.mask && call.mask.dims?.length !== 2) throw badArgument('attention_mask', 'a tensor', typeof call.mask);
+  for (const name of ['forced_bos_token_id', 'forced_eos_token_id'] as const)
+    if ([settings[name] ?? []].flat().some((token) => token >= folder.config.vocabulary))
+      throw badArgument(name, `below the vocabulary's ${folder.config.vocabulary} tokens`, settings[name]);
+
+  const visible = call.mask ? rowsOf(call.mask) : rowsOf(ids).map((row) => inferMask(row, settings));
+  const prompt = Math.max(0, ...visible.map((row) => row.filter(Boolean).length));
+  // Tokens that the caller asks for must fit. A mere upper limit stops at the context.
+  sequences.check(prompt, asked.max_new_tokens ?? 1);
+  const width = ids.dims[1];
+  const max_new_tokens = asked.max_new_tokens ?? Math.min(upperLimit(call, width), context - prompt);
+  // With a cache, the host's own mask also covers the cached tokens.
+  const mask = call.mask ?? (call.hasCache ? undefined : idsTensor(host, ...visible));
+  return { ...call, mask, settings: { ...settings, max_new_tokens, max_length: width + max_new_tokens } };
 }
 
-/** Both hosts make their logits processor once the settings are merged, and before the first step. */
-export function guardGeneration(model: HostModel, sequences: Pick<Sequences, 'opened' | 'check'>): void {
-  const { host, context } = sequences.opened;
-  const older = isOlderHost(host);
-  const stock = model._get_logits_processor;
-
-  model._get_logits_processor = (config: GenerationConfig & Lengths, ...rest) => {
-    const prompt = rest[0] as number;
-    if (!older && (config.num_beams ?? 1) > 1) {
-      const cause = 'This transformers.js has no beam search: it takes num_beams, and follows one beam';
-      throw new CiphermaxError('BAD_ARGUMENT', `${cause}. Leave num_beams out, or use @xenova/transformers.`);
-    }
-    // Tokens that were asked for must fit. A mere upper limit stops at the context.
-    sequences.check(prompt, config.max_new_tokens ?? 1);
-    config.max_length = Math.min(config.max_length ?? context, context);
-
-    const processor = stock.call(model, config, ...rest);
-    if (!config.do_sample || (config.top_p ?? 1) >= 1) return processor;
-    // The newer host's processors have applied the temperature; the older one's sampler does it later.
-    const temperature = (older && config.temperature) || 1;
-    return (ids, input) => {
-      const logits = processor(ids, input) ?? input;
-      banOutsideNucleus(logits.data as Float32Array, logits.dims.at(-1)!, temperature, config);
-      return logits;
-    };
-  };
+function upperLimit({ asked, settings }: GenerateCall, width: number): number {
+  const { max_new_tokens: usual, max_length } = settings;
+  if (usual && !asked.max_length) return usual;
+  if (!max_length) return USUAL_NEW_TOKENS;
+  if (max_length > width) return Math.min(max_length - width, usual ?? Infinity);
+  const cause = `The prompt has ${width} tokens, and max_length, which counts them too, is ${max_length}`;
+  throw new CiphermaxError('TOO_LARGE', `${cause}. Give max_new_tokens.`);
 }
 
-function banOutsideNucleus(logits: Float32Array, size: number, temperature: number, config: GenerationConfig): void {
-  const tempered = Float64Array.from(logits, (logit) => logit / temperature);
-  const shares = plainSoftmax(tempered, size);
-  for (let start = 0; start < shares.length; start += size)
-    keepNucleus(shares.subarray(start, start + size), config.top_k || size, config.top_p!);
-  for (let i = 0; i < shares.length; i++) if (shares[i] === 0) logits[i] = -Infinity;
+/** The padding token is padding, unless it also ends a text. */
+function inferMask(ids: readonly number[], { pad_token_id, eos_token_id }: Settings): number[] {
+  const pads = ![eos_token_id].flat().includes(pad_token_id);
+  return ids.map((id) => Number(!pads || id !== pad_token_id));
 }

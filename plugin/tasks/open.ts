@@ -1,14 +1,12 @@
 // From a model's name to its files, its tokenizer and its ranges. Nothing here makes a key.
 import { totalmem } from 'node:os';
-import { basename } from 'node:path';
 import type { SoftmaxOptions } from '../../attention/service/service.js';
 import { paramsNamed } from '../../he/params.js';
 import { DEMO_MODEL_FOLDER } from '../../models/demo.js';
 import { builtInSequences } from '../../models/compile/calibration-text.js';
 import type { ModelConfig } from '../../models/files/config.js';
 import type { ClientModel } from '../../models/run/conversation.js';
-import type { HubOptions } from '../../models/files/hub.js';
-import { locateModel, type LocateOptions } from '../../models/files/locate.js';
+import { locateModel } from '../../models/files/locate.js';
 import { type ModelFolder, openModelFolder } from '../../models/files/folders.js';
 import { leastMemory } from '../../models/compile/predict.js';
 import type { ServedModel } from '../../models/run/program.js';
@@ -18,8 +16,10 @@ import type { Checkpoint } from '../../models/files/weights.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { formatBytes } from '../../support/memory.js';
 import { importHost, type ModelFlags } from '../choose-model.js';
+import { modelSettings, type Settings } from '../generation/settings.js';
 import type { Host } from '../host.js';
-import { downloadFolder, type HostEnv } from '../model-files.js';
+import { type Json, readOptionalJson } from '../model-json.js';
+import { type LoadOptions, locateOptions } from './load-options.js';
 import { type ModelText, openModelText } from './tokenizer.js';
 
 export interface ModelOptions extends SoftmaxOptions {
@@ -29,21 +29,16 @@ export interface ModelOptions extends SoftmaxOptions {
   readonly context?: number;
 }
 
-/** Those of the host's own options for loading that apply to safetensors. */
-export interface LoadOptions {
-  readonly revision?: string;
-  readonly cache_dir?: string | null;
-  readonly local_files_only?: boolean;
-  readonly progress_callback?: ((event: object) => void) | null;
-  readonly config?: unknown;
-}
-
 export interface OpenedModel extends ModelText {
   /** What messages call it. */
   readonly name: string;
   readonly host: Host;
   readonly folder: ModelFolder;
   readonly context: number;
+  /** Read once, since the folder may be compiled again meanwhile. */
+  readonly files: { readonly config: Json; readonly generation_config: Json };
+  /** The defaults of generation in those files. */
+  readonly generation: Settings;
   readonly options: ModelOptions;
 }
 
@@ -64,10 +59,8 @@ export async function openModel(
 ): Promise<OpenedModel> {
   checkModelOptions(options);
   options.signal?.throwIfAborted();
-  if (load.config)
-    throw badArgument('config', "left out, since the model's own config.json is used", typeof load.config);
   const checkConfig = (config: ModelConfig): void => checkFits(name, 'Its weights need', 4 * countWeights(config));
-  const path = await locateModel(name, { ...hubOptions(host, name, options, load), checkConfig });
+  const path = await locateModel(name, { ...locateOptions(host, name, load, options), checkConfig });
   const folder = await openModelFolder(path, options.signal);
   if (folder.checkpoint && options.redis === undefined) checkConfig(folder.config);
 
@@ -77,7 +70,12 @@ export async function openModel(
     const source = most < folder.config.context ? 'was compiled for' : 'takes';
     throw badArgument('context', `at most the ${most} tokens that the model ${source}`, context);
   }
-  return { name, host, folder, context, options, ...openModelText(host, path) };
+  const files = {
+    config: readOptionalJson(path, 'config.json'),
+    generation_config: readOptionalJson(path, 'generation_config.json'),
+  };
+  const generation = modelSettings(files.config, files.generation_config, name);
+  return { name, host, folder, context, files, generation, options, ...openModelText(host, path) };
 }
 
 /** For the commands, which choose a host themselves and have a default model. */
@@ -87,27 +85,6 @@ export async function openChosenModel(
 ): Promise<OpenedModel> {
   const opened = await openModel((await importHost(host))[0], model ?? DEMO_MODEL_FOLDER, options);
   return { ...opened, name: model ?? 'the demo model' };
-}
-
-function hubOptions(host: Host, name: string, { onProgress, signal }: ModelOptions, load: LoadOptions): LocateOptions {
-  const { env } = host as Host & {
-    env: HostEnv & Pick<HubOptions, 'allowLocalModels' | 'remotePathTemplate' | 'fetch'>;
-  };
-  const tell = (status: string, event: object): void => load.progress_callback?.({ status, name, ...event });
-  return {
-    ...env,
-    allowRemoteModels: env.allowRemoteModels && !load.local_files_only,
-    cacheDir: load.cache_dir ?? downloadFolder(env, 'safetensors'),
-    revision: load.revision,
-    signal,
-    onBytes(file, loaded, total) {
-      const fraction = total ? loaded / total : 0;
-      onProgress?.({ status: 'download', file: basename(file), fraction });
-      if (loaded === 0) for (const status of ['initiate', 'download']) tell(status, { file });
-      tell('progress', { file, loaded, total: total ?? loaded, progress: 100 * fraction });
-      if (loaded === total) tell('done', { file });
-    },
-  };
 }
 
 export function requireWeights({ name, folder }: OpenedModel, purpose: string): Checkpoint {

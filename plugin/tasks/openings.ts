@@ -20,21 +20,18 @@ export function openingOf(ids: readonly number[]): string | undefined {
 export function watchChats(tokenizer: HostTokenizer): void {
   const { apply_chat_template: apply, chat_template: published } = tokenizer;
 
-  function note(messages: readonly Message[], options: ChatOptions, text: string): void {
-    const render = (turns: readonly Message[], extras: ChatOptions): string =>
-      String(apply(turns as Message[], { ...extras, tokenize: false }));
-    const opening = openingFor(messages[0].role, (turns) => render(turns, { add_generation_prompt: true }));
-    // If the opening is still there with other words before each message, no message had a part in it.
-    const shifted = messages.map((message) => ({ ...message, content: standIn('V', 8) + message.content }));
-    if (!text.startsWith(opening) || !render(shifted, options).startsWith(opening)) return;
+  function note({ role, content }: Message, text: string): void {
+    const opening = openingFor(role, (turns) => String(apply(turns, { add_generation_prompt: true, tokenize: false })));
+    // With all of the first message after it, the opening cannot be that message's own words.
+    if (!text.startsWith(opening) || !text.slice(opening.length).trimStart().startsWith(content.trim())) return;
     if (openings.size === MOST_CHATS) openings.delete(openings.keys().next().value!);
-    openings.set(digestOf(tokenize(tokenizer, text, false)), opening);
+    openings.set(digestOf(tokenize(tokenizer, text, { add_special_tokens: false })), opening);
   }
 
   tokenizer.apply_chat_template = (messages, options: ChatOptions = {}) => {
     const text = String(apply(messages, { ...options, tokenize: false }));
     try {
-      if (!options.chat_template && tokenizer.chat_template === published) note(messages as Message[], options, text);
+      if (!options.chat_template && tokenizer.chat_template === published) note(messages[0] as Message, text);
     } catch {
       // A template that refuses the stand-ins has no public opening.
     }
@@ -43,7 +40,7 @@ export function watchChats(tokenizer: HostTokenizer): void {
 }
 
 /** What two chats share whose messages have unlike starts and lengths. */
-function openingFor(role: string, render: (turns: readonly Message[]) => string): string {
+function openingFor(role: string, render: (turns: Message[]) => string): string {
   if (role !== 'user' && role !== 'system') return '';
   const roles = role === 'system' ? ['system', 'user'] : ['user'];
   const [one, other] = [standIn('Q', 2), standIn('Z', 40)].map((content) =>

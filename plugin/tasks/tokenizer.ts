@@ -30,7 +30,7 @@ export function openModelText(host: Host, folder: string): ModelText {
     return { start: [], codec: { encode: () => [], chat: () => undefined, startToken: configured, specialTokens: [] } };
 
   const tokenizer = openTokenizer(host, folder);
-  const encode = (text: string): number[] => (text ? tokenize(tokenizer, text, false) : []);
+  const encode = (text: string): number[] => (text ? tokenize(tokenizer, text, { add_special_tokens: false }) : []);
   const added = tokenize(tokenizer, '');
   const sample = tokenize(tokenizer, 'a');
   const start = added.filter((token, i) => sample[i] === token && token !== encode('a')[0]);

@@ -1,17 +1,16 @@
+import { locateTokenizer } from '../../models/files/locate.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { checkHost, hostClass, type HostModel, type HostPipeline, type Loader } from '../host.js';
 import { isModelClass } from '../softmax/transformers.js';
-import { hostModel, MODEL_CLASSES } from './host-model.js';
-import { checkModelOptions, type LoadOptions, type ModelOptions, openModel } from './open.js';
+import { hostModel } from './host-model.js';
+import { type LoadOptions, locateOptions } from './load-options.js';
+import { checkModelOptions, type ModelOptions, openModel } from './open.js';
 import { encryptedSequences, type OpenDecoder } from './sequences.js';
-import { requireTokenizer } from './tokenizer.js';
+import { generateText } from './text-generation.js';
+import { openTokenizer, requireTokenizer } from './tokenizer.js';
 
 const TASK = 'text-generation';
-const CAUSAL_CLASSES = ['AutoModelForCausalLM', ...Object.values(MODEL_CLASSES)];
-
-interface Generator extends HostPipeline {
-  _default_generation_config?: { readonly max_new_tokens?: number };
-}
+const CAUSAL_CLASS = /(ForCausalLM|LMHeadModel)$/;
 
 /**
  * A copy of the transformers.js module whose `pipeline` and causal model classes load wholly encrypted models. Its
@@ -26,43 +25,32 @@ export function hookWholeModels<T extends object>(transformers: T, openDecoder: 
     const opened = await openModel(host, name, options, load);
     const tokenizer = requireTokenizer(opened, name);
     const sequences = await encryptedSequences(opened, openDecoder);
-    const Pipeline = hostClass<Generator>(host, 'TextGenerationPipeline')!;
+    const Pipeline = hostClass<HostPipeline>(host, 'TextGenerationPipeline')!;
     const generator = new Pipeline({ task, model: hostModel(sequences), tokenizer });
-    softenDefaultLength(generator, opened.context);
+    Object.assign(generator, { _call: generateText.bind(undefined, generator, opened) });
     load.progress_callback?.({ status: 'ready', task, model: name });
     return Object.defineProperty(generator, 'encryption', { value: sequences.encryption });
   }
 
   function hookClass(className: string, stock: Loader<HostModel>): Loader<HostModel> {
     const fromPretrained: Loader<HostModel>['from_pretrained'] = async (name, load) => {
-      if (!CAUSAL_CLASSES.includes(className)) throw onlyGenerates(className, 'AutoModelForCausalLM');
+      if (!CAUSAL_CLASS.test(className)) throw onlyGenerates(className, 'AutoModelForCausalLM');
       return hostModel(await encryptedSequences(await openModel(host, name, options, load), openDecoder));
     };
-    // A proxy, so that instanceof and the other static members work as before.
-    return new Proxy(stock, {
-      get: (target, key) => (key === 'from_pretrained' ? fromPretrained : Reflect.get(target, key)),
-    });
+    return withLoader(stock, fromPretrained);
   }
 
+  const AutoTokenizer = withLoader(host.AutoTokenizer, async (name, load = {}) =>
+    openTokenizer(host, await locateTokenizer(name, locateOptions(host, name, load, options))),
+  );
   const classes = Object.entries(transformers).filter(([, member]) => isModelClass(host, member));
   const hooked = classes.map(([name, stock]) => [name, hookClass(name, stock)]);
-  return { ...transformers, ...Object.fromEntries(hooked), pipeline };
+  return { ...transformers, ...Object.fromEntries(hooked), AutoTokenizer, pipeline };
 }
 
-/** The newer pipeline asks for 256 tokens where its caller names no number. That default must not refuse a prompt. */
-function softenDefaultLength(generator: Generator, context: number): void {
-  const { max_new_tokens: usual, ...defaults } = generator._default_generation_config ?? {};
-  if (usual === undefined) return;
-  const marked = { ...defaults, usual };
-  generator._default_generation_config = marked as object;
-  const { model } = generator;
-  const { generate } = model;
-  model.generate = (call) => {
-    const { usual, ...rest } = call as { usual?: number; input_ids: { dims: number[] } };
-    if (usual === undefined) return generate.call(model, call);
-    const max_new_tokens = Math.max(1, Math.min(usual, context - rest.input_ids.dims[1]));
-    return generate.call(model, { max_new_tokens, ...rest });
-  };
+/** A proxy, so that instanceof and the other static members work as before. */
+function withLoader<T>(stock: Loader<T>, load: Loader<T>['from_pretrained']): Loader<T> {
+  return new Proxy(stock, { get: (target, key) => (key === 'from_pretrained' ? load : Reflect.get(target, key)) });
 }
 
 function onlyGenerates(asked: string, remedy: string): CiphermaxError {

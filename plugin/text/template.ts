@@ -53,7 +53,7 @@ export function renderChats(tokenizer: HostTokenizer, specialTokens: object): vo
     const turns = options.continue_final_message ? markEnd(messages as Message[], options) : messages;
     const whole = render(turns, options);
     for (const name of ['tools', 'documents'] as const) {
-      if (!options[name]?.length || whole !== render(turns, { ...options, [name]: null })) continue;
+      if (!options[name]?.length || !rendersAlike(whole, () => render(turns, { ...options, [name]: null }))) continue;
       const remedy = 'Leave them out, or choose a model that was trained with them.';
       throw new CiphermaxError('BAD_ARGUMENT', `The model's chat template makes no use of \`${name}\`. ${remedy}`);
     }
@@ -62,6 +62,14 @@ export function renderChats(tokenizer: HostTokenizer, specialTokens: object): vo
     // Each host returns tokens in a form of its own.
     return stock.call(tokenizer, messages, { ...options, chat_template: '{{ text }}', text });
   };
+}
+
+function rendersAlike(text: string, render: () => string): boolean {
+  try {
+    return render() === text;
+  } catch {
+    return false;
+  }
 }
 
 function chooseTemplate(tokenizer: HostTokenizer, { chat_template: asked, tools }: ChatOptions): string {

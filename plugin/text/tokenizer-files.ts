@@ -31,6 +31,7 @@ const addedToken = z.looseObject({ content: z.string(), special: z.boolean().opt
 const part = z.looseObject({}).nullable().default(null);
 const jsonSchema = z.looseObject({
   model: z.looseObject({
+    type: z.string().optional(),
     // A vocabulary is too large to check entry by entry.
     vocab: z.custom<Record<string, number> | [string, number][]>((vocab) => vocab instanceof Object),
     merges: z.custom<(string | string[])[]>(Array.isArray).optional(),
@@ -61,6 +62,8 @@ export function readTokenizerFiles(folder: string): { json: TokenizerJson; confi
     const cause = `${join(folder, 'tokenizer.json')} has an empty vocabulary`;
     throw new CiphermaxError('BAD_FILE', `${cause}. Save the model's own tokenizer there, or download it again.`);
   }
+  // Early files, as GPT-2's, name no type, and the older host then takes whole words for tokens.
+  json.model.type ??= typeOf(json.model);
   const kind =
     config.tokenizer_class?.replace(/Tokenizer(Fast)?$/, '') ??
     KIND_OF_MODEL[String(readOptionalJson(folder, 'config.json').model_type)];
@@ -74,6 +77,11 @@ export function readTokenizerFiles(folder: string): { json: TokenizerJson; confi
   config.chat_template = readTemplate(join(folder, 'chat_template.jinja')) ?? config.chat_template;
   config.model_max_length ??= Infinity;
   return { json, config };
+}
+
+function typeOf({ vocab, merges }: TokenizerJson['model']): string {
+  if (merges) return 'BPE';
+  return Array.isArray(vocab) ? 'Unigram' : 'WordPiece';
 }
 
 function nameSpecialTokens(config: TokenizerConfig, fallback: Json): void {
@@ -118,7 +126,7 @@ function settleSpaces(json: TokenizerJson, config: TokenizerConfig, kind?: strin
     json.pre_tokenizer.add_prefix_space = config.add_prefix_space;
   [json.pre_tokenizer, json.decoder].forEach(spellOutMetaspace);
   // The hosts tidy by default, which makes "a." of "a .". Python does so only if asked, and never for BPE.
-  config.clean_up_tokenization_spaces = config.clean_up_tokenization_spaces === true && !json.model.merges;
+  config.clean_up_tokenization_spaces = config.clean_up_tokenization_spaces === true && json.model.type !== 'BPE';
 }
 
 /** The older host reads only `add_prefix_space`, and the newest only `prepend_scheme`. */

@@ -1,11 +1,12 @@
 // transformers.js 3 brings its own onnxruntime-node, so it has a file, and thus a process, to itself.
 import * as transformers from 'transformers-3';
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { withEncryptedSoftmax } from '../../index.js';
 import { DEMO_MODEL_FOLDER } from '../../models/demo.js';
 import { plainDecoder } from '../../models/run/plain.js';
 import { openCheckpoint } from '../../models/files/weights.js';
 import { hookWholeModels } from '../../plugin/tasks/transformers.js';
+import { pythonCases } from './tasks/python-cases.js';
 
 const PROMPT = 'Once upon a time';
 const load = (host: any) => host.pipeline('text-generation', DEMO_MODEL_FOLDER, { dtype: 'fp32' });
@@ -45,5 +46,9 @@ test("version 3 gives the stock text on a whole model's forward pass, here in fl
   const open = async () => plainDecoder(config, weights);
   const whole = await load(hookWholeModels(transformers, open, { simulate: true, context: 16 }));
   const settings = { max_new_tokens: 4, repetition_penalty: 1.3 };
-  expect(await whole([PROMPT, 'The'], settings)).toEqual(await stock([PROMPT, 'The'], settings));
+  expect(await whole([PROMPT, 'The'], settings)).toEqual(
+    await stock([PROMPT, 'The'], { ...settings, add_special_tokens: true }),
+  );
 });
+
+describe('a whole model on version 3', () => pythonCases({ stock: transformers, old: false }));

@@ -22,12 +22,12 @@ describe.each(HOSTS)('$name', (host) => {
     const beams = host.old ? [{ num_beams: 3, num_return_sequences: 2 }] : [];
     for (const extra of [
       {},
-      { add_special_tokens: true },
+      { add_special_tokens: false },
       { repetition_penalty: 3, no_repeat_ngram_size: 1 },
       ...beams,
     ]) {
       const options = { max_new_tokens: 6, ...extra };
-      expect(await generate(PROMPT, options)).toEqual(await stock(PROMPT, options));
+      expect(await generate(PROMPT, options)).toEqual(await stock(PROMPT, { add_special_tokens: true, ...options }));
     }
     await stock.dispose();
     if (!host.old) await expect(generate(PROMPT, { num_beams: 2 })).rejects.toThrow(/has no beam search/);
@@ -114,14 +114,14 @@ describe.each(HOSTS)('$name', (host) => {
   test('what does not fit the context is refused before the engine starts', async () => {
     const { generate, engine } = await load({ context: 8 });
     await expect(generate('far too long a prompt', { max_new_tokens: 1 })).rejects.toMatchObject({ code: 'TOO_LARGE' });
-    await expect(generate('short', { max_new_tokens: 4 })).rejects.toThrow(/5 tokens and 4 new ones/);
+    await expect(generate('short', { max_new_tokens: 4 })).rejects.toThrow(/6 tokens and 4 new ones/);
     await expect(generate.model(generate.tokenizer('far too long'))).rejects.toMatchObject({ code: 'TOO_LARGE' });
     const outside = new host.stock.Tensor('int64', BigInt64Array.of(40n), [1, 1]);
     await expect(generate.model({ input_ids: outside })).rejects.toThrow(/from 0 to 39/);
     expect(engine.opened).toBe(0);
     // Without a number of tokens it runs to the end of the context.
     await generate('short', { eos_token_id: 99 });
-    expect(engine.advances).toHaveLength(3);
+    expect(engine.advances).toHaveLength(2);
     await expect(load({ context: 65 })).rejects.toThrow(/at most the 64 tokens/);
   });
 
