@@ -6,6 +6,7 @@ import { SoftmaxGate } from './gate.js';
 import type { Site } from './gate.js';
 import { hookGeneration } from './generation.js';
 import { failQuietly, HookedSession, sessionAround } from './hooked-session.js';
+import { endRows } from '../generation/ended-rows.js';
 import { forwardIds, generateIds, sessionsOf, textSetting } from '../host.js';
 import type { Host, HostModel, HostTokenizer } from '../host.js';
 import { interceptSessions } from './intercept.js';
@@ -132,7 +133,10 @@ export async function encryptModel(
     refusePrivateMasks(sessions, { token: textSetting(model, 'pad_token_id'), hostInfersMask: Boolean(model.runBeam) });
     const gate = await connect(sites, openService, settings);
     const vocabulary = model.can_generate ? { label: VOCABULARY, range: profile.vocabulary! } : undefined;
-    if (vocabulary) hookGeneration(host, model, new TokenSoftmax(gate, vocabulary));
+    if (vocabulary) {
+      hookGeneration(host, model, new TokenSoftmax(gate, vocabulary));
+      endRows(model);
+    }
     Object.defineProperty(model, 'encryption', { value: gate.encryption });
     return { gate, sites: [...sites.values()].flat(), vocabulary };
   } catch (error) {

@@ -96,13 +96,10 @@ export function hostModel<Past extends { readonly length: number }>(sequences: S
 }
 
 /** Only the class's generation is used, so LLaMa's serves for a family that the host does not know. */
-function emptyModel({ host, files: { config: json, generation_config } }: OpenedModel): HostModel {
+function emptyModel({ host, folder, files: { config: json, generation_config } }: OpenedModel): HostModel {
   const config = new (hostClass(host, 'PretrainedConfig')!)(json);
-  const ofFamily = new RegExp(`^${json.model_type}(ForCausalLM|LMHeadModel)$`, 'i');
-  const Model = hostClass<HostModel>(
-    host,
-    Object.keys(host).find((name) => ofFamily.test(name)) ?? 'LlamaForCausalLM',
-  )!;
+  const Model =
+    hostClass<HostModel>(host, folder.config.architecture) ?? hostClass<HostModel>(host, 'LlamaForCausalLM')!;
   if (isOlderHost(host)) return new Model(config, undefined, generation_config);
   return new Model(config, {}, { generation_config });
 }

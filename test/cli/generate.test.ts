@@ -20,10 +20,12 @@ describe('ciphermax generate', () => {
     expect(stderr).not.toContain('Once upon');
   });
 
-  it('says so when it only simulates, on the older host too', async () => {
+  it('says so when it only simulates, and keeps the spaces of the prompt, on the older host too', async () => {
     const flags = ['--max-new-tokens', '1', '--simulate', '--compare', '--host', 'xenova'];
-    const { stdout, stderr } = await generate('The wolf', ...flags);
-    expect(stdout).toMatch(/^simulated: (The wolf.+)\nplain: +\1\nThe tokens are the same\.\nWorst softmax error/);
+    const { stdout, stderr } = await generate(' The  wolf ,', ...flags);
+    expect(stdout).toMatch(
+      /^simulated: ( The {2}wolf ,.+)\nplain: +\1\nThe tokens are the same\.\nWorst softmax error/,
+    );
     expect(stderr).toContain('Nothing is encrypted');
   });
 

@@ -1,9 +1,10 @@
 import { cpSync, existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { runBatch } from '../../index.js';
 import { chooseModel } from '../../plugin/choose-model.js';
+import { generateIds, tokenize } from '../../plugin/host.js';
 import { spawnCli } from '../cli/spawn-cli.js';
 import { scratch } from '../queue/support.js';
 import { HOSTS, MODEL } from './support.js';
@@ -67,6 +68,20 @@ describe.each(['huggingface', 'xenova'] as const)('on %s', (host) => {
     await expect(loadSplit()).rejects.toThrow(/has no ONNX file.*optimum-cli export.*--encrypt model/);
   });
 
+  test("the commands obey a folder's generation_config.json, with a byte-order mark too, or refuse it", async () => {
+    const model = copyOfDemo();
+    const load = async (settings: object) => {
+      writeFileSync(join(model, 'generation_config.json'), `\uFEFF${JSON.stringify(settings)}`);
+      const chosen = await chooseModel({ model, host, dtype: 'fp32' });
+      return { ...chosen, plain: await chosen.loadPlain() };
+    };
+    await expect(load({ suppress_tokens: 7 })).rejects.toThrow(/generation_config.json .* bad suppress_tokens/);
+    const { host: stock, tokenizer, plain } = await load({ suppress_tokens: [328], stop_strings: 'the' });
+    const tokens = await generateIds(stock, plain, tokenize(tokenizer, 'Once upon a time'), { max_new_tokens: 8 });
+    expect(tokenizer.decode(tokens.slice(1))).toBe('Once upon a time heard the');
+    await plain.dispose();
+  });
+
   test("downloads go to the user's cache folder, and serve offline", async () => {
     const folder = copyOfDemo(TEMPLATE);
     const hub = createServer(({ url }, response) => {
@@ -77,7 +92,9 @@ describe.each(['huggingface', 'xenova'] as const)('on %s', (host) => {
     const { env } = HOSTS[host === 'xenova' ? 1 : 0].stock;
     const { remoteHost, cacheDir } = env;
     onTestFinished(() => void (hub.close(), Object.assign(env, { remoteHost, allowRemoteModels: false })));
-    Object.assign(env, { remoteHost: `http://127.0.0.1:${(hub.address() as any).port}/`, allowRemoteModels: true });
+    onTestFinished(() => void vi.unstubAllEnvs());
+    vi.stubEnv('HF_ENDPOINT', `http://127.0.0.1:${(hub.address() as any).port}`);
+    env.allowRemoteModels = true;
 
     const flags = { model: `mock/${host}`, host, dtype: 'fp32' };
     await expect((await chooseModel({ ...flags, dtype: 'q8' })).loadPlain()).rejects.toThrow('has no ONNX file');
@@ -87,8 +104,12 @@ describe.each(['huggingface', 'xenova'] as const)('on %s', (host) => {
     expect(chosen.tokenizer.chat_template).toBe(TEMPLATE);
     expect(existsSync(join(process.env.CIPHERMAX_CACHE!, 'models', flags.model, 'onnx'))).toBe(true);
     expect([env.cacheDir, existsSync(join(cacheDir, flags.model))]).toEqual([cacheDir, false]);
-    env.allowRemoteModels = false;
-    await (await (await chooseModel(flags)).loadPlain()).dispose();
+    hub.close().closeAllConnections();
+    vi.stubEnv('HF_HUB_OFFLINE', '1');
+    const offline = await chooseModel(flags);
+    await offline.loadChatTemplate();
+    await (await offline.loadPlain()).dispose();
+    expect([offline.tokenizer.chat_template, env.remoteHost]).toEqual([TEMPLATE, remoteHost]);
   });
 });
 

@@ -36,6 +36,12 @@ describe.for(HOSTS)('generation on $name', (host) => {
     expect(await seeded(generate, settings)).toEqual(await seeded(stock, settings));
   });
 
+  it('ends each row of a call at its own end token', async () => {
+    const [prompts, settings] = [[PROMPT, 'The king said that he was'], { ...GREEDY, eos_token_id: 457 }];
+    const [first] = await generate(prompts, settings);
+    expect(first).toEqual([{ generated_text: `${PROMPT} after` }]);
+  });
+
   it.for([{}, { do_sample: true }])('takes its token from the decrypted softmax with %j', async (settings) => {
     const { generate: rigged, service: liar } = await loadGenerator(host);
     liar.after = ({ label }, probabilities) => label === VOCABULARY && (probabilities.fill(0)[300] = 1);

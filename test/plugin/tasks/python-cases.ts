@@ -6,6 +6,7 @@ import { DEMO_MODEL_FOLDER } from '../../../models/demo.js';
 import { encodePrompt } from '../../../plugin/chat.js';
 import { generateRows, tokenize } from '../../../plugin/host.js';
 import { readTokenizer } from '../../../plugin/text/tokenizer.js';
+import { PACKAGE_ROOT } from '../../../support/paths.js';
 import { temporaryFolder, writeRandomModel } from '../../models/decoder/random-model.js';
 import { CHAT_TEMPLATE, editJson, loadGenerator } from './engine.js';
 
@@ -88,6 +89,23 @@ export function pythonCases(host: { stock: any; old: boolean }) {
     );
     expect(row.slice(11)).toEqual([328, 303, 457, ...(host.old ? [] : [2, 2, 2, 2, 2])]);
   });
+
+  test.each(['gpt2', 'qwen3'])(
+    "%s gives PyTorch's next token, with no start token and no public one",
+    async (family) => {
+      const folder = copyOf(join(PACKAGE_ROOT, 'test', 'fixtures', 'families', family));
+      cpSync(join(chatty, 'tokenizer.json'), join(folder, 'tokenizer.json'));
+      editJson(folder, 'tokenizer.json', { post_processor: null });
+      const { ids, logits } = JSON.parse(readFileSync(join(folder, 'reference.json'), 'utf8'));
+      const { generate, engine } = await loadGenerator(host, folder);
+      const lengths = [6, 2];
+      const prompts = lengths.map((length) => generate.tokenizer.decode(ids.slice(0, length)));
+      const best = lengths.map((length) => logits[length - 1].indexOf(Math.max(...logits[length - 1])));
+      await generate(prompts, { max_new_tokens: 2, eos_token_id: null });
+      expect(engine.advances).toEqual([ids.slice(0, 6), ids.slice(0, 2), [best[0]], [best[1]]]);
+      expect(engine.prefixes).toEqual([[], []]);
+    },
+  );
 
   test('a prompt is not cut at model_max_length, and a default length stops at the context', async () => {
     const edits = {
