@@ -8,7 +8,7 @@ import { UNOBSERVED } from '../../jobs/program.js';
 import type { Placements } from '../../tensor/circuit/step.js';
 import { ciphertextsOf, logSlotsOf, type Layout } from '../../tensor/packing/layout.js';
 import { inputTargets } from '../../tensor/program/job.js';
-import { changedBy, circuitOf, type ModelStep } from '../run/job.js';
+import { changedBy, circuitOfStages, type ModelStep } from '../run/job.js';
 import { prefixCache } from '../run/prefix.js';
 import { stageOf, type CalibratedModel } from './stages.js';
 
@@ -47,7 +47,7 @@ export function planStage(
   let results: Target[] = [];
   const { keys, bootstraps, work, matrixBytes } = dryRunSteps(params, (ev, stack) => {
     const load = (first: number): ReturnType<typeof stack> => stack(inputs[first], 1);
-    const outputs = circuitOf(params, [stage], changed).run(ev, { stackSize: 1, load }, UNOBSERVED);
+    const outputs = circuitOfStages(params, [stage], changed).run(ev, { stackSize: 1, load }, UNOBSERVED);
     results = outputs.map(({ level, scale }) => ({ level, scale }));
   });
   const { steps, outputs } = stage.circuit;

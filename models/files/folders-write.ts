@@ -12,7 +12,7 @@ import type { ModelRanges } from '../compile/ranges.js';
 import { TEXT_FILES } from './download.js';
 import { embeddingFile } from './embedding.js';
 import { inheritAccess, limitAccess } from './folders-access.js';
-import { digestOf, EMBEDDING_FILE, FORMAT, type Half, HALVES, hashFiles, type Hashes } from './folders.js';
+import { compileDigest, EMBEDDING_FILE, FORMAT, type Half, HALVES, hashFiles, type Hashes } from './folders.js';
 import { type Manifest, MANIFEST_FILE, RANGES_FILE, readManifest } from './folders.js';
 import { type Checkpoint, type CheckpointFiles, INDEX_FILE, WEIGHTS_FILE } from './weights.js';
 
@@ -84,7 +84,7 @@ async function stageHalves(staging: string, compilation: Compilation, signal?: A
   const client = await writeHalf(join(staging, 'client'), 'client', compilation, signal);
   const server = await writeHalf(join(staging, 'server'), 'server', compilation, signal);
   const contents = { context: compilation.context, files: { client, server } };
-  const digest = digestOf(contents);
+  const digest = compileDigest(contents);
   for (const half of HALVES) {
     const manifest: Manifest = { ...FORMAT, half, digest, ...contents };
     await writeOutput(join(staging, half, MANIFEST_FILE), [`${JSON.stringify(manifest, null, 2)}\n`], signal);

@@ -45,6 +45,8 @@ export interface ModelFolder {
   readonly checkpoint?: Checkpoint;
   /** A plain folder has none. */
   readonly compiled?: { readonly digest: string; readonly ranges: ModelRanges; readonly context: number };
+  /** Call it after reading more of the folder by path. It throws `FILE_CHANGED` if another model has come there. */
+  checkInPlace(): void;
 }
 
 /** By file name. */
@@ -61,7 +63,7 @@ export async function openModelFolder(path: string, signal?: AbortSignal): Promi
   );
   if (!ranges.success) throw damaged(path, `its ${RANGES_FILE} holds no ranges`);
   const folder = half === 'server' ? withWeights(path, pinned) : withoutWeights(path, pinned);
-  Object.values(pinned).forEach(checkInPlace);
+  checkAllInPlace(pinned);
   return { ...folder, compiled: { digest, context, ranges: ranges.data } };
 }
 
@@ -75,12 +77,18 @@ export async function openServerHalf(path: string, signal?: AbortSignal): Promis
 
 function withWeights(path: string, pinned?: PinnedFiles): ModelFolder {
   const checkpoint = openCheckpoint(path, pinned);
-  return { path, config: checkpoint.config, embedding: checkpoint.embedding, checkpoint };
+  const { config, embedding, files } = checkpoint;
+  return { path, config, embedding, checkpoint, checkInPlace: () => checkAllInPlace(files.pinned) };
 }
 
 function withoutWeights(path: string, pinned: PinnedFiles): ModelFolder {
   const config = readModelConfig(readModelJson(join(path, 'config.json')), join(path, 'config.json'));
-  return { path, config, embedding: openEmbeddingFile(pinned[EMBEDDING_FILE], config) };
+  const embedding = openEmbeddingFile(pinned[EMBEDDING_FILE], config);
+  return { path, config, embedding, checkInPlace: () => checkAllInPlace(pinned) };
+}
+
+function checkAllInPlace(files: PinnedFiles): void {
+  Object.values(files).forEach(checkInPlace);
 }
 
 function damaged(path: string, cause: string): CiphermaxError {
@@ -92,7 +100,7 @@ export function readManifest(path: string): Manifest {
   const json = readModelJson(join(path, MANIFEST_FILE));
   checkVersion(path, json, VERSIONS);
   const { data } = manifestSchema.safeParse(json);
-  if (data && data.digest === digestOf(data)) return data;
+  if (data && data.digest === compileDigest(data)) return data;
   throw damaged(path, `its ${MANIFEST_FILE} has been changed`);
 }
 
@@ -126,7 +134,7 @@ export function hashJson(value: unknown): string {
 }
 
 /** Covers the weights, the config, the tokenizer and the ranges, so halves of different compiles never match. */
-export function digestOf({ context, files }: Pick<Manifest, 'context' | 'files'>): string {
+export function compileDigest({ context, files }: Pick<Manifest, 'context' | 'files'>): string {
   const listOf = (hashes: Hashes): string[][] => Object.entries(hashes).sort(([a], [b]) => (a < b ? -1 : 1));
   return hashJson([context, listOf(files.client), listOf(files.server)]);
 }

@@ -10,7 +10,7 @@ import type { StagePlan } from '../compile/stage-plan.js';
 import type { Backend } from './backends.js';
 import type { DriverFunctions } from './driver-thread.js';
 import { newStats, type PublicModel } from './conversation.js';
-import { JOB_FIELDS, type ModelStep } from './job.js';
+import { DECODER_PROGRAM, type ModelStep } from './job.js';
 import { ModelProgress, secondsOf, type ReportProgress } from './progress.js';
 import { stepsFor, type DecoderStep, type History } from './steps.js';
 
@@ -140,7 +140,7 @@ export class DecoderDriver<C extends Target> {
       const inputs = [...stream, ...caches.slice(first, end).flat(2)];
       const results = await backend.run(
         {
-          job: { ...step.fields, ...JOB_FIELDS, first, placements: stages.map(({ placements }) => placements) },
+          job: { ...step.fields, ...DECODER_PROGRAM, first, placements: stages.map(({ placements }) => placements) },
           inputs,
           held: caches.flat(2),
           seconds: secondsOf(stages),

@@ -17,7 +17,7 @@ import type { ModelConfig } from '../files/config.js';
 import type { Stage } from '../compile/stages.js';
 
 /** Both sides derive a job's circuit from its fields. Raise the version whenever they would derive another. */
-export const JOB_FIELDS = { name: 'decoder', version: 2 } as const;
+export const DECODER_PROGRAM = { name: 'decoder', version: 2 } as const;
 export const MAX_STEP_TOKENS = 64;
 export const MAX_SEQUENCES = 64;
 const MAX_ROWS = 2 ** 17;
@@ -41,8 +41,8 @@ export const stepSchema = z.object({
 export type ModelStep = z.infer<typeof stepSchema>;
 
 export const jobSchema = stepSchema.extend({
-  name: z.literal(JOB_FIELDS.name),
-  version: z.literal(JOB_FIELDS.version),
+  name: z.literal(DECODER_PROGRAM.name),
+  version: z.literal(DECODER_PROGRAM.version),
   /** The first of its stages. The one after the last layer is the head. */
   first: row,
   placements: z.array(z.array(placementSchema.nullable()).max(1024)).min(1).max(1024),
@@ -65,7 +65,7 @@ export function changedBy(
   return ciphertextsOf(logSlots, layout).flatMap((number, i) => (touched.has(number & rowMask) ? [i] : []));
 }
 
-export function circuitOf(params: Params, stages: readonly Stage[], changed: readonly number[]): Circuit {
+export function circuitOfStages(params: Params, stages: readonly Stage[], changed: readonly number[]): Circuit {
   function run<C extends Stack>(ev: CircuitEvaluator<C>, inputs: Inputs<C>, observer: Observer): C[] {
     let next = 0;
     const take = ({ length }: readonly Target[]): C[] => {

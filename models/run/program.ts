@@ -9,7 +9,7 @@ import { checkVersion, SAME_RELEASE } from '../../support/version.js';
 import { inputTargets } from '../../tensor/program/job.js';
 import type { ModelRanges } from '../compile/ranges.js';
 import type { ModelConfig } from '../files/config.js';
-import { changedBy, circuitOf, JOB_FIELDS, jobSchema, type ModelJob } from './job.js';
+import { changedBy, circuitOfStages, DECODER_PROGRAM, jobSchema, type ModelJob } from './job.js';
 import { prefixCache, prefixMilliseconds, PrefixRunner } from './prefix.js';
 import { stageOf, type Stage } from '../compile/stages.js';
 import { checkpointOf, type CheckpointFiles } from '../files/weights.js';
@@ -70,16 +70,16 @@ export function openServed({ digest, files, ranges, context }: ServedModel): Cir
       .flatMap((stage, i) => inputTargets(params, stage.circuit).slice(i === 0 ? 0 : stage.stream.inputs))
       .flat();
     checkCount('job', { ciphertexts }, expected.length);
-    return circuitOf(params, stages, changedBy(params, config, job));
+    return circuitOfStages(params, stages, changedBy(params, config, job));
   };
 }
 
 export function modelPrograms(models: readonly ServedModel[]): ProgramTable {
   const served = new Map(models.map((model) => [model.digest, lazy(() => openServed(model))]));
   return {
-    [JOB_FIELDS.name]: {
+    [DECODER_PROGRAM.name]: {
       circuitFor(job, meter) {
-        checkVersion("This model's job", job.program, JOB_FIELDS.version, SAME_RELEASE);
+        checkVersion("This model's job", job.program, DECODER_PROGRAM.version, SAME_RELEASE);
         const step = readField('job', 'program', jobSchema, job.program);
         const open = served.get(step.model);
         if (!open) {

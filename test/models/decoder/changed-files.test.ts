@@ -110,6 +110,14 @@ test("a model that is replaced after its calibration does not get the first one'
   expect(readdirSync(out)).toEqual([]);
 });
 
+test('a half tells whether what is read beside it is still of its model', async () => {
+  const out = await compile(first);
+  const halves = [await openModelFolder(join(out, 'client')), await openModelFolder(join(out, 'server'))];
+  for (const half of halves) half.checkInPlace();
+  await compile(second, out);
+  for (const half of halves) expect(half.checkInPlace).toThrow(CHANGED);
+});
+
 test('a worker takes no more tokens than its model was compiled for', async () => {
   const run = await openHalves(await compile(first, temporaryFolder(), 3));
   await expect(run(true)).rejects.toMatchObject({ code: 'TOO_LARGE', message: expect.stringMatching(/context of 3/) });

@@ -5,7 +5,7 @@ import { Simulator } from '../../../he/simulator.js';
 import { UNOBSERVED } from '../../../jobs/program.js';
 import { WorkMeter } from '../../../jobs/work-meter.js';
 import { planStage } from '../../../models/compile/stage-plan.js';
-import { JOB_FIELDS } from '../../../models/run/job.js';
+import { DECODER_PROGRAM } from '../../../models/run/job.js';
 import { openServed } from '../../../models/run/program.js';
 import { openEncryptedDecoder } from '../../../service.js';
 import { TOY } from '../../he/kit.js';
@@ -18,7 +18,7 @@ const { model, served } = await openCalibrated(writeRandomModel({ config }));
 
 const stepAfter = (length: number): any => {
   const prefix = tokensOf(model.config, length, 1);
-  return { ...JOB_FIELDS, model: model.digest, prefix, past: length, tokens: 1, gaps: [[0, 0]], first: 0 };
+  return { ...DECODER_PROGRAM, model: model.digest, prefix, past: length, tokens: 1, gaps: [[0, 0]], first: 0 };
 };
 
 test('a prefix of more work than the ceiling is refused before any of it is run', () => {
