@@ -12,6 +12,7 @@ import { SecretKey } from '../he/keys/secret-key.js';
 import { multiply } from '../he/operations.js';
 import { paramsNamed, type Params } from '../he/params.js';
 import { loadAddon } from '../he/ring/addon.js';
+import { isIdle, namesGpu } from '../he/ring/device-names.js';
 import type { DeviceOptions } from '../he/ring/devices.js';
 import type { Poly } from '../he/ring/poly.js';
 import { Ring } from '../he/ring/ring.js';
@@ -26,7 +27,8 @@ export interface Timing {
   readonly floorSeconds: number;
   readonly ntts: number;
   readonly keyBytes: number;
-  readonly worstBits: number;
+  /** Absent on the idle device. */
+  readonly worstBits?: number;
 }
 
 export interface BackEndReport {
@@ -87,7 +89,7 @@ function timeMachine(ring: Ring): Pick<BackEndReport, 'nttSeconds' | 'bytesPerSe
   return { nttSeconds: ntts / small.count / small.limbs, bytesPerSecond: large.bytes / reading };
 }
 
-function benchBackEnd(ring: Ring, holder: KeyHolder, slots: number): BackEndReport {
+function benchBackEnd(ring: Ring, holder: KeyHolder, slots: number, checked: boolean): BackEndReport {
   const { scale, degree } = ring.params;
   const machine = timeMachine(ring);
   const ev = new CkksEvaluator(ring, keysInMemory(ring, holder), new MatrixCache(ring));
@@ -106,7 +108,7 @@ function benchBackEnd(ring: Ring, holder: KeyHolder, slots: number): BackEndRepo
     const keyBytes = 8 * degree * (ring.work.keyLimbs - before.keyLimbs);
     const worst = result.reduce((most, value, i) => Math.max(most, Math.abs(value - f(values[i % slots]))), 0);
     const floorSeconds = ntts * machine.nttSeconds + keyBytes / machine.bytesPerSecond;
-    return { seconds, floorSeconds, ntts, keyBytes, worstBits: -Math.log2(worst) };
+    return { seconds, floorSeconds, ntts, keyBytes, worstBits: checked ? -Math.log2(worst) : undefined };
   };
   const low = bootstrapInputLevel(slots);
   const request = { slots, level: low + PEER_BOOTSTRAP.levelsLeft, scale, amplitude: SINE_AMPLITUDE };
@@ -130,7 +132,7 @@ function benchBackEnd(ring: Ring, holder: KeyHolder, slots: number): BackEndRepo
 
 function backEndsOf({ device, threads = 1 }: DeviceOptions): DeviceOptions[] {
   const forced = process.env.CIPHERMAX_KERNELS;
-  if (device?.startsWith('opencl')) return [{ device, threads }];
+  if (namesGpu(device)) return [{ device, threads }];
   return (forced ? [forced] : loadAddon().kernelPaths()).map((kernels) => ({ device: 'cpu', kernels, threads }));
 }
 
@@ -158,7 +160,7 @@ export async function benchKernels(options: KernelsOptions): Promise<KernelsRepo
       signal?.throwIfAborted();
       const ring = Ring.open(params, backEnd);
       try {
-        report.backEnds.push(interruptible(() => benchBackEnd(ring, holder, slots)));
+        report.backEnds.push(interruptible(() => benchBackEnd(ring, holder, slots, !isIdle(backEnd.device))));
       } finally {
         ring.close();
       }

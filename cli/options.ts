@@ -1,6 +1,7 @@
 import { type Command, Option } from 'commander';
 import type { SoftmaxOptions } from '../attention/service/service.js';
 import type { Range } from '../attention/softmax/range.js';
+import { DEVICE_NAMES, idleDevice, isIdle, parseDeviceName } from '../he/ring/device-names.js';
 import { badArgument, CiphermaxError } from '../support/errors.js';
 import type { CommandContext } from './command.js';
 
@@ -22,7 +23,7 @@ const SHARED_OPTIONS: Record<keyof SharedFlags, () => Option> = {
     new Option('--timeout <seconds>', 'give up after this long').argParser(
       integerParser('--timeout', 1, MAX_TIMEOUT_SECONDS),
     ),
-  device: () => new Option('--device <name>', 'auto (the default), cpu, opencl or opencl:INDEX').argParser(parseDevice),
+  device: () => new Option('--device <name>', `${DEVICE_NAMES}; auto by default`).argParser(parseDevice),
   threads: () =>
     new Option('--threads <n>', 'how many CPU threads to use').argParser(integerParser('--threads', 1, MAX_THREADS)),
   keys: () => new Option('--keys <dir>', "the folder that keeps the keys (default: the user's data folder)"),
@@ -108,8 +109,18 @@ export function parseRange(text: string): Range {
 }
 
 function parseDevice(text: string): string {
-  if (/^(auto|cpu|opencl(:\d+)?)$/.test(text)) return text;
-  throw badArgument('--device', 'auto, cpu, opencl or opencl:INDEX', text);
+  parseDeviceName(isIdle(text) ? 'idle' : text, '--device');
+  return text;
+}
+
+/** `--device` for benchmarks, which also take a card that computes nothing. */
+export function benchDeviceOption(): Option {
+  const help = `${DEVICE_NAMES}; or idle, a card that computes nothing, of 80 GB or as in idle:24GB`;
+  return new Option('--device <name>', help).argParser((text) => {
+    const idle = /^idle(?::(\d+(?:\.\d+)?)GB)?$/i.exec(text);
+    if (!idle) return parseDevice(text);
+    return idle[1] === undefined ? idleDevice() : idleDevice(1e9 * Number(idle[1]));
+  });
 }
 
 function parseRedisUrl(text: string): string {

@@ -11,7 +11,7 @@ import { plotPaper } from '../../bench/plot.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { chooseModel, type ModelFlags } from '../../plugin/choose-model.js';
 import { addModelOptions, pluginSettings } from '../model-flags.js';
-import { addSharedOptions, integerParser, softmaxOptions, type SharedFlags } from '../options.js';
+import { addSharedOptions, benchDeviceOption, integerParser, softmaxOptions, type SharedFlags } from '../options.js';
 import { checkOutput, writeOutput } from '../../support/output-file.js';
 
 interface Flags extends SharedFlags {
@@ -106,9 +106,9 @@ function registerPaper(bench: Command, context: CommandContext): Command {
 function registerKernels(bench: Command, context: CommandContext): Command {
   const command = bench
     .command('kernels')
-    .description('the NTT, a key switch and a bootstrap on each CPU path, or on an OpenCL device')
+    .description('the NTT, a key switch and a bootstrap on each CPU path, or on a GPU')
     .addOption(new Option('--peer <names...>', 'also time the bootstrap of other libraries').choices(BOOTSTRAP_PEERS));
-  addSharedOptions(command, ['threads', 'device', 'params']);
+  addSharedOptions(command.addOption(benchDeviceOption()), ['threads', 'params']);
   return command.action(async (flags: Flags & { peer?: BootstrapPeer[] }) => {
     const report = await benchKernels({
       ...flags,

@@ -6,10 +6,10 @@ import type { Command } from 'commander';
 import { CiphermaxError } from '../../support/errors.js';
 import { KeyFolder } from '../../he/keys/key-folder.js';
 import { paramsNamed, type Params } from '../../he/params.js';
-import { loadAddon, type OpenClDevice } from '../../he/ring/addon.js';
+import { loadAddon, type GpuInfo } from '../../he/ring/addon.js';
 import { openDevice } from '../../he/ring/devices.js';
 import { bestGpu, findOpenClDevices, outdatedVersion } from '../../he/ring/opencl-devices.js';
-import { fitToDevice } from '../../he/ring/opencl-fit.js';
+import { fitToDevice } from '../../he/ring/gpu-fit.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { HOST_PACKAGES } from '../../plugin/choose-model.js';
 import { addSharedOptions, type SharedFlags } from '../options.js';
@@ -76,7 +76,7 @@ function tryDevice(params: Params, device: string): string {
   return description;
 }
 
-function defaultAmong(params: Params, devices: readonly OpenClDevice[]): string {
+function defaultAmong(params: Params, devices: readonly GpuInfo[]): string {
   const gpu = bestGpu(devices);
   if (!gpu) return 'the CPU';
   const name = `opencl:${gpu.index}`;
@@ -85,7 +85,7 @@ function defaultAmong(params: Params, devices: readonly OpenClDevice[]): string 
   return `${faster}, which was faster than ${slower} in a quick timing`;
 }
 
-function* examineOpenCl(params: Params, device: OpenClDevice): Iterable<string> {
+function* examineOpenCl(params: Params, device: GpuInfo): Iterable<string> {
   yield `${device.name.trim()} (${device.gpu ? 'a GPU' : 'not a GPU'}), on ${device.platform}`;
   yield `driver ${device.driver}`;
   if (outdatedVersion(device)) return yield 'is not used, as the kernels need OpenCL 1.2';

@@ -59,7 +59,7 @@ export interface NativeDevice {
 }
 
 /** What a driver says of a device. */
-export interface OpenClDevice {
+export interface GpuInfo {
   /** Its place among the devices of all platforms. */
   readonly index: number;
   readonly platform: string;
@@ -79,7 +79,7 @@ export interface Addon {
   /** The instruction sets that this processor has kernels for, fastest first. */
   kernelPaths(): string[];
   /** `library` names the OpenCL loader. */
-  openClDevices(library: string): OpenClDevice[];
+  openClDevices(library: string): GpuInfo[];
   /** The driver's binary of a program. */
   compileOpenCl(library: string, index: number, source: string): Uint8Array;
 }

@@ -1,15 +1,17 @@
 import { availableParallelism } from 'node:os';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import type { Params } from '../params.js';
-import { loadAddon, type NativeDevice, type OpenClDevice } from './addon.js';
+import { loadAddon, type NativeDevice, type GpuInfo } from './addon.js';
 import { checkDevice, checkKernels } from './device-check.js';
+import { parseDeviceName } from './device-names.js';
 import { timeDevice } from './device-timing.js';
 import type { Device } from './device.js';
+import { openIdle } from './idle-device.js';
 import { bestGpu, chooseOpenClDevice, describeOpenCl, findOpenClDevices } from './opencl-devices.js';
-import { fitToDevice, type OpenClFit, type OpenClOptions } from './opencl-fit.js';
+import { fitToDevice, type GpuFit, type GpuOptions } from './gpu-fit.js';
 import { openWithProgram } from './opencl-program.js';
 
-export interface DeviceOptions extends OpenClOptions {
+export interface DeviceOptions extends GpuOptions {
   /** `auto`, `cpu`, `opencl` or `opencl:INDEX`. */
   readonly device?: string;
   readonly threads?: number;
@@ -37,7 +39,7 @@ function openCpu(params: Params, { threads = availableParallelism(), kernels: fo
   };
 }
 
-function smallerBudget({ budget, leastBudget }: OpenClFit, native: NativeDevice): number | undefined {
+function smallerBudget({ budget, leastBudget }: GpuFit, native: NativeDevice): number | undefined {
   const smaller = budget > leastBudget ? Math.max(leastBudget, Math.floor(budget / 2)) : undefined;
   try {
     return native.finish().refusedSlabs > 0 ? smaller : undefined;
@@ -47,7 +49,7 @@ function smallerBudget({ budget, leastBudget }: OpenClFit, native: NativeDevice)
   }
 }
 
-function openOpenCl(params: Params, found: OpenClDevice, options: DeviceOptions, cpu: Device): Device {
+function openOpenCl(params: Params, found: GpuInfo, options: DeviceOptions, cpu: Device): Device {
   const fit = fitToDevice(params, found, options);
   const native = openWithProgram(params, found, fit);
   const device = {
@@ -70,12 +72,10 @@ function openOpenCl(params: Params, found: OpenClDevice, options: DeviceOptions,
 
 /** Every device is checked on known values before it is handed out. If it fails, nothing takes its place. */
 export function openDevice(params: Params, options: DeviceOptions = {}): Device {
-  const { device: name = 'auto' } = options;
-  const match = /^(?:auto|cpu|opencl(?::(\d+))?)$/.exec(name);
-  if (!match) throw badArgument('device', 'auto, cpu, opencl or opencl:INDEX', name);
-  if (name === 'cpu') return openCpu(params, options);
-  const index = match[1] === undefined ? undefined : Number(match[1]);
-  const found = name === 'auto' ? bestGpu(findOpenClDevices().devices) : chooseOpenClDevice(index);
+  const name = parseDeviceName(options.device ?? 'auto');
+  if (name.kind === 'cpu') return openCpu(params, options);
+  if (name.kind === 'idle') return openIdle(params, name.bytes, options);
+  const found = name.kind === 'opencl' ? chooseOpenClDevice(name.index) : bestGpu(findOpenClDevices().devices);
   const cpu = openCpu(params, options);
   if (!found) return cpu;
 
@@ -84,7 +84,8 @@ export function openDevice(params: Params, options: DeviceOptions = {}): Device 
   try {
     other = openOpenCl(params, found, options, cpu);
     // An integrated GPU has the CPU's memory and weak 64-bit multipliers, so it has to earn its place.
-    const slower = name === 'auto' && found.sharesHostMemory && timeDevice(params, other) >= timeDevice(params, cpu);
+    const slower =
+      name.kind === 'auto' && found.sharesHostMemory && timeDevice(params, other) >= timeDevice(params, cpu);
     chosen = slower ? cpu : other;
     return chosen;
   } finally {

@@ -1,13 +1,13 @@
 // Which OpenCL devices there are, and which one to take.
 import { badArgument, CiphermaxError } from '../../support/errors.js';
-import { loadAddon, type OpenClDevice } from './addon.js';
+import { loadAddon, type GpuInfo } from './addon.js';
 
 const WHAT_TO_INSTALL =
   "Install an OpenCL loader and your card's driver. On Debian or Ubuntu those are ocl-icd-libopencl1 and one of " +
   'nvidia-opencl-icd, rocm-opencl-icd or intel-opencl-icd; pocl-opencl-icd runs the kernels without a card.';
 
 export interface OpenClSearch {
-  readonly devices: readonly OpenClDevice[];
+  readonly devices: readonly GpuInfo[];
   /** Why there are none, and what to do about it. */
   readonly problem?: string;
 }
@@ -19,7 +19,7 @@ export function openClLibrary(): string {
   return process.env.CIPHERMAX_OPENCL_LIBRARY || standard;
 }
 
-export function describeOpenCl({ index, name }: OpenClDevice): string {
+export function describeOpenCl({ index, name }: GpuInfo): string {
   return `opencl:${index} (${name.trim()})`;
 }
 
@@ -39,12 +39,12 @@ export function findOpenClDevices(): OpenClSearch {
 }
 
 /** The OpenCL version of a device that is too old for the kernels. */
-export function outdatedVersion({ driver }: OpenClDevice): string | undefined {
+export function outdatedVersion({ driver }: GpuInfo): string | undefined {
   return /, (OpenCL 1\.[01])\b/.exec(driver)?.[1];
 }
 
 /** A card goes before an integrated GPU, and then more memory before less. */
-export function bestGpu(devices: readonly OpenClDevice[]): OpenClDevice | undefined {
+export function bestGpu(devices: readonly GpuInfo[]): GpuInfo | undefined {
   return devices
     .filter((device) => device.gpu && !outdatedVersion(device))
     .sort((a, b) => Number(a.sharesHostMemory) - Number(b.sharesHostMemory) || b.memoryBytes - a.memoryBytes)
@@ -52,7 +52,7 @@ export function bestGpu(devices: readonly OpenClDevice[]): OpenClDevice | undefi
 }
 
 /** Without an index, the best GPU, or else the first device of any kind. */
-export function chooseOpenClDevice(index?: number): OpenClDevice {
+export function chooseOpenClDevice(index?: number): GpuInfo {
   const { devices, problem } = findOpenClDevices();
   if (problem) throw new CiphermaxError('DEVICE_FAILED', `${problem} Or use --device cpu.`);
   const best = bestGpu(devices) ?? devices.find((device) => !outdatedVersion(device)) ?? devices[0];

@@ -1,28 +1,19 @@
-// The kernels' source for one ring and device, and the cache of what drivers compile from it.
+// The cache of what OpenCL drivers compile from the kernels' source.
 import { createHash } from 'node:crypto';
 import { mkdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { CiphermaxError } from '../../support/errors.js';
 import { storeFile } from '../../support/output-file.js';
 import type { Params } from '../params.js';
-import { cacheFolder, PACKAGE_ROOT } from '../../support/paths.js';
-import { loadAddon, type NativeDevice, type OpenClDevice } from './addon.js';
+import { cacheFolder } from '../../support/paths.js';
+import { loadAddon, type NativeDevice, type GpuInfo } from './addon.js';
+import { sourceFor } from './kernel-source.js';
 import { openClLibrary } from './opencl-devices.js';
-import type { OpenClFit } from './opencl-fit.js';
+import type { GpuFit } from './gpu-fit.js';
 
-const FILES = ['tasks.hpp', ...['common', 'ntt', 'convert', 'sum', 'key_switch'].map((name) => `kernels/${name}.cl`)];
 const DIGEST_BYTES = 32;
 
 const digest = (data: string | Uint8Array): Buffer => createHash('sha256').update(data).digest();
-
-export function sourceFor({ logDegree, primes }: Params, { group, tile }: Pick<OpenClFit, 'group' | 'tile'>): string {
-  const constants = { LOG_N: logDegree, PRIMES: primes.length, GROUP: group, LOG_TILE: Math.log2(tile) };
-  const read = (file: string): string => readFileSync(join(PACKAGE_ROOT, 'he', 'native', 'opencl', file), 'utf8');
-  return [
-    ...Object.entries(constants).map(([name, value]) => `#define ${name} ${value}`),
-    ...FILES.map((file) => `#line 1 "${file}"\n${read(file)}`),
-  ].join('\n');
-}
 
 /** A cached program follows its digest, since a driver may crash on a damaged one. */
 function readCached(path: string): Uint8Array | undefined {
@@ -45,12 +36,18 @@ function writeCached(path: string, program: Uint8Array): void {
 }
 
 /** Opens the back end with the cached program, or with a new one if there is none that the driver accepts. */
-export function openWithProgram(params: Params, device: OpenClDevice, fit: OpenClFit): NativeDevice {
+export function openWithProgram(params: Params, device: GpuInfo, fit: GpuFit): NativeDevice {
   const addon = loadAddon();
   const library = openClLibrary();
   const { index, platform, name, driver } = device;
   const open = (program: Uint8Array): NativeDevice =>
-    new addon.Device(params.logDegree, BigUint64Array.from(params.primes), { ...fit, library, index, program });
+    new addon.Device(params.logDegree, BigUint64Array.from(params.primes), {
+      ...fit,
+      driver: 'opencl',
+      library,
+      index,
+      program,
+    });
 
   const source = sourceFor(params, fit);
   const key = digest(JSON.stringify([platform, name, driver, source])).toString('hex');

@@ -2,10 +2,14 @@
 
 #include "../cpu/cpu_backend.hpp"
 #include "../cpu/dispatch.hpp"
-#include "../opencl/opencl_backend.hpp"
+#include "../gpu/gpu_backend.hpp"
+#include "../gpu/idle_driver.hpp"
+#include "../gpu/opencl/opencl_driver.hpp"
 
 namespace ciphermax {
 namespace {
+
+namespace opencl = gpu::opencl;
 
 Napi::Value KernelPaths(const Napi::CallbackInfo& info) {
   Napi::Array names = Napi::Array::New(info.Env());
@@ -21,23 +25,26 @@ std::size_t SizeOf(const Napi::Value& value) {
   return size;
 }
 
+Napi::Object AddEntry(Napi::Array& list, const gpu::DeviceInfo& device) {
+  const Napi::Object entry = Napi::Object::New(list.Env());
+  entry.Set("index", list.Length());
+  entry.Set("platform", device.platform);
+  entry.Set("name", device.name);
+  entry.Set("driver", device.driver);
+  entry.Set("gpu", device.gpu);
+  entry.Set("sharesHostMemory", device.shares_host_memory);
+  entry.Set("memoryBytes", device.memory_bytes);
+  entry.Set("largestAllocation", device.largest_allocation);
+  entry.Set("localBytes", device.local_bytes);
+  entry.Set("largestGroup", device.largest_group);
+  list.Set(list.Length(), entry);
+  return entry;
+}
+
 Napi::Value OpenClDevices(const Napi::CallbackInfo& info) {
   return Guarded(info.Env(), [&] {
     Napi::Array list = Napi::Array::New(info.Env());
-    for (const opencl::DeviceInfo& device : opencl::ListDevices(opencl::Api(TextOf(info[0])))) {
-      const Napi::Object entry = Napi::Object::New(info.Env());
-      entry.Set("index", list.Length());
-      entry.Set("platform", device.platform);
-      entry.Set("name", device.name);
-      entry.Set("driver", device.driver);
-      entry.Set("gpu", device.gpu);
-      entry.Set("sharesHostMemory", device.shares_host_memory);
-      entry.Set("memoryBytes", device.memory_bytes);
-      entry.Set("largestAllocation", device.largest_allocation);
-      entry.Set("localBytes", device.local_bytes);
-      entry.Set("largestGroup", device.largest_group);
-      list.Set(list.Length(), entry);
-    }
+    for (const opencl::Device& device : opencl::ListDevices(opencl::Api(TextOf(info[0])))) AddEntry(list, device.info);
     return list;
   });
 }
@@ -49,25 +56,28 @@ Napi::Value CompileOpenCl(const Napi::CallbackInfo& info) {
   });
 }
 
-std::unique_ptr<Backend> OpenOpenCl(RingSpec ring, const Napi::Object& options) {
-  const Napi::Uint8Array program = BytesOf(options.Get("program"));
-  const opencl::Settings settings{TextOf(options.Get("library")),
-                                  SizeOf(options.Get("index")),
-                                  {program.Data(), program.Data() + program.ByteLength()},
-                                  SizeOf(options.Get("group")),
-                                  SizeOf(options.Get("tile")),
-                                  SizeOf(options.Get("slabBytes")) / sizeof(u64),
-                                  SizeOf(options.Get("slabs"))};
+std::unique_ptr<gpu::Driver> OpenDriver(const Napi::Object& options, std::size_t group) {
+  const std::string driver = TextOf(options.Get("driver"));
+  if (driver == "idle") return std::make_unique<gpu::IdleDriver>();
+  Require(driver == "opencl", "no such driver");
+  const Napi::Uint8Array bytes = BytesOf(options.Get("program"));
+  const std::vector<std::uint8_t> program(bytes.Data(), bytes.Data() + bytes.ByteLength());
+  return opencl::OpenDriver(TextOf(options.Get("library")), SizeOf(options.Get("index")), program, group);
+}
+
+std::unique_ptr<Backend> OpenGpu(RingSpec ring, const Napi::Object& options) {
+  const gpu::Settings settings{SizeOf(options.Get("group")), SizeOf(options.Get("tile")),
+                               SizeOf(options.Get("slabBytes")) / sizeof(u64), SizeOf(options.Get("slabs"))};
   const auto divides_degree = [&](std::size_t size) { return size > 0 && ring.degree() % size == 0; };
   Require(divides_degree(settings.group) && divides_degree(settings.tile), "groups and tiles must divide N");
-  Require(settings.slabs >= 1 && settings.slabs <= opencl::kSlabs, "wrong number of slabs");
-  return std::make_unique<opencl::OpenClBackend>(std::move(ring), settings);
+  Require(settings.slabs >= 1 && settings.slabs <= gpu::kSlabs, "wrong number of slabs");
+  return std::make_unique<gpu::GpuBackend>(std::move(ring), OpenDriver(options, settings.group), settings);
 }
 
 }  // namespace
 
 std::unique_ptr<Backend> OpenBackend(RingSpec ring, const Napi::Object& options) {
-  if (options.Has("program")) return OpenOpenCl(std::move(ring), options);
+  if (options.Has("driver")) return OpenGpu(std::move(ring), options);
   const std::string path = TextOf(options.Get("kernels"));
   const std::vector<std::string> paths = AvailablePaths();
   Require(std::find(paths.begin(), paths.end(), path) != paths.end(), "this processor lacks those kernels");

@@ -89,7 +89,7 @@ describe('choosing a device', () => {
 });
 
 describe('a faulty device', () => {
-  const folder = join(import.meta.dirname, '..', '..', '..', 'he', 'native', 'opencl', 'kernels');
+  const folder = join(import.meta.dirname, '..', '..', '..', 'he', 'native', 'gpu', 'kernels');
   const sources = readdirSync(folder).map((file) => readFileSync(join(folder, file), 'utf8'));
   const kernels = [...sources.join('\n').matchAll(/^KERNEL\((\w+)\)/gm)].map(([, name]) => name);
 
@@ -163,7 +163,7 @@ describe('device memory', () => {
 
   test('says so when other programs have left next to nothing', () => {
     leaveFree('full-at-allocation', 3);
-    expectFailure(open, 'OUT_OF_MEMORY', /the OpenCL driver gave only \d+ MiB. Stop other programs/);
+    expectFailure(open, 'OUT_OF_MEMORY', /the driver gave only \d+ MiB. Stop other programs/);
   });
 
   test('makes room for operands that lie in the way of each other', () => {

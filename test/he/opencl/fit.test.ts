@@ -1,12 +1,12 @@
 import { afterEach, expect, test, vi } from 'vitest';
 import { paramsNamed } from '../../../he/params.js';
-import type { OpenClDevice } from '../../../he/ring/addon.js';
+import type { GpuInfo } from '../../../he/ring/addon.js';
 import { bestGpu } from '../../../he/ring/opencl-devices.js';
-import { fitToDevice } from '../../../he/ring/opencl-fit.js';
+import { fitToDevice } from '../../../he/ring/gpu-fit.js';
 
 const GIB = 2 ** 30;
 const params = paramsNamed('n16');
-const card = (gib: number, rest: Partial<OpenClDevice> = {}): OpenClDevice => ({
+const card = (gib: number, rest: Partial<GpuInfo> = {}): GpuInfo => ({
   ...{ index: 0, platform: 'A platform', name: 'A card', driver: '1', gpu: true, sharesHostMemory: false },
   ...{ memoryBytes: gib * GIB, largestAllocation: (gib * GIB) / 4, localBytes: 48 * 1024, largestGroup: 1024 },
   ...rest,

@@ -4,7 +4,7 @@ import { execFileSync } from 'node:child_process';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { paramsNamed } from '../../../he/params.js';
-import { sourceFor } from '../../../he/ring/opencl-program.js';
+import { sourceFor } from '../../../he/ring/kernel-source.js';
 
 const source = sourceFor(paramsNamed('n16'), { group: 256, tile: 2048 });
 const kernels = [...source.matchAll(/^KERNEL\((\w+)\)/gm)].map(([, name]) => name);

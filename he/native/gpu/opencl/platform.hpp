@@ -5,17 +5,15 @@
 
 #include "api.hpp"
 
-namespace ciphermax::opencl {
+namespace ciphermax::gpu::opencl {
 
-struct DeviceInfo {
-  Handle platform_id, id;
-  std::string platform, name, driver;
-  bool gpu, shares_host_memory;
-  u64 memory_bytes, largest_allocation, local_bytes, largest_group;
+struct Device {
+  Handle platform, id;
+  DeviceInfo info;
 };
 
 // The available devices of every platform, in the loader's order.
-std::vector<DeviceInfo> ListDevices(const Api& api);
+std::vector<Device> ListDevices(const Api& api);
 
 using Binary = std::vector<std::uint8_t>;
 
@@ -39,4 +37,4 @@ class Context {
   Owned context_;
 };
 
-}  // namespace ciphermax::opencl
+}  // namespace ciphermax::gpu::opencl

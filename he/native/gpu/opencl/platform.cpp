@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <mutex>
 
-namespace ciphermax::opencl {
+namespace ciphermax::gpu::opencl {
 namespace {
 
 constexpr Size kLongestLog = 2000;
@@ -35,7 +35,7 @@ DeviceInfo Describe(const Api& api, Handle platform, Handle id) {
   // OpenCL 1.0 does not know this query, and one such device must not hide the others.
   u32 unified = 0;
   api.get_device_info(id, kDeviceHostUnifiedMemory, sizeof unified, &unified, nullptr);
-  return {platform, id, Ask<char>(api.get_platform_info, platform, kPlatformName).data(), text(kDeviceName),
+  return {Ask<char>(api.get_platform_info, platform, kPlatformName).data(), text(kDeviceName),
           text(kDriverVersion) + ", " + text(kDeviceVersion),
           // A simulator claims to be of every type.
           (number(kDeviceType) & (kDeviceTypeGpu | kDeviceTypeCpu)) == kDeviceTypeGpu, unified != 0,
@@ -45,23 +45,24 @@ DeviceInfo Describe(const Api& api, Handle platform, Handle id) {
 
 }  // namespace
 
-std::vector<DeviceInfo> ListDevices(const Api& api) {
+std::vector<Device> ListDevices(const Api& api) {
   // Drivers start up at the first query, and not all of them bear two threads doing that at once.
   static std::mutex mutex;
   const std::lock_guard<std::mutex> lock(mutex);
-  std::vector<DeviceInfo> devices;
+  std::vector<Device> devices;
   for (Handle platform : Enumerate(api.get_platform_ids)) {
     for (Handle id : Enumerate(api.get_device_ids, platform, kDeviceTypeAll)) {
-      if (Ask<u32>(api.get_device_info, id, kDeviceAvailable)[0] != 0) devices.push_back(Describe(api, platform, id));
+      if (Ask<u32>(api.get_device_info, id, kDeviceAvailable)[0] != 0)
+        devices.push_back({platform, id, Describe(api, platform, id)});
     }
   }
   return devices;
 }
 
 Context::Context(const std::string& library, Size index) : api_(library) {
-  const DeviceInfo info = ListDevices(api_).at(index);
-  device_ = info.id;
-  const std::intptr_t properties[] = {kContextPlatform, reinterpret_cast<std::intptr_t>(info.platform_id), 0};
+  const Device device = ListDevices(api_).at(index);
+  device_ = device.id;
+  const std::intptr_t properties[] = {kContextPlatform, reinterpret_cast<std::intptr_t>(device.platform), 0};
   context_ = Create("be opened", api_.release_context, api_.create_context, properties, 1, &device_, nullptr, nullptr);
 }
 
@@ -106,4 +107,4 @@ Owned Context::CreateBuffer(Size bytes) const {
                 nullptr);
 }
 
-}  // namespace ciphermax::opencl
+}  // namespace ciphermax::gpu::opencl

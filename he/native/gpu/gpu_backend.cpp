@@ -1,9 +1,9 @@
 // Storage, the tables, and the element-wise sum.
-#include "opencl_backend.hpp"
+#include "gpu_backend.hpp"
 
 #include <set>
 
-namespace ciphermax::opencl {
+namespace ciphermax::gpu {
 namespace {
 
 Words MakeTable(const RingSpec& ring) {
@@ -17,39 +17,38 @@ Words MakeTable(const RingSpec& ring) {
 
 }  // namespace
 
-OpenClBackend::OpenClBackend(RingSpec spec, const Settings& settings)
+GpuBackend::GpuBackend(RingSpec spec, std::unique_ptr<Driver> driver, const Settings& settings)
     : Backend(std::move(spec)),
       group_(settings.group),
       tile_(settings.tile),
-      context_(settings.library, settings.index),
-      stream_(context_, settings.program, settings.group, MakeTable(ring())),
+      stream_(std::move(driver), MakeTable(ring())),
       pool_(stream_, settings.slab_words, settings.slabs) {}
 
-std::unique_ptr<Buffer> OpenClBackend::Allocate(Shape shape) { return std::make_unique<DeviceBuffer>(shape, pool_); }
+std::unique_ptr<Buffer> GpuBackend::Allocate(Shape shape) { return std::make_unique<DeviceBuffer>(shape, pool_); }
 
-void OpenClBackend::Write(Buffer& buffer, Size limb, const u64* words) {
+void GpuBackend::Write(Buffer& buffer, Size limb, const u64* words) {
   const Size count = buffer.shape.words;
   pool_.Place({}, {BlockOf(buffer)}, Pool::Origin::kGiven);
   stream_.Upload(BlockOf(buffer)->address() + limb * count, std::make_shared<const Words>(words, words + count));
 }
 
-void OpenClBackend::Read(const Buffer& buffer, Size limb, u64* words) {
+void GpuBackend::Read(const Buffer& buffer, Size limb, u64* words) {
   const Size count = buffer.shape.words;
   pool_.Place({BlockOf(buffer)});
   stream_.Download(BlockOf(buffer)->address() + limb * count, count, words);
 }
 
-OpenClBackend::View OpenClBackend::AllPolys(const Buffer& buffer) {
+GpuBackend::View GpuBackend::AllPolys(const Buffer& buffer) {
   const Shape& shape = buffer.shape;
   return {BlockOf(buffer), 0, Size{1} * shape.width() * shape.words, Size{1} * shape.count * shape.polys};
 }
 
-OpenClBackend::View OpenClBackend::LastPolys(const Buffer& buffer) {
+GpuBackend::View GpuBackend::LastPolys(const Buffer& buffer) {
   const Size poly = AllPolys(buffer).stride, polys = buffer.shape.polys;
   return {BlockOf(buffer), (polys - 1) * poly, polys * poly, static_cast<Size>(buffer.shape.count)};
 }
 
-Operand OpenClBackend::OperandOf(const Buffer* buffer) const {
+Operand GpuBackend::OperandOf(const Buffer* buffer) const {
   if (buffer == nullptr) return {};
   const Shape& shape = buffer->shape;
   const u64 poly = AllPolys(*buffer).stride, polys = shape.polys, limbs = shape.limbs;
@@ -57,7 +56,7 @@ Operand OpenClBackend::OperandOf(const Buffer* buffer) const {
   return {BlockOf(*buffer)->address(), shape.count == 1 ? 0 : polys * poly, poly, polys, limbs, gap, ShiftOf(shape)};
 }
 
-void OpenClBackend::SumProducts(Buffer& out, const ProductSum& sum) {
+void GpuBackend::SumProducts(Buffer& out, const ProductSum& sum) {
   std::vector<const Buffer*> operands;
   for (const auto& [a, b] : sum.products) operands.insert(operands.end(), {a, b});
   operands.insert(operands.end(), sum.terms.begin(), sum.terms.end());
@@ -79,7 +78,7 @@ void OpenClBackend::SumProducts(Buffer& out, const ProductSum& sum) {
   stream_.Launch(Kernel::kSumProducts, task, WordGrid(out.shape.count, out.shape.width()), moved);
 }
 
-Counters OpenClBackend::Finish() {
+Counters GpuBackend::Finish() {
   Counters counters = stream_.Finish();
   counters.emplace_back("bytesInUse", stream_.own_bytes() + pool_.bytes_in_use());
   counters.emplace_back("refusedSlabs", pool_.refusals());
@@ -88,4 +87,4 @@ Counters OpenClBackend::Finish() {
   return counters;
 }
 
-}  // namespace ciphermax::opencl
+}  // namespace ciphermax::gpu

@@ -3,13 +3,15 @@
 #include <algorithm>
 #include <limits>
 
-namespace ciphermax::opencl {
+namespace ciphermax::gpu {
 namespace {
 
 // Blocks start on 256-byte lines, so that accesses coalesce.
 constexpr Size kLineWords = 32;
 // In calls of `Place`: about two operations, and about three bootstraps.
 constexpr double kOperationAge = 16, kStaleAge = 2048;
+// How many stretches to weigh for each kind of block, so that an eviction costs the same in a pool of any size.
+constexpr Size kCandidates = 16;
 constexpr double kNever = std::numeric_limits<double>::infinity();
 
 u64 StartOf(Size slab) { return u64{slab} << kSlabShift; }
@@ -26,7 +28,7 @@ Block::Block(Pool& pool, Size words)
     : pool_(pool), words_(words), room_((words + kLineWords - 1) / kLineWords * kLineWords) {
   if (room_ <= pool.slab_words_) return;
   throw NoRoom("A buffer of " + Mebibytes(words) + " is larger than the " + Mebibytes(pool.slab_words_) +
-               " that the OpenCL device can give in one piece");
+               " that the device can give in one piece");
 }
 
 Block::~Block() {
@@ -57,14 +59,15 @@ void Pool::Place(const Blocks& read, const Blocks& written, Origin origin) {
     placed = PlaceAll(blocks);
   }
   if (!placed && refusals_ > 0) {
-    throw Failure("OUT_OF_MEMORY", "One operation needs " + Mebibytes(needed) + ", and the OpenCL driver gave only " +
+    throw Failure("OUT_OF_MEMORY", "One operation needs " + Mebibytes(needed) + ", and the driver gave only " +
                                        Mebibytes(held_words_) + ". Stop other programs that use the device.");
   }
   if (!placed) {
-    throw NoRoom("One operation needs " + Mebibytes(needed) + ", which does not fit the OpenCL device's pool of " +
+    throw NoRoom("One operation needs " + Mebibytes(needed) + ", which does not fit the device's pool of " +
                  Mebibytes(most_slabs_ * slab_words_));
   }
   for (Block* block : written) block->copy_.reset();
+  for (Block* block : blocks) Requeue(*block);
 }
 
 bool Pool::PlaceAll(const Blocks& blocks) {
@@ -76,7 +79,9 @@ bool Pool::PlaceAll(const Blocks& blocks) {
     if (!address) return false;
     if (block->copy_) stream_.Upload(*address, block->copy_);
     slabs_[*address >> kSlabShift].blocks.emplace(*address, block);
+    gaps_.Take(*address, block->room_);
     block->address_ = *address;
+    Requeue(*block);
     used_words_ += block->room_;
   }
   return true;
@@ -85,28 +90,23 @@ bool Pool::PlaceAll(const Blocks& blocks) {
 // Keys and diagonals stay long, so they pack from the bottom, and split no room that a stack will need. What is
 // computed takes the top of the smallest gap that is large enough.
 std::optional<u64> Pool::FindGap(const Block& block) const {
-  const Size room = block.room_;
-  std::optional<u64> best;
-  Size best_size = std::numeric_limits<Size>::max();
-  const auto consider = [&](u64 from, u64 to) {
-    if (to - from < room || to - from >= best_size) return;
-    best = block.computed_ ? to - room : from;
-    best_size = block.computed_ ? to - from : 0;
-  };
-  for (Size slab = 0; slab < slabs_.size(); slab++) {
-    u64 free = StartOf(slab);
-    for (const auto& [address, placed] : slabs_[slab].blocks) {
-      consider(free, address);
-      free = address + placed->room_;
-    }
-    consider(free, StartOf(slab) + slabs_[slab].words);
+  return block.computed_ ? gaps_.Tight(block.room_) : gaps_.Low(block.room_);
+}
+
+void Pool::Requeue(Block& block) {
+  std::list<Block*>& line = lines_[block.computed_ ? 2 : block.copy_ ? 0 : 1];
+  if (block.line_ == nullptr) {
+    block.place_in_line_ = line.insert(line.end(), &block);
+  } else {
+    line.splice(line.end(), *block.line_, block.place_in_line_);
   }
-  return best;
+  block.line_ = &line;
 }
 
 bool Pool::Grow(Size room) {
   while (slabs_.size() < most_slabs_ && next_slab_words_ >= room) {
     if (stream_.AddSlab(next_slab_words_)) {
+      gaps_.Add(StartOf(slabs_.size()), next_slab_words_);
       slabs_.push_back({next_slab_words_, {}});
       held_words_ += next_slab_words_;
       return true;
@@ -129,23 +129,40 @@ double Pool::EvictionCost(const Block& block) const {
   return static_cast<double>(block.room_) * recency * (block.computed_ ? 1024 : block.copy_ ? 1 : 2);
 }
 
-// Empties the stretch of a slab that is cheapest to evict.
+// The start of `room` words that take in the gap below a block, as far as the slab's end allows.
+u64 Pool::StretchAround(const Block& block, Size room) const {
+  const Size slab = SlabOf(block.address_);
+  const auto& [words, blocks] = slabs_[slab];
+  const auto at = blocks.find(block.address_);
+  const u64 from = at == blocks.begin() ? StartOf(slab) : std::prev(at)->first + std::prev(at)->second->room_;
+  if (from + room <= StartOf(slab) + words) return from;
+  // The stretch moves down, to the start of the block that it then cuts.
+  const u64 lower = StartOf(slab) + words - room;
+  const auto above = blocks.upper_bound(lower);
+  if (above == blocks.begin()) return lower;
+  const Block& below = *std::prev(above)->second;
+  return below.address_ + below.room_ > lower ? below.address_ : lower;
+}
+
+// Empties the stretch that is cheapest to evict, of those around the blocks of each kind that are longest unused.
 std::optional<u64> Pool::MakeRoom(Size room) {
   std::optional<u64> best;
   double best_cost = kNever;
-  for (Size slab = 0; slab < slabs_.size(); slab++) {
-    const auto& [words, blocks] = slabs_[slab];
-    u64 from = StartOf(slab);
-    for (auto first = blocks.begin(); first != blocks.end() && from + room <= StartOf(slab) + words; ++first) {
+  for (const std::list<Block*>& line : lines_) {
+    Size weighed = 0;
+    for (auto block = line.begin(); block != line.end() && (weighed < kCandidates || !best); ++block, weighed++) {
+      const auto& [words, blocks] = slabs_[SlabOf((*block)->address_)];
+      if (words < room) continue;
+      const u64 from = StretchAround(**block, room);
       double cost = 0;
-      for (auto next = first; next != blocks.end() && next->first < from + room && cost < best_cost; ++next) {
+      for (auto next = blocks.lower_bound(from); next != blocks.end() && next->first < from + room && cost < best_cost;
+           ++next) {
         cost += EvictionCost(*next->second);
       }
       if (cost < best_cost) {
         best = from;
         best_cost = cost;
       }
-      from = first->first + first->second->room_;
     }
   }
   if (best) Evict(*best, *best + room);
@@ -167,8 +184,10 @@ void Pool::Evict(u64 from, u64 to) {
 
 void Pool::Remove(Block& block) {
   slabs_[block.address_ >> kSlabShift].blocks.erase(block.address_);
+  gaps_.Add(block.address_, block.room_);
+  std::exchange(block.line_, nullptr)->erase(block.place_in_line_);
   block.address_ = Block::kNowhere;
   used_words_ -= block.room_;
 }
 
-}  // namespace ciphermax::opencl
+}  // namespace ciphermax::gpu

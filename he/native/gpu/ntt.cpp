@@ -1,7 +1,7 @@
 // Launches the two passes of the NTT, and the operations that are nothing more.
-#include "opencl_backend.hpp"
+#include "gpu_backend.hpp"
 
-namespace ciphermax::opencl {
+namespace ciphermax::gpu {
 
 namespace {
 
@@ -28,13 +28,13 @@ std::optional<Words> ShortForm(const std::int64_t* coefficients, Size degree, Si
 
 }  // namespace
 
-void OpenClBackend::LaunchPass(Kernel kernel, const NttTask& task, const std::vector<NttLimb>& limbs, Size rows,
-                               Size moved) {
+void GpuBackend::LaunchPass(Kernel kernel, const NttTask& task, const std::vector<NttLimb>& limbs, Size rows,
+                            Size moved) {
   stream_.Launch(kernel, Describe(task, limbs), {degree() / tile_, rows, limbs.size()}, moved * rows * limbs.size());
 }
 
 // In place, but for the extras.
-void OpenClBackend::Forward(const View& view, std::vector<NttLimb> limbs, const Extras& extras) {
+void GpuBackend::Forward(const View& view, std::vector<NttLimb> limbs, const Extras& extras) {
   const View& in = extras.integers != nullptr ? *extras.integers : view;
   const Pool::Origin origin = extras.integers != nullptr ? Pool::Origin::kGiven : Pool::Origin::kComputed;
   pool_.Place({in.block}, {view.block});
@@ -49,20 +49,20 @@ void OpenClBackend::Forward(const View& view, std::vector<NttLimb> limbs, const 
   LaunchPass(Kernel::kForwardRows, rows, limbs, view.count, (1 + rows.adds) * degree() + (degree() >> rows.shift));
 }
 
-void OpenClBackend::Inverse(const View& out, const View& in, const std::vector<NttLimb>& limbs) {
+void GpuBackend::Inverse(const View& out, const View& in, const std::vector<NttLimb>& limbs) {
   pool_.Place({in.block}, {out.block});
   const NttTask task{in.rows(), out.rows(), 0, 0, 0, {}};
   LaunchPass(Kernel::kInverseRows, task, limbs, out.count, 2 * degree());
   LaunchPass(Kernel::kInverseColumns, task, limbs, out.count, 2 * degree());
 }
 
-NttLimb OpenClBackend::InverseLimb(int prime, const Shape& in, Size out, u64 factor) const {
+NttLimb GpuBackend::InverseLimb(int prime, const Shape& in, Size out, u64 factor) const {
   // q is 1 mod N, so 1/N is −(q − 1)/N.
   const u64 q = ring().primes[prime], scaled = MulMod(factor, q - (q - 1) / degree(), q);
   return {static_cast<u64>(prime), static_cast<u64>(in.PositionOf(prime, ring())), out, MultiplierOf(scaled, q)};
 }
 
-void OpenClBackend::InverseNtt(Buffer& out, const Buffer& in) {
+void GpuBackend::InverseNtt(Buffer& out, const Buffer& in) {
   std::vector<NttLimb> limbs;
   for (const int prime : PrimesOf(out.shape, 0, out.shape.width(), ring())) {
     limbs.push_back(InverseLimb(prime, in.shape, limbs.size(), 1));
@@ -70,7 +70,7 @@ void OpenClBackend::InverseNtt(Buffer& out, const Buffer& in) {
   Inverse(AllPolys(out), AllPolys(in), limbs);
 }
 
-void OpenClBackend::Lift(Buffer& out, int item, const std::vector<std::int64_t>& coefficients) {
+void GpuBackend::Lift(Buffer& out, int item, const std::vector<std::int64_t>& coefficients) {
   const Size words = out.shape.words;
   std::vector<std::int64_t> spread(degree());
   for (Size i = 0; i < coefficients.size(); i++) spread[i * (degree() / coefficients.size())] = coefficients[i];
@@ -99,4 +99,4 @@ void OpenClBackend::Lift(Buffer& out, int item, const std::vector<std::int64_t>&
   }
 }
 
-}  // namespace ciphermax::opencl
+}  // namespace ciphermax::gpu

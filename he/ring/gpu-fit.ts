@@ -1,16 +1,16 @@
 // Sizes the kernels and the memory pool to a device's limits.
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import type { Params } from '../params.js';
-import type { OpenClDevice } from './addon.js';
+import type { GpuInfo } from './addon.js';
 
-export interface OpenClOptions {
-  /** The most bytes to take on an OpenCL device. It overrules CIPHERMAX_DEVICE_MEMORY. */
+export interface GpuOptions {
+  /** The most bytes to take on a GPU. It overrules CIPHERMAX_DEVICE_MEMORY. */
   readonly memory?: number;
   /** Work-items to a group. It overrules CIPHERMAX_OPENCL_GROUP. */
   readonly group?: number;
 }
 
-export interface OpenClFit {
+export interface GpuFit {
   readonly budget: number;
   /** No smaller budget holds one ciphertext's work. */
   readonly leastBudget: number;
@@ -24,11 +24,13 @@ export interface OpenClFit {
   readonly stackSize: number;
 }
 
+type Limits = Omit<GpuInfo, 'index' | 'platform' | 'driver' | 'gpu'>;
+
 /** The rest is left to the driver and the display. */
 const DEFAULT_SHARE = 0.8;
 /** 16 KiB of local memory and eight words a work-item let several groups share a compute unit. */
 const PREFERRED = { tile: 2048, group: 256 };
-/** `kSlabs` of he/native/opencl/tasks.hpp. */
+/** `kSlabs` of he/native/gpu/tasks.hpp. */
 const MOST_SLABS = 8;
 /** 1 GiB at N = 2^16, which holds any one buffer of a stack of 16. */
 const SLAB_LIMBS = 2048;
@@ -49,7 +51,7 @@ const UNITS: Readonly<Record<string, number>> = {
 const floorPowerOfTwo = (x: number): number => 2 ** Math.floor(Math.log2(x));
 const clamp = (x: number, most: number): number => Math.max(1, Math.min(most, Math.floor(x)));
 
-function budgetOf(device: OpenClDevice, least: number, memory?: number): number {
+function budgetOf(device: Limits, least: number, memory?: number): number {
   const text = process.env.CIPHERMAX_DEVICE_MEMORY;
   if (memory === undefined && !text) {
     if (DEFAULT_SHARE * device.memoryBytes >= least) return Math.floor(DEFAULT_SHARE * device.memoryBytes);
@@ -63,7 +65,7 @@ function budgetOf(device: OpenClDevice, least: number, memory?: number): number 
   throw badArgument('CIPHERMAX_DEVICE_MEMORY', `a size in MiB or GiB, ${bounds}`, text);
 }
 
-function groupOf(device: OpenClDevice, tile: number, wish?: number): number {
+function groupOf(device: Limits, tile: number, wish?: number): number {
   const most = floorPowerOfTwo(Math.min(device.largestGroup, tile));
   const given = wish ?? (process.env.CIPHERMAX_OPENCL_GROUP || undefined);
   if (given === undefined) return Math.min(most, PREFERRED.group, tile / 8);
@@ -72,7 +74,7 @@ function groupOf(device: OpenClDevice, tile: number, wish?: number): number {
   throw badArgument(wish === undefined ? 'CIPHERMAX_OPENCL_GROUP' : 'group', `a power of two up to ${most}`, given);
 }
 
-function tileOf({ degree, logDegree }: Params, device: OpenClDevice): number {
+function tileOf({ degree, logDegree }: Params, device: Limits): number {
   const tile = floorPowerOfTwo(Math.min(PREFERRED.tile, degree, device.localBytes / 8));
   // The longer of the NTT's two passes must fit.
   const least = 2 ** (Math.floor(logDegree / 2) + 1);
@@ -81,7 +83,7 @@ function tileOf({ degree, logDegree }: Params, device: OpenClDevice): number {
   throw new CiphermaxError('DEVICE_FAILED', `${message} Use another device.`);
 }
 
-export function fitToDevice(params: Params, device: OpenClDevice, options: OpenClOptions = {}): OpenClFit {
+export function fitToDevice(params: Params, device: Limits, options: GpuOptions = {}): GpuFit {
   const tile = tileOf(params, device);
   const limbBytes = 8 * params.degree;
   const polyBytes = limbBytes * params.primes.length;

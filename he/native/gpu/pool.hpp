@@ -4,12 +4,12 @@
 // smaller slabs once the driver has refused one.
 #pragma once
 
-#include <map>
-#include <optional>
+#include <list>
 
+#include "gaps.hpp"
 #include "stream.hpp"
 
-namespace ciphermax::opencl {
+namespace ciphermax::gpu {
 
 class Pool;
 
@@ -33,6 +33,8 @@ class Block {
   u64 address_ = kNowhere;
   Size last_use_ = 0;
   bool computed_ = false;
+  std::list<Block*>* line_ = nullptr;  // Where it waits to be evicted, while it is on the device.
+  std::list<Block*>::iterator place_in_line_;
   std::shared_ptr<const Words> copy_;  // Kept after an eviction, so that a key leaves the device only once.
 };
 
@@ -61,7 +63,9 @@ class Pool {
   bool PlaceAll(const Blocks& blocks);
   std::optional<u64> FindGap(const Block& block) const;
   bool Grow(Size room);
+  void Requeue(Block& block);
   std::optional<u64> MakeRoom(Size room);
+  u64 StretchAround(const Block& block, Size room) const;
   double EvictionCost(const Block& block) const;
   void Evict(u64 from, u64 to);
   void Remove(Block& block);
@@ -69,8 +73,11 @@ class Pool {
   Stream& stream_;
   const Size slab_words_, most_slabs_;
   std::vector<Slab> slabs_;
+  Gaps gaps_;
+  // The blocks on the device, longest unused first: given ones with a copy, those without, and computed ones.
+  std::array<std::list<Block*>, 3> lines_;
   Size next_slab_words_;  // Halved at each refusal.
   Size held_words_ = 0, refusals_ = 0, used_words_ = 0, clock_ = 0;
 };
 
-}  // namespace ciphermax::opencl
+}  // namespace ciphermax::gpu

@@ -1,5 +1,5 @@
-// The back end that runs on an OpenCL device. The host only prepares constants and describes launches, each of which
-// covers every limb of every item.
+// The back end that runs on a GPU, through any driver. The host only prepares constants and describes launches, each of
+// which covers every limb of every item.
 #pragma once
 
 #include <map>
@@ -7,19 +7,16 @@
 #include "../conversion.hpp"
 #include "pool.hpp"
 
-namespace ciphermax::opencl {
+namespace ciphermax::gpu {
 
 struct Settings {
-  std::string library;
-  Size index;
-  Binary program;
   Size group, tile;  // As the program was compiled.
   Size slab_words, slabs;
 };
 
-class OpenClBackend : public Backend {
+class GpuBackend : public Backend {
  public:
-  OpenClBackend(RingSpec spec, const Settings& settings);
+  GpuBackend(RingSpec spec, std::unique_ptr<Driver> driver, const Settings& settings);
 
   std::unique_ptr<Buffer> Allocate(Shape shape) override;
   void Write(Buffer& buffer, Size limb, const u64* words) override;
@@ -63,7 +60,7 @@ class OpenClBackend : public Backend {
   Size degree() const { return ring().degree(); }
   Size ShiftOf(const Shape& shape) const { return ring().log_degree + 1 - BitLength(shape.words); }
   Operand OperandOf(const Buffer* buffer) const;
-  Stream::Grid WordGrid(Size rows, Size limbs) const { return {degree() / group_, rows, limbs}; }
+  Grid WordGrid(Size rows, Size limbs) const { return {degree() / group_, rows, limbs}; }
 
   NttLimb InverseLimb(int prime, const Shape& in, Size out, u64 factor) const;
   void LaunchPass(Kernel kernel, const NttTask& task, const std::vector<NttLimb>& limbs, Size rows, Size moved);
@@ -77,7 +74,6 @@ class OpenClBackend : public Backend {
                       const View& digits);
 
   const Size group_, tile_;
-  Context context_;
   Stream stream_;
   Pool pool_;
   std::map<ConversionName, Conversion> conversions_;
@@ -87,4 +83,4 @@ inline Multiplier MultiplierOf(u64 w, u64 q) { return {w, ShoupQuotient(w, q, 64
 
 inline u64 TimesTwo64(u64 x, u64 q) { return static_cast<u64>((static_cast<u128>(x) << 64) % q); }
 
-}  // namespace ciphermax::opencl
+}  // namespace ciphermax::gpu

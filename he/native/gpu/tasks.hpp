@@ -8,7 +8,7 @@ typedef ulong u64;
 
 #include "../modular.hpp"
 
-namespace ciphermax::opencl {
+namespace ciphermax::gpu {
 #endif
 
 enum {
@@ -90,5 +90,5 @@ struct Step {
 };
 
 #ifndef __OPENCL_VERSION__
-}  // namespace ciphermax::opencl
+}  // namespace ciphermax::gpu
 #endif

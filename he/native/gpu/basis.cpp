@@ -1,8 +1,8 @@
 // Basis conversion in five launches, whatever the number of rows and digits: two passes of the inverse NTT, the
 // conversion, and two passes of the forward NTT.
-#include "opencl_backend.hpp"
+#include "gpu_backend.hpp"
 
-namespace ciphermax::opencl {
+namespace ciphermax::gpu {
 namespace {
 
 // The table that a Digit points to.
@@ -21,12 +21,12 @@ void AppendTable(Words& words, const Conversion& conversion, const RingSpec& rin
 
 }  // namespace
 
-const Conversion* OpenClBackend::ConversionOf(const ConversionName& name) {
+const Conversion* GpuBackend::ConversionOf(const ConversionName& name) {
   return &conversions_.try_emplace(name, ring(), name).first->second;
 }
 
 // Each row of `out` gets the targets of all conversions, one after another. `shape` tells the primes of `in`.
-void OpenClBackend::Convert(const View& out, const View& in, const Shape& shape, const Conversions& conversions) {
+void GpuBackend::Convert(const View& out, const View& in, const Shape& shape, const Conversions& conversions) {
   std::vector<NttLimb> sources, targets;
   Words digits, tables;
   const Size tables_start = (sizeof(ConvertTask) + conversions.size() * sizeof(Digit)) / sizeof(u64);
@@ -58,16 +58,16 @@ void OpenClBackend::Convert(const View& out, const View& in, const Shape& shape,
   Forward(out, targets, {nullptr, conversions[0]->dividing ? &in : nullptr});
 }
 
-void OpenClBackend::DivideRows(const View& out, const View& in, const Shape& shape, int limbs, int kept) {
+void GpuBackend::DivideRows(const View& out, const View& in, const Shape& shape, int limbs, int kept) {
   Convert(out, in, shape, {ConversionOf(DivisionOf(limbs, shape.special, kept, ring()))});
 }
 
-void OpenClBackend::Divide(Buffer& out, const Buffer& in, int limbs) {
+void GpuBackend::Divide(Buffer& out, const Buffer& in, int limbs) {
   DivideRows(AllPolys(out), AllPolys(in), in.shape, limbs, out.shape.limbs);
 }
 
-void OpenClBackend::Raise(Buffer& out, const Buffer& in) {
+void GpuBackend::Raise(Buffer& out, const Buffer& in) {
   Convert(AllPolys(out), AllPolys(in), in.shape, {ConversionOf(RaisingOf(out.shape, ring()))});
 }
 
-}  // namespace ciphermax::opencl
+}  // namespace ciphermax::gpu

@@ -1,18 +1,17 @@
-// The part of OpenCL 1.2 that the back end calls. It is declared here and found at run time, so that the addon builds
-// and loads on a machine without OpenCL.
+// The part of OpenCL 1.2 that the back end calls.
 #pragma once
 
 #include <functional>
 #include <memory>
 #include <string>
 
-#include "../backend.hpp"
+#include "../driver.hpp"
+#include "../library.hpp"
 
-namespace ciphermax::opencl {
+namespace ciphermax::gpu::opencl {
 
 using Status = std::int32_t;
 using Handle = void*;
-using Size = std::size_t;
 
 // The standard's constants, without their CL_ prefix.
 enum : Status {
@@ -44,28 +43,9 @@ enum : u32 {
 };
 constexpr u64 kDeviceTypeCpu = 2, kDeviceTypeGpu = 4, kDeviceTypeAll = 0xFFFFFFFF, kMemReadWrite = 1;
 
-// A shared library that stays loaded, since drivers keep threads of their own.
-class Library {
- public:
-  explicit Library(const std::string& name);
-
-  // Converts to whichever function pointer it initializes.
-  struct Symbol {
-    void* address;
-    template <class Function>
-    operator Function*() const {  // NOLINT(google-explicit-constructor)
-      return reinterpret_cast<Function*>(address);
-    }
-  };
-  Symbol Find(const char* name) const;
-
- private:
-  std::string name_;
-  void* handle_;
-};
-
 struct Api : Library {
-  using Library::Library;
+  explicit Api(const std::string& name) : Library(name, "OpenCL loader") {}
+
   using Query = Status (*)(Handle, u32, Size, void*, Size*);
   using Call = Status (*)(Handle);
   template <class Data>
@@ -129,4 +109,4 @@ Owned Create(const char* action, Api::Call release, Function create, Arguments..
   return object;
 }
 
-}  // namespace ciphermax::opencl
+}  // namespace ciphermax::gpu::opencl

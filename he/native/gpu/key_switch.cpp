@@ -1,9 +1,9 @@
 // Hybrid key switching: one conversion for all digits of all items, then one launch for all steps.
 #include <algorithm>
 
-#include "opencl_backend.hpp"
+#include "gpu_backend.hpp"
 
-namespace ciphermax::opencl {
+namespace ciphermax::gpu {
 namespace {
 
 int DigitSize(const KeySwitch& request) {
@@ -12,7 +12,7 @@ int DigitSize(const KeySwitch& request) {
 
 }  // namespace
 
-void OpenClBackend::Rescale(Buffer& out, const ProductSum& sum, const Buffer* key) {
+void GpuBackend::Rescale(Buffer& out, const ProductSum& sum, const Buffer* key) {
   const Shape& shape = out.shape;
   const int limbs = shape.limbs + 1;
   std::unique_ptr<Buffer> pending = Allocate({shape.count, key != nullptr ? 3 : 2, limbs, 0, shape.words});
@@ -25,7 +25,7 @@ void OpenClBackend::Rescale(Buffer& out, const ProductSum& sum, const Buffer* ke
   Divide(out, *pending, limbs);
 }
 
-void OpenClBackend::SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& request) {
+void GpuBackend::SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& request) {
   const Shape& shape = outs[0]->shape;
   const Buffer& input = *request.input;
   std::unique_ptr<Buffer> divided;
@@ -54,8 +54,8 @@ void OpenClBackend::SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch
   }
 }
 
-void OpenClBackend::MultiplyByKeys(const std::vector<Buffer*>& outs, const KeySwitch& request, const Buffer& switched,
-                                   const View& digits) {
+void GpuBackend::MultiplyByKeys(const std::vector<Buffer*>& outs, const KeySwitch& request, const Buffer& switched,
+                                const View& digits) {
   const Shape& shape = outs[0]->shape;
   const Buffer& input = *request.input;
   std::vector<const Buffer*> weights;
@@ -88,4 +88,4 @@ void OpenClBackend::MultiplyByKeys(const std::vector<Buffer*>& outs, const KeySw
   stream_.Launch(weights.empty() ? Kernel::kSumSteps : Kernel::kWeighSteps, task, WordGrid(items, width), moved);
 }
 
-}  // namespace ciphermax::opencl
+}  // namespace ciphermax::gpu

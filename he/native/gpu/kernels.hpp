@@ -1,0 +1,25 @@
+// The kernels of kernels/*.cl, as the host names them.
+#pragma once
+
+#include <array>
+
+namespace ciphermax::gpu {
+
+enum class Kernel {
+  kEvaluateShort,
+  kForwardColumns,
+  kForwardRows,
+  kInverseRows,
+  kInverseColumns,
+  kConvertBasis,
+  kSumProducts,
+  kSumSteps,
+  kWeighSteps,
+};
+
+// In the order of `Kernel`.
+inline constexpr std::array kKernelNames{"evaluate_short", "forward_columns", "forward_rows",
+                                         "inverse_rows",   "inverse_columns", "convert_basis",
+                                         "sum_products",   "sum_steps",       "weigh_steps"};
+
+}  // namespace ciphermax::gpu
