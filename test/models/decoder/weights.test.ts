@@ -5,6 +5,7 @@ import { calibrateModel } from '../../../models/compile/calibration.js';
 import { readModelConfig } from '../../../models/files/config.js';
 import { tensorShapes } from '../../../models/files/outline.js';
 import { openCheckpoint } from '../../../models/files/weights.js';
+import { worstError } from '../../compare.js';
 import { FORMS, type RandomModel, type Tensor, writeRandomModel } from './random-model.js';
 
 const base = JSON.parse(readFileSync(join(writeRandomModel(), 'config.json'), 'utf8'));
@@ -23,7 +24,7 @@ test.each(Object.entries(FORMS))('every tensor comes back as it was saved: %s', 
     const { values } = saved.get(name) ?? saved.get(EMBEDDING)!;
     const actual = weights.read(name);
     expect(actual.length).toBe(values.length);
-    expect(Math.max(...values.map((value, i) => Math.abs(value - actual[i])))).toBeLessThan(precision);
+    expect(worstError(actual, values)).toBeLessThan(precision);
   }
   expect(embedding(3, 0)).toEqual(weights.read(EMBEDDING).slice(3 * config.width, 4 * config.width));
 });

@@ -7,6 +7,7 @@ import { makeAttribute, makeNode, writeGraph, writeModel } from '../../../models
 import { readFloats } from '../../../models/onnx/rows.js';
 import { toFloat16 } from '../../../support/float16.js';
 import { SplitSession } from '../../../models/onnx/split-session.js';
+import { worstError } from '../../compare.js';
 
 const runtimeOf = (host: string) => createRequire(createRequire(import.meta.url).resolve(host))('onnxruntime-node');
 export const ort = runtimeOf('@huggingface/transformers');
@@ -94,8 +95,7 @@ export async function compareWithRuntime(source: Uint8Array | string, feeds: Rec
   for (const [name, tensor] of Object.entries<any>(expected)) {
     if (`${tensor.type} ${tensor.dims}` !== `${actual[name].type} ${actual[name].dims}`)
       return { error: Infinity, layers };
-    const values = readFloats(actual[name]);
-    readFloats(tensor).forEach((value, i) => (error = Math.max(error, Math.abs(value - values[i]))));
+    error = Math.max(error, worstError(readFloats(actual[name]), readFloats(tensor)));
   }
   return { error, layers };
 }

@@ -3,6 +3,7 @@ import { expect, test } from 'vitest';
 import { initialWeights, predictWindow } from '../../../scripts/demo-model/llama.js';
 import { AdamW } from '../../../scripts/demo-model/optimizer.js';
 import { encode, learnVocabulary } from '../../../scripts/demo-model/vocabulary.js';
+import { worstError } from '../../compare.js';
 
 const shape = { vocabulary: 12, layers: 2, heads: 4, keyValueHeads: 2, headSize: 4, feedForward: 8, context: 6 };
 const window = [1, 5, 3, 11, 5, 0, 7];
@@ -32,7 +33,7 @@ test('backpropagation agrees with central differences on every weight', () => {
       return (above - below) / 2e-6;
     });
     expect(Math.max(...numerical.map(Math.abs)), name).toBeGreaterThan(1e-3);
-    expect(Math.max(...numerical.map((slope, i) => Math.abs(slope - gradient[i]))), name).toBeLessThan(1e-7);
+    expect(worstError(gradient, numerical), name).toBeLessThan(1e-7);
   }
 });
 
