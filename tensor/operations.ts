@@ -4,6 +4,7 @@ import {
   isConstant,
   mapConstant,
   scalarOf,
+  stridedConstant,
   tabulate,
   timesGain,
   viewConstant,
@@ -206,23 +207,18 @@ export class Operations<V extends Shaped> {
     const { base, factor, gain } = x.offset || x.whole ? new Tensor(this.valueOf(x)) : x;
     const [axis, half] = [x.shape.length - 1, x.shape.at(-1)! / 2];
     checkBroadcastsTo('rope', 'the angles', angles.shape, withAxis(x.shape, axis, half));
-    /** The weights of the channels that lie `by` further on, with their gains. */
-    const table = (by: number, entry: (angle: number, upper: boolean) => number): Constant => {
+    const table = (entry: (angle: number, upper: boolean) => number, gains?: Constant): Constant => {
       const values = angles.read();
-      const gainAt = (channel: number): number => gain?.read()[(channel + by) % (2 * half)] ?? 1;
-      const rows = tabulate(
-        [sizeOf(angles.shape) / half, 2, half],
-        (row, upper, i) => entry(values[row * half + i], upper > 0) * gainAt(upper * half + i),
+      const rows = tabulate([sizeOf(angles.shape) / half, 2, half], (row, upper, i) =>
+        entry(values[row * half + i], upper > 0),
       );
-      return { ...rows, shape: [...angles.shape.slice(0, -1), 2 * half] };
+      const whole = { ...rows, shape: [...angles.shape.slice(0, -1), 2 * half] };
+      return gains ? timesGain(whole, gains) : whole;
     };
-    const terms = [
-      { weight: table(0, Math.cos) },
-      {
-        shift: { axis, by: half, wrap: true },
-        weight: table(half, (angle, upper) => (upper ? 1 : -1) * Math.sin(angle)),
-      },
-    ];
+    const partnerGain =
+      gain && stridedConstant(gain, gain.shape, { start: half, sizes: [2, half], strides: [-half, 1] });
+    const sines = table((angle, upper) => (upper ? 1 : -1) * Math.sin(angle), partnerGain);
+    const terms = [{ weight: table(Math.cos, gain) }, { shift: { axis, by: half, wrap: true }, weight: sines }];
     return new Tensor(this.primitives.move(this.key('rope'), base, x.shape, terms), factor);
   }
 

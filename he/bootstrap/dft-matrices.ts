@@ -9,7 +9,6 @@
 //
 // A run of r bits has 2^(r + 1) − 1 diagonals, or 2^r if it ends at the top bit, where rotations wrap around.
 // The FFT's bit reversal is left out, since the way back undoes it.
-import { complexZeros, stageTwiddles, type ComplexVector } from '../encoding.js';
 import type { SlotMatrix } from '../linear/matrix.js';
 
 /** The FFT stages on the bits `from` up to, but without, `to` of a slot's index. */
@@ -18,42 +17,8 @@ export interface StageRun {
   readonly to: number;
 }
 
-export interface ComplexMatrix extends SlotMatrix {
-  diagonal(offset: number): ComplexVector;
-}
-
-/** One path of butterflies leads from each source to each target. An entry is the product of the twiddles along it. */
-function diagonalOf({ from, to }: StageRun, offset: number, wraps: boolean, inverse: boolean): ComplexVector {
-  const period = 2 ** to;
-  const radix = 2 ** (to - from);
-  const twiddles = Array.from({ length: to }, (_, bit) => stageTwiddles(2 << bit));
-  const diagonal = complexZeros(period);
-  for (let row = 0; row < period; row++) {
-    const column = wraps ? (row + offset) % period : row + offset;
-    if (column < 0 || column >= period) continue;
-    // A run is unitary but for a factor of √radix, so its inverse is the conjugate transpose over the radix.
-    const source = inverse ? row : column;
-    const target = inverse ? column : row;
-    let re = 1;
-    let im = 0;
-    for (let bit = from; bit < to; bit++) {
-      const half = 1 << bit;
-      if ((source & half) === 0) continue;
-      const sign = target & half ? -1 : 1;
-      const cos = sign * twiddles[bit].re[target & (half - 1)];
-      const sin = sign * twiddles[bit].im[target & (half - 1)];
-      const turned = re * cos - im * sin;
-      im = re * sin + im * cos;
-      re = turned;
-    }
-    diagonal.re[row] = inverse ? re / radix : re;
-    diagonal.im[row] = inverse ? -im / radix : im;
-  }
-  return diagonal;
-}
-
 /** A run of the FFT from coefficients to values, or its inverse, on slots of period `slots`. */
-export function dftMatrix(slots: number, run: StageRun, inverse: boolean): ComplexMatrix {
+export function dftMatrix(slots: number, run: StageRun, inverse: boolean): SlotMatrix {
   const stride = 2 ** run.from;
   const period = 2 ** run.to;
   const radix = period / stride;
@@ -63,26 +28,16 @@ export function dftMatrix(slots: number, run: StageRun, inverse: boolean): Compl
     name: `dft ${slots} ${run.from} ${run.to} ${inverse}`,
     period,
     offsets: Array.from({ length: radix - first }, (_, k) => (first + k) * stride),
-    diagonal: (offset) => diagonalOf(run, offset, wraps, inverse),
+    entries: { rule: 'fft', from: run.from, to: run.to, wraps, inverse },
   };
 }
 
 /** The matrix, with the second half of every `period` inputs first multiplied by i, or by −i if `sign` is −1. */
-export function withTurnedHalf(matrix: ComplexMatrix, period: number, sign: 1 | -1): ComplexMatrix {
+export function withTurnedHalf(matrix: SlotMatrix, period: number, sign: 1 | -1): SlotMatrix {
   return {
     ...matrix,
     name: `${matrix.name} turned ${period} ${sign}`,
     period,
-    diagonal(offset) {
-      const { re, im } = matrix.diagonal(offset);
-      const turned = complexZeros(period);
-      for (let row = 0; row < period; row++) {
-        const at = row % matrix.period;
-        const secondHalf = ((row + offset) & (period / 2)) !== 0;
-        turned.re[row] = secondHalf ? -sign * im[at] : re[at];
-        turned.im[row] = secondHalf ? sign * re[at] : im[at];
-      }
-      return turned;
-    },
+    entries: { rule: 'turned', of: matrix, sign },
   };
 }

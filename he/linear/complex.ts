@@ -5,7 +5,7 @@
 // That halves the plaintexts and the giant steps, for one rotation before the product and a conjugate after it.
 import type { KeySwitcher } from '../key-switcher.js';
 import type { Poly } from '../ring/poly.js';
-import { diagonalOf, wordsOf, type RealMatrix, type SlotMatrix } from './matrix.js';
+import { wordsOf, type RealMatrix, type SlotMatrix } from './matrix.js';
 import { rotateOnto } from './product.js';
 
 export interface ComplexMatrix extends SlotMatrix {
@@ -26,11 +26,12 @@ export function complexMatrix(degree: number, matrix: RealMatrix): ComplexMatrix
   const half = LEAST_SAVED * Math.ceil(offsets.length / 2 / LEAST_SAVED);
   const shift = half * stride;
   return {
-    ...{ name: name && `complex ${name}`, period, offsets: offsets.slice(0, half), maxBabySteps, shift },
-    diagonal(offset) {
-      const { re } = diagonalOf(matrix, offset);
-      return offset + shift > offsets.at(-1)! ? { re } : { re, im: diagonalOf(matrix, offset + shift).re };
-    },
+    name: name && `complex ${name}`,
+    period,
+    offsets: offsets.slice(0, half),
+    maxBabySteps,
+    shift,
+    entries: { rule: 'paired', of: matrix, shift },
   };
 }
 

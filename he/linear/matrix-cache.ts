@@ -1,7 +1,8 @@
 import { totalmem } from 'node:os';
 import type { Basis, Poly } from '../ring/poly.js';
 import type { Ring } from '../ring/ring.js';
-import { diagonalOf, scheduleOf, wordsOf, type Schedule, type SlotMatrix } from './matrix.js';
+import { diagonalOf } from './entries.js';
+import { scheduleOf, wordsOf, type Schedule, type SlotMatrix } from './matrix.js';
 
 /** A matrix as plaintexts at one scale, modulo one basis. */
 export interface Encoding {

@@ -4,32 +4,20 @@
 //                                                  │ · c d · │   diagonal(1) = b d f h
 // Each diagonal costs a rotation and a product.    │ · · e f │
 // Indices wrap around the slots.                   └ h · · g ┘
+import type { MatrixData, RealEntries } from './entries.js';
 
-export interface Diagonal {
-  readonly re: Float64Array;
-  readonly im?: Float64Array;
-}
-
-export interface SlotMatrix {
-  /** Matrices of one name have the same entries, and their encodings are cached by it. One without is used once. */
-  readonly name?: string;
-  /** The length of a diagonal, which repeats over the slots. A power of two; a short one takes little memory. */
-  readonly period: number;
-  /** Of the diagonals that are not all zero, in ascending order. */
-  readonly offsets: readonly number[];
+export interface SlotMatrix extends MatrixData {
   /** Each baby step needs a rotation key of its own, so a circuit may want fewer than would be fastest. */
   readonly maxBabySteps?: number;
   /** Gives every diagonal a rotation of its own, and so a key. */
   readonly babyStepsOnly?: boolean;
-  /** The dry run never calls this. */
-  diagonal(offset: number): Diagonal;
 }
 
 /** A matrix of real entries, as a circuit can use it. */
 export interface RealMatrix extends SlotMatrix {
   /** Allows the faster product of complex.ts, in which the input's imaginary noise adds to its real noise. */
   readonly complex?: boolean;
-  diagonal(offset: number): { readonly re: Float64Array; readonly im?: undefined };
+  readonly entries: RealEntries;
 }
 
 /** On the simulator a malformed matrix would give a number, and on CKKS another one or a puzzling error. */
@@ -38,13 +26,6 @@ export function checkMatrix({ name, period, offsets }: SlotMatrix): void {
   if (offsets.length === 0) throw refuse('has no diagonal');
   if (new Set(offsets).size < offsets.length) throw refuse('names a diagonal twice');
   if (!Number.isInteger(Math.log2(period))) throw refuse(`has a period of ${period}, which is no power of two`);
-}
-
-export function diagonalOf(matrix: SlotMatrix, offset: number): Diagonal {
-  const diagonal = matrix.diagonal(offset);
-  const { length } = diagonal.re;
-  if (length === matrix.period) return diagonal;
-  throw new RangeError(`The matrix "${matrix.name}" has a period of ${matrix.period}, and a diagonal of ${length}.`);
 }
 
 /** Baby steps and giant steps: each offset is one of each, so d diagonals take about 2√d rotations. */

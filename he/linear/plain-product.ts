@@ -1,5 +1,6 @@
 // A matrix times slots in the clear, for the simulator.
-import { checkMatrix, diagonalOf, type RealMatrix } from './matrix.js';
+import { diagonalOf } from './entries.js';
+import { checkMatrix, type RealMatrix } from './matrix.js';
 
 /** Replicas that differ by less than this share of the largest slot differ by noise alone. */
 const REPLICA_TOLERANCE = 2 ** -12;

@@ -3,7 +3,7 @@
 // Only LayerNorms read the residual stream, and each first subtracts a row's mean. So here everything that is written
 // to the stream has lost its mean already. That changes no logit, and saves each norm a level.
 import { z } from 'zod';
-import { centered } from '../../tensor/constant.js';
+import { centered } from '../../he/linear/plain-tensor.js';
 import { GELU, TANH_GELU } from '../blocks/activations.js';
 import type { Blocks, Value } from '../blocks/blocks.js';
 import { sizes, type ConfigFile } from '../blocks/config-file.js';

@@ -4,6 +4,7 @@
 //   shape [2, 3], bits [[2], [0, 1]], 16 slots:   a b c 0 d e f 0 a b c 0 d e f 0
 //
 // Padding is zero. A position that no axis uses holds copies, which is what broadcasting and few-slot bootstraps need.
+import { fillCopies } from '../../he/linear/entries.js';
 import type { Params } from '../../he/params.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { showShape, sumOverAxes, type Shape } from '../shape.js';
@@ -95,15 +96,6 @@ export function ciphertextsOf(logSlots: number, { shape, bits }: Layout): number
     numbers = numbers.flatMap((number) => own.map((part) => number | part));
   });
   return ascending(numbers);
-}
-
-/** Repeats what is at the slots with a zero in these positions. */
-export function fillCopies(slots: Float64Array, positions: readonly number[]): void {
-  for (const at of positions) {
-    for (let start = 0, run = 1 << at; start + run < slots.length; start += 2 * run) {
-      slots.copyWithin(start + run, start, start + run);
-    }
-  }
 }
 
 /** One period of a ciphertext's slots. Padding holds `filler`. */

@@ -1,11 +1,11 @@
 // Moves elements to other slots, with public weights, in one level. Elements that travel the same distance share a
 // diagonal. Where the result holds copies that the source lacks, one is made, and rotations then give the others.
 import type { RealMatrix } from '../../he/linear/matrix.js';
-import { lazy } from '../../support/lazy.js';
+import { broadcastConstant, tensorOf } from '../constant.js';
 import { shifted } from '../floats.js';
 import type { MoveTerm } from '../primitives.js';
-import { broadcastIndices, sumOverAxes } from '../shape.js';
-import { addressesOf, ascending, fillCopies, maskOf, periodOf, scatter, span } from './layout.js';
+import { sumOverAxes } from '../shape.js';
+import { addressesOf, ascending, maskOf, periodOf, scatter, span } from './layout.js';
 import { stagesOver, wrapsAround, type Layout } from './layout.js';
 import { type SlotMap } from './slot-map.js';
 
@@ -51,12 +51,7 @@ export function moveMap(logSlots: number, { from, to, terms }: Move): SlotMap {
   });
 
   const copies = span(0, Math.log2(period)).filter((at) => !sources.includes(at) && !targets.includes(at));
-  const weights = terms.map(({ weight }) =>
-    lazy(() => {
-      const values = weight?.read();
-      return values && broadcastIndices(to.shape, weight!.shape).map((at) => values[at]);
-    }),
-  );
+  const tensors = terms.map(({ weight }) => weight && tensorOf(broadcastConstant(weight, to.shape)));
   // A shift or a weight without a name changes from token to token.
   const lasting = terms.every(({ shift, weight }) => !shift && (!weight || weight.name));
   const name = JSON.stringify([from, to, terms.map(({ weight }) => [weight?.name, weight?.shape])]);
@@ -65,12 +60,7 @@ export function moveMap(logSlots: number, { from, to, terms }: Move): SlotMap {
     period,
     offsets: ascending(diagonals.keys()),
     maxBabySteps: MAX_BABY_STEPS,
-    diagonal(offset) {
-      const [re, entries] = [new Float64Array(period), diagonals.get(offset)!];
-      for (let i = 0; i < entries.length; i += 3) re[entries[i + 2]] += weights[entries[i]]()?.[entries[i + 1]] ?? 1;
-      fillCopies(re, copies);
-      return { re };
-    },
+    entries: { rule: 'sparse', triples: diagonals, tensors, copies },
   });
   return {
     blocks: [...pairs].map(([pair, diagonals]) => {

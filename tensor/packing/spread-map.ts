@@ -7,7 +7,8 @@
 //   the vector     a b c d a b c d a b c d a b c d …
 //   masked         · · c d · · · · a b · · · · · · …     each block from a replica far enough from the last
 //   spread         c d c d · · a b a b · · · · · · …     n = 2, for a result of period 4
-import { lazy } from '../../support/lazy.js';
+import type { RealMatrix } from '../../he/linear/matrix.js';
+import { tensorOf } from '../constant.js';
 import { sizeOf } from '../shape.js';
 import { pack, periodOf, span, stagesOver, type Layout } from './layout.js';
 import type { SlotMap } from './slot-map.js';
@@ -55,9 +56,11 @@ export function spreadingOf(logSlots: number, { from, to, contracted }: WeightPr
 export function spreadMaps(logSlots: number, product: WeightProduct): Record<'vector' | 'product', SlotMap> {
   const { from, to, weights, complex } = product;
   const { block, starts } = spreadingOf(logSlots, product)!;
-  const [slots, width] = [2 ** logSlots, sizeOf(from.shape)];
+  const slots = 2 ** logSlots;
+  const width = sizeOf(from.shape);
   const [columns, results] = [elementsOf(logSlots, from), elementsOf(logSlots, to)];
-  const [mask, spread] = [new Float64Array(slots), new Int32Array(slots).fill(-1)];
+  const mask = new Float64Array(slots);
+  const spread = new Int32Array(slots).fill(-1);
   for (const start of starts) {
     mask.fill(1, start, start + block);
     // Rotations carry each value to the slots before it.
@@ -65,24 +68,28 @@ export function spreadMaps(logSlots: number, product: WeightProduct): Record<'ve
       for (let i = start; i < start + block; i++) spread[(i - back) & (slots - 1)] = columns[i & (columns.length - 1)];
     }
   }
-  const values = lazy(() => weights.read());
-  const diagonal = (offset: number): { re: Float64Array } => {
-    const [re, all] = [new Float64Array(slots), values()];
-    for (let slot = 0; slot < slots; slot++) {
-      const [column, result] = [spread[(slot + offset) & (slots - 1)], results[slot & (results.length - 1)]];
-      if (column >= 0 && result >= 0) re[slot] = all[result * width + column];
-    }
-    return { re };
-  };
   const [blockBits, windowBits] = [Math.log2(block), Math.log2(results.length)];
-  const masking = {
+  const masking: RealMatrix = {
     name: `blocks of ${block} at ${starts.join()}`,
     period: slots,
     offsets: [0],
-    diagonal: () => ({ re: mask }),
+    entries: { rule: 'listed', diagonals: [mask] },
   };
   // A model that needs this has far more weights than the cache could hold, so they have no name.
-  const multiplying = { period: slots, offsets: span(0, block), maxBabySteps: MAX_BABY_STEPS, complex, diagonal };
+  const multiplying: RealMatrix = {
+    period: slots,
+    offsets: span(0, block),
+    maxBabySteps: MAX_BABY_STEPS,
+    complex,
+    entries: {
+      rule: 'weights',
+      tensor: tensorOf(weights),
+      width,
+      inputs: spread,
+      outputs: Int32Array.from(results),
+      rowBits: 0,
+    },
+  };
   return {
     vector: {
       blocks: [{ from: 0, to: 0, matrix: masking }],

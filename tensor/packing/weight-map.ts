@@ -4,8 +4,7 @@
 // One row repeats, so rotations wrap around it, and n inputs take n diagonals. With rows side by side a rotation would
 // reach into the next row, so the diagonals run both ways, and each is zero where it leaves its own row.
 import type { RealMatrix } from '../../he/linear/matrix.js';
-import { lazy } from '../../support/lazy.js';
-import type { Constant } from '../constant.js';
+import { tensorOf, type Constant } from '../constant.js';
 import { sizeOf } from '../shape.js';
 import { ascending, bitsFor, ciphertextsOf, freePositions, maskOf, pack, periodOf, span } from './layout.js';
 import { stagesOver, wrapsAround, type Layout } from './layout.js';
@@ -64,7 +63,7 @@ export function weightMap(logSlots: number, { from, to, weights, contracted, com
   const runs = runsOf(active);
   const wraps = runs.length === 1 && wrapsAround(logSlots, runs[0][0], kept);
   const period = periodOf(logSlots, [...sources, ...targets]);
-  const fixed = wraps ? 0 : ~maskOf(active);
+  const rowBits = wraps ? 0 : ~maskOf(active);
 
   /** The index that each slot holds, or −1. */
   const tableOf = (layout: Layout, ciphertext: number): Int32Array => {
@@ -82,28 +81,22 @@ export function weightMap(logSlots: number, { from, to, weights, contracted, com
     return ascending(new Set(offsets));
   };
 
-  const [values, width] = [lazy(() => weights.read()), sizeOf(inputs.shape)];
+  const tensor = tensorOf(weights);
+  const width = sizeOf(inputs.shape);
   // Long diagonals for many rows, as in a prompt, take a gigabyte a matrix, and would crowd out what every step needs.
   const worthKeeping = kept.length === 0 || period <= 2 ** logSlots / 8;
   const name =
     weights.name && worthKeeping ? JSON.stringify([weights.name, inputs, outputs, summed, wraps]) : undefined;
   const matrixOf = (input: number, output: number): RealMatrix => {
-    const [columns, results] = [tableOf(inputs, input), tableOf(outputs, output)];
+    const columns = tableOf(inputs, input);
+    const results = tableOf(outputs, output);
     return {
       name: name && `weights ${input} ${output} ${name}`,
       period,
       offsets: offsetsOf(columns, results),
       maxBabySteps: MAX_BABY_STEPS,
       complex,
-      diagonal(offset) {
-        const [re, all] = [new Float64Array(period), values()];
-        for (let slot = 0; slot < period; slot++) {
-          const column = columns[(slot + offset) & (period - 1)];
-          const inRow = ((slot ^ (slot + offset)) & fixed) === 0;
-          if (inRow && column >= 0 && results[slot] >= 0) re[slot] = all[results[slot] * width + column];
-        }
-        return { re };
-      },
+      entries: { rule: 'weights', tensor, width, inputs: columns, outputs: results, rowBits },
     };
   };
   const rowCiphertexts = ciphertextsOf(logSlots, { shape: from.shape.slice(0, first), bits: rows });

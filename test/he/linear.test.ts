@@ -23,8 +23,15 @@ const at = (values, index: number) => values[((index % values.length) + values.l
 let made = 0;
 function randomMatrix(offsets: number[], period = slots, maxBabySteps?: number) {
   const seed = 10_000 * ++made;
-  const diagonal = (offset: number) => ({ re: uniform(period, seed + offsets.indexOf(offset)) });
-  return { name: `random-${seed}`, period, offsets, maxBabySteps, diagonal };
+  const entries = { rule: 'listed', diagonals: offsets.map((_, i) => uniform(period, seed + i)) };
+  return { name: `random-${seed}`, period, offsets, maxBabySteps, entries };
+}
+
+/** The result is called whenever a diagonal is read. */
+function watchDiagonals({ entries }) {
+  const read = vi.fn().mockReturnValue(entries.diagonals);
+  Object.defineProperty(entries, 'diagonals', { get: read });
+  return read;
 }
 
 /** Straight from the definition, with no baby steps and no use of periods. */
@@ -32,7 +39,7 @@ function plainProduct(terms, stages: number[][] = []) {
   const out = new Float64Array(slots);
   for (const [matrix, x] of terms) {
     for (const offset of matrix.offsets) {
-      const { re } = matrix.diagonal(offset);
+      const re = matrix.entries.diagonals[matrix.offsets.indexOf(offset)];
       for (let i = 0; i < slots; i++) out[i] += at(re, i) * at(x, i + offset);
     }
   }
@@ -174,12 +181,12 @@ test.each(Object.keys(SHAPES))('the dry run names exactly the keys for %s, and r
   const [matrix, stages, used] = [SHAPES[name](), [[0, 32]], new Set()];
   const ev = new CkksEvaluator(ring, (id) => (used.add(keyName(id)), lookup(id)), new MatrixCache(ring, 0));
   ev.multiplyMatrices([[matrix, encrypt(uniform(slots, 6), LEVEL)]], TARGET, stages);
-  const blind = { ...matrix, diagonal: vi.fn() };
+  const diagonals = watchDiagonals(matrix);
   const { keys } = dryRunSteps(params, (dry, stack) =>
-    dry.multiplyMatrices([[blind, stack({ level: LEVEL, scale }, 1)]], TARGET, stages),
+    dry.multiplyMatrices([[matrix, stack({ level: LEVEL, scale }, 1)]], TARGET, stages),
   );
   expect(new Set(keys.map(keyName))).toEqual(used);
-  expect(blind.diagonal).not.toHaveBeenCalled();
+  expect(diagonals).not.toHaveBeenCalled();
 });
 
 test('a schedule covers each diagonal once, within the baby steps allowed', () => {
@@ -248,7 +255,7 @@ describe('the cache of encoded matrices', () => {
     const reads = [4, 9].map((diagonals) => {
       const matrix = randomMatrix(range(diagonals));
       const expected = plainProduct([[matrix, x]]);
-      const diagonal = vi.spyOn(matrix, 'diagonal');
+      const diagonal = watchDiagonals(matrix);
       for (let turn = 0; turn < 3; turn++) {
         const values = decrypt(ev.multiplyMatrices([[matrix, encrypt(x, LEVEL)]], TARGET));
         expect(worstBits(values, expected)).toBeGreaterThan(26);

@@ -15,7 +15,7 @@ function differences(lag: number): RealMatrix {
     name: `differences-${lag}`,
     period: 1,
     offsets: [0, lag],
-    diagonal: (offset) => ({ re: Float64Array.of(offset === 0 ? -1 : 1) }),
+    entries: { rule: 'listed', diagonals: [Float64Array.of(-1), Float64Array.of(1)] },
   };
 }
 

@@ -2,6 +2,10 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { diagonalOf } from '../../../he/linear/entries.js';
+import { paramsNamed } from '../../../he/params.js';
+import { NO_GAP } from '../../../models/blocks/positions.js';
+import { stageOf } from '../../../models/compile/stages.js';
 import { FAMILIES } from '../../../models/families/index.js';
 import { readModelConfig } from '../../../models/files/config.js';
 import { openModelFolder, openServerHalf } from '../../../models/files/folders.js';
@@ -9,6 +13,8 @@ import { writeHalves } from '../../../models/files/folders-write.js';
 import { openCheckpoint } from '../../../models/files/weights.js';
 import { plainDecoder } from '../../../models/run/plain.js';
 import { openEncryptedDecoder } from '../../../service.js';
+import { slotMapOf } from '../../../tensor/circuit/slot-maps.js';
+import { logSlotsOf } from '../../../tensor/packing/layout.js';
 import { TOY } from '../../he/kit.js';
 import { openCalibrated, worstError } from './calibrated.js';
 import { temporaryFolder } from './random-model.js';
@@ -57,6 +63,28 @@ test.each(['gpt2', 'qwen3'])('the halves of %s take prompts of different lengths
     expect(worstError(second[i], logits[length])).toBeLessThan(0.02);
   });
 });
+
+test.each(['gpt2', 'qwen3'])(
+  "every matrix of %s's layer is plain data, but for the store of its weights",
+  async (name) => {
+    const { model } = await openCalibrated(join(FIXTURES, name));
+    const params = paramsNamed(TOY);
+    const matricesOf = (weights?: object) =>
+      stageOf(params, { ...model, weights }, { past: 2, tokens: 3, gaps: NO_GAP }, { stage: 0 })
+        .circuit.steps.filter(({ kind }) => kind === 'move' || kind === 'matmul')
+        .flatMap((step) => slotMapOf(logSlotsOf(params), step).blocks.map(({ matrix }) => matrix));
+    const { weights } = openCheckpoint(join(FIXTURES, name));
+    const attach = (part: any) => {
+      if (part?.rule === 'stored') part.store = weights;
+      else if (part?.rule || Array.isArray(part)) Object.values(part).forEach(attach);
+    };
+    const copies = structuredClone(matricesOf());
+    for (const { entries } of copies) attach(entries);
+    const firstDiagonal = (matrix) => diagonalOf(matrix, matrix.offsets[0]);
+    expect(copies.length).toBeGreaterThan(7);
+    expect(copies.map(firstDiagonal)).toEqual(matricesOf(weights).map(firstDiagonal));
+  },
+);
 
 test.each(['llama', 'mistral', 'qwen2'])("the other tests' reference agrees with PyTorch on %s", (name) => {
   const { ids, logits } = jsonOf(name, 'reference.json');
