@@ -3,8 +3,9 @@ import { type Command, Option } from 'commander';
 import { paramsNamed } from '../../he/params.js';
 import { builtInSequences, sampleSequences } from '../../models/compile/calibration-text.js';
 import { checkCompileOutput, writeHalves } from '../../models/files/folders-write.js';
-import { predictCost } from '../../models/compile/predict.js';
+import { type CostPrediction, predictCost } from '../../models/compile/predict.js';
 import { cachedRanges } from '../../models/compile/ranges-cache.js';
+import { type LogitError, measureLogitError } from '../../models/run/logit-error.js';
 import { HOST_PACKAGES, type ModelFlags } from '../../plugin/choose-model.js';
 import { openChosenModel, requireWeights } from '../../plugin/tasks/open.js';
 import { requireTokenizer } from '../../plugin/tasks/tokenizer.js';
@@ -24,7 +25,7 @@ interface Flags extends Pick<ModelFlags, 'model' | 'host'> {
   readonly json?: boolean;
 }
 
-interface Prediction extends ReturnType<typeof predictCost> {
+interface Prediction extends CostPrediction {
   /** The length of the sequence that the token ends. */
   readonly tokens: number;
 }
@@ -36,6 +37,7 @@ interface Report {
   readonly server: string;
   readonly context: number;
   readonly params: string;
+  readonly logitError: LogitError;
   readonly predicted: readonly Prediction[];
 }
 
@@ -54,7 +56,7 @@ export function registerCompile(program: Command, context: CommandContext): void
   )
     .argument(
       '[text-file]',
-      'public text like your prompts, with a blank line between samples (default: built-in text)',
+      'text that may be public, with a blank line between samples (default: built-in text)',
     )
     .option('--model <id|dir>', 'a Hugging Face model id or a local folder (default: the embedded demo model)')
     .requiredOption('--out <dir>', 'where the folders client and server go')
@@ -91,12 +93,14 @@ async function runCompile(
   const params = paramsNamed(flags.params);
   const lengths = new Set(PREDICTED_LENGTHS.map((tokens) => Math.min(tokens, context)));
   const predicted = [...lengths].map((tokens) => ({ tokens, ...predictCost(params, { config, ranges }, tokens) }));
+  const logitError = await measureLogitError(params, checkpoint, { ranges, context }, sequences, listeners);
   const digest = await writeHalves(flags.out, { checkpoint, ranges, context }, signal);
-  const [client, server] = [join(flags.out, 'client'), join(flags.out, 'server')];
-  return { model: name, digest, client, server, context, params: params.name, predicted };
+  const client = join(flags.out, 'client');
+  const server = join(flags.out, 'server');
+  return { model: name, digest, client, server, context, params: params.name, logitError, predicted };
 }
 
-function describe({ model, digest, client, server, context, params, predicted }: Report): string {
+function describe({ model, digest, client, server, context, params, logitError, predicted }: Report): string {
   const row = (name: string, cell: (prediction: Prediction) => string | number): (string | number)[] => [
     name,
     ...predicted.map(cell),
@@ -108,6 +112,7 @@ function describe({ model, digest, client, server, context, params, predicted }:
       ['server', server],
       ['digest', digest],
     ]),
+    `In the simulator, the logits of ${logitError.tokens} tokens are at most ${logitError.worst.toPrecision(2)} off.\n`,
     `Predicted at ${params}, for one core with AVX-512 IFMA. A prompt needs some more keys.`,
     formatTable([
       row('sequence', ({ tokens }) => `${tokens} tokens`),

@@ -39,7 +39,7 @@ test("withEncryptedModel gives the reference's logits, with progress and stats",
 
 test('compile writes halves that generate tells apart', async () => {
   const out = join(work, 'compiled');
-  const { predicted, client, server } = await json(
+  const { predicted, logitError, client, server } = await json(
     'compile',
     '--model',
     model,
@@ -50,6 +50,9 @@ test('compile writes halves that generate tells apart', async () => {
     '--params',
     TOY,
   );
+  expect(logitError.tokens).toBe(12);
+  expect(logitError.worst).toBeGreaterThan(0);
+  expect(logitError.worst).toBeLessThan(0.02);
   expect(predicted).toHaveLength(1);
   for (const figure of Object.values(predicted[0])) expect(figure).toBeGreaterThan(0);
 
