@@ -54,10 +54,7 @@ export function registerCompile(program: Command, context: CommandContext): void
       'compile samples.txt --built-in --model ./my-model --out compiled',
     ],
   )
-    .argument(
-      '[text-file]',
-      'text that may be public, with a blank line between samples (default: built-in text)',
-    )
+    .argument('[text-file]', 'text that may be public, with a blank line between samples (default: built-in text)')
     .option('--model <id|dir>', 'a Hugging Face model id or a local folder (default: the embedded demo model)')
     .requiredOption('--out <dir>', 'where the folders client and server go')
     .option('--built-in', 'cover the built-in text as well as the file, for wider and safer ranges')
