@@ -33,19 +33,28 @@ export function record(ranges: Ranges, key: string, seen: readonly Interval[]): 
 /** The leading binary digits that a published end keeps, so it moves by at most 1/32 of its size. */
 const PUBLISHED_DIGITS = 6;
 
-function roundEnd(end: number, round: (digits: number) => number): number {
-  const unit = 2 ** (Math.floor(Math.log2(Math.abs(end))) + 1 - PUBLISHED_DIGITS);
-  return unit > 0 && unit < Infinity ? round(end / unit) * unit : end;
+/** A softmax costs by the spread of its scores, however far from zero they lie. */
+const SCORE_STEP = 1 / 2;
+
+function roundEnd(end: number, round: (digits: number) => number, maxStep: number): number {
+  const step = Math.min(maxStep, 2 ** (Math.floor(Math.log2(Math.abs(end))) + 1 - PUBLISHED_DIGITS));
+  return step > 0 && step < Infinity ? round(end / step) * step : end;
+}
+
+function roundedBy(maxStep: number, [low, high]: Interval): Interval {
+  return [roundEnd(low, Math.floor, maxStep), roundEnd(high, Math.ceil, maxStep)];
 }
 
 /** An interval that may be published: it holds the given one, keeps each end's sign, and is no exact statistic. */
-export function roundOutward([low, high]: Interval): Interval {
-  return [roundEnd(low, Math.floor), roundEnd(high, Math.ceil)];
-}
+export const roundOutward = (interval: Interval): Interval => roundedBy(Infinity, interval);
 
 /** Rounds every interval outward. Rounding twice changes nothing more. */
 export function roundRanges(ranges: Ranges): Ranges {
-  return Object.fromEntries(Object.entries(ranges).map(([key, seen]) => [key, seen.map(roundOutward)]));
+  const entries = Object.entries(ranges).map(([key, seen]) => {
+    const maxStep = key.endsWith(scoresKey('')) ? SCORE_STEP : Infinity;
+    return [key, seen.map((interval) => roundedBy(maxStep, interval))];
+  });
+  return Object.fromEntries(entries);
 }
 
 // Text unlike the calibration's went 1.3 times past a layer's range, and 1.7 times past its extreme mean squares.

@@ -15,6 +15,9 @@ export const withAxis = (shape: Shape, axis: number, size: number): Shape =>
 /** With axes of size 1 in front. */
 export const toRank = (shape: Shape, rank: number): Shape => [...Array<number>(rank - shape.length).fill(1), ...shape];
 
+export const broadcasts = (shape: Shape, to: Shape): boolean =>
+  shape.length <= to.length && shape.every((size, axis) => size === 1 || size === to.at(axis - shape.length));
+
 export function shapeMismatch(operation: string, problem: string): CiphermaxError {
   return new CiphermaxError('BAD_ARGUMENT', `The shapes do not fit in ${operation}: ${problem}.`);
 }

@@ -15,6 +15,8 @@ const MAX_CONTAINER_BYTES = 2 ** 31 - 1;
 export interface Format<Header> {
   readonly kind: string;
   readonly version: number;
+  /** Other versions that `header` reads. */
+  readonly earlier?: readonly number[];
   readonly header: z.ZodType<Header>;
 }
 
@@ -71,7 +73,7 @@ export function declaredLength(kind: string, prefix: Uint8Array): number {
 
 const envelope = z.looseObject({ kind: z.string().regex(/^[a-z -]{1,40}$/), version: z.number() });
 
-function parseHeader<Header>({ kind, version, header }: Format<Header>, json: string): Header {
+function parseHeader<Header>({ kind, version, earlier = [], header }: Format<Header>, json: string): Header {
   let fields: z.infer<typeof envelope>;
   try {
     fields = envelope.parse(JSON.parse(json));
@@ -84,7 +86,7 @@ function parseHeader<Header>({ kind, version, header }: Format<Header>, json: st
       `Expected a file of kind "${kind}", received "${fields.kind}". Check the path.`,
     );
   }
-  checkVersion(`This ${kind}`, fields, version);
+  checkVersion(`This ${kind}`, fields, [...earlier, version]);
   const parsed = header.safeParse(fields);
   if (!parsed.success) throw damaged(kind, `its header has a bad "${parsed.error.issues[0].path.join('.')}"`);
   return parsed.data;

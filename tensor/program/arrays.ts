@@ -8,19 +8,23 @@ export const MAX_RANK = 6;
 /** Half a gigabyte of doubles. */
 const MAX_VALUES = 2 ** 26;
 
+const ADDITIVE_MASK = 'If it is an additive mask, give the softmax `mask` with true where this one has 0.';
+
 const isList = (value: unknown): value is ArrayLike<unknown> =>
   Array.isArray(value) || (ArrayBuffer.isView(value) && 'length' in value);
 
 /** Never the value itself, which may be a secret. */
 function kindOf(value: unknown): string {
   if (isList(value)) return `an array of ${value.length}`;
-  return typeof value === 'number' ? (Number.isFinite(value) ? 'a number' : String(value)) : typeof value;
+  if (typeof value !== 'number') return typeof value;
+  return Number.isFinite(value) ? 'a number' : String(value);
 }
 
 function shapeOf(name: string, values: unknown): Shape {
   const shape: number[] = [];
   for (let first = values; isList(first); first = first[0]) {
-    if (shape.push(first.length) > MAX_RANK) throw badArgument(name, `of at most ${MAX_RANK} axes`, 'more');
+    shape.push(first.length);
+    if (shape.length > MAX_RANK) throw badArgument(name, `of at most ${MAX_RANK} axes`, 'more');
   }
   if (sizeOf(shape) === 0) throw badArgument(name, 'without an empty array', shape);
   if (sizeOf(shape) <= MAX_VALUES) return shape;
@@ -40,15 +44,18 @@ export function flatten(name: string, values: unknown, flags = false): FloatTens
   const refuse = (axis: number, expected: string, value: unknown): never => {
     const place = showIndex(shape.slice(0, axis), next / sizeOf(shape.slice(axis)));
     const message = `Expected ${name}${place && ` at ${place}`} to be ${expected}, received ${kindOf(value)}.`;
-    throw new CiphermaxError('BAD_ARGUMENT', message);
+    const hides = typeof value === 'number' && (flags ? value < 0 : value === -Infinity);
+    throw new CiphermaxError('BAD_ARGUMENT', hides ? `${message} ${ADDITIVE_MASK}` : message);
   };
   const visit = (value: unknown, axis: number): void => {
     if (axis < shape.length) {
       if (!isList(value) || value.length !== shape[axis]) return refuse(axis, `an array of ${shape[axis]}`, value);
       for (let i = 0; i < value.length; i++) visit(value[i], axis + 1);
-    } else if (flags ? [true, false, 0, 1].includes(value as number) : Number.isFinite(value))
-      data[next++] = Number(value);
-    else refuse(axis, flags ? 'true, false, 1 or 0' : 'a finite number', value);
+      return;
+    }
+    const isValid = flags ? [true, false, 0, 1].includes(value as number) : Number.isFinite(value);
+    if (!isValid) refuse(axis, flags ? 'true, false, 1 or 0' : 'a finite number', value);
+    data[next++] = Number(value);
   };
   visit(values, 0);
   return { shape, data };

@@ -1,33 +1,36 @@
-// Runs a trace on floats, to learn the range of every value.
+// Runs a trace on floats, to learn the range of every value and the sizes of its columns.
 import { setImmediate as breathe } from 'node:timers/promises';
-import { expandSeed } from '../../he/random.js';
 import { CiphermaxError } from '../../support/errors.js';
 import type { Listeners } from '../../support/progress.js';
 import { FloatPrimitives, type FloatTensor } from '../floats.js';
-import { intervalOf, record, showInterval, widened, type Interval, type Ranges } from '../ranges.js';
-import { replay, type Declared, type Trace } from './trace.js';
+import { labelOf } from '../primitives.js';
+import { intervalOf, record, roundOutward, roundRanges, showInterval } from '../ranges.js';
+import type { Interval, Ranges } from '../ranges.js';
+import { uniformNumbers } from './draws.js';
+import { scalingsOf, UNSCALED, type Scaling } from './scaling/scaling.js';
+import { Shuffle } from './scaling/shuffle.js';
+import { COLUMN_GAP, ROW_GAP, sizesOf } from './scaling/sizes.js';
+import { MadeUpRun, Survey } from './scaling/survey.js';
+import { inputKey, outputKey, replayFloats, type FloatInputs, type Source } from './source.js';
 
 export interface Calibration {
+  /** Of the unscaled program. They are rounded outward, since a worker sees what follows from them. */
   readonly ranges: Ranges;
-  /** What each input may hold. */
-  readonly accepted: readonly Interval[];
-  /** The largest magnitude of each output. */
-  readonly sizes: readonly number[];
+  /** What each output's error counts against: its largest magnitude, or that of a column which is much smaller. */
+  readonly sizes: readonly FloatTensor[];
   /** Inputs drawn from their declared ranges. */
-  readonly drawn: readonly (readonly FloatTensor[])[];
+  readonly drawn: readonly FloatInputs[];
+  /** For each input. */
+  readonly shuffles: readonly Shuffle[];
+  /** To try if the unscaled program is not accurate enough. */
+  readonly scalings: readonly Scaling[];
 }
 
 /** A draw is a uniform number to one of these powers, so that sums reach far toward both ends of their range. */
 const SKEWS = [1, 1, 1, 1, 1 / 2, 2, 1 / 2, 2, 1 / 4, 4, 1 / 4, 4];
-
-/** Apart from the keys of operations, whatever the input is called. */
-export const inputKey = (name: string): string => `the input ${name.replaceAll('#', '')}#${name}`;
-
-/** Uniform in (0, 1), and the same on every machine, so that a program compiles to the same bytes. */
-export function uniformNumbers(count: number, stream: number): Float64Array {
-  const bytes = expandSeed(new Uint8Array(32), stream, 0, 4 * count);
-  return Float64Array.from({ length: count }, (_, i) => (bytes.readUInt32LE(4 * i) + 0.5) / 2 ** 32);
-}
+const MADE_UP_RUNS = 16;
+/** A value's scale is 2^40 over its bound, and a stored ciphertext's scale is at least 1. */
+const MAX_MAGNITUDE = 2 ** 36;
 
 function draw(
   { shape, data: { length } }: FloatTensor,
@@ -40,17 +43,33 @@ function draw(
   return { shape, data };
 }
 
-/** After the samples come runs in which each value with a declared range is drawn from it, for the sake of what follows. */
-export async function calibrate(
-  trace: Trace,
-  samples: readonly (readonly FloatTensor[])[],
-  declared: Declared,
+function checkDeclared(name: string, range: Interval, x: FloatTensor, sample: number): void {
+  const seen = intervalOf(x.data);
+  if (seen[0] >= range[0] && seen[1] <= range[1]) return;
+  const cause = `In sample ${sample + 1}, ${name} lies in ${showInterval(roundOutward(seen))}`;
+  throw new CiphermaxError('OUT_OF_RANGE', `${cause}, outside its declared ${showInterval(range)}. Widen that range.`);
+}
+
+function checkMagnitudes(ranges: Ranges): void {
+  for (const [key, [range]] of Object.entries(ranges)) {
+    if (range.every((end) => Math.abs(end) <= MAX_MAGNITUDE)) continue;
+    throw new CiphermaxError('CANNOT_PLAN', `The values of ${labelOf(key)} pass 2^36 in size. Scale them down.`);
+  }
+}
+
+/**
+ * Fills the `ranges` that `floats` records in, and gives the drawn inputs. After the samples come runs in which each
+ * value with a declared range is drawn from it, for the sake of what follows.
+ */
+async function recordRanges(
+  source: Source,
+  scaling: Scaling,
+  floats: FloatPrimitives,
+  ranges: Ranges,
   { onProgress, signal }: Listeners,
-): Promise<Calibration> {
-  const ranges: Ranges = {};
-  const floats = new FloatPrimitives(ranges);
-  const sizes = trace.outputs.map(() => 0);
-  const drawn: FloatTensor[][] = [];
+): Promise<FloatInputs[]> {
+  const { trace, samples, declared } = source;
+  const drawn: FloatInputs[] = [];
   const runs = samples.length + (declared.size > 0 ? SKEWS.length : 0);
   const include = (key: string, range: Interval): void => record(ranges, key, ranges[key].with(0, range));
   let streams = 0;
@@ -58,29 +77,53 @@ export async function calibrate(
     onProgress?.({ status: 'calibrating', fraction: index / runs });
     await breathe();
     signal?.throwIfAborted();
-    const run = index - samples.length;
-    const inputs = samples[index % samples.length].map((x, i) => floats.observe(inputKey(trace.inputs[i].name), x));
-    const used = [...inputs];
-    const onDeclared = (name: string, x: FloatTensor): FloatTensor => {
-      const [range, seen] = [declared.get(name)!, intervalOf(x.data)];
-      if (run < 0 && (seen[0] < range[0] || seen[1] > range[1])) {
-        const cause = `In sample ${index + 1}, ${name} lies in ${showInterval(seen)}, outside its declared ${showInterval(range)}`;
-        throw new CiphermaxError('OUT_OF_RANGE', `${cause}. Widen that range.`);
-      }
+    const sample = samples[index % samples.length];
+    const used = [...sample];
+    replayFloats(source, scaling, floats, sample, (name, x) => {
+      const range = declared.get(name)!;
       include(x.key!, range);
-      if (run < 0) return x;
-      const value = { ...draw(x, range, run, streams++), key: x.key };
+      if (index < samples.length) {
+        checkDeclared(name, range, x, index);
+        return x;
+      }
+      const value = floats.observe(x.key, draw(x, range, index - samples.length, streams++));
       const input = trace.inputs.findIndex((candidate) => candidate.name === name);
-      return input < 0 ? value : (used[input] = value);
-    };
-    replay(trace, floats, inputs, declared, onDeclared).forEach(({ data }, i) => {
-      sizes[i] = Math.max(sizes[i], ...intervalOf(data).map(Math.abs));
+      if (input >= 0) used[input] = value;
+      return value;
     });
-    if (used.some((x, i) => x !== inputs[i])) drawn.push(used);
+    if (used.some((x, i) => x !== sample[i])) drawn.push(used);
   }
-  onProgress?.({ status: 'calibrating', fraction: 1 });
-  const accepted = trace.inputs.map(({ name }) => declared.get(name) ?? widened(ranges[inputKey(name)][0]));
   // An input that nothing reads is still encrypted, at a scale that must suit its range.
   for (const { name } of trace.inputs) if (declared.has(name)) include(inputKey(name), declared.get(name)!);
-  return { ranges, accepted, sizes, drawn };
+  checkMagnitudes(ranges);
+  return drawn;
+}
+
+export async function calibrate(source: Source, listeners: Listeners): Promise<Calibration> {
+  const { trace, samples, declared } = source;
+  const survey = new Survey({});
+  const drawn = await recordRanges(source, UNSCALED, survey, survey.seen, listeners);
+  const shuffles = trace.inputs.map((_, i) => new Shuffle(samples.map((sample) => sample[i])));
+  const madeUp = new MadeUpRun(survey);
+  for (let run = 0; run < MADE_UP_RUNS; run++) {
+    await breathe();
+    listeners.signal?.throwIfAborted();
+    const inputs = shuffles.map((shuffle, i) => shuffle.draw(run * shuffles.length + i));
+    replayFloats(source, UNSCALED, madeUp, inputs);
+  }
+  listeners.onProgress?.({ status: 'calibrating', fraction: 1 });
+  const sizes = trace.outputs.map((_, i) =>
+    sizesOf(survey.peaks.get(outputKey(i))!, (isColumn) => (isColumn ? COLUMN_GAP : ROW_GAP)),
+  );
+  const fixed = trace.inputs.filter(({ name }) => declared.has(name)).map(({ name }) => inputKey(name));
+  const free = trace.inputs.map(({ name }) => inputKey(name)).filter((key) => !fixed.includes(key));
+  for (const key of fixed) survey.peaks.delete(key);
+  return { ranges: roundRanges(survey.seen), sizes, drawn, shuffles, scalings: scalingsOf(survey, free) };
+}
+
+/** Of the values in their units, and rounded outward. */
+export async function scaledRanges(source: Source, scaling: Scaling, signal?: AbortSignal): Promise<Ranges> {
+  const ranges: Ranges = {};
+  await recordRanges(source, scaling, new FloatPrimitives(ranges), ranges, { signal });
+  return roundRanges(ranges);
 }

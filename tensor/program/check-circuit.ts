@@ -15,7 +15,7 @@ import {
   periodOf,
   type Layout,
 } from '../packing/layout.js';
-import { sameShape, sizeOf, type Shape } from '../shape.js';
+import { broadcasts, sameShape, sizeOf } from '../shape.js';
 
 /** The tables of where each element moves stay in memory during a run, at some 30 bytes an entry. */
 const MAX_TABLE_ENTRIES = 2 ** 25;
@@ -53,9 +53,6 @@ function sameCiphertexts(params: Params, a: Layout, b: Layout): boolean {
 export function isViewOf(params: Params, a: Layout, b: Layout): boolean {
   return sameCiphertexts(params, a, b) && sizeOf(a.shape) === sizeOf(b.shape);
 }
-
-const broadcasts = (shape: Shape, to: Shape): boolean =>
-  shape.length <= to.length && shape.every((size, axis) => size === 1 || size === to.at(axis - shape.length));
 
 function layoutsOf(step: PlacedStep): Layout[] {
   if (step.kind === 'add') return step.constant ? [step.layout, step.constant.layout] : [step.layout];

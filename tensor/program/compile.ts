@@ -5,10 +5,12 @@ import { checkOptionNames } from '../../support/options.js';
 import type { Listeners } from '../../support/progress.js';
 import { maxValuesOf } from '../packing/layout.js';
 import type { Interval } from '../ranges.js';
+import { checkAddedMasks } from './added-mask.js';
 import { flatten, isRecord, readInputs } from './arrays.js';
 import { calibrate, type Calibration } from './calibrate.js';
 import { loadProgram, MAX_NAME_LENGTH, saveProgram, type Program } from './program.js';
-import { refine, type Source } from './refine.js';
+import { refine } from './refine.js';
+import type { Source } from './source.js';
 import { toolkitFor } from './toolkit.js';
 import { namesOf, Tracer, type Declared, type Trace } from './trace.js';
 import type { InputsLike, Outputs, ResultOf, TensorOperations, TensorsOf, Values } from './types.js';
@@ -20,16 +22,12 @@ export interface CompileOptions<S> extends Listeners {
   readonly ranges?: {
     readonly [Name in keyof NoInfer<S> | `${keyof TensorOperations} ${number}`]?: readonly [low: number, high: number];
   };
-  /** The accuracy wanted on the worst value, in bits of the output's largest magnitude. It is 10 by default. */
+  /** The accuracy wanted on the worst value, in bits of its column's largest magnitude. It is 10 by default. */
   readonly bits?: number;
   readonly params?: string;
 }
 
 const DEFAULT_BITS = 10;
-/** A value's scale is 2^40 over its bound, and a stored ciphertext's scale is at least 1. */
-const MAX_MAGNITUDE = 2 ** 36;
-
-const cannotPlan = (message: string): CiphermaxError => new CiphermaxError('CANNOT_PLAN', message);
 
 function readDeclared(trace: Trace, ranges: unknown = {}): Declared {
   if (!isRecord(ranges)) throw badArgument('ranges', 'an object such as { x: [-1, 1] }', ranges);
@@ -61,14 +59,12 @@ function readSource(fn: (t: TensorOperations, inputs: never) => unknown, options
   return { params, trace, samples, declared: readDeclared(trace, options.ranges) };
 }
 
-function checkSizes({ trace }: Source, { ranges, sizes }: Calibration): void {
-  for (const [key, [range]] of Object.entries(ranges)) {
-    if (range.every((end) => Math.abs(end) <= MAX_MAGNITUDE)) continue;
-    throw cannotPlan(`The values of ${key.split('#')[0]} pass 2^36 in size. Scale them down.`);
-  }
-  if (!sizes.includes(0)) return;
-  const { name = 'the output' } = trace.outputs[sizes.indexOf(0)];
-  throw cannotPlan(`On every sample ${name} is zero, so its size is unknown. Give typical samples, or declare ranges.`);
+function checkSizes({ trace }: Source, { sizes }: Calibration): void {
+  const empty = sizes.findIndex(({ data }) => data[0] === 0);
+  if (empty < 0) return;
+  const { name = 'the output' } = trace.outputs[empty];
+  const remedy = 'Give typical samples, or declare ranges.';
+  throw new CiphermaxError('CANNOT_PLAN', `On every sample ${name} is zero, so its size is unknown. ${remedy}`);
 }
 
 /** Calls `fn` once, and makes a circuit of the operations that it does with `t`. */
@@ -82,14 +78,12 @@ export async function compile<S extends { readonly [Name in keyof S]: Values }, 
   const { bits = DEFAULT_BITS, signal } = options;
   if (typeof bits !== 'number' || !(bits >= 1 && bits <= 52)) throw badArgument('bits', 'a number from 1 to 52', bits);
   const source = readSource(fn, options);
-  const calibration = await calibrate(source.trace, source.samples, source.declared, options);
+  const calibration = await calibrate(source, options);
   checkSizes(source, calibration);
+  checkAddedMasks(source);
   const found = await refine(source, calibration, bits, signal);
-  const inputs = source.trace.inputs.map(({ name }, i) => ({ name, range: calibration.accepted[i] }));
-  const outputs = found.outputs.map(({ layout }, i) => ({
-    name: source.trace.outputs[i].name,
-    layout,
-    grid: found.grids[i],
-  }));
-  return loadProgram(saveProgram({ ...found, inputs, outputs }, found.bits));
+  const outputs = found.outputs.map((output, i) => {
+    return { name: source.trace.outputs[i].name, ...output, grid: found.grids[i] };
+  });
+  return loadProgram(saveProgram({ ...found, outputs }, found.bits));
 }

@@ -8,18 +8,40 @@ import { CiphermaxError } from '../../support/errors.js';
 import type { FloatTensor } from '../floats.js';
 import { ciphertextsOf, logSlotsOf, pack, type Layout } from '../packing/layout.js';
 import { showInterval, type Interval } from '../ranges.js';
+import { sizeOf, type Shape } from '../shape.js';
 import { nest, readInputs, showIndex } from './arrays.js';
 import { decodeOutputs, type Wired } from './decode.js';
 import { circuitOf } from './job.js';
+import { intoFrame, outOfFrame, type Frame } from './scaling/frame.js';
 
-export interface Ports extends Wired {
-  readonly inputs: readonly { readonly name: string; readonly range: Interval }[];
-  /** Values are rounded to multiples of `grid`. */
-  readonly outputs: readonly { readonly name?: string; readonly layout: Layout; readonly grid: number }[];
+export interface InputPort {
+  readonly name: string;
+  readonly range: Interval;
+  /** Of an input that is scaled by column. In its frame, no value may be larger than `limit`. */
+  readonly frame?: Frame & { readonly limit: number };
+}
+
+export interface Framed extends Wired {
+  readonly inputs: readonly InputPort[];
+  readonly outputs: readonly { readonly layout: Layout; readonly frame?: Frame }[];
+}
+
+export interface Ports extends Framed {
+  /** In its frame, each value is rounded to a multiple of `grid`. */
+  readonly outputs: readonly (Framed['outputs'][number] & { readonly name?: string; readonly grid: number })[];
 }
 
 /** The finest grid that he/grid.ts allows at a scale, whatever accuracy is asked. */
 export const finestGrid = (params: Params, scale: number): number => gridStep(params, scale, Infinity);
+
+/** What each element may hold: the input's range, or the part of it that its column's unit leaves. */
+export function acceptedIntervals({ range, frame }: InputPort, shape: Shape): Record<'lows' | 'highs', Float64Array> {
+  const ends = (sign: 1 | -1): Float64Array => {
+    const data = new Float64Array(sizeOf(shape)).fill(sign * (frame?.limit ?? Infinity));
+    return outOfFrame(frame, { shape, data }).data.map((end) => Math.min(range[1], Math.max(range[0], end)));
+  };
+  return { lows: ends(-1), highs: ends(1) };
+}
 
 export function checkInputs({ circuit, inputs }: Ports, given: unknown): FloatTensor[] {
   const values = readInputs(
@@ -27,25 +49,26 @@ export function checkInputs({ circuit, inputs }: Ports, given: unknown): FloatTe
     given,
     inputs.map(({ name }, i) => ({ name, shape: circuit.steps[i].layout.shape })),
   );
-  inputs.forEach(({ name, range }, i) => {
-    const element = values[i].data.findIndex((value) => value < range[0] || value > range[1]);
-    if (element < 0) return;
-    const cause = `The input ${name}${showIndex(values[i].shape, element)} is outside its range, ${showInterval(range)}`;
-    throw new CiphermaxError(
-      'OUT_OF_RANGE',
-      `${cause}. Compile with samples like it, or declare its range in \`ranges\`.`,
-    );
+  values.forEach(({ shape, data }, i) => {
+    const { lows, highs } = acceptedIntervals(inputs[i], shape);
+    const at = data.findIndex((value, element) => value < lows[element] || value > highs[element]);
+    if (at < 0) return;
+    const place = `${inputs[i].name}${showIndex(shape, at)}`;
+    const cause = `The input ${place} is outside its range, ${showInterval([lows[at], highs[at]])}`;
+    const remedy = 'Compile with public samples that cover it, or declare its range in `ranges`.';
+    throw new CiphermaxError('OUT_OF_RANGE', `${cause}. ${remedy}`);
   });
   return values;
 }
 
 export function encodeInputs<C>(
-  { params, circuit }: Wired,
+  { params, circuit, inputs }: Framed,
   values: readonly FloatTensor[],
   encode: (slots: Float64Array, target: Target) => C,
 ): C[] {
   const logSlots = logSlotsOf(params);
-  return values.flatMap(({ data }, i) => {
+  return values.flatMap((value, i) => {
+    const { data } = intoFrame(inputs[i].frame, value);
     const { layout, level, scale } = circuit.steps[i];
     return ciphertextsOf(logSlots, layout).map((number) =>
       encode(
@@ -58,17 +81,19 @@ export function encodeInputs<C>(
 
 /** Rounded, and in the form that the program's function returned. */
 export function presentOutputs({ params, circuit, outputs }: Ports, values: readonly FloatTensor[]): unknown {
-  const entries = outputs.map(({ name, grid }, i) => {
+  const entries = outputs.map(({ name, grid, frame }, i) => {
     const step = Math.max(grid, finestGrid(params, circuit.steps[circuit.outputs[i].step].scale));
-    return [name, nest({ shape: values[i].shape, data: roundToGrid(values[i].data, step) })] as const;
+    const rounded = { shape: values[i].shape, data: roundToGrid(values[i].data, step) };
+    return [name, nest(outOfFrame(frame, rounded))] as const;
   });
   return entries[0][0] === undefined ? entries[0][1] : Object.fromEntries(entries);
 }
 
 export const simulatorFor = (params: Params): Simulator => new Simulator(params, { overflow: 'wrap', everySlot: true });
 
+/** The outputs in their frames, unrounded. */
 export function simulate(
-  wired: Wired,
+  wired: Framed,
   values: readonly FloatTensor[],
   simulator = simulatorFor(wired.params),
 ): FloatTensor[] {

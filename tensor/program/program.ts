@@ -11,6 +11,7 @@ import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { isLayout, isViewOf } from './check-circuit.js';
 import { circuitOf, inputTargets } from './job.js';
 import { checkInputs, presentOutputs, simulate, type Ports } from './ports.js';
+import { frameFits, frameSchema } from './scaling/frame.js';
 import {
   circuitSchema,
   intervalSchema,
@@ -25,11 +26,11 @@ import type { Numbers, Sample } from './types.js';
 export interface Program<Inputs = Sample, Result = Numbers | Record<string, Numbers>> {
   /** The name of its CKKS parameters. */
   readonly params: string;
-  /** The shape of each input, and the range outside which it is refused. */
+  /** The shape of each input, and the range outside which it is refused. A small column may have a narrower one. */
   readonly inputs: {
     readonly [Name in keyof Inputs]: { readonly shape: readonly number[]; readonly range: readonly [number, number] };
   };
-  /** Here `bits` are of the output's largest magnitude. */
+  /** Here `bits` are of the largest magnitude in each column of the output. */
   readonly predicted: Prediction;
   /** Runs the circuit on floats with added noise, alarms included. It needs no key, and nothing is encrypted. */
   simulate(inputs: Inputs): Result;
@@ -52,11 +53,18 @@ const header = z.object({
   params: z.string().max(40),
   paramsFingerprint: z.string().max(64),
   bits: z.number(),
-  inputs: z.array(z.object({ name, range: intervalSchema })).readonly(),
-  outputs: z.array(z.object({ name: name.optional(), layout: layoutSchema, grid: powerOfTwo })).readonly(),
+  inputs: z
+    .array(
+      z.object({ name, range: intervalSchema, frame: frameSchema.extend({ limit: z.number().positive() }).optional() }),
+    )
+    .readonly(),
+  outputs: z
+    .array(z.object({ name: name.optional(), layout: layoutSchema, grid: powerOfTwo, frame: frameSchema.optional() }))
+    .readonly(),
   circuit: circuitSchema,
 });
-const FORMAT: Format<z.infer<typeof header>> = { kind: 'program', version: 1, header };
+/** Version 1 has no frames, and so reads as it is. */
+const FORMAT: Format<z.infer<typeof header>> = { kind: 'program', version: 2, earlier: [1], header };
 /** Below the limits of a container, with room for a job's own fields and ciphertexts. */
 const MAX_BYTES = { circuit: 3.9e6, constants: 2 ** 30 };
 
@@ -74,10 +82,10 @@ export function contentOf(program: unknown, params: Params): ProgramContent {
 
 export function saveProgram({ params, circuit, inputs, outputs }: Ports, bits: number): Uint8Array {
   const { stored, bytes } = storeCircuit(circuit);
-  if (JSON.stringify(stored).length > MAX_BYTES.circuit || bytes.length > MAX_BYTES.constants) {
+  const fields = { params: params.name, paramsFingerprint: params.fingerprint, bits, inputs, outputs, circuit: stored };
+  if (JSON.stringify(fields).length > MAX_BYTES.circuit || bytes.length > MAX_BYTES.constants) {
     throw new CiphermaxError('TOO_LARGE', 'This program has over 3.9 MB of steps or 1 GiB of constants. Split it.');
   }
-  const fields = { params: params.name, paramsFingerprint: params.fingerprint, bits, inputs, outputs, circuit: stored };
   return seal(FORMAT, fields, [bytes]);
 }
 
@@ -90,9 +98,13 @@ function readContent(bytes: Uint8Array): ProgramContent & { readonly predicted: 
   const { inputs, outputs, bits } = fields;
   const circuit = restoreCircuit(kind, params, fields.circuit, payload);
   const given = inputTargets(params, circuit);
-  const fits = ({ layout }: (typeof outputs)[number], i: number): boolean =>
-    isLayout(params, layout) && isViewOf(params, layout, circuit.steps[circuit.outputs[i].step].layout);
-  if (inputs.length !== given.length || outputs.length !== circuit.outputs.length || !outputs.every(fits)) {
+  const fits = ({ layout, frame }: (typeof outputs)[number], i: number): boolean =>
+    isLayout(params, layout) &&
+    frameFits(frame, layout.shape) &&
+    isViewOf(params, layout, circuit.steps[circuit.outputs[i].step].layout);
+  const inputsFit =
+    inputs.length === given.length && inputs.every(({ frame }, i) => frameFits(frame, circuit.steps[i].layout.shape));
+  if (!inputsFit || outputs.length !== circuit.outputs.length || !outputs.every(fits)) {
     throw damaged(kind, 'its inputs or outputs are not those of its circuit');
   }
   const targets = { input: given.flat(), output: [] as Target[] };
@@ -103,14 +115,13 @@ function readContent(bytes: Uint8Array): ProgramContent & { readonly predicted: 
       targets.output = results.map(({ level, scale }) => ({ level, scale }));
     });
     const predicted = predictionOf(params, needs, targets.input, bits);
-    const [stored, digest] = [fields.circuit, digestOf(bytes)];
     return {
       params,
       circuit,
       inputs,
       outputs,
-      digest,
-      stored,
+      digest: digestOf(bytes),
+      stored: fields.circuit,
       constants: payload,
       keys: needs.keys,
       targets,

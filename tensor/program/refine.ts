@@ -1,86 +1,40 @@
-// Lowers a trace ever more finely, until simulation shows that the circuit is accurate enough.
-import { planner } from '../../attention/planner/background.js';
-import type { Params } from '../../he/params.js';
+// Lowers a trace ever more finely, until simulation shows that the circuit is accurate enough. What costs least is
+// tried first: finer polynomials, then scaling by column, and then more exact bootstraps.
 import { CiphermaxError } from '../../support/errors.js';
-import { SOFTMAX_LEVELS, softmaxRequestAt } from '../circuit/costs.js';
-import type { Step } from '../circuit/step.js';
-import type { FloatTensor } from '../floats.js';
-import { Lowering } from '../lowering/lowering.js';
-import { predictAccuracy, type Accuracy } from './accuracy.js';
-import { inputKey, type Calibration } from './calibrate.js';
-import { OUTPUT_LEVEL, type Wired } from './decode.js';
-import { replay, type Declared, type Trace } from './trace.js';
+import { lazy } from '../../support/lazy.js';
+import { predictAccuracy, type ProgramAccuracy } from './accuracy.js';
+import { scaledRanges, type Calibration } from './calibrate.js';
+import { lower, type Lowered, type Fineness, type ScaledRanges } from './lower.js';
+import { UNSCALED } from './scaling/scaling.js';
+import type { Source } from './source.js';
 
-export interface Source {
-  readonly params: Params;
-  readonly trace: Trace;
-  readonly samples: readonly (readonly FloatTensor[])[];
-  readonly declared: Declared;
-}
-
-interface Settings {
-  /** Of each polynomial and softmax. */
-  readonly bits: number;
-  readonly style?: Step['refreshStyle'];
-}
+type Rated = Lowered & ProgramAccuracy;
 
 /** Each function starts out this much finer than the result: 2 bits for the prediction's safety, and 2 for sums of errors. */
 const HEADROOM = 4;
 /** Values have 26 bits above their noise, so finer polynomials gain nothing. */
 const FINEST = 26;
-const ROUGHEST_SOFTMAX = 5;
-/** From here on a narrow bootstrap errs less than the usual one, measured by the smallest row. */
-const HIGH_CONTRAST = 64;
-/** Any bootstrap can start from this level. */
-const REFRESHABLE_LEVEL = 3;
+/** If finer polynomials gain fewer bits, the noise is the larger error. */
+const LEAST_GAIN = 0.5;
 /** In the order of their cost. The last takes the highest tier of keys. */
 const STYLES = [undefined, 'narrow', 'straight'] as const;
 
 const hasCode = (error: unknown, code: string): boolean => error instanceof CiphermaxError && error.code === code;
 
-/**
- * Makes every plan that the placer may ask for, off the event loop. A softmax that cannot be sure of so many bits on its
- * worst rows may still do on rows like the samples, and gets fewer.
- */
-async function withPlans(params: Params, step: Step, signal?: AbortSignal): Promise<Step> {
-  if (step.kind !== 'softmax') return step;
-  const planAt = (level: number): Promise<unknown> =>
-    planner.planPeaked(params, softmaxRequestAt(params, step, level), signal);
-  if (step.bits > ROUGHEST_SOFTMAX && !(await planAt(REFRESHABLE_LEVEL))) {
-    return withPlans(params, { ...step, bits: step.bits - 1 }, signal);
-  }
-  for (const level of SOFTMAX_LEVELS) await planAt(level);
-  return step;
+const degreesOf = ({ fits }: Rated): string => [...fits.values()].map(({ coefficients }) => coefficients.length).join();
+
+/** Degrees rise in steps, so asking for a few more bits may give the same polynomials. That shows nothing yet. */
+function isStalled(earlier: Rated, found: Rated): boolean {
+  const isSame = found.fits.size > 0 && degreesOf(found) === degreesOf(earlier);
+  return found.bits - earlier.bits < LEAST_GAIN && !(isSame && found.settings.bits > earlier.settings.bits);
 }
 
-async function lower(
-  { params, trace, declared }: Source,
-  { ranges }: Calibration,
-  { bits, style }: Settings,
-  signal?: AbortSignal,
-): Promise<Wired> {
-  const styled = (step: Step): Step =>
-    style === 'narrow' && !(step.contrast! >= HIGH_CONTRAST) ? step : { ...step, refreshStyle: style };
-  const attempt = async (refreshAnything: boolean): Promise<Wired> => {
-    const lowering = new Lowering(params, ranges, { functions: bits, roots: bits, softmax: bits, refreshAnything });
-    const inputs = trace.inputs.map(({ name, shape }) => lowering.input({ key: inputKey(name), shape }));
-    const values = replay(trace, lowering, inputs, declared);
-    const planned: Step[] = [];
-    for (const step of lowering.steps) planned.push(await withPlans(params, step, signal));
-    lowering.revise((_, index) => styled(planned[index]));
-    const circuit = lowering.finish(
-      values.map((value) => ({ value, level: OUTPUT_LEVEL })),
-      'each',
-    );
-    return { params, circuit, outputs: values.map(({ shape, bits }) => ({ layout: { shape, bits } })) };
-  };
-  try {
-    return await attempt(false);
-  } catch (error) {
-    // The simulation shows what such bootstraps cost in accuracy.
-    if (hasCode(error, 'CANNOT_PLAN')) return attempt(true);
-    throw error;
-  }
+function shortfall({ sizes }: Calibration, wanted: number, bits: number): CiphermaxError {
+  const size = sizes.some(({ data }) => data.length > 1) ? "each column's size" : "the output's size";
+  const reason = bits >= 1 ? `only ${bits.toFixed(1)} are sure` : 'noise swamps the result';
+  const remedy =
+    'Ask for fewer bits, leave outliers out of the samples, narrow the ranges, or avoid small differences of large values.';
+  return new CiphermaxError('CANNOT_PLAN', `Cannot deliver ${wanted} bits of ${size}: ${reason}. ${remedy}`);
 }
 
 export async function refine(
@@ -88,38 +42,47 @@ export async function refine(
   calibration: Calibration,
   wanted: number,
   signal?: AbortSignal,
-): Promise<Wired & Accuracy> {
-  let best: (Wired & Accuracy & { readonly settings: Settings }) | undefined;
-  /** Whether it gained half a bit or more. The first attempt's failure is the caller's to see. */
-  const attempt = async (settings: Settings): Promise<boolean> => {
+): Promise<Rated> {
+  const refusals: unknown[] = [];
+  /** Undefined if there is no such circuit, or if the style changes nothing. */
+  const attempt = async (variant: () => Promise<ScaledRanges>, settings: Fineness): Promise<Rated | undefined> => {
     try {
-      const wired = await lower(source, calibration, settings, signal);
-      const changed = wired.circuit.steps.some((step) => step.refresh !== undefined && step.refreshStyle);
-      if (settings.style && !changed) return false;
-      const accuracy = await predictAccuracy(wired, source.trace, source.samples, calibration, signal).catch(
-        (error: unknown) => {
-          // Errors so large that a sample leaves its own range.
-          if (hasCode(error, 'OUT_OF_RANGE')) return { bits: 0, grids: [] };
-          throw error;
-        },
-      );
-      const gain = accuracy.bits - (best?.bits ?? -Infinity);
-      if (gain >= 0) best = { ...wired, ...accuracy, settings };
-      return gain >= 0.5;
+      const lowered = await lower(source, calibration.ranges, await variant(), settings, signal);
+      const isStyled = lowered.circuit.steps.some((step) => step.refresh !== undefined && step.refreshStyle);
+      if (settings.style && !isStyled) return undefined;
+      const accuracy = await predictAccuracy(source, calibration, lowered, signal).catch((error: unknown) => {
+        // Errors so large that a sample leaves its own range.
+        if (hasCode(error, 'OUT_OF_RANGE') || hasCode(error, 'BAD_RESULT')) return { bits: 0, grids: [] };
+        throw error;
+      });
+      return { ...lowered, ...accuracy };
     } catch (error) {
-      if (best && hasCode(error, 'CANNOT_PLAN')) return false;
-      throw error;
+      if (!hasCode(error, 'CANNOT_PLAN')) throw error;
+      refusals.push(error);
+      return undefined;
     }
   };
+  const variants = [UNSCALED, ...calibration.scalings].map((scaling) =>
+    lazy(async () => {
+      const ranges = scaling === UNSCALED ? calibration.ranges : await scaledRanges(source, scaling, signal);
+      return { scaling, ranges };
+    }),
+  );
+  const best = new Map<(typeof variants)[number], Rated>();
   for (const style of STYLES) {
-    let bits = best?.settings.bits ?? Math.min(FINEST, Math.ceil(wanted) + HEADROOM);
-    // Finer polynomials help until the bootstraps' error is the larger one.
-    while ((await attempt({ bits, style })) && best!.bits < wanted && bits < FINEST) {
-      bits = Math.min(FINEST, bits + Math.ceil(wanted - best!.bits) + 1);
+    for (const variant of style ? best.keys() : variants) {
+      let bits = best.get(variant)?.settings.bits ?? Math.min(FINEST, Math.ceil(wanted) + HEADROOM);
+      for (;;) {
+        const found = await attempt(variant, { bits, style });
+        if (!found) break;
+        if (found.bits >= wanted) return found;
+        const earlier = best.get(variant);
+        if (!earlier || found.bits >= earlier.bits) best.set(variant, found);
+        if (bits === FINEST || (earlier && isStalled(earlier, found))) break;
+        bits = Math.min(FINEST, bits + Math.ceil(wanted - found.bits) + 1);
+      }
     }
-    if (best!.bits >= wanted) return best!;
   }
-  const reason = best!.bits >= 1 ? `only ${best!.bits.toFixed(1)} are sure` : 'noise swamps the result';
-  const remedy = 'Ask for fewer bits, narrow the ranges, or avoid small differences of large values.';
-  throw new CiphermaxError('CANNOT_PLAN', `Cannot deliver ${wanted} bits of the output's size: ${reason}. ${remedy}`);
+  if (best.size === 0) throw refusals[0];
+  throw shortfall(calibration, wanted, Math.max(...[...best.values()].map(({ bits }) => bits)));
 }

@@ -9,6 +9,7 @@ import type { Meter } from '../../jobs/program.js';
 import type { PlacedStep, TensorCircuit } from '../circuit/step.js';
 import { constantOf, type Constant } from '../constant.js';
 import { MAX_POSITION } from '../packing/layout.js';
+import { beyondLimits } from '../refusals.js';
 import { sizeOf } from '../shape.js';
 import { MAX_RANK } from './arrays.js';
 import { faultOf } from './check-circuit.js';
@@ -114,7 +115,11 @@ export function storeCircuit({ steps, outputs }: TensorCircuit): { stored: Store
     return { ...step, weight: weight && placeOf(weight) };
   };
   // Parsing drops the fields that only the placer reads.
-  const stored = steps.map((step) => stepSchema.parse(store(step)));
+  const stored = steps.map((step) => {
+    const { data, error } = stepSchema.safeParse(store(step));
+    if (error) throw beyondLimits(step.label, error.issues[0].path.join('.'));
+    return data;
+  });
   const list = [...constants.values()];
   const bytes = littleEndian(Buffer.concat(list.map(({ values }) => new Uint8Array(values.buffer))));
   return { stored: { steps: stored, outputs, constants: list.map((constant) => constant.shape) }, bytes };

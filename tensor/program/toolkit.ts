@@ -1,13 +1,17 @@
 // The `t` that a program's function gets. It checks each call in the caller's own terms, and records it.
+import { readMask } from '../../attention/softmax/mask.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
-import { constantOf, scalarOf, tabulate, type Constant } from '../constant.js';
+import { constantOf, scalarOf, type Constant } from '../constant.js';
+import type { FloatTensor } from '../floats.js';
 import { checkBroadcastsTo, type Operations, type Tensor } from '../operations.js';
 import { span } from '../packing/layout.js';
 import type { Shaped } from '../primitives.js';
-import { broadcastShape, sameShape, shapeMismatch, showShape, toRank, type Shape } from '../shape.js';
+import { intervalOf, type Interval } from '../ranges.js';
+import { broadcastShape, sameShape, shapeMismatch, showShape, sizeOf, type Shape } from '../shape.js';
+import { addedMaskOf, type AddedMask } from './added-mask.js';
 import { flatten, isRecord } from './arrays.js';
 import { attention, divide, matmul, subtract, swapLastTwo, tensorFirst } from './composite.js';
-import type { Compute, Reference, Tracer } from './trace.js';
+import type { Computation, Compute, Reference, Tracer } from './trace.js';
 import type { Tensor as Handle, TensorOperations } from './types.js';
 
 const DEFAULT_EPSILON = 1e-5;
@@ -18,6 +22,7 @@ interface Call {
   readonly name: string;
   readonly operands: readonly Reference[];
   readonly shapes: readonly Shape[];
+  readonly tracer: Tracer;
 }
 
 type Unary = <V extends Shaped>(t: Operations<V>, x: Tensor<V>, declared: Parameters<Compute>[2]) => Tensor<V>;
@@ -53,16 +58,21 @@ function axisOf({ name, shapes: [shape] }: Call, axis: unknown): number {
   throw badArgument(`the axis of ${name}`, `one of the ${length} that ${showShape(shape)} has`, axis);
 }
 
+function answersOf(name: string, mask: (row: number, place: number) => unknown, shape: Shape): FloatTensor {
+  const places = shape.at(-1)!;
+  const answers = Array.from({ length: sizeOf(shape) }, (_, i) => mask(Math.floor(i / places), i % places));
+  return { shape, data: Float64Array.from(readMask(`what the mask of ${name} gives`, answers), Number) };
+}
+
 function maskOf({ name }: Call, mask: unknown, scores: Shape): Constant | undefined {
   if (mask === undefined) return undefined;
-  const table = scores.slice(-2);
   const { shape, data } =
     typeof mask === 'function'
-      ? { shape: table, data: tabulate(toRank(table, 2), (row, place) => Number(Boolean(mask(row, place)))).read() }
+      ? answersOf(name, (row, place) => mask(row, place), scores.slice(-2))
       : flatten(`the mask of ${name}`, mask, true);
   checkBroadcastsTo(name, 'the mask', shape, scores);
   if (!data.includes(1)) throw badArgument(`the mask of ${name}`, 'true or 1 for each place that is seen', 'none such');
-  return data.includes(0) ? constantOf(shape, Float64Array.from(data)) : undefined;
+  return data.includes(0) ? constantOf(shape, data) : undefined;
 }
 
 function elementwise({ name, shapes: [a, b] }: Call, compute: Compute): Compute {
@@ -93,8 +103,8 @@ function product(call: Call): Compute {
 function transposition(call: Call, given: unknown): Compute {
   const { length } = call.shapes[0];
   if (given === undefined) needAxes(call, 2);
-  const axes =
-    given === undefined ? swapLastTwo(length) : Array.isArray(given) ? given.map((axis) => axisOf(call, axis)) : [];
+  const named = Array.isArray(given) ? given.map((axis) => axisOf(call, axis)) : [];
+  const axes = given === undefined ? swapLastTwo(length) : named;
   if (axes.length !== length || new Set(axes).size < length) {
     throw badArgument(`the axes of ${call.name}`, `each of the ${length} axes once`, given);
   }
@@ -120,13 +130,21 @@ function application({ name }: Call, f: unknown): Compute {
   return unary((t, x, [domain]) => t.apply(x, { f: (value) => f(value), domain }));
 }
 
-function softmax(call: Call, options: unknown): Compute {
+function softmaxAfter({ scores, bias, mask, maxSpread }: AddedMask): Computation {
+  const [lowest] = intervalOf(bias.read());
+  const biased = (domain?: Interval): Interval | undefined => domain && [domain[0] + lowest, domain[1]];
+  const compute = unary((t, x, [domain]) => t.softmax(t.add(x, bias), mask, biased(domain)));
+  return { operands: [scores], compute, maxSpread };
+}
+
+function softmax(call: Call, options: unknown): Compute | Computation {
   needAxes(call);
   const [shape] = call.shapes;
   const mask = maskOf(call, optionsOf(call, options, ['mask']).mask, shape);
   // The softmax of one score is 1.
   if (shape.at(-1) === 1) return unary((t, x) => t.add(t.multiply(x, scalarOf(0)), mask ?? scalarOf(1)));
-  return unary((t, x, [domain]) => t.softmax(x, mask, domain));
+  const added = addedMaskOf(call.tracer, call.operands[0], mask);
+  return added ? softmaxAfter(added) : unary((t, x, [domain]) => t.softmax(x, mask, domain));
 }
 
 function norm(call: Call, centered: boolean, options: unknown): Compute {
@@ -179,17 +197,18 @@ function attending(call: Call, options: unknown): Compute {
 export function toolkitFor(tracer: Tracer): TensorOperations {
   /** The first `count` arguments are operands, and `check` gets the others. */
   const operation =
-    (kind: string, count: number, check: (call: Call, ...rest: unknown[]) => Compute) =>
+    (kind: string, count: number, check: (call: Call, ...rest: unknown[]) => Compute | Computation) =>
     (...args: unknown[]): Handle => {
       const name = tracer.name(kind);
       const role = (i: number): string => `the ${count > 1 ? `${ORDINALS[i]} ` : ''}operand of ${name}`;
       const operands = span(0, count).map((i) => tracer.referenceTo(role(i), args[i]));
-      const call = { name, operands, shapes: operands.map((operand) => tracer.shapeOf(operand)) };
+      const call = { name, operands, shapes: operands.map((operand) => tracer.shapeOf(operand)), tracer };
       const rest = args.slice(count);
       if (rest.slice(check.length - 1).some((arg) => arg !== undefined)) {
         throw badArgument(`the arguments of ${name}`, `at most ${count + check.length - 1}`, args.length);
       }
-      return tracer.record(name, operands, check(call, ...rest));
+      const checked = check(call, ...rest);
+      return tracer.record(name, typeof checked === 'function' ? { operands, compute: checked } : checked);
     };
   const toolkit: Record<keyof TensorOperations, (...args: unknown[]) => Handle> = {
     add: operation('add', 2, (call) => elementwise(call, (t, operands) => t.add(...tensorFirst(operands)))),

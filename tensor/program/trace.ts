@@ -20,11 +20,16 @@ export type Compute = <V extends Shaped>(
   declared: readonly (Interval | undefined)[],
 ) => Tensor<V>;
 
-interface Node {
-  /** As in "matmul 2". */
-  readonly name: string;
+export interface Computation {
   readonly operands: readonly Reference[];
   readonly compute: Compute;
+  /** It is right only while the values of its first operand differ by less. */
+  readonly maxSpread?: number;
+}
+
+interface Node extends Computation {
+  /** As in "matmul 2". */
+  readonly name: string;
 }
 
 export interface Trace {
@@ -77,6 +82,14 @@ export class Tracer {
     return (typeof reference === 'number' ? this.values[reference] : reference).shape;
   }
 
+  nodeOf(reference: Reference): Node | undefined {
+    return typeof reference === 'number' ? this.nodes[reference - this.inputs.length] : undefined;
+  }
+
+  firstValueOf(reference: number): FloatTensor {
+    return this.t.valueOf(this.values[reference]);
+  }
+
   handle(reference: Reference): Handle {
     const refuse = (): never => {
       throw misuse('An encrypted tensor is not a number. Use t.add, t.multiply or t.apply in place of an operator.');
@@ -87,13 +100,14 @@ export class Tracer {
   }
 
   /** An operation on constants alone is computed here, and gives a constant. */
-  record(name: string, operands: readonly Reference[], compute: Compute): Handle {
+  record(name: string, computation: Computation): Handle {
+    const { operands, compute } = computation;
     const { t, values } = this;
     const given = operands.map((operand) => (typeof operand === 'number' ? values[operand] : operand));
     const [first] = operands;
     if (typeof first === 'number' || operands.some((operand) => typeof operand === 'number')) {
       values.push(t.within(name, () => compute(t, given, [])));
-      this.nodes.push({ name, operands, compute });
+      this.nodes.push({ name, ...computation });
       return this.handle(values.length - 1);
     }
     given[0] = new Tensor({ shape: first.shape, data: Float64Array.from(first.read()) });

@@ -1,7 +1,9 @@
 import { expect, test } from 'vitest';
 import { compile } from '../../he-entry.js';
+import { plain } from './plain.js';
 import { randomProgram } from './random-program.js';
-import { bitsOf, compileToy, toyParties } from './support.js';
+import { randomTableProgram } from './random-table.js';
+import { bitsOf, columnBitsOf, compileToy, toyParties } from './support.js';
 
 const parties = toyParties();
 const seeds = (first: number, count: number) => Array.from({ length: count }, (_, i) => first + i);
@@ -54,4 +56,52 @@ test.each(seeds(110, 3))(
 test('a program deeper than the chain is bootstrapped, and never worse than predicted on ciphertexts', async () => {
   const program = await expectAsPredicted(randomProgram(300, DEEP), parties.run);
   expect(program.predicted.bootstraps).toBeGreaterThan(1);
+});
+
+/** A column of over a quarter of the output's size counts against that size. */
+const ALIKE_BITS = 2;
+
+test.each(seeds(400, 16))('random program %i on a table holds each column to its accuracy', async (seed) => {
+  const { name, fn, samples } = randomTableProgram(seed);
+  const program = await compileToy(fn, samples);
+  const inputs = samples[seed % samples.length];
+  const result = seed % 2 ? program.simulate(inputs) : await parties.run(program, inputs);
+  expect(columnBitsOf(result, fn, inputs, samples), name).toBeGreaterThanOrEqual(program.predicted.bits - ALIKE_BITS);
+});
+
+test.each(seeds(500, 8))(
+  'random program %i keeps its prediction on every sample, an outlier among them',
+  async (seed) => {
+    const { name, fn, samples, sample } = randomProgram(seed, { steps: 3 });
+    const { x, y } = sample();
+    const all = [...samples, ...Array.from({ length: 12 }, sample)].with(13, { x, y: plain.multiply(y, 5) });
+    const program = await compileToy(fn, all);
+    for (const inputs of all)
+      expect(bitsOf(program.simulate(inputs), fn, inputs, all), name).toBeGreaterThanOrEqual(program.predicted.bits);
+  },
+);
+
+test('at the edges of their ranges, inputs to random programs get the predicted accuracy or no result', async () => {
+  let results = 0;
+  for (const seed of seeds(1, 12)) {
+    const { name, fn, samples, sample } = randomProgram(seed);
+    const program = await compileToy(fn, samples);
+    const { x, y } = sample();
+    const [low, high] = program.inputs.x.range;
+    const atEdges = plain.apply(x, (value) => (value < -0.8 ? low : value > 0.8 ? high : value));
+    for (const inputs of [
+      { x: atEdges, y },
+      { x: plain.multiply(x, 0), y },
+    ]) {
+      try {
+        expect(bitsOf(program.simulate(inputs), fn, inputs, samples), name).toBeGreaterThanOrEqual(
+          program.predicted.bits,
+        );
+        results++;
+      } catch (error) {
+        if (error.code !== 'OUT_OF_RANGE') throw error;
+      }
+    }
+  }
+  expect(results).toBeGreaterThan(12);
 });

@@ -91,7 +91,7 @@ test('ciphertexts of another program, or in another order, are refused', async (
 test('damaged bytes and later versions are refused', () => {
   const { header, payload } = unseal(FORMAT, FIXTURE);
   expect(() => loadProgram(FIXTURE.subarray(0, -1))).toThrow(/cut short/);
-  expect(() => loadProgram(seal(FORMAT, { ...header, version: 2 }, [payload]))).toThrow(/version 2.*Upgrade/);
+  expect(() => loadProgram(seal(FORMAT, { ...header, version: 3 }, [payload]))).toThrow(/version 3.*Upgrade/);
   expect(() => loadProgram(seal(FORMAT, header, [payload.subarray(8)]))).toThrow(/bytes of data/);
   expect(() => loadProgram(seal(FORMAT, { ...header, inputs: [] }, [payload]))).toThrow(/not those of its circuit/);
 });

@@ -18,6 +18,20 @@ export function bitsOf(actual, fn, inputs, samples) {
   return -Math.log2(largest(flat(actual).map((value, i) => value - wanted[i])) / size);
 }
 
+/** Of the worst value, relative to the largest plain output in its own column. */
+export function columnBitsOf(actual, fn, inputs, samples) {
+  const expected = fn(plain, inputs);
+  expect(shapeOf(actual)).toEqual(shapeOf(expected));
+  const columns = shapeOf(expected).at(-1) ?? 1;
+  const column = (x, j) => flat(x).filter((_, i) => i % columns === j);
+  const all = [expected, ...samples.map((sample) => fn(plain, sample))];
+  const errors = Array.from({ length: columns }, (_, j) => {
+    const wanted = column(expected, j);
+    return largest(column(actual, j).map((value, i) => value - wanted[i])) / largest(column(all, j));
+  });
+  return -Math.log2(largest(errors));
+}
+
 /** A client and an evaluator on the toy ring, for all the tests of a file. */
 export function toyParties() {
   const options = { ...QUIET_TOY, keys: newFolder() };
