@@ -1,5 +1,4 @@
 // From a model's name to its files, its tokenizer and its ranges. Nothing here makes a key.
-import { totalmem } from 'node:os';
 import type { SoftmaxOptions } from '../../attention/service/service.js';
 import { paramsNamed } from '../../he/params.js';
 import { DEMO_MODEL_FOLDER } from '../../models/demo.js';
@@ -14,7 +13,7 @@ import { cachedRanges } from '../../models/compile/ranges-cache.js';
 import { countWeights } from '../../models/files/outline.js';
 import type { Checkpoint } from '../../models/files/weights.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
-import { formatBytes } from '../../support/memory.js';
+import { formatBytes, totalMemory } from '../../support/memory.js';
 import { importHost, type ModelFlags } from '../choose-model.js';
 import { modelSettings, type Settings } from '../generation/settings.js';
 import type { Host } from '../host.js';
@@ -75,7 +74,9 @@ export async function openModel(
     generation_config: readOptionalJson(path, 'generation_config.json'),
   };
   const generation = modelSettings(files.config, files.generation_config, name);
-  return { name, host, folder, context, files, generation, options, ...openModelText(host, path) };
+  const text = openModelText(host, path);
+  folder.checkInPlace();
+  return { name, host, folder, context, files, generation, options, ...text };
 }
 
 /** For the commands, which choose a host themselves and have a default model. */
@@ -132,7 +133,7 @@ export function checkWorkerMemory({ name, options }: OpenedModel, model: ClientM
 
 /** Against all memory, not what is free: an earlier call's keys and caches may be holding the rest. */
 function checkFits(name: string, need: string, bytes: number): void {
-  const total = Math.min(totalmem(), process.constrainedMemory?.() || Infinity);
+  const total = totalMemory();
   if (bytes <= total) return;
   const cause = `${need} about ${formatBytes(bytes)} of memory, and there are ${formatBytes(total)}`;
   const remedy = 'Choose a smaller model, or compile it elsewhere and serve it from a larger worker.';
