@@ -1,7 +1,7 @@
 // The softmax requests of a real model on 128 tokens of public text. They are recorded in the clear, and then replayed.
 import { plainSoftmax } from '../attention/softmax/reference.js';
 import type { SoftmaxRequest, SoftmaxService } from '../attention/service/service.js';
-import type { ChosenModel } from '../plugin/choose-model.js';
+import type { ChosenModel } from '../plugin/softmax/choose-model.js';
 import { badArgument } from '../support/errors.js';
 import { contextLength, generateIds } from '../plugin/host.js';
 import { encryptModel } from '../plugin/softmax/load.js';

@@ -1,10 +1,10 @@
 // A prompt and further tokens through a whole encrypted model, with the float model's logits as the measure.
 import { paramsNamed } from '../he/params.js';
 import { countWeights } from '../models/files/outline.js';
-import type { ModelFlags } from '../plugin/choose-model.js';
+import type { ModelFlags } from '../plugin/import-host.js';
 import { tokenize } from '../plugin/host.js';
 import { checkContext, type ModelOptions, openChosenModel } from '../plugin/tasks/open.js';
-import { encryptedSequences, plainSequences, type Step } from '../plugin/tasks/sequences.js';
+import { encryptedSequences, plainSequences, type SequenceStep } from '../plugin/tasks/sequences.js';
 import { requireTokenizer } from '../plugin/tasks/tokenizer.js';
 import { openEncryptedDecoder } from '../service.js';
 import { formatBytes } from '../support/memory.js';
@@ -89,8 +89,8 @@ async function measure(options: ModelOptions & { keys: string }, workload: Model
   const steps: StepMeasurement[] = [];
   try {
     encrypted.check(promptTokens, furtherTokens);
-    let actual: Step | undefined;
-    let expected: Step | undefined;
+    let actual: SequenceStep | undefined;
+    let expected: SequenceStep | undefined;
     while (steps.length <= furtherTokens) {
       // Both follow the plain model's choice, so that every step compares the same text.
       const tokens = expected ? [argmax(expected.logits)] : prompt;

@@ -3,7 +3,7 @@ import { type Command, Option } from 'commander';
 import type { Range } from '../attention/softmax/range.js';
 import { checkOptions, type Settings } from '../plugin/softmax/options.js';
 import type { CommandContext } from './command.js';
-import { HOST_PACKAGES } from '../plugin/choose-model.js';
+import { HOST_PACKAGES } from '../plugin/import-host.js';
 import { parseRange } from './options.js';
 
 /** The values of the flags that `addRangeOptions` adds. */

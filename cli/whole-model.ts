@@ -1,12 +1,12 @@
 // `--encrypt model` in the commands that take both modes.
 import { type Command, Option } from 'commander';
 import { asChat, decodeResult, encodePrompt } from '../plugin/chat.js';
-import type { ModelFlags } from '../plugin/choose-model.js';
+import type { ModelFlags } from '../plugin/import-host.js';
 import type { FidelityReport } from '../plugin/fidelity/measure.js';
 import { generateIds, tokenize } from '../plugin/host.js';
 import { measureModelFidelity } from '../plugin/tasks/fidelity.js';
 import { hostModel } from '../plugin/tasks/host-model.js';
-import { checkMode, type Mode, MODES } from '../plugin/tasks/mode.js';
+import { checkMode, type Mode, MODES } from '../plugin/mode.js';
 import { checkContext, openChosenModel, type OpenedModel } from '../plugin/tasks/open.js';
 import { encryptedSequences, plainSequences, type Sequences } from '../plugin/tasks/sequences.js';
 import { requireTokenizer } from '../plugin/tasks/tokenizer.js';

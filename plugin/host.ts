@@ -88,6 +88,16 @@ export function isOlderHost(host: Host): boolean {
   return 'runBeam' in host.PreTrainedModel.prototype;
 }
 
+export function isModelClass({ PreTrainedModel }: Host, member: unknown): boolean {
+  if (typeof member !== 'function') return false;
+  return member === PreTrainedModel || member.prototype instanceof PreTrainedModel || 'MODEL_CLASS_MAPPINGS' in member;
+}
+
+/** A proxy, so that instanceof and the other static members work as before. */
+export function withLoader<T>(stock: Loader<T>, load: Loader<T>['from_pretrained']): Loader<T> {
+  return new Proxy(stock, { get: (target, key) => (key === 'from_pretrained' ? load : Reflect.get(target, key)) });
+}
+
 /** The older host's names for its sessions, as the newer one has them, so that one profile serves both. */
 const SESSION_NAMES: Readonly<Record<string, string>> = {
   session: 'model',

@@ -2,7 +2,7 @@ import { type Command, Option } from 'commander';
 import { runBatch } from '../../index.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { addCommand, type CommandContext } from '../command.js';
-import type { ModelFlags } from '../../plugin/choose-model.js';
+import type { ModelFlags } from '../../plugin/import-host.js';
 import { addChatOption, addModelOptions, addRangeOptions, type RangeFlags } from '../model-flags.js';
 import { addSharedOptions, integerParser, type SharedFlags, softmaxOptions } from '../options.js';
 import { addModeOptions, type ModeFlags } from '../whole-model.js';

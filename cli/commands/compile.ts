@@ -6,7 +6,7 @@ import { checkCompileOutput, writeHalves } from '../../models/files/folders-writ
 import { type CostPrediction, predictCost } from '../../models/compile/predict.js';
 import { cachedRanges } from '../../models/compile/ranges-cache.js';
 import { type LogitError, measureLogitError } from '../../models/run/logit-error.js';
-import { HOST_PACKAGES, type ModelFlags } from '../../plugin/choose-model.js';
+import { HOST_PACKAGES, type ModelFlags } from '../../plugin/import-host.js';
 import { openChosenModel, requireWeights } from '../../plugin/tasks/open.js';
 import { requireTokenizer } from '../../plugin/tasks/tokenizer.js';
 import { formatBytes } from '../../support/memory.js';

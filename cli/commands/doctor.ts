@@ -11,7 +11,7 @@ import { openDevice } from '../../he/ring/devices.js';
 import { bestGpu, findOpenClDevices, outdatedVersion } from '../../he/ring/opencl-devices.js';
 import { fitToDevice } from '../../he/ring/gpu-fit.js';
 import { addCommand, type CommandContext } from '../command.js';
-import { HOST_PACKAGES } from '../../plugin/choose-model.js';
+import { HOST_PACKAGES } from '../../plugin/import-host.js';
 import { addSharedOptions, type SharedFlags } from '../options.js';
 
 type Flags = Pick<SharedFlags, 'redis' | 'keys' | 'params'>;

@@ -5,7 +5,7 @@ import { warn } from '../../support/progress.js';
 import { linkSignals } from '../../support/signals.js';
 import { type Message, requireChatTemplate } from '../chat.js';
 import type { PluginOptions } from '../softmax/options.js';
-import { checkMode, type Mode } from '../tasks/mode.js';
+import { checkMode, type Mode } from '../mode.js';
 import type { ModelOptions } from '../tasks/open.js';
 import type { OpenDecoder } from '../tasks/sequences.js';
 import { BatchDriver } from './driver.js';

@@ -2,7 +2,7 @@
 import { hashPins, type ModelFolder, readManifest } from '../../models/files/folders.js';
 import { MAX_SEQUENCES } from '../../models/run/job.js';
 import { fillerToken } from '../../models/run/steps.js';
-import type { ModelFlags } from '../choose-model.js';
+import type { ModelFlags } from '../import-host.js';
 import { generateIds } from '../host.js';
 import { hostModel } from '../tasks/host-model.js';
 import { type ModelOptions, openChosenModel } from '../tasks/open.js';

@@ -1,7 +1,6 @@
 // The settings that change logits, where a host ignores them or departs from Python.
 import { plainSoftmax } from '../../attention/softmax/reference.js';
 import type { HostModel, HostTensor } from '../host.js';
-import { keepNucleus } from '../softmax/tokens.js';
 import type { Settings } from './settings.js';
 
 /** `takesTopP` is false where the encrypted softmax of the vocabulary applies top_p itself. */
@@ -53,6 +52,18 @@ function banOutsideNucleus(logits: Float32Array, temperature: number, { top_k: t
   const shares = plainSoftmax(tempered, logits.length);
   keepNucleus(shares, topK ?? 0, topP!);
   for (let i = 0; i < shares.length; i++) if (shares[i] === 0) logits[i] = -Infinity;
+}
+
+/** Top-p among the top k. The hosts apply top-k themselves, but accept top_p without using it. */
+export function keepNucleus(row: Float64Array, topK: number, topP: number): void {
+  if (topP >= 1) return;
+  const order = [...row.keys()].filter((i) => row[i] > 0).sort((a, b) => row[b] - row[a]);
+  const goal = topP * order.slice(0, topK > 0 ? topK : undefined).reduce((sum, i) => sum + row[i], 0);
+  let kept = row[order[0]];
+  for (const i of order.slice(1)) {
+    if (kept >= goal) row[i] = 0;
+    kept += row[i];
+  }
 }
 
 /** Keeps the tokens that are at least `least` times as likely as the best. */

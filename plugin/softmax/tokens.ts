@@ -2,6 +2,7 @@ import { MASKED_BELOW } from '../../models/onnx/mask.js';
 import { badArgument } from '../../support/errors.js';
 import type { ScoreRows } from '../../models/onnx/rows.js';
 import type { Site, SoftmaxGate } from './gate.js';
+import { keepNucleus } from '../generation/processors.js';
 import type { GenerationConfig } from '../host.js';
 import type { LayerRange } from './profile.js';
 
@@ -130,16 +131,4 @@ function weighAside(
   const shrink = best < 0 ? 0 : against(best);
   for (let i = 0; i < row.length; i++) row[i] = aside[i] ? weight * against(i) : row[i] * shrink;
   return leader !== best && countAllowed(logits) > 1;
-}
-
-/** Top-p among the top k. The hosts apply top-k themselves, but accept top_p without using it. */
-export function keepNucleus(row: Float64Array, topK: number, topP: number): void {
-  if (topP >= 1) return;
-  const order = [...row.keys()].filter((i) => row[i] > 0).sort((a, b) => row[b] - row[a]);
-  const goal = topP * order.slice(0, topK > 0 ? topK : undefined).reduce((sum, i) => sum + row[i], 0);
-  let kept = row[order[0]];
-  for (const i of order.slice(1)) {
-    if (kept >= goal) row[i] = 0;
-    kept += row[i];
-  }
 }

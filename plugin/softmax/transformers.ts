@@ -1,4 +1,4 @@
-import { checkHost } from '../host.js';
+import { checkHost, isModelClass, withLoader } from '../host.js';
 import type { Host, HostModel, HostPipeline, HostTokenizer, Loader } from '../host.js';
 import { encryptModel, loadSplit } from './load.js';
 import { checkOptions } from './options.js';
@@ -42,15 +42,9 @@ export function hookTransformers<T extends object>(
       await encryptModel(split, tokenizer, open, settings);
       return split.model;
     };
-    // A proxy, so that instanceof and the other static members work as before.
-    return new Proxy(stock, { get: (target, key) => (key === 'from_pretrained' ? load : Reflect.get(target, key)) });
+    return withLoader(stock, load);
   }
 
   const classes = Object.entries(transformers).filter(([, member]) => isModelClass(host, member));
   return { ...transformers, ...Object.fromEntries(classes.map(([name, stock]) => [name, hookClass(stock)])), pipeline };
-}
-
-export function isModelClass({ PreTrainedModel }: Host, member: unknown): boolean {
-  if (typeof member !== 'function') return false;
-  return member === PreTrainedModel || member.prototype instanceof PreTrainedModel || 'MODEL_CLASS_MAPPINGS' in member;
 }

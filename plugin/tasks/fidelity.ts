@@ -3,7 +3,7 @@ import { CiphermaxError } from '../../support/errors.js';
 import { compareLanguage, compareOutputs, type FidelityReport } from '../fidelity/measure.js';
 import type { HostTensor } from '../host.js';
 import type { OpenedModel } from './open.js';
-import { encryptedSequences, type OpenDecoder, plainSequences, type Sequences, type Step } from './sequences.js';
+import { encryptedSequences, type OpenDecoder, plainSequences, type Sequences, type SequenceStep } from './sequences.js';
 
 /**
  * Compares the logits at every private position. A step gives those of its last token only, so the text goes in one
@@ -52,7 +52,7 @@ async function logitsFrom(sequences: Sequences, ids: readonly number[], first: n
   const { host, folder } = sequences.opened;
   const { vocabulary } = folder.config;
   const logits = new Float32Array((ids.length - first) * vocabulary);
-  let step: Step | undefined;
+  let step: SequenceStep | undefined;
   for (let position = first; position < ids.length; position++) {
     step = await sequences.advance(ids.slice(step ? position : 0, position + 1), step?.conversation);
     logits.set(step.logits, (position - first) * vocabulary);

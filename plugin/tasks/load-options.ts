@@ -5,7 +5,7 @@ import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { type Listeners, warn } from '../../support/progress.js';
 import { asksFor } from '../generation/settings.js';
 import type { Host } from '../host.js';
-import { downloadFolder, type HostEnv } from '../model-files.js';
+import { downloadFolder, type HostEnv } from '../host-env.js';
 
 /** Those that apply to safetensors. */
 export interface LoadOptions {

@@ -14,7 +14,7 @@ import { countWeights } from '../../models/files/outline.js';
 import type { Checkpoint } from '../../models/files/weights.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { formatBytes, totalMemory } from '../../support/memory.js';
-import { importHost, type ModelFlags } from '../choose-model.js';
+import { importHost, type ModelFlags } from '../import-host.js';
 import { modelSettings, type Settings } from '../generation/settings.js';
 import type { Host } from '../host.js';
 import { type Json, readOptionalJson } from '../model-json.js';
@@ -84,7 +84,7 @@ export async function openChosenModel(
   { model, host }: Pick<ModelFlags, 'model' | 'host'>,
   options: ModelOptions,
 ): Promise<OpenedModel> {
-  const opened = await openModel((await importHost(host))[0], model ?? DEMO_MODEL_FOLDER, options);
+  const opened = await openModel(await importHost(host), model ?? DEMO_MODEL_FOLDER, options);
   return { ...opened, name: model ?? 'the demo model' };
 }
 

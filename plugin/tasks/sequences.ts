@@ -28,7 +28,7 @@ export interface ModelEncryption {
   readonly simulated: boolean;
 }
 
-export interface Step<Past = Conversation> {
+export interface SequenceStep<Past = Conversation> {
   readonly conversation: Past;
   /** Of the last token. */
   readonly logits: Float32Array;
@@ -42,7 +42,7 @@ export interface Sequences<Past = Conversation> {
   /** The tokens of a prompt that the worker sees. */
   prefixOf(prompt: readonly number[]): readonly number[];
   /** Runs a prompt, or the tokens that follow `past`, which stays as it was. */
-  advance(tokens: readonly number[], past?: Past): Promise<Step<Past>>;
+  advance(tokens: readonly number[], past?: Past): Promise<SequenceStep<Past>>;
   /** The result advances sequences that start with `prefix`, all in the same ciphertexts. It takes private tokens. */
   together(prefix: readonly number[]): (lists: readonly (readonly number[])[]) => Promise<Float32Array[]>;
   close(): Promise<void>;
@@ -76,17 +76,17 @@ function sequencesOn(
   const closed = new AbortController();
   let opening: Promise<Decoder> | undefined;
   let closing: Promise<void> | undefined;
-  let llama: Decoder | undefined;
+  let decoder: Decoder | undefined;
 
   // Opening makes the secret key, so it waits for a prompt that has passed every check.
-  const engine = (): Promise<Decoder> =>
-    (opening ??= open().then(
-      (ready) => (llama = ready),
-      (error: unknown) => {
-        opening = undefined;
-        throw error;
-      },
-    ));
+  async function engine(): Promise<Decoder> {
+    opening ??= open().catch((error: unknown) => {
+      opening = undefined;
+      throw error;
+    });
+    decoder = await opening;
+    return decoder;
+  }
 
   function prefixOf(prompt: readonly number[]): readonly number[] {
     const { tokens, declared } = findPrefix(prompt);
@@ -94,7 +94,7 @@ function sequencesOn(
     return tokens;
   }
 
-  async function advance(tokens: readonly number[], past: Conversation | undefined, stop: AbortSignal): Promise<Step> {
+  async function advance(tokens: readonly number[], past: Conversation | undefined, stop: AbortSignal): Promise<SequenceStep> {
     stop.throwIfAborted();
     checkTokens(tokens, folder.config.vocabulary);
     const length = (past?.length ?? 0) + tokens.length;
@@ -111,13 +111,13 @@ function sequencesOn(
     encryption: {
       stats: {
         get bootstraps() {
-          return llama?.stats.bootstraps ?? 0;
+          return decoder?.stats.bootstraps ?? 0;
         },
         get steps() {
-          return llama?.stats.steps ?? 0;
+          return decoder?.stats.steps ?? 0;
         },
         get seconds() {
-          return { ...llama?.stats.seconds };
+          return { ...decoder?.stats.seconds };
         },
       },
       simulated: options.simulate === true,
@@ -139,10 +139,11 @@ function sequencesOn(
     },
     close() {
       closed.abort(new CiphermaxError('CLOSED', 'This model has been disposed. Load it again.'));
-      return (closing ??= Promise.resolve(opening).then(
+      closing ??= Promise.resolve(opening).then(
         (ready) => ready?.close(),
         () => {},
-      ));
+      );
+      return closing;
     },
   };
 }

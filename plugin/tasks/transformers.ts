@@ -1,7 +1,6 @@
 import { locateTokenizer } from '../../models/files/locate.js';
 import { CiphermaxError } from '../../support/errors.js';
-import { checkHost, hostClass, type HostModel, type HostPipeline, type Loader } from '../host.js';
-import { isModelClass } from '../softmax/transformers.js';
+import { checkHost, hostClass, type HostModel, type HostPipeline, isModelClass, type Loader, withLoader } from '../host.js';
 import { hostModel } from './host-model.js';
 import { type LoadOptions, locateOptions } from './load-options.js';
 import { checkModelOptions, type ModelOptions, openModel } from './open.js';
@@ -46,11 +45,6 @@ export function hookWholeModels<T extends object>(transformers: T, openDecoder: 
   const classes = Object.entries(transformers).filter(([, member]) => isModelClass(host, member));
   const hooked = classes.map(([name, stock]) => [name, hookClass(name, stock)]);
   return { ...transformers, ...Object.fromEntries(hooked), AutoTokenizer, pipeline };
-}
-
-/** A proxy, so that instanceof and the other static members work as before. */
-function withLoader<T>(stock: Loader<T>, load: Loader<T>['from_pretrained']): Loader<T> {
-  return new Proxy(stock, { get: (target, key) => (key === 'from_pretrained' ? load : Reflect.get(target, key)) });
 }
 
 function onlyGenerates(asked: string, remedy: string): CiphermaxError {

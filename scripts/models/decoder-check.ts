@@ -4,7 +4,7 @@
 import { readFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';
 import { openChosenModel } from '../../plugin/tasks/open.js';
-import { encryptedSequences, type Step } from '../../plugin/tasks/sequences.js';
+import { encryptedSequences, type SequenceStep } from '../../plugin/tasks/sequences.js';
 import { openEncryptedDecoder } from '../../service.js';
 
 interface Case {
@@ -30,7 +30,7 @@ const opened = await openChosenModel({ model }, { simulate: values.simulate, key
 const sequences = await encryptedSequences(opened, openEncryptedDecoder);
 
 for (const [number, { ids, greedy, logits, steps }] of cases.entries()) {
-  let last: Step | undefined;
+  let last: SequenceStep | undefined;
   for (const [step, token] of greedy.slice(0, Number(values.steps ?? Infinity)).entries()) {
     const [start, before] = [performance.now(), sequences.encryption.stats.bootstraps];
     last = await sequences.advance(step === 0 ? ids : [greedy[step - 1]], last?.conversation);

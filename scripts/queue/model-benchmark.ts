@@ -14,7 +14,7 @@ import { generateIds, tokenize } from '../../plugin/host.js';
 import { decodeContinuation } from '../../plugin/chat.js';
 import { hostModel } from '../../plugin/tasks/host-model.js';
 import { openChosenModel } from '../../plugin/tasks/open.js';
-import { encryptedSequences, plainSequences, type Step } from '../../plugin/tasks/sequences.js';
+import { encryptedSequences, plainSequences, type SequenceStep } from '../../plugin/tasks/sequences.js';
 import { Connection } from '../../queue/connection.js';
 import { openEncryptedDecoder } from '../../service.js';
 import { badArgument } from '../../support/errors.js';
@@ -89,7 +89,7 @@ async function timeToken(redis: string, worker: Process): Promise<object> {
   const turns: { seconds: number[]; bytes: Record<string, number> }[] = [];
   let worstLogitError = 0;
   try {
-    let expected: Step = await plain.advance(prompt);
+    let expected: SequenceStep = await plain.advance(prompt);
     const conversations = sides.map((side) => side.together(prompt.slice(0, -1)));
     for (const advance of conversations) await advance([prompt.slice(-1)]);
     while (turns.length < repeats) {

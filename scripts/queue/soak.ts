@@ -9,7 +9,7 @@ import { parseArgs } from 'node:util';
 import { integerParser } from '../../cli/options.js';
 import { tokenize } from '../../plugin/host.js';
 import { openChosenModel } from '../../plugin/tasks/open.js';
-import { encryptedSequences, plainSequences, type Step } from '../../plugin/tasks/sequences.js';
+import { encryptedSequences, plainSequences, type SequenceStep } from '../../plugin/tasks/sequences.js';
 import { Connection } from '../../queue/connection.js';
 import { readStatus } from '../../queue/status.js';
 import { openEncryptedDecoder, openSoftmaxService } from '../../service.js';
@@ -87,7 +87,7 @@ async function openModelClient(): Promise<() => Promise<void>> {
   const encrypted = await encryptedSequences(opened, openEncryptedDecoder);
   const plain = plainSequences(await openChosenModel({ model: join(folder, 'server') }, options), 'the soak');
   const converse = async (): Promise<void> => {
-    let [actual, expected]: (Step | undefined)[] = [];
+    let [actual, expected]: (SequenceStep | undefined)[] = [];
     for (let index = 0; index < tokens; index++) {
       if (index % TOKENS_PER_CONVERSATION === 0) actual = expected = undefined;
       const next = expected

@@ -3,7 +3,7 @@ import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { runBatch } from '../../index.js';
-import { chooseModel } from '../../plugin/choose-model.js';
+import { chooseModel } from '../../plugin/softmax/choose-model.js';
 import { generateIds, tokenize } from '../../plugin/host.js';
 import { spawnCli } from '../cli/spawn-cli.js';
 import { scratch } from '../queue/support.js';

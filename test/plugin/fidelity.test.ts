@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { describeFidelity } from '../../cli/commands/fidelity.js';
-import { chooseModel } from '../../plugin/choose-model.js';
+import { chooseModel } from '../../plugin/softmax/choose-model.js';
 import { measureFidelity } from '../../plugin/fidelity/measure.js';
 import { formatPage } from '../../plugin/fidelity/page.js';
 import { tokenize } from '../../plugin/host.js';

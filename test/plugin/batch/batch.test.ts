@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { expect, test, vi } from 'vitest';
 import { runBatch } from '../../../index.js';
 import { runPrompts } from '../../../plugin/batch/run.js';
-import { chooseModel } from '../../../plugin/choose-model.js';
+import { chooseModel } from '../../../plugin/softmax/choose-model.js';
 import { CiphermaxError } from '../../../support/errors.js';
 import { generateIds, tokenize } from '../../../plugin/host.js';
 import { startCli } from '../../../scripts/queue/processes.js';

@@ -1,4 +1,4 @@
-import { badArgument, CiphermaxError } from '../../support/errors.js';
+import { badArgument, CiphermaxError } from '../support/errors.js';
 
 export const MODES = ['softmax', 'model'] as const;
 /** What is encrypted: each softmax, or all from the embeddings to the logits. */
