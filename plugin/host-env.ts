@@ -36,4 +36,3 @@ export async function withHubSettings<T>(env: HostEnv, load: () => Promise<T>): 
     if (saved) delete process.env.HF_TOKEN;
   }
 }
-

@@ -1,5 +1,5 @@
 import { checkHost, isModelClass, withLoader } from '../host.js';
-import type { Host, HostModel, HostPipeline, HostTokenizer, Loader } from '../host.js';
+import type { HostModel, HostPipeline, HostTokenizer, Loader } from '../host.js';
 import { encryptModel, loadSplit } from './load.js';
 import { checkOptions } from './options.js';
 import type { PluginOptions } from './options.js';

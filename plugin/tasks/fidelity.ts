@@ -3,7 +3,13 @@ import { CiphermaxError } from '../../support/errors.js';
 import { compareLanguage, compareOutputs, type FidelityReport } from '../fidelity/measure.js';
 import type { HostTensor } from '../host.js';
 import type { OpenedModel } from './open.js';
-import { encryptedSequences, type OpenDecoder, plainSequences, type Sequences, type SequenceStep } from './sequences.js';
+import {
+  encryptedSequences,
+  type OpenDecoder,
+  plainSequences,
+  type Sequences,
+  type SequenceStep,
+} from './sequences.js';
 
 /**
  * Compares the logits at every private position. A step gives those of its last token only, so the text goes in one

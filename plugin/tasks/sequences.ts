@@ -94,7 +94,11 @@ function sequencesOn(
     return tokens;
   }
 
-  async function advance(tokens: readonly number[], past: Conversation | undefined, stop: AbortSignal): Promise<SequenceStep> {
+  async function advance(
+    tokens: readonly number[],
+    past: Conversation | undefined,
+    stop: AbortSignal,
+  ): Promise<SequenceStep> {
     stop.throwIfAborted();
     checkTokens(tokens, folder.config.vocabulary);
     const length = (past?.length ?? 0) + tokens.length;

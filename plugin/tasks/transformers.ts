@@ -1,6 +1,14 @@
 import { locateTokenizer } from '../../models/files/locate.js';
 import { CiphermaxError } from '../../support/errors.js';
-import { checkHost, hostClass, type HostModel, type HostPipeline, isModelClass, type Loader, withLoader } from '../host.js';
+import {
+  checkHost,
+  hostClass,
+  type HostModel,
+  type HostPipeline,
+  isModelClass,
+  type Loader,
+  withLoader,
+} from '../host.js';
 import { hostModel } from './host-model.js';
 import { type LoadOptions, locateOptions } from './load-options.js';
 import { checkModelOptions, type ModelOptions, openModel } from './open.js';
