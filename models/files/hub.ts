@@ -111,7 +111,8 @@ export class HubModel {
       if (start > 0) headers.range = `bytes=${start}-`;
       const response = await get(url.href, { headers, redirect: 'manual', signal }).catch((cause: unknown) => {
         signal?.throwIfAborted();
-        throw this.failure(`${url.host} does not answer`, 'Check the connection, or name a folder', cause);
+        const remedy = 'Check the connection, name a folder, or set HF_HUB_OFFLINE=1 to use only the cache';
+        throw this.failure(`${url.host} does not answer`, remedy, cause);
       });
       this.checkCommit(response.headers.get('x-repo-commit'));
       sha256 ??= /^"?([0-9a-f]{64})"?$/.exec(response.headers.get('x-linked-etag') ?? '')?.[1];
