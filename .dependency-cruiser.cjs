@@ -1,36 +1,63 @@
-// Imports point down this list only, type imports too. Folders in one row do not import each other.
+// Imports point down each of these lists only, type imports too. Folders in one row do not import each other.
 const ROOT = '[^/]+\\.ts$';
 const floors = [
-  ['scripts'],
-  ['cli'],
-  ['bench'],
+  ['scripts/'],
+  ['cli/'],
+  ['bench/'],
   [ROOT],
-  ['plugin', 'queue'],
-  ['models'],
-  ['tensor'],
-  ['attention'],
-  ['client'],
-  ['jobs'],
-  ['he'],
-  ['support'],
+  ['plugin/', 'queue/', 'gateway/'],
+  ['models/'],
+  ['tensor/'],
+  ['attention/'],
+  ['client/'],
+  ['jobs/'],
+  ['he/'],
+  ['support/'],
 ];
 
-const under = (names) => `^(${names.map((name) => (name === ROOT ? name : `${name}/`)).join('|')})`;
-const forbid = (name, from, to) => ({ name, severity: 'error', from: { path: under(from) }, to: { path: under(to) } });
+// Inside a floor, folders in brackets count as one.
+const inner = [
+  [['plugin/batch/'], ['plugin/tasks/'], ['plugin/fidelity/'], ['plugin/(?!batch/|tasks/|fidelity/)']],
+  [['models/(run|compile)/', 'models/onnx/'], ['models/files/'], ['models/families/'], ['models/blocks/']],
+  [['tensor/program/'], ['tensor/lowering/'], ['tensor/circuit/'], ['tensor/packing/'], [`tensor/${ROOT}`]],
+  [['attention/block/'], ['attention/service/'], ['attention/planner/'], ['attention/softmax/']],
+];
+
+const anyOf = (patterns) => `^(${patterns.join('|')})`;
+const forbid = (name, from, to) => ({ name, severity: 'error', from: { path: anyOf(from) }, to: { path: anyOf(to) } });
+
+function rulesOf(rows) {
+  return rows.flatMap((row, i) =>
+    row.flatMap((folder) => {
+      const barred = [...rows.slice(0, i).flat(), ...row.filter((mate) => mate !== folder)];
+      return barred.length > 0 ? [forbid(`${folder} imports only from below`, [folder], barred)] : [];
+    }),
+  );
+}
 
 module.exports = {
   forbidden: [
-    ...floors.slice(1).map((names, i) => forbid(`floor-${i + 1}-imports-upward`, names, floors.slice(0, i + 1).flat())),
-    forbid('plugin-knows-no-queue', ['plugin'], ['queue']),
-    forbid('queue-knows-only-jobs-and-below', ['queue'], ['plugin', 'models', 'tensor', 'attention']),
-    forbid('source-knows-no-tests', floors.flat(), ['test']),
+    ...[floors, ...inner].flatMap(rulesOf),
+    forbid('the queue knows only jobs and below', ['queue/'], ['models/', 'tensor/', 'attention/', 'client/']),
+    forbid(
+      "a model's driver knows no secret key",
+      ['models/run/driver'],
+      ['he/keys/(keyring|key-holder|secret-key|decrypt)', 'models/run/(decoder|cipher|logits|tokens)\\.ts'],
+    ),
+    forbid('the source knows no tests', floors.flat(), ['test/']),
     {
-      name: 'root-holds-four-files',
+      name: 'every folder is on a floor',
       severity: 'error',
-      from: { path: under([ROOT]), pathNot: '^(index|he-entry|service|worker-thread|vitest\\.config)\\.ts$' },
+      from: { pathNot: anyOf([...floors.flat(), 'test/']) },
       to: {},
     },
-    { name: 'no-circles', severity: 'error', from: {}, to: { circular: true } },
+    {
+      name: 'the root holds four files',
+      severity: 'error',
+      from: { path: anyOf([ROOT]), pathNot: '^(index|he-entry|service|worker-thread|vitest\\.config)\\.ts$' },
+      to: {},
+    },
+    { name: 'no circles', severity: 'error', from: {}, to: { circular: true } },
   ],
   options: {
     doNotFollow: { path: 'node_modules' },

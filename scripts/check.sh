@@ -7,7 +7,7 @@ sources() { git ls-files -z --cached --others --exclude-standard "$@"; }
 prettier --check --log-level warn .
 eslint .
 tsc --noEmit
-depcruise ./*.ts attention bench cli client he jobs models plugin queue scripts support tensor
+sources '*.ts' ':!test' | xargs -0 depcruise
 
 sources '*.cpp' '*.hpp' '*.cl' | xargs -0 clang-format --dry-run --Werror
 tsx scripts/lint-native.ts
