@@ -15,9 +15,10 @@ const floors = [
   ['support/'],
 ];
 
-// Inside a floor, folders in brackets count as one.
+const SHARED_BY_PLUGINS = 'plugin/(?!batch/|tasks/|fidelity/|softmax/)';
+// The order inside floors. `models/run/` and `models/compile/` count as one folder.
 const inner = [
-  [['plugin/batch/'], ['plugin/tasks/'], ['plugin/fidelity/'], ['plugin/(?!batch/|tasks/|fidelity/)']],
+  [['plugin/batch/'], ['plugin/tasks/'], ['plugin/fidelity/'], ['plugin/softmax/'], [SHARED_BY_PLUGINS]],
   [['models/(run|compile)/', 'models/onnx/'], ['models/files/'], ['models/families/'], ['models/blocks/']],
   [['tensor/program/'], ['tensor/lowering/'], ['tensor/circuit/'], ['tensor/packing/'], [`tensor/${ROOT}`]],
   [['attention/block/'], ['attention/service/'], ['attention/planner/'], ['attention/softmax/']],

@@ -6,7 +6,7 @@ import type { SoftmaxOptions, SoftmaxService } from './attention/service/service
 import { startLocalWorker, type LocalWorkerOptions } from './jobs/local-worker.js';
 import type { Worker } from './jobs/worker.js';
 import type { ClientModel, Decoder } from './models/run/conversation.js';
-import type { ServedModel } from './models/run/program.js';
+import type { ServedModel } from './models/files/served.js';
 import { badArgument, CiphermaxError } from './support/errors.js';
 import { KeyFolder } from './he/keys/key-folder.js';
 import { Keyring } from './he/keys/keyring.js';

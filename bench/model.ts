@@ -94,8 +94,11 @@ async function measure(options: ModelOptions & { keys: string }, workload: Model
     while (steps.length <= furtherTokens) {
       // Both follow the plain model's choice, so that every step compares the same text.
       const tokens = expected ? [argmax(expected.logits)] : prompt;
-      const { logits } = (expected = await plain.advance(tokens, expected?.conversation));
-      const [before, keysBefore, start] = [{ ...encrypted.encryption.stats }, keySeconds, performance.now()];
+      expected = await plain.advance(tokens, expected?.conversation);
+      const { logits } = expected;
+      const before = { ...encrypted.encryption.stats };
+      const keysBefore = keySeconds;
+      const start = performance.now();
       actual = await encrypted.advance(tokens, actual?.conversation);
       const { bootstraps, seconds } = encrypted.encryption.stats;
       const stages = Object.entries(seconds).map(([stage, total]) => [stage, total - (before.seconds[stage] ?? 0)]);

@@ -8,7 +8,7 @@ import type { ModelConfig } from '../files/config.js';
 import { CACHE_KEYS, outlineOf, tensorShapes } from '../files/outline.js';
 import type { Embedding, Weights } from '../files/weights.js';
 import { embeddingInMemory, embedInPieces, FloatStage } from './float-pass.js';
-import type { ModelRanges, StageRanges } from './ranges.js';
+import type { ModelRanges, StageRanges } from '../files/ranges.js';
 import { firstChoices, nextChoices, scalesAtEnd, shareResidualRanges } from './row-scaling.js';
 
 export interface CalibrationOptions extends Listeners {

@@ -7,7 +7,7 @@ import { FamilyStage, type Stream } from '../families/index.js';
 import type { ModelConfig } from '../files/config.js';
 import { FACTOR, outlineOf, STATE, type StageOutline } from '../files/outline.js';
 import { embeddingOf, type Embedding, type Weights } from '../files/weights.js';
-import type { StageRanges } from './ranges.js';
+import type { StageRanges } from '../files/ranges.js';
 import { entryScaling } from './row-scaling.js';
 
 /** Reads each table once, at its first use. */

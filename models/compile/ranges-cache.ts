@@ -7,7 +7,7 @@ import { writeOutput } from '../../support/output-file.js';
 import { cacheFolder } from '../../support/paths.js';
 import { warn } from '../../support/progress.js';
 import { calibrateModel, type CalibrationOptions } from './calibration.js';
-import { type ModelRanges, modelRangesSchema } from './ranges.js';
+import { type ModelRanges, modelRangesSchema } from '../files/ranges.js';
 import { hashJson, hashPins } from '../files/folders.js';
 import type { Checkpoint } from '../files/weights.js';
 

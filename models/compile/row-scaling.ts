@@ -2,7 +2,7 @@
 import { contrastOf, hull, type Ranges } from '../../tensor/ranges.js';
 import type { Choices, RowScaling } from '../blocks/norms.js';
 import { STATE, type NormOutline, type StageOutline } from '../files/outline.js';
-import type { StageRanges } from './ranges.js';
+import type { StageRanges } from '../files/ranges.js';
 
 /** A bootstrap errs by about 2^-19 of the largest value, so up to this contrast the smallest row keeps 12 bits. */
 const MAX_CONTRAST = 100;

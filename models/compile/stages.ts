@@ -17,7 +17,7 @@ import { FamilyStage } from '../families/index.js';
 import type { ModelConfig } from '../files/config.js';
 import { CACHE_KEYS, countWeights, FACTOR, outlineOf, STATE } from '../files/outline.js';
 import { CACHE_LEVEL, streamLevels } from './levels.js';
-import type { ModelRanges } from './ranges.js';
+import type { ModelRanges } from '../files/ranges.js';
 import { entryScaling } from './row-scaling.js';
 
 export interface CalibratedModel extends Store {

@@ -8,7 +8,7 @@ import { explainPathError } from '../../support/file-errors.js';
 import { writeOutput } from '../../support/output-file.js';
 import { checkInPlace } from '../../support/pinned-file.js';
 import { withTemporaryFolder } from '../../support/temporary.js';
-import type { ModelRanges } from '../compile/ranges.js';
+import type { ModelRanges } from './ranges.js';
 import { TEXT_FILES } from './download.js';
 import { embeddingFile } from './embedding.js';
 import { inheritAccess, limitAccess } from './folders-access.js';

@@ -7,9 +7,9 @@ import { CiphermaxError } from '../../support/errors.js';
 import { migrateModelRanges } from '../../support/migrations/compiled-model.js';
 import { checkInPlace, hashPinned, pinFile, type PinnedFile } from '../../support/pinned-file.js';
 import { checkVersion } from '../../support/version.js';
-import { type ModelRanges, modelRangesSchema } from '../compile/ranges.js';
+import { type ModelRanges, modelRangesSchema } from './ranges.js';
 import { type ModelConfig, readModelConfig } from './config.js';
-import type { ServedModel } from '../run/program.js';
+import type { ServedModel } from './served.js';
 import { openEmbeddingFile } from './embedding.js';
 import { type Checkpoint, type Embedding, openCheckpoint, readModelJson, weightFiles } from './weights.js';
 

@@ -1,6 +1,6 @@
 // A model as generation sees it, wherever and however it runs.
 import type { Listeners } from '../../support/progress.js';
-import type { ModelRanges } from '../compile/ranges.js';
+import type { ModelRanges } from '../files/ranges.js';
 import type { ModelConfig } from '../files/config.js';
 import type { Embedding } from '../files/weights.js';
 

@@ -13,7 +13,7 @@ import type { ClientModel, Conversation, ConversationBatch, Decoder, ModelStats,
 import { DecoderDriver, type DecoderState, initialState } from './driver.js';
 import type { DriverFunctions, DriverThreadSetup } from './driver-thread.js';
 import { readLogits } from './logits.js';
-import type { ServedModel } from './program.js';
+import type { ServedModel } from '../files/served.js';
 import { checkTokenIds, embeddingEncryptor, type TokenLists } from './tokens.js';
 
 class KeyedDecoder<C extends Target> implements Decoder {

@@ -7,7 +7,8 @@ import { UNOBSERVED } from '../../jobs/program.js';
 import { serveCalls } from '../../jobs/remote-calls.js';
 import { lazy } from '../../support/lazy.js';
 import type { ModelJob, ModelStep } from './job.js';
-import { openServed, type ServedModel } from './program.js';
+import type { ServedModel } from '../files/served.js';
+import { openServed } from './program.js';
 import { planStage, type StagePlan } from '../compile/stage-plan.js';
 import type { CalibratedModel } from '../compile/stages.js';
 

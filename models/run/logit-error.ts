@@ -1,7 +1,7 @@
 // How far a model's circuits leave its logits from those in floats, measured in the simulator.
 import type { Params } from '../../he/params.js';
 import type { Listeners } from '../../support/progress.js';
-import type { ModelRanges } from '../compile/ranges.js';
+import type { ModelRanges } from '../files/ranges.js';
 import { countWeights } from '../files/outline.js';
 import type { Checkpoint } from '../files/weights.js';
 import { simulatedDecoder } from './decoder.js';

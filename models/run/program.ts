@@ -7,21 +7,12 @@ import { CiphermaxError } from '../../support/errors.js';
 import { lazy } from '../../support/lazy.js';
 import { checkVersion, SAME_RELEASE } from '../../support/version.js';
 import { inputTargets } from '../../tensor/program/job.js';
-import type { ModelRanges } from '../compile/ranges.js';
+import type { ServedModel } from '../files/served.js';
 import type { ModelConfig } from '../files/config.js';
 import { changedBy, circuitOfStages, DECODER_PROGRAM, jobSchema, type ModelJob } from './job.js';
 import { prefixCache, prefixMilliseconds, PrefixRunner } from './prefix.js';
 import { stageOf, type Stage } from '../compile/stages.js';
-import { checkpointOf, type CheckpointFiles } from '../files/weights.js';
-
-/** Plain data, for the thread that evaluates. Keep it for as long as that runs: its files are closed when it goes. */
-export interface ServedModel {
-  readonly digest: string;
-  readonly files: CheckpointFiles;
-  readonly ranges: ModelRanges;
-  /** The most tokens of a conversation. The ranges were calibrated for no more. */
-  readonly context: number;
-}
+import { checkpointOf } from '../files/weights.js';
 
 /** Our own client makes no such job. */
 function misfit(problem: string): CiphermaxError {

@@ -8,7 +8,7 @@ import type { ClientModel } from '../../models/run/conversation.js';
 import { locateModel } from '../../models/files/locate.js';
 import { type ModelFolder, openModelFolder } from '../../models/files/folders.js';
 import { leastMemory } from '../../models/compile/predict.js';
-import type { ServedModel } from '../../models/run/program.js';
+import type { ServedModel } from '../../models/files/served.js';
 import { cachedRanges } from '../../models/compile/ranges-cache.js';
 import { countWeights } from '../../models/files/outline.js';
 import type { Checkpoint } from '../../models/files/weights.js';

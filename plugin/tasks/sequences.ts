@@ -2,7 +2,7 @@
 import type { SoftmaxOptions } from '../../attention/service/service.js';
 import type { ClientModel, Conversation, ConversationBatch, Decoder } from '../../models/run/conversation.js';
 import { plainDecoder } from '../../models/run/plain.js';
-import type { ServedModel } from '../../models/run/program.js';
+import type { ServedModel } from '../../models/files/served.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { type Listeners, warn } from '../../support/progress.js';
 import { linkSignals, orAbort } from '../../support/signals.js';

@@ -3,7 +3,7 @@
 // 0 is the edge of what calibration saw, and the alarm rings a little beyond 1.
 import { SAME_LAYER_MARGIN } from '../../models/blocks/norms.js';
 import { embedInPieces, FloatStage } from '../../models/compile/float-pass.js';
-import type { StageRanges } from '../../models/compile/ranges.js';
+import type { StageRanges } from '../../models/files/ranges.js';
 import { sumKey } from '../../models/compile/row-scaling.js';
 import { openChosenModel, requireWeights, withRanges } from '../../plugin/tasks/open.js';
 import { formatTable } from '../../support/table-text.js';

@@ -1,6 +1,7 @@
 import { afterAll, beforeAll, expect } from 'vitest';
 import { compile, openClient, openEvaluator } from '../../he-entry.js';
 import { newFolder, QUIET_TOY } from '../attention/support.js';
+import { worstError } from '../compare.js';
 import { TOY } from '../he/kit.js';
 import { flat, plain, shapeOf } from './plain.js';
 
@@ -15,7 +16,7 @@ export function bitsOf(actual, fn, inputs, samples) {
   expect(shapeOf(actual)).toEqual(shapeOf(expected));
   const wanted = flat(expected);
   const size = largest([...wanted, ...samples.flatMap((sample) => flat(fn(plain, sample)))]);
-  return -Math.log2(largest(flat(actual).map((value, i) => value - wanted[i])) / size);
+  return -Math.log2(worstError(flat(actual), wanted) / size);
 }
 
 /** Of the worst value, relative to the largest plain output in its own column. */

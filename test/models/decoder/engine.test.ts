@@ -1,7 +1,7 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import type { ModelRanges } from '../../../models/compile/ranges.js';
+import type { ModelRanges } from '../../../models/files/ranges.js';
 import { openEncryptedDecoder } from '../../../service.js';
 import { PACKAGE_ROOT } from '../../../support/paths.js';
 import { TOY } from '../../he/kit.js';

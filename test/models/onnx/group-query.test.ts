@@ -99,7 +99,7 @@ describe('GroupQueryAttention', () => {
       const { y } = await split.run(feeds, async (_, { scores, dim }) => plainSoftmax(scores, dim));
       // The last two positions of the second sequence are padding, where the kernel's result means nothing.
       const real = expected.subarray(0, 6 * 4 * SIZE);
-      expect(Math.max(...real.map((value, i) => Math.abs(value - Number(y.data[i]))))).toBeLessThan(1e-5);
+      expect(largestDifference(y.data.subarray(0, real.length), real)).toBeLessThan(1e-5);
     },
   );
 
