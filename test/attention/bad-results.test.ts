@@ -13,7 +13,8 @@ import { fromSealBytes } from '../../he/seal/bytes.js';
 import { openResult, sealResult } from '../../jobs/envelope.js';
 import { JobRunner } from '../../jobs/runner.js';
 import { readFailure } from '../../queue/protocol.js';
-import { TOY, uniform, worstBits } from '../he/kit.js';
+import { worstBits } from '../compare.js';
+import { TOY, uniform } from '../he/kit.js';
 import { newFolder, QUIET_TOY } from './support.js';
 
 const keys = newFolder();

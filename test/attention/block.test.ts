@@ -11,7 +11,8 @@ import { partsOf } from '../../attention/service/request.js';
 import { openClient, openEvaluator, planSoftmax, type Client, type Evaluator } from '../../he-entry.js';
 import { digestOf } from '../../he/formats/container.js';
 import { Keyring } from '../../he/keys/keyring.js';
-import { TOY, uniform, worstBits } from '../he/kit.js';
+import { worstBits } from '../compare.js';
+import { TOY, uniform } from '../he/kit.js';
 import { expectedSoftmax, newFolder, QUIET_TOY } from './support.js';
 
 const [rows, dim] = [40, 70];

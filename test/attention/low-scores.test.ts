@@ -1,7 +1,8 @@
 import { readdirSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { openClient, openEvaluator, planSoftmax } from '../../he-entry.js';
-import { TOY, uniform, worstBits } from '../he/kit.js';
+import { worstBits } from '../compare.js';
+import { TOY, uniform } from '../he/kit.js';
 import { expectedSoftmax, newFolder, QUIET_TOY } from './support.js';
 
 const [rows, dim] = [40, 50];

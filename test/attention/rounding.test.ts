@@ -6,7 +6,8 @@ import { openClient, openEvaluator, planSoftmax, type Client, type Evaluator } f
 import { gridStep, roundToGrid } from '../../he/grid.js';
 import { paramsNamed } from '../../he/params.js';
 import { createSoftmax } from '../../index.js';
-import { TOY, uniform, worstBits } from '../he/kit.js';
+import { worstBits } from '../compare.js';
+import { TOY, uniform } from '../he/kit.js';
 import { expectedSoftmax, gridBitsOf, newFolder, QUIET_TOY } from './support.js';
 
 const [rows, dim, range] = [16, 4, [-1, 0] as const];

@@ -6,8 +6,9 @@ import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { openClient } from '../../he-entry.js';
 import { PACKAGE_ROOT } from '../../support/paths.js';
+import { worstBits } from '../compare.js';
 import { expectedSoftmax, gridBitsOf, newFolder, QUIET_TOY } from '../attention/support.js';
-import { TOY, uniform, worstBits } from '../he/kit.js';
+import { TOY, uniform } from '../he/kit.js';
 
 const cwd = newFolder();
 const at = (name: string) => join(cwd, name);

@@ -4,9 +4,10 @@ import { join } from 'node:path';
 import * as transformers from '@huggingface/transformers';
 import { expect, test } from 'vitest';
 import { runBatch, withEncryptedModel } from '../../index.js';
+import { worstError } from '../compare.js';
 import { TOY } from '../he/kit.js';
 import { temporaryFolder, writeRandomModel } from '../models/decoder/random-model.js';
-import { openReference, worstDifference } from '../models/decoder/reference.js';
+import { openReference } from '../models/decoder/reference.js';
 import { spawnCli } from './spawn-cli.js';
 
 const model = writeRandomModel({ config: { num_hidden_layers: 1 } });
@@ -29,7 +30,7 @@ test("withEncryptedModel gives the reference's logits, with progress and stats",
   const options = { simulate: true, params: TOY, onProgress: ({ status }) => void seen.add(status) };
   const generate: any = await withEncryptedModel(transformers, options).pipeline('text-generation', model);
   const { logits } = await generate.model(generate.tokenizer('hello'));
-  expect(worstDifference(logits.data, reference.logits(tokenizer.encode('hello')))).toBeLessThan(0.02);
+  expect(worstError(logits.data, reference.logits(tokenizer.encode('hello')))).toBeLessThan(0.02);
   expect(generate.encryption.simulated).toBe(true);
   expect(generate.encryption.stats.bootstraps).toBeGreaterThan(0);
   expect([...seen]).toContain('model');

@@ -7,7 +7,8 @@ import type { BootstrapRequest } from '../../he/evaluator.js';
 import { download, upload } from '../../he/formats/ciphertexts.js';
 import { paramsNamed } from '../../he/params.js';
 import { dryRunSteps } from '../../jobs/dry-run.js';
-import { openKit, uniform, worstBits } from './kit.js';
+import { worstBits } from '../compare.js';
+import { openKit, uniform } from './kit.js';
 
 const { params, ring, holder, ev, encrypt, decrypt } = openKit();
 afterAll(() => ring.close());

@@ -16,7 +16,8 @@ import {
 import { inverseNoise, pendingInverse, poleOf } from '../../he/polynomial/inverse.js';
 import { minimax } from '../../he/polynomial/minimax.js';
 import { Simulator } from '../../he/simulator.js';
-import { openKit, TOY, uniform, worstBits } from './kit.js';
+import { worstBits } from '../compare.js';
+import { openKit, TOY, uniform } from './kit.js';
 
 vi.mock('node:crypto', async (original) => (await import('./seeded-crypto.js')).seededCrypto(await original()));
 

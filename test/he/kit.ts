@@ -10,8 +10,6 @@ import type { DeviceOptions } from '../../he/ring/devices.js';
 import { Ring } from '../../he/ring/ring.js';
 import { keysInMemory } from '../../bench/keys-in-memory.js';
 
-export { worstBits } from '../compare.js';
-
 export const TOY = 'insecure-n12';
 
 export const ringOf = (logDegree: number, primeBits: number[]) =>

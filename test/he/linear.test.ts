@@ -8,7 +8,8 @@ import { scheduleOf, signedPowers } from '../../he/linear/matrix.js';
 import { Ring } from '../../he/ring/ring.js';
 import { Simulator } from '../../he/simulator.js';
 import { dryRunSteps } from '../../jobs/dry-run.js';
-import { openKit, TOY, uniform, worstBits } from './kit.js';
+import { worstBits } from '../compare.js';
+import { openKit, TOY, uniform } from './kit.js';
 
 const { params, ring, holder, lookup, encrypt, decrypt } = openKit(TOY, { device: 'cpu', threads: 1 });
 const { slots, scale } = params;

@@ -3,8 +3,9 @@
 import assert from 'node:assert/strict';
 import { refresh } from '../../he/bootstrap/refresh.js';
 import { Ring } from '../../he/ring/ring.js';
+import { worstBits } from '../compare.js';
 import { CASES, runCase } from './operations.js';
-import { KERNEL_RINGS, openKit, TOY, uniform, worstBits } from './kit.js';
+import { KERNEL_RINGS, openKit, TOY, uniform } from './kit.js';
 
 const options = { device: 'cpu', kernels: 'portable', threads: 2 };
 for (const [name, params] of Object.entries(KERNEL_RINGS)) {

@@ -10,7 +10,8 @@ import { Ring } from '../../he/ring/ring.js';
 import { fromSealBytes, toSealBytes } from '../../he/seal/bytes.js';
 import { loadSeal, sealContext } from '../../he/seal/context.js';
 import { secretOfSealKey } from '../../he/seal/library.js';
-import { openKit, TOY, uniform, worstBits } from './kit.js';
+import { worstBits } from '../compare.js';
+import { openKit, TOY, uniform } from './kit.js';
 
 const LEVEL = 2;
 

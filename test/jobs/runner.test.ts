@@ -5,7 +5,8 @@ import { keyName } from '../../he/keys/key-id.js';
 import { dryRunJob } from '../../jobs/dry-run.js';
 import { openJob, openResult, sealJob } from '../../jobs/envelope.js';
 import { JobRunner } from '../../jobs/runner.js';
-import { openKit, TOY, worstBits } from '../he/kit.js';
+import { worstBits } from '../compare.js';
+import { openKit, TOY } from '../he/kit.js';
 import { input, needs, ROUGHNESS, slots } from './sample-program.js';
 
 const cpu = { device: 'cpu', threads: 1 } as const;

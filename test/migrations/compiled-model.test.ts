@@ -4,8 +4,8 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { openModelFolder, openServerHalf } from '../../models/files/folders.js';
 import { openEncryptedDecoder } from '../../service.js';
+import { worstError } from '../compare.js';
 import { TOY } from '../he/kit.js';
-import { worstError } from '../models/decoder/calibrated.js';
 import { openReference } from '../models/decoder/reference.js';
 
 const PLAIN = 'test/fixtures/model-v1';

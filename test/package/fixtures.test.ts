@@ -13,8 +13,9 @@ import { MatrixCache } from '../../he/linear/matrix-cache.js';
 import { multiply } from '../../he/operations.js';
 import { paramsNamed } from '../../he/params.js';
 import { Ring } from '../../he/ring/ring.js';
+import { worstBits } from '../compare.js';
 import { expectedSoftmax, newFolder, QUIET_TOY } from '../attention/support.js';
-import { TOY, worstBits } from '../he/kit.js';
+import { TOY } from '../he/kit.js';
 
 const FIXTURES = 'test/fixtures/v1';
 const SOFTMAX = [

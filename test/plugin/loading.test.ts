@@ -2,8 +2,9 @@ import { cpSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { hookTransformers } from '../../plugin/softmax/index.js';
+import { worstError } from '../compare.js';
 import { floats, graph, model, node } from '../models/onnx/graphs.js';
-import { HOSTS, largestDifference, loadGenerator, MODEL, testService } from './support.js';
+import { HOSTS, loadGenerator, MODEL, testService } from './support.js';
 
 const TWO_TOKENS = { max_new_tokens: 2, do_sample: false };
 
@@ -31,9 +32,7 @@ describe.for(HOSTS)('loading on $name', (host) => {
     const stock = await host.stock[name].from_pretrained(folder, host.fp32);
     const inputs = (await hooked.AutoTokenizer.from_pretrained(MODEL))('The wolf');
 
-    expect(largestDifference((await encrypted(inputs)).logits.data, (await stock(inputs)).logits.data)).toBeLessThan(
-      1e-4,
-    );
+    expect(worstError((await encrypted(inputs)).logits.data, (await stock(inputs)).logits.data)).toBeLessThan(1e-4);
     expect(encrypted).toBeInstanceOf(hooked.LlamaForCausalLM);
     expect(encrypted.encryption.stats).toMatchObject({ attentionCalls: 2, tokenCalls: 0 });
   });

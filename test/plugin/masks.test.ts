@@ -5,8 +5,9 @@ import { HookedSession } from '../../plugin/softmax/hooked-session.js';
 import { refusePrivateMasks } from '../../plugin/softmax/private-masks.js';
 import { plainSoftmax } from '../../attention/softmax/reference.js';
 import { SplitSession } from '../../models/onnx/split-session.js';
+import { worstError } from '../compare.js';
 import { graph, model, node, ort } from '../models/onnx/graphs.js';
-import { HOSTS, largestDifference, loadGenerator, testService } from './support.js';
+import { HOSTS, loadGenerator, testService } from './support.js';
 
 const row = (...values: number[]) => new ort.Tensor('float32', values, [1, values.length]);
 const ids = (...values: number[]) => new ort.Tensor('int64', values.map(BigInt), [1, values.length]);
@@ -59,7 +60,7 @@ describe('a very low score', () => {
   ] as const)('of %d counts as a score where the range holds it', async ([low, options]) => {
     const { run } = await open(AS_GIVEN, options);
     const expected = [1, Math.E, 1].map((weight) => weight / (2 + Math.E));
-    expect(largestDifference(await run({ x: row(low, low + 1, low) }), expected)).toBeLessThan(1e-6);
+    expect(worstError(await run({ x: row(low, low + 1, low) }), expected)).toBeLessThan(1e-6);
   });
 
   it("is masked near the graph's own constant, but not near a mere scale or offset", async () => {

@@ -1,7 +1,8 @@
 import { describe, expect, it } from 'vitest';
 import { hookSession } from '../../plugin/softmax/index.js';
+import { worstError } from '../compare.js';
 import { floats, graph, model, node, oldOrt, ort } from '../models/onnx/graphs.js';
-import { largestDifference, testService } from './support.js';
+import { testService } from './support.js';
 
 const bytes = model(graph([node('Softmax', ['x'], ['y']), node('Neg', ['y'], ['z'])], { x: floats([1]) }, ['y', 'z']));
 const scores = (values: number[], dims = [1, values.length]) => ({ x: new ort.Tensor('float32', values, dims) });
@@ -19,7 +20,7 @@ describe.for([
     const actual = await session.run(feeds, ['z']);
     expect(Object.keys(actual)).toEqual(['z']);
     expect(actual.z).toBeInstanceOf(runtime.Tensor);
-    expect(largestDifference(actual.z.data, expected.z.data)).toBeLessThan(1e-6);
+    expect(worstError(actual.z.data, expected.z.data)).toBeLessThan(1e-6);
     expect([session.inputNames, session.outputNames]).toEqual([['x'], ['y', 'z']]);
     await session.release();
     expect(service.closed).toBe(1);

@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { hasSharedModels, HOSTS, largestDifference, loadGenerator, SHARED_MODELS, testService } from './support.js';
+import { worstError } from '../compare.js';
+import { hasSharedModels, HOSTS, loadGenerator, SHARED_MODELS, testService } from './support.js';
 
 const cases = HOSTS.flatMap((host) => ['stories260K', 'stories260K-merged'].map((model) => ({ host, model })));
 
@@ -19,7 +20,7 @@ describe.for(cases)('$model on $host.name', ({ host, model }) => {
 
     const inputs = stock.tokenizer(output[0].generated_text);
     const [actual, expected] = [(await generate.model(inputs)).logits, (await stock.model(inputs)).logits];
-    expect(largestDifference(actual.data, expected.data)).toBeLessThan(1e-3 * Math.max(...expected.data));
+    expect(worstError(actual.data, expected.data)).toBeLessThan(1e-3 * Math.max(...expected.data));
     await generate.dispose();
   });
 });

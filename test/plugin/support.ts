@@ -57,5 +57,3 @@ export async function loadGenerator(host, options = {}, service = testService(2 
   );
   return { generate, service };
 }
-
-export { worstError as largestDifference } from '../compare.js';

@@ -9,8 +9,8 @@ import { openOutline } from '../../jobs/outline.js';
 import { readBlob } from '../../queue/blobs.js';
 import { LEASE_MS } from '../../queue/protocol.js';
 import { startCli } from '../../scripts/queue/processes.js';
+import { worstError } from '../compare.js';
 import { compileRandomModel, linesOf } from '../models/decoder/compiled.js';
-import { worstDifference } from '../models/decoder/reference.js';
 import { as, eventually, expectNothingLeft, killAlone, outcomes, scratch, startRedis, TOY } from './support.js';
 import { toyClient, toyWorker, wiretap } from './support.js';
 
@@ -76,7 +76,7 @@ test('two models and a softmax are served at once, to clients with different key
     client.generate.model(client.generate.tokenizer('dog')),
     softmax.expectRight(),
   ]);
-  expect(worstDifference(logits.data, deep.reference.logits(deep.tokenizer.encode('dog')))).toBeLessThan(0.02);
+  expect(worstError(logits.data, deep.reference.logits(deep.tokenizer.encode('dog')))).toBeLessThan(0.02);
   expect([await waiting.ended, waiting.stdout]).toEqual([0, `${other.continued('ab', 2)}\n`]);
   expect(first.logs('job started').map(({ model }) => model)).not.toContain(other.digest);
 

@@ -7,7 +7,8 @@ import { slotMapOf } from '../../tensor/circuit/slot-maps.js';
 import { constantOf } from '../../tensor/constant.js';
 import { Lowering } from '../../tensor/lowering/lowering.js';
 import { pack, unpack } from '../../tensor/packing/layout.js';
-import { openKit, uniform, worstBits } from '../he/kit.js';
+import { worstBits } from '../compare.js';
+import { openKit, uniform } from '../he/kit.js';
 
 const kit = openKit();
 const LOG_SLOTS = kit.params.logDegree - 1;

@@ -27,8 +27,7 @@ export function columnBitsOf(actual, fn, inputs, samples) {
   const column = (x, j) => flat(x).filter((_, i) => i % columns === j);
   const all = [expected, ...samples.map((sample) => fn(plain, sample))];
   const errors = Array.from({ length: columns }, (_, j) => {
-    const wanted = column(expected, j);
-    return largest(column(actual, j).map((value, i) => value - wanted[i])) / largest(column(all, j));
+    return worstError(column(actual, j), column(expected, j)) / largest(column(all, j));
   });
   return -Math.log2(largest(errors));
 }

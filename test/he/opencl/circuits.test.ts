@@ -15,7 +15,8 @@ import type { DeviceOptions } from '../../../he/ring/devices.js';
 import { Ring } from '../../../he/ring/ring.js';
 import { causal, paperRows } from '../../../bench/score-samples.js';
 import { UNOBSERVED } from '../../../jobs/program.js';
-import { openKit, TOY, uniform, worstBits } from '../kit.js';
+import { worstBits } from '../../compare.js';
+import { openKit, TOY, uniform } from '../kit.js';
 import { MIB } from './support.js';
 
 type Circuit = (

@@ -9,8 +9,9 @@ import { openClient, openEvaluator, planSoftmax, type Client } from '../../../he
 import { paramsNamed } from '../../../he/params.js';
 import { loadSeal, sealContext } from '../../../he/seal/context.js';
 import { CiphermaxError } from '../../../support/errors.js';
+import { worstBits } from '../../compare.js';
 import { expectedSoftmax, newFolder, QUIET_TOY } from '../../attention/support.js';
-import { TOY, uniform, worstBits } from '../kit.js';
+import { TOY, uniform } from '../kit.js';
 
 const params = paramsNamed(TOY);
 const plan = planSoftmax({ rows: 3, dim: 4, range: [-2, 2], params: TOY });

@@ -6,8 +6,6 @@ import { uniform } from '../../he/kit.js';
 export const tokensOf = ({ vocabulary }: ModelConfig, count: number, seed: number) =>
   Array.from(uniform(count, seed, 0, vocabulary), Math.floor);
 
-export { worstError } from '../../compare.js';
-
 /** Both halves of a model, calibrated on random tokens with the seeds below 20, and on any others given. */
 export async function openCalibrated(folder: string, more: number[][] = []) {
   const { files, config, weights, embedding } = openCheckpoint(folder);

@@ -10,8 +10,9 @@ import { openModelFolder, openServerHalf } from '../../../models/files/folders.j
 import { openCheckpoint } from '../../../models/files/weights.js';
 import { Health } from '../../../queue/health.js';
 import { openEncryptedDecoder } from '../../../service.js';
+import { worstError } from '../../compare.js';
 import { TOY } from '../../he/kit.js';
-import { openCalibrated, worstError } from './calibrated.js';
+import { openCalibrated } from './calibrated.js';
 import { temporaryFolder, writeRandomModel } from './random-model.js';
 import { openReference } from './reference.js';
 

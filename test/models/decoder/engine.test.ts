@@ -4,8 +4,9 @@ import { describe, expect, test } from 'vitest';
 import type { ModelRanges } from '../../../models/files/ranges.js';
 import { openEncryptedDecoder } from '../../../service.js';
 import { PACKAGE_ROOT } from '../../../support/paths.js';
+import { worstError } from '../../compare.js';
 import { TOY } from '../../he/kit.js';
-import { openCalibrated, tokensOf, worstError } from './calibrated.js';
+import { openCalibrated, tokensOf } from './calibrated.js';
 import { FORMS, writeRandomModel, type Tensor } from './random-model.js';
 import { openReference } from './reference.js';
 

@@ -15,8 +15,9 @@ import { plainDecoder } from '../../../models/run/plain.js';
 import { openEncryptedDecoder } from '../../../service.js';
 import { slotMapOf } from '../../../tensor/circuit/slot-maps.js';
 import { logSlotsOf } from '../../../tensor/packing/layout.js';
+import { worstError } from '../../compare.js';
 import { TOY } from '../../he/kit.js';
-import { openCalibrated, worstError } from './calibrated.js';
+import { openCalibrated } from './calibrated.js';
 import { temporaryFolder } from './random-model.js';
 import { openReference } from './reference.js';
 

@@ -8,9 +8,10 @@ import { openCheckpoint } from '../../../models/files/weights.js';
 import { cacheFolder, PACKAGE_ROOT } from '../../../support/paths.js';
 import { openSafetensors } from '../../../support/safetensors.js';
 import { openEncryptedDecoder } from '../../../service.js';
+import { worstError } from '../../compare.js';
 import { TOY } from '../../he/kit.js';
 import { type RandomModel, temporaryFolder, writeRandomModel } from './random-model.js';
-import { openReference, worstDifference } from './reference.js';
+import { openReference } from './reference.js';
 
 const SEQUENCES = [[1, 5, 9, 30], [7, 7, 7], [20]];
 
@@ -115,6 +116,6 @@ test('the halves of version 1 still run together', async () => {
   const options = { simulate: true, params: TOY, onProgress: () => {} };
   const llama = await openEncryptedDecoder({ config, embedding, ...compiled! }, served, options);
   const logits = await llama.converse([1]).advance([4, 5]);
-  expect(worstDifference(logits, openReference(served.files.folder).logits([1, 4, 5]))).toBeLessThan(0.02);
+  expect(worstError(logits, openReference(served.files.folder).logits([1, 4, 5]))).toBeLessThan(0.02);
   await llama.close();
 });

@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { openEncryptedDecoder } from '../../../service.js';
-import { openCalibrated, tokensOf, worstError } from './calibrated.js';
+import { worstError } from '../../compare.js';
+import { openCalibrated, tokensOf } from './calibrated.js';
 import { writeRandomModel } from './random-model.js';
 import { openReference } from './reference.js';
 

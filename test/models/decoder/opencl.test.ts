@@ -1,8 +1,9 @@
 import { expect, test } from 'vitest';
 import { openEncryptedDecoder } from '../../../service.js';
+import { worstError } from '../../compare.js';
 import { TOY } from '../../he/kit.js';
 import '../../he/opencl/support.js';
-import { openCalibrated, worstError } from './calibrated.js';
+import { openCalibrated } from './calibrated.js';
 import { writeRandomModel } from './random-model.js';
 import { openReference } from './reference.js';
 

@@ -102,5 +102,3 @@ const add = (a: number[], b: number[]) => a.map((value, i) => value + b[i]);
 export function argmax(values: ArrayLike<number>): number {
   return Array.from(values).reduce((best, value, i) => (value > values[best] ? i : best), 0);
 }
-
-export { worstError as worstDifference } from '../../compare.js';

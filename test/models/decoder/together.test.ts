@@ -1,7 +1,8 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { openEncryptedDecoder } from '../../../service.js';
+import { worstError } from '../../compare.js';
 import { TOY } from '../../he/kit.js';
-import { openCalibrated, tokensOf, worstError } from './calibrated.js';
+import { openCalibrated, tokensOf } from './calibrated.js';
 import { type RandomModel, writeRandomModel } from './random-model.js';
 import { openReference } from './reference.js';
 

@@ -2,9 +2,9 @@ import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { plainSoftmax } from '../../../attention/softmax/reference.js';
 import { SplitSession } from '../../../models/onnx/split-session.js';
+import { worstError } from '../../compare.js';
 import { compareWithRuntime, floats, graph, ints, model, node, ort } from './graphs.js';
 import { expectSameAsKernel, flag, GQA, runKernel, runSplit, scale, shape, single, SIZE } from './kernel.js';
-import { largestDifference } from '../../plugin/support.js';
 
 function groupQuery(c, type = 'float32') {
   const { queries, past, keyHeads = 2 } = c;
@@ -99,7 +99,7 @@ describe('GroupQueryAttention', () => {
       const { y } = await split.run(feeds, async (_, { scores, dim }) => plainSoftmax(scores, dim));
       // The last two positions of the second sequence are padding, where the kernel's result means nothing.
       const real = expected.subarray(0, 6 * 4 * SIZE);
-      expect(largestDifference(y.data.subarray(0, real.length), real)).toBeLessThan(1e-5);
+      expect(worstError(y.data.subarray(0, real.length), real)).toBeLessThan(1e-5);
     },
   );
 
@@ -120,7 +120,7 @@ describe('GroupQueryAttention', () => {
       }
       const expected = await runKernel(single(GQA, normed, outputs, attributes));
       const actual = await runSplit(await SplitSession.open(ort, fused), feeds);
-      for (const name of outputs) expect(largestDifference(actual[name].data, expected[name].data)).toBeLessThan(1e-5);
+      for (const name of outputs) expect(worstError(actual[name].data, expected[name].data)).toBeLessThan(1e-5);
     },
   );
 
@@ -168,12 +168,12 @@ describe('GroupQueryAttention with sliding_window_cache', () => {
           await runSplit(split, { ...feeds, ...ours }),
           await runKernel([bytes, { ...feeds, ...theirs }]),
         ];
-        expect(largestDifference(actual.y.data, expected.y.data)).toBeLessThan(1e-5);
+        expect(worstError(actual.y.data, expected.y.data)).toBeLessThan(1e-5);
         past += queries;
         // Rows past those that hold positions are unspecified, and there are always this many.
         const held = (tensor) => tensor.data.subarray(0, Math.min(past, WINDOW) * SIZE);
         expect(actual.present_key.dims).toEqual(expected.present_key.dims);
-        expect(largestDifference(held(actual.present_key), held(expected.present_key))).toBeLessThan(1e-5);
+        expect(worstError(held(actual.present_key), held(expected.present_key))).toBeLessThan(1e-5);
         [ours, theirs] = [next(actual), next(expected)];
       }
     });
@@ -191,6 +191,6 @@ describe('GroupQueryAttention with sliding_window_cache', () => {
     const long = { ...inputs, seqlens: ints([10, 2]), total: ints([11], []) };
     const [bytes, feeds] = single(GQA, long, outputs, { ...attributes, sliding_window_cache: 1 });
     const { y } = await runSplit(await SplitSession.open(ort, bytes), feeds);
-    expect(largestDifference(y.data, (await runKernel([bytes, feeds])).y.data)).toBeLessThan(1e-5);
+    expect(worstError(y.data, (await runKernel([bytes, feeds])).y.data)).toBeLessThan(1e-5);
   });
 });

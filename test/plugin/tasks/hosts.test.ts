@@ -3,8 +3,9 @@ import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { DEMO_MODEL_FOLDER } from '../../../models/demo.js';
+import { worstError } from '../../compare.js';
 import { FORMS, writeRandomModel } from '../../models/decoder/random-model.js';
-import { openReference, worstDifference } from '../../models/decoder/reference.js';
+import { openReference } from '../../models/decoder/reference.js';
 import { CHAT_TEMPLATE, HOSTS, loadGenerator } from './support.js';
 
 const PROMPT = 'Once upon a time';
@@ -43,7 +44,7 @@ describe.each(HOSTS)('$name', (host) => {
       const { logits } = await model(inputs);
       expect(model).toBeInstanceOf(host.stock.PreTrainedModel);
       expect(logits.dims).toEqual([1, 1, 40]);
-      expect(worstDifference(logits.data, openReference(path).logits(idsOf(inputs)))).toBeLessThan(1e-3);
+      expect(worstError(logits.data, openReference(path).logits(idsOf(inputs)))).toBeLessThan(1e-3);
     },
   );
 
@@ -105,7 +106,7 @@ describe.each(HOSTS)('$name', (host) => {
     const past_key_values = first.past_key_values ?? { cache: first['present.encrypted'] };
     for (const more of ['de', 'x']) {
       const { logits } = await generate.model({ input_ids: encode(more).input_ids, past_key_values });
-      expect(worstDifference(logits.data, reference.logits(idsOf(encode(`abc${more}`))))).toBeLessThan(1e-3);
+      expect(worstError(logits.data, reference.logits(idsOf(encode(`abc${more}`))))).toBeLessThan(1e-3);
     }
     const foreign = { ...encode('a'), past_key_values: { cache: encode('a').input_ids } };
     await expect(generate.model(foreign)).rejects.toThrow(/past_key_values/);
@@ -156,7 +157,7 @@ describe.each(HOSTS)('$name', (host) => {
     const { hooked, generate } = await load();
     const inputs = generate.tokenizer('abc');
     const { logits } = await (await hooked.AutoModelForCausalLM.from_pretrained(bare))(inputs);
-    expect(worstDifference(logits.data, reference.logits(idsOf(inputs)))).toBeLessThan(1e-3);
+    expect(worstError(logits.data, reference.logits(idsOf(inputs)))).toBeLessThan(1e-3);
     await expect(hooked.pipeline('text-generation', bare)).rejects.toThrow(/no tokenizer.json/);
   });
 });

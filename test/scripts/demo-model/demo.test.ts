@@ -2,7 +2,8 @@ import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { DEMO_MODEL_FOLDER } from '../../../models/demo.js';
-import { openReference, worstDifference } from '../../models/decoder/reference.js';
+import { worstError } from '../../compare.js';
+import { openReference } from '../../models/decoder/reference.js';
 
 const STORY = 'Once upon a time afterwards the window, and then he w';
 
@@ -36,6 +37,6 @@ test('the safetensors give the logits of the graph', async () => {
   const model = await AutoModelForCausalLM.from_pretrained(DEMO_MODEL_FOLDER, { dtype: 'fp32' });
   const expected = (await model(inputs)).logits.slice(null, -1, null).data;
   const actual = openReference(DEMO_MODEL_FOLDER).logits(Array.from(inputs.input_ids.data, Number));
-  expect(worstDifference(actual, expected)).toBeLessThan(1e-4);
+  expect(worstError(actual, expected)).toBeLessThan(1e-4);
   await model.dispose();
 });
