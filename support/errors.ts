@@ -23,6 +23,11 @@ export type ErrorCode =
   | 'QUEUE_FAILED'
   | 'TIMED_OUT'
   | 'BAD_RESULT'
+  | 'UNAUTHORIZED'
+  | 'NOT_FOUND'
+  | 'CONFLICT'
+  | 'OVER_LIMIT'
+  | 'UNAVAILABLE'
   | 'CLOSED';
 
 /** A failure that the user can mend. The message names the cause and the remedy, and never a key or a prompt. */
