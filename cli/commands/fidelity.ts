@@ -1,10 +1,11 @@
 import type { Command } from 'commander';
 import { CiphermaxError } from '../../support/errors.js';
 import { paramsNamed } from '../../he/params.js';
-import { measureFidelity, type FidelityReport } from '../../plugin/fidelity/measure.js';
+import type { FidelityReport } from '../../plugin/fidelity/measure.js';
 import { formatPage } from '../../plugin/fidelity/page.js';
 import { LAYER_COLUMNS, layerRows, provenance, summaryRows } from '../../plugin/fidelity/table.js';
 import { contextLength, tokenize } from '../../plugin/host.js';
+import { measureFidelity } from '../../plugin/softmax/fidelity.js';
 import { encryptModel } from '../../plugin/softmax/load.js';
 import { openSoftmaxService } from '../../service.js';
 import { addCommand, type CommandContext } from '../command.js';

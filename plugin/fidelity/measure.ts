@@ -1,11 +1,7 @@
-import { measureAccuracy, plainSoftmax } from '../../attention/softmax/reference.js';
+// A fidelity report, and the comparisons that both modes fill it with.
+import { plainSoftmax } from '../../attention/softmax/reference.js';
 import { readFloats } from '../../models/onnx/rows.js';
-import type { Site } from '../softmax/gate.js';
-import { forwardIds } from '../host.js';
-import type { HostModel, HostTensor, Outputs } from '../host.js';
-import type { EncryptedModel, SplitModel } from '../softmax/load.js';
-import { ScoreSurvey } from '../softmax/ranges.js';
-import { TokenSoftmax } from '../softmax/tokens.js';
+import type { HostTensor } from '../host.js';
 
 export interface LayerFidelity {
   readonly label: string;
@@ -52,65 +48,6 @@ export interface OutputFidelity {
   readonly relativeError: number;
   readonly cosine: number;
   readonly errorByPosition: readonly number[];
-}
-
-/** An error of zero has infinitely many bits, which JSON cannot say. */
-const EXACT_BITS = 53;
-
-/** Runs `ids` through both models. The vocabulary softmax is measured at the last position. */
-export async function measureFidelity(
-  subject: Pick<FidelityReport, 'model' | 'params'>,
-  plain: HostModel,
-  { host, model }: SplitModel,
-  { gate, vocabulary }: EncryptedModel,
-  ids: readonly number[],
-): Promise<FidelityReport> {
-  const layers: LayerFidelity[] = [];
-  gate.observer = (site: Site, rows, probabilities) => {
-    const { scores, dim } = rows;
-    const survey = new ScoreSurvey();
-    survey.add(rows);
-    const { worstBits, meanBits } = measureAccuracy(probabilities, plainSoftmax(scores, dim), dim);
-    const bits = { worstBits: Math.min(worstBits, EXACT_BITS), meanBits: Math.min(meanBits, EXACT_BITS) };
-    const range = { low: survey.low, high: survey.high, width: site.range.width };
-    layers.push({ label: site.label, rows: scores.length / dim, dim, ...range, ...bits });
-  };
-  try {
-    const [outputName, expected] = mainOutput(await forwardIds(host, plain, ids));
-    const actual = (await forwardIds(host, model, ids))[outputName]!;
-    let language: LanguageFidelity | undefined;
-    if (vocabulary) {
-      const size = actual.dims.at(-1)!;
-      const logits = new Float32Array(readFloats(actual).slice(-size));
-      await new TokenSoftmax(gate, vocabulary).logProbabilities({
-        logits,
-        vocabulary: size,
-        temperature: 1,
-        config: {},
-      });
-      // A decoder predicts the next token; an encoder-decoder was given the text shifted by one already.
-      language = compareLanguage(actual, expected, model.config.is_encoder_decoder ? ids : ids.slice(1));
-    }
-    const { simulated } = gate.encryption;
-    const output = compareOutputs(outputName, actual, expected);
-    return {
-      format: 'ciphermax-fidelity',
-      version: 1,
-      ...subject,
-      simulated,
-      tokens: ids.length,
-      layers,
-      output,
-      language,
-    };
-  } finally {
-    gate.observer = undefined;
-  }
-}
-
-function mainOutput(outputs: Outputs): [string, HostTensor] {
-  const name = ['logits', 'last_hidden_state'].find((known) => outputs[known]) ?? Object.keys(outputs)[0];
-  return [name, outputs[name]!];
 }
 
 export function compareOutputs(name: string, actual: HostTensor, expected: HostTensor): OutputFidelity {

@@ -1,4 +1,4 @@
-import { VOCABULARY } from '../softmax/calibrate.js';
+import { VOCABULARY_SOFTMAX } from '../vocabulary.js';
 import type { FidelityReport, LayerFidelity } from './measure.js';
 import { barPlot, escapeHtml } from './plot.js';
 import { LAYER_COLUMNS, layerRows, provenance, summaryRows } from './table.js';
@@ -24,7 +24,7 @@ svg circle { fill: #d9480f; }`;
 export function formatPage(report: FidelityReport): string {
   const { model, tokens, simulated, layers, output } = report;
   const marked = (title: string): string => (simulated ? `${title} (simulated)` : title);
-  const place = ({ label }: LayerFidelity, i: number): string => (label === VOCABULARY ? 'V' : String(i + 1));
+  const place = ({ label }: LayerFidelity, i: number): string => (label === VOCABULARY_SOFTMAX ? 'V' : String(i + 1));
   const order = `softmax, in the order run${report.language ? '; V is the vocabulary' : ''}`;
   const bits = layers.map((layer, i) => ({
     tick: place(layer, i),

@@ -3,6 +3,7 @@ import { CiphermaxError } from '../../support/errors.js';
 import type { Listeners } from '../../support/progress.js';
 import { readFloats } from '../../models/onnx/rows.js';
 import type { RuntimeTensor } from '../../models/onnx/runtime.js';
+import { VOCABULARY_SOFTMAX } from '../vocabulary.js';
 import type { Site } from './gate.js';
 import type { HookedSession } from './hooked-session.js';
 import type { Settings } from './options.js';
@@ -20,8 +21,6 @@ export interface CalibrationSettings extends Listeners {
   /** Set for a user's own text, whose exact statistics a profile must not publish. */
   readonly roundsOutward?: boolean;
 }
-
-export const VOCABULARY = 'the vocabulary softmax';
 
 function layerLabel(sessions: Sessions, name: string, layer: number): string {
   const place = `layer ${layer + 1} of ${sessions.get(name)!.split.layers}`;
@@ -73,7 +72,7 @@ export async function calibrateSessions(
     });
     return [name, ranges] as const;
   });
-  const vocabulary = logits.heads > 0 ? logits.fit(VOCABULARY, settings.roundsOutward) : undefined;
+  const vocabulary = logits.heads > 0 ? logits.fit(VOCABULARY_SOFTMAX, settings.roundsOutward) : undefined;
   return { format: 'ciphermax-profile', version: 1, sessions: Object.fromEntries(fitted), vocabulary };
 }
 

@@ -1,6 +1,7 @@
 import { unsupported } from '../../models/onnx/graph.js';
 import { SplitSession } from '../../models/onnx/split-session.js';
-import { calibrateSessions, needsRange, profileMismatch, sitesOf, uniformProfile, VOCABULARY } from './calibrate.js';
+import { VOCABULARY_SOFTMAX } from '../vocabulary.js';
+import { calibrateSessions, needsRange, profileMismatch, sitesOf, uniformProfile } from './calibrate.js';
 import type { CalibrationSettings, Probe, Sessions } from './calibrate.js';
 import { SoftmaxGate } from './gate.js';
 import type { Site } from './gate.js';
@@ -132,7 +133,7 @@ export async function encryptModel(
     // Only now, since the public text of calibration has padding anywhere.
     refusePrivateMasks(sessions, { token: textSetting(model, 'pad_token_id'), hostInfersMask: Boolean(model.runBeam) });
     const gate = await connect(sites, openService, settings);
-    const vocabulary = model.can_generate ? { label: VOCABULARY, range: profile.vocabulary! } : undefined;
+    const vocabulary = model.can_generate ? { label: VOCABULARY_SOFTMAX, range: profile.vocabulary! } : undefined;
     if (vocabulary) {
       hookGeneration(host, model, new TokenSoftmax(gate, vocabulary));
       endRows(model);

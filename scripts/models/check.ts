@@ -2,7 +2,7 @@
 import { Command, Option } from 'commander';
 import type { SoftmaxService } from '../../attention/service/service.js';
 import { addSharedOptions, integerParser, type SharedFlags } from '../../cli/options.js';
-import { measureFidelity } from '../../plugin/fidelity/measure.js';
+import { measureFidelity } from '../../plugin/softmax/fidelity.js';
 import { generateIds, tokenize } from '../../plugin/host.js';
 import { openSoftmaxService } from '../../service.js';
 import { type Case, exactService, listCases, loadCase } from './cases.js';

@@ -1,7 +1,7 @@
 import { describe, expect, it } from 'vitest';
 import { describeFidelity } from '../../cli/commands/fidelity.js';
 import { chooseModel } from '../../plugin/softmax/choose-model.js';
-import { measureFidelity } from '../../plugin/fidelity/measure.js';
+import { measureFidelity } from '../../plugin/softmax/fidelity.js';
 import { formatPage } from '../../plugin/fidelity/page.js';
 import { tokenize } from '../../plugin/host.js';
 import { encryptModel } from '../../plugin/softmax/load.js';

@@ -1,5 +1,5 @@
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
-import { VOCABULARY } from '../../plugin/softmax/calibrate.js';
+import { VOCABULARY_SOFTMAX } from '../../plugin/vocabulary.js';
 import { HOSTS, loadGenerator, MODEL, testService } from './support.js';
 
 const PROMPT = 'Once upon a time';
@@ -14,7 +14,7 @@ describe.for(HOSTS)('generation on $name', (host) => {
   });
   afterAll(() => generate.dispose());
 
-  const tokenRequests = () => service.requests.filter(({ label }) => label === VOCABULARY);
+  const tokenRequests = () => service.requests.filter(({ label }) => label === VOCABULARY_SOFTMAX);
 
   /** Runs with the host's source of randomness fixed. */
   async function seeded(pipe, settings) {
@@ -44,7 +44,7 @@ describe.for(HOSTS)('generation on $name', (host) => {
 
   it.for([{}, { do_sample: true }])('takes its token from the decrypted softmax with %j', async (settings) => {
     const { generate: rigged, service: liar } = await loadGenerator(host);
-    liar.after = ({ label }, probabilities) => label === VOCABULARY && (probabilities.fill(0)[300] = 1);
+    liar.after = ({ label }, probabilities) => label === VOCABULARY_SOFTMAX && (probabilities.fill(0)[300] = 1);
     const [{ generated_text }] = await rigged(PROMPT, { ...GREEDY, ...settings, max_new_tokens: 2 });
     expect(generated_text).toBe(
       stock.tokenizer.decode([...stock.tokenizer.encode(PROMPT), 300, 300], { skip_special_tokens: true }),
