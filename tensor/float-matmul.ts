@@ -1,11 +1,13 @@
 /** x · weightsᵀ, for rows of `inner` values in both. Calibrating a model is mostly this. */
 export function multiplyRows(x: Float64Array, weights: Float32Array | Float64Array, inner: number): Float64Array {
-  const [rows, columns] = [x.length / inner, weights.length / inner];
+  const rows = x.length / inner;
+  const columns = weights.length / inner;
   const out = new Float64Array(rows * columns);
   // Four rows by two columns at a time load each number once for several products. An odd last column counts twice.
   for (let column = 0; column < columns; column += 2) {
     const next = Math.min(column + 1, columns - 1);
-    const [v, w] = [column * inner, next * inner];
+    const v = column * inner;
+    const w = next * inner;
     let row = 0;
     for (; row + 4 <= rows; row += 4) {
       let a0 = 0, a1 = 0, a2 = 0, a3 = 0, b0 = 0, b1 = 0, b2 = 0, b3 = 0; // prettier-ignore

@@ -32,7 +32,9 @@ const jointShape = (a: FloatTensor, b: FloatTensor | Constant): Shape =>
 
 function combine(a: FloatTensor, b: FloatTensor | Constant, f: (x: number, y: number) => number): FloatTensor {
   const shape = jointShape(a, b);
-  const [left, right, data] = [spread(shape, a), spread(shape, b), new Float64Array(sizeOf(shape))];
+  const left = spread(shape, a);
+  const right = spread(shape, b);
+  const data = new Float64Array(sizeOf(shape));
   for (let i = 0; i < data.length; i++) data[i] = f(left[i], right[i]);
   return { shape, data };
 }
@@ -46,7 +48,8 @@ function sumAlong(x: FloatTensor, axis: number): FloatTensor {
 
 /** Of the root mean square at each index of the first axis. */
 function rowSizes({ shape: [rows = 1], data }: FloatTensor): Interval {
-  const [length, squares] = [data.length / rows, new Float64Array(rows)];
+  const length = data.length / rows;
+  const squares = new Float64Array(rows);
   for (let row = 0; row < rows; row++) {
     for (let i = row * length; i < (row + 1) * length; i++) squares[row] += data[i] ** 2;
   }
@@ -79,7 +82,8 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
 
   move(key: string | undefined, x: FloatTensor, shape: Shape, terms: readonly MoveTerm[]): FloatTensor {
     this.checkSize(key, shape);
-    const [data, strides] = [new Float64Array(sizeOf(shape)), stridesOf(x.shape)];
+    const data = new Float64Array(sizeOf(shape));
+    const strides = stridesOf(x.shape);
     for (const { shift, weight } of terms) {
       const sources = sumOverAxes(shape, (axis, index) =>
         x.shape[axis] === 1 && shift?.axis !== axis ? 0 : shifted(shift, axis, index, x.shape[axis]) * strides[axis],
@@ -129,7 +133,9 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
   }
 
   attention(key: string, q: FloatTensor, k: FloatTensor, v: FloatTensor, scale: number, mask?: Constant): FloatTensor {
-    const [keys, width, groups] = [k.shape[0], q.shape.at(-1)!, sizeOf(q.shape.slice(1, -1))];
+    const keys = k.shape[0];
+    const width = q.shape.at(-1)!;
+    const groups = sizeOf(q.shape.slice(1, -1));
     const shape = [...q.shape.slice(0, -1), keys];
     this.checkSize(key, [...shape, width]);
     const eachPair = (visit: (score: number, query: number, key: number) => void): void => {

@@ -167,7 +167,8 @@ export class Operations<V extends Shaped> {
 
   /** `margin` is that of the mean square: see `SmoothFunction`. */
   rmsNorm(x: Tensor<V>, gain: Constant | undefined, epsilon: number, margin?: number): Tensor<V> {
-    const [value, width] = [this.valueOf(x), x.shape.at(-1)!];
+    const value = this.valueOf(x);
+    const width = x.shape.at(-1)!;
     if (gain && !sameShape(gain.shape, [width])) {
       throw shapeMismatch('rmsNorm', `the gain is ${showShape(gain.shape)}, and the rows have ${width} values`);
     }
@@ -189,7 +190,8 @@ export class Operations<V extends Shaped> {
    */
   roughFactor(x: Tensor<V>, error: number): Tensor<V> {
     const { primitives } = this;
-    const [value, width] = [this.valueOf(x), x.shape.at(-1)!];
+    const value = this.valueOf(x);
+    const width = x.shape.at(-1)!;
     const rough = primitives.approximate(value);
     const squares = primitives.multiply(this.key('rough squares'), rough, rough, x.shape.length - 1);
     const root = {
@@ -205,7 +207,8 @@ export class Operations<V extends Shaped> {
   /** Turns channels i and i + width / 2 of the last axis by an angle, which broadcasts to [..., width / 2]. */
   rope(x: Tensor<V>, angles: Constant): Tensor<V> {
     const { base, factor, gain } = x.offset || x.whole ? new Tensor(this.valueOf(x)) : x;
-    const [axis, half] = [x.shape.length - 1, x.shape.at(-1)! / 2];
+    const axis = x.shape.length - 1;
+    const half = x.shape.at(-1)! / 2;
     checkBroadcastsTo('rope', 'the angles', angles.shape, withAxis(x.shape, axis, half));
     const table = (entry: (angle: number, upper: boolean) => number, gains?: Constant): Constant => {
       const values = angles.read();

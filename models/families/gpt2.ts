@@ -66,6 +66,9 @@ function configure(file: ConfigFile): Gpt2Config {
     activation_function: Object.keys(ACTIVATIONS),
     scale_attn_weights: [true],
     scale_attn_by_inverse_layer_idx: [false],
+    // Python takes these as other names of the same fields.
+    num_attention_heads: [fields.n_head],
+    max_position_embeddings: [fields.n_positions],
   });
   const { n_embd: width, n_head: heads } = fields;
   if (width % heads) throw file.damaged(`n_head = ${heads} does not divide n_embd = ${width}`);

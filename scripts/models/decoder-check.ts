@@ -32,7 +32,8 @@ const sequences = await encryptedSequences(opened, openEncryptedDecoder);
 for (const [number, { ids, greedy, logits, steps }] of cases.entries()) {
   let last: SequenceStep | undefined;
   for (const [step, token] of greedy.slice(0, Number(values.steps ?? Infinity)).entries()) {
-    const [start, before] = [performance.now(), sequences.encryption.stats.bootstraps];
+    const start = performance.now();
+    const before = sequences.encryption.stats.bootstraps;
     last = await sequences.advance(step === 0 ? ids : [greedy[step - 1]], last?.conversation);
     const actual = last.logits;
     const expected = steps?.[step].logits ?? (step === 0 ? logits : undefined);

@@ -92,7 +92,8 @@ const actual = flags.simulate
 const expected = plainBlock(x, weights);
 const dot = (a: number[], b: number[]): number => a.reduce((sum, value, i) => sum + value * b[i], 0);
 const cosines = expected.map((row, i) => dot(row, actual[i]) / Math.sqrt(dot(row, row) * dot(actual[i], actual[i])));
-const [wanted, got] = [expected.flat(), actual.flat()];
+const wanted = expected.flat();
+const got = actual.flat();
 const worst = Math.max(...wanted.map((value, i) => Math.abs(value - got[i]))) / Math.max(...wanted.map(Math.abs));
 console.log(`cosines: ${cosines.map((cosine) => cosine.toFixed(8)).join(' ')}`);
 console.log(`least cosine: ${Math.min(...cosines).toFixed(8)}; worst value: ${(-Math.log2(worst)).toFixed(1)} bits`);

@@ -9,7 +9,8 @@ import { openSafetensors } from '../../support/safetensors.js';
 const MODEL = 'sentence-transformers/all-MiniLM-L6-v2';
 const FILES = ['model.safetensors', 'tokenizer.json', 'tokenizer_config.json'];
 /** From the model's config.json. */
-export const [HEADS, EPSILON] = [12, 1e-12];
+export const HEADS = 12;
+export const EPSILON = 1e-12;
 
 /** By their names within a part of the model. */
 export interface Weights {
@@ -36,7 +37,8 @@ export function gelu(x: number): number {
 const total = (values: readonly number[]): number => values.reduce((a, b) => a + b, 0);
 
 function normalized(rows: number[][], weights: Weights, name: string): number[][] {
-  const [gain, bias] = [weights.vector(`${name}.weight`), weights.vector(`${name}.bias`)];
+  const gain = weights.vector(`${name}.weight`);
+  const bias = weights.vector(`${name}.bias`);
   return rows.map((row) => {
     const mean = total(row) / row.length;
     const deviation = Math.sqrt(total(row.map((value) => (value - mean) ** 2)) / row.length + EPSILON);
@@ -46,7 +48,8 @@ function normalized(rows: number[][], weights: Weights, name: string): number[][
 
 export function plainBlock(x: number[][], weights: Weights): number[][] {
   const dense = (rows: number[][], name: string): number[][] => {
-    const [matrix, bias] = [weights.matrix(`${name}.weight`), weights.vector(`${name}.bias`)];
+    const matrix = weights.matrix(`${name}.weight`);
+    const bias = weights.vector(`${name}.bias`);
     return rows.map((row) => matrix.map((line, j) => line.reduce((sum, weight, i) => sum + weight * row[i], bias[j])));
   };
   const plus = (a: number[][], b: number[][]): number[][] => a.map((row, r) => row.map((value, i) => value + b[r][i]));

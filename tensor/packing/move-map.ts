@@ -23,13 +23,16 @@ const MAX_BABY_STEPS = 4;
 
 export function moveMap(logSlots: number, { from, to, terms }: Move): SlotMap {
   const inSlots = ({ bits }: Layout): number[] => bits.flat().filter((at) => at < logSlots);
-  const [sources, targets] = [inSlots(from), inSlots(to)];
+  const sources = inSlots(from);
+  const targets = inSlots(to);
   const vacated = sources.filter((at) => !targets.includes(at));
   const wrapping = vacated.filter((at) => wrapsAround(logSlots, at, targets));
   const copied = vacated.filter((at) => !wrapping.includes(at));
-  const [period, sourcePeriod] = [periodOf(logSlots, [...sources, ...targets]), periodOf(logSlots, sources)];
+  const period = periodOf(logSlots, [...sources, ...targets]);
+  const sourcePeriod = periodOf(logSlots, sources);
   // Where the source has copies, or the result is summed all round, an element can stay where it is.
-  const [anyCopy, anyPlace] = [maskOf(targets.filter((at) => !sources.includes(at))), maskOf(wrapping)];
+  const anyCopy = maskOf(targets.filter((at) => !sources.includes(at)));
+  const anyPlace = maskOf(wrapping);
 
   const pairs = new Map<number, Diagonals>();
   const addresses = addressesOf(to);

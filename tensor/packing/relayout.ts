@@ -62,7 +62,8 @@ export function hopsBetween(logSlots: number, from: Layout, to: Layout): Layout[
   while (astray().length > MAX_MOVING + 1) {
     for (let swaps = 0; swaps < MAX_SWAPS; swaps++) {
       const [[axis, bit]] = astray();
-      const [here, there] = [bits[axis][bit], to.bits[axis][bit]];
+      const here = bits[axis][bit];
+      const there = to.bits[axis][bit];
       for (const positions of bits) if (positions.includes(there)) positions[positions.indexOf(there)] = here;
       bits[axis][bit] = there;
     }

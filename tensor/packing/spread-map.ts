@@ -58,7 +58,8 @@ export function spreadMaps(logSlots: number, product: WeightProduct): Record<'ve
   const { block, starts } = spreadingOf(logSlots, product)!;
   const slots = 2 ** logSlots;
   const width = sizeOf(from.shape);
-  const [columns, results] = [elementsOf(logSlots, from), elementsOf(logSlots, to)];
+  const columns = elementsOf(logSlots, from);
+  const results = elementsOf(logSlots, to);
   const mask = new Float64Array(slots);
   const spread = new Int32Array(slots).fill(-1);
   for (const start of starts) {
@@ -68,7 +69,8 @@ export function spreadMaps(logSlots: number, product: WeightProduct): Record<'ve
       for (let i = start; i < start + block; i++) spread[(i - back) & (slots - 1)] = columns[i & (columns.length - 1)];
     }
   }
-  const [blockBits, windowBits] = [Math.log2(block), Math.log2(results.length)];
+  const blockBits = Math.log2(block);
+  const windowBits = Math.log2(results.length);
   const masking: RealMatrix = {
     name: `blocks of ${block} at ${starts.join()}`,
     period: slots,

@@ -54,9 +54,13 @@ function runsOf(positions: readonly number[]): [number, number][] {
 
 export function weightMap(logSlots: number, { from, to, weights, contracted, complex }: WeightProduct): SlotMap {
   const first = from.shape.length - contracted;
-  const [inputs, outputs, rows] = [axesFrom(from, first), axesFrom(to, first), from.bits.slice(0, first)];
+  const inputs = axesFrom(from, first);
+  const outputs = axesFrom(to, first);
+  const rows = from.bits.slice(0, first);
   const inSlots = (bits: Layout['bits']): number[] => bits.flat().filter((at) => at < logSlots);
-  const [sources, targets, kept] = [inSlots(inputs.bits), inSlots(outputs.bits), inSlots(rows)];
+  const sources = inSlots(inputs.bits);
+  const targets = inSlots(outputs.bits);
+  const kept = inSlots(rows);
   // Where the result is narrower, its copies each take a part of the inputs, and are summed afterwards.
   const summed = sources.filter((at) => !targets.includes(at) && wrapsAround(logSlots, at, [...kept, ...targets]));
   const active = sources.filter((at) => !summed.includes(at));

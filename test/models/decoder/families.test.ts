@@ -99,6 +99,7 @@ test.each([
   ['gpt2', { add_cross_attention: true }],
   ['gpt2', { architectures: ['GPT2DoubleHeadsModel'] }],
   ['gpt2', { n_head: 4 }],
+  ['gpt2', { num_attention_heads: 5 }],
   ['qwen3', { layer_types: ['full_attention', 'sliding_attention'], use_sliding_window: true, sliding_window: 4 }],
 ])('%s with %j is refused by name', (name, fields) => {
   expect(() => readModelConfig({ ...jsonOf(name, 'config.json'), ...fields })).toThrow(Object.keys(fields)[0]);
