@@ -62,6 +62,15 @@ export function nextChoices({ norms }: StageOutline, { ranges, choices }: StageR
 }
 
 /**
+ * The keys of the residual stream wherever a norm scales it. A bootstrap's error there would be a share of the outliers'
+ * size in every row, and the layers that grow an outlier magnify such errors a hundredfold.
+ */
+export function scaledResiduals({ norms, output }: StageOutline, choices: Choices, next: RowScaling): string[] {
+  const inputs = norms.filter(({ name }) => choices[name] !== 'none').map(({ input }) => input);
+  return next === 'none' ? inputs : [...inputs, output];
+}
+
+/**
  * Between norms that scale their rows, the residual stream is never bootstrapped, so it has no level to spend on a change
  * of scale. This gives each such stretch one range, and so one scale.
  */

@@ -18,7 +18,7 @@ import type { ModelConfig } from '../files/config.js';
 import { CACHE_KEYS, countWeights, FACTOR, outlineOf, STATE } from '../files/outline.js';
 import { CACHE_LEVEL, streamLevels } from './levels.js';
 import type { ModelRanges } from '../files/ranges.js';
-import { entryScaling } from './row-scaling.js';
+import { entryScaling, scaledResiduals } from './row-scaling.js';
 
 export interface CalibratedModel extends Store {
   readonly config: ModelConfig;
@@ -68,7 +68,9 @@ export function stageOf(params: Params, model: CalibratedModel, span: Span, inpu
     entryScaling(outlineOf(config).stages[stage], calibrated[stage].choices);
   const { ranges, choices } = calibrated[index];
   const stage = new FamilyStage(config, index, model);
-  const lowering = new Lowering(params, ranges, precisionOf(config), countWeights(config) > MANY_WEIGHTS);
+  const next = stage.isHead ? 'none' : scalingAt(index + 1);
+  const precision = { ...precisionOf(config), exact: scaledResiduals(outlineOf(config).stages[index], choices, next) };
+  const lowering = new Lowering(params, ranges, precision, countWeights(config) > MANY_WEIGHTS);
   const t = new Operations(lowering);
   const shape = [span.tokens, span.gaps.length, config.width];
   const fewSizes = config.width <= SMALL_BOOTSTRAP;
@@ -85,7 +87,6 @@ export function stageOf(params: Params, model: CalibratedModel, span: Span, inpu
   } else {
     const earlier = input.prefix ?? cacheInputs(lowering, config, span);
     const result = stage.run(t, { x, factor, span, choices, earlier });
-    const next = scalingAt(index + 1);
     const level = next === 'none' ? levels.state : levels.scaledState;
     handed.push({ value: lowering.inRowMajor(t.valueOf(result.x)), level });
     if (next === 'reused') {

@@ -33,6 +33,8 @@ export interface Precision {
   readonly softmax: number;
   /** No value with a larger contrast (see ranges.ts) is bootstrapped. */
   readonly contrast?: number;
+  /** Nor are the values with these keys. */
+  readonly exact?: readonly string[];
   /** Allows a bootstrap even before a root or an inverse of a wide range, whose small values suffer from it. */
   readonly refreshAnything?: boolean;
 }
@@ -240,7 +242,8 @@ export class Lowering implements Primitives<Value> {
 
   private purpose(key: string): Purpose {
     const contrast = contrastOf(this.seen(key));
-    const uneven = contrast > (this.precision.contrast ?? Infinity);
+    const { contrast: most = Infinity, exact = [] } = this.precision;
+    const uneven = contrast > most || exact.includes(key);
     return { label: labelOf(key), range: this.seen(key)[0], contrast, uneven };
   }
 

@@ -3,6 +3,7 @@ import { CkksEvaluator } from '../../../he/ckks-evaluator.js';
 import { paramsNamed } from '../../../he/params.js';
 import { NO_GAP } from '../../../models/blocks/positions.js';
 import { planStage } from '../../../models/compile/stage-plan.js';
+import { stageOf } from '../../../models/compile/stages.js';
 import { openCalibrated } from './calibrated.js';
 import { writeRandomModel } from './random-model.js';
 
@@ -18,4 +19,14 @@ test.each([
   const sizes = bootstrap.mock.calls.map(([, { slots }]) => slots);
   expect(sizes).toContain(8192);
   expect(sizes.includes(1024)).toBe(needed);
+});
+
+test('a residual stream whose rows are scaled is never bootstrapped, even where its outliers are mild', async () => {
+  const edit = (tensors) => (tensors.get('model.embed_tokens.weight').values[7 * 16] = 150);
+  const config = { num_hidden_layers: 1, rms_norm_eps: 1e-8, tie_word_embeddings: false };
+  const { model } = await openCalibrated(writeRandomModel({ config, edit }), [[7, 7, 3, 7, 5]]);
+  const { circuit } = stageOf(paramsNamed('n16'), model, { past: 1, tokens: 4, gaps: NO_GAP }, { stage: 0 });
+  const residuals = circuit.steps.filter(({ label, inputs }) => /^(middle|output)$/.test(label) && inputs.length === 2);
+  expect(Math.max(...residuals.map(({ contrast }) => contrast!))).toBeLessThan(1024);
+  expect(residuals.map(({ refreshable }) => refreshable)).toEqual([false, false]);
 });
