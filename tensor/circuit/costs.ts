@@ -53,7 +53,8 @@ function softmaxAt(params: Params, step: SoftmaxStep, count: number, wanted: num
   const level = SOFTMAX_LEVELS.find((candidate) => candidate >= wanted);
   if (level === undefined) return undefined;
   const request = softmaxRequestAt(params, step, level);
-  const [planned, groups] = [planPeaked(params, request), count / request.ciphertexts];
+  const planned = planPeaked(params, request);
+  const groups = count / request.ciphertexts;
   return planned && { level, inputLevel: planned.plan.inputLevel, cost: groups * planned.cost, plan: planned.plan };
 }
 
@@ -104,7 +105,8 @@ export function costsOf(params: Params, step: Step): Costs {
   const count = ciphertextsOf(logSlots, step.layout).length;
   const slots = sharedSize(params, periodOf(logSlots, step.layout.bits.flat()), step.fewSizes);
   const highestShared = highestBootstrapLevel(belowHighestTier(params), slots);
-  const [option, known] = [optionsOf(params, step, count), new Map<number, Option | undefined>()];
+  const option = optionsOf(params, step, count);
+  const known = new Map<number, Option | undefined>();
   const extra = step.refreshStyle === 'straight' ? REFRESH_DEPTH : 0;
   const refresh = {
     from: bootstrapInputLevel(slots),
@@ -113,7 +115,10 @@ export function costsOf(params: Params, step: Step): Costs {
       count * bootstrapCost(params, level + extra, slots) + (level + extra > highestShared ? NEW_KEYS : 0),
   };
   return {
-    at: (level) => (known.has(level) ? known : known.set(level, option(level))).get(level),
+    at(level) {
+      if (!known.has(level)) known.set(level, option(level));
+      return known.get(level);
+    },
     refresh: step.refreshable ? refresh : undefined,
   };
 }

@@ -58,7 +58,7 @@ export function choosePlacements(
   outputs: TensorCircuit['outputs'],
 ): Placements {
   const asked = new Map<number, number>();
-  steps.forEach(({ kind }, index) => kind === 'input' && asked.set(index, 0));
+  for (const [index, { kind }] of steps.entries()) if (kind === 'input') asked.set(index, 0);
   for (const { step, level } of outputs) asked.set(step, Math.max(level, asked.get(step) ?? 0));
   let states: State[] = [{ asked, cost: 0 }];
   for (let index = steps.length - 1; index >= 0; index--) {
@@ -83,7 +83,8 @@ export function applyPlacements(
   outputs: TensorCircuit['outputs'],
   placements: Placements,
 ): Omit<TensorCircuit, 'alarms'> {
-  const [placed, numbers] = [[] as PlacedStep[], new Map<number, number>()];
+  const placed: PlacedStep[] = [];
+  const numbers = new Map<number, number>();
   const numberOf = (step: number): number => {
     if (!numbers.has(step)) throw new RangeError('A step that is needed has no level.');
     return numbers.get(step)!;

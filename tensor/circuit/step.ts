@@ -40,7 +40,7 @@ export type Operation =
       readonly bits: number;
     };
 
-export interface Result {
+export interface StepResult {
   /** The operation that it belongs to, as in "matmul 2". */
   readonly label: string;
   readonly inputs: readonly number[];
@@ -62,7 +62,7 @@ export interface Result {
   readonly fewSizes?: boolean;
 }
 
-export type Step = Operation & Result;
+export type Step = Operation & StepResult;
 
 const level = z.int().min(0).max(63);
 

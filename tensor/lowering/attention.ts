@@ -50,8 +50,10 @@ export function lowerAttention(
 ): Value {
   const { logSlots } = b;
   const inner = q.bits.slice(1);
-  const [heads, channels] = [inner.slice(0, -1), inner.at(-1)!];
-  const [queryBits, keyBits] = [bitsFor(q.shape[0]), Math.max(bitsFor(k.shape[0]), LEAST_PLACE_BITS)];
+  const heads = inner.slice(0, -1);
+  const channels = inner.at(-1)!;
+  const queryBits = bitsFor(q.shape[0]);
+  const keyBits = Math.max(bitsFor(k.shape[0]), LEAST_PLACE_BITS);
   const room = channels.filter((at) => at < logSlots);
   const excess = inner.flat().length + queryBits + keyBits - (logSlots - SPARE_BITS);
   const packed = Math.max(0, Math.min(excess, queryBits, room.length));
@@ -66,7 +68,8 @@ export function lowerAttention(
 
   const shape: Shape = [...q.shape.slice(0, -1), k.shape[0], q.shape.at(-1)!];
   const joint = { shape, bits: [queries, ...heads, keys, channels] };
-  const [keyAxis, channelAxis] = [shape.length - 2, shape.length - 1];
+  const keyAxis = shape.length - 2;
+  const channelAxis = shape.length - 1;
   const size = Math.max(...request.scores.tops.map((top) => Math.max(top, request.scores.width - top))) / request.gain;
   const factors = [b.conform(q, [queries, ...inner]), b.conform(k, [keys, ...inner])];
   const dots = b.contract(factors, joint, channelAxis, { label: request.label, range: [-size, size], bound: size });

@@ -49,7 +49,8 @@ function publicScores(
   };
   const isFiller = (index: number[]): boolean => index.at(-1) === 0 && Number.isNaN(rowOf(index));
   const offsets = tabulate(padded.shape, (...index) => {
-    const [row, place] = [rowOf(index), index.at(-1)!];
+    const row = rowOf(index);
+    const place = index.at(-1)!;
     if (place < dim && seen()[row * dim + place]) return width / 2 - tops[row % tops.length];
     return isFiller(index) ? (width - peak) / 2 : MASKED_AT * width;
   });

@@ -35,7 +35,8 @@ function view<V extends Shaped, X extends Operand<V>>(t: Operations<V>, x: X, ax
 }
 
 export function matmul<V extends Shaped>(t: Operations<V>, [a, b]: readonly Operand<V>[]): Tensor<V> {
-  const [left, right] = [a.shape.length, b.shape.length];
+  const left = a.shape.length;
+  const right = b.shape.length;
   if (right === 1 || (left === 1 && (isConstant(a) || right > 2))) {
     // A vector is a matrix of one column or one row, and the result loses that axis.
     const product = matmul(t, right === 1 ? [a, view(t, b, [0, undefined])] : [view(t, a, [undefined, 0]), b]);

@@ -27,10 +27,12 @@ export function circuitOf(params: Params, circuit: TensorCircuit): Circuit {
   const targets = inputTargets(params, circuit);
   const rounds = new Map([...new Set(circuit.steps.map(({ label }) => label))].map((label, i) => [label, i + 1]));
   function run<C extends Stack>(ev: CircuitEvaluator<C>, inputs: Inputs<C>, observer: Observer): C[] {
-    let [next, round] = [0, 0];
+    let next = 0;
+    let round = 0;
     const load = (input: number): C[] => targets[input].map(() => inputs.load(next, ++next));
     const { outputs, alarms } = runCircuit(ev, circuit, load, observer, ({ label }) => {
-      observer.round((round = Math.max(round, rounds.get(label)!)));
+      round = Math.max(round, rounds.get(label)!);
+      observer.round(round);
     });
     return [...outputs.flat(), ...alarms];
   }

@@ -91,7 +91,8 @@ function division(call: Call): Compute {
 function product(call: Call): Compute {
   needAxes(call);
   const [a, b] = call.shapes;
-  const [columns, rows] = [a.at(-1), b.at(-2) ?? b[0]];
+  const columns = a.at(-1);
+  const rows = b.at(-2) ?? b[0];
   if (columns !== rows) {
     const sizes = `${showShape(a)} times ${showShape(b)}`;
     throw shapeMismatch(call.name, `in ${sizes}, the left has ${columns} columns, and the right has ${rows} rows`);

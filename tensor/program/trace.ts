@@ -139,7 +139,8 @@ export function replay<V extends Shaped>(
   declared: Declared,
   onDeclared: (name: string, value: V) => V = (_, value) => value,
 ): V[] {
-  const [t, names] = [new Operations(primitives), namesOf(trace)];
+  const t = new Operations(primitives);
+  const names = namesOf(trace);
   const needed = new Set<Reference>(trace.outputs.map(({ value }) => value));
   for (let index = names.length - 1; index >= inputs.length; index--) {
     if (needed.has(index)) for (const operand of trace.nodes[index - inputs.length].operands) needed.add(operand);
