@@ -44,7 +44,7 @@ export function addedMaskOf(tracer: Tracer, sum: Reference, given?: Constant): A
   const depths = zip(tops, added, (top, value) => (value === -Infinity ? Infinity : top - value));
   const least = Math.max(LEAST_DEPTH, DOMINANCE * largestOf(tracer.firstValueOf(scores)));
   const [depth] = intervalOf(depths.data.filter((below) => below >= least));
-  const isShifted = tops.data.every((top) => Math.abs(top) >= least);
+  const isShifted = tops.data.some((top) => Number.isFinite(top) && Math.abs(top) >= least);
   if (depth === Infinity && !isShifted) return undefined;
   const seen = mapped(depths, (below) => Number(below < least));
   const bias = constantFrom(mapped(depths, (below) => (below < least ? 0 - below : 0)));

@@ -9,7 +9,7 @@ import type { Interval, Ranges } from '../ranges.js';
 import { uniformNumbers } from './draws.js';
 import { scalingsOf, UNSCALED, type Scaling } from './scaling/scaling.js';
 import { Shuffle } from './scaling/shuffle.js';
-import { COLUMN_GAP, ROW_GAP, sizesOf } from './scaling/sizes.js';
+import { sizesOf, usualGap } from './scaling/sizes.js';
 import { MadeUpRun, Survey } from './scaling/survey.js';
 import { inputKey, outputKey, replayFloats, type FloatInputs, type Source } from './source.js';
 
@@ -18,6 +18,8 @@ export interface Calibration {
   readonly ranges: Ranges;
   /** What each output's error counts against: its largest magnitude, or that of a column which is much smaller. */
   readonly sizes: readonly FloatTensor[];
+  /** The names with a declared range whose columns are far apart in the samples. */
+  readonly tables: readonly string[];
   /** Inputs drawn from their declared ranges. */
   readonly drawn: readonly FloatInputs[];
   /** For each input. */
@@ -26,6 +28,14 @@ export interface Calibration {
   readonly scalings: readonly Scaling[];
 }
 
+interface Recorded {
+  readonly drawn: readonly FloatInputs[];
+  /** By name, the key of each value with a declared range. */
+  readonly keys: ReadonlyMap<string, string>;
+}
+
+/** Less than this lies between the pixels of an image, whose range is rightly declared for all alike. */
+const TABLE_GAP = 2 ** 10;
 /** A draw is a uniform number to one of these powers, so that sums reach far toward both ends of their range. */
 const SKEWS = [1, 1, 1, 1, 1 / 2, 2, 1 / 2, 2, 1 / 4, 4, 1 / 4, 4];
 const MADE_UP_RUNS = 16;
@@ -58,7 +68,7 @@ function checkMagnitudes(ranges: Ranges): void {
 }
 
 /**
- * Fills the `ranges` that `floats` records in, and gives the drawn inputs. After the samples come runs in which each
+ * Fills the `ranges` that `floats` records in. After the samples come runs in which each
  * value with a declared range is drawn from it, for the sake of what follows.
  */
 async function recordRanges(
@@ -67,9 +77,10 @@ async function recordRanges(
   floats: FloatPrimitives,
   ranges: Ranges,
   { onProgress, signal }: Listeners,
-): Promise<FloatInputs[]> {
+): Promise<Recorded> {
   const { trace, samples, declared } = source;
   const drawn: FloatInputs[] = [];
+  const keys = new Map<string, string>();
   const runs = samples.length + (declared.size > 0 ? SKEWS.length : 0);
   const include = (key: string, range: Interval): void => record(ranges, key, ranges[key].with(0, range));
   let streams = 0;
@@ -81,6 +92,7 @@ async function recordRanges(
     const used = [...sample];
     replayFloats(source, scaling, floats, sample, (name, x) => {
       const range = declared.get(name)!;
+      keys.set(name, x.key!);
       include(x.key!, range);
       if (index < samples.length) {
         checkDeclared(name, range, x, index);
@@ -96,14 +108,16 @@ async function recordRanges(
   // An input that nothing reads is still encrypted, at a scale that must suit its range.
   for (const { name } of trace.inputs) if (declared.has(name)) include(inputKey(name), declared.get(name)!);
   checkMagnitudes(ranges);
-  return drawn;
+  return { drawn, keys };
 }
 
-export async function calibrate(source: Source, listeners: Listeners): Promise<Calibration> {
-  const { trace, samples, declared } = source;
+async function surveyOf(
+  source: Source,
+  shuffles: readonly Shuffle[],
+  listeners: Listeners,
+): Promise<Recorded & { survey: Survey }> {
   const survey = new Survey({});
-  const drawn = await recordRanges(source, UNSCALED, survey, survey.seen, listeners);
-  const shuffles = trace.inputs.map((_, i) => new Shuffle(samples.map((sample) => sample[i])));
+  const recorded = await recordRanges(source, UNSCALED, survey, survey.seen, listeners);
   const madeUp = new MadeUpRun(survey);
   for (let run = 0; run < MADE_UP_RUNS; run++) {
     await breathe();
@@ -111,14 +125,31 @@ export async function calibrate(source: Source, listeners: Listeners): Promise<C
     const inputs = shuffles.map((shuffle, i) => shuffle.draw(run * shuffles.length + i));
     replayFloats(source, UNSCALED, madeUp, inputs);
   }
+  return { ...recorded, survey };
+}
+
+function isTable(peaks: FloatTensor | undefined): boolean {
+  const [smallest, largest] = intervalOf(peaks ? sizesOf(peaks, usualGap).data : [1]);
+  return largest > TABLE_GAP * smallest;
+}
+
+export async function calibrate(source: Source, listeners: Listeners): Promise<Calibration> {
+  const { trace, samples, declared } = source;
+  const shuffles = trace.inputs.map((_, i) => new Shuffle(samples.map((sample) => sample[i])));
+  const { survey, drawn, keys } = await surveyOf(source, shuffles, listeners);
+  // Draws fill every column alike, so beside them a table's small columns would count for nothing.
+  const undeclared = { ...source, declared: new Map() };
+  const sampled =
+    declared.size > 0 ? (await surveyOf(undeclared, shuffles, { signal: listeners.signal })).survey : survey;
+  const tables = [...keys].filter(([, key]) => isTable(sampled.peaks.get(key))).map(([name]) => name);
+  const { peaks } = tables.length > 0 ? sampled : survey;
+  const sizes = trace.outputs.map((_, i) => sizesOf(peaks.get(outputKey(i))!, usualGap));
   listeners.onProgress?.({ status: 'calibrating', fraction: 1 });
-  const sizes = trace.outputs.map((_, i) =>
-    sizesOf(survey.peaks.get(outputKey(i))!, (isColumn) => (isColumn ? COLUMN_GAP : ROW_GAP)),
-  );
+
   const fixed = trace.inputs.filter(({ name }) => declared.has(name)).map(({ name }) => inputKey(name));
   const free = trace.inputs.map(({ name }) => inputKey(name)).filter((key) => !fixed.includes(key));
   for (const key of fixed) survey.peaks.delete(key);
-  return { ranges: roundRanges(survey.seen), sizes, drawn, shuffles, scalings: scalingsOf(survey, free) };
+  return { ranges: roundRanges(survey.seen), sizes, tables, drawn, shuffles, scalings: scalingsOf(survey, free) };
 }
 
 /** Of the values in their units, and rounded outward. */

@@ -1,5 +1,5 @@
 // Lowers a trace ever more finely, until simulation shows that the circuit is accurate enough. What costs least is
-// tried first: finer polynomials, then scaling by column, and then more exact bootstraps.
+// tried first: finer polynomials, quieter bootstraps, scaling by column, and bootstraps that undo their bend.
 import { CiphermaxError } from '../../support/errors.js';
 import { lazy } from '../../support/lazy.js';
 import { predictAccuracy, type ProgramAccuracy } from './accuracy.js';
@@ -16,8 +16,6 @@ const HEADROOM = 4;
 const FINEST = 26;
 /** If finer polynomials gain fewer bits, the noise is the larger error. */
 const LEAST_GAIN = 0.5;
-/** In the order of their cost. The last takes the highest tier of keys. */
-const STYLES = [undefined, 'narrow', 'straight'] as const;
 
 const hasCode = (error: unknown, code: string): boolean => error instanceof CiphermaxError && error.code === code;
 
@@ -29,11 +27,13 @@ function isStalled(earlier: Rated, found: Rated): boolean {
   return found.bits - earlier.bits < LEAST_GAIN && !(isSame && found.settings.bits > earlier.settings.bits);
 }
 
-function shortfall({ sizes }: Calibration, wanted: number, bits: number): CiphermaxError {
+function shortfall({ sizes, tables }: Calibration, wanted: number, bits: number): CiphermaxError {
   const size = sizes.some(({ data }) => data.length > 1) ? "each column's size" : "the output's size";
   const reason = bits >= 1 ? `only ${bits.toFixed(1)} are sure` : 'noise swamps the result';
   const remedy =
-    'Ask for fewer bits, leave outliers out of the samples, narrow the ranges, or avoid small differences of large values.';
+    tables.length > 0
+      ? `A declared range holds for every column, and those of ${tables[0]} are far apart in size. Declare none for it.`
+      : 'Ask for fewer bits, leave outliers out of the samples, narrow the ranges, or avoid small differences of large values.';
   return new CiphermaxError('CANNOT_PLAN', `Cannot deliver ${wanted} bits of ${size}: ${reason}. ${remedy}`);
 }
 
@@ -69,18 +69,25 @@ export async function refine(
     }),
   );
   const best = new Map<(typeof variants)[number], Rated>();
-  for (const style of STYLES) {
-    for (const variant of style ? best.keys() : variants) {
-      let bits = best.get(variant)?.settings.bits ?? Math.min(FINEST, Math.ceil(wanted) + HEADROOM);
-      for (;;) {
-        const found = await attempt(variant, { bits, style });
-        if (!found) break;
-        if (found.bits >= wanted) return found;
-        const earlier = best.get(variant);
-        if (!earlier || found.bits >= earlier.bits) best.set(variant, found);
-        if (bits === FINEST || (earlier && isStalled(earlier, found))) break;
-        bits = Math.min(FINEST, bits + Math.ceil(wanted - found.bits) + 1);
-      }
+  // The straight style takes the highest tier of keys, so it comes last.
+  const ways = [
+    ...variants.flatMap((variant) => [
+      { variant, style: undefined },
+      { variant, style: 'narrow' as const },
+    ]),
+    ...variants.map((variant) => ({ variant, style: 'straight' as const })),
+  ];
+  for (const { variant, style } of ways) {
+    if (style && !best.has(variant)) continue;
+    let bits = best.get(variant)?.settings.bits ?? Math.min(FINEST, Math.ceil(wanted) + HEADROOM);
+    for (;;) {
+      const found = await attempt(variant, { bits, style });
+      if (!found) break;
+      if (found.bits >= wanted) return found;
+      const earlier = best.get(variant);
+      if (!earlier || found.bits >= earlier.bits) best.set(variant, found);
+      if (bits === FINEST || (earlier && isStalled(earlier, found))) break;
+      bits = Math.min(FINEST, bits + Math.ceil(wanted - found.bits) + 1);
     }
   }
   if (best.size === 0) throw refusals[0];

@@ -31,6 +31,7 @@ const CASES: Record<string, [(t, inputs) => unknown, () => object, number?]> = {
   'a square': [(t, { x }) => t.multiply(x, x), unlike],
   'a square as a function': [(t, { x }) => t.apply(x, (value) => value * value), unlike],
   'a logarithm': [(t, { x }) => t.apply(x, Math.log), unlike],
+  'an exponential': [(t, { x }) => t.apply(x, Math.exp), () => ({ x: table(16, [8, -8], [1, 1]) })],
   'a quotient': [(t, { x, y }) => t.divide(y, x), () => ({ ...unlike(), y: table(16, [3, 700]) })],
   'a sum with other sizes': [(t, { x, y }) => t.add(x, y), () => ({ ...unlike(), y: table(16, [1, 1e-4]) }), 16],
   'weights of unlike sizes': [(t, { x }) => t.matmul(x, mixing), unlike, 16],
@@ -68,6 +69,21 @@ test('one sample is enough to tell the columns apart, and each then has its own 
   const [large, small] = await parties.run(program, { x: [3e4, 0.02] });
   expect([large / 9e8, small / 4e-4]).toEqual([expect.closeTo(1, 4), expect.closeTo(1, 4)]);
   expect(() => program.simulate({ x: [5e4, 1] })).toThrow(/x\[1\] is outside its range, \[-0\.08\d*, 0\.08\d*\]/);
+});
+
+test('one sample of a table tells even its neighbouring sizes apart', async () => {
+  const inputs = { x: [1e5, 3e3, 100, 3, 0.1, 3e-3] };
+  const program = await compileToy(square, [inputs]);
+  expect(columnBitsOf(program.simulate(inputs), square, inputs, [])).toBeGreaterThanOrEqual(program.predicted.bits);
+});
+
+test.each<[string, any, object]>([
+  ['x', square, unlike()],
+  ['subtract 1', (t, { x }) => standardized(t, x), { x: table(32, MEANS, SPREADS) }],
+])('one declared range for all the columns of %s is refused, and not left to drown some', async (name, fn, sample) => {
+  await expect(compileToy(fn, [sample], { ranges: { [name]: [-1e5, 1e5] } })).rejects.toThrow(
+    `those of ${name} are far apart in size. Declare none`,
+  );
 });
 
 test('rows that are far apart in size are held to their accuracy too', async () => {

@@ -48,6 +48,7 @@ test.each<[string, any]>([
   ['a function of 0 and -Infinity', (t, { x }) => t.softmax(x, { mask: (r, p) => (p <= r ? 0 : -Infinity) })],
   ['an added -5000', (t, { x }) => t.softmax(t.add(x, additive(-5000)))],
   ['an added -3.4e38', (t, { x }) => t.softmax(t.add(additive(-3.4e38), x))],
+  ['a mask beside one lowered row', (t, { x }) => t.softmax(t.add(x, [[0], [-5000], [0], [0]]), { mask: causal })],
   ['a subtracted 1e9', (t, { x }) => t.softmax(t.subtract(x, additive(1e9)))],
   ['a mask on scores that are all lowered by 5000', (t, { x }) => t.softmax(t.add(x, -5000), { mask: causal })],
 ])('%s hides the right places', async (_, fn) => {

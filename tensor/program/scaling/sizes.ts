@@ -65,6 +65,8 @@ export const over = (a: FloatTensor, b: FloatTensor): FloatTensor => compact(zip
 /** How many times smaller than the largest a slice must be to have a size of its own. */
 export type Gap = (isColumn: boolean, slices: number) => number;
 
+export const usualGap: Gap = (isColumn) => (isColumn ? COLUMN_GAP : ROW_GAP);
+
 /**
  * Covers each element's largest magnitude by the tensor's, times a share for each axis. A slice that was always zero
  * has no known size, and counts as a large one.

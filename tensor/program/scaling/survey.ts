@@ -9,7 +9,7 @@ import { expanded, largestOf, mapped, tensorOf } from './sizes.js';
 
 /** What is left of a difference below this share of a term is the rounding of floats. */
 const CANCELLED = 2 ** -44;
-/** A function's result counts against those on inputs up to so many octaves smaller. */
+/** A function's result counts against those on inputs of its sign that are up to so many octaves smaller. */
 const OCTAVES_BELOW = 3;
 /** A norm sizes whole rows, in which a few large columns are usual. Those within this factor count as alike. */
 const NORM_GAP = 256;
@@ -70,6 +70,9 @@ export class Survey extends FloatPrimitives {
   }
 }
 
+/** One number for all the values of a sign and a binary exponent. */
+const octaveOf = (value: number): number => 2 * Math.floor(Math.log2(Math.abs(value))) + Number(value < 0);
+
 const PLAIN = new FloatPrimitives();
 
 /** A constant column less its mean is zero, and no column of size 1e-17. */
@@ -108,12 +111,10 @@ export class MadeUpRun extends FloatPrimitives {
     this.survey.note(argumentKey(key), x);
     if (fn.name?.startsWith('root')) this.roots.add(key);
     if (fn.relative) return super.apply(key, x, fn);
-    const octaves = x.data.map((value) => Math.floor(Math.log2(Math.abs(value))));
-    const latest = new Map<number, number>();
-    octaves.forEach((octave, i) => latest.set(octave, x.data[i]));
-    const data = uniformNumbers(octaves.length, this.streams++).map((uniform, i) => {
-      const donor = latest.get(octaves[i] - Math.floor(uniform * (OCTAVES_BELOW + 1)));
-      latest.set(octaves[i], x.data[i]);
+    const latest = new Map(Array.from(x.data, (value) => [octaveOf(value), value]));
+    const data = uniformNumbers(x.data.length, this.streams++).map((uniform, i) => {
+      const donor = latest.get(octaveOf(x.data[i] / 2 ** Math.floor(uniform * (OCTAVES_BELOW + 1))));
+      latest.set(octaveOf(x.data[i]), x.data[i]);
       return donor ?? x.data[i];
     });
     return super.apply(key, { shape: x.shape, data }, fn);
