@@ -1,6 +1,7 @@
 // Wires a softmax service from its options: the simulator, a worker in this process, or workers behind a queue.
 import { existsSync } from 'node:fs';
 import { EncryptedService } from './attention/service/encrypted-service.js';
+import { namesGpu } from './he/ring/device-names.js';
 import { SimulatedService } from './attention/service/simulated-service.js';
 import type { SoftmaxOptions, SoftmaxService } from './attention/service/service.js';
 import { startLocalWorker, type LocalWorkerOptions } from './jobs/local-worker.js';
@@ -26,7 +27,7 @@ function checkOptions(options: SoftmaxOptions): void {
   if (onProgress !== undefined && typeof onProgress !== 'function')
     throw badArgument('onProgress', 'a function', onProgress);
   if (signal !== undefined && !(signal instanceof AbortSignal)) throw badArgument('signal', 'an AbortSignal', signal);
-  if (simulate && (redis !== undefined || String(device).startsWith('opencl'))) {
+  if (simulate && (redis !== undefined || namesGpu(String(device)))) {
     throw new CiphermaxError(
       'BAD_ARGUMENT',
       'The simulator uses no worker. Leave out `simulate`, or `redis` and `device`.',
@@ -50,7 +51,8 @@ export function openLocalWorker({ models, ...options }: LocalWorkerOptions & Wit
 
 export async function openWorker(options: WorkerOptions): Promise<Worker> {
   const { redis, device, threads, params, models, keyCacheBytes, onProgress, signal } = options;
-  if (redis === undefined) return openLocalWorker({ device, threads, params, models, keyCacheBytes });
+  const onWarning = (message: string): void => warn(message, onProgress);
+  if (redis === undefined) return openLocalWorker({ device, threads, params, models, keyCacheBytes, onWarning });
   if (device !== undefined && device !== 'auto') {
     warn('Behind a queue each worker chooses its device, so `device` has no effect.', onProgress);
   }

@@ -1,6 +1,7 @@
 // The paper's headline workload: 32 layers of 32 heads × 128 rows of 128, then one softmax over a vocabulary of 32768.
 import type { SoftmaxOptions, SoftmaxRequest } from '../attention/service/service.js';
 import { paramsNamed } from '../he/params.js';
+import { namesGpu } from '../he/ring/device-names.js';
 import { causal, paperRows, withEdgeRows } from './score-samples.js';
 import { hardware, median, Meter, type Hardware, type Measurement } from './meter.js';
 import { buildPeer, PEER_LAYER, runPeerLayer, type LayerPeer, type PeerLayer } from './peers.js';
@@ -34,7 +35,7 @@ export interface Llama128Report {
   readonly vocabularySeconds: number;
   /** Of the layers that ran and the vocabulary. */
   readonly evaluationSeconds: number;
-  /** Medians. An OpenCL device works ahead of the clock, so it has no stages of the circuit. */
+  /** Medians. A GPU works ahead of the clock, so it has no stages of the circuit. */
   readonly stageSeconds: Record<string, number>;
   /** Encrypting and decrypting, over that and the evaluation. */
   readonly clientShare: number;
@@ -82,7 +83,7 @@ export async function benchLlama128(options: SoftmaxOptions, bench: Llama128Opti
   const [{ device, seconds }] = runs;
   const total = (each: (run: Measurement) => number): number => runs.reduce((sum, run) => sum + each(run), 0);
   const layerMedian = (stage: string): number => median(runs.slice(0, -1).map((run) => run.seconds[stage] ?? 0));
-  const stages = device.startsWith('opencl') ? ['encrypt', 'evaluate', 'decrypt', 'wall'] : Object.keys(seconds);
+  const stages = namesGpu(device) ? ['encrypt', 'evaluate', 'decrypt', 'wall'] : Object.keys(seconds);
   const layerSeconds = layerMedian('evaluate');
   const client = layerMedian('encrypt') + layerMedian('decrypt');
   const peakResidentBytes = 1024 * process.resourceUsage().maxRSS;

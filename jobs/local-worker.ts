@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import type { Worker as Thread } from 'node:worker_threads';
 import { CiphermaxError, closedError } from '../support/errors.js';
+import { warn } from '../support/progress.js';
 import { systemCodeOf } from '../support/file-errors.js';
 import { startThread } from '../support/threads.js';
 import { awaitBeat, createPulse, watchPulse } from './pulse.js';
@@ -60,10 +61,13 @@ export class LocalWorker implements Worker {
     return !awaitBeat(this.pulse, this.failure.aborted ? 0 : LAST_BEAT_MS);
   }
 
-  async open(): Promise<void> {
+  async open(onWarning: (message: string) => void = warn): Promise<void> {
     const [message] = (await once(this.thread, 'message')) as [FromThread];
     if (message.type === 'failed') throw errorOf(message);
-    if (message.type === 'opened') this.description = message.description;
+    if (message.type === 'opened') {
+      this.description = message.description;
+      for (const warning of message.warnings) onWarning(warning);
+    }
     // An idle worker does not keep a program from ending.
     this.thread.unref();
   }
@@ -142,7 +146,7 @@ export class LocalWorker implements Worker {
 export async function startLocalWorker(entry: URL, options: LocalWorkerOptions = {}): Promise<LocalWorker> {
   const worker = new LocalWorker(entry, options);
   try {
-    await worker.open();
+    await worker.open(options.onWarning);
   } catch (error) {
     await worker.close();
     throw error;

@@ -27,7 +27,7 @@ export interface Failure {
 }
 
 export type FromThread =
-  | { readonly type: 'opened'; readonly description: string }
+  | { readonly type: 'opened'; readonly description: string; readonly warnings: readonly string[] }
   | { readonly type: 'needKey'; readonly key: KeyReference }
   | { readonly type: 'progress'; readonly progress: JobProgress }
   | { readonly type: 'done'; readonly result: Uint8Array }

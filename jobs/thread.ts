@@ -11,7 +11,9 @@ import type { KeyReference } from './worker.js';
 export function serveOnThread<Served>(programsFor: (served: Served | undefined) => ProgramTable): void {
   const port = parentPort!;
   const { options, params, abort, pulse, served } = workerData as ThreadSetup;
-  const runner = new JobRunner(programsFor(served as Served), options);
+  const warnings: string[] = [];
+  const onWarning = (message: string): void => void warnings.push(message);
+  const runner = new JobRunner(programsFor(served as Served), { ...options, onWarning });
   const send = (message: FromThread, bytes?: Uint8Array): void => port.postMessage(message, transferOf(bytes));
   let receiveKey: (bytes?: Uint8Array) => void;
 
@@ -47,7 +49,7 @@ export function serveOnThread<Served>(programsFor: (served: Served | undefined) 
   });
 
   try {
-    send({ type: 'opened', description: runner.open(paramsNamed(params)) });
+    send({ type: 'opened', description: runner.open(paramsNamed(params)), warnings });
   } catch (error) {
     send(failureOf(error));
   }

@@ -9,8 +9,9 @@ eslint .
 tsc --noEmit
 sources '*.ts' ':!test' | xargs -0 depcruise
 
-sources '*.cpp' '*.hpp' '*.cl' | xargs -0 clang-format --dry-run --Werror
+sources '*.cpp' '*.hpp' '*.cl' '*.cu' | xargs -0 clang-format --dry-run --Werror
 tsx scripts/lint-native.ts
+tsx scripts/build-ptx.ts --check
 
 sources '*.sh' .ci/run | xargs -0 shellcheck
 sources '*.py' | xargs -0 black --check --quiet --diff --line-length 120

@@ -14,6 +14,7 @@ need clang-format clang-format
 need clang-tidy clang-tidy
 need shellcheck shellcheck
 need black black
+python3 -m pip --version >/dev/null 2>&1 || missing="$missing python3-pip"
 command -v pyflakes >/dev/null || need pyflakes3 pyflakes3
 echo '#include <simde/simde-arch.h>' | "${CXX:-c++}" -E -x c++ - >/dev/null 2>&1 || missing="$missing libsimde-dev"
 ls /etc/OpenCL/vendors/pocl*.icd >/dev/null 2>&1 || missing="$missing pocl-opencl-icd ocl-icd-libopencl1"

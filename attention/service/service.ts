@@ -50,7 +50,7 @@ export interface SoftmaxOptions extends Listeners {
   readonly redis?: string;
   /** For how many milliseconds a call waits for others to share its job; 20 by default, and 0 for no sharing. */
   readonly mergeWait?: number;
-  /** `auto`, `cpu`, `opencl` or `opencl:INDEX`. */
+  /** `auto`, `cpu`, `cuda`, `cuda:INDEX`, `opencl` or `opencl:INDEX`. */
   readonly device?: string;
   readonly threads?: number;
   /** `n16`, the default, or the toy ring `insecure-n12`. */

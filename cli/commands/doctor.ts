@@ -6,9 +6,11 @@ import type { Command } from 'commander';
 import { CiphermaxError } from '../../support/errors.js';
 import { KeyFolder } from '../../he/keys/key-folder.js';
 import { paramsNamed, type Params } from '../../he/params.js';
-import { loadAddon, type GpuInfo } from '../../he/ring/addon.js';
+import { loadAddon } from '../../he/ring/addon.js';
+import { cudaObstacle, findCudaDevices } from '../../he/ring/cuda-devices.js';
 import { openDevice } from '../../he/ring/devices.js';
-import { bestGpu, findOpenClDevices, outdatedVersion } from '../../he/ring/opencl-devices.js';
+import { chooseGpu, type Gpu } from '../../he/ring/gpu-choice.js';
+import { findOpenClDevices, openClObstacle } from '../../he/ring/opencl-devices.js';
 import { fitToDevice } from '../../he/ring/gpu-fit.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { HOST_PACKAGES } from '../../plugin/import-host.js';
@@ -56,10 +58,17 @@ async function runDoctor({ redis, keys, params: name }: Flags, { signal }: Comma
 
   if (await examine('Addon', () => [`kernels for ${loadAddon().kernelPaths().join(', ')}`])) {
     await examine('CPU', () => [tryDevice(params, 'cpu')]);
+    const cuda = findCudaDevices();
+    if (cuda.problem) await examine('CUDA', () => [`${cuda.unreachable ? 'cannot be used' : 'none'}. ${cuda.problem}`]);
+    for (const info of cuda.devices) {
+      await examine(`cuda:${info.index}`, () => examineGpu(params, { driver: 'cuda', info }, cudaObstacle(info)));
+    }
     const { devices, problem } = findOpenClDevices();
     if (problem) await examine('OpenCL', () => [`none. ${problem}`]);
-    for (const device of devices) await examine(`opencl:${device.index}`, () => examineOpenCl(params, device));
-    await examine('Default', () => [`--device auto takes ${defaultAmong(params, devices)}`]);
+    for (const info of devices) {
+      await examine(`opencl:${info.index}`, () => examineGpu(params, { driver: 'opencl', info }, openClObstacle(info)));
+    }
+    await examine('Default', () => [`--device auto takes ${defaultDevice(params)}`]);
   }
   await examine('Hosts', () => Object.values(HOST_PACKAGES).map((host) => `${host} ${versionOf(host)}`));
   await examine('Keys', () => examineKeys(new KeyFolder(params, keys)));
@@ -71,28 +80,28 @@ async function runDoctor({ redis, keys, params: name }: Flags, { signal }: Comma
 }
 
 function tryDevice(params: Params, device: string): string {
-  const { native, description } = openDevice(params, { device });
+  const { native, description } = openDevice(params, { device, onWarning: () => undefined });
   native.close();
   return description;
 }
 
-function defaultAmong(params: Params, devices: readonly GpuInfo[]): string {
-  const gpu = bestGpu(devices);
+function defaultDevice(params: Params): string {
+  const { gpu } = chooseGpu();
   if (!gpu) return 'the CPU';
-  const name = `opencl:${gpu.index}`;
-  if (!gpu.sharesHostMemory) return name;
+  const name = `${gpu.driver}:${gpu.info.index}`;
+  if (!gpu.info.sharesHostMemory) return name;
   const [faster, slower] = tryDevice(params, 'auto').startsWith(name) ? [name, 'the CPU'] : ['the CPU', name];
   return `${faster}, which was faster than ${slower} in a quick timing`;
 }
 
-function* examineOpenCl(params: Params, device: GpuInfo): Iterable<string> {
+function* examineGpu(params: Params, { driver, info: device }: Gpu, obstacle?: string): Iterable<string> {
   yield `${device.name.trim()} (${device.gpu ? 'a GPU' : 'not a GPU'}), on ${device.platform}`;
   yield `driver ${device.driver}`;
-  if (outdatedVersion(device)) return yield 'is not used, as the kernels need OpenCL 1.2';
-  const { budget, group, stackSize } = fitToDevice(params, device);
+  if (obstacle) return yield `is not used. ${obstacle}`;
+  const { budget, group, stackSize, doubles } = fitToDevice(params, device);
   const memory = `up to ${gibibytes(budget)} of ${gibibytes(device.memoryBytes)}`;
-  yield `takes ${memory}, work-groups of ${group} and stacks of ${stackSize}`;
-  tryDevice(params, `opencl:${device.index}`);
+  yield `takes ${memory}, work-groups of ${group}, stacks of ${stackSize} and the NTT in ${doubles ? 'doubles' : 'integers'}`;
+  tryDevice(params, `${driver}:${device.index}`);
   yield `equals the CPU on known values at ${params.name}`;
 }
 

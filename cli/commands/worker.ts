@@ -94,7 +94,8 @@ async function runWorker(flags: Flags, context: CommandContext): Promise<void> {
     if (metrics) log.info({ url: metrics.url }, 'serving metrics');
     const keyCacheBytes = keyCache && keyCache * 2 ** 20;
     const limits = { keyCacheBytes, maxWorkSeconds: flags.maxWork, stallMs: flags.stall * 1000 };
-    const evaluator = keep(await openLocalWorker({ device, threads, params, models, ...limits }));
+    const onWarning = (message: string): void => log.warn(message);
+    const evaluator = keep(await openLocalWorker({ device, threads, params, models, ...limits, onWarning }));
     // Only a signal ends a process whose thread hangs in a driver.
     process.once('exit', () => evaluator.isStuck() && process.kill(process.pid, 'SIGKILL'));
     const lockMs = flags.lock * 1000;

@@ -64,14 +64,23 @@ export interface GpuInfo {
   readonly index: number;
   readonly platform: string;
   readonly name: string;
-  /** The driver's version, a comma, and the device's, as in "535.1, OpenCL 3.0 CUDA". */
+  /** With OpenCL: the driver's version, a comma, and the device's, as in "535.1, OpenCL 3.0 CUDA". */
   readonly driver: string;
   readonly gpu: boolean;
   readonly sharesHostMemory: boolean;
+  /** How many times as long doubles take as floats. 0 without doubles, and 64 where the driver does not say. */
+  readonly doublesSlowdown: number;
   readonly memoryBytes: number;
   readonly largestAllocation: number;
   readonly localBytes: number;
   readonly largestGroup: number;
+}
+
+export interface CudaInfo extends GpuInfo {
+  /** The compute capability, as in 8.9. */
+  readonly capability: number;
+  /** The newest release of CUDA that the driver serves, as in 12.4. */
+  readonly driverVersion: number;
 }
 
 export interface Addon {
@@ -80,6 +89,8 @@ export interface Addon {
   kernelPaths(): string[];
   /** `library` names the OpenCL loader. */
   openClDevices(library: string): GpuInfo[];
+  /** `library` names NVIDIA's driver. */
+  cudaDevices(library: string): CudaInfo[];
   /** The driver's binary of a program. */
   compileOpenCl(library: string, index: number, source: string): Uint8Array;
 }

@@ -81,7 +81,7 @@ function firstDifference(ring: RingSize, tested: NativeDevice, reference: Native
   return [...runOperations(ring, tested)].find(([operation, digest]) => digest !== expected.get(operation))?.[0];
 }
 
-/** Throws DEVICE_FAILED unless an OpenCL device gives the results of the CPU back end. */
+/** Throws DEVICE_FAILED unless a GPU gives the results of the CPU back end. */
 export function checkDevice(params: Params, device: Pick<Device, 'native' | 'description'>, cpu: NativeDevice): void {
   const operation = firstDifference(params, device.native, cpu);
   if (!operation) return;

@@ -2,6 +2,8 @@ import type { NativeDevice } from './addon.js';
 
 export interface Device {
   readonly native: NativeDevice;
+  /** What opens this very device again, as in "cuda:0". */
+  readonly name: string;
   /** For people, as in "cpu (avx2, 4 threads)". */
   readonly description: string;
   /** How many ciphertexts one call should cover. */

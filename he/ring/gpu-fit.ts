@@ -6,25 +6,34 @@ import type { GpuInfo } from './addon.js';
 export interface GpuOptions {
   /** The most bytes to take on a GPU. It overrules CIPHERMAX_DEVICE_MEMORY. */
   readonly memory?: number;
-  /** Work-items to a group. It overrules CIPHERMAX_OPENCL_GROUP. */
+  /** Work-items to a group. It overrules CIPHERMAX_OPENCL_GROUP and CIPHERMAX_CUDA_GROUP. */
   readonly group?: number;
+  /** Whether the NTT runs in doubles. It overrules CIPHERMAX_GPU_NTT. */
+  readonly doubles?: boolean;
+  /** At most so many ciphertexts go into one launch. */
+  readonly stack?: number;
 }
 
-export interface GpuFit {
+/** What the kernels are compiled for. */
+export interface KernelShape {
+  readonly group: number;
+  /** The words of an NTT that a group holds in local memory. */
+  readonly tile: number;
+  readonly doubles: boolean;
+}
+
+export interface GpuFit extends KernelShape {
   readonly budget: number;
   /** No smaller budget holds one ciphertext's work. */
   readonly leastBudget: number;
   /** The part of the budget that takes none of the host's memory. */
   readonly ownBytes: number;
-  readonly group: number;
-  /** The words of an NTT that a group holds in local memory. */
-  readonly tile: number;
   readonly slabs: number;
   readonly slabBytes: number;
   readonly stackSize: number;
 }
 
-type Limits = Omit<GpuInfo, 'index' | 'platform' | 'driver' | 'gpu'>;
+type Limits = Omit<GpuInfo, 'index' | 'driver' | 'gpu'>;
 
 /** The rest is left to the driver and the display. */
 const DEFAULT_SHARE = 0.8;
@@ -39,6 +48,12 @@ const TASK_BYTES = 2 ** 19;
 const LARGEST_STACK = 64;
 /** In polynomials over all primes, for each ciphertext of a stack: its largest buffer, and all that it has alive. */
 const STACK_ITEM = { buffer: 3, alive: 16 };
+/** Data centre cards take twice as long for doubles as for floats, and the others 16 to 64 times. */
+const FAST_DOUBLES = 4;
+/** OpenCL does not tell, so these are known by name. */
+const DATA_CENTRE_CARDS = /\b(G?[ABHPV][12]00|[AH]800|A30|gfx9(06|08|0a|4\d|50))\b/;
+/** `kMostBitsForDoubles` of he/native/gpu/twiddles.hpp. */
+const LARGEST_PRIME_IN_DOUBLES = 2n ** 50n;
 const UNITS: Readonly<Record<string, number>> = {
   m: 2 ** 20,
   g: 2 ** 30,
@@ -47,6 +62,10 @@ const UNITS: Readonly<Record<string, number>> = {
   mb: 1e6,
   gb: 1e9,
 };
+
+/** For sorting. A card goes before an integrated GPU, and then more memory before less. */
+export const betterFirst = (a: GpuInfo, b: GpuInfo): number =>
+  Number(a.sharesHostMemory) - Number(b.sharesHostMemory) || b.memoryBytes - a.memoryBytes;
 
 const floorPowerOfTwo = (x: number): number => 2 ** Math.floor(Math.log2(x));
 const clamp = (x: number, most: number): number => Math.max(1, Math.min(most, Math.floor(x)));
@@ -67,11 +86,12 @@ function budgetOf(device: Limits, least: number, memory?: number): number {
 
 function groupOf(device: Limits, tile: number, wish?: number): number {
   const most = floorPowerOfTwo(Math.min(device.largestGroup, tile));
-  const given = wish ?? (process.env.CIPHERMAX_OPENCL_GROUP || undefined);
+  const variable = device.platform === 'CUDA' ? 'CIPHERMAX_CUDA_GROUP' : 'CIPHERMAX_OPENCL_GROUP';
+  const given = wish ?? (process.env[variable] || undefined);
   if (given === undefined) return Math.min(most, PREFERRED.group, tile / 8);
   const group = Number(given);
   if (group >= 1 && group <= most && group === floorPowerOfTwo(group)) return group;
-  throw badArgument(wish === undefined ? 'CIPHERMAX_OPENCL_GROUP' : 'group', `a power of two up to ${most}`, given);
+  throw badArgument(wish === undefined ? variable : 'group', `a power of two up to ${most}`, given);
 }
 
 function tileOf({ degree, logDegree }: Params, device: Limits): number {
@@ -81,6 +101,19 @@ function tileOf({ degree, logDegree }: Params, device: Limits): number {
   if (tile >= least) return tile;
   const message = `${device.name} has ${device.localBytes} bytes of local memory, and the NTT needs ${8 * least}.`;
   throw new CiphermaxError('DEVICE_FAILED', `${message} Use another device.`);
+}
+
+function usesDoubles({ primes }: Params, device: Limits, wish?: boolean): boolean {
+  const text = process.env.CIPHERMAX_GPU_NTT;
+  if (text && text !== 'doubles' && text !== 'integers')
+    throw badArgument('CIPHERMAX_GPU_NTT', 'doubles or integers', text);
+  const given = wish ?? (text ? text === 'doubles' : undefined);
+  const possible = device.doublesSlowdown > 0 && primes.every((prime) => prime < LARGEST_PRIME_IN_DOUBLES);
+  if (given && !possible) {
+    const cause = `The NTT cannot run in doubles on ${device.name} with these parameters`;
+    throw new CiphermaxError('BAD_ARGUMENT', `${cause}. Unset CIPHERMAX_GPU_NTT.`);
+  }
+  return given ?? (possible && (device.doublesSlowdown <= FAST_DOUBLES || DATA_CENTRE_CARDS.test(device.name)));
 }
 
 export function fitToDevice(params: Params, device: Limits, options: GpuOptions = {}): GpuFit {
@@ -97,8 +130,9 @@ export function fitToDevice(params: Params, device: Limits, options: GpuOptions 
   const slabs = clamp(wanted, MOST_SLABS);
   const slabBytes = Math.floor(Math.min(pool / slabs, device.largestAllocation) / limbBytes) * limbBytes;
   const stack = Math.min(slabBytes / STACK_ITEM.buffer, (slabs * slabBytes) / STACK_ITEM.alive) / polyBytes;
-  const stackSize = floorPowerOfTwo(clamp(stack, LARGEST_STACK));
+  const stackSize = floorPowerOfTwo(clamp(stack, options.stack ?? LARGEST_STACK));
   const ownBytes = device.sharesHostMemory ? 0 : budget;
   const group = groupOf(device, tile, options.group);
-  return { budget, leastBudget, ownBytes, group, tile, slabs, slabBytes, stackSize };
+  const doubles = usesDoubles(params, device, options.doubles);
+  return { budget, leastBudget, ownBytes, group, tile, doubles, slabs, slabBytes, stackSize };
 }

@@ -1,6 +1,8 @@
 // Which OpenCL devices there are, and which one to take.
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { loadAddon, type GpuInfo } from './addon.js';
+import { describeGpu } from './device-names.js';
+import { betterFirst } from './gpu-fit.js';
 
 const WHAT_TO_INSTALL =
   "Install an OpenCL loader and your card's driver. On Debian or Ubuntu those are ocl-icd-libopencl1 and one of " +
@@ -19,9 +21,7 @@ export function openClLibrary(): string {
   return process.env.CIPHERMAX_OPENCL_LIBRARY || standard;
 }
 
-export function describeOpenCl({ index, name }: GpuInfo): string {
-  return `opencl:${index} (${name.trim()})`;
-}
+const describeOpenCl = (device: GpuInfo): string => describeGpu('opencl', device);
 
 export function findOpenClDevices(): OpenClSearch {
   const addon = loadAddon();
@@ -38,28 +38,26 @@ export function findOpenClDevices(): OpenClSearch {
   }
 }
 
-/** The OpenCL version of a device that is too old for the kernels. */
-export function outdatedVersion({ driver }: GpuInfo): string | undefined {
-  return /, (OpenCL 1\.[01])\b/.exec(driver)?.[1];
+/** Why the kernels do not run on a device, if they do not. */
+export function openClObstacle(device: GpuInfo): string | undefined {
+  const version = /, (OpenCL 1\.[01])\b/.exec(device.driver)?.[1];
+  return (
+    version && `The device ${describeOpenCl(device)} has ${version}, and the kernels need 1.2. Install a newer driver.`
+  );
 }
 
-/** A card goes before an integrated GPU, and then more memory before less. */
 export function bestGpu(devices: readonly GpuInfo[]): GpuInfo | undefined {
-  return devices
-    .filter((device) => device.gpu && !outdatedVersion(device))
-    .sort((a, b) => Number(a.sharesHostMemory) - Number(b.sharesHostMemory) || b.memoryBytes - a.memoryBytes)
-    .at(0);
+  return devices.filter((device) => device.gpu && !openClObstacle(device)).sort(betterFirst)[0];
 }
 
 /** Without an index, the best GPU, or else the first device of any kind. */
 export function chooseOpenClDevice(index?: number): GpuInfo {
   const { devices, problem } = findOpenClDevices();
   if (problem) throw new CiphermaxError('DEVICE_FAILED', `${problem} Or use --device cpu.`);
-  const best = bestGpu(devices) ?? devices.find((device) => !outdatedVersion(device)) ?? devices[0];
+  const best = bestGpu(devices) ?? devices.find((device) => !openClObstacle(device)) ?? devices[0];
   const chosen = index === undefined ? best : devices.at(index);
   if (!chosen) throw badArgument('device', devices.map(describeOpenCl).join(' or '), `opencl:${index}`);
-  const version = outdatedVersion(chosen);
-  if (!version) return chosen;
-  const cause = `The device ${describeOpenCl(chosen)} has ${version}, and the kernels need 1.2`;
-  throw new CiphermaxError('DEVICE_FAILED', `${cause}. Install a newer driver, or use --device cpu.`);
+  const obstacle = openClObstacle(chosen);
+  if (obstacle) throw new CiphermaxError('DEVICE_FAILED', `${obstacle} Or use --device cpu.`);
+  return chosen;
 }

@@ -5,6 +5,8 @@ import { afterEach, expect, test, vi } from 'vitest';
 import type { CommandContext } from '../../cli/command.js';
 import { registerDoctor } from '../../cli/commands/doctor.js';
 import { cacheFolder } from '../../support/paths.js';
+import { HAS_CUDA_TOOLS } from '../../scripts/cuda-tools.js';
+import { standInDriver } from '../he/cuda/support.js';
 import { buildFaultyLoader } from '../he/opencl/support.js';
 import { as, scratch, startRedis } from '../queue/support.js';
 
@@ -64,7 +66,17 @@ test('it says that a timing decides about an integrated GPU', async () => {
 test('a device that is too old is listed, and is no failure', async () => {
   const { code, report } = await doctor([], 'opencl-1.1');
   expect(code).toBeUndefined();
-  expect(report).toMatch(/is not used, as the kernels need OpenCL 1.2\nDefault +--device auto takes the CPU/);
+  expect(report).toMatch(/is not used\. .* the kernels need 1.2.*\nDefault +--device auto takes the CPU/);
+});
+
+test.skipIf(!HAS_CUDA_TOOLS).each([
+  ['fast-doubles', /^cuda:0 +Stand-in[^]*NTT in doubles\n +equals the CPU[^]*auto takes cuda:0/m],
+  ['old-driver', /is not used\. .*driver for CUDA 11\.8[^]*auto takes the CPU/],
+  ['mismatch', /^CUDA +cannot be used\. .*CUDA error 803[^]*auto takes the CPU/m],
+])('it says what an NVIDIA card with %s is good for', async (fault, expected) => {
+  const env = { ...(await standInDriver(({ params }) => params.insecure)), CUDA_FAULT: fault };
+  for (const [name, value] of Object.entries(env)) vi.stubEnv(name, value);
+  expect((await doctor([], 'no-platform')).report).toMatch(expected);
 });
 
 test('a device that computes wrongly fails the command, after the whole report', async () => {

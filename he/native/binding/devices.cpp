@@ -2,6 +2,7 @@
 
 #include "../cpu/cpu_backend.hpp"
 #include "../cpu/dispatch.hpp"
+#include "../gpu/cuda/cuda_driver.hpp"
 #include "../gpu/gpu_backend.hpp"
 #include "../gpu/idle_driver.hpp"
 #include "../gpu/opencl/opencl_driver.hpp"
@@ -9,6 +10,7 @@
 namespace ciphermax {
 namespace {
 
+namespace cuda = gpu::cuda;
 namespace opencl = gpu::opencl;
 
 Napi::Value KernelPaths(const Napi::CallbackInfo& info) {
@@ -33,6 +35,7 @@ Napi::Object AddEntry(Napi::Array& list, const gpu::DeviceInfo& device) {
   entry.Set("driver", device.driver);
   entry.Set("gpu", device.gpu);
   entry.Set("sharesHostMemory", device.shares_host_memory);
+  entry.Set("doublesSlowdown", device.doubles_slowdown);
   entry.Set("memoryBytes", device.memory_bytes);
   entry.Set("largestAllocation", device.largest_allocation);
   entry.Set("localBytes", device.local_bytes);
@@ -49,6 +52,18 @@ Napi::Value OpenClDevices(const Napi::CallbackInfo& info) {
   });
 }
 
+Napi::Value CudaDevices(const Napi::CallbackInfo& info) {
+  return Guarded(info.Env(), [&] {
+    Napi::Array list = Napi::Array::New(info.Env());
+    for (const cuda::Card& card : cuda::ListCards(TextOf(info[0]))) {
+      const Napi::Object entry = AddEntry(list, card.info);
+      entry.Set("capability", card.capability);
+      entry.Set("driverVersion", card.driver_version);
+    }
+    return list;
+  });
+}
+
 Napi::Value CompileOpenCl(const Napi::CallbackInfo& info) {
   return Guarded(info.Env(), [&] {
     const opencl::Binary binary = opencl::Context(TextOf(info[0]), SizeOf(info[1])).Compile(TextOf(info[2]));
@@ -59,15 +74,22 @@ Napi::Value CompileOpenCl(const Napi::CallbackInfo& info) {
 std::unique_ptr<gpu::Driver> OpenDriver(const Napi::Object& options, std::size_t group) {
   const std::string driver = TextOf(options.Get("driver"));
   if (driver == "idle") return std::make_unique<gpu::IdleDriver>();
+  const std::string library = TextOf(options.Get("library"));
+  const std::size_t index = SizeOf(options.Get("index"));
+  const Napi::Uint8Array program = BytesOf(options.Get("program"));
+  const std::uint8_t *start = program.Data(), *end = start + program.ByteLength();
+  if (driver == "cuda") return cuda::OpenDriver(library, index, {start, end}, group);
   Require(driver == "opencl", "no such driver");
-  const Napi::Uint8Array bytes = BytesOf(options.Get("program"));
-  const std::vector<std::uint8_t> program(bytes.Data(), bytes.Data() + bytes.ByteLength());
-  return opencl::OpenDriver(TextOf(options.Get("library")), SizeOf(options.Get("index")), program, group);
+  return opencl::OpenDriver(library, index, {start, end}, group);
 }
 
 std::unique_ptr<Backend> OpenGpu(RingSpec ring, const Napi::Object& options) {
   const gpu::Settings settings{SizeOf(options.Get("group")), SizeOf(options.Get("tile")),
-                               SizeOf(options.Get("slabBytes")) / sizeof(u64), SizeOf(options.Get("slabs"))};
+                               SizeOf(options.Get("slabBytes")) / sizeof(u64), SizeOf(options.Get("slabs")),
+                               options.Get("doubles").ToBoolean()};
+  const auto too_wide = [](u64 q) { return BitLength(q) > gpu::kMostBitsForDoubles; };
+  Require(!settings.doubles || std::none_of(ring.primes.begin(), ring.primes.end(), too_wide),
+          "a prime is too wide for doubles");
   const auto divides_degree = [&](std::size_t size) { return size > 0 && ring.degree() % size == 0; };
   Require(divides_degree(settings.group) && divides_degree(settings.tile), "groups and tiles must divide N");
   Require(settings.slabs >= 1 && settings.slabs <= gpu::kSlabs, "wrong number of slabs");
@@ -89,6 +111,7 @@ std::unique_ptr<Backend> OpenBackend(RingSpec ring, const Napi::Object& options)
 void ExportDeviceLists(Napi::Env env, Napi::Object exports) {
   exports.Set("kernelPaths", Napi::Function::New(env, KernelPaths));
   exports.Set("openClDevices", Napi::Function::New(env, OpenClDevices));
+  exports.Set("cudaDevices", Napi::Function::New(env, CudaDevices));
   exports.Set("compileOpenCl", Napi::Function::New(env, CompileOpenCl));
 }
 

@@ -17,10 +17,13 @@ using Grid = std::array<Size, 3>;
 inline Size SlabOf(u64 address) { return address >> kSlabShift; }
 inline Size ByteOffsetOf(u64 address) { return (address & ((u64{1} << kSlabShift) - 1)) * sizeof(u64); }
 
+constexpr int kUnknownSlowdown = 64;
+
 // What a driver says of a device.
 struct DeviceInfo {
   std::string platform, name, driver;
   bool gpu, shares_host_memory;
+  int doubles_slowdown;  // Against floats. 0 if the device has no doubles, and kUnknownSlowdown if it does not say.
   u64 memory_bytes, largest_allocation, local_bytes, largest_group;
 };
 

@@ -6,11 +6,13 @@
 namespace ciphermax::gpu {
 namespace {
 
-Words MakeTable(const RingSpec& ring) {
+Words MakeTable(const RingSpec& ring, bool doubles) {
   Words table;
   for (const u64 q : ring.primes) Append(table, Modulus{q, InverseModTwo64(q), MultiplierOf(TimesTwo64(1, q), q)});
   for (const u64 q : ring.primes) {
-    for (const u64 power : RootPowers(ring, SmallestRoot(q, ring.degree()), q)) Append(table, MultiplierOf(power, q));
+    for (const u64 power : RootPowers(ring, SmallestRoot(q, ring.degree()), q)) {
+      Append(table, TwiddleOf(power, q, doubles));
+    }
   }
   return table;
 }
@@ -21,7 +23,7 @@ GpuBackend::GpuBackend(RingSpec spec, std::unique_ptr<Driver> driver, const Sett
     : Backend(std::move(spec)),
       group_(settings.group),
       tile_(settings.tile),
-      stream_(std::move(driver), MakeTable(ring())),
+      stream_(std::move(driver), MakeTable(ring(), settings.doubles)),
       pool_(stream_, settings.slab_words, settings.slabs) {}
 
 std::unique_ptr<Buffer> GpuBackend::Allocate(Shape shape) { return std::make_unique<DeviceBuffer>(shape, pool_); }

@@ -6,12 +6,14 @@
 
 #include "../conversion.hpp"
 #include "pool.hpp"
+#include "twiddles.hpp"
 
 namespace ciphermax::gpu {
 
 struct Settings {
   Size group, tile;  // As the program was compiled.
   Size slab_words, slabs;
+  bool doubles;  // Whether the program has the NTT in doubles.
 };
 
 class GpuBackend : public Backend {
@@ -78,8 +80,6 @@ class GpuBackend : public Backend {
   Pool pool_;
   std::map<ConversionName, Conversion> conversions_;
 };
-
-inline Multiplier MultiplierOf(u64 w, u64 q) { return {w, ShoupQuotient(w, q, 64)}; }
 
 inline u64 TimesTwo64(u64 x, u64 q) { return static_cast<u64>((static_cast<u128>(x) << 64) % q); }
 

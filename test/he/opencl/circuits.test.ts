@@ -55,7 +55,7 @@ function openWorker(options: DeviceOptions) {
 const BUDGET = 100 * MIB;
 const cpu = openWorker({ device: 'cpu' });
 const roomy = openWorker({ device: 'opencl' });
-const tight = openWorker({ device: 'opencl', group: 32, memory: BUDGET });
+const tight = openWorker({ device: 'opencl', doubles: true, group: 32, memory: BUDGET });
 
 test('a bootstrap of a stack equals the CPU bit for bit', () => {
   const values = [1, 2].map((seed) => uniform(256, seed));

@@ -43,7 +43,9 @@ describe('choosing a device', () => {
 
   test.each(['1.0', '1.1'])('auto skips a GPU with OpenCL %s, and opencl says why it will not do', (version) => {
     fault(`opencl-${version}`);
-    expect(open({ device: 'auto' }).device!.description).toMatch(/^cpu /);
+    const onWarning = vi.fn();
+    expect(open({ device: 'auto', onWarning }).device!.description).toMatch(/^cpu /);
+    expect(onWarning).toHaveBeenCalledWith(expect.stringMatching(/the kernels need 1.2.*Using the CPU/));
     expectFailure(open, 'DEVICE_FAILED', new RegExp(`has OpenCL ${version}, and the kernels need 1.2`));
   });
 
@@ -83,7 +85,7 @@ describe('choosing a device', () => {
     expect(open({ device: 'opencl:0' }).device!.description).toMatch(/^opencl:0 /);
     expectFailure(() => open({ device: 'opencl:99' }), 'BAD_ARGUMENT', /opencl:0 \(.*received "opencl:99"/);
     for (const device of ['gpu', 'opencl:', 'opencl:-1', 'cpu:0']) {
-      expectFailure(() => openDevice(params, { device }), 'BAD_ARGUMENT', /auto, cpu, opencl or opencl:INDEX/);
+      expectFailure(() => openDevice(params, { device }), 'BAD_ARGUMENT', /auto, cpu, cuda, .* or opencl:INDEX/);
     }
   });
 });

@@ -3,6 +3,7 @@ import { paramsNamed } from '../../../he/params.js';
 import type { GpuInfo } from '../../../he/ring/addon.js';
 import { bestGpu } from '../../../he/ring/opencl-devices.js';
 import { fitToDevice } from '../../../he/ring/gpu-fit.js';
+import { extremeRing } from './support.js';
 
 const GIB = 2 ** 30;
 const params = paramsNamed('n16');
@@ -59,6 +60,20 @@ test.each([
 ])('%s=%s is refused', (name, text, bound) => {
   vi.stubEnv(name, text);
   expect(() => fitToDevice(params, card(8))).toThrow(new RegExp(`${name}.*${bound}, received "${text}"`));
+});
+
+test('the NTT runs in doubles where they are fast and the primes allow it', () => {
+  const cards = [
+    { doublesSlowdown: 2 },
+    { doublesSlowdown: 64, name: 'NVIDIA A100-SXM4-80GB' },
+    { doublesSlowdown: 64, name: 'NVIDIA RTX A1000' },
+    { doublesSlowdown: 0 },
+  ].map((rest) => card(8, rest));
+  expect(cards.map((each) => fitToDevice(params, each).doubles)).toEqual([true, true, false, false]);
+  expect(fitToDevice(extremeRing(12), cards[0]).doubles).toBe(false);
+  vi.stubEnv('CIPHERMAX_GPU_NTT', 'doubles');
+  expect(fitToDevice(params, cards[2]).doubles).toBe(true);
+  expect(() => fitToDevice(params, cards[3])).toThrow(/cannot run in doubles/);
 });
 
 test('the best GPU is a card before an integrated one, and then the largest', () => {

@@ -6,7 +6,7 @@ import { describe, expect, test } from 'vitest';
 import { paramsNamed } from '../../../he/params.js';
 import { sourceFor } from '../../../he/ring/kernel-source.js';
 
-const source = sourceFor(paramsNamed('n16'), { group: 256, tile: 2048 });
+const source = sourceFor(paramsNamed('n16'), { group: 256, tile: 2048, doubles: false });
 const kernels = [...source.matchAll(/^KERNEL\((\w+)\)/gm)].map(([, name]) => name);
 
 /** No compiler can keep this array in registers. */

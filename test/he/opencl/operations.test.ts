@@ -7,7 +7,11 @@ import { extremeRing, MIB } from './support.js';
 
 describe.each([
   ['the toy ring', paramsNamed(TOY), {}],
-  ['the toy ring, in groups of 32 and with 22 MiB', paramsNamed(TOY), { group: 32, memory: 22 * MIB }],
+  [
+    'the toy ring, in doubles, in groups of 32 and with 22 MiB',
+    paramsNamed(TOY),
+    { doubles: true, group: 32, memory: 22 * MIB },
+  ],
   ['primes of 32 to 60 bits at N = 2^13, in groups of 1024', extremeRing(13), { group: 1024 }],
 ])('on %s', (_, params, options) => {
   let cpu: Ring;

@@ -1,15 +1,26 @@
 // Addresses and modular arithmetic, for primes of up to 60 bits. The host defines LOG_N, PRIMES, GROUP (the work-group
-// size) and LOG_TILE (the words of an NTT that a group holds in local memory).
+// size), LOG_TILE (the words of an NTT that a group holds in local memory) and DOUBLES. The kernels are OpenCL C, and
+// behind cuda/prelude.cu they are CUDA too. After a change, run "npm run build:ptx".
 
 #define N (1u << LOG_N)
+
+#ifdef __CUDACC__
+#define INLINE static inline
+#define SHARED __shared__
+#define CONSTANT __constant__ const
+#define ENTRY extern "C" __global__ __launch_bounds__(GROUP) void
+#else
 #define INLINE static inline __attribute__((always_inline))
+#define SHARED local
+#define CONSTANT __constant
+#define ENTRY kernel __attribute__((reqd_work_group_size(GROUP, 1, 1))) void
+#endif
 
 // Every kernel has these arguments. Its task starts `at` words into `tasks`.
-#define KERNEL(name)                                                                                         \
-  kernel __attribute__((reqd_work_group_size(GROUP, 1, 1))) void name(                                       \
-      global u64* slab0, global u64* slab1, global u64* slab2, global u64* slab3, global u64* slab4,         \
-      global u64* slab5, global u64* slab6, global u64* slab7, global const struct Modulus* restrict moduli, \
-      global const u64* restrict tasks, u32 at)
+#define KERNEL(name)                                                                                                \
+  ENTRY name(global u64* slab0, global u64* slab1, global u64* slab2, global u64* slab3, global u64* slab4,         \
+             global u64* slab5, global u64* slab6, global u64* slab7, global const struct Modulus* restrict moduli, \
+             global const u64* restrict tasks, u32 at)
 #define SLABS \
   { slab0, slab1, slab2, slab3, slab4, slab5, slab6, slab7 }
 

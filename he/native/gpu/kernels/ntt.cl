@@ -14,6 +14,7 @@ struct Pass {
   global const struct NttLimb* limb;
   global const struct Multiplier* twiddles;
   u64 q;
+  struct Field field;
   // The butterfly between places i and i + 2^b of the tile takes twiddle (origin + i) >> (b + 1). An inverse twiddle
   // is minus the forward one at the mirrored place of its stage, so one table serves both directions.
   u32 origin, mirror;
@@ -22,12 +23,11 @@ struct Pass {
 INLINE struct Pass open_pass(global const struct Modulus* moduli, global const u64* words, bool columns) {
   global const struct NttTask* task = (global const struct NttTask*)words;
   global const struct NttLimb* limb = (global const struct NttLimb*)(task + 1) + get_group_id(2);
-  const struct Pass pass = {task,
-                            limb,
-                            (global const struct Multiplier*)(moduli + PRIMES) + (limb->prime << LOG_N),
-                            moduli[limb->prime].q,
-                            columns ? TILE : N + get_group_id(0) * TILE,
-                            columns ? TILE - 1 : N - 1};
+  global const struct Multiplier* twiddles =
+      (global const struct Multiplier*)(moduli + PRIMES) + (limb->prime << LOG_N);
+  const u64 q = moduli[limb->prime].q;
+  const u32 origin = columns ? TILE : N + get_group_id(0) * TILE;
+  const struct Pass pass = {task, limb, twiddles, q, field_of(q, twiddles), origin, columns ? TILE - 1 : N - 1};
   return pass;
 }
 
@@ -40,24 +40,11 @@ INLINE u32 column_place(u32 i) {
 // Where it lies in local memory. The strides of the rounds below then fall on different banks.
 INLINE u32 slot(u32 i) { return i ^ (i >> 3 & 15); }
 
-// Harvey's butterflies. Forward values stay in [0, 4q), and inverse ones in [0, 2q).
-INLINE void butterfly(u64* x, u64* y, struct Multiplier w, u64 q, bool forward) {
-  if (forward) {
-    const u64 left = below(*x, 2 * q), right = multiply(*y, w, q);
-    *x = left + right;
-    *y = left + 2 * q - right;
-  } else {
-    const u64 difference = *y + 2 * q - *x;
-    *x = below(*x + *y, 2 * q);
-    *y = multiply(difference, w, q);
-  }
-}
-
 // One to three stages in registers, on the bits of the tile's places from `bit` up.
-INLINE void run_round(local u64* tile, const struct Pass* pass, u32 bit, u32 stages, bool forward) {
+INLINE void run_round(local Value* tile, const struct Pass* pass, u32 bit, u32 stages, bool forward) {
   for (u32 t = get_local_id(0); t < TILE >> stages; t += GROUP) {
     const u32 first = (t >> bit << (bit + stages)) | (t & ((1 << bit) - 1));
-    u64 x[8];
+    Value x[8];
 #pragma unroll
     for (u32 j = 0; j < 8; j++) x[j] = j >> stages ? 0 : tile[slot(first + (j << bit))];
 #pragma unroll
@@ -67,7 +54,12 @@ INLINE void run_round(local u64* tile, const struct Pass* pass, u32 bit, u32 sta
       for (u32 j = 0; j < 8; j++) {
         if (stage >= stages || j >> stages || j >> stage & 1) continue;
         const u32 place = (pass->origin + first + (j >> stage << (stage + bit))) ^ (forward ? 0 : pass->mirror);
-        butterfly(&x[j], &x[j | 1 << stage], pass->twiddles[place >> (bit + stage + 1)], pass->q, forward);
+        const struct Multiplier w = pass->twiddles[place >> (bit + stage + 1)];
+        if (forward) {
+          forward_butterfly(&x[j], &x[j | 1 << stage], w, pass->field, stages - 1 - stage);
+        } else {
+          inverse_butterfly(&x[j], &x[j | 1 << stage], w, pass->field, stage);
+        }
       }
     }
 #pragma unroll
@@ -78,7 +70,7 @@ INLINE void run_round(local u64* tile, const struct Pass* pass, u32 bit, u32 sta
 }
 
 // Three to nine stages, in three rounds.
-INLINE void transform(local u64* tile, const struct Pass* pass, u32 bit, u32 stages, bool forward) {
+INLINE void transform(local Value* tile, const struct Pass* pass, u32 bit, u32 stages, bool forward) {
   const u32 low = (stages + 2) / 3, middle = (stages + 1) / 3, high = stages / 3;
   barrier(CLK_LOCAL_MEM_FENCE);
   run_round(tile, pass, forward ? bit + low + middle : bit, forward ? high : low, forward);
@@ -113,63 +105,67 @@ KERNEL(evaluate_short) {
   global const u64* integers = input_of(&slabs, &pass);
   u64 value = 0;
   for (u32 i = words; i-- > 0;) {
-    const u64 product = below(multiply(value, pass.twiddles[(words + place) / 2], pass.q), pass.q);
+    const Value scaled = times(enter(value), pass.twiddles[(words + place) / 2], pass.field);
+    const u64 product = below(leave(scaled, pass.field), pass.q);
     value = below(lift(integers[i], moduli[pass.limb->prime]) + (place & 1 ? pass.q - product : product), pass.q);
   }
   output_of(&slabs, &pass)[place] = value;
 }
 
 KERNEL(forward_columns) {
-  local u64 tile[TILE];
+  SHARED Value tile[TILE];
   const struct Slabs slabs = SLABS;
   const struct Pass pass = open_pass(moduli, tasks + at, true);
   global const u64* in = input_of(&slabs, &pass);
   FOR_TILE(i) {
     const u64 x = in[column_place(i)];
-    tile[slot(i)] = pass.task->lifts ? lift(x, moduli[pass.limb->prime]) : x;
+    tile[slot(i)] = enter(pass.task->lifts ? lift(x, moduli[pass.limb->prime]) : x);
   }
   transform(tile, &pass, LOG_COLUMNS, COLUMN_STAGES, true);
   global u64* out = output_of(&slabs, &pass);
-  FOR_TILE(i) out[column_place(i)] = tile[slot(i)];
+  FOR_TILE(i) out[column_place(i)] = bits_of(tile[slot(i)]);
 }
 
 // Its addend completes a division, so ModDown and rescaling need no pass of their own.
 KERNEL(forward_rows) {
-  local u64 tile[TILE];
+  SHARED Value tile[TILE];
   const struct Slabs slabs = SLABS;
   const struct Pass pass = open_pass(moduli, tasks + at, false);
   global const u64* in = input_of(&slabs, &pass);
-  FOR_TILE(i) tile[slot(i)] = in[row_place(i)];
+  FOR_TILE(i) tile[slot(i)] = from_bits(in[row_place(i)]);
   transform(tile, &pass, 0, ROW_STAGES, true);
   global const u64* addend = limb_of_row(&slabs, &pass.task->addend, get_group_id(1), pass.limb->out);
   global u64* out = output_of(&slabs, &pass);
   const u32 shift = pass.task->shift;
   FOR_TILE(i) {
     const u32 place = row_place(i);
-    u64 x = below(tile[slot(i)], 2 * pass.q);
+    u64 x = leave(tile[slot(i)], pass.field);
     if (pass.task->adds) x = below(x + multiply(addend[place], pass.limb->factor, pass.q), 2 * pass.q);
     if (place >> shift << shift == place) out[place >> shift] = below(x, pass.q);
   }
 }
 
 KERNEL(inverse_rows) {
-  local u64 tile[TILE];
+  SHARED Value tile[TILE];
   const struct Slabs slabs = SLABS;
   const struct Pass pass = open_pass(moduli, tasks + at, false);
   global const u64* in = input_of(&slabs, &pass);
-  FOR_TILE(i) tile[slot(i)] = in[row_place(i)];
+  FOR_TILE(i) tile[slot(i)] = enter(in[row_place(i)]);
   transform(tile, &pass, 0, ROW_STAGES, false);
   global u64* out = output_of(&slabs, &pass);
-  FOR_TILE(i) out[row_place(i)] = tile[slot(i)];
+  FOR_TILE(i) out[row_place(i)] = bits_of(tile[slot(i)]);
 }
 
 // Works in place, on the result of the rows.
 KERNEL(inverse_columns) {
-  local u64 tile[TILE];
+  SHARED Value tile[TILE];
   const struct Slabs slabs = SLABS;
   const struct Pass pass = open_pass(moduli, tasks + at, true);
   global u64* out = output_of(&slabs, &pass);
-  FOR_TILE(i) tile[slot(i)] = out[column_place(i)];
+  FOR_TILE(i) tile[slot(i)] = from_bits(out[column_place(i)]);
   transform(tile, &pass, LOG_COLUMNS, COLUMN_STAGES, false);
-  FOR_TILE(i) out[column_place(i)] = below(multiply(tile[slot(i)], pass.limb->factor, pass.q), pass.q);
+  FOR_TILE(i) {
+    const u64 x = leave(tile[slot(i)], pass.field);
+    out[column_place(i)] = below(multiply(x, pass.limb->factor, pass.q), pass.q);
+  }
 }

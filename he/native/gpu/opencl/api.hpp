@@ -34,6 +34,7 @@ enum : u32 {
   kDeviceName = 0x102B,
   kDriverVersion = 0x102D,
   kDeviceVersion = 0x102F,
+  kDeviceDoubleFpConfig = 0x1032,
   kDeviceHostUnifiedMemory = 0x1035,
   kContextPlatform = 0x1084,
   kProgramBinarySizes = 0x1165,

@@ -32,15 +32,17 @@ DeviceInfo Describe(const Api& api, Handle platform, Handle id) {
   const auto text = [&](u32 name) { return std::string(Ask<char>(api.get_device_info, id, name).data()); };
   // Narrower answers fill the low bytes of a zeroed word.
   const auto number = [&](u32 name) { return Ask<u64>(api.get_device_info, id, name)[0]; };
-  // OpenCL 1.0 does not know this query, and one such device must not hide the others.
+  // OpenCL 1.0 does not know these queries, and one such device must not hide the others.
   u32 unified = 0;
   api.get_device_info(id, kDeviceHostUnifiedMemory, sizeof unified, &unified, nullptr);
+  u64 doubles = 0;
+  api.get_device_info(id, kDeviceDoubleFpConfig, sizeof doubles, &doubles, nullptr);
   return {Ask<char>(api.get_platform_info, platform, kPlatformName).data(), text(kDeviceName),
           text(kDriverVersion) + ", " + text(kDeviceVersion),
           // A simulator claims to be of every type.
           (number(kDeviceType) & (kDeviceTypeGpu | kDeviceTypeCpu)) == kDeviceTypeGpu, unified != 0,
-          number(kDeviceGlobalMemSize), number(kDeviceMaxMemAllocSize), number(kDeviceLocalMemSize),
-          std::min(number(kDeviceMaxWorkGroupSize), number(kDeviceMaxWorkItemSizes))};
+          doubles != 0 ? kUnknownSlowdown : 0, number(kDeviceGlobalMemSize), number(kDeviceMaxMemAllocSize),
+          number(kDeviceLocalMemSize), std::min(number(kDeviceMaxWorkGroupSize), number(kDeviceMaxWorkItemSizes))};
 }
 
 }  // namespace
