@@ -2,6 +2,7 @@
 import { bootstrapInputLevel } from '../../he/bootstrap/layout.js';
 import { sharedSize } from '../../he/bootstrap/shared-keys.js';
 import type { Params } from '../../he/params.js';
+import { FAR_LEVEL } from '../../tensor/circuit/steep-checks.js';
 import { logSlotsOf, periodOf, rowMajor } from '../../tensor/packing/layout.js';
 import { withAxis, type Shape } from '../../tensor/shape.js';
 
@@ -21,9 +22,12 @@ export interface StreamLevels {
 }
 
 /** For a stream of [tokens, sequences, width]. */
-export function streamLevels(params: Params, shape: Shape, fewSizes: boolean): StreamLevels {
+export function streamLevels(params: Params, shape: Shape, fewSizes: boolean, steep = false): StreamLevels {
   const bootstrapLevel = (rows: Shape): number =>
-    bootstrapInputLevel(sharedSize(params, periodOf(logSlotsOf(params), rowMajor(rows).bits.flat()), fewSizes));
+    Math.max(
+      bootstrapInputLevel(sharedSize(params, periodOf(logSlotsOf(params), rowMajor(rows).bits.flat()), fewSizes)),
+      steep ? FAR_LEVEL : 0,
+    );
   const state = bootstrapLevel(shape);
   const sliced = shape[0] > 1 ? bootstrapLevel(withAxis(shape, 0, 1)) + 1 : 0;
   const scaledState = Math.max(state, sliced) + 1;

@@ -23,6 +23,8 @@ import { entryScaling, scaledResiduals } from './row-scaling.js';
 export interface CalibratedModel extends Store {
   readonly config: ModelConfig;
   readonly ranges: ModelRanges;
+  /** For a gateway, which merges the alarms: see steep-checks.ts. */
+  readonly steep?: boolean;
 }
 
 /** What a stage starts from. */
@@ -74,7 +76,7 @@ export function stageOf(params: Params, model: CalibratedModel, span: Span, inpu
   const t = new Operations(lowering);
   const shape = [span.tokens, span.gaps.length, config.width];
   const fewSizes = config.width <= SMALL_BOOTSTRAP;
-  const levels = streamLevels(params, shape, fewSizes);
+  const levels = streamLevels(params, shape, fewSizes, model.steep);
 
   const x = new Tensor(lowering.input({ key: STATE, shape, level: state?.level, scale: state?.scale }));
   const factorPort = { key: FACTOR, shape: withAxis(shape, 2, 1), within: shape, level: levels.factor };
@@ -96,7 +98,7 @@ export function stageOf(params: Params, model: CalibratedModel, span: Span, inpu
     kept.push(...caches.map((cache) => ({ value: t.valueOf(cache), level: CACHE_LEVEL })));
   }
 
-  lowering.revise((step) => ({ ...step, fewSizes }));
+  lowering.revise((step) => ({ ...step, fewSizes, steep: model.steep }));
   const circuit = lowering.finish([...handed, ...kept], 'one', input.placements);
   const [{ step, level }] = circuit.outputs;
   const { layout, scale } = circuit.steps[step];

@@ -9,6 +9,8 @@ export interface PublicModel {
   readonly digest: string;
   readonly config: ModelConfig;
   readonly ranges: ModelRanges;
+  /** Its circuits have the checks of steep-checks.ts. */
+  readonly steep?: boolean;
 }
 
 /** All that a client has of a model, the tokenizer aside. */

@@ -116,7 +116,8 @@ export class DecoderDriver<C extends Target> {
 
   private async planStep(prefix: readonly number[], step: DecoderStep, signal?: AbortSignal): Promise<PlannedStep> {
     const { past, tokens, gaps, ending } = step;
-    const fields = { model: this.model.digest, prefix: past === prefix.length ? prefix : [], past, tokens, gaps };
+    const { digest: model, steep } = this.model;
+    const fields = { model, steep, prefix: past === prefix.length ? prefix : [], past, tokens, gaps };
     const count = this.model.config.layers + (ending.length > 0 ? 1 : 0);
     const stages: StagePlan[] = [];
     while (stages.length < count) {

@@ -17,7 +17,7 @@ import type { ModelConfig } from '../files/config.js';
 import type { Stage } from '../compile/stages.js';
 
 /** Both sides derive a job's circuit from its fields. Raise the version whenever they would derive another. */
-export const DECODER_PROGRAM = { name: 'decoder', version: 2 } as const;
+export const DECODER_PROGRAM = { name: 'decoder', version: 3 } as const;
 export const MAX_STEP_TOKENS = 64;
 export const MAX_SEQUENCES = 64;
 const MAX_ROWS = 2 ** 17;
@@ -26,6 +26,7 @@ const row = z.int().min(0).max(MAX_ROWS);
 
 export const stepSchema = z.object({
   model: z.string().max(100),
+  steep: z.boolean().optional(),
   /** The public tokens that every sequence starts with. Present in the first step after them. */
   prefix: z.array(z.int().min(0)).max(MAX_ROWS).readonly(),
   past: row,

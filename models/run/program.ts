@@ -38,7 +38,7 @@ function checkStep({ layers, vocabulary }: ModelConfig, context: number, step: M
 /** `inputs` are the job's ciphertexts. A circuit must have run before the next is made. */
 export type CircuitMaker = (params: Params, job: ModelJob, inputs: readonly Target[], meter?: Meter) => Circuit;
 
-export function openServed({ digest, files, ranges, context }: ServedModel): CircuitMaker {
+export function openServed({ digest, files, ranges, context }: ServedModel, steep = false): CircuitMaker {
   const checkpoint = checkpointOf(files);
   const { config, weights } = checkpoint;
   let currentMeter = UNMETERED;
@@ -55,7 +55,9 @@ export function openServed({ digest, files, ranges, context }: ServedModel): Cir
       const stage = job.first + i;
       const state = stage === 0 ? undefined : (stages.at(-1)?.output ?? ciphertexts[0]);
       const prefix = prefixCache(config, job, stage, runner);
-      stages.push(stageOf(params, { digest, config, weights, ranges }, job, { stage, state, prefix, placements }));
+      stages.push(
+        stageOf(params, { digest, config, weights, ranges, steep }, job, { stage, state, prefix, placements }),
+      );
     }
     const expected = stages
       .flatMap((stage, i) => inputTargets(params, stage.circuit).slice(i === 0 ? 0 : stage.stream.inputs))
@@ -66,13 +68,18 @@ export function openServed({ digest, files, ranges, context }: ServedModel): Cir
 }
 
 export function modelPrograms(models: readonly ServedModel[]): ProgramTable {
-  const served = new Map(models.map((model) => [model.digest, lazy(() => openServed(model))]));
+  const served = new Map(
+    models.map((model) => [
+      model.digest,
+      { usual: lazy(() => openServed(model)), steep: lazy(() => openServed(model, true)) },
+    ]),
+  );
   return {
     [DECODER_PROGRAM.name]: {
       circuitFor(job, meter) {
         checkVersion("This model's job", job.program, DECODER_PROGRAM.version, SAME_RELEASE);
         const step = readField('job', 'program', jobSchema, job.program);
-        const open = served.get(step.model);
+        const open = served.get(step.model)?.[step.steep ? 'steep' : 'usual'];
         if (!open) {
           const remedy = 'Start a worker with --model and the server half of the same compile.';
           throw new CiphermaxError('UNSUPPORTED_MODEL', `This worker does not have the job's model. ${remedy}`);

@@ -1,4 +1,5 @@
 // Joins a circuit's checks into the few ciphertexts that the key holder decrypts.
+import type { Plan } from '../../attention/softmax/plan.js';
 import type { Stack, CircuitEvaluator } from '../../he/evaluator.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { ciphertextsOf, maskOf } from '../packing/layout.js';
@@ -8,6 +9,7 @@ import {
   sizePooling,
   SQUARINGS_AFTER_GIANT,
   type CheckKind,
+  type Checks,
   type Pooling,
 } from './checks.js';
 import { LARGEST_SCALED, type PlacedStep, type TensorCircuit } from './step.js';
@@ -20,10 +22,19 @@ type SoftmaxStep = PlacedStep & { kind: 'softmax' };
 /** With eight times the exponential's degree, the check lets its error grow by an eighth at most. */
 const SCORE_SHARPNESS = 3;
 
-const exponentialDepth = ({ plan }: SoftmaxStep): number => polynomialDepth(plan!.exponential.length - 1);
+/** Two more take a check from 20, at which sixteen together ring, past the gap of steep checks. */
+const STEEP_SHARPNESS = SCORE_SHARPNESS + 2;
+
+const exponentialDepth = ({ plan }: { readonly plan?: Plan }): number => polynomialDepth(plan!.exponential.length - 1);
+
+/** The level at which a softmax reads its scores. A steep check may need more than the plan does. */
+export function scoreLevel(plan: Plan, steep?: boolean): number {
+  return Math.max(plan.inputLevel, steep ? exponentialDepth({ plan }) + STEEP_SHARPNESS + 2 : 0);
+}
 
 /** Of the check on the scores, which takes one more level to map them and ends at level 1. */
 export function scoreSquarings(step: SoftmaxStep): number {
+  if (step.steep) return exponentialDepth(step) + STEEP_SHARPNESS;
   return Math.min(exponentialDepth(step) + SCORE_SHARPNESS, step.plan!.inputLevel - 2);
 }
 
@@ -85,8 +96,6 @@ const alarmCount = ({ checks, capacity }: Pool): number => Math.ceil(checks / ca
 export function alarmsOf(logSlots: number, circuit: TensorCircuit): string[] {
   return poolsOf(logSlots, circuit).flatMap((pool) => Array<string>(alarmCount(pool)).fill(pool.label));
 }
-
-export type Checks<C> = Partial<Record<CheckKind, readonly C[]>>;
 
 /** `checks` has those of each step. The alarms are in the order of `alarmsOf`. */
 export function joinChecks<C extends Stack>(

@@ -15,6 +15,11 @@ const AMPLITUDE = 48;
 /** A sixth of the noise. The largest value of the samples then bends by 2^-10 of itself at most, and a tenth of it by 2^-17. */
 const NARROW_AMPLITUDE = 8;
 
+/** As a multiple of the bound, safely below the first value that the sine turns back to a small one: π · amplitude. */
+export function turningReach({ refreshStyle }: PlacedStep): number {
+  return refreshStyle ? 8 : 128;
+}
+
 const powerOfTwoAbove = (x: number): number => 2 ** Math.ceil(Math.log2(x));
 
 export function bootstrapped<C extends Stack>(ev: CircuitEvaluator<C>, c: C, step: PlacedStep): C {

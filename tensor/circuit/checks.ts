@@ -6,6 +6,8 @@ import { expandSeed } from '../../he/random.js';
 
 export type CheckKind = 'interval' | 'size';
 
+export type Checks<C> = Partial<Record<CheckKind, readonly C[]>>;
+
 /** How checks join in one alarm, which rings when their mean passes `room`. */
 export interface Pooling {
   /** Quiet checks hide a loud one, so this is the most that join. */
@@ -54,6 +56,9 @@ const SIZE_ROOM = 1.1 * (1 + DITHER) ** 2;
 /** Four checks surely ring at 2.5 times their bound, and one alone at 1.31 times. */
 export const sizePooling = (alone: boolean): Pooling => ({ capacity: alone ? 1 : 4, room: SIZE_ROOM });
 
+/** The multiple of its bound at which a value surely rings. */
+export const sizeReach = (alone: boolean): number => (alone ? 1.31 : 2.5);
+
 /** Below this, a value's square drowns in the noise of a rescaling, and a bootstrap's first matrix overflows. */
 const LEAST_SCALED = 2 ** 35;
 
@@ -68,16 +73,20 @@ function randomSigns(count: number, stream: number, size: number): Float64Array 
   return Float64Array.from(expandSeed(new Uint8Array(32), stream, 1, count), (byte) => (byte & 1 ? size : -size));
 }
 
+/** x ± size, by public signs that differ from slot to slot, and with `stream`. */
+export function dithered<C extends Stack>(ev: CircuitEvaluator<C>, x: C, size: number, stream: number): C {
+  const dither = ev.encode(() => randomSigns(ev.params.slots, stream, size), x, 1);
+  return ev.sum({ terms: [x, dither].map((term) => [term, 1] as const) }, x);
+}
+
 /**
  * (x / bound ± dither)², since a bootstrap's sine would wrap a large value around unnoticed. The signs differ from slot
  * to slot, and with `stream` from check to check. Without them, equal slots would all wrap around to the same small value.
  */
 export function sizeCheck<C extends Stack>(ev: CircuitEvaluator<C>, x: C, bound: number, stream: number): C {
   return ev.scope(() => {
-    const large = raised(ev, dropTo(x, 1), bound);
-    const dither = ev.encode(() => randomSigns(ev.params.slots, stream, DITHER * bound), large, 1);
-    const dithered = ev.sum({ terms: [large, dither].map((term) => [term, 1] as const) }, large);
-    const square = multiply(ev, dithered, dithered, 0);
+    const moved = dithered(ev, raised(ev, dropTo(x, 1), bound), DITHER * bound, stream);
+    const square = multiply(ev, moved, moved, 0);
     const factor = Math.ceil(SIZE_SCALE / (square.scale * bound ** 2));
     return ev.sum({ terms: [[{ ...square, scale: SIZE_SCALE }, factor]] }, { level: 0, scale: SIZE_SCALE });
   });

@@ -9,8 +9,10 @@ import { scheduleOf } from '../../he/linear/matrix.js';
 import type { Params } from '../../he/params.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { ciphertextsOf, logSlotsOf, maskOf, periodOf, stagesOver } from '../packing/layout.js';
+import { scoreLevel } from './alarms.js';
 import { SQUARINGS_AFTER_GIANT } from './checks.js';
 import { slotMapOf } from './slot-maps.js';
+import { FAR_LEVEL, NEAR_LEVEL, steepSquarings } from './steep-checks.js';
 import type { Step } from './step.js';
 
 /** One way to have a step's result at a level. */
@@ -24,7 +26,8 @@ export interface Option {
 export interface Costs {
   /** Undefined if the result cannot stand that high. */
   at(level: number): Option | undefined;
-  readonly refresh?: { readonly from: number; readonly highest: number; cost(level: number): number };
+  /** A bootstrap starts at `from`, and ends between `lowest` and `highest`. */
+  readonly refresh?: Readonly<Record<'from' | 'lowest' | 'highest', number>> & { cost(level: number): number };
 }
 
 /** In key switches: a stage of up to three hoisted rotations, one baby step, and a product with a plaintext. */
@@ -50,12 +53,13 @@ export function softmaxRequestAt(params: Params, step: SoftmaxStep, level: numbe
 }
 
 function softmaxAt(params: Params, step: SoftmaxStep, count: number, wanted: number): Option | undefined {
-  const level = SOFTMAX_LEVELS.find((candidate) => candidate >= wanted);
+  const level = SOFTMAX_LEVELS.find((candidate) => candidate >= Math.max(wanted, step.steep ? NEAR_LEVEL : 0));
   if (level === undefined) return undefined;
   const request = softmaxRequestAt(params, step, level);
   const planned = planPeaked(params, request);
   const groups = count / request.ciphertexts;
-  return planned && { level, inputLevel: planned.plan.inputLevel, cost: groups * planned.cost, plan: planned.plan };
+  if (!planned) return undefined;
+  return { level, inputLevel: scoreLevel(planned.plan, step.steep), cost: groups * planned.cost, plan: planned.plan };
 }
 
 function optionsOf(params: Params, step: Step, count: number): Costs['at'] {
@@ -90,8 +94,9 @@ function optionsOf(params: Params, step: Step, count: number): Costs['at'] {
     }
     case 'polynomial': {
       const degree = step.coefficients.length - 1;
+      const lowest = step.steep ? steepSquarings(polynomialDepth(degree)) : LOWEST_POLYNOMIAL;
       return (wanted) => {
-        const level = Math.max(wanted, LOWEST_POLYNOMIAL);
+        const level = Math.max(wanted, lowest);
         return { level, inputLevel: level + polynomialDepth(degree), cost: count * polynomialCost(level, degree) };
       };
     }
@@ -109,7 +114,8 @@ export function costsOf(params: Params, step: Step): Costs {
   const known = new Map<number, Option | undefined>();
   const extra = step.refreshStyle === 'straight' ? REFRESH_DEPTH : 0;
   const refresh = {
-    from: bootstrapInputLevel(slots),
+    from: Math.max(bootstrapInputLevel(slots), step.steep ? FAR_LEVEL : 0),
+    lowest: step.steep ? NEAR_LEVEL : 0,
     highest: highestBootstrapLevel(params, slots) - extra,
     cost: (level: number): number =>
       count * bootstrapCost(params, level + extra, slots) + (level + extra > highestShared ? NEW_KEYS : 0),

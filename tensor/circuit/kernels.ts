@@ -8,10 +8,11 @@ import { evaluateWithGiant, polynomialDepth, polynomialValue } from '../../he/po
 import type { Observer } from '../../jobs/program.js';
 import { ciphertextsOf, hasPadding, logSlotsOf, maskOf, pack, periodOf, stagesOver } from '../packing/layout.js';
 import { broadcastIndices } from '../shape.js';
-import { checksSize, scoreSquarings, type Checks } from './alarms.js';
-import { bootstrapped } from './bootstrap.js';
-import { intervalCheck, sizeCheck, SQUARINGS_AFTER_GIANT } from './checks.js';
+import { checksSize, scoreLevel, scoreSquarings } from './alarms.js';
+import { bootstrapped, turningReach } from './bootstrap.js';
+import { type Checks, intervalCheck, sizeCheck, sizeReach, SQUARINGS_AFTER_GIANT } from './checks.js';
 import { slotMapOf } from './slot-maps.js';
+import { farCheck, NEAR_LEVEL, nearCheck, steepSquarings } from './steep-checks.js';
 import type { PlacedStep } from './step.js';
 
 /** A value's ciphertexts by their number. One that is absent is all zero. */
@@ -89,11 +90,14 @@ export class Kernels<C extends Stack> {
         scale,
       );
     const entries = entriesOf(ciphertexts);
+    const after = observer.stage('bootstraps', () => Object.fromEntries(entries.map(([n, c]) => [n, refreshed(c)])));
     const checked = checksSize(step) ? entries : [];
-    return {
-      ciphertexts: observer.stage('bootstraps', () => Object.fromEntries(entries.map(([n, c]) => [n, refreshed(c)]))),
-      checks: { size: observer.stage('alarm', () => checked.map(([, c]) => this.sizeCheck(c, bound))) },
-    };
+    const usual = (): Checks<C> => ({ size: checked.map(([, c]) => this.sizeCheck(c, bound)) });
+    const steep = (): Checks<C> => ({
+      interval: checked.map(([n]) => nearCheck(ev, after[n], sizeReach(step.refreshStyle !== undefined) * bound)),
+      size: checked.map(([, c]) => farCheck(ev, c, turningReach(step) * bound, this.sizeChecks++)),
+    });
+    return { ciphertexts: after, checks: observer.stage('alarm', step.steep ? steep : usual) };
   }
 
   private linear(step: Of<'move' | 'matmul'>, input: Ciphertexts<C>): [number, C][] {
@@ -185,6 +189,7 @@ export class Kernels<C extends Stack> {
     // Large results are computed as small ones at a higher scale, which are the same integers.
     const shrink = Math.max(1, LEAST_POLYNOMIAL_SCALE / step.scale);
     const shrunk = coefficients.map((coefficient) => coefficient / shrink);
+    const squarings = step.steep ? steepSquarings(depth) : SQUARINGS_AFTER_GIANT;
     const evaluate = (number: number, x: C): [C, C] => {
       const level = step.level + depth;
       const u = onPadding(affine(ev, dropTo(x, level), gain, -middle, level), number, middle);
@@ -193,7 +198,7 @@ export class Kernels<C extends Stack> {
       const y = this.snapped(reinterpret(small, shrink), step.scale);
       const result = onPadding(y, number, -polynomialValue(coefficients, 0));
       // The polynomial has made the check's first squarings already.
-      return [result, observer.stage('alarm', () => intervalCheck(ev, giant, SQUARINGS_AFTER_GIANT))];
+      return [result, observer.stage('alarm', () => intervalCheck(ev, giant, squarings))];
     };
     const results = entriesOf(input).map(([number, x]) => [number, ...ev.scope(() => evaluate(number, x))] as const);
     return { ciphertexts: Object.fromEntries(results), checks: { interval: results.map(([, , check]) => check) } };
@@ -208,31 +213,38 @@ export class Kernels<C extends Stack> {
       round: () => undefined,
       stage: (name, body) => observer.stage(name === 'bootstraps' ? name : 'softmax', body),
     };
-    const rowsOf = (scores: C[]): { probabilities: C[]; interval: C[]; size: C } => {
+    const rowsOf = (scores: C[]): { probabilities: C[]; interval: C[]; size: C[] } => {
       const layout = { rows: lanes, lanes, dim: (scores.length * period) / lanes, period, fewSizes };
       const squarings = scoreSquarings(step);
       const variable = (x: C): C => affine(ev, x, 4 / width, 0, squarings + 1);
       const checkScores = (x: C): C => ev.scope(() => intervalCheck(ev, variable(x), squarings));
       const interval = observer.stage('alarm', () => scores.map(checkScores));
       // The circuit frees its inputs, so it gets copies.
-      const copies = scores.map((x) => ev.sum({ terms: [[x, 1]] }, x));
+      const copies = scores.map((x) => ev.sum({ terms: [[x, 1]] }, dropTo(x, plan.inputLevel)));
       const results = softmaxCircuit(ev, { plan, layout, scores: copies, center: 0, steadyScale: true }, inner);
       const probabilities = results.map((p) => this.snapped(p, step.scale));
       const checkSums = (): C => {
-        const [terms, at] = [probabilities.map((p) => [p, 1] as const), { level: 1, scale: step.scale }];
+        const [terms, at] = [
+          probabilities.map((p) => [p, 1] as const),
+          { level: step.steep ? NEAR_LEVEL : 1, scale: step.scale },
+        ];
         const sums = ev.sumRotations(ev.sum({ terms }, at), summingStages(lanes, period), false);
-        return this.sizeCheck(ev.sum({ terms: [[sums, 1]], constant: -1 }, at), ROW_SUM_SLACK * 2 ** -bits);
+        const error = ev.sum({ terms: [[sums, 1]], constant: -1 }, at);
+        const bound = ROW_SUM_SLACK * 2 ** -bits;
+        return step.steep ? nearCheck(ev, error, sizeReach(false) * bound) : this.sizeCheck(error, bound);
       };
-      return { probabilities, interval, size: observer.stage('alarm', checkSums) };
+      const sums = observer.stage('alarm', checkSums);
+      if (step.steep) return { probabilities, interval: [...interval, sums], size: [] };
+      return { probabilities, interval, size: [sums] };
     };
     const kept = ~(maskOf(step.places) >> logSlots);
     const ciphertexts: Ciphertexts<C> = {};
     const checks = { interval: [] as C[], size: [] as C[] };
     for (const [, group] of groupBy(entriesOf(input), ([number]) => number & kept)) {
-      const rows = ev.scope(() => rowsOf(group.map(([, x]) => dropTo(x, plan.inputLevel))));
+      const rows = ev.scope(() => rowsOf(group.map(([, x]) => dropTo(x, scoreLevel(plan, step.steep)))));
       group.forEach(([number], i) => (ciphertexts[number] = rows.probabilities[i]));
       checks.interval.push(...rows.interval);
-      checks.size.push(rows.size);
+      checks.size.push(...rows.size);
     }
     return { ciphertexts, checks };
   }

@@ -33,7 +33,7 @@ function advance(params: Params, state: State, index: number, { inputs }: Step, 
     return [{ asked, cost, path: { step: index, placement, rest: state.path } }];
   };
   const refreshes = refresh && wanted > refresh.from && wanted <= refresh.highest;
-  return [...take(wanted), ...(refreshes ? take(refresh.from, wanted) : [])];
+  return [...take(wanted), ...(refreshes ? take(refresh.from, Math.max(wanted, refresh.lowest)) : [])];
 }
 
 function prune(states: State[]): State[] {

@@ -4,19 +4,21 @@ import type { Stack, CircuitEvaluator } from '../../he/evaluator.js';
 import { dropTo } from '../../he/operations.js';
 import type { Observer } from '../../jobs/program.js';
 import { ciphertextsOf, logSlotsOf, maskOf } from '../packing/layout.js';
-import { joinChecks, type Checks } from './alarms.js';
+import { joinChecks, scoreLevel } from './alarms.js';
+import type { Checks } from './checks.js';
 import { Kernels, type Ciphertexts, type Outcome } from './kernels.js';
+import { sumChecks } from './steep-checks.js';
 import type { PlacedStep, TensorCircuit } from './step.js';
 
 export interface CircuitResult<C> {
   /** Each output's ciphertexts, in the order of their numbers. */
   readonly outputs: C[][];
-  /** In the order of `alarmsOf`. */
+  /** In the order of `alarmsOf`. Steep checks give one of each kind at most. */
   readonly alarms: C[];
 }
 
 function inputLevelOf(step: PlacedStep): number {
-  if (step.kind === 'softmax') return step.plan!.inputLevel;
+  if (step.kind === 'softmax') return scoreLevel(step.plan!, step.steep);
   if (step.kind === 'polynomial') return step.level + polynomialDepth(step.coefficients.length - 1);
   return step.level + (step.kind === 'add' || step.kind === 'sum' ? 0 : 1);
 }
@@ -82,6 +84,7 @@ export function runCircuit<C extends Stack>(
     });
     const output = ({ step, level }: (typeof outputs)[number]): C[] =>
       ciphertextsOf(logSlots, steps[step].layout).map((number) => dropTo(read(step, level)[number]!, level));
-    return { outputs: outputs.map(output), alarms: joinChecks(ev, logSlots, circuit, checks) };
+    const alarms = steps[0].steep ? sumChecks(ev, checks.flat()) : joinChecks(ev, logSlots, circuit, checks);
+    return { outputs: outputs.map(output), alarms };
   });
 }

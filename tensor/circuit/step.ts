@@ -60,6 +60,8 @@ export interface StepResult {
   readonly refreshStyle?: 'narrow' | 'straight';
   /** Its bootstraps keep to the sizes of a small model: see shared-keys.ts. */
   readonly fewSizes?: boolean;
+  /** Its checks are those of steep-checks.ts. That holds for all of a circuit's steps, or for none. */
+  readonly steep?: boolean;
 }
 
 export type Step = Operation & StepResult;

@@ -123,7 +123,7 @@ test('a killed batch resumes, its blobs expire, and Redis is sent no text, embed
   );
   // Lengths, levels and the start token are all that a job says in the clear.
   expect(job.program).toEqual({
-    ...{ name: 'decoder', version: 2, model: other.digest, prefix: [1], past: 1, tokens: 9, first: 0 },
+    ...{ name: 'decoder', version: 3, model: other.digest, prefix: [1], past: 1, tokens: 9, first: 0 },
     ...{ gaps: [0, 1].map(() => [1, 1]), placements: expect.any(Array) },
   });
   expect([job.layout, job.attachment!.length]).toEqual([undefined, 0]);
