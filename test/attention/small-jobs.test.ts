@@ -11,7 +11,8 @@ import { paramsNamed } from '../../he/params.js';
 import { offerKeys } from '../../jobs/offer-keys.js';
 import { JobRunner } from '../../jobs/runner.js';
 import { openSoftmaxService } from '../../service.js';
-import { accuracyOf, newFolder, QUIET_TOY, TOY } from './support.js';
+import { TOY } from '../he/kit.js';
+import { accuracyOf, newFolder, QUIET_TOY } from './support.js';
 
 const params = paramsNamed(TOY);
 const keys = newFolder();
