@@ -55,8 +55,9 @@ export function checkInputs({ circuit, inputs }: Ports, given: unknown): FloatTe
     if (at < 0) return;
     const place = `${inputs[i].name}${showIndex(shape, at)}`;
     const cause = `The input ${place} is outside its range, ${showInterval([lows[at], highs[at]])}`;
-    const remedy = 'Compile with public samples that cover it, or declare its range in `ranges`.';
-    throw new CiphermaxError('OUT_OF_RANGE', `${cause}. ${remedy}`);
+    // One declared range would not suit columns that each have a unit.
+    const otherwise = inputs[i].frame ? '' : ', or declare its range in `ranges`';
+    throw new CiphermaxError('OUT_OF_RANGE', `${cause}. Compile with public samples that cover it${otherwise}.`);
   });
   return values;
 }
