@@ -1,7 +1,7 @@
 // Wires a softmax service from its options: the simulator, a worker in this process, or workers behind a queue.
 import { existsSync } from 'node:fs';
 import { EncryptedService } from './attention/service/encrypted-service.js';
-import { namesGpu } from './he/ring/device-names.js';
+import { isIdle, namesGpu } from './he/ring/device-names.js';
 import { SimulatedService } from './attention/service/simulated-service.js';
 import type { SoftmaxOptions, SoftmaxService } from './attention/service/service.js';
 import { startLocalWorker, type LocalWorkerOptions } from './jobs/local-worker.js';
@@ -86,9 +86,10 @@ async function openUnmerged(options: WorkerOptions): Promise<SoftmaxService> {
     return new SimulatedService(params, options);
   }
   const jobsAtOnce = redis === undefined ? JOBS_AT_ONCE.local : JOBS_AT_ONCE.queued;
+  const idle = redis === undefined && isIdle(options.device);
   return withKeysAndWorker(
     options,
-    (keyring, worker) => new EncryptedService(keyring, worker, { onProgress, signal, jobsAtOnce }),
+    (keyring, worker) => new EncryptedService(keyring, worker, { onProgress, signal, jobsAtOnce, idle }),
   );
 }
 

@@ -45,7 +45,12 @@ export function describeLlama128(report: Llama128Report): string {
     ...Object.entries(report.stageSeconds).map(([stage, seconds]) => [`  ${stage}`, time(seconds)]),
     ['vocabulary', `${time(report.vocabularySeconds)} for ${runs.at(-1)!.dim} places`],
     ['evaluation in this run', `${time(report.evaluationSeconds)}, ${report.bootstraps} bootstraps`],
-    ['accuracy', `${bits(report.worstBits)} bits worst, ${bits(report.meanBits)} mean`],
+    [
+      'accuracy',
+      report.worstBits === undefined
+        ? 'no result was checked'
+        : `${bits(report.worstBits)} bits worst, ${bits(report.meanBits)} mean`,
+    ],
     ["client's share", `${(100 * report.clientShare).toFixed(1)}% of a layer`],
     ['ciphertexts', `${formatBytes(report.bytesSent)} sent, ${formatBytes(report.bytesReceived)} received`],
     [

@@ -1,7 +1,7 @@
 // The paper's headline workload: 32 layers of 32 heads × 128 rows of 128, then one softmax over a vocabulary of 32768.
 import type { SoftmaxOptions, SoftmaxRequest } from '../attention/service/service.js';
 import { paramsNamed } from '../he/params.js';
-import { namesGpu } from '../he/ring/device-names.js';
+import { isIdle, namesGpu } from '../he/ring/device-names.js';
 import { causal, paperRows, withEdgeRows } from './score-samples.js';
 import { hardware, median, Meter, type Hardware, type Measurement } from './meter.js';
 import { buildPeer, PEER_LAYER, runPeerLayer, type LayerPeer, type PeerLayer } from './peers.js';
@@ -21,7 +21,7 @@ export interface Llama128Options {
 
 export interface Llama128Report {
   readonly benchmark: 'llama128';
-  /** True only for every layer of the workload, at real security. */
+  /** True only for every layer of the workload, at real security, with its results checked. */
   readonly complete: boolean;
   readonly params: string;
   readonly scores: string;
@@ -40,9 +40,10 @@ export interface Llama128Report {
   /** Encrypting and decrypting, over that and the evaluation. */
   readonly clientShare: number;
   readonly bootstraps: number;
-  readonly worstBits: number;
+  /** Absent on the idle device. */
+  readonly worstBits?: number;
   /** Of the layer where it is lowest. */
-  readonly meanBits: number;
+  readonly meanBits?: number;
   readonly bytesSent: number;
   readonly bytesReceived: number;
   readonly keyBytes: number;
@@ -87,10 +88,15 @@ export async function benchLlama128(options: SoftmaxOptions, bench: Llama128Opti
   const layerSeconds = layerMedian('evaluate');
   const client = layerMedian('encrypt') + layerMedian('decrypt');
   const peakResidentBytes = 1024 * process.resourceUsage().maxRSS;
+  const checked = !isIdle(options.device);
+  const accuracy = {
+    worstBits: Math.min(...runs.map((run) => run.worstBits)),
+    meanBits: Math.min(...runs.map((run) => run.meanBits)),
+  };
   const other = peer && (await runPeerLayer(peer, paperLayer(0).scores as Float64Array, options.signal));
   return {
     benchmark: 'llama128',
-    complete: layers === layersInWorkload && !params.insecure,
+    complete: layers === layersInWorkload && !params.insecure && checked,
     params: params.name,
     scores: model?.name ?? "the paper's distribution, with edge rows",
     causal: Boolean(bench.causal || model),
@@ -100,8 +106,7 @@ export async function benchLlama128(options: SoftmaxOptions, bench: Llama128Opti
     stageSeconds: Object.fromEntries(stages.map((stage) => [stage, layerMedian(stage)])),
     clientShare: client / (client + layerSeconds),
     bootstraps: total((run) => run.bootstraps),
-    worstBits: Math.min(...runs.map((run) => run.worstBits)),
-    meanBits: Math.min(...runs.map((run) => run.meanBits)),
+    ...(checked && accuracy),
     bytesSent: total((run) => run.counters.jobBytes),
     bytesReceived: total((run) => run.counters.resultBytes),
     ...{ keyBytes, keySeconds, peakResidentBytes, runs },

@@ -49,8 +49,18 @@ export async function decryptRows(
   return decryptCheckedRows(keyring, result, expected);
 }
 
-/** Rounded probabilities. Masked places are exactly zero. */
 export async function decryptCheckedRows(
+  keyring: Keyring,
+  result: Pick<ResultRows, 'layout' | 'ciphertexts'>,
+  expected: Omit<Expectation, 'targets'>,
+): Promise<Float64Array> {
+  const rows = await decryptUncheckedRows(keyring, result, expected);
+  checkRowSums(result.layout, rows);
+  return rows;
+}
+
+/** Rounded probabilities. Masked places are exactly zero. */
+export async function decryptUncheckedRows(
   keyring: Keyring,
   { layout, ciphertexts }: Pick<ResultRows, 'layout' | 'ciphertexts'>,
   { bits, signal }: Omit<Expectation, 'targets'>,
@@ -62,6 +72,5 @@ export async function decryptCheckedRows(
     signal?.throwIfAborted();
     unpackSlots(layout, index, decryptRounded(params, keyring.decryptor, ciphertext, bits), rows);
   }
-  checkRowSums(layout, rows);
   return rows;
 }

@@ -7,7 +7,7 @@ import { Calls } from '../../support/calls.js';
 import { warn, type Listeners } from '../../support/progress.js';
 import { envelopeOf } from '../softmax/job-format.js';
 import { ciphertextCount } from '../softmax/packing.js';
-import { decryptCheckedRows, encryptedJob } from './client.js';
+import { decryptCheckedRows, decryptUncheckedRows, encryptedJob } from './client.js';
 import { keysOf, targetsOf } from './needs.js';
 import { accuracyWarning, partsOf, type Part, type Request } from './request.js';
 import type { JobReport, SoftmaxResult, SoftmaxService } from './service.js';
@@ -15,6 +15,8 @@ import type { JobReport, SoftmaxResult, SoftmaxService } from './service.js';
 export interface ServiceOptions extends Listeners {
   /** How many jobs of one request may be under way. Each holds its ciphertexts in memory. */
   readonly jobsAtOnce: number;
+  /** The worker is the benchmarks' own, on a device that computes nothing. */
+  readonly idle?: boolean;
 }
 
 export class EncryptedService implements SoftmaxService {
@@ -95,7 +97,8 @@ export class EncryptedService implements SoftmaxService {
     const { ciphertexts, report, jobBytes, resultBytes } = await submit();
 
     const received = performance.now();
-    const rows = await decryptCheckedRows(keyring, { layout, ciphertexts }, request);
+    const decrypt = this.options.idle ? decryptUncheckedRows : decryptCheckedRows;
+    const rows = await decrypt(keyring, { layout, ciphertexts }, request);
     const client = { encrypt: (sent - start) / 1000, decrypt: (performance.now() - received) / 1000 };
     const counters = { ...report.counters, jobBytes, resultBytes };
     return [rows, { ...report, seconds: { ...report.seconds, ...client }, counters }];

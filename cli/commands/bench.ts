@@ -8,6 +8,7 @@ import { recordModel } from '../../bench/model-scores.js';
 import { benchPaper, CIPHERTEXT_COUNTS } from '../../bench/paper.js';
 import { BOOTSTRAP_PEERS, LAYER_PEERS, type BootstrapPeer, type LayerPeer } from '../../bench/peers.js';
 import { plotPaper } from '../../bench/plot.js';
+import { registerCard } from './bench-card.js';
 import { addCommand, type CommandContext } from '../command.js';
 import type { ModelFlags } from '../../plugin/import-host.js';
 import { chooseModel } from '../../plugin/softmax/choose-model.js';
@@ -25,8 +26,9 @@ export function registerBench(program: Command, context: CommandContext): void {
     'bench model --prompt-tokens 32 --further-tokens 3',
     'bench paper --plot paper.svg',
     'bench kernels',
+    'bench card --out card.jsonl',
   ]);
-  for (const register of [registerLlama128, registerModel, registerPaper, registerKernels])
+  for (const register of [registerLlama128, registerModel, registerPaper, registerKernels, registerCard])
     register(bench, context).option('--json', 'print JSON');
 }
 
@@ -48,8 +50,9 @@ function registerLlama128(bench: Command, context: CommandContext): Command {
   addModelOptions(command, 'take the scores of this model on 128 tokens')
     .option('--layers <n>', 'stop after this many layers', integerParser('--layers', 1))
     .option('--causal', 'apply the causal mask')
-    .addOption(peer.conflicts(['model', 'causal']));
-  addSharedOptions(command, ['threads', 'device', 'redis', 'keys', 'params', 'client']);
+    .addOption(peer.conflicts(['model', 'causal']))
+    .addOption(benchDeviceOption());
+  addSharedOptions(command, ['threads', 'redis', 'keys', 'params', 'client']);
   return command.action(async (flags: Flags & ModelFlags & { layers?: number; causal?: boolean; peer?: LayerPeer }) => {
     const { model: name, layers, causal, peer } = flags;
     const model =

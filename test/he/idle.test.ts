@@ -3,6 +3,8 @@ import { expect, test } from 'vitest';
 import { paramsNamed } from '../../he/params.js';
 import { idleDevice } from '../../he/ring/device-names.js';
 import { Ring } from '../../he/ring/ring.js';
+import { sampleRequest } from '../../scripts/queue/sample.js';
+import { openSoftmaxService } from '../../service.js';
 import { TOY } from './kit.js';
 import { CASES, runCase } from './operations.js';
 
@@ -21,6 +23,13 @@ test('the idle device counts launches and traffic, and evicts when it is small',
   expect(large.bytesToDevice).toBeGreaterThan(30 * 2 * 30 * 8 * params.degree);
   expect(small.launches).toBe(large.launches);
   expect(small.bytesToHost).toBeGreaterThan(large.bytesToHost);
+});
+
+test('a softmax goes through on the idle device, though its rows are no probabilities', async () => {
+  const service = await openSoftmaxService({ params: TOY, device: idleDevice(), onProgress: () => undefined });
+  const { reports } = await service.run(sampleRequest(1, 4, 8)).finally(() => service.close());
+  expect(reports![0].device).toMatch(/^idle .*no result was checked/);
+  expect(reports![0].counters.launches).toBeGreaterThan(0);
 });
 
 test('nothing but a benchmark takes the idle device', () => {

@@ -20,12 +20,12 @@
 
 #include "kernel.hpp"
 
-#define DEMAND(condition)                                                                       \
-  do {                                                                                          \
-    if (!(condition)) {                                                                         \
-      std::fprintf(stderr, "The stand-in driver's %s demands that %s\n", __func__, #condition); \
-      std::abort();                                                                             \
-    }                                                                                           \
+#define DEMAND(condition)                                                                        \
+  do {                                                                                           \
+    if (!(condition)) {                                                                          \
+      std::fprintf(stderr, "Line %d of the stand-in driver demands %s\n", __LINE__, #condition); \
+      std::abort();                                                                              \
+    }                                                                                            \
   } while (false)
 
 // Every call on a context needs it current, and fails once the card is lost.

@@ -1,0 +1,83 @@
+// The time of each kind of launch, alone and in a stack. Opening the device has compared every kernel with the CPU.
+import { paramsNamed } from '../../he/params.js';
+import { isIdle } from '../../he/ring/device-names.js';
+import { Ring } from '../../he/ring/ring.js';
+import { formatBytes } from '../../support/memory.js';
+import { time } from '../describe.js';
+import { KEY_SWITCH_LEVEL } from '../kernels.js';
+import type { Report, StepOrder } from './steps.js';
+
+interface OperationTiming {
+  readonly seconds: number;
+  readonly launches: number;
+  readonly bytesPerSecond: number;
+}
+
+const BASIS = { limbs: KEY_SWITCH_LEVEL + 1, special: 4 };
+const DIGITS = 3;
+const LARGE_STACK = 16;
+/** Long enough that the wait at its end does not count. */
+const SECONDS_A_TIMING = 0.05;
+/** What circuits spend most of their time on. */
+const TYPICAL = 'a product with its rescaling';
+
+/** The kernels take the same time on any values, so the operands are never written. */
+function operationsOn(ring: Ring, count: number): Record<string, () => unknown> {
+  const plain = { limbs: BASIS.limbs, special: 0 };
+  const x = ring.allocate({ ...plain, count, polys: 2 });
+  const weight = ring.allocate({ ...BASIS, polys: 1 });
+  const steps = [5, 25, 125, 625].map((galois) => ({
+    galois,
+    key: ring.allocate({ ...BASIS, count: DIGITS, polys: 2 }),
+  }));
+  const weights = steps.map(() => steps.map(() => weight));
+  return {
+    'the inverse NTT': () => ring.native!.inverseNtt(ring.allocate(x).handle, x.handle),
+    'raising the modulus': () => ring.raise(x, BASIS.limbs),
+    'a sum of products': () => ring.sum(plain, { products: [[x, x]] }),
+    'a rotation': () => ring.switchKeys(x, BASIS, steps.slice(0, 1)),
+    'four weighted sums of four rotations': () => ring.switchAndWeigh(x, BASIS, steps, weights),
+    [TYPICAL]: () => ring.rescale(BASIS.limbs, { products: [[x, x]] }, () => steps[0].key),
+  };
+}
+
+function timeOperation(ring: Ring, operation: () => unknown): OperationTiming {
+  const repeated = (times: number): OperationTiming => {
+    const before = ring.native!.finish();
+    const start = performance.now();
+    for (let i = 0; i < times; i++) ring.scope(() => void operation());
+    const after = ring.native!.finish();
+    const seconds = (performance.now() - start) / 1000;
+    return {
+      seconds: seconds / times,
+      launches: (after.launches - before.launches) / times,
+      bytesPerSecond: (after.deviceBytesMoved - before.deviceBytesMoved) / seconds,
+    };
+  };
+  // The first run also pays for memory and constants.
+  repeated(1);
+  const once = repeated(1);
+  return once.seconds < SECONDS_A_TIMING ? repeated(Math.ceil(SECONDS_A_TIMING / once.seconds)) : once;
+}
+
+export function timeOperations({ params, device, threads }: StepOrder, report: Report): void {
+  const ring = Ring.open(paramsNamed(params), { device, threads });
+  try {
+    if (!isIdle(device)) report({ text: 'every kernel equals the CPU bit for bit' });
+    const typical: number[] = [];
+    for (const stack of [1, Math.min(LARGE_STACK, ring.device!.stackSize)]) {
+      ring.scope(() => {
+        for (const [name, operation] of Object.entries(operationsOn(ring, stack))) {
+          const timing = timeOperation(ring, operation);
+          const speed = `${time(timing.seconds)}, ${formatBytes(timing.bytesPerSecond)}/s`;
+          report({ text: `${name}, stack of ${stack}: ${speed}`, figures: { name, stack, ...BASIS, ...timing } });
+          if (name === TYPICAL) typical.push(timing.seconds / stack);
+        }
+      });
+    }
+    const cost = Math.sqrt(typical[0] * typical[1]);
+    report({ text: `a product takes ${time(cost)}, as the geometric mean of both stacks`, cost });
+  } finally {
+    ring.close();
+  }
+}
