@@ -3,8 +3,9 @@
 //   node dist/scripts/models/minilm-block.js [--simulate] [--keys DIR] [--params NAME]
 import { parseArgs } from 'node:util';
 import { compile, openClient, openEvaluator, type Tensor, type TensorOperations } from '../../he-entry.js';
+import { GELU } from '../../models/blocks/activations.js';
 import { formatBytes } from '../../support/memory.js';
-import { EPSILON, gelu, HEADS, openMiniLm, plainBlock, type Weights } from './minilm.js';
+import { EPSILON, HEADS, openMiniLm, plainBlock, type Weights } from './minilm.js';
 
 const TOKENS = 16;
 const LEAST_COSINE = 0.9999;
@@ -40,7 +41,7 @@ function block(t: TensorOperations, x: Tensor<2>, weights: Weights): Tensor<2> {
   const [q, k, v] = ['query', 'key', 'value'].map((name) => dense(x, `attention.self.${name}`));
   const attended = dense(t.attention(q, k, v, { heads: HEADS }), 'attention.output.dense');
   const middle = norm(t.add(x, attended), 'attention.output.LayerNorm');
-  const hidden = t.apply(dense(middle, 'intermediate.dense'), gelu);
+  const hidden = t.apply(dense(middle, 'intermediate.dense'), GELU.f);
   return norm(t.add(middle, dense(hidden, 'output.dense')), 'output.LayerNorm');
 }
 

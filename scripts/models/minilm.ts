@@ -2,6 +2,7 @@
 import { existsSync, mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { AutoTokenizer } from '@huggingface/transformers';
+import { GELU } from '../../models/blocks/activations.js';
 import { storeFile } from '../../support/output-file.js';
 import { cacheFolder } from '../../support/paths.js';
 import { openSafetensors } from '../../support/safetensors.js';
@@ -24,14 +25,6 @@ export interface MiniLm {
   readonly weights: Weights;
   readonly tokenize: (text: string) => number[];
   readonly embed: (ids: readonly number[]) => number[][];
-}
-
-/** x · Φ(x), by the series Φ(x) = 1/2 + φ(x) · (x + x³/3 + x⁵/15 + …). Beyond ±8, Φ is within 10^-15 of 0 or 1. */
-export function gelu(x: number): number {
-  if (Math.abs(x) > 8) return Math.max(x, 0);
-  let sum = 0;
-  for (let term = x, n = 3; sum + term !== sum; term *= (x * x) / n, n += 2) sum += term;
-  return x * (0.5 + (sum * Math.exp((-x * x) / 2)) / Math.sqrt(2 * Math.PI));
 }
 
 const total = (values: readonly number[]): number => values.reduce((a, b) => a + b, 0);
@@ -63,7 +56,7 @@ export function plainBlock(x: number[][], weights: Weights): number[][] {
     }).flat(),
   );
   const middle = normalized(plus(x, dense(context, 'attention.output.dense')), weights, 'attention.output.LayerNorm');
-  const hidden = dense(middle, 'intermediate.dense').map((row) => row.map(gelu));
+  const hidden = dense(middle, 'intermediate.dense').map((row) => row.map(GELU.f));
   return normalized(plus(middle, dense(hidden, 'output.dense')), weights, 'output.LayerNorm');
 }
 
