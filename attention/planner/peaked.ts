@@ -34,10 +34,12 @@ export interface PeakedPlan {
 }
 
 /** Tried in turn, as in planner.ts: the first suits rough results, and the others keep small sums out of the noise. */
-const GUESSES: readonly (NoiseGuess & { beam: number })[] = [
+const GUESSES: readonly (NoiseGuess & { beam: number; shallow?: boolean })[] = [
   { factorSpan: 256, maxReach: 12, beam: 50 },
   { factorSpan: 4096, maxReach: 9, beam: 100 },
   { factorSpan: 65536, maxReach: 7, beam: 100 },
+  // Over many rounds the beam can fill with circuits too deep to follow a bootstrap. This drops them as they arise.
+  { factorSpan: 256, maxReach: 12, beam: 100, shallow: true },
 ];
 /** The search's estimates of errors are good to about this factor. */
 const ESTIMATE_MARGIN = 1.2;
@@ -69,8 +71,9 @@ export function choosePeaked(whole: Params, request: PeakedRequest): PeakedPlan 
   const highest = highestBootstrapLevel(params, period);
   const prices = Array.from({ length: highest + 1 }, (_, to) => ciphertexts * bootstrapCost(params, to, period));
   for (const guess of GUESSES) {
+    const searched = guess.shallow ? { ...problem, highestInput: highest } : problem;
     const style: Style = { ...MIXED, squareFirst: 'any', beam: guess.beam };
-    const outlines = searchOutlines(problem, new RootReach(problem, guess), style, tolerance / ESTIMATE_MARGIN);
+    const outlines = searchOutlines(searched, new RootReach(problem, guess), style, tolerance / ESTIMATE_MARGIN);
     const priced = outlines
       .filter(({ inputLevel }) => inputLevel <= highest)
       .map((outline) => ({ outline, price: outline.cost + prices[outline.inputLevel] }));

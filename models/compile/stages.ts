@@ -57,6 +57,8 @@ function precisionOf({ layers }: ModelConfig): Precision {
 }
 
 const SHALLOW_LAYERS = 8;
+/** Each squaring doubles the noise. In one layer of GPT-2 the peaks are 110 apart, and some lengths get no more bits. */
+const LEAST_SOFTMAX_BITS = 9;
 /** A bootstrap leaves the smallest row of such a value 9 bits. Only a few layers of a model come near it. */
 const MAX_CONTRAST = 2 ** 10;
 /** Encoded, a weight takes 16 bytes for each of about 12 primes, so the 3 GB of the cache hold about this many. */
@@ -99,6 +101,7 @@ export function stageOf(params: Params, model: CalibratedModel, span: Span, inpu
   }
 
   lowering.revise((step) => ({ ...step, fewSizes, steep: model.steep }));
+  lowering.revise((step) => (step.kind === 'softmax' ? { ...step, leastBits: LEAST_SOFTMAX_BITS } : step));
   const circuit = lowering.finish([...handed, ...kept], 'one', input.placements);
   const [{ step, level }] = circuit.outputs;
   const { layout, scale } = circuit.steps[step];

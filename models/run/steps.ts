@@ -1,7 +1,7 @@
 // Cuts the tokens that a batch of conversations gets into steps. That takes only their numbers, which are public.
 import type { Params } from '../../he/params.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
-import { bitsFor } from '../../tensor/packing/layout.js';
+import { bitsFor, maxValuesOf } from '../../tensor/packing/layout.js';
 import type { ModelConfig } from '../files/config.js';
 import { MAX_SEQUENCES } from './job.js';
 import type { Span } from '../blocks/positions.js';
@@ -64,10 +64,14 @@ export function stepsFor(
   const rowBits =
     bitsFor(lengths.length) + Math.max(bitsFor(config.width), bitsFor(config.heads) + bitsFor(config.headDim));
   const most = Math.max(1, Math.min(MOST_TOKENS, params.slots / 2 ** rowBits));
+  // One tensor holds the products of all queries with all keys.
+  const scoresFit = (past: number, tokens: number): boolean =>
+    2 ** (rowBits + bitsFor(tokens)) * (past + tokens) <= maxValuesOf(params);
   const ends = lengths.map((length) => (length === lead ? lead : longest));
   const steps: DecoderStep[] = [];
   for (let done = 0; done < longest; done += steps.at(-1)!.tokens) {
-    const tokens = done < lead ? 1 : Math.min(most, longest - done);
+    let tokens = done < lead ? 1 : Math.min(most, longest - done);
+    while (tokens > 1 && !scoresFit(history.rows + done, tokens)) tokens = 2 ** (bitsFor(tokens) - 1);
     const ending = [...lengths.keys()].filter((sequence) => ends[sequence] === done + tokens);
     steps.push({ past: history.rows + done, tokens, gaps, ending });
   }

@@ -21,6 +21,7 @@ export interface Option {
   readonly inputLevel: number;
   readonly cost: number;
   readonly plan?: Plan;
+  readonly bits?: number;
 }
 
 export interface Costs {
@@ -39,6 +40,8 @@ export const SOFTMAX_LEVELS: readonly number[] = [1, 2, 3, 4, 5];
 
 /** No time, but the price of keys that nothing else needs: more than the bootstraps that they could save. */
 const NEW_KEYS = 5000;
+/** More than any circuit costs, so a softmax gives up a bit only where nothing else fits. */
+const LOST_BIT = 1e9;
 
 type SoftmaxStep = Extract<Step, { kind: 'softmax' }>;
 
@@ -56,10 +59,15 @@ function softmaxAt(params: Params, step: SoftmaxStep, count: number, wanted: num
   const level = SOFTMAX_LEVELS.find((candidate) => candidate >= Math.max(wanted, step.steep ? NEAR_LEVEL : 0));
   if (level === undefined) return undefined;
   const request = softmaxRequestAt(params, step, level);
-  const planned = planPeaked(params, request);
   const groups = count / request.ciphertexts;
-  if (!planned) return undefined;
-  return { level, inputLevel: scoreLevel(planned.plan, step.steep), cost: groups * planned.cost, plan: planned.plan };
+  for (let { bits } = step; bits >= (step.leastBits ?? step.bits); bits--) {
+    const planned = planPeaked(params, { ...request, bits });
+    if (!planned) continue;
+    const { plan } = planned;
+    const option = { level, inputLevel: scoreLevel(plan, step.steep), cost: groups * planned.cost, plan };
+    return bits === step.bits ? option : { ...option, bits, cost: option.cost + LOST_BIT * (step.bits - bits) };
+  }
+  return undefined;
 }
 
 function optionsOf(params: Params, step: Step, count: number): Costs['at'] {

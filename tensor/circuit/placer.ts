@@ -28,7 +28,12 @@ function advance(params: Params, state: State, index: number, { inputs }: Step, 
     const asked = new Map(state.asked);
     asked.delete(index);
     for (const input of inputs) asked.set(input, Math.max(asked.get(input) ?? 0, option.inputLevel));
-    const placement = { level: option.level, refresh: to, plan: option.plan };
+    const placement = {
+      level: option.level,
+      refresh: to,
+      plan: option.plan,
+      ...(option.bits && { bits: option.bits }),
+    };
     const cost = state.cost + option.cost + (to === undefined ? 0 : refresh!.cost(to));
     return [{ asked, cost, path: { step: index, placement, rest: state.path } }];
   };

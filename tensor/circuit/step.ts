@@ -38,6 +38,8 @@ export type Operation =
       readonly width: number;
       readonly peak: number;
       readonly bits: number;
+      /** It may have as few as these, where no circuit has `bits`. */
+      readonly leastBits?: number;
     };
 
 export interface StepResult {
@@ -74,6 +76,8 @@ export const placementSchema = z.object({
   refresh: level.optional(),
   /** Of a softmax. */
   plan: planSchema.optional(),
+  /** Of a softmax whose plan has fewer than its step asks for. */
+  bits: z.int().min(1).max(52).optional(),
 });
 
 export type Placement = z.infer<typeof placementSchema>;
