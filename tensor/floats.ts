@@ -3,7 +3,14 @@ import { plainSoftmax } from '../attention/softmax/reference.js';
 import { CiphermaxError } from '../support/errors.js';
 import { isConstant, viewShape, viewValues, type Axes, type Constant } from './constant.js';
 import { multiplyRows } from './float-matmul.js';
-import { labelOf, type MoveTerm, type Primitives, type Shift, type SmoothFunction } from './primitives.js';
+import {
+  labelOf,
+  type MoveTerm,
+  type Padding,
+  type Primitives,
+  type Shift,
+  type SmoothFunction,
+} from './primitives.js';
 import { hull, intervalOf, record, scoresKey, type Interval, type Ranges } from './ranges.js';
 import { acrossZero, notFinite } from './refusals.js';
 import { broadcastIndices, showShape, sizeOf, stridesOf, sumOverAxes, withAxis, type Shape } from './shape.js';
@@ -54,6 +61,22 @@ function rowSizes({ shape: [rows = 1], data }: FloatTensor): Interval {
     for (let i = row * length; i < (row + 1) * length; i++) squares[row] += data[i] ** 2;
   }
   return intervalOf(squares.map((sum) => Math.sqrt(sum / length)));
+}
+
+/** A padding mask as one of the scores, [sequences, 1, keys]. */
+function keysSeen({ shape, data }: FloatTensor): Constant {
+  const axes = [1, 2, 0];
+  return { shape: viewShape(shape, axes), read: () => viewValues(data, shape, axes) };
+}
+
+/** The scores are [queries, groups, keys], where the groups end with the heads. */
+function addByDistance(scores: Float64Array, bias: Constant, groups: number, keys: number): void {
+  const [heads, distances] = bias.shape;
+  const values = bias.read();
+  for (let row = 0; row * keys < scores.length; row++) {
+    const start = (row % heads) * distances + keys - 1 - Math.floor(row / groups);
+    for (let key = 0; key < keys; key++) scores[row * keys + key] += values[start + key];
+  }
 }
 
 export class FloatPrimitives implements Primitives<FloatTensor> {
@@ -132,7 +155,15 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
     return this.observe(key, this.probabilities(key, x, mask, 1));
   }
 
-  attention(key: string, q: FloatTensor, k: FloatTensor, v: FloatTensor, scale: number, mask?: Constant): FloatTensor {
+  attention(
+    key: string,
+    q: FloatTensor,
+    k: FloatTensor,
+    v: FloatTensor,
+    scale: number,
+    mask?: Constant,
+    padding: Padding<FloatTensor> = {},
+  ): FloatTensor {
     const keys = k.shape[0];
     const width = q.shape.at(-1)!;
     const groups = sizeOf(q.shape.slice(1, -1));
@@ -150,7 +181,9 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
       scores[score] = scale * sum;
     });
     const heads = q.shape.length > 2 ? q.shape.at(-2)! : 1;
-    const probabilities = this.probabilities(key, { shape, data: scores }, mask, heads).data;
+    if (padding.bias) addByDistance(scores, padding.bias, groups, keys);
+    const seen = mask ?? (padding.mask && keysSeen(padding.mask));
+    const probabilities = this.probabilities(key, { shape, data: scores }, seen, heads).data;
     const data = new Float64Array(q.data.length);
     eachPair((score, query, at) => {
       for (let i = 0; i < width; i++) data[query + i] += probabilities[score] * v.data[at + i];

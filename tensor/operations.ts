@@ -10,7 +10,7 @@ import {
   viewConstant,
   type Constant,
 } from './constant.js';
-import type { Primitives, Shaped, SmoothFunction } from './primitives.js';
+import type { Padding, Primitives, Shaped, SmoothFunction } from './primitives.js';
 import { ROUGH_MARGIN, type Interval } from './ranges.js';
 import { broadcastShape, sameShape, shapeMismatch, showShape, sizeOf, withAxis, type Shape } from './shape.js';
 
@@ -249,6 +249,15 @@ export class Operations<V extends Shaped> {
     const [queries, keys, values] = [q, k, v].map((x) => this.valueOf(x));
     const scale = 1 / Math.sqrt(q.shape.at(-1)!);
     return new Tensor(this.primitives.attention(this.key('attention'), queries, keys, values, scale, mask));
+  }
+
+  /** Attention of every token to every other: see `Padding`. */
+  selfAttention(q: Tensor<V>, k: Tensor<V>, v: Tensor<V>, { mask, bias }: Padding<Tensor<V>>): Tensor<V> {
+    const [queries, keys, values] = [q, k, v].map((x) => this.valueOf(x));
+    const scale = 1 / Math.sqrt(q.shape.at(-1)!);
+    const padding = { mask: mask && this.valueOf(mask), bias };
+    const key = this.key('attention');
+    return new Tensor(this.primitives.attention(key, queries, keys, values, scale, undefined, padding));
   }
 
   /** Names a step for its range and for errors: "mlp.up_proj#matmul" in a model, and "layerNorm 1#3" in a program. */

@@ -32,12 +32,22 @@ export interface SmoothFunction {
   readonly absolute?: boolean;
   /** The error allowed, in place of the program's precision. */
   readonly tolerance?: number;
+  /** The same for a function with a kink, whose error grows with its interval: as a share of that interval's width. */
+  readonly share?: number;
   /** If `relative`: the factor at each end of the input's range, in place of the usual one. */
   readonly margin?: number;
   /** For a function of one sign on inputs of one sign, such as a root: margins and errors are then ratios. */
   readonly relative?: boolean;
   /** A range that the caller declared for the input. It takes no margin. */
   readonly domain?: Interval;
+}
+
+/** For attention among the tokens of padded texts, with q, k and v of [tokens, sequences, heads, channels]. */
+export interface Padding<V> {
+  /** Private, as [tokens, sequences, 1]: 1 for a token that may be attended to, and 0 for padding. */
+  readonly mask?: V;
+  /** Added to the scores, as [heads, 2 · tokens − 1], by how far the key is ahead of the query. */
+  readonly bias?: Constant;
 }
 
 /** Operands have the rank of the result, and have been checked. A sum leaves its axis with size 1. */
@@ -57,7 +67,7 @@ export interface Primitives<V extends Shaped> {
   /** Along the last axis. The mask broadcasts to x, and is 1 where a place is seen and 0 elsewhere. */
   softmax(key: string, x: V, mask?: Constant, domain?: Interval): V;
   /** q is [queries, ..., width], k and v are [keys, ..., width], and the mask broadcasts to [queries, ..., keys]. */
-  attention(key: string, q: V, k: V, v: V, scale: number, mask?: Constant): V;
+  attention(key: string, q: V, k: V, v: V, scale: number, mask?: Constant, padding?: Padding<V>): V;
   /** x for readers that need it only roughly, which may be bootstrapped however unlike its rows are. x itself never is. */
   approximate(x: V): V;
   /** x as the rows from `start` on of a cache, whose earlier rows are zero. */

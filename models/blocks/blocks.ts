@@ -2,6 +2,7 @@
 //
 // Each block has a name, which finds its weights, its ranges and calibration's choices. One without weights may take
 // its name from its input, as `self_attn.q_proj.rope` does.
+import { broadcastConstant, scalarOf, tabulate, type Constant } from '../../tensor/constant.js';
 import type { Operand, Operations, Tensor } from '../../tensor/operations.js';
 import type { Shaped } from '../../tensor/primitives.js';
 import type { Shape } from '../../tensor/shape.js';
@@ -26,6 +27,16 @@ export interface BlockContext {
   readonly causal: boolean;
   /** The keys and values of the tokens before this step. */
   readonly earlier?: Cache<Operand<Shaped>>;
+  /** An encoder's private mask: see `Padding`. */
+  readonly padding?: Value;
+}
+
+/** A stored table of [rows, heads] that all layers add to their scores. */
+export interface RelativePositions {
+  readonly table: string;
+  readonly rows: number;
+  /** For a key that is so many places after its query. */
+  rowOf(ahead: number): number;
 }
 
 /** Those of the tokens and the sequences. */
@@ -67,6 +78,19 @@ export class Blocks {
     });
   }
 
+  /** The LayerNorm of x + branch. The branch must be `centered` already, so that only x waits for its mean. */
+  addAndNorm(x: Value, branch: Value, name: string, epsilon: number): Value {
+    const { t } = this;
+    const row = x.shape.slice(-1);
+    const sum = this.add(x, branch, `${name}.residual`);
+    const share = broadcastConstant(scalarOf(1 / row[0]), row);
+    const rows = t.at(`${name}.centered`, () => t.add(sum, t.multiply(t.sum(x, ROW_AXES), share), -1));
+    const normalized = this.layerNorm(rows, name, epsilon, { centered: true });
+    // The next residual sum needs the value itself, so a product gains nothing by taking the gain into its weights.
+    t.valueOf(normalized);
+    return normalized;
+  }
+
   /** Turns the channels of each head by its token's position. */
   rope(x: Value, frequencies: readonly number[]): Value {
     return this.t.at(`${x.path}.rope`, () => this.t.rope(x, anglesOf(this.context.span, frequencies)));
@@ -85,6 +109,12 @@ export class Blocks {
     return this.t.at(name, () => this.t.attention(q, k, v, maskOf(span, causal, window)));
   }
 
+  /** The same over all tokens of a text, and none of its padding. */
+  selfAttention(q: Value, k: Value, v: Value, name: string, positions?: RelativePositions): Value {
+    const padding = { mask: this.context.padding, bias: positions && this.biasByDistance(q.shape, positions) };
+    return this.t.at(name, () => this.t.selfAttention(q, k, v, padding));
+  }
+
   activate(x: Value, activation: Activation): Value {
     return this.t.at(`${x.path}.activation`, () => this.t.apply(x, activation));
   }
@@ -95,6 +125,11 @@ export class Blocks {
 
   multiply(x: Value, y: Value, name: string): Value {
     return this.t.at(name, () => this.t.multiply(x, y));
+  }
+
+  private biasByDistance([tokens, , heads]: Shape, { table, rows, rowOf }: RelativePositions): Constant {
+    const stored = this.context.tensors.shared(table, [rows, heads]);
+    return tabulate([heads, 2 * tokens - 1], (head, at) => stored.read()[rowOf(at - tokens + 1) * heads + head]);
   }
 
   private project(x: Value, name: string, shape: Shape, options: LinearOptions, part?: Part): Value {

@@ -23,8 +23,8 @@ export interface ModelConfig extends Dimensions {
   readonly architecture: string;
 }
 
-/** One row of a stored table, which has `rows` of them. */
-export type LookUp = (table: string, rows: number, row: number) => Floats;
+/** One row of a stored table, which has `rows` of them, or without those a stored vector. */
+export type LookUp = (table: string, rows?: number, row?: number) => Floats;
 
 export interface Family<Config extends Dimensions = Dimensions> {
   /** Whether a token sees only those before it, so that keys and values can be cached. */
@@ -37,7 +37,7 @@ export interface Family<Config extends Dimensions = Dimensions> {
   readonly ignored: RegExp;
   configure(file: ConfigFile): Config;
   /** The input for a token, which the client computes in the clear. The first table is that of the tokens. */
-  embed(lookUp: LookUp, token: number, position: number, config: Config): Floats;
+  embed(lookUp: LookUp, token: number, position: number, config: Config, type: number): Floats;
   layer(b: Blocks, x: Value, config: Config): Value;
   /** By their names in `architectures`. The first is the default. */
   readonly heads: Readonly<Record<string, Family<Config>['layer']>>;

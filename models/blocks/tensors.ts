@@ -27,6 +27,8 @@ export type Part = readonly [index: number, count: number];
 export class StageTensors {
   /** Of the tensors named so far, without the prefix. */
   readonly shapes = new Map<string, Shape>();
+  /** The same for tensors that all layers read, which have no prefix. */
+  readonly sharedShapes = new Map<string, Shape>();
   readonly tied = new Set<string>();
   private readonly constants = new Map<string, Constant>();
   private readonly projections = new Map<string, Projection>();
@@ -40,6 +42,14 @@ export class StageTensors {
     if (!this.constants.has(name)) {
       this.shapes.set(name, shape);
       this.constants.set(name, storedConstant(this.store, this.prefix + name, shape));
+    }
+    return this.constants.get(name)!;
+  }
+
+  shared(name: string, shape: Shape): Constant {
+    if (!this.constants.has(name)) {
+      this.sharedShapes.set(name, shape);
+      this.constants.set(name, storedConstant(this.store, name, shape));
     }
     return this.constants.get(name)!;
   }

@@ -22,7 +22,7 @@ export interface TextCodec {
 const STORY =
   'Once upon a time there was a little boy named Sam. He had a red kite, and he loved to run with it. One day the ' +
   'wind took it over the hill. "Come back!" he cried. His mother smiled and said, "Let us look for it together."';
-const TEXTS = [
+export const TEXTS = [
   STORY,
   'The harbour authority said on Monday that freight had risen by 3.8% since June. Dr. Okafor, who led the inquiry, ' +
     'blamed the delays on silt, tariffs and an ageing fleet.\n\nQ: What happens next?\nA: Parliament votes in May.',
@@ -68,12 +68,15 @@ const SHORTEST = 3;
 const SHARES = { first: 0.08, texts: 0.5, mixed: 0.21, repeated: 0.15, random: 0.06 };
 
 /** Strides of the golden ratio spread evenly over the vocabulary, and are the same on every run. */
-function scattered(count: number, vocabulary: number, offset: number): number[] {
+export function scattered(count: number, vocabulary: number, offset: number): number[] {
   return Array.from({ length: count }, (_, i) => Math.floor(((offset + i * 0.6180339887) % 1) * vocabulary));
 }
 
+export const tokenBudget = (config: ModelConfig): number =>
+  Math.max(FEWEST_TOKENS, FULL_TOKENS * Math.min(1, FULL_WEIGHTS / countWeights(config)));
+
 export function builtInSequences(config: ModelConfig, codec: TextCodec, context = config.context): number[][] {
-  const budget = Math.max(FEWEST_TOKENS, FULL_TOKENS * Math.min(1, FULL_WEIGHTS / countWeights(config)));
+  const budget = tokenBudget(config);
   const count = (kind: keyof typeof SHARES): number => Math.min(LONGEST, Math.ceil(budget * SHARES[kind]));
   const start = codec.startToken === undefined ? [] : [codec.startToken];
   const texts = TEXTS.map((text) => codec.encode(text));

@@ -4,6 +4,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { CiphermaxError } from '../../support/errors.js';
 import type { Listeners } from '../../support/progress.js';
 import { record, roundRanges } from '../../tensor/ranges.js';
+import { checkIsDecoder } from '../blocks/encoder.js';
 import type { ModelConfig } from '../files/config.js';
 import { CACHE_KEYS, outlineOf, tensorShapes } from '../files/outline.js';
 import type { Embedding, Weights } from '../files/weights.js';
@@ -26,22 +27,19 @@ const GOLDEN_RATIO = 0.6180339887;
  * Learned positions drive values of their own: GPT-2's scores grow fourfold along its context. Text of that length would
  * take too long, so a sequence's runs of tokens are embedded apart from each other.
  */
-function spreadOver(context: number, embedding: Embedding, length: number, sequence: number): Embedding {
+export function spreadOver(context: number, embedding: Embedding, length: number, sequence: number): Embedding {
   const runOf = (position: number): number => Math.floor(position / RUN + 0.5);
   const reach = Math.min(1, Math.max((sequence * GOLDEN_RATIO) % 1, length / LONG));
   const gap = Math.floor((reach * Math.max(0, context - length)) / Math.max(1, runOf(length - 1)));
-  return (token, position) => embedding(token, Math.min(position + gap * runOf(position), context - 1));
+  return (token, position, type) => embedding(token, Math.min(position + gap * runOf(position), context - 1), type);
 }
 
-export async function calibrateModel(
+/** Checks the weights. `pause` lets the event loop run, and throws if the caller has aborted. */
+export async function startCalibration(
   config: ModelConfig,
   weights: Weights,
-  sequences: readonly (readonly number[])[],
-  { context = config.context, onProgress, signal }: CalibrationOptions = {},
-): Promise<ModelRanges> {
-  if (!sequences.some(({ length }) => length > 2)) {
-    throw new CiphermaxError('BAD_ARGUMENT', 'Calibration needs a text of at least three tokens. Give a longer one.');
-  }
+  { onProgress, signal }: Listeners,
+): Promise<{ pause: () => Promise<void>; report: (stagesDone: number) => void }> {
   const pause = async (): Promise<void> => {
     await breathe();
     signal?.throwIfAborted();
@@ -51,19 +49,33 @@ export async function calibrateModel(
     await pause();
     weights.read(name);
   }
+  let reported = 0;
+  const report = (stagesDone: number): void => {
+    const fraction = stagesDone / (config.layers + 1);
+    if (fraction <= reported) return;
+    reported = fraction;
+    onProgress?.({ status: 'calibrating', fraction });
+  };
+  return { pause, report };
+}
+
+export async function calibrateModel(
+  config: ModelConfig,
+  weights: Weights,
+  sequences: readonly (readonly number[])[],
+  { context = config.context, ...listeners }: CalibrationOptions = {},
+): Promise<ModelRanges> {
+  checkIsDecoder(config);
+  if (!sequences.some(({ length }) => length > 2)) {
+    throw new CiphermaxError('BAD_ARGUMENT', 'Calibration needs a text of at least three tokens. Give a longer one.');
+  }
+  const { pause, report } = await startCalibration(config, weights, listeners);
 
   const { stages: outlines } = outlineOf(config);
   const embedding = embeddingInMemory(config, weights);
   let states = sequences
     .filter(({ length }) => length > 0)
     .map((tokens, i) => embedInPieces(config, spreadOver(context, embedding, tokens.length, i), tokens));
-  let reported = 0;
-  const report = (stagesDone: number): void => {
-    const fraction = stagesDone / outlines.length;
-    if (fraction <= reported) return;
-    reported = fraction;
-    onProgress?.({ status: 'calibrating', fraction });
-  };
 
   /** For position 0, and for the later ones. */
   const parts: StageRanges[][] = [[], []];

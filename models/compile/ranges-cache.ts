@@ -6,7 +6,10 @@ import { parseJson } from '../../support/json.js';
 import { writeOutput } from '../../support/output-file.js';
 import { cacheFolder } from '../../support/paths.js';
 import { warn } from '../../support/progress.js';
+import { asEncoder } from '../blocks/encoder.js';
+import type { EncoderText } from '../run/encoder/encoder.js';
 import { calibrateModel, type CalibrationOptions } from './calibration.js';
+import { calibrateEncoder } from './encoder-calibration.js';
 import { type ModelRanges, modelRangesSchema } from '../files/ranges.js';
 import { hashJson, hashPins } from '../files/folders.js';
 import type { Checkpoint } from '../files/weights.js';
@@ -16,10 +19,15 @@ const VERSION = 5;
 
 const entrySchema = z.object({ version: z.literal(VERSION), check: z.string(), ranges: z.unknown() });
 
+/** A decoder's, or an encoder's. */
+type Samples = readonly (readonly number[])[] | readonly EncoderText[];
+
+const areTexts = (samples: Samples): samples is readonly EncoderText[] => samples.some((sample) => 'ids' in sample);
+
 /** The ranges of these weights on these sequences, and a digest of the weights and the ranges. */
 export async function cachedRanges(
   { files, config, weights }: Checkpoint,
-  sequences: readonly (readonly number[])[],
+  sequences: Samples,
   options: CalibrationOptions = {},
 ): Promise<{ digest: string; ranges: ModelRanges }> {
   const model = await hashPins(files.pinned, options.signal);
@@ -30,8 +38,11 @@ export async function cachedRanges(
   );
   let ranges = await readEntry(path);
   if (!ranges) {
+    const found = areTexts(sequences)
+      ? await calibrateEncoder(asEncoder(config), weights, sequences, options)
+      : await calibrateModel(config, weights, sequences, options);
     // Through the schema, as later runs read them, so that all runs have the same digest.
-    ranges = modelRangesSchema.parse(await calibrateModel(config, weights, sequences, options));
+    ranges = modelRangesSchema.parse(found);
     try {
       await mkdir(dirname(path), { recursive: true });
       await writeOutput(path, [JSON.stringify({ version: VERSION, check: hashJson(ranges), ranges })]);

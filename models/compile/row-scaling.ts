@@ -27,10 +27,22 @@ export const entryScaling = ({ norms }: StageOutline, choices: Choices): RowScal
 export const scalesAtEnd = ({ norms }: StageOutline, choices: Choices): boolean =>
   norms.slice(-1).some(({ name }) => choices[name] !== 'none');
 
-function needsScaling({ input, epsilon }: NormOutline, ranges: Ranges): boolean {
+function needsScaling({ input, epsilon }: NormOutline, ranges: Ranges, maxContrast = MAX_CONTRAST): boolean {
   const [least, most] = ranges[input][1];
-  const unlike = (most / least) ** 2 > MAX_RATIO || contrastOf(ranges[input]) > MAX_CONTRAST;
+  const unlike = (most / least) ** 2 > MAX_RATIO || contrastOf(ranges[input]) > maxContrast;
   return unlike && epsilon < NEGLIGIBLE * least ** 2;
+}
+
+/** A bootstrap leaves the smallest row of such a value 9 bits. Only a few layers of a model come near it. */
+export const MAX_REFRESHED_CONTRAST = 2 ** 10;
+
+/**
+ * The norms of an encoder that scale their rows. Each norm's result is the stream itself, so no factor serves twice, and
+ * a bootstrap's error is not carried on beside a growing outlier.
+ */
+export function postNormChoices({ norms }: StageOutline, ranges: Ranges): Choices {
+  const scaling = norms.filter((norm) => needsScaling(norm, ranges, MAX_REFRESHED_CONTRAST));
+  return Object.fromEntries(scaling.map(({ name }) => [name, 'rough']));
 }
 
 /**

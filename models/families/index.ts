@@ -7,13 +7,28 @@ import type { Family, ModelConfig } from '../blocks/family.js';
 import { StreamNorms, type Choices, type NormUse } from '../blocks/norms.js';
 import type { Span } from '../blocks/positions.js';
 import { StageTensors } from '../blocks/tensors.js';
+import { bert } from './bert.js';
+import { distilbert } from './distilbert.js';
 import { gpt2 } from './gpt2.js';
 import { llama } from './llama.js';
 import { mistral } from './mistral.js';
+import { mpnet } from './mpnet.js';
 import { qwen2 } from './qwen2.js';
 import { qwen3 } from './qwen3.js';
+import { roberta, xlmRoberta } from './roberta.js';
 
-export const FAMILIES: Readonly<Record<string, Family>> = { llama, mistral, qwen2, qwen3, gpt2 };
+export const FAMILIES: Readonly<Record<string, Family>> = {
+  llama,
+  mistral,
+  qwen2,
+  qwen3,
+  gpt2,
+  bert,
+  distilbert,
+  roberta,
+  'xlm-roberta': xlmRoberta,
+  mpnet,
+};
 
 export const familyOf = ({ family }: ModelConfig): Family => FAMILIES[family];
 
@@ -28,6 +43,7 @@ export interface StageCall<V extends Shaped> extends Stream<Tensor<V>> {
   readonly span: Span;
   readonly choices: Choices;
   readonly earlier?: Cache<Operand<V>>;
+  readonly padding?: Tensor<V>;
 }
 
 export interface StageResult<V extends Shaped> extends Stream<Tensor<V>> {
@@ -53,11 +69,12 @@ export class FamilyStage {
     this.tensors = new StageTensors(store, this.prefix);
   }
 
-  run<V extends Shaped>(t: Operations<V>, { x, factor, span, choices, earlier }: StageCall<V>): StageResult<V> {
+  run<V extends Shaped>(t: Operations<V>, call: StageCall<V>): StageResult<V> {
+    const { x, factor, span, choices, earlier, padding } = call;
     const { config, tensors } = this;
     const { causal, heads, layer } = familyOf(config);
     const norms = new StreamNorms(t, choices, factor);
-    const b = new Blocks(t, { tensors, norms, span, causal, earlier });
+    const b = new Blocks(t, { tensors, norms, span, causal, earlier, padding });
     const output = (this.isHead ? heads[config.architecture] : layer)(b, x, config) as Tensor<V>;
     const cache = b.cached.keys && (b.cached as Cache<Tensor<V>>);
     return { x: output, factor: norms.handed, cache, norms: norms.used };

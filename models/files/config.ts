@@ -57,7 +57,7 @@ export function readModelConfig(json: unknown, name = 'config.json'): ModelConfi
   }
   file.allowOnly(NEUTRAL);
   const { architectures, auto_map } = file.read(fieldsSchema);
-  if (auto_map?.AutoModelForCausalLM) {
+  if (auto_map?.AutoModelForCausalLM || (auto_map?.AutoModel && !FAMILIES[family].causal)) {
     throw file.unsupported('auto_map', auto_map, 'Choose a model that needs no code of its own');
   }
 

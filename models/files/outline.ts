@@ -42,11 +42,11 @@ export interface ModelOutline {
 
 function trace(config: ModelConfig): ModelOutline {
   const tables = new Map<string, Shape>();
-  const lookUp = (table: string, rows: number): Float32Array => {
-    tables.set(table, [rows, config.width]);
+  const lookUp = (table: string, rows?: number): Float32Array => {
+    tables.set(table, rows === undefined ? [config.width] : [rows, config.width]);
     return new Float32Array(config.width);
   };
-  familyOf(config).embed(lookUp, 0, 0, config);
+  familyOf(config).embed(lookUp, 0, 0, config, 0);
 
   const tensors = new Map<string, Shape>();
   const tied: string[] = [];
@@ -57,6 +57,7 @@ function trace(config: ModelConfig): ModelOutline {
     const x = new Tensor({ key: STATE, shape: [span.tokens, 1, config.width] });
     const result = stage.run(t, { x, span, choices: {} });
     for (const [name, shape] of stage.tensors.shapes) tensors.set(stage.prefix + name, shape);
+    for (const [name, shape] of stage.tensors.sharedShapes) tensors.set(name, shape);
     for (const name of stage.tensors.tied) tied.push(stage.prefix + name);
     const norms = result.norms.map((norm) => ({ ...norm, input: norm.input.key! }));
     return { norms, output: t.valueOf(result.x).key! };

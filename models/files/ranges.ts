@@ -9,7 +9,7 @@ export type StageRanges = z.infer<typeof stageSchema>;
 
 /**
  * For each layer and then the head. Position 0 has ranges of its own: in many models a few of its channels are a hundred
- * times as large as any later value.
+ * times as large as any later value. An encoder has only `later` ones, which serve every position.
  */
 export const modelRangesSchema = z.object({ first: z.array(stageSchema), later: z.array(stageSchema) });
 export type ModelRanges = z.infer<typeof modelRangesSchema>;

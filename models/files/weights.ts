@@ -23,8 +23,8 @@ export interface Weights {
   read(name: string): Float32Array;
 }
 
-/** The model's input for a token at a position. */
-export type Embedding = (token: number, position: number) => Float32Array;
+/** The model's input for a token at a position. Only encoders have token types. */
+export type Embedding = (token: number, position: number, type?: number) => Float32Array;
 
 /** A checkpoint's files as they were when it was opened. Plain data, from which another thread gets the same model. */
 export interface CheckpointFiles {
@@ -79,7 +79,8 @@ export function checkpointOf(files: CheckpointFiles): Checkpoint {
   const config = readModelConfig(json, configPath);
   const shapes = tensorShapes(config);
   const { base, ignored } = familyOf(config);
-  const stored = listTensors(files, (name) => (shapes.has(`${base}.${name}`) ? `${base}.${name}` : name));
+  const fullName = (name: string): string => (shapes.has(`${base}.${name}`) ? `${base}.${name}` : name);
+  const stored = listTensors(files, (name) => fullName(modernName(name)));
   const { tables, tied } = outlineOf(config);
   for (const head of tied) tieHead(stored, [...tables.keys()][0], head, configPath);
 
@@ -108,8 +109,9 @@ export function embeddingOf(
   config: ModelConfig,
   read: (table: string, first: number, count: number) => Floats,
 ): Embedding {
-  const lookUp: LookUp = (table, _, row) => read(table, row * config.width, config.width);
-  return (token, position) => Float32Array.from(familyOf(config).embed(lookUp, token, position, config));
+  const lookUp: LookUp = (table, _, row = 0) => read(table, row * config.width, config.width);
+  return (token, position, type = 0) =>
+    Float32Array.from(familyOf(config).embed(lookUp, token, position, config, type));
 }
 
 /** With PEFT, transformers applies an adapter that lies beside the weights. Without it the answers would be others. */
@@ -145,6 +147,11 @@ export function weightFiles(folder: string): string[] {
 export function noSafetensors(model: string): CiphermaxError {
   const cause = `${model} has neither ${WEIGHTS_FILE} nor ${INDEX_FILE}`;
   return new CiphermaxError('UNSUPPORTED_MODEL', `${cause}. Name the original model, not an ONNX or GGUF export.`);
+}
+
+/** Checkpoints that were converted from TensorFlow keep its names for a norm's weights. */
+function modernName(name: string): string {
+  return name.replace(/LayerNorm\.gamma$/, 'LayerNorm.weight').replace(/LayerNorm\.beta$/, 'LayerNorm.bias');
 }
 
 function listTensors({ pinned }: CheckpointFiles, fullName: (name: string) => string): Map<string, StoredTensor> {

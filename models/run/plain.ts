@@ -2,12 +2,14 @@
 import { setImmediate as breathe } from 'node:timers/promises';
 import type { FloatTensor } from '../../tensor/floats.js';
 import type { Cache } from '../blocks/blocks.js';
+import { checkIsDecoder } from '../blocks/encoder.js';
 import { embed, embeddingInMemory, FloatStage } from '../compile/float-pass.js';
 import type { ModelConfig } from '../files/config.js';
 import type { Weights } from '../files/weights.js';
 import { newStats, type Conversation, type Decoder } from './conversation.js';
 
 export function plainDecoder(config: ModelConfig, weights: Weights): Decoder {
+  checkIsDecoder(config);
   const { width, layers } = config;
   const embedding = embeddingInMemory(config, weights);
 

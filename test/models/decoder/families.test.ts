@@ -34,7 +34,9 @@ test.each(readdirSync(FIXTURES))("%s gives PyTorch's logits on floats, at every 
   }
 });
 
-test.each(Object.keys(FAMILIES))("%s gives PyTorch's logits within 0.02 on ciphertexts", async (name) => {
+const DECODERS = Object.keys(FAMILIES).filter((name) => FAMILIES[name].causal);
+
+test.each(DECODERS)("%s gives PyTorch's logits within 0.02 on ciphertexts", async (name) => {
   const { model, served } = await openCalibrated(join(FIXTURES, name));
   const { ids, logits } = jsonOf(name, 'reference.json');
   const decoder = await openEncryptedDecoder(model, served, QUIET_TOY);

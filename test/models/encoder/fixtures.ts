@@ -1,0 +1,29 @@
+// Small random encoders with PyTorch's answers, which scripts/models/encoder-fixtures.py saved.
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { asEncoder, headOf } from '../../../models/blocks/encoder.js';
+import { openCheckpoint } from '../../../models/files/weights.js';
+
+const FIXTURES = 'test/fixtures/encoders';
+export const NAMES = readdirSync(FIXTURES);
+
+export const jsonOf = (name: string, file: string) => JSON.parse(readFileSync(join(FIXTURES, name, file), 'utf8'));
+
+export function openFixture(name: string) {
+  const checkpoint = openCheckpoint(join(FIXTURES, name));
+  const config = asEncoder(checkpoint.config);
+  const head = headOf(config);
+  const output = { pooling: head === 'sequence' ? 'cls' : 'none', logits: head !== 'states' } as const;
+  const texts: { ids: number[]; types: number[]; states: number[]; logits?: number[] }[] = jsonOf(
+    name,
+    'reference.json',
+  ).texts;
+  return { ...checkpoint, checkpoint, config, output, texts };
+}
+
+export function meanOf(rows: number[], count: number) {
+  const width = rows.length / count;
+  return rows
+    .slice(0, width)
+    .map((_, i) => rows.reduce((sum, value, at) => sum + (at % width === i ? value / count : 0), 0));
+}
