@@ -4,7 +4,7 @@ import { sharedSize } from '../../he/bootstrap/shared-keys.js';
 import type { Stack, CircuitEvaluator } from '../../he/evaluator.js';
 import { reinterpret } from '../../he/operations.js';
 import { logSlotsOf, periodOf } from '../packing/layout.js';
-import { raised } from './checks.js';
+import { raised, sizeReach } from './checks.js';
 import type { PlacedStep } from './step.js';
 
 /**
@@ -22,6 +22,12 @@ export function turningReach({ refreshStyle }: PlacedStep): number {
 
 const powerOfTwoAbove = (x: number): number => 2 ** Math.ceil(Math.log2(x));
 
+/** As a multiple of the bound. The sine bends x by (x / amplitude)² / 6 of itself. */
+function amplitudeOf({ refreshStyle, sineBits = 0 }: PlacedStep): number {
+  if (refreshStyle === 'narrow') return NARROW_AMPLITUDE;
+  return Math.max(AMPLITUDE, sizeReach(false) * Math.sqrt(2 ** sineBits / 6));
+}
+
 export function bootstrapped<C extends Stack>(ev: CircuitEvaluator<C>, c: C, step: PlacedStep): C {
   const { layout, bound, scale, refreshStyle, fewSizes } = step;
   const slots = sharedSize(ev.params, periodOf(logSlotsOf(ev.params), layout.bits.flat()), fewSizes);
@@ -32,6 +38,6 @@ export function bootstrapped<C extends Stack>(ev: CircuitEvaluator<C>, c: C, ste
     return reinterpret(refresh(ev, reinterpret(x, 1 / unit), { ...request, range: [-1, 1] }, scale * unit), unit);
   }
   // A power of two, so that few different scales reach the bootstrap's first matrix.
-  const amplitude = powerOfTwoAbove((refreshStyle === 'narrow' ? NARROW_AMPLITUDE : AMPLITUDE) * bound);
+  const amplitude = powerOfTwoAbove(amplitudeOf(step) * bound);
   return ev.rescale(ev.bootstrap(x, { ...request, amplitude, scale }));
 }

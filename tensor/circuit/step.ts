@@ -60,6 +60,8 @@ export interface StepResult {
    * suits values with a few outliers. `straight` undoes the bend as well, in three more levels.
    */
   readonly refreshStyle?: 'narrow' | 'straight';
+  /** The usual bootstrap's sine must keep so many bits of any value that the alarm lets pass. */
+  readonly sineBits?: number;
   /** Its bootstraps keep to the sizes of a small model: see shared-keys.ts. */
   readonly fewSizes?: boolean;
   /** Its checks are those of steep-checks.ts. That holds for all of a circuit's steps, or for none. */

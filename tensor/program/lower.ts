@@ -20,6 +20,7 @@ export interface Fineness {
   /** Of each polynomial and softmax. */
   readonly bits: number;
   readonly style?: Step['refreshStyle'];
+  readonly sineBits: number;
 }
 
 /** A scaling, with the ranges that the values have under it. */
@@ -79,7 +80,7 @@ export async function lower(
 ): Promise<Lowered> {
   const { params, trace, declared } = source;
   const { scaling, ranges } = variant;
-  const { bits, style } = settings;
+  const { bits, style, sineBits } = settings;
   const styled = (step: Step): Step =>
     style === 'narrow' && !(step.contrast! >= HIGH_CONTRAST) ? step : { ...step, refreshStyle: style };
   const inputs = inputFrames(source, scaling).map((frame, i) => {
@@ -94,7 +95,7 @@ export async function lower(
     const results = replayScaled(source, scaling, lowering, given);
     const planned: Step[] = [];
     for (const step of lowering.steps) planned.push(await withPlans(params, step, signal));
-    lowering.revise((_, index) => styled(planned[index]));
+    lowering.revise((_, index) => ({ ...styled(planned[index]), sineBits }));
     const wanted = results.map(({ value }) => ({ value, level: OUTPUT_LEVEL }));
     const outputs = results.map(({ value, units }) => {
       return { layout: { shape: value.shape, bits: value.bits }, frame: frameOf(units) };

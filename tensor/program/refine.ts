@@ -81,7 +81,7 @@ export async function refine(
     if (style && !best.has(variant)) continue;
     let bits = best.get(variant)?.settings.bits ?? Math.min(FINEST, Math.ceil(wanted) + HEADROOM);
     for (;;) {
-      const found = await attempt(variant, { bits, style });
+      const found = await attempt(variant, { bits, style, sineBits: wanted });
       if (!found) break;
       if (found.bits >= wanted) return found;
       const earlier = best.get(variant);

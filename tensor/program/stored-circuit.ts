@@ -46,6 +46,7 @@ const result = z.object({
   level,
   refresh: level.optional(),
   refreshStyle: z.enum(['narrow', 'straight']).optional(),
+  sineBits: z.number().min(1).max(52).optional(),
 });
 
 /** As in circuit/step.ts, with each constant as its place in the list of constants. */

@@ -88,6 +88,18 @@ describe('a fit holds on all that the alarm lets pass', () => {
     }
   });
 
+  test("a bootstrap's sine keeps the bits that were asked for, up to where its alarm rings", async () => {
+    const deep = (t, x, times = 30) => (times === 0 ? x : deep(t, t.multiply(x, -1), times - 1));
+    const y = uniform(8192, 1, -20, 20);
+    const differences = uniform(8192, 2, -2.9, 2.9);
+    const samples = [{ x: y.map((value, i) => value + differences[i]), y }];
+    const program = await compileToy((t, { x, y }) => deep(t, t.subtract(x, y)), samples, { bits: 13 });
+    const apart = (difference: number) => ({ x: y.with(0, difference), y: y.with(0, 0) });
+    // Over twice the bound, which three quiet ciphertexts hide.
+    expect(Math.abs(program.simulate(apart(10.5))[0] / 10.5 - 1)).toBeLessThan(2 ** -13);
+    expect(() => program.simulate(apart(13))).toThrow(expect.objectContaining(OUT_OF_RANGE));
+  });
+
   test('whatever the function and its interval', () => {
     const functions = [Math.tanh, Math.exp, (x: number) => x / (1 + Math.exp(-x)), (x: number) => Math.sin(3 * x)];
     const number = (min: number, max: number) => fc.double({ min, max, noNaN: true });
