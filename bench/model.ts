@@ -1,6 +1,8 @@
 // A prompt and further tokens through a whole encrypted model, with the float model's logits as the measure.
 import { paramsNamed } from '../he/params.js';
+import { isIdle } from '../he/ring/device-names.js';
 import { countWeights } from '../models/files/outline.js';
+import type { Decoder } from '../models/run/conversation.js';
 import type { ModelFlags } from '../plugin/import-host.js';
 import { tokenize } from '../plugin/host.js';
 import { checkContext, type ModelOptions, openChosenModel } from '../plugin/tasks/open.js';
@@ -23,6 +25,14 @@ export interface ModelWorkload extends Pick<ModelFlags, 'model' | 'host'> {
   readonly publicTokens?: number;
 }
 
+export interface CardTraffic {
+  readonly launches: number;
+  readonly replayedLaunches: number;
+  /** With the descriptions of the launches. */
+  readonly bytesTo: number;
+  readonly bytesFrom: number;
+}
+
 export interface StepMeasurement {
   /** The length of the sequence after the step. */
   readonly tokens: number;
@@ -30,8 +40,11 @@ export interface StepMeasurement {
   readonly seconds: number;
   readonly stageSeconds: Readonly<Record<string, number>>;
   readonly bootstraps: number;
-  readonly worstLogitError: number;
-  readonly sameToken: boolean;
+  /** Absent on the idle device, which computes nothing. */
+  readonly worstLogitError?: number;
+  readonly sameToken?: boolean;
+  /** Only from a GPU. */
+  readonly card?: CardTraffic;
   readonly residentBytes: number;
 }
 
@@ -84,7 +97,11 @@ async function measure(options: ModelOptions & { keys: string }, workload: Model
     : undefined;
   const opened = { ...chosen, options: { ...chosen.options, prefix } };
   const plain = plainSequences(opened, 'the benchmark');
-  const encrypted = await encryptedSequences(opened, openEncryptedDecoder);
+  let decoder: Decoder | undefined;
+  const encrypted = await encryptedSequences(opened, async (...given) => {
+    decoder = await openEncryptedDecoder(...given);
+    return decoder;
+  });
 
   const steps: StepMeasurement[] = [];
   try {
@@ -96,19 +113,18 @@ async function measure(options: ModelOptions & { keys: string }, workload: Model
       const tokens = expected ? [argmax(expected.logits)] : prompt;
       expected = await plain.advance(tokens, expected?.conversation);
       const { logits } = expected;
-      const before = { ...encrypted.encryption.stats };
-      const keysBefore = keySeconds;
+      const before = { ...encrypted.encryption.stats, card: { ...decoder?.stats.card }, keySeconds };
       const start = performance.now();
       actual = await encrypted.advance(tokens, actual?.conversation);
       const { bootstraps, seconds } = encrypted.encryption.stats;
       const stages = Object.entries(seconds).map(([stage, total]) => [stage, total - (before.seconds[stage] ?? 0)]);
       steps.push({
         tokens: promptTokens + steps.length,
-        seconds: (performance.now() - start) / 1000 - (keySeconds - keysBefore),
+        seconds: (performance.now() - start) / 1000 - (keySeconds - before.keySeconds),
         stageSeconds: Object.fromEntries(stages),
         bootstraps: bootstraps - before.bootstraps,
-        worstLogitError: actual.logits.reduce((worst, logit, i) => Math.max(worst, Math.abs(logit - logits[i])), 0),
-        sameToken: argmax(actual.logits) === argmax(logits),
+        ...(!isIdle(options.device) && accuracyOf(actual.logits, logits)),
+        card: trafficSince(before.card, decoder!.stats.card),
         residentBytes: process.memoryUsage.rss(),
       });
     }
@@ -127,6 +143,53 @@ async function measure(options: ModelOptions & { keys: string }, workload: Model
   };
 }
 
+function accuracyOf(
+  actual: Float32Array,
+  expected: Float32Array,
+): Pick<StepMeasurement, 'worstLogitError' | 'sameToken'> {
+  return {
+    worstLogitError: actual.reduce((worst, logit, i) => Math.max(worst, Math.abs(logit - expected[i])), 0),
+    sameToken: argmax(actual) === argmax(expected),
+  };
+}
+
+function trafficSince(before: Record<string, number>, now: Record<string, number>): CardTraffic | undefined {
+  if (now.launches === undefined) return undefined;
+  const added = (name: string): number => now[name] - (before[name] ?? 0);
+  return {
+    launches: added('launches'),
+    replayedLaunches: added('replayedLaunches'),
+    bytesTo: added('bytesToDevice') + added('argumentBytes'),
+    bytesFrom: added('bytesToHost'),
+  };
+}
+
+function describeAccuracy(steps: readonly StepMeasurement[]): string {
+  if (steps[0].worstLogitError === undefined) return 'no result was checked: the idle device computes nothing';
+  const worst = Math.max(...steps.map(({ worstLogitError }) => worstLogitError!));
+  const same = steps.filter(({ sameToken }) => sameToken).length;
+  return `worst logit error ${worst.toPrecision(2)}; the plain model's token in ${same} of ${steps.length} steps`;
+}
+
+/** Step by step, since the first token of a form is recorded, and the next ones are replayed. */
+function describeTraffic(steps: readonly StepMeasurement[]): string[] {
+  const rows = steps.flatMap(({ tokens, seconds, card }, i) => {
+    if (!card) return [];
+    const counts = [card.launches, card.replayedLaunches].map(String);
+    return [
+      [
+        i === 0 ? 'prompt' : `token ${tokens}`,
+        time(seconds),
+        ...counts,
+        ...[card.bytesTo, card.bytesFrom].map(formatBytes),
+      ],
+    ];
+  });
+  return rows.length > 0
+    ? [formatTable([['', 'time', 'launches', 'replayed', 'to the card', 'from it'], ...rows])]
+    : [];
+}
+
 function argmax(values: Float32Array): number {
   return values.reduce((best, value, i) => (value > values[best] ? i : best), 0);
 }
@@ -140,8 +203,6 @@ export function describeModel(report: ModelReport): string {
   ];
   const all = [prompt, ...further];
   const stages = new Set(all.flatMap(({ stageSeconds }) => Object.keys(stageSeconds)));
-  const worst = Math.max(...all.map(({ worstLogitError }) => worstLogitError));
-  const same = all.filter(({ sameToken }) => sameToken).length;
   const resident = [prompt, all.at(-1)!].map(({ residentBytes }) => formatBytes(residentBytes));
   return [
     heading(`${report.model}, ${report.layers} layers, wholly encrypted,`, report.params, report.hardware),
@@ -151,11 +212,9 @@ export function describeModel(report: ModelReport): string {
       ...[...stages].map((stage) => row(`  ${stage}`, ({ stageSeconds }) => stageSeconds[stage] ?? 0, time)),
       row('bootstraps', ({ bootstraps }) => bootstraps, String),
     ]),
+    ...describeTraffic(all),
     formatTable([
-      [
-        'accuracy',
-        `worst logit error ${worst.toPrecision(2)}; the plain model's token in ${same} of ${all.length} steps`,
-      ],
+      ['accuracy', describeAccuracy(all)],
       ['keys', `${keySeconds > 0 ? `made in ${time(keySeconds)}` : 'made before'}, ${formatBytes(keyBytes)}`],
       ['this process', `${resident[0]} after the prompt, ${resident[1]} at the end`],
       ['', `${formatBytes(report.peakResidentBytes)} resident at most`],

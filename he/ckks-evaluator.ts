@@ -2,10 +2,11 @@ import { Bootstrapper } from './bootstrap/bootstrapper.js';
 import type { CkksCiphertext } from './ckks-ciphertext.js';
 import type { MatrixCache } from './linear/matrix-cache.js';
 import { checkLevel, checkSum, termFactor } from './evaluator.js';
-import type { BootstrapRequest, CircuitEvaluator, RotationStages, Sum, Target } from './evaluator.js';
+import type { BootstrapRequest, CircuitEvaluator, RotationStages, Sum, Target, VaryingSlots } from './evaluator.js';
 import { KeySwitcher, type KeyLookup } from './key-switcher.js';
 import { rescalingTier } from './keys/key-id.js';
 import { complexInput, complexMatrix } from './linear/complex.js';
+import { picking } from './linear/gather.js';
 import { dividesBabySteps, scheduleOf, type RealMatrix } from './linear/matrix.js';
 import { applyMatrix } from './linear/product.js';
 import { summingStages } from './linear/rotations.js';
@@ -44,9 +45,21 @@ export class CkksEvaluator implements CircuitEvaluator<CkksCiphertext> {
     return this.ring.scope(body, consumed);
   }
 
-  encode(values: (item: number) => Float64Array, { level, scale }: Target, count: number): CkksCiphertext {
+  encode(
+    values: (item: number) => Float64Array,
+    { level, scale }: Target,
+    count: number,
+    varying?: VaryingSlots,
+  ): CkksCiphertext {
+    const { ring } = this;
     const shape = { count, limbs: level + 1, special: 0 };
-    const poly = this.ring.lift(shape, (item) => ({ re: values(item), scale }));
+    if (varying && ring.recording) {
+      const request = { ...picking(varying.tensor, varying.indices()), scale, rotation: 0 };
+      const [poly] = ring.gather(shape, request, [{ real: 0 }]) ?? [];
+      if (poly) return { poly, level, scale, count };
+      ring.recording.spoil();
+    }
+    const poly = ring.lift(shape, (item) => ({ re: values(item), scale }));
     return { poly, level, scale, count };
   }
 

@@ -1,5 +1,6 @@
 // What a circuit computes with. CKKS and the float simulator both implement it.
 import type { RealMatrix } from './linear/matrix.js';
+import type { PlainTensor } from './linear/plain-tensor.js';
 import type { Params } from './params.js';
 
 /** A stack of `count` ciphertexts of real slots. The scale is exact; nothing rounds it. */
@@ -26,6 +27,12 @@ export interface Target {
 /** Stages of rotations. Each replaces a ciphertext by the sum of its rotations by these steps, so [0, 1] adds neighbours. */
 export type RotationStages = readonly (readonly number[])[];
 
+/** Slots that vary between runs: each is the tensor's value at its index, or 0 at an index of −1. */
+export interface VaryingSlots {
+  readonly tensor: PlainTensor;
+  indices(): Int32Array;
+}
+
 export interface BootstrapRequest extends Target {
   /**
    * Makes a low bootstrap use the keys of a high one, and not its own smaller and faster ones. A circuit that
@@ -46,8 +53,11 @@ export interface CircuitEvaluator<C extends Stack> {
   readonly params: Params;
   /** Frees what `body` makes, and `consumed`, unless `body` returns it. */
   scope<T>(body: () => T, consumed?: unknown): T;
-  /** Public values, repeated over the slots, as the right factor of a product or as a term. */
-  encode(values: (item: number) => Float64Array, target: Target, count: number): C;
+  /**
+   * Public values, repeated over the slots, as the right factor of a product or as a term. If a replay must not take them
+   * for the same again, `varying` describes the same values of one item.
+   */
+  encode(values: (item: number) => Float64Array, target: Target, count: number, varying?: VaryingSlots): C;
   /** Spends no level. Products must have the target's scale, and each coefficient must be an integer at that scale. */
   sum(sum: Sum<C>, target: Target): C;
   rescale(pending: C): C;

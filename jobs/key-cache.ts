@@ -27,9 +27,9 @@ export interface JobKeys {
 
 /** Evaluation keys on a device, of any number of clients. Those unused for longest go first. */
 export class KeyCache {
+  bytes = 0;
   private readonly keys = new Map<string, Poly>();
   private readonly files = new KeyFiles();
-  private bytes = 0;
 
   /** One job's keys may exceed the budget. */
   constructor(

@@ -1,6 +1,7 @@
 // A worker in this process, on a thread of its own, so that the caller's event loop stays free.
 import { once } from 'node:events';
 import type { Worker as Thread } from 'node:worker_threads';
+import { namesGpu } from '../he/ring/device-names.js';
 import { CiphermaxError, closedError } from '../support/errors.js';
 import { warn } from '../support/progress.js';
 import { systemCodeOf } from '../support/file-errors.js';
@@ -9,7 +10,7 @@ import { awaitBeat, createPulse, watchPulse } from './pulse.js';
 import type { RunnerOptions } from './runner.js';
 import { linkSignals, orAbort } from '../support/signals.js';
 import { errorOf, transferOf, type FromThread, type ThreadSetup, type ToThread } from './thread-messages.js';
-import type { Assignment, Worker } from './worker.js';
+import type { Assignment, Residence, Worker } from './worker.js';
 
 export interface LocalWorkerOptions extends RunnerOptions {
   /** The parameters whose ring is opened at once. A job names its own. */
@@ -53,6 +54,11 @@ export class LocalWorker implements Worker {
   /** Aborted, with the cause, once this worker can take no more jobs: its thread has died, or its device hangs. */
   get failure(): AbortSignal {
     return this.broken.signal;
+  }
+
+  get residence(): Residence | undefined {
+    if (!namesGpu(this.description)) return undefined;
+    return { spare: (ids) => this.send({ type: 'spare', ids }), drop: (ids) => this.send({ type: 'drop', ids }) };
   }
 
   /** Whether the thread is caught in a call to its device. Nothing can stop it there, and Node waits for it at exit. */
@@ -104,7 +110,10 @@ export class LocalWorker implements Worker {
   }
 
   /** Ends only when the thread is free again, or never will be. */
-  private async run({ job, keys, readKey, onProgress }: Assignment, stop: AbortController): Promise<Uint8Array> {
+  private async run(
+    { job, keys, residents, readKey, onProgress }: Assignment,
+    stop: AbortController,
+  ): Promise<Uint8Array> {
     const { thread, abort } = this;
     stop.signal.throwIfAborted();
     Atomics.store(abort, 0, 0);
@@ -128,7 +137,10 @@ export class LocalWorker implements Worker {
     thread.on('message', listener).on('exit', exit).ref();
     const unwatch = this.watchForStall();
     try {
-      this.send({ type: 'run', job, keys: keys.map(({ name, digest, path }) => ({ name, digest, path })) }, job);
+      this.send(
+        { type: 'run', job, residents, keys: keys.map(({ name, digest, path }) => ({ name, digest, path })) },
+        job,
+      );
       return await orAbort(finished, this.failure);
     } finally {
       unwatch?.();

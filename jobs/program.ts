@@ -4,12 +4,19 @@ import { CiphermaxError } from '../support/errors.js';
 import { SAME_RELEASE } from '../support/version.js';
 import type { JobEnvelope } from './envelope.js';
 
+/**
+ * Runs a part of a circuit that later jobs will have too. For one `part`, `body` always takes the same steps, on inputs
+ * of the same levels and scales, and only varying tensors differ. So what it did once may stand in for running it.
+ */
+export type Repeat<C> = (part: object, inputs: readonly C[], body: (inputs: readonly C[]) => C[]) => C[];
+
 /** A job's ciphertexts, which a circuit puts on the device as it needs them. */
 export interface Inputs<C> {
   /** How many ciphertexts one operation should cover on this device. */
   readonly stackSize: number;
   /** The stack of the ciphertexts from `first` up to `end`, which share a level and a scale. */
   load(first: number, end: number): C;
+  readonly repeat?: Repeat<C>;
 }
 
 /** Hears where a circuit is, for progress and for the time of each stage. Stages do not nest. */

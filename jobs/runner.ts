@@ -4,22 +4,19 @@ import type { CkksCiphertext } from '../he/ckks-ciphertext.js';
 import { CkksEvaluator } from '../he/ckks-evaluator.js';
 import { download, upload, type PackedCiphertext } from '../he/formats/ciphertexts.js';
 import { damaged } from '../he/formats/container.js';
-import { MatrixCache } from '../he/linear/matrix-cache.js';
+import type { KeyLookup } from '../he/key-switcher.js';
 import type { Params } from '../he/params.js';
-import type { DeviceOptions } from '../he/ring/devices.js';
-import { Ring } from '../he/ring/ring.js';
 import { CiphermaxError } from '../support/errors.js';
-import { checkMemory, totalMemory } from '../support/memory.js';
+import { checkMemory } from '../support/memory.js';
 import { dryRunJob, type DryRun } from './dry-run.js';
+import { Engine, type EngineOptions } from './engine.js';
 import { openJob, sealResult, type JobEnvelope } from './envelope.js';
-import { KeyCache, type JobKeys } from './key-cache.js';
+import type { JobKeys } from './key-cache.js';
 import { circuitFor, type Circuit, type Observer, type ProgramTable } from './program.js';
-import type { Assignment } from './worker.js';
+import { stubOf, type Assignment } from './worker.js';
 import { WorkMeter } from './work-meter.js';
 
-export interface RunnerOptions extends DeviceOptions {
-  /** How much memory evaluation keys may keep between jobs. With 0 they do not even last through one. */
-  readonly keyCacheBytes?: number;
+export interface RunnerOptions extends EngineOptions {
   /** The most work that a job may be, in estimated seconds of one core. Without it there is no ceiling. */
   readonly maxWorkSeconds?: number;
 }
@@ -28,13 +25,6 @@ export interface RunnerOptions extends DeviceOptions {
 export interface Run extends Omit<Assignment, 'signal'> {
   /** Called before each operation, of the dry run too. */
   readonly checkAbort?: () => void;
-}
-
-/** A device, opened for one parameter set, and what stays on it between jobs. */
-interface Engine {
-  readonly ring: Ring;
-  readonly keys: KeyCache;
-  readonly matrices: MatrixCache;
 }
 
 const PROGRESS_STEPS = 100;
@@ -66,9 +56,21 @@ export class JobRunner {
 
   /** One run at a time. */
   async run(run: Run): Promise<Uint8Array> {
-    const job = openJob(run.job);
+    const job = this.withStubs(openJob(run.job), run);
     const meter = new WorkMeter(job.owner.params, this.options.maxWorkSeconds, run.checkAbort);
     return this.attempt(job, circuitFor(this.programs, job, meter.spend), meter, run);
+  }
+
+  /** As `Residence` has them. */
+  release(how: 'spare' | 'drop', ids: readonly string[]): void {
+    for (const { residents } of this.engines.values()) residents[how](ids);
+  }
+
+  private withStubs(job: JobEnvelope, { residents }: Run): JobEnvelope {
+    if (!residents) return job;
+    const sent = [...job.ciphertexts];
+    const inputs = this.engineFor(job.owner.params).residents.claim(residents.inputs);
+    return { ...job, ciphertexts: inputs.map((resident) => (resident ? stubOf(resident) : sent.shift()!)) };
   }
 
   private async attempt(job: JobEnvelope, circuit: Circuit, meter: WorkMeter, run: Run): Promise<Uint8Array> {
@@ -87,6 +89,7 @@ export class JobRunner {
       const keys = await engine.keys.load(owner, wanted, run);
       const seconds = { loadKeys: secondsSince(start) };
       const before = ring.native!.finish();
+      engine.arrange();
       // A worker encodes each matrix once, for all its jobs.
       timed(seconds, 'matrices', () => {
         for (const encoding of needs.matrices) {
@@ -118,12 +121,12 @@ export class JobRunner {
   }
 
   private evaluate(
-    { ring, matrices }: Engine,
+    { ring, matrices, residents, replayer }: Engine,
     keys: JobKeys,
     job: JobEnvelope,
     circuit: Circuit,
     needs: DryRun,
-    { onProgress, checkAbort }: Run,
+    { onProgress, checkAbort, residents: ids }: Run,
     seconds: Record<string, number>,
   ): PackedCiphertext[] {
     const stage = <T>(name: string, body: () => T): T => timed(seconds, name, body);
@@ -145,14 +148,27 @@ export class JobRunner {
         round = number;
       },
     };
-    const ev = new CkksEvaluator(ring, (id) => keys.get(id), matrices);
+    const lookUp: KeyLookup = (id) => keys.get(id);
+    const replays = replayer?.start(lookUp, job.owner.keyFingerprint, observer);
+    const ev = new CkksEvaluator(ring, replays?.keys ?? lookUp, matrices);
     try {
+      const onCard = residents.claim(ids?.inputs ?? []);
+      const load = (first: number, end: number): CkksCiphertext =>
+        onCard[first] ?? stage('transfers', () => upload(ring, job.ciphertexts.slice(first, end)));
+      const deliver = (stack: CkksCiphertext, i: number): PackedCiphertext[] => {
+        const id = ids?.results[i];
+        if (id === undefined) return download(ring, stack);
+        residents.keep(id, stack);
+        return [];
+      };
       return stage('evaluate', () =>
         ring.scope(() => {
-          const load = (first: number, end: number): CkksCiphertext =>
-            stage('transfers', () => upload(ring, job.ciphertexts.slice(first, end)));
-          const results = circuit.run(ev, { stackSize: ring.device!.stackSize, load }, observer);
-          return stage('transfers', () => results.flatMap((stack) => download(ring, stack)));
+          const results = circuit.run(
+            ev,
+            { stackSize: ring.device!.stackSize, load, repeat: replays?.repeat },
+            observer,
+          );
+          return stage('transfers', () => results.flatMap(deliver));
         }),
       );
     } finally {
@@ -163,9 +179,10 @@ export class JobRunner {
 
   private engineFor(params: Params): Engine {
     if (!this.engines.has(params)) {
-      const ring = Ring.open(params, this.options);
-      const budget = this.options.keyCacheBytes ?? Math.min(6e9, totalMemory() / 3);
-      this.engines.set(params, { ring, keys: new KeyCache(ring, budget), matrices: new MatrixCache(ring) });
+      const engine = new Engine(params, this.options);
+      this.engines.set(params, engine);
+      // `auto` must not fall back to the CPU when a lost card is opened again.
+      this.options = { ...this.options, device: engine.ring.device!.name };
     }
     return this.engines.get(params)!;
   }

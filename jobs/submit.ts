@@ -13,7 +13,7 @@ import { openResult, sealJob, type JobEnvelope, type Report, type ResultEnvelope
 import { offerKeys } from './offer-keys.js';
 import type { Assignment, Worker } from './worker.js';
 
-export interface JobOrder extends Pick<Assignment, 'model' | 'onProgress' | 'signal'> {
+export interface JobOrder extends Pick<Assignment, 'model' | 'residents' | 'onProgress' | 'signal'> {
   readonly job: Omit<JobEnvelope, 'tag'>;
   /** Every evaluation key that the job uses. */
   readonly keys: readonly KeyId[];

@@ -2,7 +2,7 @@
 import { CiphermaxError, type ErrorCode } from '../support/errors.js';
 import type { Pulse } from './pulse.js';
 import type { RunnerOptions } from './runner.js';
-import type { JobProgress, KeyReference } from './worker.js';
+import { ResidentLost, type JobProgress, type KeyReference, type ResidentIds } from './worker.js';
 
 export interface ThreadSetup {
   readonly options: RunnerOptions;
@@ -14,7 +14,13 @@ export interface ThreadSetup {
 }
 
 export type ToThread =
-  | { readonly type: 'run'; readonly job: Uint8Array; readonly keys: readonly KeyReference[] }
+  | {
+      readonly type: 'run';
+      readonly job: Uint8Array;
+      readonly keys: readonly KeyReference[];
+      readonly residents?: ResidentIds;
+    }
+  | { readonly type: 'spare' | 'drop'; readonly ids: readonly string[] }
   /** Without bytes if reading failed. */
   | { readonly type: 'key'; readonly bytes?: Uint8Array }
   | { readonly type: 'close' };
@@ -22,6 +28,7 @@ export type ToThread =
 export interface Failure {
   readonly type: 'failed';
   readonly code?: ErrorCode;
+  readonly lost?: boolean;
   readonly message: string;
   readonly stack?: string;
 }
@@ -35,10 +42,12 @@ export type FromThread =
 
 export function failureOf(error: unknown): Failure {
   const { message, stack } = error as Error;
-  return { type: 'failed', code: error instanceof CiphermaxError ? error.code : undefined, message, stack };
+  const code = error instanceof CiphermaxError ? error.code : undefined;
+  return { type: 'failed', code, lost: error instanceof ResidentLost, message, stack };
 }
 
-export function errorOf({ code, message, stack }: Failure): Error {
+export function errorOf({ code, lost, message, stack }: Failure): Error {
+  if (lost) return new ResidentLost();
   return code ? new CiphermaxError(code, message) : Object.assign(new Error(message), { stack });
 }
 

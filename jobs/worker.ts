@@ -1,4 +1,6 @@
 // What a client needs of a worker, whether that runs in this process or behind a queue. Only public bytes pass here.
+import type { Target } from '../he/evaluator.js';
+import type { PackedCiphertext } from '../he/formats/ciphertexts.js';
 
 /** An evaluation key. The digest is the SHA-256 that ends its stored form, in hex, so it addresses the key by content. */
 export interface KeyReference {
@@ -23,6 +25,30 @@ export interface ModelRoute {
   readonly held: () => readonly string[];
 }
 
+/**
+ * Each of a job's inputs and results has an id here if it is on the worker's card, and then no place in the envelope.
+ * The client chooses the ids. They never go through a queue.
+ */
+export interface ResidentIds {
+  readonly inputs: readonly (string | undefined)[];
+  readonly results: readonly (string | undefined)[];
+}
+
+/** The card of a worker in this process. */
+export interface Residence {
+  /** Says that only a fork would need these, so the card keeps them as long as it has room. */
+  spare(ids: readonly string[]): void;
+  drop(ids: readonly string[]): void;
+}
+
+/** The card has failed since, or has dropped a spare. */
+export class ResidentLost extends Error {}
+
+/** What stands for a ciphertext on a card. */
+export function stubOf({ level, scale }: Target): PackedCiphertext {
+  return { level, scale, c0: new Uint8Array(0), c1: new Uint8Array(0) };
+}
+
 export interface Assignment {
   /** A stored job (envelope.ts). The worker may take over its memory, and leave it empty. */
   readonly job: Uint8Array;
@@ -31,6 +57,7 @@ export interface Assignment {
   /** Called only for keys that the worker lacks. The worker may take over the memory of what it returns. */
   readonly readKey: (key: KeyReference) => Promise<Uint8Array>;
   readonly model?: ModelRoute;
+  readonly residents?: ResidentIds;
   readonly onProgress?: (progress: JobProgress) => void;
   readonly signal?: AbortSignal;
 }
@@ -40,5 +67,6 @@ export interface Worker {
   evaluate(assignment: Assignment): Promise<Uint8Array>;
   /** Says that no later job should need these ciphertexts. If one does, it sends them again. */
   release?(digests: readonly string[]): void;
+  readonly residence?: Residence;
   close(): Promise<void>;
 }

@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
-import { valuesOf, type Floats, type PlainTensor, type Striding, type TensorStore } from '../he/linear/plain-tensor.js';
+import { valuesOf, variableOf } from '../he/linear/plain-tensor.js';
+import type { Floats, PlainTensor, Striding, TensorStore, Variable } from '../he/linear/plain-tensor.js';
 import { sizeOf, stridesOf, sumOverAxes, toRank, type Shape } from './shape.js';
 
 export type { Floats };
@@ -61,6 +62,17 @@ export function tabulate(shape: Shape, value: (...index: number[]) => number): C
     return values;
   };
   return { shape, read };
+}
+
+/** One that differs between the runs of a circuit. `at` gives its values, in a shape that is always the same. */
+export function varyingConstant<T>(on: Variable<T>, shape: Shape, at: (value: T) => Constant): Constant {
+  return holding({ rule: 'varying', on, compute: () => at(on.value).read() }, shape);
+}
+
+/** For values that `make` works out from another constant's. They vary if those do. */
+export function derivedConstant(of: Constant | undefined, shape: Shape, make: () => Constant): Constant {
+  const on = of?.tensor && variableOf(of.tensor);
+  return on ? varyingConstant(on, shape, make) : { shape, read: () => make().read() };
 }
 
 /** `change` must be described in full by `suffix`. */

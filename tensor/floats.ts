@@ -26,6 +26,7 @@ export interface FloatTensor {
 export function shifted(shift: Shift | undefined, axis: number, index: number, size: number): number {
   if (shift?.axis !== axis) return index;
   const source = shift.wrap ? (((index + shift.by) % size) + size) % size : index + shift.by;
+  if (shift.repeats && source >= size) return size - 1;
   return source >= 0 && source < size ? source : NaN;
 }
 

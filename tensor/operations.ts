@@ -4,6 +4,7 @@ import {
   isConstant,
   mapConstant,
   scalarOf,
+  derivedConstant,
   stridedConstant,
   tabulate,
   timesGain,
@@ -12,7 +13,7 @@ import {
 } from './constant.js';
 import type { Padding, Primitives, Shaped, SmoothFunction } from './primitives.js';
 import { ROUGH_MARGIN, type Interval } from './ranges.js';
-import { broadcastShape, sameShape, shapeMismatch, showShape, sizeOf, withAxis, type Shape } from './shape.js';
+import { broadcastShape, sameShape, shapeMismatch, showShape, withAxis, type Shape } from './shape.js';
 
 /**
  * base · gain · factor + offset. A norm leaves its gain and offset, which lie along the last axis, and its factor, one for
@@ -211,11 +212,10 @@ export class Operations<V extends Shaped> {
     const half = x.shape.at(-1)! / 2;
     checkBroadcastsTo('rope', 'the angles', angles.shape, withAxis(x.shape, axis, half));
     const table = (entry: (angle: number, upper: boolean) => number, gains?: Constant): Constant => {
-      const values = angles.read();
-      const rows = tabulate([sizeOf(angles.shape) / half, 2, half], (row, upper, i) =>
-        entry(values[row * half + i], upper > 0),
-      );
-      const whole = { ...rows, shape: [...angles.shape.slice(0, -1), 2 * half] };
+      const whole = derivedConstant(angles, [...angles.shape.slice(0, -1), 2 * half], () => {
+        const values = angles.read();
+        return tabulate([values.length / half, 2, half], (row, upper, i) => entry(values[row * half + i], upper > 0));
+      });
       return gains ? timesGain(whole, gains) : whole;
     };
     const partnerGain =

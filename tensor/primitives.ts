@@ -16,6 +16,8 @@ export interface Shift {
   readonly axis: number;
   readonly by: number;
   readonly wrap?: boolean;
+  /** The last element serves all places beyond it too. */
+  readonly repeats?: boolean;
 }
 
 /** weight · shift(x). The weight broadcasts to the result. */

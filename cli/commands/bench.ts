@@ -73,7 +73,7 @@ function registerModel(bench: Command, context: CommandContext): Command {
     .option('--prompt-tokens <n>', 'the length of the prompt', integerParser('--prompt-tokens', 1), 32)
     .option('--public-tokens <n>', 'how many of its tokens to declare public', integerParser('--public-tokens', 1))
     .option('--further-tokens <n>', 'how many tokens follow it', integerParser('--further-tokens', 1), 3);
-  addSharedOptions(command, ['threads', 'device', 'redis', 'keys', 'params', 'client']);
+  addSharedOptions(command.addOption(benchDeviceOption()), ['threads', 'redis', 'keys', 'params', 'client']);
   return command.action(async (flags: Flags & ModelWorkload) =>
     print(await benchModel(softmaxOptions(flags, context), flags), describeModel, flags, context),
   );

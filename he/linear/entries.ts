@@ -71,7 +71,14 @@ export interface MatrixData {
   readonly entries: RealEntries | FftEntries | TurnedEntries | PairedEntries;
 }
 
-export function diagonalOf({ name, period, offsets, entries }: MatrixData, offset: number): Diagonal {
+/** Of a paired matrix: the real diagonal that is the imaginary part of the one at `offset`. The last ones have none. */
+export function imaginaryOffsetOf({ entries }: MatrixData, offset: number): number | undefined {
+  if (entries.rule !== 'paired') return undefined;
+  return offset + entries.shift > entries.of.offsets.at(-1)! ? undefined : offset + entries.shift;
+}
+
+export function diagonalOf(matrix: MatrixData, offset: number): Diagonal {
+  const { name, period, offsets, entries } = matrix;
   switch (entries.rule) {
     case 'listed': {
       const re = entries.diagonals[offsets.indexOf(offset)];
@@ -87,9 +94,9 @@ export function diagonalOf({ name, period, offsets, entries }: MatrixData, offse
     case 'turned':
       return turnedDiagonal(entries, period, offset);
     case 'paired': {
-      const { of, shift } = entries;
-      const { re } = diagonalOf(of, offset);
-      return offset + shift > of.offsets.at(-1)! ? { re } : { re, im: diagonalOf(of, offset + shift).re };
+      const { re } = diagonalOf(entries.of, offset);
+      const imaginary = imaginaryOffsetOf(matrix, offset);
+      return imaginary === undefined ? { re } : { re, im: diagonalOf(entries.of, imaginary).re };
     }
   }
 }
@@ -117,7 +124,7 @@ function sparseDiagonal(entries: SparseEntries, period: number, offset: number):
 }
 
 /** Repeats what is at the slots with a zero in these bits of their number. */
-export function fillCopies(slots: Float64Array, bits: readonly number[]): void {
+export function fillCopies(slots: Float64Array | Int32Array, bits: readonly number[]): void {
   for (const at of bits) {
     for (let start = 0, run = 1 << at; start + run < slots.length; start += 2 * run) {
       slots.copyWithin(start + run, start, start + run);

@@ -1,38 +1,13 @@
 import { totalmem } from 'node:os';
-import type { Basis, Poly } from '../ring/poly.js';
 import type { Ring } from '../ring/ring.js';
-import { diagonalOf } from './entries.js';
-import { scheduleOf, wordsOf, type Schedule, type SlotMatrix } from './matrix.js';
-
-/** A matrix as plaintexts at one scale, modulo one basis. */
-export interface Encoding {
-  readonly matrix: SlotMatrix;
-  readonly basis: Basis;
-  readonly scale: number;
-}
-
-/** One giant step's plaintext for each baby step. */
-export type EncodedRow = (Poly | undefined)[];
+import { diagonalBytes, encodeRow, type EncodedRow, type Encoding } from './encode.js';
+import { varies, weightGathering } from './gather.js';
+import { scheduleOf } from './matrix.js';
 
 /** The largest bootstrap's matrices take 0.9 GB, so this holds those of a few, and leaves most memory to the keys. */
 export const DEFAULT_MATRIX_BUDGET = Math.min(3e9, totalmem() / 6);
 /** Bounds the record of matrices that were asked for and not kept. */
 const MAX_REMEMBERED = 2 ** 14;
-
-export function diagonalBytes(ring: Ring, { matrix, basis }: Encoding): number {
-  return 8 * wordsOf(ring.params.degree, matrix) * (basis.limbs + basis.special);
-}
-
-/** The diagonals are rotated back by the giant step, which the product takes after it has multiplied. */
-export function encodeRow(ring: Ring, encoding: Encoding, { babies, rows }: Schedule, row: number): EncodedRow {
-  const { matrix, basis, scale } = encoding;
-  const { giant, used } = rows[row];
-  const encode = (offset: number): Poly =>
-    ring.lift({ limbs: basis.limbs, special: basis.special, words: wordsOf(ring.params.degree, matrix) }, () => {
-      return { ...diagonalOf(matrix, offset), scale, rotation: -giant };
-    });
-  return babies.map((baby, i) => (used[i] ? encode(giant + baby) : undefined));
-}
 
 interface Entry {
   readonly encoding: Encoding;
@@ -43,6 +18,15 @@ interface Entry {
 
 const nameOf = ({ matrix, basis, scale }: Encoding): string => [matrix.name, basis.limbs, basis.special, scale].join();
 
+/** Weights too many for the host's memory have no name. A card may have room for them, and names them by its tables. */
+function namedOnCard(encoding: Encoding): Encoding {
+  const { matrix } = encoding;
+  const gathering = matrix.name === undefined && !varies(matrix) && weightGathering(matrix);
+  if (!gathering) return encoding;
+  const name = JSON.stringify([gathering, matrix.entries.rule, matrix.offsets, matrix.maxBabySteps]);
+  return { ...encoding, matrix: { ...matrix, name } };
+}
+
 /**
  * Encoded matrices on one ring, within a budget in bytes. Every key set shares them.
  *
@@ -50,6 +34,8 @@ const nameOf = ({ matrix, basis, scale }: Encoding): string => [matrix.name, bas
  * before its turn. So a matrix replaces only those that have not been used since it was itself last asked for.
  */
 export class MatrixCache {
+  /** If set, it collects the named matrices that are asked for. */
+  asked?: Map<string, Encoding>;
   /** In the order of their last use. */
   private readonly entries = new Map<string, Entry>();
   private readonly lastAsked = new Map<string, number>();
@@ -58,7 +44,7 @@ export class MatrixCache {
 
   constructor(
     private readonly ring: Ring,
-    private readonly budget: number = DEFAULT_MATRIX_BUDGET,
+    private budget: number = DEFAULT_MATRIX_BUDGET,
   ) {}
 
   get bytes(): number {
@@ -73,23 +59,52 @@ export class MatrixCache {
     return [...this.entries.values()].map(({ encoding }) => encoding);
   }
 
+  /** Those unused for longest go, until the rest fit. */
+  resize(budget: number): void {
+    this.budget = budget;
+    for (const [name, entry] of this.entries) if (this.used > budget) this.evict(name, entry);
+  }
+
   /** Encodes a matrix ahead of its use, if there is room to spare. */
   warm(encoding: Encoding): void {
     if (!this.entries.has(nameOf(encoding))) this.admit(encoding, -Infinity);
   }
 
   /** Undefined if the matrix is not kept: the caller then encodes it piece by piece. */
-  get(encoding: Encoding): EncodedRow[] | undefined {
+  get(asked: Encoding): EncodedRow[] | undefined {
+    const { recording } = this.ring;
+    const encoding = recording ? namedOnCard(asked) : asked;
     if (encoding.matrix.name === undefined) return undefined;
     const name = nameOf(encoding);
     const entry = this.entries.get(name) ?? this.admit(encoding, this.lastAsked.get(name) ?? -Infinity);
+    this.use(name);
+    this.asked?.set(name, encoding);
+    if (entry) recording?.requires(name, () => this.use(name));
+    return entry?.rows;
+  }
+
+  /** False if the matrix is not kept. */
+  private use(name: string): boolean {
     if (this.lastAsked.size >= MAX_REMEMBERED) this.lastAsked.clear();
     this.lastAsked.set(name, ++this.clock);
-    if (!entry) return undefined;
+    const entry = this.entries.get(name);
+    if (!entry) return false;
     entry.lastUse = this.clock;
     this.entries.delete(name);
     this.entries.set(name, entry);
-    return entry.rows;
+    return true;
+  }
+
+  private evict(name: string, entry: Entry): void {
+    this.entries.delete(name);
+    this.used -= entry.bytes;
+    this.ring.free(entry.rows);
+  }
+
+  private encode(encoding: Encoding): EncodedRow[] {
+    const { ring } = this;
+    const schedule = scheduleOf(encoding.matrix);
+    return ring.lasting(() => schedule.rows.map((_, row) => encodeRow(ring, encoding, schedule, row)));
   }
 
   private admit(encoding: Encoding, unusedSince: number): Entry | undefined {
@@ -103,14 +118,8 @@ export class MatrixCache {
       lacking -= entry.bytes;
     }
     if (lacking > 0) return undefined;
-    for (const [name, entry] of victims) {
-      entries.delete(name);
-      this.used -= entry.bytes;
-      ring.free(entry.rows);
-    }
-    const schedule = scheduleOf(encoding.matrix);
-    const rows = ring.lasting(() => schedule.rows.map((_, row) => encodeRow(ring, encoding, schedule, row)));
-    const entry = { encoding, rows, bytes, lastUse: this.clock };
+    for (const [name, entry] of victims) this.evict(name, entry);
+    const entry = { encoding, rows: this.encode(encoding), bytes, lastUse: this.clock };
     entries.set(nameOf(encoding), entry);
     this.used += bytes;
     return entry;

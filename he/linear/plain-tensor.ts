@@ -1,5 +1,7 @@
 // Numbers in the clear, as data: given, stored under a name, or a rule on other tensors. A device that has the stored
 // ones can follow the rules itself. `valuesOf` follows them on the host.
+import { numberOf } from '../../support/identity.js';
+import { tableOf } from '../ring/tables.js';
 
 export type Floats = Float32Array | Float64Array;
 
@@ -15,11 +17,18 @@ export interface Striding {
   readonly strides: readonly number[];
 }
 
+/** What differs between the runs of one circuit, such as a token's position. Each run gives it a new value. */
+export interface Variable<T = unknown> {
+  value: T;
+}
+
 /** Row-major. */
 export type PlainTensor =
   | { readonly rule: 'given'; readonly values: Floats }
   /** Whoever only plans a circuit has no store. */
   | { readonly rule: 'stored'; readonly name: string; readonly store?: TensorStore }
+  /** The host computes it again whenever the variable has another value. */
+  | { readonly rule: 'varying'; readonly on: Variable; readonly compute: () => Floats }
   | ({ readonly rule: 'strided'; readonly of: PlainTensor } & Striding)
   /** Each row times the gains, place by place. */
   | { readonly rule: 'gained'; readonly of: PlainTensor; readonly gains: PlainTensor }
@@ -33,12 +42,39 @@ export type PlainTensor =
       readonly bias?: PlainTensor;
     };
 
-const known = new WeakMap<PlainTensor, Floats>();
+function operandsOf(tensor: PlainTensor): PlainTensor[] {
+  if (tensor.rule === 'affine') return [tensor.matrix, tensor.vector, ...(tensor.bias ? [tensor.bias] : [])];
+  if (tensor.rule === 'gained') return [tensor.of, tensor.gains];
+  return 'of' in tensor ? [tensor.of] : [];
+}
+
+/** A circuit has one at most. */
+export function variableOf(tensor: PlainTensor): Variable | undefined {
+  return tensor.rule === 'varying' ? tensor.on : operandsOf(tensor).map(variableOf).find(Boolean);
+}
+
+/** On one thread, tensors of one name have the same values. */
+export function nameOfTensor(tensor: PlainTensor): string {
+  if (tensor.rule === 'given') return tableOf(tensor.values).name;
+  if (tensor.rule === 'stored') return JSON.stringify([numberOf(tensor.store!), tensor.name]);
+  if (tensor.rule === 'varying') return `varying ${numberOf(tensor)}`;
+  const numbers = JSON.stringify(tensor, ['rule', 'start', 'sizes', 'strides', 'rows']);
+  return `${numbers}(${operandsOf(tensor).map(nameOfTensor).join()})`;
+}
+
+const known = new WeakMap<PlainTensor, { values: Floats; at: unknown }>();
 
 /** They are kept for as long as the tensor lives, so nobody may change them. */
 export function valuesOf(tensor: PlainTensor): Floats {
-  if (!known.has(tensor)) known.set(tensor, compute(tensor));
-  return known.get(tensor)!;
+  const at = variableOf(tensor)?.value;
+  if (!known.has(tensor) || known.get(tensor)!.at !== at) known.set(tensor, { values: compute(tensor), at });
+  return known.get(tensor)!.values;
+}
+
+/** For a tensor that outlives its use. `valuesOf` reads it again. */
+export function forgetValues(tensor: PlainTensor): void {
+  known.delete(tensor);
+  operandsOf(tensor).forEach(forgetValues);
 }
 
 function compute(tensor: PlainTensor): Floats {
@@ -47,6 +83,8 @@ function compute(tensor: PlainTensor): Floats {
       return tensor.values;
     case 'stored':
       return tensor.store!.read(tensor.name);
+    case 'varying':
+      return tensor.compute();
     case 'strided':
       return strided(valuesOf(tensor.of), tensor);
     case 'gained':

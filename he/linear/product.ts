@@ -4,7 +4,8 @@
 //   out = Σ_giant rotate(Σ_baby diagonal'(giant + baby) · rotate(in, baby), giant)
 import type { KeySwitcher } from '../key-switcher.js';
 import type { Poly } from '../ring/poly.js';
-import { diagonalBytes, encodeRow, type EncodedRow, type Encoding, type MatrixCache } from './matrix-cache.js';
+import { diagonalBytes, encodeRow, type EncodedRow, type Encoding } from './encode.js';
+import type { MatrixCache } from './matrix-cache.js';
 import { scheduleOf, signedPowers } from './matrix.js';
 
 /** What one pass may hold in plaintexts and inner sums. Each pass takes the baby steps again, unless they are divided. */
@@ -36,7 +37,7 @@ function dividedBabySteps(switcher: KeySwitcher, input: Poly, babies: readonly n
   const moving = babies.filter(Boolean);
   if (moving.length === 0) return [input];
   return ring.scope(() => {
-    const one = ring.lift({ ...basis, words: 2 }, () => Float64Array.of(1));
+    const one = ring.lift({ ...basis, words: 2 }, () => ({ re: Float64Array.of(1), scale: 1 }));
     const steps = moving.map((baby) => switcher.rotation(baby));
     const picks = moving.map((picked) => moving.map((baby) => (baby === picked ? one : undefined)));
     const rotated = ring.switchAndWeigh(input, basis, steps, picks);

@@ -111,11 +111,15 @@ struct Failure : std::runtime_error {
 
 using Counters = std::vector<std::pair<std::string, double>>;
 
+class Card;
+
 class Backend {
  public:
   explicit Backend(RingSpec spec) : ring_(std::move(spec)) {}
   virtual ~Backend() = default;
   const RingSpec& ring() const { return ring_; }
+  // Null on the CPU.
+  virtual Card* card() { return nullptr; }
 
   // The contents start undefined.
   virtual std::unique_ptr<Buffer> Allocate(Shape shape) = 0;

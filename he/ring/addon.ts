@@ -15,8 +15,39 @@ export interface Slots {
   readonly rotation?: number;
 }
 
+export type Numbers = Float64Array | Float32Array | Int32Array;
+
+/** Where a card finds slots, as he/native/card.hpp defines it. */
+export interface Gather {
+  readonly values: Handle;
+  readonly gains?: Handle;
+  readonly inputs?: Handle;
+  readonly outputs?: Handle;
+  readonly width: number;
+  readonly rowBits: number;
+  readonly period: number;
+  readonly rotation: number;
+  readonly scale: number;
+}
+
+/** What only a GPU takes. he/native/card.hpp describes each. */
+interface CardCalls {
+  addTable(numbers: Numbers): Handle;
+  writeTable(table: Handle, numbers: Numbers): void;
+  freeTable(table: Handle): void;
+  /** Each plaintext is four numbers: a buffer, an item, the offset of its real part, and that of the other or NaN. */
+  gather(from: Gather, plaintexts: Float64Array): void;
+  expand(out: Handle, seed: Uint8Array, stream: number, item: number, poly: number): void;
+  startRecording(arenaBytes: number): void;
+  pauseRecording(paused: boolean): void;
+  endRecording(): Handle | undefined;
+  cue(recording: Handle): number;
+  play(recording: Handle, piece: number): void;
+  freeRecording(recording: Handle): void;
+}
+
 /** One back end, as he/native/backend.hpp defines it. Limbs are numbered by item, then polynomial, then prime. */
-export interface NativeDevice {
+export interface NativeDevice extends CardCalls {
   allocate(count: number, polys: number, limbs: number, special: number, words: number): Handle;
   free(buffer: Handle): void;
   /** Takes little-endian words of any one width. False if a word is not reduced. */

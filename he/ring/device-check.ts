@@ -4,7 +4,7 @@ import { CiphermaxError } from '../../support/errors.js';
 import type { Params } from '../params.js';
 import { expandSeed, SEED_BYTES } from '../random.js';
 import type { Addon, NativeDevice } from './addon.js';
-import type { Device } from './device.js';
+import type { Card, Device } from './device.js';
 import { Poly, type Shape } from './poly.js';
 
 const SEED = new Uint8Array(SEED_BYTES);
@@ -13,8 +13,38 @@ const SMALLEST_LOG_DEGREE = 10;
 
 type RingSize = Pick<Params, 'degree' | 'primes'>;
 
+/** Two complex diagonals of a small matrix with gains, as a card gathers them or else as the host lists them. */
+function encodeMatrix({ degree }: RingSize, native: NativeDevice, out: number, gathers: boolean): void {
+  const period = degree / 4;
+  const scale = 2 ** 58 / 3;
+  const values = Float32Array.from({ length: 35 }, (_, i) => Math.sin(i));
+  const gains = Float64Array.from({ length: 7 }, (_, i) => Math.cos(i));
+  const inputs = Int32Array.from({ length: 8 }, (_, i) => i - 1);
+  const outputs = Int32Array.from({ length: period }, (_, i) => (i % 6) - 1);
+  if (gathers) {
+    const tables = [values, gains, inputs, outputs].map((numbers) => native.addTable(numbers));
+    const from = { values: tables[0], gains: tables[1], inputs: tables[2], outputs: tables[3] };
+    const plaintexts = Float64Array.of(out, 0, 0, 1, out, 1, 1, 2);
+    native.gather({ ...from, width: 7, rowBits: 0, period, rotation: -3, scale }, plaintexts);
+    for (const table of tables) native.freeTable(table);
+    return;
+  }
+  const diagonal = (offset: number): Float64Array =>
+    Float64Array.from(outputs, (output, slot) => {
+      const input = inputs[(slot + offset) % inputs.length];
+      return input < 0 || output < 0 ? 0 : values[7 * output + input] * gains[input];
+    });
+  for (const item of [0, 1])
+    native.encode(out, item, { re: diagonal(item), im: diagonal(item + 1), scale, rotation: -3 });
+}
+
 /** A digest of each operation's results, in the order in which they depend on each other. */
-function runOperations({ degree, primes }: RingSize, native: NativeDevice): Map<string, string> {
+function runOperations(
+  { degree, primes }: RingSize,
+  native: NativeDevice,
+  card?: Card,
+  isCard = false,
+): Map<string, string> {
   const made: Poly[] = [];
   const allocate = (given: Partial<Shape>): number => {
     const shape = { count: 1, polys: 2, limbs: 3, special: 0, words: degree, ...given };
@@ -71,19 +101,39 @@ function runOperations({ degree, primes }: RingSize, native: NativeDevice): Map<
   run('a division', { ...stack, limbs: 2 }, (out) => native.divide(out, switched, 3));
   run('a rescaled product', { ...stack, limbs: 2 }, (out) => native.rescale(out, [x, x], [x], scalars, key));
   run('a linear transform', raised, (out) => native.switchKeys([out], switched, steps, [[weight, weight]]));
+  if (card?.encodes)
+    run('an encoding', { ...stack, polys: 1 }, (out) => encodeMatrix({ degree, primes }, native, out, isCard));
+  if (card) {
+    run("a seed's expansion", { polys: 1 }, (out) => {
+      const seed = expandSeed(SEED, 0, 0, SEED_BYTES);
+      if (isCard) native.expand(out, seed, 5, 0, 0);
+      else for (const limb of limbsOf(out)) native.writeUniform(out, limb, expandSeed(seed, 5, limb, 24 * degree));
+    });
+  }
   for (const { handle } of made) native.free(handle);
   return digests;
 }
 
 /** The first operation whose results differ. */
-function firstDifference(ring: RingSize, tested: NativeDevice, reference: NativeDevice): string | undefined {
-  const expected = runOperations(ring, reference);
-  return [...runOperations(ring, tested)].find(([operation, digest]) => digest !== expected.get(operation))?.[0];
+function firstDifference(
+  ring: RingSize,
+  tested: NativeDevice,
+  reference: NativeDevice,
+  card?: Card,
+): string | undefined {
+  const expected = runOperations(ring, reference, card);
+  return [...runOperations(ring, tested, card, true)].find(
+    ([operation, digest]) => digest !== expected.get(operation),
+  )?.[0];
 }
 
 /** Throws DEVICE_FAILED unless a GPU gives the results of the CPU back end. */
-export function checkDevice(params: Params, device: Pick<Device, 'native' | 'description'>, cpu: NativeDevice): void {
-  const operation = firstDifference(params, device.native, cpu);
+export function checkDevice(
+  params: Params,
+  device: Pick<Device, 'native' | 'description' | 'card'>,
+  cpu: NativeDevice,
+): void {
+  const operation = firstDifference(params, device.native, cpu, device.card);
   if (!operation) return;
   throw new CiphermaxError(
     'DEVICE_FAILED',

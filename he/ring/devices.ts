@@ -65,6 +65,7 @@ function openGpu(params: Params, gpu: Gpu, options: DeviceOptions, cpu: Device):
     description: describeGpu(gpu.driver, gpu.info),
     stackSize: fit.stackSize,
     ownBytes: fit.ownBytes,
+    card: fit,
     smallerBudget: (): number | undefined => smallerBudget(fit, native),
   };
   try {

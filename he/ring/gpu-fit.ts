@@ -2,6 +2,7 @@
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import type { Params } from '../params.js';
 import type { GpuInfo } from './addon.js';
+import type { Card } from './device.js';
 
 export interface GpuOptions {
   /** The most bytes to take on a GPU. It overrules CIPHERMAX_DEVICE_MEMORY. */
@@ -22,14 +23,12 @@ export interface KernelShape {
   readonly doubles: boolean;
 }
 
-export interface GpuFit extends KernelShape {
-  readonly budget: number;
+export interface GpuFit extends KernelShape, Card {
   /** No smaller budget holds one ciphertext's work. */
   readonly leastBudget: number;
   /** The part of the budget that takes none of the host's memory. */
   readonly ownBytes: number;
   readonly slabs: number;
-  readonly slabBytes: number;
   readonly stackSize: number;
 }
 
@@ -134,5 +133,6 @@ export function fitToDevice(params: Params, device: Limits, options: GpuOptions 
   const ownBytes = device.sharesHostMemory ? 0 : budget;
   const group = groupOf(device, tile, options.group);
   const doubles = usesDoubles(params, device, options.doubles);
-  return { budget, leastBudget, ownBytes, group, tile, doubles, slabs, slabBytes, stackSize };
+  const encodes = device.doublesSlowdown > 0;
+  return { encodes, budget, leastBudget, ownBytes, group, tile, doubles, slabs, slabBytes, stackSize };
 }

@@ -23,5 +23,6 @@ export function openIdle(params: Params, bytes: number, options: GpuOptions): De
     description: `idle (${bytes / 1e9} GB; it computes nothing, so no result was checked)`,
     stackSize: fit.stackSize,
     ownBytes: fit.ownBytes,
+    card: fit,
   };
 }

@@ -54,6 +54,7 @@ export function writePacked(ring: Ring, buffer: Poly, bytes: Uint8Array, place =
 
 /** The uniform polynomial that a seed stands for. Each prime has its own stream, so any basis gets the same limbs. */
 export function writeUniform(ring: Ring, buffer: Poly, seed: Uint8Array, stream: number, place = FIRST): void {
+  if (ring.device?.card) return ring.native!.expand(buffer.handle, seed, stream, place.item, place.poly);
   const first = firstLimb(buffer, place);
   primeIndices(ring.params, buffer).forEach((prime, i) => {
     // Primes lie just under a power of two, so a few spare words nearly always do.

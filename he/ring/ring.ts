@@ -4,6 +4,8 @@ import type { Device } from './device.js';
 import { inverse } from './modular.js';
 import { openDevice, type DeviceOptions } from './devices.js';
 import { Poly, polysIn, primeIndices, type Basis, type Shape } from './poly.js';
+import { Recording } from './recording.js';
+import { Tables, type GatherRequest, type Plaintext } from './tables.js';
 import { Work } from './work.js';
 
 /** An integer, or its residue at each prime. */
@@ -21,6 +23,9 @@ export interface SwitchStep {
   readonly galois: number;
   readonly key?: Poly;
 }
+
+/** Of a card's memory. A model's raw weights take a fiftieth of its encoded ones. */
+const TABLE_SHARE = 1 / 4;
 
 /** The items and polynomials of a sum's result, and its products at each prime. */
 function sizesOf({ products = [], terms = [], collapse }: PolySum): Record<'count' | 'polys' | 'products', number> {
@@ -43,15 +48,24 @@ export function overSpecial({ primes }: Params, { special }: Basis): Scalar {
 export class Ring {
   readonly work = new Work();
   readonly native?: NativeDevice;
+  /** Only on a card that encodes. */
+  readonly tables?: Tables;
   /** Runs before each operation. It may throw to stop a long evaluation. */
   onOperation?: () => void;
   private scopes: Set<Poly>[] = [];
+  private underWay?: Recording;
 
   constructor(
     readonly params: Params,
     readonly device?: Device,
   ) {
     this.native = device?.native;
+    if (device?.card?.encodes) this.tables = new Tables(this, device.native, TABLE_SHARE * device.card.budget);
+  }
+
+  /** The one that the next operation will be part of. */
+  get recording(): Recording | undefined {
+    return this.underWay?.paused ? undefined : this.underWay;
   }
 
   static open(params: Params, options?: DeviceOptions): Ring {
@@ -77,14 +91,29 @@ export class Ring {
     }
   }
 
-  /** What `body` returns belongs to no scope, and lives until `free`. */
+  /** What `body` returns belongs to no scope, and lives until `free`. So no recording repeats it. */
   lasting<T>(body: () => T): T {
     const outer = this.scopes;
     this.scopes = [];
     try {
-      return this.scope(body);
+      return this.underWay ? this.underWay.aside(() => this.scope(body)) : this.scope(body);
     } finally {
       this.scopes = outer;
+    }
+  }
+
+  /** Runs `body` on a card that encodes. Whatever it allocates is freed, so its results must lie in lasting buffers. */
+  record<T>(arenaBytes: number, body: () => T): { recording: Recording; result: T } {
+    const recording = new Recording(this.native!, arenaBytes);
+    this.underWay = recording;
+    let done: { result: T } | undefined;
+    try {
+      this.scope(() => void (done = { result: body() }));
+      return { recording, result: done!.result };
+    } finally {
+      this.underWay = undefined;
+      recording.end();
+      if (!done) recording.free();
     }
   }
 
@@ -109,11 +138,38 @@ export class Ring {
     const out = this.allocate({ ...shape, polys: 1 });
     for (let item = 0; this.native && item < out.count; item++) {
       const given = contents(item);
-      if ('re' in given) this.native.encode(out.handle, item, given, noise);
-      else this.native.lift(out.handle, item, given, noise);
+      if (!('re' in given)) this.native.lift(out.handle, item, given, noise);
+      // An upload cannot be replayed, so under a recording the slots stay on the card.
+      else if (noise || !this.recording || !this.tables!.encodeSlots(out, item, given)) {
+        this.native.encode(out.handle, item, given, noise);
+      }
     }
     if (this.scopes.length > 0 && out.words === this.params.degree) this.work.ntts += out.count * out.limbs;
     return out;
+  }
+
+  /** Plaintexts that a card encodes, one for each pair of offsets. Undefined if the host must: see `Tables.encode`. */
+  gather(
+    shape: Basis & Partial<Shape>,
+    request: GatherRequest,
+    offsets: readonly Pick<Plaintext, 'real' | 'imaginary'>[],
+  ): Poly[] | undefined {
+    return this.scope(() => {
+      const plaintexts = offsets.map(({ real, imaginary }) => ({
+        out: this.allocate(shape),
+        item: 0,
+        real,
+        imaginary,
+      }));
+      return this.tables!.encode(request, plaintexts) ? plaintexts.map(({ out }) => out) : undefined;
+    });
+  }
+
+  /** The first limbs of a ciphertext, in a new buffer or in `out`. */
+  copy(input: Poly, limbs: number, out?: Poly): Poly {
+    const copy = out ?? this.allocate({ count: input.count, polys: input.polys, limbs, special: 0 });
+    this.native?.sumProducts(copy.handle, ...this.operands(copy, { terms: [[input, 1n]] }));
+    return copy;
   }
 
   sum(basis: Basis, sum: PolySum): Poly {

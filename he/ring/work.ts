@@ -17,6 +17,23 @@ export class Work {
     this.peakBytes = Math.max(this.peakBytes, this.bytes);
   }
 
+  /** Work that was tallied before, and took so many bytes more for a while. */
+  add({ ntts, products, sums, keyLimbs }: Tally, passingBytes: number): void {
+    this.ntts += ntts;
+    this.keyLimbs += keyLimbs;
+    this.multiply(products, sums);
+    this.peakBytes = Math.max(this.peakBytes, this.bytes + passingBytes);
+  }
+
+  since({ ntts, products, sums, keyLimbs }: Tally): Tally {
+    return {
+      ntts: this.ntts - ntts,
+      products: this.products - products,
+      sums: this.sums - sums,
+      keyLimbs: this.keyLimbs - keyLimbs,
+    };
+  }
+
   multiply(products: number, sums: number): void {
     this.products += products;
     this.sums += sums;
@@ -45,7 +62,7 @@ export class Work {
   }
 }
 
-type Tally = Pick<Work, 'ntts' | 'products' | 'sums' | 'keyLimbs'>;
+export type Tally = Pick<Work, 'ntts' | 'products' | 'sums' | 'keyLimbs'>;
 
 /**
  * An estimate of the time that a tally takes on one Zen 4 core with AVX-512 IFMA. docs/benchmarks.md compares it with

@@ -2,7 +2,7 @@
 import { z } from 'zod';
 import { tabulate, type Constant } from '../../tensor/constant.js';
 import type { ConfigFile } from './config-file.js';
-import { positionOf, type Span } from './positions.js';
+import { positionOf, tableFor, type Span } from './positions.js';
 
 const positive = z.number().positive().nullish();
 
@@ -65,8 +65,10 @@ export function readRopeFrequencies(
 }
 
 /** As [tokens, sequences, 1, frequencies]. */
-export function anglesOf({ past, tokens, gaps }: Span, frequencies: readonly number[]): Constant {
-  const angle = (token: number, sequence: number, _: number, i: number): number =>
-    positionOf(past + token, gaps[sequence]) * frequencies[i];
-  return tabulate([tokens, gaps.length, 1, frequencies.length], angle);
+export function anglesOf(span: Span, frequencies: readonly number[]): Constant {
+  return tableFor(span, ({ past, tokens, gaps }) => {
+    const angle = (token: number, sequence: number, _: number, i: number): number =>
+      positionOf(past + token, gaps[sequence]) * frequencies[i];
+    return tabulate([tokens, gaps.length, 1, frequencies.length], angle);
+  });
 }

@@ -6,9 +6,9 @@ import { millisecondsOf } from '../../he/ring/work.js';
 import { dryRunSteps } from '../../jobs/dry-run.js';
 import { UNOBSERVED } from '../../jobs/program.js';
 import type { Placements } from '../../tensor/circuit/step.js';
-import { ciphertextsOf, logSlotsOf, type Layout } from '../../tensor/packing/layout.js';
+import type { Layout } from '../../tensor/packing/layout.js';
 import { inputTargets } from '../../tensor/program/job.js';
-import { changedBy, circuitOfStages, type ModelStep } from '../run/job.js';
+import { changedBy, circuitOfStages, handedBy, type ModelStep } from '../run/job.js';
 import { prefixCache } from '../run/prefix.js';
 import { stageOf, type CalibratedModel } from './stages.js';
 
@@ -50,9 +50,8 @@ export function planStage(
     const outputs = circuitOfStages(params, [stage], changed).run(ev, { stackSize: 1, load }, UNOBSERVED);
     results = outputs.map(({ level, scale }) => ({ level, scale }));
   });
-  const { steps, outputs } = stage.circuit;
-  const stream = outputs.slice(0, stage.stream.outputs);
-  const handed = stream.flatMap((output) => ciphertextsOf(logSlotsOf(params), steps[output.step].layout)).length;
+  const { steps } = stage.circuit;
+  const handed = handedBy(params, stage);
   return {
     ...{ placements: stage.circuit.placements, results, handed, changed, keys, bootstraps, matrixBytes },
     input: { ...inputs[0], layout: steps[0].layout },

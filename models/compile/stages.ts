@@ -2,9 +2,10 @@
 // the model's shapes and ranges. The client places them, and the job carries the levels that it chose.
 import { SMALL_BOOTSTRAP } from '../../he/bootstrap/shared-keys.js';
 import type { Target } from '../../he/evaluator.js';
+import type { Variable } from '../../he/linear/plain-tensor.js';
 import type { Params } from '../../he/params.js';
 import type { Placements, TensorCircuit } from '../../tensor/circuit/step.js';
-import type { Constant, Store } from '../../tensor/constant.js';
+import { tabulate, type Constant, type Store } from '../../tensor/constant.js';
 import type { Value } from '../../tensor/lowering/builder.js';
 import { Lowering, type Output, type Precision } from '../../tensor/lowering/lowering.js';
 import { Operations, Tensor } from '../../tensor/operations.js';
@@ -12,13 +13,14 @@ import type { Layout } from '../../tensor/packing/layout.js';
 import { withAxis } from '../../tensor/shape.js';
 import type { Cache } from '../blocks/blocks.js';
 import type { RowScaling } from '../blocks/norms.js';
-import type { Span } from '../blocks/positions.js';
+import { tableFor, type Span } from '../blocks/positions.js';
 import { FamilyStage } from '../families/index.js';
 import type { ModelConfig } from '../files/config.js';
 import { CACHE_KEYS, countWeights, FACTOR, outlineOf, STATE } from '../files/outline.js';
 import { CACHE_LEVEL, streamLevels } from './levels.js';
 import type { ModelRanges } from '../files/ranges.js';
 import { entryScaling, scaledResiduals } from './row-scaling.js';
+import { formOf } from './step-form.js';
 
 export interface CalibratedModel extends Store {
   readonly config: ModelConfig;
@@ -45,6 +47,8 @@ export interface Stage {
   readonly output: Target;
   /** How many inputs and outputs the stream is: the state, and perhaps a norm's factor. */
   readonly stream: Record<'inputs' | 'outputs', number>;
+  /** If the circuit serves every step of a form (step-form.ts): the one that it runs next. */
+  readonly running?: Variable<Span>;
 }
 
 /**
@@ -64,8 +68,10 @@ const MAX_CONTRAST = 2 ** 10;
 /** Encoded, a weight takes 16 bytes for each of about 12 primes, so the 3 GB of the cache hold about this many. */
 const MANY_WEIGHTS = 16e6;
 
-export function stageOf(params: Params, model: CalibratedModel, span: Span, input: StageInput): Stage {
+export function stageOf(params: Params, model: CalibratedModel, step: Span, input: StageInput): Stage {
   const { config } = model;
+  const form = formOf(params, config, step, input.prefix !== undefined);
+  const span: Span = form ? { past: form.end - 1, tokens: 1, gaps: step.gaps, running: { value: step } } : step;
   const { stage: index, state } = input;
   const calibrated = span.past === 0 ? model.ranges.first : model.ranges.later;
   const scalingAt = (stage: number): RowScaling =>
@@ -75,6 +81,7 @@ export function stageOf(params: Params, model: CalibratedModel, span: Span, inpu
   const next = stage.isHead ? 'none' : scalingAt(index + 1);
   const precision = { ...precisionOf(config), exact: scaledResiduals(outlineOf(config).stages[index], choices, next) };
   const lowering = new Lowering(params, ranges, precision, countWeights(config) > MANY_WEIGHTS);
+  if (form) lowering.placing = { first: form.first, mask: rowMask(span) };
   const t = new Operations(lowering);
   const shape = [span.tokens, span.gaps.length, config.width];
   const fewSizes = config.width <= SMALL_BOOTSTRAP;
@@ -103,9 +110,16 @@ export function stageOf(params: Params, model: CalibratedModel, span: Span, inpu
   lowering.revise((step) => ({ ...step, fewSizes, steep: model.steep }));
   lowering.revise((step) => (step.kind === 'softmax' ? { ...step, leastBits: LEAST_SOFTMAX_BITS } : step));
   const circuit = lowering.finish([...handed, ...kept], 'one', input.placements);
-  const [{ step, level }] = circuit.outputs;
-  const { layout, scale } = circuit.steps[step];
-  return { circuit, layout, output: { level, scale }, stream: { inputs: factor ? 2 : 1, outputs: handed.length } };
+  const [{ step: last, level }] = circuit.outputs;
+  const { layout, scale } = circuit.steps[last];
+  const stream = { inputs: factor ? 2 : 1, outputs: handed.length };
+  return { circuit, layout, output: { level, scale }, stream, running: span.running };
+}
+
+/** Has a 1 in the row of the cache that the token takes. */
+function rowMask(span: Span): Constant {
+  const mask = tableFor(span, ({ past }) => tabulate([span.past + 1, 1, 1, 1], (row) => Number(row === past)));
+  return { ...mask, largest: 1 };
 }
 
 function cacheInputs(

@@ -14,7 +14,7 @@ import type { DriverFunctions } from './driver-thread.js';
 import type { ModelStats } from './conversation.js';
 import type { ModelJob } from './job.js';
 
-export interface Dispatch<C> extends Pick<Assignment, 'onProgress' | 'signal'> {
+export interface Dispatch<C> extends Pick<Assignment, 'residents' | 'onProgress' | 'signal'> {
   readonly job: ModelJob;
   readonly inputs: readonly C[];
   /** The conversation's whole cache, which later jobs will need. */
@@ -24,11 +24,15 @@ export interface Dispatch<C> extends Pick<Assignment, 'onProgress' | 'signal'> {
   readonly seconds: number;
   /** What the result's ciphertexts must be. */
   readonly expected: readonly Target[];
+  /** For each of those, whether it is part of a cache, which only later jobs read. */
+  readonly caches: readonly boolean[];
 }
 
 export interface Backend<C extends Target> {
   /** A job of several stages takes at most this long by estimate, which is all that a dead worker loses. */
   readonly secondsPerJob: number;
+  /** Caches do not travel, and so do not count in the size of a job. */
+  readonly keepsCaches?: boolean;
   run(dispatch: Dispatch<C>, stats: ModelStats): Promise<readonly C[]>;
   /** Says that no later job should need these. */
   release(ciphertexts: readonly C[]): void;
@@ -36,6 +40,7 @@ export interface Backend<C extends Target> {
 }
 
 const SECONDS_PER_JOB = 60;
+const TRAFFIC = ['launches', 'replayedLaunches', 'bytesToDevice', 'argumentBytes', 'bytesToHost'];
 
 function checkCiphertexts(count: number): void {
   if (count <= MAX_CIPHERTEXTS) return;
@@ -50,15 +55,18 @@ export function workerBackend(worker: Worker, folder: KeyFolder, owner: Owner): 
     get secondsPerJob() {
       return SECONDS_PER_JOB / slowness;
     },
-    async run({ job: program, inputs, held, keys, seconds, expected, onProgress, signal }, stats) {
+    async run({ job: program, inputs, held, keys, seconds, expected, residents, onProgress, signal }, stats) {
       checkCiphertexts(Math.max(inputs.length, expected.length));
       const job = { owner, program, ciphertexts: inputs };
       const model = { digest: program.model, held: () => held.map(ciphertextDigest) };
-      const result = await submitJob(worker, folder, { job, keys, expected, model, onProgress, signal });
+      const result = await submitJob(worker, folder, { job, keys, expected, model, residents, onProgress, signal });
       stats.bytesSent += result.jobBytes;
       stats.bytesReceived += result.resultBytes;
       for (const [name, spent] of Object.entries(result.report.seconds)) {
         stats.seconds[name] = (stats.seconds[name] ?? 0) + spent;
+      }
+      for (const [name, count] of Object.entries(result.report.counters)) {
+        if (TRAFFIC.includes(name)) stats.card[name] = (stats.card[name] ?? 0) + count;
       }
       slowness = Math.max(1, (result.report.seconds.evaluate ?? 0) / seconds);
       return result.ciphertexts.map(detached);

@@ -41,6 +41,8 @@ export interface ModelStats {
   /** Of jobs and of results. */
   bytesSent: number;
   bytesReceived: number;
+  /** A GPU's counts of its launches and transfers. */
+  card: Record<string, number>;
 }
 
 export interface Decoder {
@@ -52,4 +54,11 @@ export interface Decoder {
   close(): Promise<void>;
 }
 
-export const newStats = (): ModelStats => ({ bootstraps: 0, steps: 0, seconds: {}, bytesSent: 0, bytesReceived: 0 });
+export const newStats = (): ModelStats => ({
+  bootstraps: 0,
+  steps: 0,
+  seconds: {},
+  bytesSent: 0,
+  bytesReceived: 0,
+  card: {},
+});

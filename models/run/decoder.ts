@@ -4,10 +4,11 @@ import type { Target } from '../../he/evaluator.js';
 import type { Keyring } from '../../he/keys/keyring.js';
 import type { Params } from '../../he/params.js';
 import { RemoteCalls } from '../../jobs/remote-calls.js';
-import type { Worker } from '../../jobs/worker.js';
+import { ResidentLost, type Worker } from '../../jobs/worker.js';
 import { Calls } from '../../support/calls.js';
 import type { Listeners } from '../../support/progress.js';
 import { simulatedBackend, workerBackend } from './backends.js';
+import { cardBackend } from './card-backend.js';
 import { type Cipher, keyringCipher, simulatedCipher } from './cipher.js';
 import type { ClientModel, Conversation, ConversationBatch, Decoder, ModelStats, PublicModel } from './conversation.js';
 import { DecoderDriver, type DecoderState, initialState } from './driver.js';
@@ -15,6 +16,9 @@ import type { DriverFunctions, DriverThreadSetup } from './driver-thread.js';
 import { readLogits } from './logits.js';
 import type { ServedModel } from '../files/served.js';
 import { checkTokenIds, embeddingEncryptor, type TokenLists } from './tokens.js';
+
+/** A driver's state, and the private tokens that led to it. They make it again if a card loses its cache. */
+type KeyedState<C> = DecoderState<C> & { readonly tokens?: TokenLists };
 
 class KeyedDecoder<C extends Target> implements Decoder {
   readonly simulated: boolean;
@@ -32,7 +36,7 @@ class KeyedDecoder<C extends Target> implements Decoder {
   }
 
   converse(prefix: readonly number[] = []): Conversation {
-    const from = (state: DecoderState<C>): Conversation => ({
+    const from = (state: KeyedState<C>): Conversation => ({
       get length() {
         return state.rows;
       },
@@ -47,7 +51,7 @@ class KeyedDecoder<C extends Target> implements Decoder {
   }
 
   converseTogether(prefix: readonly number[] = []): ConversationBatch {
-    let state = initialState<C>(prefix);
+    let state: KeyedState<C> = initialState(prefix);
     return {
       advance: async (lists, listeners) => {
         const next = await this.advance(state, lists, listeners);
@@ -65,22 +69,35 @@ class KeyedDecoder<C extends Target> implements Decoder {
   }
 
   private advance(
-    before: DecoderState<C>,
+    before: KeyedState<C>,
     lists: TokenLists,
     own: Listeners = {},
-  ): Promise<{ state: DecoderState<C>; logits: Float32Array[] }> {
-    const { cipher, driver, model } = this;
+  ): Promise<{ state: KeyedState<C>; logits: Float32Array[] }> {
     return this.calls.run([this.listeners.signal, own.signal], async ({ signal }) => {
-      const listeners = { onProgress: own.onProgress ?? this.listeners.onProgress, signal };
       signal.throwIfAborted();
-      checkTokenIds(model.config, lists.flat());
-      const lengths = lists.map(({ length }) => length);
-      const plan = await driver.plan(before, lengths, signal);
-      await cipher.makeKeys(plan.keys, listeners);
+      checkTokenIds(this.model.config, lists.flat());
+      return this.run(before, lists, { onProgress: own.onProgress ?? this.listeners.onProgress, signal });
+    });
+  }
+
+  private async run(
+    before: KeyedState<C>,
+    lists: TokenLists,
+    listeners: Listeners,
+  ): Promise<{ state: KeyedState<C>; logits: Float32Array[] }> {
+    const { cipher, driver, model } = this;
+    const lengths = lists.map(({ length }) => length);
+    const plan = await driver.plan(before, lengths, listeners.signal);
+    await cipher.makeKeys(plan.keys, listeners);
+    const tokens = lists.map((list, sequence) => [...(before.tokens?.[sequence] ?? []), ...list]);
+    try {
       const inputOf = embeddingEncryptor(cipher, model, before, lists);
       const { state, outputs } = await driver.run(before, plan, inputOf, listeners);
-      return { state, logits: readLogits(cipher, model.config, outputs) };
-    });
+      return { state: { ...state, tokens }, logits: readLogits(cipher, model.config, outputs) };
+    } catch (error) {
+      if (!(error instanceof ResidentLost)) throw error;
+      return this.run(initialState(before.prefix), tokens, listeners);
+    }
   }
 }
 
@@ -95,7 +112,8 @@ function openThread(
 
 export function encryptedDecoder(keyring: Keyring, worker: Worker, model: ClientModel, listeners: Listeners): Decoder {
   const { folder, owner } = keyring;
-  const backend = workerBackend(worker, folder, owner);
+  const { residence } = worker;
+  const backend = residence ? cardBackend(worker, residence, folder, owner) : workerBackend(worker, folder, owner);
   const driver = new DecoderDriver(owner.params, model, backend, openThread(owner.params, model));
   return new KeyedDecoder(keyringCipher(keyring), driver, model, listeners);
 }

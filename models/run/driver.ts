@@ -6,7 +6,9 @@ import type { Params } from '../../he/params.js';
 import type { RemoteCalls } from '../../jobs/remote-calls.js';
 import { CiphermaxError } from '../../support/errors.js';
 import type { Listeners } from '../../support/progress.js';
+import { RecentlyUsed } from '../../support/recently-used.js';
 import type { StagePlan } from '../compile/stage-plan.js';
+import { formOf } from '../compile/step-form.js';
 import type { Backend } from './backends.js';
 import type { DriverFunctions } from './driver-thread.js';
 import { newStats, type PublicModel } from './conversation.js';
@@ -16,6 +18,10 @@ import { stepsFor, type DecoderStep, type History } from './steps.js';
 
 /** A cache's ciphertext has 4.7 MB, so these stay well below the 1 GiB that a queue takes. */
 const MAX_JOB_CIPHERTEXTS = 96;
+/** Without caches, nearly all are alarms, of a third that size. */
+const MAX_JOB_ALARMS = 256;
+/** Forms of further tokens whose plans are kept. */
+const MAX_FORMS = 64;
 
 /** The ciphertexts of a layer's keys, and those of its values. */
 type LayerCache<C> = readonly (readonly C[])[];
@@ -71,6 +77,7 @@ export function initialState<C>(prefix: readonly number[]): DecoderState<C> {
 export class DecoderDriver<C extends Target> {
   readonly stats = newStats();
   private readonly progress: ModelProgress;
+  private readonly forms = new RecentlyUsed<string, StagePlan[]>(MAX_FORMS);
 
   constructor(
     private readonly params: Params,
@@ -119,10 +126,12 @@ export class DecoderDriver<C extends Target> {
     const { digest: model, steep } = this.model;
     const fields = { model, steep, prefix: past === prefix.length ? prefix : [], past, tokens, gaps };
     const count = this.model.config.layers + (ending.length > 0 ? 1 : 0);
-    const stages: StagePlan[] = [];
+    const form = formOf(this.params, this.model.config, step, fields.prefix.length > 0);
+    const stages = ((form && this.forms.get(form.name)) ?? []).slice(0, count);
     while (stages.length < count) {
       const planned = this.thread.call('plan', [fields, stages.length, stages.at(-1)?.output], signal);
       stages.push(await planned.catch((error: unknown) => explainSize(error, step)));
+      if (form) this.forms.set(form.name, stages);
     }
     return { ...step, fields, stages };
   }
@@ -147,6 +156,7 @@ export class DecoderDriver<C extends Target> {
           seconds: secondsOf(stages),
           keys: keysOf(stages),
           expected: [...lastResults.slice(0, handed), ...stages.flatMap((stage) => stage.results.slice(stage.handed))],
+          caches: [...Array<boolean>(handed).fill(false), ...stages.flatMap(cachesAmongResults)],
           onProgress: ({ fraction }) => report(stages, first, fraction),
           signal,
         },
@@ -174,11 +184,15 @@ export class DecoderDriver<C extends Target> {
 
   /** A job takes stages for as long as its time and its size allow, and at least one. */
   private jobsFor(stages: readonly StagePlan[], caches: readonly LayerCache<C>[]): JobStages[] {
+    const { keepsCaches } = this.backend;
     const sizeOf = (stage: StagePlan, index: number): number =>
-      (caches[index]?.flat().length ?? 0) + stage.results.length;
+      keepsCaches
+        ? stage.results.length - stage.handed - 2 * stage.changed.length
+        : (caches[index]?.flat().length ?? 0) + stage.results.length;
     const fits = (first: number, own: readonly StagePlan[]): boolean =>
       secondsOf(own) <= this.backend.secondsPerJob &&
-      own.reduce((total, stage, i) => total + sizeOf(stage, first + i), 0) <= MAX_JOB_CIPHERTEXTS;
+      own.reduce((total, stage, i) => total + sizeOf(stage, first + i), 0) <=
+        (keepsCaches ? MAX_JOB_ALARMS : MAX_JOB_CIPHERTEXTS);
 
     const jobs: JobStages[] = [];
     for (const [index, stage] of stages.entries()) {
@@ -195,6 +209,11 @@ function explainSize(error: unknown, { past, tokens }: DecoderStep): never {
   if (!(error instanceof CiphermaxError && error.code === 'TOO_LARGE')) throw error;
   const cause = `With ${past + tokens} tokens, a value of this model takes too many ciphertexts`;
   throw new CiphermaxError('TOO_LARGE', `${cause}. Shorten the text, or run fewer prompts together.`, { cause: error });
+}
+
+/** For each of a stage's results after the stream. */
+function cachesAmongResults({ results, handed, changed }: StagePlan): boolean[] {
+  return results.slice(handed).map((_, i) => i < 2 * changed.length);
 }
 
 function keysOf(stages: readonly StagePlan[]): KeyId[] {

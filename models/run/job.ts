@@ -7,6 +7,7 @@
 // The stream is the state, and after it a norm's factor if the next layer takes one.
 import { z } from 'zod';
 import type { Stack, CircuitEvaluator, Target } from '../../he/evaluator.js';
+import { forgetValues } from '../../he/linear/plain-tensor.js';
 import type { Params } from '../../he/params.js';
 import type { Circuit, Inputs, Observer } from '../../jobs/program.js';
 import { runCircuit } from '../../tensor/circuit/run.js';
@@ -66,7 +67,24 @@ export function changedBy(
   return ciphertextsOf(logSlots, layout).flatMap((number, i) => (touched.has(number & rowMask) ? [i] : []));
 }
 
-export function circuitOfStages(params: Params, stages: readonly Stage[], changed: readonly number[]): Circuit {
+/** The job's ciphertexts for each input of a stage beyond the stream. For `opens`, see step-form.ts. */
+export function cacheTargets(params: Params, stage: Stage, opens: boolean): Target[][] {
+  const caches = inputTargets(params, stage.circuit).slice(stage.stream.inputs);
+  return opens ? caches.map((targets) => targets.slice(0, -1)) : caches;
+}
+
+/** A circuit that later jobs use must not keep all of a model's weights in memory. */
+function forgetWeights({ circuit }: Stage): void {
+  for (const step of circuit.steps)
+    if (step.kind === 'matmul' && step.weights.tensor) forgetValues(step.weights.tensor);
+}
+
+export function circuitOfStages(
+  params: Params,
+  stages: readonly Stage[],
+  changed: readonly number[],
+  opens = false,
+): Circuit {
   function run<C extends Stack>(ev: CircuitEvaluator<C>, inputs: Inputs<C>, observer: Observer): C[] {
     let next = 0;
     const take = ({ length }: readonly Target[]): C[] => {
@@ -74,19 +92,58 @@ export function circuitOfStages(params: Params, stages: readonly Stage[], change
       next += length;
       return taken;
     };
-    let stream = inputTargets(params, stages[0].circuit).slice(0, stages[0].stream.inputs).map(take);
+    const takeCache = (targets: readonly Target[]): C[] => {
+      const cache = take(targets);
+      return opens ? [...cache, ev.sum({ terms: [[cache[0], 0]] }, cache[0])] : cache;
+    };
+    /** The stream, the caches' changed ciphertexts, and the alarms. */
+    const resultsOf = (stage: Stage, load: (input: number) => C[]): C[] => {
+      const { outputs, alarms } = runCircuit(ev, stage.circuit, load, observer);
+      forgetWeights(stage);
+      const caches = outputs.splice(stage.stream.outputs);
+      return [...outputs.flat(), ...caches.flatMap((cache) => changed.map((at) => cache[at])), ...alarms];
+    };
+    const runStage = (stage: Stage, stream: readonly C[]): C[] => {
+      const sizes = inputTargets(params, stage.circuit).map(({ length }) => length);
+      const caches = cacheTargets(params, stage, opens);
+      if (stage.running && inputs.repeat) {
+        const given = [...stream, ...caches.flatMap(takeCache)];
+        checkInputs(params, stage, given);
+        return inputs.repeat(stage, given, (all) => resultsOf(stage, (input) => cut(all, sizes, input)));
+      }
+      const first = stage.stream.inputs;
+      return resultsOf(stage, (input) =>
+        input < first ? cut(stream, sizes, input) : takeCache(caches[input - first]),
+      );
+    };
+
+    let stream = inputTargets(params, stages[0].circuit).slice(0, stages[0].stream.inputs).flatMap(take);
     const rest = stages.flatMap((stage, i) => {
       observer.round(i + 1);
-      const load = (input: number): C[] => stream[input] ?? take(inputTargets(params, stage.circuit)[input]);
-      const [handed, kept] = ev.scope(() => {
-        const { outputs, alarms } = runCircuit(ev, stage.circuit, load, observer);
-        const caches = outputs.splice(stage.stream.outputs);
-        return [outputs, [...caches.map((cache) => changed.map((at) => cache[at])), alarms]];
-      }, stream);
-      stream = handed;
-      return kept.flat();
+      const results = ev.scope(() => runStage(stage, stream), stream);
+      stream = results.splice(0, handedBy(params, stage));
+      return results;
     });
-    return [...stream.flat(), ...rest];
+    return [...stream, ...rest];
   }
   return { rounds: stages.length, run };
+}
+
+/** How many of a stage's results are the stream or the logits. */
+export function handedBy(params: Params, { circuit: { steps, outputs }, stream }: Stage): number {
+  const layouts = outputs.slice(0, stream.outputs).map(({ step }) => steps[step].layout);
+  return layouts.flatMap((layout) => ciphertextsOf(logSlotsOf(params), layout)).length;
+}
+
+/** One of the consecutive parts of these sizes. */
+function cut<C>(all: readonly C[], sizes: readonly number[], part: number): C[] {
+  const start = sizes.slice(0, part).reduce((a, b) => a + b, 0);
+  return all.slice(start, start + sizes[part]);
+}
+
+/** A replay does not look at them. */
+function checkInputs(params: Params, { circuit }: Stage, given: readonly Target[]): void {
+  const due = inputTargets(params, circuit).flat();
+  const fits = ({ level, scale }: Target, i: number): boolean => level === due[i].level && scale === due[i].scale;
+  if (given.length !== due.length || !given.every(fits)) throw new RangeError('A stage has inputs at other levels.');
 }

@@ -5,14 +5,19 @@ import { checkCount, readField } from '../../jobs/envelope.js';
 import { type Circuit, type Meter, type ProgramTable, UNMETERED } from '../../jobs/program.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { lazy } from '../../support/lazy.js';
+import { RecentlyUsed } from '../../support/recently-used.js';
 import { checkVersion, SAME_RELEASE } from '../../support/version.js';
 import { inputTargets } from '../../tensor/program/job.js';
 import type { ServedModel } from '../files/served.js';
 import type { ModelConfig } from '../files/config.js';
-import { changedBy, circuitOfStages, DECODER_PROGRAM, jobSchema, type ModelJob } from './job.js';
+import { cacheTargets, changedBy, circuitOfStages, DECODER_PROGRAM, jobSchema, type ModelJob } from './job.js';
 import { prefixCache, prefixMilliseconds, PrefixRunner } from './prefix.js';
 import { stageOf, type Stage } from '../compile/stages.js';
+import { formOf } from '../compile/step-form.js';
 import { checkpointOf } from '../files/weights.js';
+
+/** Of a model: four forms of 30 layers. A stage of SmolLM2 holds some megabytes of tables. */
+const MAX_KEPT_STAGES = 128;
 
 /** Our own client makes no such job. */
 function misfit(problem: string): CiphermaxError {
@@ -43,27 +48,33 @@ export function openServed({ digest, files, ranges, context }: ServedModel, stee
   const { config, weights } = checkpoint;
   let currentMeter = UNMETERED;
   const runner = new PrefixRunner(checkpoint, () => currentMeter(0));
+  const kept = new RecentlyUsed<string, Stage>(MAX_KEPT_STAGES);
   return (params, job, ciphertexts, meter = UNMETERED) => {
     currentMeter = meter;
     checkStep(config, context, job);
     // A worker that has not seen the prefix runs it from the first layer on.
     const layers = Math.min(config.layers, job.first + job.placements.length);
     meter(layers * prefixMilliseconds(config, job.prefix.length));
+    const form = formOf(params, config, job, job.prefix.length > 0);
     const stages: Stage[] = [];
     for (const [i, placements] of job.placements.entries()) {
       meter(0);
       const stage = job.first + i;
       const state = stage === 0 ? undefined : (stages.at(-1)?.output ?? ciphertexts[0]);
       const prefix = prefixCache(config, job, stage, runner);
-      stages.push(
-        stageOf(params, { digest, config, weights, ranges, steep }, job, { stage, state, prefix, placements }),
-      );
+      const name = form && JSON.stringify([params.name, form.name, stage, state?.level, state?.scale, placements]);
+      const traced =
+        (name && kept.get(name)) ||
+        stageOf(params, { digest, config, weights, ranges, steep }, job, { stage, state, prefix, placements });
+      if (name) kept.set(name, traced);
+      if (traced.running) traced.running.value = job;
+      stages.push(traced);
     }
-    const expected = stages
-      .flatMap((stage, i) => inputTargets(params, stage.circuit).slice(i === 0 ? 0 : stage.stream.inputs))
-      .flat();
+    const opens = form?.opens ?? false;
+    const stream = inputTargets(params, stages[0].circuit).slice(0, stages[0].stream.inputs);
+    const expected = [...stream, ...stages.flatMap((stage) => cacheTargets(params, stage, opens))].flat();
     checkCount('job', { ciphertexts }, expected.length);
-    return circuitOfStages(params, stages, changedBy(params, config, job));
+    return circuitOfStages(params, stages, changedBy(params, config, job), opens);
   };
 }
 

@@ -53,7 +53,7 @@ async function modelToken(build: Build, model: string): Promise<Measured> {
   const line = 'bench model --prompt-tokens 5 --further-tokens 3 --json';
   const report: ModelReport = JSON.parse(await build.run(line, '--model', model, '--keys', keys));
   const steps = [report.prompt, ...report.further];
-  return { seconds: report.tokenSeconds, bits: -Math.log2(Math.max(...steps.map((step) => step.worstLogitError))) };
+  return { seconds: report.tokenSeconds, bits: -Math.log2(Math.max(...steps.map((step) => step.worstLogitError!))) };
 }
 
 /** The first run makes the keys, or brings them back into the system's file cache. */

@@ -1,6 +1,7 @@
 // Each kind of step, on an evaluator.
 import { softmaxCircuit } from '../../attention/softmax/circuit.js';
 import type { Stack, CircuitEvaluator, Target } from '../../he/evaluator.js';
+import { variableOf } from '../../he/linear/plain-tensor.js';
 import { summingStages } from '../../he/linear/rotations.js';
 import { affine, dropTo, reinterpret } from '../../he/operations.js';
 import { primeAt } from '../../he/params.js';
@@ -113,23 +114,30 @@ export class Kernels<C extends Stack> {
     const { ev, logSlots } = this;
     const { constant, signs } = step;
     const target = targetOf(step);
-    const plaintext = (number: number) => (): Float64Array => {
-      const [values, indices] = [
-        constant!.values.read(),
-        broadcastIndices(constant!.layout.shape, constant!.values.shape),
-      ];
-      return pack(logSlots, constant!.layout, number, (element) => values[indices[element]]);
-    };
     const sumAt = (number: number): C => {
       const terms = inputs.flatMap(({ ciphertexts, mask }, i) => {
         const c = ciphertexts[number & mask];
         return c ? [[c, signs[i]] as const] : [];
       });
       if (terms.length === 0) terms.push([entriesOf(inputs[0].ciphertexts)[0][1], 0]);
-      if (constant) terms.push([ev.encode(plaintext(number), target, 1), 1]);
+      if (constant) terms.push([this.plaintext(constant, number, target), 1]);
       return ev.sum({ terms }, target);
     };
     return ciphertextsOf(logSlots, step.layout).map((number) => [number, ev.scope(() => sumAt(number))]);
+  }
+
+  private plaintext({ values, layout }: NonNullable<Of<'add'>['constant']>, number: number, target: Target): C {
+    const packed = (value: (index: number) => number, filler?: number): Float64Array => {
+      const indices = broadcastIndices(layout.shape, values.shape);
+      return pack(this.logSlots, layout, number, (element) => value(indices[element]), filler);
+    };
+    const slots = (): Float64Array => {
+      const all = values.read();
+      return packed((index) => all[index]);
+    };
+    const { tensor } = values;
+    const indices = (): Int32Array => Int32Array.from(packed((index) => index, -1));
+    return this.ev.encode(slots, target, 1, tensor && variableOf(tensor) && { tensor, indices });
   }
 
   private product(step: Of<'product' | 'sum'>, inputs: readonly Operand<C>[]): [number, C][] {

@@ -17,7 +17,7 @@ import { reshaped, type Builder, type Purpose, type Value } from './builder.js';
 import { placedScores, probabilitiesOf, type SoftmaxRequest } from './softmax.js';
 
 /** Shorter rows are padded to 2^4 places, so that the first tokens share their plans, matrices and keys. */
-const LEAST_PLACE_BITS = 4;
+export const LEAST_PLACE_BITS = 4;
 /** Scores that fill at most a quarter of the slots take a bootstrap with fewer levels. */
 const SPARE_BITS = 2;
 

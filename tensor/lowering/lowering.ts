@@ -70,6 +70,8 @@ function withRoomForNoise([low, high]: Interval): Interval {
 }
 
 export class Lowering implements Primitives<Value> {
+  /** Makes `place` put its one row wherever `mask` has a 1, in some row from `first` up to its `start`. */
+  placing?: { readonly first: number; readonly mask: Constant };
   private readonly b: Builder;
   /** Queries, keys and values are products of one vector, and so are a gate and its partner. */
   private readonly spreadVectors = new Map<string, Value>();
@@ -226,7 +228,8 @@ export class Lowering implements Primitives<Value> {
   place(x: Value, start: number): Value {
     const inOrder = this.inRowMajor(x);
     const to = cacheLayout(this.b.logSlots, withAxis(x.shape, 0, start + x.shape[0]));
-    return this.b.move(inOrder, to, [{ shift: { axis: 0, by: -start } }]);
+    const { first = start, mask } = this.placing ?? {};
+    return this.b.move(inOrder, to, [{ shift: { axis: 0, by: -first, repeats: mask && true }, weight: mask }]);
   }
 
   /** Every circuit that reads or writes a cache has its range, and so its scale. */

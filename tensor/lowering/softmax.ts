@@ -1,6 +1,6 @@
 // A softmax as steps: its scores are masked and moved into place, shifted into their range, and normalized.
 import { lazy } from '../../support/lazy.js';
-import { tabulate, type Constant } from '../constant.js';
+import { derivedConstant, tabulate, type Constant } from '../constant.js';
 import { sameBits, type Layout } from '../packing/layout.js';
 import { softmaxLayout } from '../packing/relayout.js';
 import type { Interval, ScoreRange } from '../ranges.js';
@@ -75,7 +75,8 @@ export function placedScores(
   const layout = softmaxLayout(b.logSlots, wish, wish.shape.length - 1);
   if (!mask && gain === 1 && partial.length === 0 && sameBits(x, layout)) return x;
   const shape = [...(mask?.shape ?? []), 1];
-  const weight = { shape, read: () => Float64Array.from(mask?.read() ?? [1], (seen) => seen * gain) };
+  const gained = { shape, read: () => Float64Array.from(mask?.read() ?? [1], (seen) => seen * gain) };
+  const weight = derivedConstant(mask, shape, () => gained);
   const from = reshaped(x, [...x.shape, 1], [...x.bits, partial]);
   const to = { shape: from.shape, bits: [...layout.bits, []] };
   const bound = Math.max(...scores.tops.map((top) => Math.max(top, scores.width - top)));
@@ -92,7 +93,10 @@ export function probabilitiesOf(b: Builder, x: Value, request: SoftmaxRequest): 
   const { label, scores, bits, mask } = request;
   const { width, peak } = scores;
   const { lanes, ...layout } = softmaxLayout(b.logSlots, { shape: x.shape, bits: x.bits }, x.shape.length - 1);
-  const { padded, offsets, fillers } = publicScores(layout, request);
+  const { padded } = publicScores(layout, request);
+  const [offsets, fillers] = (['offsets', 'fillers'] as const).map((which) =>
+    derivedConstant(mask, padded.shape, () => publicScores(layout, request)[which]),
+  );
   const shifted = b.add([x], [1], layout, centered(request), offsets, padded);
   const operation = { kind: 'softmax', places: layout.bits.at(-1)!, lanes, width, peak, bits } as const;
   const purpose = { label, range: [0, 1] as Interval, bound: 1, scale: b.params.scale };

@@ -1,10 +1,10 @@
 // Moves elements to other slots, with public weights, in one level. Elements that travel the same distance share a
 // diagonal. Where the result holds copies that the source lacks, one is made, and rotations then give the others.
 import type { RealMatrix } from '../../he/linear/matrix.js';
-import { broadcastConstant, tensorOf } from '../constant.js';
+import { tensorOf } from '../constant.js';
 import { shifted } from '../floats.js';
 import type { MoveTerm } from '../primitives.js';
-import { sumOverAxes } from '../shape.js';
+import { broadcastIndices, sumOverAxes } from '../shape.js';
 import { addressesOf, ascending, maskOf, periodOf, scatter, span } from './layout.js';
 import { stagesOver, wrapsAround, type Layout } from './layout.js';
 import { type SlotMap } from './slot-map.js';
@@ -15,7 +15,7 @@ export interface Move {
   readonly terms: readonly MoveTerm[];
 }
 
-/** For each distance, triples of a term, an element of the result, and its slot. */
+/** For each distance, triples of a term, an index into its weight, and a slot. */
 type Diagonals = Map<number, number[]>;
 
 /** Baby steps of up to 3 times a power of 4 use the keys that sums of rotations have already. */
@@ -36,7 +36,8 @@ export function moveMap(logSlots: number, { from, to, terms }: Move): SlotMap {
 
   const pairs = new Map<number, Diagonals>();
   const addresses = addressesOf(to);
-  terms.forEach(({ shift }, term) => {
+  terms.forEach(({ shift, weight }, term) => {
+    const indices = weight && broadcastIndices(to.shape, weight.shape);
     const part = (axis: number, index: number): number =>
       from.shape[axis] === 1 && shift?.axis !== axis
         ? 0
@@ -49,12 +50,12 @@ export function moveMap(logSlots: number, { from, to, terms }: Move): SlotMap {
       const offset = 2 * ahead > sourcePeriod ? ahead - sourcePeriod : ahead;
       const pair = (source >> logSlots) * 2 ** 31 + (target >> logSlots);
       const diagonals = pairs.get(pair) ?? pairs.set(pair, new Map()).get(pair)!;
-      (diagonals.get(offset) ?? diagonals.set(offset, []).get(offset)!).push(term, element, slot);
+      (diagonals.get(offset) ?? diagonals.set(offset, []).get(offset)!).push(term, indices?.[element] ?? 0, slot);
     });
   });
 
   const copies = span(0, Math.log2(period)).filter((at) => !sources.includes(at) && !targets.includes(at));
-  const tensors = terms.map(({ weight }) => weight && tensorOf(broadcastConstant(weight, to.shape)));
+  const tensors = terms.map(({ weight }) => weight && tensorOf(weight));
   // A shift or a weight without a name changes from token to token.
   const lasting = terms.every(({ shift, weight }) => !shift && (!weight || weight.name));
   const name = JSON.stringify([from, to, terms.map(({ weight }) => [weight?.name, weight?.shape])]);

@@ -1,10 +1,10 @@
-// The Node-API class around a back end. Buffers are numbered, never reusing a number, so a stale one is an error.
-// he/ring/addon.ts describes each method.
+// The Node-API class around a back end. he/ring/addon.ts describes each method.
 #include <array>
 #include <atomic>
 #include <cmath>
-#include <unordered_map>
+#include <future>
 
+#include "card_calls.hpp"
 #include "devices.hpp"
 #include "embedding.hpp"
 #include "openssl.hpp"
@@ -20,20 +20,41 @@ class Device : public Napi::ObjectWrap<Device> {
       RingSpec spec{IntOf(info[0]), WordsOf(info[1])};
       CheckRing(spec);
       backend_ = OpenBackend(std::move(spec), info[2].As<Napi::Object>());
+      if (backend_->card() != nullptr) card_calls_.emplace(*backend_->card(), ring(), buffers_);
       return info.Env().Undefined();
     });
   }
 
   static Napi::Function Define(Napi::Env env) {
-    return DefineClass(
-        env, "Device",
-        {Method<&Device::Allocate>("allocate"), Method<&Device::Free>("free"), Method<&Device::Write>("write"),
-         Method<&Device::WriteUniform>("writeUniform"), Method<&Device::WriteKey>("writeKey"),
-         Method<&Device::Read>("read"), Method<&Device::Lift>("lift"), Method<&Device::Encode>("encode"),
-         Method<&Device::Coefficients>("coefficients"), Method<&Device::SumProducts>("sumProducts"),
-         Method<&Device::SwitchKeys>("switchKeys"), Method<&Device::Divide>("divide"), Method<&Device::Raise>("raise"),
-         Method<&Device::Rescale>("rescale"), Method<&Device::InverseNtt>("inverseNtt"),
-         Method<&Device::Finish>("finish"), Method<&Device::Close>("close")});
+    return DefineClass(env, "Device",
+                       {Method<&Device::Allocate>("allocate"),
+                        Method<&Device::Free>("free"),
+                        Method<&Device::Write>("write"),
+                        Method<&Device::WriteUniform>("writeUniform"),
+                        Method<&Device::WriteKey>("writeKey"),
+                        Method<&Device::Read>("read"),
+                        Method<&Device::Lift>("lift"),
+                        Method<&Device::Encode>("encode"),
+                        Method<&Device::Coefficients>("coefficients"),
+                        Method<&Device::SumProducts>("sumProducts"),
+                        Method<&Device::SwitchKeys>("switchKeys"),
+                        Method<&Device::Divide>("divide"),
+                        Method<&Device::Raise>("raise"),
+                        Method<&Device::Rescale>("rescale"),
+                        Method<&Device::InverseNtt>("inverseNtt"),
+                        Method<&Device::Finish>("finish"),
+                        Method<&Device::Close>("close"),
+                        CardMethod<&CardCalls::AddTable>("addTable"),
+                        CardMethod<&CardCalls::WriteTable>("writeTable"),
+                        CardMethod<&CardCalls::FreeTable>("freeTable"),
+                        CardMethod<&CardCalls::Gather>("gather"),
+                        CardMethod<&CardCalls::Expand>("expand"),
+                        CardMethod<&CardCalls::StartRecording>("startRecording"),
+                        CardMethod<&CardCalls::PauseRecording>("pauseRecording"),
+                        CardMethod<&CardCalls::EndRecording>("endRecording"),
+                        CardMethod<&CardCalls::Cue>("cue"),
+                        CardMethod<&CardCalls::Play>("play"),
+                        CardMethod<&CardCalls::FreeRecording>("freeRecording")});
   }
 
  private:
@@ -57,16 +78,21 @@ class Device : public Napi::ObjectWrap<Device> {
     return InstanceMethod(name, &Device::Call<kMethod>);
   }
 
+  template <auto kMethod>
+  auto OnCard(Info info) {
+    if (!card_calls_) throw std::invalid_argument("Invalid call to the addon: this device is no GPU.");
+    return (*card_calls_.*kMethod)(info);
+  }
+
+  template <auto kMethod>
+  static PropertyDescriptor CardMethod(const char* name) {
+    return Method<&Device::OnCard<kMethod>>(name);
+  }
+
   const RingSpec& ring() const { return backend_->ring(); }
 
-  Buffer& BufferOf(const Napi::Value& handle) const {
-    const auto found = buffers_.find(handle.As<Napi::Number>().Int64Value());
-    Require(found != buffers_.end(), "a buffer was used after it was freed");
-    return *found->second;
-  }
-  const Buffer* OptionalBuffer(const Napi::Value& handle) const {
-    return handle.IsUndefined() ? nullptr : &BufferOf(handle);
-  }
+  Buffer& BufferOf(const Napi::Value& handle) const { return buffers_.Find(handle); }
+  const Buffer* OptionalBuffer(const Napi::Value& handle) const { return buffers_.FindOptional(handle); }
   Buffer& FullBuffer(const Napi::Value& handle) const {
     CheckFull(BufferOf(handle), ring());
     return BufferOf(handle);
@@ -88,11 +114,10 @@ class Device : public Napi::ObjectWrap<Device> {
   double Allocate(Info info) {
     const Shape shape{IntOf(info[0]), IntOf(info[1]), IntOf(info[2]), IntOf(info[3]), IntOf(info[4])};
     CheckShape(shape, ring());
-    buffers_.emplace(++last_handle_, backend_->Allocate(shape));
-    return static_cast<double>(last_handle_);
+    return buffers_.Add(backend_->Allocate(shape));
   }
 
-  void Free(Info info) { buffers_.erase(info[0].As<Napi::Number>().Int64Value()); }
+  void Free(Info info) { buffers_.Remove(info[0]); }
 
   bool Write(Info info) {
     Buffer& buffer = BufferOf(info[0]);
@@ -132,6 +157,12 @@ class Device : public Napi::ObjectWrap<Device> {
       openssl_.Sha256(to, from, size);
     };
     const std::uint8_t* seed_bytes = seed.Data();
+    if (backend_->card() != nullptr) {
+      std::future<void> hashed = std::async(std::launch::async, hash);
+      const bool reduced = WriteKeyToCard(key, seed_bytes, items);
+      hashed.get();
+      return Napi::Boolean::New(info.Env(), reduced);
+    }
     std::atomic<bool> reduced = true;
     backend_->WriteAll(key, hash, [&](std::size_t limb, u64* words) {
       const int position = static_cast<int>(limb % shape.width()), prime = shape.PrimeAt(position, ring());
@@ -141,6 +172,24 @@ class Device : public Napi::ObjectWrap<Device> {
       if (!Unpack(words, shape.words, items[poly / 2] + starts[position], width, q)) reduced = false;
     });
     return Napi::Boolean::New(info.Env(), reduced);
+  }
+
+  // Only the stored half travels.
+  bool WriteKeyToCard(Buffer& key, const std::uint8_t* seed, const std::vector<const std::uint8_t*>& items) {
+    const Shape& shape = key.shape;
+    const std::vector<std::size_t> starts = PackedStarts(shape, ring());
+    std::vector<UniformPoly> uniform;
+    for (int item = 0; item < shape.count; item++) {
+      for (int position = 0; position < shape.width(); position++) {
+        const std::size_t width = (starts[position + 1] - starts[position]) / shape.words;
+        const u64 q = Stage(shape, position);
+        if (!Unpack(staging_.data(), staging_.size(), items[item] + starts[position], width, q)) return false;
+        backend_->Write(key, shape.LimbIndex(item, 0, position), staging_.data());
+      }
+      uniform.push_back({item, 1, static_cast<u32>(item)});
+    }
+    backend_->card()->Expand(key, seed, uniform);
+    return true;
   }
 
   void Read(Info info) {
@@ -286,13 +335,15 @@ class Device : public Napi::ObjectWrap<Device> {
   }
 
   void Close(Info /*info*/) {
-    buffers_.clear();
+    card_calls_.reset();
+    buffers_.Clear();
     backend_.reset();
   }
 
   std::unique_ptr<Backend> backend_;
-  std::unordered_map<std::int64_t, std::unique_ptr<Buffer>> buffers_;  // After the back end, so freed before it.
-  std::int64_t last_handle_ = 0;
+  // After the back end, so freed before it.
+  Registry<Buffer> buffers_;
+  std::optional<CardCalls> card_calls_;
   std::vector<u64> staging_;
   Embedding embedding_;
   const OpenSsl openssl_;

@@ -1,10 +1,11 @@
-// From slots to coefficients: the inverse of the special FFT in he/encoding.ts. It runs on the host for every back end.
+// From slots to coefficients: the inverse of the special FFT in he/encoding.ts. gpu/kernels/encode.cl is its twin.
 #pragma once
 
 #include <algorithm>
-#include <cmath>
 #include <map>
 #include <vector>
+
+#include "../slot_twiddles.hpp"
 
 namespace ciphermax {
 
@@ -31,9 +32,7 @@ class Embedding {
   }
 
  private:
-  struct Twiddles {
-    std::vector<double> cos, sin;
-  };
+  using Twiddles = SlotTwiddles;
 
   // A block of this many slots stays in the first-level cache through all its stages.
   static constexpr std::size_t kNearSlots = 1024;
@@ -71,17 +70,7 @@ class Embedding {
     }
   }
 
-  // Of the stage on blocks of `length` slots: the powers (−3)^j of a root of order 4 · length.
-  const Twiddles& TwiddlesOf(std::size_t length) {
-    Twiddles& table = twiddles_[length];
-    const std::size_t order = 4 * length;
-    for (std::size_t exponent = 1; table.cos.size() < length / 2; exponent = exponent * (order - 3) % order) {
-      const double angle = 2 * M_PI * static_cast<double>(exponent) / static_cast<double>(order);
-      table.cos.push_back(std::cos(angle));
-      table.sin.push_back(std::sin(angle));
-    }
-    return table;
-  }
+  const Twiddles& TwiddlesOf(std::size_t length) { return twiddles_.try_emplace(length, length).first->second; }
 
   const std::vector<std::uint32_t>& Reversal(std::size_t n) {
     std::vector<std::uint32_t>& table = reversals_[n];

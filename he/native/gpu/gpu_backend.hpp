@@ -4,6 +4,7 @@
 
 #include <map>
 
+#include "../card.hpp"
 #include "../conversion.hpp"
 #include "pool.hpp"
 #include "twiddles.hpp"
@@ -16,7 +17,7 @@ struct Settings {
   bool doubles;  // Whether the program has the NTT in doubles.
 };
 
-class GpuBackend : public Backend {
+class GpuBackend : public Backend, public Card {
  public:
   GpuBackend(RingSpec spec, std::unique_ptr<Driver> driver, const Settings& settings);
 
@@ -31,6 +32,17 @@ class GpuBackend : public Backend {
   void Rescale(Buffer& out, const ProductSum& sum, const Buffer* key) override;
   void Raise(Buffer& out, const Buffer& in) override;
   Counters Finish() override;
+
+  Card* card() override { return this; }
+  std::unique_ptr<Table> AllocateTable(Size count, Size width) override;
+  void WriteTable(Table& table, const void* bytes) override;
+  void Encode(const Gather& gather, const std::vector<Plaintext>& plaintexts) override;
+  void Expand(Buffer& out, const std::uint8_t* seed, const std::vector<UniformPoly>& polys) override;
+  void StartRecording(Size arena_bytes) override;
+  void PauseRecording(bool paused) override;
+  std::unique_ptr<Tape> EndRecording() override;
+  Size Cue(Tape& tape) override;
+  void Play(Tape& tape, Size piece) override;
 
  private:
   struct DeviceBuffer : Buffer {
@@ -69,6 +81,9 @@ class GpuBackend : public Backend {
   void Forward(const View& view, std::vector<NttLimb> limbs, const Extras& extras);
   void Inverse(const View& out, const View& in, const std::vector<NttLimb>& limbs);
 
+  void RoundSlots(Block& integers, const Gather& gather, const Plaintext* plaintexts, Size count);
+  void Reduce(Buffer& out, int item, const View& integers);
+
   const Conversion* ConversionOf(const ConversionName& name);
   void Convert(const View& out, const View& in, const Shape& shape, const Conversions& conversions);
   void DivideRows(const View& out, const View& in, const Shape& shape, int limbs, int kept);
@@ -79,6 +94,7 @@ class GpuBackend : public Backend {
   Stream stream_;
   Pool pool_;
   std::map<ConversionName, Conversion> conversions_;
+  std::unique_ptr<Table> slot_twiddles_;
 };
 
 inline u64 TimesTwo64(u64 x, u64 q) { return static_cast<u64>((static_cast<u128>(x) << 64) % q); }

@@ -15,11 +15,13 @@ enum class Kernel {
   kSumProducts,
   kSumSteps,
   kWeighSteps,
+  kEncodeSlots,
+  kExpandSeed,
 };
 
 // In the order of `Kernel`.
-inline constexpr std::array kKernelNames{"evaluate_short", "forward_columns", "forward_rows",
-                                         "inverse_rows",   "inverse_columns", "convert_basis",
-                                         "sum_products",   "sum_steps",       "weigh_steps"};
+inline constexpr std::array kKernelNames{"evaluate_short",  "forward_columns", "forward_rows", "inverse_rows",
+                                         "inverse_columns", "convert_basis",   "sum_products", "sum_steps",
+                                         "weigh_steps",     "encode_slots",    "expand_seed"};
 
 }  // namespace ciphermax::gpu

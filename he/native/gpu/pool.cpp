@@ -25,13 +25,14 @@ Failure NoRoom(const std::string& need) {
 }  // namespace
 
 Block::Block(Pool& pool, Size words)
-    : pool_(pool), words_(words), room_((words + kLineWords - 1) / kLineWords * kLineWords) {
+    : pool_(pool), words_(words), room_((words + kLineWords - 1) / kLineWords * kLineWords), in_arena_(pool.noting()) {
   if (room_ <= pool.slab_words_) return;
   throw NoRoom("A buffer of " + Mebibytes(words) + " is larger than the " + Mebibytes(pool.slab_words_) +
                " that the device can give in one piece");
 }
 
 Block::~Block() {
+  if (identity_) *identity_ = nullptr;
   if (address_ != kNowhere) pool_.Remove(*this);
 }
 
@@ -40,12 +41,13 @@ Pool::Pool(Stream& stream, Size slab_words, Size most_slabs)
 
 void Pool::Place(const Blocks& read, const Blocks& written, Origin origin) {
   clock_++;
+  if (ArenaIsBusy()) arena_->last_use_ = clock_;
   for (Block* block : written) block->computed_ = origin == Origin::kComputed;
   Blocks blocks;
   Size needed = 0;
   for (const Blocks* list : {&read, &written}) {
     for (Block* block : *list) {
-      if (std::exchange(block->last_use_, clock_) == clock_) continue;
+      if (std::exchange(block->last_use_, clock_) == clock_ || PlaceInArena(*block)) continue;
       blocks.push_back(block);
       needed += block->room_;
     }
@@ -68,6 +70,8 @@ void Pool::Place(const Blocks& read, const Blocks& written, Origin origin) {
   }
   for (Block* block : written) block->copy_.reset();
   for (Block* block : blocks) Requeue(*block);
+  for (Block* block : read) Note(*block, false);
+  for (Block* block : written) Note(*block, true);
 }
 
 bool Pool::PlaceAll(const Blocks& blocks) {
@@ -173,7 +177,9 @@ void Pool::Evict(u64 from, u64 to) {
   auto& blocks = slabs_[from >> kSlabShift].blocks;
   for (auto next = blocks.lower_bound(from); next != blocks.end() && next->first < to;) {
     Block& block = *(next++)->second;
-    if (!block.copy_) {
+    const bool is_arena = &block == arena_.get();
+    if (is_arena && ArenaIsBusy()) continue;
+    if (!block.copy_ && !is_arena) {
       auto copy = std::make_shared<Words>(block.words_);
       stream_.Download(block.address_, block.words_, copy->data());
       block.copy_ = std::move(copy);
@@ -183,6 +189,11 @@ void Pool::Evict(u64 from, u64 to) {
 }
 
 void Pool::Remove(Block& block) {
+  if (block.in_arena_) {
+    arena_gaps_.Add(block.address_ - arena_->address_, block.room_);
+    arena_blocks_--;
+    return;
+  }
   slabs_[block.address_ >> kSlabShift].blocks.erase(block.address_);
   gaps_.Add(block.address_, block.room_);
   std::exchange(block.line_, nullptr)->erase(block.place_in_line_);

@@ -33,12 +33,21 @@ class Block {
   u64 address_ = kNowhere;
   Size last_use_ = 0;
   bool computed_ = false;
+  bool in_arena_;
+  std::shared_ptr<Block*> identity_;   // For footprints, which may outlive it.
   std::list<Block*>* line_ = nullptr;  // Where it waits to be evicted, while it is on the device.
   std::list<Block*>::iterator place_in_line_;
   std::shared_ptr<const Words> copy_;  // Kept after an eviction, so that a key leaves the device only once.
 };
 
 using Blocks = std::vector<Block*>;
+
+// Where recorded launches expect the blocks that they use, the arena among them.
+struct Footing {
+  u64 address;
+  bool written;
+};
+using Footprint = std::map<std::shared_ptr<Block*>, Footing>;
 
 class Pool {
  public:
@@ -48,6 +57,15 @@ class Pool {
   enum class Origin { kGiven, kComputed };
   // Puts all of these blocks on the device at once.
   void Place(const Blocks& read, const Blocks& written = {}, Origin origin = Origin::kComputed);
+
+  // Until the end, but for pauses, new blocks lie in the arena, and the places of all others are noted.
+  void StartNoting(Size arena_words);
+  void PauseNoting(bool paused) { paused_ = paused; }
+  // Nothing if a block did not fit the arena, or has moved.
+  std::optional<Footprint> EndNoting();
+  // False if a block is no longer where it was. Otherwise it counts as a `Place` of them all.
+  bool Revisit(const Footprint& footprint);
+  Size clock() const { return clock_; }
 
   Size bytes_in_use() const { return used_words_ * sizeof(u64); }
   Size bytes_held() const { return held_words_ * sizeof(u64); }
@@ -60,6 +78,11 @@ class Pool {
     std::map<u64, Block*> blocks;
   };
 
+  bool noting() const { return footprint_ && !paused_; }
+  bool ArenaIsBusy() const { return footprint_ || arena_blocks_ > 0; }
+  bool PlaceInArena(Block& block);
+  void Note(Block& block, bool written);
+  static bool Holds(const Footprint& footprint);
   bool PlaceAll(const Blocks& blocks);
   std::optional<u64> FindGap(const Block& block) const;
   bool Grow(Size room);
@@ -78,6 +101,13 @@ class Pool {
   std::array<std::list<Block*>, 3> lines_;
   Size next_slab_words_;  // Halved at each refusal.
   Size held_words_ = 0, refusals_ = 0, used_words_ = 0, clock_ = 0;
+
+  std::optional<Footprint> footprint_;
+  bool paused_ = false;
+  // One block, which holds the temporaries of every recording. Between them it has no contents to keep.
+  std::unique_ptr<Block> arena_;
+  Gaps arena_gaps_;  // From its start.
+  Size arena_blocks_ = 0;
 };
 
 }  // namespace ciphermax::gpu

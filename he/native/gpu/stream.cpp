@@ -10,6 +10,12 @@ constexpr Size kMostSendingWords = Size{1} << 25;
 // Eight batches keep the device busy. With no bound, a whole job would be one wait at its end, which no abort could
 // cut short and no watchdog could tell from a hang.
 constexpr Size kMostLaunchesAhead = 8 * kBatchLaunches;
+constexpr Size kPieceLaunches = kMostLaunchesAhead / 2;
+
+void Add(Batch& batch, Kernel kernel, const Words& task, Grid grid) {
+  batch.launches.push_back({kernel, static_cast<u32>(batch.tasks.size()), grid});
+  batch.tasks.insert(batch.tasks.end(), task.begin(), task.end());
+}
 
 }  // namespace
 
@@ -58,11 +64,41 @@ void Stream::Launch(Kernel kernel, const Words& task, Grid grid, Size moved) {
     throw Failure("TOO_LARGE", "One operation has too many operands for a GPU. Split the sum into parts.");
   }
   if (pending_.launches.size() == kBatchLaunches || pending_.tasks.size() + task.size() > kBatchWords) Submit();
-  pending_.launches.push_back({kernel, static_cast<u32>(pending_.tasks.size()), grid});
-  pending_.tasks.insert(pending_.tasks.end(), task.begin(), task.end());
+  Add(pending_, kernel, task, grid);
   launches_++;
   task_words_ += task.size();
   moved_words_ += moved;
+  if (captured_ && !paused_) Capture(kernel, task, grid, moved);
+}
+
+void Stream::StartCapture() {
+  captured_.emplace();
+  paused_ = false;
+}
+
+void Stream::Capture(Kernel kernel, const Words& task, Grid grid, Size moved) {
+  if (captured_->empty() || captured_->back().launches == kPieceLaunches) captured_->emplace_back();
+  Piece& piece = captured_->back();
+  Add(piece.batch, kernel, task, grid);
+  piece.launches++;
+  piece.moved_words += moved;
+}
+
+void Stream::SpoilCapture() {
+  if (!paused_) captured_.reset();
+}
+
+// The driver records a piece only now, so a capture that never serves costs it nothing.
+void Stream::Replay(Piece& piece) {
+  Submit();
+  if (!piece.recording) {
+    piece.recording = Drive([&] { return driver_->Record(piece.batch); });
+    task_words_ += std::exchange(piece.batch, {}).tasks.size();
+  }
+  launches_ += piece.launches;
+  replayed_ += piece.launches;
+  moved_words_ += piece.moved_words;
+  Enqueue(piece.recording, 0, [&] { return driver_->Replay(*piece.recording); });
 }
 
 void Stream::Submit() {
@@ -100,12 +136,14 @@ void Stream::Settle() {
 
 void Stream::Upload(u64 address, const std::shared_ptr<const Words>& words) {
   Submit();
+  SpoilCapture();
   uploaded_words_ += words->size();
   Enqueue(words, words->size(), [&] { return driver_->Upload(address, *words); });
 }
 
 void Stream::Download(u64 address, Size count, u64* words) {
   Submit();
+  SpoilCapture();
   waits_++;
   downloaded_words_ += count;
   // Settling first puts the blame for a failure on the command that had it.
@@ -117,6 +155,7 @@ Counters Stream::Finish() {
   Submit();
   Settle();
   return {{"launches", launches_},
+          {"replayedLaunches", replayed_},
           {"waits", waits_},
           {"deviceBytesMoved", moved_words_ * sizeof(u64)},
           {"bytesToDevice", uploaded_words_ * sizeof(u64)},

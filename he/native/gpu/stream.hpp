@@ -4,6 +4,7 @@
 
 #include <cstring>
 #include <deque>
+#include <optional>
 
 #include "driver.hpp"
 
@@ -17,6 +18,13 @@ void Append(Words& words, const T& value) {
   words.resize(end + sizeof(T) / sizeof(u64));
   std::memcpy(&words[end], &value, sizeof(T));
 }
+
+// Captured launches, which go to the device as one command.
+struct Piece {
+  Batch batch;                                 // Until it is first replayed.
+  std::shared_ptr<const Recording> recording;  // From then on.
+  Size launches = 0, moved_words = 0;
+};
 
 class Stream {
  public:
@@ -32,6 +40,13 @@ class Stream {
   void Upload(u64 address, const std::shared_ptr<const Words>& words);
   void Download(u64 address, Size count, u64* words);
   Counters Finish();
+
+  // Launches go out as ever, and are kept too, but for those of a pause.
+  void StartCapture();
+  void PauseCapture(bool paused) { paused_ = paused; }
+  // Nothing if an upload or a download lay among the launches.
+  std::optional<std::vector<Piece>> EndCapture() { return std::exchange(captured_, std::nullopt); }
+  void Replay(Piece& piece);
 
   // What the stream holds on the device beside the slabs.
   Size own_bytes() const { return own_bytes_; }
@@ -49,6 +64,8 @@ class Stream {
   template <class Start>
   void Enqueue(std::shared_ptr<const void> source, Size words, Start start);
   void CheckAlive() const;
+  void Capture(Kernel kernel, const Words& task, Grid grid, Size moved);
+  void SpoilCapture();
   void Submit();
   void Retire();
   void KeepPace();
@@ -61,6 +78,9 @@ class Stream {
   std::deque<Queued> queued_;
   Size sending_words_ = 0;
   bool failed_ = false;
+  std::optional<std::vector<Piece>> captured_;
+  bool paused_ = false;
+  Size replayed_ = 0;
 
   Size launches_ = 0, waits_ = 0, moved_words_ = 0, task_words_ = 0, uploaded_words_ = 0, downloaded_words_ = 0;
 };

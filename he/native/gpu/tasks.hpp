@@ -89,6 +89,34 @@ struct Step {
   struct Operand key;
 };
 
+// A table of `count` numbers of `width` bytes. One of no numbers is absent.
+struct Numbers {
+  u64 address, count, width;
+};
+
+// Followed by the Offsets of each plaintext. The first fields are those of `Gather`.
+struct EncodeTask {
+  struct Numbers values, gains, inputs, outputs;
+  u64 width, row_bits, rotation, log_period;
+  u64 low, stages;  // This launch takes the stages on so many bits of a slot's number, from `low` up.
+  u64 factor;       // The bits of a double.
+  u64 twiddles;     // For blocks of 2h slots, a cosine and a sine for each of h places, from pair h on.
+  u64 work, integers;
+};
+
+struct Offsets {
+  u64 real, imaginary, has_imaginary;
+};
+
+// Followed by a UniformLimb for each work-group. A word holds 32 bits.
+struct ExpandTask {
+  u64 round_keys[60], round_table[256];
+};
+
+struct UniformLimb {
+  u64 address, prime, stream, mask;
+};
+
 #ifndef __OPENCL_VERSION__
 }  // namespace ciphermax::gpu
 #endif

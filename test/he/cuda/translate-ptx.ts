@@ -148,7 +148,8 @@ function translateKernel(name: string, head: string, body: string): string {
 }
 
 export function translatePtx(ptx: string): string {
-  const text = ptx.replace(/\/\/.*/g, '');
+  // The register %f32 must not take the name of a type.
+  const text = ptx.replace(/\/\/.*/g, '').replace(/%f(?=[\d<])/g, '%single');
   const tables = [...text.matchAll(/^(?:\.visible )?\.(?:const|global) .* \.b8 (\w+)\[(\d+)\] = (\{.*\});/gm)].map(
     ([, name, bytes, values]) => `alignas(16) static const u8 bytes_${name}[${bytes}] = ${values};
       #define ${name} u64(bytes_${name})`,
