@@ -60,11 +60,12 @@ function bitReversal(length: number): Uint32Array {
 /** The real parts of the slots, divided by `scale`. */
 export function coefficientsToSlots(coefficients: Float64Array, scale: number): Float64Array {
   const n = coefficients.length / 2;
-  const [re, im] = [new Float64Array(n), new Float64Array(n)];
-  bitReversal(n).forEach((place, i) => {
-    re[i] = coefficients[place];
-    im[i] = coefficients[n + place];
-  });
+  const { re, im } = complexZeros(n);
+  const places = bitReversal(n);
+  for (let i = 0; i < n; i++) {
+    re[i] = coefficients[places[i]];
+    im[i] = coefficients[n + places[i]];
+  }
   for (let half = 1; half < n; half <<= 1) {
     const { re: cos, im: sin } = stageTwiddles(2 * half);
     for (let start = 0; start < n; start += 2 * half) {
@@ -78,7 +79,8 @@ export function coefficientsToSlots(coefficients: Float64Array, scale: number): 
       }
     }
   }
-  return re.map((value) => value / scale);
+  for (let i = 0; i < n; i++) re[i] /= scale;
+  return re;
 }
 
 /** The coefficients of the polynomial with these real slots. */

@@ -70,7 +70,10 @@ export function raised<C extends Stack>(ev: CircuitEvaluator<C>, x: C, bound: nu
 }
 
 function randomSigns(count: number, stream: number, size: number): Float64Array {
-  return Float64Array.from(expandSeed(new Uint8Array(32), stream, 1, count), (byte) => (byte & 1 ? size : -size));
+  const bytes = expandSeed(new Uint8Array(32), stream, 1, count);
+  const signs = new Float64Array(count);
+  for (let i = 0; i < count; i++) signs[i] = (2 * (bytes[i] & 1) - 1) * size;
+  return signs;
 }
 
 /** x ± size, by public signs that differ from slot to slot, and with `stream`. */
