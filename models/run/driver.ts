@@ -127,7 +127,9 @@ export class DecoderDriver<C extends Target> {
     const fields = { model, steep, prefix: past === prefix.length ? prefix : [], past, tokens, gaps };
     const count = this.model.config.layers + (ending.length > 0 ? 1 : 0);
     const form = formOf(this.params, this.model.config, step, fields.prefix.length > 0);
-    const stages = ((form && this.forms.get(form.name)) ?? []).slice(0, count);
+    const known = (form && this.forms.get(form.name)) ?? [];
+    // Copies, since progress tells the stages of a call apart by identity.
+    const stages = known.slice(0, count).map((stage) => ({ ...stage }));
     while (stages.length < count) {
       const planned = this.thread.call('plan', [fields, stages.length, stages.at(-1)?.output], signal);
       stages.push(await planned.catch((error: unknown) => explainSize(error, step)));
