@@ -87,8 +87,8 @@ describe.for(['opencl:0', 'cuda:0'])('on %s', (device) => {
         const bits = q.toString(2).length;
         return words.some((word) => BigInt.asUintN(bits, word) >= q);
       });
-    let stream = 0;
-    while (!rejects(stream)) stream++;
+    const stream = 796;
+    expect(rejects(stream)).toBe(true);
     const before = uploaded();
     const [actual, expected] = [ring, cpu].map((on) =>
       on.scope(() => {
