@@ -1,6 +1,6 @@
 // A device, opened for one parameter set, and what stays on it between jobs. On a card, these share its memory:
 //
-//   keys            the last job's, and others' up to a third
+//   keys            the last job's, and others' up to a half
 //   raw tables      up to a quarter
 //   the arena       an eighth, for the temporaries of recordings
 //   caches          those of conversations in this process, and a sixteenth for spares
@@ -38,7 +38,7 @@ export class Engine {
     const ring = Ring.open(params, options);
     const { card, ownBytes } = ring.device!;
     this.ring = ring;
-    this.keys = new KeyCache(ring, options.keyCacheBytes ?? (ownBytes / 3 || Math.min(6e9, totalMemory() / 3)));
+    this.keys = new KeyCache(ring, options.keyCacheBytes ?? (ownBytes / 2 || Math.min(6e9, totalMemory() / 3)));
     this.matrices = new MatrixCache(ring);
     this.residents = new Residents(ring, (card?.budget ?? 0) / SHARES);
     if (!card?.encodes || options.keyCacheBytes === 0) return;

@@ -97,7 +97,8 @@ describe('a causal softmax of four ciphertexts, two of which share an input', as
   test('moves only its inputs, masks and results once the keys are there, and waits only for the results', () => {
     const inUse = onRoomy().after.bytesInUse;
     const { added, after, results } = roomy(circuit);
-    expect(added('bytesToDevice')).toBe((limbs(ciphertexts) + results.length) * LIMB_BYTES);
+    // The card expands the other half of each input from its seed.
+    expect(added('bytesToDevice')).toBe((limbs(ciphertexts) / 2 + results.length) * LIMB_BYTES);
     expect(added('bytesToHost')).toBe(limbs(results) * LIMB_BYTES);
     expect(added('waits')).toBe(limbs(results));
     expect(after.bytesInUse).toBe(inUse);
