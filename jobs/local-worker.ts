@@ -21,6 +21,7 @@ export interface LocalWorkerOptions extends RunnerOptions {
   readonly stallMs?: number;
 }
 
+const DEVICE_GONE = 'The device does not open again, so restart this process.';
 /** Far longer than a sound device takes for one operation, and short enough for a process that is ending. */
 const LAST_BEAT_MS = 5000;
 
@@ -51,7 +52,7 @@ export class LocalWorker implements Worker {
     });
   }
 
-  /** Aborted, with the cause, once this worker can take no more jobs: its thread has died, or its device hangs. */
+  /** Aborted, with the cause, once this worker can take no more jobs: its thread has died, or its device hangs or is lost. */
   get failure(): AbortSignal {
     return this.broken.signal;
   }
@@ -124,6 +125,7 @@ export class LocalWorker implements Worker {
     const finished = new Promise<Uint8Array>((resolve, reject) => {
       const answer = async (message: FromThread): Promise<void> => {
         if (message.type === 'done') resolve(message.result);
+        else if (message.type === 'failed' && message.deviceGone) this.fail(`${message.message} ${DEVICE_GONE}`);
         else if (message.type === 'failed') reject(errorOf(message));
         else if (message.type === 'progress' && !stop.signal.aborted) onProgress?.(message.progress);
         else if (message.type === 'needKey') {

@@ -31,6 +31,8 @@ export interface Failure {
   readonly lost?: boolean;
   readonly message: string;
   readonly stack?: string;
+  /** The device failed and does not open again, so no later job can succeed. */
+  readonly deviceGone?: boolean;
 }
 
 export type FromThread =

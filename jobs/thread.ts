@@ -4,7 +4,14 @@ import { paramsNamed } from '../he/params.js';
 import type { ProgramTable } from './program.js';
 import { beat, rest } from './pulse.js';
 import { JobRunner } from './runner.js';
-import { failureOf, transferOf, type FromThread, type ThreadSetup, type ToThread } from './thread-messages.js';
+import {
+  failureOf,
+  transferOf,
+  type Failure,
+  type FromThread,
+  type ThreadSetup,
+  type ToThread,
+} from './thread-messages.js';
 import type { KeyReference } from './worker.js';
 
 /** `programsFor` gets what the worker was opened with as `served`. */
@@ -32,6 +39,19 @@ export function serveOnThread<Served>(programsFor: (served: Served | undefined) 
     return bytes;
   }
 
+  /** After some faults NVIDIA's driver serves this process no more, and each further try would cost a job an attempt. */
+  function diagnose(error: unknown): Failure {
+    const failure = failureOf(error);
+    if (failure.code !== 'DEVICE_FAILED') return failure;
+    try {
+      beat(pulse);
+      runner.open(paramsNamed(params));
+      return failure;
+    } catch (again) {
+      return { ...failure, deviceGone: failureOf(again).code === 'DEVICE_FAILED' };
+    }
+  }
+
   port.on('message', (message: ToThread) => {
     if (message.type === 'key') return receiveKey(message.bytes);
     if (message.type === 'close') {
@@ -42,11 +62,11 @@ export function serveOnThread<Served>(programsFor: (served: Served | undefined) 
     beat(pulse);
     runner
       .run({ ...message, readKey, checkAbort, onProgress: (progress) => send({ type: 'progress', progress }) })
-      .finally(() => rest(pulse))
       .then(
         (result) => send({ type: 'done', result }, result),
-        (error) => send(failureOf(error)),
-      );
+        (error) => send(diagnose(error)),
+      )
+      .finally(() => rest(pulse));
   });
 
   try {

@@ -82,7 +82,7 @@ export async function timeTokens(modelFolder: string, order: StepOrder, report: 
     const encrypted = decoder.converse(prefix);
     const plain = plainDecoder(config, weights).converse(prefix);
     for (const token of tokens.slice(TOKENS.public)) {
-      const before = structuredClone(decoder.stats);
+      const before = { ...decoder.stats };
       const start = performance.now();
       const logits = await encrypted.advance([token]);
       const seconds = (performance.now() - start) / 1000;

@@ -11,8 +11,6 @@ export interface GpuOptions {
   readonly group?: number;
   /** Whether the NTT runs in doubles. It overrules CIPHERMAX_GPU_NTT. */
   readonly doubles?: boolean;
-  /** At most so many ciphertexts go into one launch. */
-  readonly stack?: number;
 }
 
 /** What the kernels are compiled for. */
@@ -129,7 +127,7 @@ export function fitToDevice(params: Params, device: Limits, options: GpuOptions 
   const slabs = clamp(wanted, MOST_SLABS);
   const slabBytes = Math.floor(Math.min(pool / slabs, device.largestAllocation) / limbBytes) * limbBytes;
   const stack = Math.min(slabBytes / STACK_ITEM.buffer, (slabs * slabBytes) / STACK_ITEM.alive) / polyBytes;
-  const stackSize = floorPowerOfTwo(clamp(stack, options.stack ?? LARGEST_STACK));
+  const stackSize = floorPowerOfTwo(clamp(stack, LARGEST_STACK));
   const ownBytes = device.sharesHostMemory ? 0 : budget;
   const group = groupOf(device, tile, options.group);
   const doubles = usesDoubles(params, device, options.doubles);

@@ -126,7 +126,7 @@ CUresult Destroy(T* handle) {
 void Run(CUctx_st& context, const CUfunc_st& function, std::vector<CUdeviceptr> values, Dimensions grid,
          unsigned threads) {
   const bool late = ++context.launches > kLaunchesBeforeLoss;
-  if (Is("lost") || (late && Is("lost-in-a-job")) || (late && Is("lost-once") && losses++ == 0)) {
+  if (Is("lost") || (late && (Is("lost-once") || Is("lost-for-good")) && losses++ == 0)) {
     context.error = CUDA_ERROR_LAUNCH_FAILED;
     return;
   }
@@ -211,6 +211,7 @@ CUresult cuDeviceGetAttribute(int* value, CUdevice_attribute attribute, CUdevice
 CUresult cuCtxCreate(CUcontext* context, unsigned flags, CUdevice device) {
   // A context that is left on a thread would be in the way of another library.
   DEMAND(device == kCard && flags == 0 && current.empty());
+  if (Is("lost-for-good") && losses > 0) return CUDA_ERROR_LAUNCH_FAILED;
   if (Is("no-room-for-a-context")) return CUDA_ERROR_OUT_OF_MEMORY;
   *context = new CUctx_st;
   (*context)->owner = *context;

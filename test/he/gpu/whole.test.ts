@@ -7,7 +7,7 @@ import { bitsOf } from '../../../scripts/queue/sample.js';
 import { openEncryptedDecoder, openSoftmaxService } from '../../../service.js';
 import { worstError } from '../../compare.js';
 import { compileRandomModel } from '../../models/decoder/compiled.js';
-import { as, eventually, LONG, outcomes, SMALL, startRedis, TOY, toyClient } from '../../queue/support.js';
+import { as, eventually, LONG, outcomes, SMALL, startRedis, TOY, toyClient, toyWorker } from '../../queue/support.js';
 import { standInDriver } from '../cuda/support.js';
 import { MIB } from '../opencl/support.js';
 
@@ -27,6 +27,7 @@ async function expectRightToken(options: { device?: string; redis?: string }) {
   onTestFinished(() => decoder.close());
   const logits = await decoder.converse([1]).advance([9]);
   expect(worstError(logits, compiled.reference.logits([1, 9]))).toBeLessThan(0.02);
+  expect(decoder.stats.card.bytesToHost).toBeGreaterThan(10 * decoder.stats.bytesReceived);
 }
 
 describe.for(['opencl:0', 'cuda:0'])('on %s', (device) => {
@@ -60,3 +61,20 @@ describe.for(['opencl:0', 'cuda:0'])('on %s', (device) => {
     await expectRightToken({ redis: as('client', url) });
   });
 });
+
+test.skipIf(!HAS_CUDA_TOOLS)(
+  'a worker whose card stays lost ends at once, and leaves the job to the next',
+  async () => {
+    const { url } = await startRedis();
+    const [client, unlucky] = await Promise.all([
+      toyClient(url),
+      startWorker(url, TOY, { CUDA_FAULT: 'lost-for-good' }),
+    ]);
+    const answered = client.expectRight();
+    expect(await unlucky.ended).toBe(1);
+    expect(unlucky.stderr).toMatch(/^error: .*CUDA error 719.*does not open again/m);
+    expect(outcomes(unlucky)).toEqual(['failed']);
+    await toyWorker(url);
+    await answered;
+  },
+);

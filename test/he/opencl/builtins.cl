@@ -27,3 +27,5 @@ BUILTIN uint bitselect(uint a, uint b, uint mask) { return (a & ~mask) | (b & ma
 BUILTIN uint min(uint a, uint b) { return a < b ? a : b; }
 BUILTIN ulong min(ulong a, ulong b) { return a < b ? a : b; }
 BUILTIN ulong mul_hi(ulong a, ulong b) { return (ulong)(((unsigned __int128)a * b) >> 64); }
+BUILTIN double fma(double a, double b, double c) { return __builtin_fma(a, b, c); }
+BUILTIN double rint(double x) { return __builtin_rint(x); }

@@ -6,8 +6,8 @@ import { describe, expect, test } from 'vitest';
 import { paramsNamed } from '../../../he/params.js';
 import { sourceFor } from '../../../he/ring/kernel-source.js';
 
-const source = sourceFor(paramsNamed('n16'), { group: 256, tile: 2048, doubles: false });
-const kernels = [...source.matchAll(/^KERNEL\((\w+)\)/gm)].map(([, name]) => name);
+const sourceWith = (doubles: boolean) => sourceFor(paramsNamed('n16'), { group: 256, tile: 2048, doubles });
+const kernels = [...new Set(sourceWith(false).match(/(?<=^KERNEL\()\w+/gm))];
 
 /** No compiler can keep this array in registers. */
 const NEEDS_SCRATCH = `kernel void control(global uint* words) {
@@ -39,7 +39,7 @@ const TARGETS = {
   },
 };
 
-describe.each(Object.entries(TARGETS))('for %s', (_, { flags, kernel, scratch }) => {
+describe.each(Object.entries(TARGETS))('for %s', (target, { flags, kernel, scratch }) => {
   const compile = (input: string) => {
     // The macro is one that a driver defines.
     const args = [
@@ -59,7 +59,8 @@ describe.each(Object.entries(TARGETS))('for %s', (_, { flags, kernel, scratch })
   };
 
   test('every kernel compiles without scratch memory', () => {
-    const output = compile(source);
+    // These are the cards with fast doubles.
+    const output = compile(sourceWith(/CDNA|sm_80/.test(target)));
     expect([...output.matchAll(kernel)].map(([, name]) => name)).toEqual(kernels);
     expect(output.match(scratch)).toBeNull();
   });
