@@ -96,6 +96,7 @@ export class JobRunner {
           run.checkAbort?.();
           engine.matrices.warm(encoding);
         }
+        if (engine.replayer) engine.matrices.startJob(needs.matrices);
       });
       const ciphertexts = this.evaluate(engine, keys, job, circuit, needs, run, seconds);
       const counters = ring.native!.finish();

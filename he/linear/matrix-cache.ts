@@ -14,6 +14,8 @@ interface Entry {
   readonly rows: EncodedRow[];
   readonly bytes: number;
   lastUse: number;
+  /** A recording has used it. */
+  recorded?: boolean;
 }
 
 const nameOf = ({ matrix, basis, scale }: Encoding): string => [matrix.name, basis.limbs, basis.special, scale].join();
@@ -32,6 +34,7 @@ function namedOnCard(encoding: Encoding): Encoding {
  *
  * A model asks for more matrices than fit, in a cycle, and dropping the longest unused would then drop each one just
  * before its turn. So a matrix replaces only those that have not been used since it was itself last asked for.
+ * One that a recording asks for will serve every token, so it also replaces those of a prompt that is over.
  */
 export class MatrixCache {
   /** If set, it collects the named matrices that are asked for. */
@@ -40,6 +43,7 @@ export class MatrixCache {
   private readonly entries = new Map<string, Entry>();
   private readonly lastAsked = new Map<string, number>();
   private clock = 0;
+  private jobStart = -Infinity;
   private used = 0;
 
   constructor(
@@ -65,6 +69,12 @@ export class MatrixCache {
     for (const [name, entry] of this.entries) if (this.used > budget) this.evict(name, entry);
   }
 
+  /** For a job that may record. It is known to need these. */
+  startJob(needed: readonly Encoding[]): void {
+    this.jobStart = this.clock;
+    for (const name of needed.map(nameOf)) if (this.entries.has(name)) this.use(name);
+  }
+
   /** Encodes a matrix ahead of its use, if there is room to spare. */
   warm(encoding: Encoding): void {
     if (!this.entries.has(nameOf(encoding))) this.admit(encoding, -Infinity);
@@ -79,7 +89,10 @@ export class MatrixCache {
     const entry = this.entries.get(name) ?? this.admit(encoding, this.lastAsked.get(name) ?? -Infinity);
     this.use(name);
     this.asked?.set(name, encoding);
-    if (entry) recording?.requires(name, () => this.use(name));
+    if (entry && recording) {
+      entry.recorded = true;
+      recording.requires(name, () => this.use(name));
+    }
     return entry?.rows;
   }
 
@@ -111,9 +124,11 @@ export class MatrixCache {
     const { ring, entries } = this;
     const bytes = encoding.matrix.offsets.length * diagonalBytes(ring, encoding);
     const victims: [string, Entry][] = [];
+    const latest = ring.recording ? Math.max(unusedSince, this.jobStart) : unusedSince;
     let lacking = this.used + bytes - this.budget;
     for (const [name, entry] of entries) {
-      if (lacking <= 0 || entry.lastUse > unusedSince) break;
+      if (lacking <= 0 || entry.lastUse > latest) break;
+      if (entry.recorded && entry.lastUse > unusedSince) continue;
       victims.push([name, entry]);
       lacking -= entry.bytes;
     }

@@ -1,8 +1,9 @@
 // What a card does in the host's place, operation by operation.
 import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
 import { complexMatrix } from '../../../he/linear/complex.js';
-import { encodeRow } from '../../../he/linear/encode.js';
+import { diagonalBytes, encodeRow } from '../../../he/linear/encode.js';
 import { scheduleOf, type RealMatrix, type SlotMatrix } from '../../../he/linear/matrix.js';
+import { MatrixCache } from '../../../he/linear/matrix-cache.js';
 import { paramsNamed } from '../../../he/params.js';
 import { expandSeed } from '../../../he/random.js';
 import { idleDevice } from '../../../he/ring/device-names.js';
@@ -164,4 +165,19 @@ test('a recording serves no job with other keys, even under the same fingerprint
     return ran;
   };
   expect([own, own, other, other].map(runsAgain)).toEqual([true, false, true, false]);
+});
+
+test("a recording's matrices take the place of an earlier prompt's, but not of its own job's or another recording's", () => {
+  const ring = Ring.open(params, { device: idleDevice() });
+  onTestFinished(() => ring.close());
+  const [prompt, needed, first, second] = [1, 2, 3, 4].map((scale) => {
+    return { matrix: { ...weights(16, [0]), name: scale < 3 ? 'named' : undefined }, basis: BASIS, scale };
+  });
+  const cache = new MatrixCache(ring, 2 * diagonalBytes(ring, prompt));
+  for (const encoding of [needed, prompt]) cache.get(encoding);
+  for (const encoding of [first, second]) {
+    cache.startJob([needed]);
+    ring.record(MIB, () => cache.get(encoding));
+    expect(cache.held.map(({ scale }) => scale).sort()).toEqual([needed.scale, first.scale]);
+  }
 });
