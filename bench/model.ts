@@ -110,9 +110,9 @@ async function measure(options: ModelOptions & { keys: string }, workload: Model
     let expected: SequenceStep | undefined;
     while (steps.length <= furtherTokens) {
       // Both follow the plain model's choice, so that every step compares the same text.
-      const tokens = expected ? [argmax(expected.logits)] : prompt;
-      expected = await plain.advance(tokens, expected?.conversation);
-      const { logits } = expected;
+      const last = expected ?? actual;
+      const tokens = last ? [argmax(last.logits)] : prompt;
+      if (!isIdle(options.device)) expected = await plain.advance(tokens, expected?.conversation);
       const before = { ...encrypted.encryption.stats, card: { ...decoder?.stats.card }, keySeconds };
       const start = performance.now();
       actual = await encrypted.advance(tokens, actual?.conversation);
@@ -123,7 +123,7 @@ async function measure(options: ModelOptions & { keys: string }, workload: Model
         seconds: (performance.now() - start) / 1000 - (keySeconds - before.keySeconds),
         stageSeconds: Object.fromEntries(stages),
         bootstraps: bootstraps - before.bootstraps,
-        ...(!isIdle(options.device) && accuracyOf(actual.logits, logits)),
+        ...(expected && accuracyOf(actual.logits, expected.logits)),
         card: trafficSince(before.card, decoder!.stats.card),
         residentBytes: process.memoryUsage.rss(),
       });

@@ -60,7 +60,8 @@ export class Ring {
     readonly device?: Device,
   ) {
     this.native = device?.native;
-    if (device?.card?.encodes) this.tables = new Tables(this, device.native, TABLE_SHARE * device.card.budget);
+    const { card } = device ?? {};
+    if (card?.encodes) this.tables = new Tables(this, this.native!, TABLE_SHARE * card.budget, card.slabBytes);
   }
 
   /** The one that the next operation will be part of. */

@@ -55,17 +55,22 @@ export class Tables {
   bytes = 0;
   /** In the order of their last use. */
   private readonly tables = new Map<string, Table>();
+  /** The names of those that would not fit. */
+  private readonly oversized = new Set<string>();
 
   constructor(
     private readonly ring: Ring,
     private readonly native: NativeDevice,
     private readonly budget: number,
+    private readonly slabBytes: number,
   ) {}
 
-  /** False, with nothing written, if a coefficient might be too large. The host can tell for sure. */
+  /** False, with nothing written, if a table or a coefficient might be too large. The host then encodes, or refuses. */
   encode(request: GatherRequest, plaintexts: readonly Plaintext[]): boolean {
     const sources = [request.values, request.gains, request.inputs, request.outputs];
-    const [values, gains, inputs, outputs] = sources.map((source) => source && this.load(source));
+    const tables = sources.map((source) => source && this.load(source));
+    if (tables.some((table, i) => !table && sources[i])) return false;
+    const [values, gains, inputs, outputs] = tables;
     const { scale } = request;
     const fits = (): boolean => Math.abs(scale) * values!.largest * (gains?.largest ?? 1) < LARGEST_PART;
     if (!fits()) return false;
@@ -89,9 +94,10 @@ export class Tables {
     return this.encode(request, [{ out, item, real: 0, imaginary: im && period }]);
   }
 
-  private load(source: TableSource): Table {
+  private load(source: TableSource): Table | undefined {
     const { name } = source;
     const table = this.tables.get(name) ?? this.add(source);
+    if (!table) return undefined;
     // A recording must not keep the source of a table that is written once.
     const varying = source.varies ? source : undefined;
     this.refresh(name, table, varying);
@@ -117,9 +123,14 @@ export class Tables {
     table.largest = largestOf(numbers);
   }
 
-  private add(source: TableSource): Table {
+  private add(source: TableSource): Table | undefined {
+    if (this.oversized.has(source.name)) return undefined;
     const numbers = source.read();
     const bytes = numbers.byteLength;
+    if (bytes > Math.min(this.budget, this.slabBytes)) {
+      this.oversized.add(source.name);
+      return undefined;
+    }
     for (const [name, oldest] of this.tables) {
       if (this.bytes + bytes <= this.budget || this.tables.size < LEAST_KEPT) break;
       this.tables.delete(name);

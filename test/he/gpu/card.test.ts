@@ -75,6 +75,13 @@ describe.for(['opencl:0', 'cuda:0'])('on %s', (device) => {
     expect(uploaded()).toBe(before);
   });
 
+  test('weights that are too many for the card are encoded on the host', () => {
+    const small = weights(16, [0, 1]);
+    const tensor = { rule: 'given', values: new Float64Array(5 * MIB).fill(0.5) } as const;
+    const matrix = { ...small, entries: { ...small.entries, tensor } };
+    expect(encoded(ring, matrix)).toEqual(encoded(cpu, matrix));
+  });
+
   test('weights that overflow a coefficient are refused', () => {
     expect(() => encoded(ring, weights(16, [0]), 2 ** 70)).toThrow(/too large/);
   });
