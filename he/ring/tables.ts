@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import type { Gather, NativeDevice, Numbers, Slots } from './addon.js';
 import type { Poly } from './poly.js';
-import type { Ring } from './ring.js';
+import type { Recording } from './recording.js';
 
 /** Tables of one name have the same numbers, unless they vary. Those keep their length, and come as a new array. */
 export interface TableSource {
@@ -21,6 +21,12 @@ export interface Plaintext {
   readonly item: number;
   readonly real: number;
   readonly imaginary?: number;
+}
+
+/** What tables need of their ring. */
+interface Recorder {
+  readonly recording?: Recording;
+  lasting<T>(body: () => T): T;
 }
 
 interface Table {
@@ -59,7 +65,7 @@ export class Tables {
   private readonly oversized = new Set<string>();
 
   constructor(
-    private readonly ring: Ring,
+    private readonly ring: Recorder,
     private readonly native: NativeDevice,
     private readonly budget: number,
     private readonly slabBytes: number,
