@@ -42,8 +42,11 @@ module.exports = {
     forbid('the queue knows only jobs and below', ['queue/'], ['models/', 'tensor/', 'attention/', 'client/']),
     forbid(
       "a model's driver knows no secret key",
-      ['models/run/driver'],
-      ['he/keys/(keyring|key-holder|secret-key|decrypt)', 'models/run/(decoder|cipher|logits|tokens)\\.ts'],
+      ['models/run/(encoder/)?driver'],
+      [
+        'he/keys/(keyring|key-holder|secret-key|decrypt)',
+        'models/run/(decoder|cipher|logits|tokens|encoder/(keyed|inputs))\\.ts',
+      ],
     ),
     forbid('the source knows no tests', floors.flat(), ['test/']),
     {

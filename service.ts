@@ -7,13 +7,14 @@ import type { SoftmaxOptions, SoftmaxService } from './attention/service/service
 import { startLocalWorker, type LocalWorkerOptions } from './jobs/local-worker.js';
 import type { Worker } from './jobs/worker.js';
 import type { ClientModel, Decoder } from './models/run/conversation.js';
+import type { Encoder } from './models/run/encoder/encoder.js';
 import type { ServedModel } from './models/files/served.js';
 import { badArgument, CiphermaxError } from './support/errors.js';
 import { KeyFolder } from './he/keys/key-folder.js';
 import { Keyring } from './he/keys/keyring.js';
-import { paramsNamed } from './he/params.js';
+import { type Params, paramsNamed } from './he/params.js';
 import { mergeRequests } from './attention/service/merge.js';
-import { warn, warnIfInsecure } from './support/progress.js';
+import { type Listeners, warn, warnIfInsecure } from './support/progress.js';
 
 /** In process, a second job is encrypted while the first is evaluated. Behind a queue, more can go to more workers. */
 const JOBS_AT_ONCE = { local: 2, queued: 4 };
@@ -104,12 +105,18 @@ export async function openSoftmaxService(options: WorkerOptions = {}): Promise<S
   }
 }
 
-/** Without `served`, the weights are with workers behind a queue. */
-export async function openEncryptedDecoder(
+/** The two ways to open a decoder, or an encoder. */
+interface ModelOpeners<Model> {
+  simulated(params: Params, model: ClientModel, served: ServedModel, listeners: Listeners): Model;
+  encrypted(keyring: Keyring, worker: Worker, model: ClientModel, listeners: Listeners): Model;
+}
+
+async function openWholeModel<Model>(
+  { simulated, encrypted }: ModelOpeners<Model>,
   model: ClientModel,
   served: ServedModel | undefined,
-  options: SoftmaxOptions = {},
-): Promise<Decoder> {
+  options: SoftmaxOptions,
+): Promise<Model> {
   checkOptions(options);
   const { simulate, redis, onProgress } = options;
   if (!served && redis === undefined) {
@@ -117,14 +124,32 @@ export async function openEncryptedDecoder(
     throw new CiphermaxError('BAD_ARGUMENT', `This model has no weights of its layers. ${remedy}`);
   }
   const params = paramsNamed(options.params);
-  const { encryptedDecoder, simulatedDecoder } = await import('./models/run/decoder.js');
   if (simulate) {
     warn(SIMULATED, onProgress);
-    return simulatedDecoder(params, model, served!, options);
+    return simulated(params, model, served!, options);
   }
   return withKeysAndWorker({ ...options, models: served && [served] }, (keyring, worker) =>
-    encryptedDecoder(keyring, worker, model, options),
+    encrypted(keyring, worker, model, options),
   );
+}
+
+/** Without `served`, the weights are with workers behind a queue. */
+export async function openEncryptedDecoder(
+  model: ClientModel,
+  served: ServedModel | undefined,
+  options: SoftmaxOptions = {},
+): Promise<Decoder> {
+  const { encryptedDecoder, simulatedDecoder } = await import('./models/run/decoder.js');
+  return openWholeModel({ simulated: simulatedDecoder, encrypted: encryptedDecoder }, model, served, options);
+}
+
+export async function openEncryptedEncoder(
+  model: ClientModel,
+  served: ServedModel | undefined,
+  options: SoftmaxOptions = {},
+): Promise<Encoder> {
+  const { encryptedEncoder, simulatedEncoder } = await import('./models/run/encoder/keyed.js');
+  return openWholeModel({ simulated: simulatedEncoder, encrypted: encryptedEncoder }, model, served, options);
 }
 
 export async function countWorkers(redis: string, signal?: AbortSignal, model?: string): Promise<number> {

@@ -125,7 +125,9 @@ function startsAnew(progress: Measured, previous: Measured): boolean {
 function describe(progress: Measured): string {
   if (progress.status === 'batch') return `${progress.finished} of ${progress.total} prompts done`;
   if (progress.status === 'download') return `downloading ${progress.file}`;
-  if (progress.status === 'model') return `token ${progress.token}, layer ${progress.layer} of ${progress.layers}`;
+  if (progress.status === 'model') {
+    return `${progress.token > 0 ? `token ${progress.token}, ` : ''}layer ${progress.layer} of ${progress.layers}`;
+  }
   if (progress.status === 'keys') return 'preparing keys';
   if (progress.status !== 'softmax') return 'calibrating ranges';
   const round = progress.round > 0 ? `, round ${progress.round} of ${progress.rounds}` : '';

@@ -5,6 +5,7 @@ import { checkLevel, checkSum, termFactor } from './evaluator.js';
 import type { BootstrapRequest, CircuitEvaluator, RotationStages, Sum, Target, VaryingSlots } from './evaluator.js';
 import { KeySwitcher, type KeyLookup } from './key-switcher.js';
 import { rescalingTier } from './keys/key-id.js';
+import { applyBlocks } from './linear/blocks.js';
 import { complexInput, complexMatrix } from './linear/complex.js';
 import { picking } from './linear/gather.js';
 import { dividesBabySteps, scheduleOf, type RealMatrix } from './linear/matrix.js';
@@ -133,6 +134,27 @@ export class CkksEvaluator implements CircuitEvaluator<CkksCiphertext> {
       );
     });
     return { level: target.level, scale: target.scale, poly, count: poly.count };
+  }
+
+  multiplyBlocks(
+    real: readonly (readonly RealMatrix[])[],
+    inputs: readonly CkksCiphertext[],
+    target: Target,
+    stages: RotationStages = [],
+  ): CkksCiphertext[] {
+    const { degree } = this.params;
+    const { level, scale } = pendingFor(this.params, target);
+    for (const input of inputs) checkLevel(input, level);
+    const switcher = new KeySwitcher(this.ring, this.keys, level);
+    const halved = complexMatrix(degree, real[0][0]);
+    const polys = applyBlocks(switcher, {
+      blocks: halved ? real.map((row) => row.map((matrix) => complexMatrix(degree, matrix)!)) : real,
+      scale: scale / inputs[0].scale / (halved ? 2 : 1),
+      input: (i) => (halved ? complexInput(switcher, inputs[i].poly, halved) : inputs[i].poly),
+      finish: (sum) =>
+        switcher.finish(halved ? switcher.sumWithConjugates(sum, stages) : switcher.sumRotations(sum, stages), true),
+    });
+    return polys.map((poly) => ({ level: target.level, scale: target.scale, poly, count: poly.count }));
   }
 
   bootstrap(c: CkksCiphertext, request: BootstrapRequest): CkksCiphertext {

@@ -74,6 +74,13 @@ export interface CircuitEvaluator<C extends Stack> {
   sumRotations(c: C, stages: RotationStages, rescale: boolean): C;
   /** Σ matrix · c, then `sumRotations`. It takes one level, and meets any target scale. */
   multiplyMatrices(terms: readonly (readonly [RealMatrix, C])[], target: Target, stages?: RotationStages): C;
+  /** The same for each row of blocks, with the inputs at one scale. The blocks must have the same offsets, from 0 on. */
+  multiplyBlocks(
+    blocks: readonly (readonly RealMatrix[])[],
+    inputs: readonly C[],
+    target: Target,
+    stages?: RotationStages,
+  ): C[];
   /** Needs `inputLevel` levels (see bootstrap/layout.ts) at any scale. Rescaling the result meets the target. */
   bootstrap(c: C, request: BootstrapRequest): C;
 }

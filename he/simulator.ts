@@ -160,6 +160,17 @@ export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
     return { ...this.sumRotations({ ...pending, count, items }, stages, true), scale: target.scale };
   }
 
+  multiplyBlocks(
+    blocks: readonly (readonly RealMatrix[])[],
+    inputs: readonly SimulatedCiphertext[],
+    target: Target,
+    stages?: RotationStages,
+  ): SimulatedCiphertext[] {
+    const termsOf = (row: readonly RealMatrix[]): [RealMatrix, SimulatedCiphertext][] =>
+      row.map((matrix, i) => [matrix, inputs[i]]);
+    return blocks.map((row) => this.multiplyMatrices(termsOf(row), target, stages));
+  }
+
   bootstrap(c: SimulatedCiphertext, request: BootstrapRequest): SimulatedCiphertext {
     const { slots: period, amplitude } = request;
     checkLevel(c, bootstrapInputLevel(period));

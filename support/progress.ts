@@ -16,7 +16,7 @@ export type Progress =
   | { readonly status: 'program'; readonly round: number; readonly rounds: number; readonly fraction: number }
   | { readonly status: 'download'; readonly file: string; readonly fraction: number }
   | {
-      /** One step of a whole encrypted model: a prompt, or a further token. */
+      /** One step of a whole encrypted model: a prompt, a further token, or an encoder's run, whose `token` is 0. */
       readonly status: 'model';
       readonly token: number;
       readonly layer: number;

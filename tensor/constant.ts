@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { valuesOf, variableOf } from '../he/linear/plain-tensor.js';
 import type { Floats, PlainTensor, Striding, TensorStore, Variable } from '../he/linear/plain-tensor.js';
-import { sizeOf, stridesOf, sumOverAxes, toRank, type Shape } from './shape.js';
+import { broadcastStrides, sizeOf, stridesOf, sumOverAxes, type Shape } from './shape.js';
 
 export type { Floats };
 
@@ -124,9 +124,7 @@ export function stridedConstant(of: Constant, shape: Shape, striding: Striding):
 }
 
 export function broadcastConstant(of: Constant, shape: Shape): Constant {
-  const own = toRank(of.shape, shape.length);
-  const strides = stridesOf(own).map((stride, axis) => (own[axis] === 1 ? 0 : stride));
-  return stridedConstant(of, shape, { start: 0, sizes: shape, strides });
+  return stridedConstant(of, shape, { start: 0, sizes: shape, strides: broadcastStrides(shape, of.shape) });
 }
 
 /** Axis i of the result is axis `axes[i]` of the source, or a new one of size 1. Axes left out must have size 1. */

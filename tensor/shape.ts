@@ -48,9 +48,14 @@ export function sumOverAxes(shape: Shape, part: (axis: number, index: number) =>
 
 export const stridesOf = (shape: Shape): number[] => shape.map((_, axis) => sizeOf(shape.slice(axis + 1)));
 
+/** For each axis of `shape`, the stride of an operand that broadcasts to it. */
+export function broadcastStrides(shape: Shape, operand: Shape): number[] {
+  const sizes = toRank(operand, shape.length);
+  return stridesOf(sizes).map((stride, axis) => (sizes[axis] === 1 ? 0 : stride));
+}
+
 /** For each element of `shape`, the element of an operand that broadcasts to it. */
 export function broadcastIndices(shape: Shape, operand: Shape): Float64Array {
-  const sizes = toRank(operand, shape.length);
-  const strides = stridesOf(sizes);
-  return sumOverAxes(shape, (axis, index) => (sizes[axis] === 1 ? 0 : index * strides[axis]));
+  const strides = broadcastStrides(shape, operand);
+  return sumOverAxes(shape, (axis, index) => index * strides[axis]);
 }

@@ -32,7 +32,7 @@ export function rotateOnto(switcher: KeySwitcher, poly: Poly, steps: number, add
 }
 
 /** The input under each baby step, modulo Q. A weight of 1 picks each step, so that they share one decomposition. */
-function dividedBabySteps(switcher: KeySwitcher, input: Poly, babies: readonly number[]): Poly[] {
+export function dividedBabySteps(switcher: KeySwitcher, input: Poly, babies: readonly number[]): Poly[] {
   const { ring, basis } = switcher;
   const moving = babies.filter(Boolean);
   if (moving.length === 0) return [input];

@@ -10,11 +10,13 @@ import type { Layout } from '../../tensor/packing/layout.js';
 import { inputTargets } from '../../tensor/program/job.js';
 import { changedBy, circuitOfStages, handedBy, type ModelStep } from '../run/job.js';
 import { prefixCache } from '../run/prefix.js';
-import { stageOf, type CalibratedModel } from './stages.js';
+import { stageOf, type CalibratedModel, type Stage } from './stages.js';
 
 export interface StagePlan {
   readonly placements: Placements;
   readonly input: Target & { readonly layout: Layout };
+  /** The inputs after that one. */
+  readonly others: readonly StagePlan['input'][];
   readonly output: Target & { readonly layout: Layout };
   /** Of the result of a job with this stage alone. */
   readonly results: readonly Target[];
@@ -42,7 +44,10 @@ export function planStage(
 ): StagePlan {
   const { config } = model;
   const stage = stageOf(params, model, step, { stage: index, state, prefix: prefixCache(config, step, index) });
-  const changed = index < config.layers ? changedBy(params, config, step) : [];
+  return planOf(params, stage, index < config.layers ? changedBy(params, config, step) : []);
+}
+
+export function planOf(params: Params, stage: Stage, changed: readonly number[] = []): StagePlan {
   const inputs = inputTargets(params, stage.circuit).flat();
   let results: Target[] = [];
   const { keys, bootstraps, work, matrixBytes } = dryRunSteps(params, (ev, stack) => {
@@ -50,11 +55,14 @@ export function planStage(
     const outputs = circuitOfStages(params, [stage], changed).run(ev, { stackSize: 1, load }, UNOBSERVED);
     results = outputs.map(({ level, scale }) => ({ level, scale }));
   });
-  const { steps } = stage.circuit;
+  const [input, ...others] = stage.circuit.steps
+    .filter(({ kind }) => kind === 'input')
+    .map(({ level, scale, layout }) => ({ level, scale, layout }));
   const handed = handedBy(params, stage);
   return {
     ...{ placements: stage.circuit.placements, results, handed, changed, keys, bootstraps, matrixBytes },
-    input: { ...inputs[0], layout: steps[0].layout },
+    input,
+    others,
     output: { ...stage.output, layout: stage.layout },
     seconds: millisecondsOf(params, work) / 1000,
     peakBytes: [...matrixBytes.values()].reduce((peak, bytes) => peak - bytes, work.peakBytes),

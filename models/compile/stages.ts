@@ -19,7 +19,7 @@ import type { ModelConfig } from '../files/config.js';
 import { CACHE_KEYS, countWeights, FACTOR, outlineOf, STATE } from '../files/outline.js';
 import { CACHE_LEVEL, streamLevels } from './levels.js';
 import type { ModelRanges } from '../files/ranges.js';
-import { entryScaling, scaledResiduals } from './row-scaling.js';
+import { entryScaling, MAX_REFRESHED_CONTRAST, scaledResiduals } from './row-scaling.js';
 import { formOf } from './step-form.js';
 
 export interface CalibratedModel extends Store {
@@ -57,14 +57,12 @@ export interface Stage {
  */
 function precisionOf({ layers }: ModelConfig): Precision {
   const more = layers > SHALLOW_LAYERS ? 2 : 0;
-  return { functions: 10 + more, roots: 12 + more, softmax: 10 + more, contrast: MAX_CONTRAST };
+  return { functions: 10 + more, roots: 12 + more, softmax: 10 + more, contrast: MAX_REFRESHED_CONTRAST };
 }
 
-const SHALLOW_LAYERS = 8;
+export const SHALLOW_LAYERS = 8;
 /** Each squaring doubles the noise. In one layer of GPT-2 the peaks are 110 apart, and some lengths get no more bits. */
 const LEAST_SOFTMAX_BITS = 9;
-/** A bootstrap leaves the smallest row of such a value 9 bits. Only a few layers of a model come near it. */
-const MAX_CONTRAST = 2 ** 10;
 /** Encoded, a weight takes 16 bytes for each of about 12 primes, so the 3 GB of the cache hold about this many. */
 const MANY_WEIGHTS = 16e6;
 

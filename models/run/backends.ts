@@ -12,10 +12,11 @@ import type { Assignment, Worker } from '../../jobs/worker.js';
 import { CiphermaxError } from '../../support/errors.js';
 import type { DriverFunctions } from './driver-thread.js';
 import type { ModelStats } from './conversation.js';
+import type { EncoderJob } from './encoder/job.js';
 import type { ModelJob } from './job.js';
 
 export interface Dispatch<C> extends Pick<Assignment, 'residents' | 'onProgress' | 'signal'> {
-  readonly job: ModelJob;
+  readonly job: ModelJob | EncoderJob;
   readonly inputs: readonly C[];
   /** The conversation's whole cache, which later jobs will need. */
   readonly held: readonly C[];

@@ -3,16 +3,15 @@
 import type { Target } from '../../he/evaluator.js';
 import type { Keyring } from '../../he/keys/keyring.js';
 import type { Params } from '../../he/params.js';
-import { RemoteCalls } from '../../jobs/remote-calls.js';
 import { ResidentLost, type Worker } from '../../jobs/worker.js';
 import { Calls } from '../../support/calls.js';
 import type { Listeners } from '../../support/progress.js';
 import { simulatedBackend, workerBackend } from './backends.js';
 import { cardBackend } from './card-backend.js';
 import { type Cipher, keyringCipher, simulatedCipher } from './cipher.js';
-import type { ClientModel, Conversation, ConversationBatch, Decoder, ModelStats, PublicModel } from './conversation.js';
+import type { ClientModel, Conversation, ConversationBatch, Decoder, ModelStats } from './conversation.js';
 import { DecoderDriver, type DecoderState, initialState } from './driver.js';
-import type { DriverFunctions, DriverThreadSetup } from './driver-thread.js';
+import { openThread } from './driver-jobs.js';
 import { readLogits } from './logits.js';
 import type { ServedModel } from '../files/served.js';
 import { checkTokenIds, embeddingEncryptor, type TokenLists } from './tokens.js';
@@ -99,15 +98,6 @@ class KeyedDecoder<C extends Target> implements Decoder {
       return this.run(initialState(before.prefix), tokens, listeners);
     }
   }
-}
-
-function openThread(
-  params: Params,
-  { digest, config, ranges }: PublicModel,
-  served?: ServedModel,
-): RemoteCalls<DriverFunctions> {
-  const setup: DriverThreadSetup = { params: params.name, model: { digest, config, ranges }, served };
-  return new RemoteCalls(new URL('./driver-thread.js', import.meta.url), setup);
 }
 
 export function encryptedDecoder(keyring: Keyring, worker: Worker, model: ClientModel, listeners: Listeners): Decoder {

@@ -9,7 +9,10 @@ import { lazy } from '../../support/lazy.js';
 import type { ModelJob, ModelStep } from './job.js';
 import type { ServedModel } from '../files/served.js';
 import { openServed } from './program.js';
-import { planStage, type StagePlan } from '../compile/stage-plan.js';
+import type { EncoderJob, RunFields } from './encoder/job.js';
+import { openServedEncoder } from './encoder/program.js';
+import { encoderStageOf } from '../compile/encoder-stages.js';
+import { planOf, planStage, type StagePlan } from '../compile/stage-plan.js';
 import type { CalibratedModel } from '../compile/stages.js';
 
 export interface DriverThreadSetup {
@@ -21,14 +24,20 @@ export interface DriverThreadSetup {
 
 const setup = workerData as DriverThreadSetup;
 const params = paramsNamed(setup.params);
-const circuitFor = lazy(() => openServed(setup.served!));
+const circuitFor = lazy(() => openServed(setup.served!, setup.model.steep));
+const encoderCircuitFor = lazy(() => openServedEncoder(setup.served!, setup.model.steep));
 const simulator = new Simulator(params, { overflow: 'wrap' });
 
 const functions = {
   plan: (step: ModelStep, stage: number, state?: Target): StagePlan =>
     planStage(params, setup.model, step, stage, state),
-  simulate: (job: ModelJob, inputs: readonly SimulatedCiphertext[]): SimulatedCiphertext[] =>
-    circuitFor()(params, job, inputs).run(simulator, { stackSize: 1, load: (index) => inputs[index] }, UNOBSERVED),
+  planEncoder: (run: RunFields, stage: number, state?: Target): StagePlan =>
+    planOf(params, encoderStageOf(params, setup.model, run, { stage, state })),
+  simulate(job: ModelJob | EncoderJob, inputs: readonly SimulatedCiphertext[]): SimulatedCiphertext[] {
+    const circuit =
+      job.name === 'encoder' ? encoderCircuitFor()(params, job, inputs) : circuitFor()(params, job, inputs);
+    return circuit.run(simulator, { stackSize: 1, load: (index) => inputs[index] }, UNOBSERVED);
+  },
 };
 
 export type DriverFunctions = typeof functions;

@@ -1,24 +1,23 @@
 // Drives a decoder: cuts a call into steps, places their stages, lists the keys, sends the jobs and keeps the encrypted
 // cache. It sees lengths, the public prefix and ciphertexts, and never a private token or the secret key.
 import type { Target } from '../../he/evaluator.js';
-import { distinctKeys, type KeyId } from '../../he/keys/key-id.js';
+import type { KeyId } from '../../he/keys/key-id.js';
 import type { Params } from '../../he/params.js';
 import type { RemoteCalls } from '../../jobs/remote-calls.js';
-import { CiphermaxError } from '../../support/errors.js';
 import type { Listeners } from '../../support/progress.js';
 import { RecentlyUsed } from '../../support/recently-used.js';
+import { checkIsDecoder } from '../blocks/encoder.js';
 import type { StagePlan } from '../compile/stage-plan.js';
 import { formOf } from '../compile/step-form.js';
 import type { Backend } from './backends.js';
+import { cutIntoJobs, expectedOf, explainSize, type JobStages, keysOf, MAX_JOB_CIPHERTEXTS } from './driver-jobs.js';
 import type { DriverFunctions } from './driver-thread.js';
 import { newStats, type PublicModel } from './conversation.js';
 import { DECODER_PROGRAM, type ModelStep } from './job.js';
 import { ModelProgress, secondsOf, type ReportProgress } from './progress.js';
 import { stepsFor, type DecoderStep, type History } from './steps.js';
 
-/** A cache's ciphertext has 4.7 MB, so these stay well below the 1 GiB that a queue takes. */
-const MAX_JOB_CIPHERTEXTS = 96;
-/** Without caches, nearly all are alarms, of a third that size. */
+/** Without caches, nearly all are alarms, of 1.6 MB each. */
 const MAX_JOB_ALARMS = 256;
 /** Forms of further tokens whose plans are kept. */
 const MAX_FORMS = 64;
@@ -56,12 +55,6 @@ export interface StepOutput<C> {
   readonly head?: StagePlan['output'] & Pick<DecoderStep, 'ending'> & { readonly ciphertexts: readonly C[] };
 }
 
-/** The consecutive stages of one job. */
-interface JobStages {
-  readonly first: number;
-  readonly stages: StagePlan[];
-}
-
 interface Call<C> {
   readonly before: readonly LayerCache<C>[];
   /** Each step puts a layer's new cache in the place of its old one. */
@@ -90,6 +83,7 @@ export class DecoderDriver<C extends Target> {
 
   /** `lengths` has the number of each sequence's new tokens. */
   async plan(state: DecoderState<C>, lengths: readonly number[], signal?: AbortSignal): Promise<CallPlan> {
+    checkIsDecoder(this.model.config);
     const start = performance.now();
     const steps: PlannedStep[] = [];
     for (const step of stepsFor(this.params, this.model.config, state, lengths)) {
@@ -132,7 +126,7 @@ export class DecoderDriver<C extends Target> {
     const stages = known.slice(0, count).map((stage) => ({ ...stage }));
     while (stages.length < count) {
       const planned = this.thread.call('plan', [fields, stages.length, stages.at(-1)?.output], signal);
-      stages.push(await planned.catch((error: unknown) => explainSize(error, step)));
+      stages.push(await planned.catch((error: unknown) => explainSize(error, past + tokens)));
       if (form) this.forms.set(form.name, stages);
     }
     return { ...step, fields, stages };
@@ -148,7 +142,7 @@ export class DecoderDriver<C extends Target> {
     let stream = embeddings;
     for (const { first, stages } of this.jobsFor(step.stages, caches)) {
       const end = first + stages.length;
-      const { handed, results: lastResults } = stages.at(-1)!;
+      const { handed } = stages.at(-1)!;
       const inputs = [...stream, ...caches.slice(first, end).flat(2)];
       const results = await backend.run(
         {
@@ -157,7 +151,7 @@ export class DecoderDriver<C extends Target> {
           held: caches.flat(2),
           seconds: secondsOf(stages),
           keys: keysOf(stages),
-          expected: [...lastResults.slice(0, handed), ...stages.flatMap((stage) => stage.results.slice(stage.handed))],
+          expected: expectedOf(stages),
           caches: [...Array<boolean>(handed).fill(false), ...stages.flatMap(cachesAmongResults)],
           onProgress: ({ fraction }) => report(stages, first, fraction),
           signal,
@@ -184,7 +178,6 @@ export class DecoderDriver<C extends Target> {
     return { stages: outputs, head: { ...step.stages.at(-1)!.output, ending, ciphertexts: stream } };
   }
 
-  /** A job takes stages for as long as its time and its size allow, and at least one. */
   private jobsFor(stages: readonly StagePlan[], caches: readonly LayerCache<C>[]): JobStages[] {
     const { keepsCaches } = this.backend;
     const sizeOf = (stage: StagePlan, index: number): number =>
@@ -192,34 +185,15 @@ export class DecoderDriver<C extends Target> {
         ? stage.results.length - stage.handed - 2 * stage.changed.length
         : (caches[index]?.flat().length ?? 0) + stage.results.length;
     const fits = (first: number, own: readonly StagePlan[]): boolean =>
-      secondsOf(own) <= this.backend.secondsPerJob &&
       own.reduce((total, stage, i) => total + sizeOf(stage, first + i), 0) <=
-        (keepsCaches ? MAX_JOB_ALARMS : MAX_JOB_CIPHERTEXTS);
-
-    const jobs: JobStages[] = [];
-    for (const [index, stage] of stages.entries()) {
-      const last = jobs.at(-1);
-      if (last && fits(last.first, [...last.stages, stage])) last.stages.push(stage);
-      else jobs.push({ first: index, stages: [stage] });
-    }
-    return jobs;
+      (keepsCaches ? MAX_JOB_ALARMS : MAX_JOB_CIPHERTEXTS);
+    return cutIntoJobs(stages, this.backend.secondsPerJob, fits);
   }
-}
-
-/** The placer's own remedy is for the author of a program. */
-function explainSize(error: unknown, { past, tokens }: DecoderStep): never {
-  if (!(error instanceof CiphermaxError && error.code === 'TOO_LARGE')) throw error;
-  const cause = `With ${past + tokens} tokens, a value of this model takes too many ciphertexts`;
-  throw new CiphermaxError('TOO_LARGE', `${cause}. Shorten the text, or run fewer prompts together.`, { cause: error });
 }
 
 /** For each of a stage's results after the stream. */
 function cachesAmongResults({ results, handed, changed }: StagePlan): boolean[] {
   return results.slice(handed).map((_, i) => i < 2 * changed.length);
-}
-
-function keysOf(stages: readonly StagePlan[]): KeyId[] {
-  return distinctKeys(stages.flatMap(({ keys }) => keys));
 }
 
 /** `fresh` has the ciphertexts for the `changed` places of the keys, and then those for the values. */

@@ -9,7 +9,9 @@ import { z } from 'zod';
 import type { Stack, CircuitEvaluator, Target } from '../../he/evaluator.js';
 import { forgetValues } from '../../he/linear/plain-tensor.js';
 import type { Params } from '../../he/params.js';
-import type { Circuit, Inputs, Observer } from '../../jobs/program.js';
+import type { Circuit, Inputs, Meter, Observer } from '../../jobs/program.js';
+import { CiphermaxError } from '../../support/errors.js';
+import { SAME_RELEASE } from '../../support/version.js';
 import { runCircuit } from '../../tensor/circuit/run.js';
 import { placementSchema } from '../../tensor/circuit/step.js';
 import { cacheLayout, ciphertextsOf, logSlotsOf, scatter, span } from '../../tensor/packing/layout.js';
@@ -42,15 +44,28 @@ export const stepSchema = z.object({
 /** One step of generation: what its jobs have in common. */
 export type ModelStep = z.infer<typeof stepSchema>;
 
-export const jobSchema = stepSchema.extend({
-  name: z.literal(DECODER_PROGRAM.name),
-  version: z.literal(DECODER_PROGRAM.version),
-  /** The first of its stages. The one after the last layer is the head. */
+/** Which stages a job has, of a decoder or an encoder, and their levels. */
+export const stagesSchema = z.object({
+  /** The first of them. The one after the last layer is the head. */
   first: row,
   placements: z.array(z.array(placementSchema.nullable()).max(1024)).min(1).max(1024),
 });
 
+export const jobSchema = stepSchema.extend({
+  name: z.literal(DECODER_PROGRAM.name),
+  version: z.literal(DECODER_PROGRAM.version),
+  ...stagesSchema.shape,
+});
+
 export type ModelJob = z.infer<typeof jobSchema>;
+
+/** `inputs` are the job's ciphertexts. A circuit must have run before the next is made. */
+export type CircuitMaker<Job> = (params: Params, job: Job, inputs: readonly Target[], meter?: Meter) => Circuit;
+
+/** Our own client makes no such job. */
+export function misfit(problem: string): CiphermaxError {
+  return new CiphermaxError('BAD_FILE', `This job does not fit its model: ${problem}. ${SAME_RELEASE}`);
+}
 
 /** Which of a cache's ciphertexts a step changes, by their place among them all. */
 export function changedBy(

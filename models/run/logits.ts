@@ -15,9 +15,11 @@ const LOGIT_GRID = 2 ** -10;
 
 const CALIBRATE = 'Calibrate on more text, which may be public, with `ciphermax compile TEXT_FILE --built-in`.';
 const TELL_APART =
-  'Damage on the worker looks the same, so try it with --simulate first. If that gives a token, check the worker with ' +
+  'Damage on the worker looks the same, so try it with --simulate first. If that passes, check the worker with ' +
   '`ciphermax doctor`. If not:';
 
+/** For messages. */
+type Wanted = 'token' | 'result';
 type Head<C> = NonNullable<StepOutput<C>['head']>;
 
 /** The logits of each sequence's last token. */
@@ -28,20 +30,35 @@ export function readLogits<C extends Target>(
 ): Float32Array[] {
   const logits: Float32Array[] = [];
   for (const output of outputs) {
-    checkAlarms(cipher, layers, output);
+    checkAlarms(cipher, layers, output, 'token');
     if (!output.head) continue;
-    const all = decryptLogits(cipher, output.head);
+    const all = decryptHead(cipher, output.head, 'token');
     for (const sequence of output.head.ending)
       logits[sequence] = all.slice(sequence * vocabulary, (sequence + 1) * vocabulary);
   }
   return logits;
 }
 
+/** All of an encoder's output, in the order of its shape. */
+export function readResult<C extends Target>(
+  cipher: Cipher<C>,
+  { layers }: ModelConfig,
+  output: StepOutput<C>,
+): Float32Array {
+  checkAlarms(cipher, layers, output, 'result');
+  return decryptHead(cipher, output.head!, 'result');
+}
+
 function isWithinBound<C extends Target>(cipher: Cipher<C>, { ciphertexts, scale }: Head<C>): boolean {
   return ciphertexts.every((c) => cipher.decrypt(c).every((value) => Math.abs(value) * scale <= NOMINAL));
 }
 
-function checkAlarms<C extends Target>(cipher: Cipher<C>, layers: number, { stages, head }: StepOutput<C>): void {
+function checkAlarms<C extends Target>(
+  cipher: Cipher<C>,
+  layers: number,
+  { stages, head }: StepOutput<C>,
+  what: Wanted,
+): void {
   const alarms = stages.flatMap(({ alarms }, stage) =>
     alarms.map((c) => ({ level: c.level, scale: c.scale, slots: () => cipher.decrypt(c), stage })),
   );
@@ -53,23 +70,25 @@ function checkAlarms<C extends Target>(cipher: Cipher<C>, layers: number, { stag
 
   const { stage } = alarms[ringing.index];
   const place = stage < layers ? `layer ${stage + 1} of ${layers}` : 'the output head';
-  if (ringing.cause === 'damage') throw badResult(`An alarm of ${place} is damaged, so there is no token.`);
+  if (ringing.cause === 'damage') throw badResult(`An alarm of ${place} is damaged, so there is no ${what}.`);
   if (!stages[stage].given.every(cipher.isIntact)) {
-    throw badResult(`What an earlier job handed to ${place} is damaged, so there is no token.`);
+    throw badResult(`What an earlier job handed to ${place} is damaged, so there is no ${what}.`);
   }
   const remedy = ringing.cause === 'either' && !cipher.simulated ? `${TELL_APART} ${CALIBRATE}` : CALIBRATE;
   throw new CiphermaxError(
     'OUT_OF_RANGE',
-    `A value left its calibrated range in ${place}, so there is no token. ${remedy}`,
+    `A value left its calibrated range in ${place}, so there is no ${what}. ${remedy}`,
   );
 }
 
-function decryptLogits<C extends Target>(cipher: Cipher<C>, head: Head<C>): Float32Array {
+function decryptHead<C extends Target>(cipher: Cipher<C>, head: Head<C>, what: Wanted): Float32Array {
   const { params } = cipher;
   const slots = head.ciphertexts.map((ciphertext) => cipher.decrypt(ciphertext));
   // The last norm bounds the logits, and its alarm was silent, so they cannot have overflowed.
   if (slots.some((values) => looksUniform(params, head, values))) {
-    throw badResult('The logits are damaged: they hold nothing but noise, so there is no token.');
+    throw badResult(
+      `The ${what === 'token' ? 'logits' : 'outputs'} are damaged: they hold nothing but noise, so there is no ${what}.`,
+    );
   }
   const logits = unpack(logSlotsOf(params), head.layout, slots);
   return Float32Array.from(roundToGrid(logits, Math.max(LOGIT_GRID, gridStep(params, head.scale))));

@@ -1,16 +1,27 @@
 // The worker's side of a whole model: it derives each job's circuit itself, from its own weights and ranges.
-import type { Target } from '../../he/evaluator.js';
-import type { Params } from '../../he/params.js';
+import type { z } from 'zod';
 import { checkCount, readField } from '../../jobs/envelope.js';
-import { type Circuit, type Meter, type ProgramTable, UNMETERED } from '../../jobs/program.js';
+import { type ProgramTable, UNMETERED } from '../../jobs/program.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { lazy } from '../../support/lazy.js';
 import { RecentlyUsed } from '../../support/recently-used.js';
 import { checkVersion, SAME_RELEASE } from '../../support/version.js';
 import { inputTargets } from '../../tensor/program/job.js';
+import { checkIsDecoder } from '../blocks/encoder.js';
+import { ENCODER_PROGRAM, encoderJobSchema } from './encoder/job.js';
+import { openServedEncoder } from './encoder/program.js';
 import type { ServedModel } from '../files/served.js';
 import type { ModelConfig } from '../files/config.js';
-import { cacheTargets, changedBy, circuitOfStages, DECODER_PROGRAM, jobSchema, type ModelJob } from './job.js';
+import {
+  cacheTargets,
+  changedBy,
+  type CircuitMaker,
+  circuitOfStages,
+  DECODER_PROGRAM,
+  jobSchema,
+  misfit,
+  type ModelJob,
+} from './job.js';
 import { prefixCache, prefixMilliseconds, PrefixRunner } from './prefix.js';
 import { stageOf, type Stage } from '../compile/stages.js';
 import { formOf } from '../compile/step-form.js';
@@ -18,11 +29,6 @@ import { checkpointOf } from '../files/weights.js';
 
 /** Of a model: four forms of 30 layers. A stage of SmolLM2 holds some megabytes of tables. */
 const MAX_KEPT_STAGES = 128;
-
-/** Our own client makes no such job. */
-function misfit(problem: string): CiphermaxError {
-  return new CiphermaxError('BAD_FILE', `This job does not fit its model: ${problem}. ${SAME_RELEASE}`);
-}
 
 function checkStep({ layers, vocabulary }: ModelConfig, context: number, step: ModelJob): void {
   const { first, placements, past, tokens, prefix, gaps } = step;
@@ -40,12 +46,10 @@ function checkStep({ layers, vocabulary }: ModelConfig, context: number, step: M
   if (problem) throw misfit(`its ${problem[0]} cannot be right`);
 }
 
-/** `inputs` are the job's ciphertexts. A circuit must have run before the next is made. */
-export type CircuitMaker = (params: Params, job: ModelJob, inputs: readonly Target[], meter?: Meter) => Circuit;
-
-export function openServed({ digest, files, ranges, context }: ServedModel, steep = false): CircuitMaker {
+export function openServed({ digest, files, ranges, context }: ServedModel, steep = false): CircuitMaker<ModelJob> {
   const checkpoint = checkpointOf(files);
   const { config, weights } = checkpoint;
+  checkIsDecoder(config);
   let currentMeter = UNMETERED;
   const runner = new PrefixRunner(checkpoint, () => currentMeter(0));
   const kept = new RecentlyUsed<string, Stage>(MAX_KEPT_STAGES);
@@ -78,29 +82,39 @@ export function openServed({ digest, files, ranges, context }: ServedModel, stee
   };
 }
 
-export function modelPrograms(models: readonly ServedModel[]): ProgramTable {
+function programOf<Job extends { model: string; steep?: boolean }>(
+  models: readonly ServedModel[],
+  version: number,
+  schema: z.ZodType<Job>,
+  openModel: (model: ServedModel, steep?: boolean) => CircuitMaker<Job>,
+): ProgramTable[string] {
   const served = new Map(
     models.map((model) => [
       model.digest,
-      { usual: lazy(() => openServed(model)), steep: lazy(() => openServed(model, true)) },
+      { usual: lazy(() => openModel(model)), steep: lazy(() => openModel(model, true)) },
     ]),
   );
   return {
-    [DECODER_PROGRAM.name]: {
-      circuitFor(job, meter) {
-        checkVersion("This model's job", job.program, DECODER_PROGRAM.version, SAME_RELEASE);
-        const step = readField('job', 'program', jobSchema, job.program);
-        const open = served.get(step.model)?.[step.steep ? 'steep' : 'usual'];
-        if (!open) {
-          const remedy = 'Start a worker with --model and the server half of the same compile.';
-          throw new CiphermaxError('UNSUPPORTED_MODEL', `This worker does not have the job's model. ${remedy}`);
-        }
-        try {
-          return open()(job.owner.params, step, job.ciphertexts, meter);
-        } catch (error) {
-          throw error instanceof RangeError ? misfit(`its levels are wrong (${error.message})`) : error;
-        }
-      },
+    circuitFor(job, meter) {
+      checkVersion("This model's job", job.program, version, SAME_RELEASE);
+      const step = readField('job', 'program', schema, job.program);
+      const open = served.get(step.model)?.[step.steep ? 'steep' : 'usual'];
+      if (!open) {
+        const remedy = 'Start a worker with --model and the server half of the same compile.';
+        throw new CiphermaxError('UNSUPPORTED_MODEL', `This worker does not have the job's model. ${remedy}`);
+      }
+      try {
+        return open()(job.owner.params, step, job.ciphertexts, meter);
+      } catch (error) {
+        throw error instanceof RangeError ? misfit(`its levels are wrong (${error.message})`) : error;
+      }
     },
+  };
+}
+
+export function modelPrograms(models: readonly ServedModel[]): ProgramTable {
+  return {
+    [DECODER_PROGRAM.name]: programOf(models, DECODER_PROGRAM.version, jobSchema, openServed),
+    [ENCODER_PROGRAM.name]: programOf(models, ENCODER_PROGRAM.version, encoderJobSchema, openServedEncoder),
   };
 }

@@ -11,7 +11,8 @@ import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { ciphertextsOf, logSlotsOf, maskOf, periodOf, stagesOver } from '../packing/layout.js';
 import { scoreLevel } from './alarms.js';
 import { SQUARINGS_AFTER_GIANT } from './checks.js';
-import { slotMapOf } from './slot-maps.js';
+import { diagonalDepth, diagonalSwitches } from './diagonals.js';
+import { sharesRotations, slotMapOf } from './slot-maps.js';
 import { FAR_LEVEL, NEAR_LEVEL, steepSquarings } from './steep-checks.js';
 import type { Step } from './step.js';
 
@@ -33,6 +34,8 @@ export interface Costs {
 
 /** In key switches: a stage of up to three hoisted rotations, one baby step, and a product with a plaintext. */
 const SWITCHES = { stage: 1.5, babyStep: 0.25, diagonal: 0.05 };
+/** The same for a long diagonal that is encoded for one product, as half of a complex one. */
+const ENCODED_DIAGONAL = 0.1;
 /** A polynomial's largest giant step stands a level above its result, and its check must end at level 1. */
 const LOWEST_POLYNOMIAL = SQUARINGS_AFTER_GIANT;
 /** A softmax that ends higher costs more than a bootstrap after it does, and each level tried is a plan to make. */
@@ -91,6 +94,13 @@ function optionsOf(params: Params, step: Step, count: number): Costs['at'] {
     case 'move':
     case 'matmul': {
       const { blocks, stages } = slotMapOf(logSlots, step);
+      if (sharesRotations(step, blocks)) {
+        const diagonals = blocks.length * blocks[0].matrix.offsets.length;
+        return switches(
+          1,
+          ENCODED_DIAGONAL * diagonals + Math.sqrt(diagonals) + count * SWITCHES.stage * stages.length,
+        );
+      }
       const each = blocks.map(({ matrix }) => {
         const { babies, rows } = scheduleOf(matrix);
         return rows.length + SWITCHES.babyStep * babies.length + SWITCHES.diagonal * matrix.offsets.length;
@@ -100,6 +110,9 @@ function optionsOf(params: Params, step: Step, count: number): Costs['at'] {
         each.reduce((a, b) => a + b, count * SWITCHES.stage * stages.length),
       );
     }
+    case 'scores':
+    case 'mix':
+      return switches(diagonalDepth(logSlots, step), diagonalSwitches(logSlots, step, SWITCHES.stage));
     case 'polynomial': {
       const degree = step.coefficients.length - 1;
       const lowest = step.steep ? steepSquarings(polynomialDepth(degree)) : LOWEST_POLYNOMIAL;

@@ -8,11 +8,12 @@ import { primeAt } from '../../he/params.js';
 import { evaluateWithGiant, polynomialDepth, polynomialValue } from '../../he/polynomial/chebyshev.js';
 import type { Observer } from '../../jobs/program.js';
 import { ciphertextsOf, hasPadding, logSlotsOf, maskOf, pack, periodOf, stagesOver } from '../packing/layout.js';
-import { broadcastIndices } from '../shape.js';
+import { broadcastStrides } from '../shape.js';
 import { checksSize, scoreLevel, scoreSquarings } from './alarms.js';
 import { bootstrapped, turningReach } from './bootstrap.js';
 import { type Checks, intervalCheck, sizeCheck, sizeReach, SQUARINGS_AFTER_GIANT } from './checks.js';
-import { slotMapOf } from './slot-maps.js';
+import { Diagonals } from './diagonals.js';
+import { sharesRotations, slotMapOf } from './slot-maps.js';
 import { farCheck, NEAR_LEVEL, nearCheck, steepSquarings } from './steep-checks.js';
 import type { PlacedStep } from './step.js';
 
@@ -75,6 +76,16 @@ export class Kernels<C extends Stack> {
       case 'product':
       case 'sum':
         return unchecked('products', () => this.product(step, inputs));
+      case 'scores': {
+        const [, keys, mask] = inputs.map((input) => input.ciphertexts);
+        return unchecked('attention', () =>
+          new Diagonals(this.ev, step.operand).scores(step, ciphertexts, keys, mask[0]!),
+        );
+      }
+      case 'mix':
+        return unchecked('attention', () =>
+          new Diagonals(this.ev, step.operand).mix(step, ciphertexts, inputs[1].ciphertexts),
+        );
       case 'polynomial':
         return this.polynomial(step, ciphertexts);
       case 'softmax':
@@ -104,7 +115,13 @@ export class Kernels<C extends Stack> {
   private linear(step: Of<'move' | 'matmul'>, input: Ciphertexts<C>): [number, C][] {
     const { blocks, stages } = slotMapOf(this.logSlots, step);
     const present = blocks.filter(({ from }) => input[from]);
-    return groupBy(present, ({ to }) => to).map(([number, group]) => {
+    const groups = groupBy(present, ({ to }) => to);
+    if (sharesRotations(step, blocks)) {
+      const matrices = groups.map(([, group]) => group.map(({ matrix }) => matrix));
+      const inputs = groups[0][1].map(({ from }) => input[from]!);
+      return this.ev.multiplyBlocks(matrices, inputs, targetOf(step), stages).map((c, i) => [groups[i][0], c]);
+    }
+    return groups.map(([number, group]) => {
       const terms = group.map(({ from, matrix }) => [matrix, input[from]!] as const);
       return [number, this.ev.multiplyMatrices(terms, targetOf(step), stages)];
     });
@@ -127,10 +144,8 @@ export class Kernels<C extends Stack> {
   }
 
   private plaintext({ values, layout }: NonNullable<Of<'add'>['constant']>, number: number, target: Target): C {
-    const packed = (value: (index: number) => number, filler?: number): Float64Array => {
-      const indices = broadcastIndices(layout.shape, values.shape);
-      return pack(this.logSlots, layout, number, (element) => value(indices[element]), filler);
-    };
+    const packed = (value: (index: number) => number, filler?: number): Float64Array =>
+      pack(this.logSlots, layout, number, value, filler, broadcastStrides(layout.shape, values.shape));
     const slots = (): Float64Array => {
       const all = values.read();
       return packed((index) => all[index]);

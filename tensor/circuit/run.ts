@@ -6,6 +6,7 @@ import type { Observer } from '../../jobs/program.js';
 import { ciphertextsOf, logSlotsOf, maskOf } from '../packing/layout.js';
 import { joinChecks, scoreLevel } from './alarms.js';
 import type { Checks } from './checks.js';
+import { diagonalDepth } from './diagonals.js';
 import { Kernels, type Ciphertexts, type Outcome } from './kernels.js';
 import { sumChecks } from './steep-checks.js';
 import type { PlacedStep, TensorCircuit } from './step.js';
@@ -17,7 +18,8 @@ export interface CircuitResult<C> {
   readonly alarms: C[];
 }
 
-function inputLevelOf(step: PlacedStep): number {
+function inputLevelOf(logSlots: number, step: PlacedStep): number {
+  if (step.kind === 'scores' || step.kind === 'mix') return step.level + diagonalDepth(logSlots, step);
   if (step.kind === 'softmax') return scoreLevel(step.plan!, step.steep);
   if (step.kind === 'polynomial') return step.level + polynomialDepth(step.coefficients.length - 1);
   return step.level + (step.kind === 'add' || step.kind === 'sum' ? 0 : 1);
@@ -60,7 +62,7 @@ export function runCircuit<C extends Stack>(
     }
     const operands = step.inputs.map((input) => {
       return {
-        ciphertexts: read(input, inputLevelOf(step)),
+        ciphertexts: read(input, inputLevelOf(logSlots, step)),
         mask: maskOf(steps[input].layout.bits.flat()) >> logSlots,
       };
     });

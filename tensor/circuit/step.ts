@@ -19,6 +19,8 @@ export type Operation =
       readonly spread?: 'vector' | 'product';
       /** See RealMatrix. */
       readonly complex?: boolean;
+      /** Its rotations wrap around and every ciphertext has all rows, so its blocks can share their rotations. */
+      readonly wraps?: boolean;
     }
   /** Σ sign · input + constant. The constant broadcasts to its own layout, which may cover the padding too. */
   | {
@@ -28,6 +30,21 @@ export type Operation =
     }
   /** The product of two inputs, or one input, laid out as `joint` and summed over some positions. */
   | { readonly kind: 'product' | 'sum'; readonly joint: Layout; readonly summed: readonly number[] }
+  /**
+   * See diagonals.ts. Of queries and keys laid out as `operand`, and a mask: gain · q · k + bias + the head's offset where
+   * the key is seen, and elsewhere the floor.
+   */
+  | {
+      readonly kind: 'scores';
+      readonly operand: Layout;
+      readonly gain: number;
+      readonly offsets: readonly number[];
+      /** See `Padding`. */
+      readonly bias?: Constant;
+      readonly floor: number;
+    }
+  /** The sum of values, laid out as `operand`, by the probabilities of such scores. */
+  | { readonly kind: 'mix'; readonly operand: Layout }
   /** In the basis of he/polynomial/chebyshev.ts, of the interval mapped to [−2, 2]. */
   | { readonly kind: 'polynomial'; readonly interval: Interval; readonly coefficients: readonly number[] }
   /** Of scores in ±width / 2, whose largest in each row is within `peak` of the top. */

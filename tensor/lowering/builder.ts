@@ -97,6 +97,11 @@ export class Builder {
   atMost(x: Value, scale: number): Value {
     const step = this.steps[x.step];
     if (step.scale <= scale) return x;
+    if (this.isBias(x.step)) {
+      const [product] = step.inputs;
+      for (const index of [product, x.step]) this.steps[index] = { ...this.steps[index], scale };
+      return x;
+    }
     const free = ['move', 'matmul', 'polynomial'].includes(step.kind);
     const lowers = free || (step.kind === 'product' && this.productScale(step.inputs) <= scale);
     if (!lowers || this.read.has(x.step)) return this.move(x, x, undefined, { ...this.purposeOf(x), scale });
@@ -151,6 +156,15 @@ export class Builder {
   settled(x: Value): Value {
     const { scale, bound } = this.steps[x.step];
     return sameBits(x, trimmed(x)) && scale * bound <= LARGEST_SCALED ? x : this.move(x, trimmed(x));
+  }
+
+  /** A step that nothing has read yet, which adds a constant to a matrix product at its scale that only it reads. */
+  private isBias(index: number): boolean {
+    const { kind, inputs, scale } = this.steps[index];
+    if (kind !== 'add' || inputs.length > 1 || this.read.has(index)) return false;
+    const product = this.steps[inputs[0]];
+    const readers = this.steps.filter((step) => step.inputs.includes(inputs[0]));
+    return product.kind === 'matmul' && product.wraps === true && product.scale === scale && readers.length === 1;
   }
 
   private productScale(inputs: readonly number[]): number {

@@ -49,6 +49,8 @@ export interface Port {
   readonly cacheRows?: number;
   /** It lies as it would to broadcast to a value of this shape. */
   readonly within?: Shape;
+  /** Or else in these positions. */
+  readonly bits?: Layout['bits'];
 }
 
 export interface Output {
@@ -72,7 +74,7 @@ function withRoomForNoise([low, high]: Interval): Interval {
 export class Lowering implements Primitives<Value> {
   /** Makes `place` put its one row wherever `mask` has a 1, in some row from `first` up to its `start`. */
   placing?: { readonly first: number; readonly mask: Constant };
-  private readonly b: Builder;
+  protected readonly b: Builder;
   /** Queries, keys and values are products of one vector, and so are a gate and its partner. */
   private readonly spreadVectors = new Map<string, Value>();
 
@@ -86,10 +88,10 @@ export class Lowering implements Primitives<Value> {
     this.b = new Builder(params);
   }
 
-  input({ key, shape, level, scale, cacheRows, within = shape }: Port): Value {
+  input({ key, shape, level, scale, cacheRows, within = shape, bits }: Port): Value {
     const layout = cacheRows
       ? { ...cacheLayout(this.b.logSlots, withAxis(shape, 0, cacheRows)), shape }
-      : { shape, bits: bitsWithin(rowMajor(within), { shape }) };
+      : { shape, bits: bits ?? bitsWithin(rowMajor(within), { shape }) };
     return this.b.push({ kind: 'input', given: level }, [], layout, { ...this.purpose(key), scale });
   }
 
@@ -199,7 +201,7 @@ export class Lowering implements Primitives<Value> {
       // The interval grows, away from zero, until an integer maps it to [−2, 2] at the default scale.
       const width = (4 * b.params.scale) / (scale * Math.floor(full / scale));
       const interval: Interval = high < 0 ? [high - width, high] : [low, low + width];
-      const coefficients = fitPolynomial({ ...fn, relative }, interval, tolerance);
+      const coefficients = fitPolynomial({ ...fn, relative }, interval, fn.share ? fn.share * width : tolerance);
       if (!coefficients) continue;
       const x = b.atMost(input, scale);
       const wide = relative && Math.max(high / low, low / high) > MAX_REFRESHED_RATIO;
@@ -243,7 +245,7 @@ export class Lowering implements Primitives<Value> {
     return nominalScale(boundOf(this.purpose(key).range));
   }
 
-  private purpose(key: string): Purpose {
+  protected purpose(key: string): Purpose {
     const contrast = contrastOf(this.seen(key));
     const { contrast: most = Infinity, exact = [] } = this.precision;
     const uneven = contrast > most || exact.includes(key);
@@ -255,7 +257,7 @@ export class Lowering implements Primitives<Value> {
     throw new CiphermaxError('CANNOT_PLAN', `There is no range for ${key}. Calibrate again, with the same steps.`);
   }
 
-  private softmaxRequest(key: string, gain: number, mask?: Constant): SoftmaxRequest {
+  protected softmaxRequest(key: string, gain: number, mask?: Constant): SoftmaxRequest {
     return {
       label: labelOf(key),
       scores: scoreRange(this.seen(scoresKey(key))),

@@ -17,7 +17,7 @@ export interface SoftmaxRequest {
 }
 
 /** Masked places sit this share of the width below the middle: near the end, but out of reach of the interval's check. */
-const MASKED_AT = -0.49;
+export const MASKED_AT = -0.49;
 
 /** Shifts each head into the range, and gives every row, padding too, a largest score near the top. */
 function publicScores(
@@ -57,7 +57,7 @@ function publicScores(
   return { padded, offsets, fillers: tabulate(padded.shape, (...index) => -Number(isFiller(index))) };
 }
 
-const centered = ({ label, scores: { width } }: SoftmaxRequest): Purpose => ({
+export const centered = ({ label, scores: { width } }: SoftmaxRequest): Purpose => ({
   label,
   range: [-width / 2, width / 2],
   bound: width / 2,

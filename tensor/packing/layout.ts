@@ -7,7 +7,7 @@
 import { fillCopies } from '../../he/linear/entries.js';
 import type { Params } from '../../he/params.js';
 import { CiphermaxError } from '../../support/errors.js';
-import { showShape, sumOverAxes, type Shape } from '../shape.js';
+import { showShape, stridesOf, sumOverAxes, type Shape } from '../shape.js';
 
 export interface Layout {
   readonly shape: Shape;
@@ -98,18 +98,26 @@ export function ciphertextsOf(logSlots: number, { shape, bits }: Layout): number
   return ascending(numbers);
 }
 
-/** One period of a ciphertext's slots. Padding holds `filler`. */
+/** One period of a ciphertext's slots. Padding holds `filler`. The elements are numbered by `strides`. */
 export function pack(
   logSlots: number,
   layout: Layout,
   ciphertext: number,
   value: (element: number) => number,
   filler = 0,
+  strides: readonly number[] = stridesOf(layout.shape),
 ): Float64Array {
   const used = layout.bits.flat();
   const slots = new Float64Array(periodOf(logSlots, used)).fill(filler);
-  addressesOf(layout).forEach((address, element) => {
-    if (address >> logSlots === ciphertext) slots[address & (slots.length - 1)] = value(element);
+  // Only this ciphertext's elements are visited, or a value of many would take the square of their number.
+  const indices = layout.bits.map((positions, axis) => {
+    const own = ciphertext & (maskOf(positions) >> logSlots);
+    return span(0, layout.shape[axis]).filter((index) => scatter(positions, index) >> logSlots === own);
+  });
+  const shape = indices.map(({ length }) => length);
+  const elements = sumOverAxes(shape, (axis, i) => indices[axis][i] * strides[axis]);
+  sumOverAxes(shape, (axis, i) => scatter(layout.bits[axis], indices[axis][i])).forEach((address, i) => {
+    if (address >> logSlots === ciphertext) slots[address & (slots.length - 1)] = value(elements[i]);
   });
   const copies = span(0, Math.log2(slots.length)).filter((at) => !used.includes(at));
   fillCopies(slots, copies);

@@ -72,7 +72,9 @@ export function weightMap(logSlots: number, { from, to, weights, contracted, com
   /** The index that each slot holds, or −1. */
   const tableOf = (layout: Layout, ciphertext: number): Int32Array => {
     const indices = pack(logSlots, layout, ciphertext, (element) => element, -1);
-    return Int32Array.from({ length: period }, (_, slot) => indices[slot & (indices.length - 1)]);
+    const table = new Int32Array(period);
+    for (let slot = 0; slot < period; slot++) table[slot] = indices[slot & (indices.length - 1)];
+    return table;
   };
   const highest = (table: Int32Array, [low, end]: [number, number]): number =>
     table.reduce((most, index, slot) => (index < 0 ? most : Math.max(most, (slot & (2 ** end - 1)) >> low)), 0);
@@ -91,9 +93,13 @@ export function weightMap(logSlots: number, { from, to, weights, contracted, com
   const worthKeeping = kept.length === 0 || period <= 2 ** logSlots / 8;
   const name =
     weights.name && worthKeeping ? JSON.stringify([weights.name, inputs, outputs, summed, wraps]) : undefined;
+  const tablesOf = (layout: Layout): Map<number, Int32Array> =>
+    new Map(ciphertextsOf(logSlots, layout).map((number) => [number, tableOf(layout, number)]));
+  const inputTables = tablesOf(inputs);
+  const outputTables = tablesOf(outputs);
   const matrixOf = (input: number, output: number): RealMatrix => {
-    const columns = tableOf(inputs, input);
-    const results = tableOf(outputs, output);
+    const columns = inputTables.get(input)!;
+    const results = outputTables.get(output)!;
     return {
       name: name && `weights ${input} ${output} ${name}`,
       period,
@@ -104,8 +110,8 @@ export function weightMap(logSlots: number, { from, to, weights, contracted, com
     };
   };
   const rowCiphertexts = ciphertextsOf(logSlots, { shape: from.shape.slice(0, first), bits: rows });
-  const blocks = ciphertextsOf(logSlots, outputs).flatMap((output) =>
-    ciphertextsOf(logSlots, inputs).flatMap((input) => {
+  const blocks = [...outputTables.keys()].flatMap((output) =>
+    [...inputTables.keys()].flatMap((input) => {
       const matrix = matrixOf(input, output);
       return rowCiphertexts.map((row) => ({ from: row | input, to: row | output, matrix }));
     }),

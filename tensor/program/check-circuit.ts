@@ -28,6 +28,8 @@ const OPERANDS = {
   move: [1],
   matmul: [1],
   add: [1, 2],
+  scores: [3],
+  mix: [2],
   product: [2],
   sum: [1],
   polynomial: [1],
@@ -100,6 +102,10 @@ function fitsOperands(params: Params, step: PlacedStep, operands: readonly Layou
     }
     case 'polynomial':
       return isViewOf(params, step.layout, operands[0]);
+    // Only a model's own circuits have these.
+    case 'scores':
+    case 'mix':
+      return false;
     case 'softmax': {
       const fits = Number.isInteger(Math.log2(step.lanes)) && step.lanes <= periodOf(logSlots, bits.flat());
       return fits && isViewOf(params, step.layout, operands[0]);

@@ -1,5 +1,6 @@
 // Deals texts out to runs. The texts of a run share ciphertexts, and all that a worker learns of them is the run's size.
 import type { Params } from '../../../he/params.js';
+import { badArgument, CiphermaxError } from '../../../support/errors.js';
 import { bitsFor } from '../../../tensor/packing/layout.js';
 import type { ModelConfig } from '../../files/config.js';
 
@@ -49,4 +50,19 @@ export function runsFor(params: Params, config: ModelConfig, lengths: readonly n
     }
   }
   return runs;
+}
+
+/** Refuses a size that `runsFor` would not give, since a circuit's tables grow with it. */
+export function checkRunSize(params: Params, config: ModelConfig, context: number, size: RunSize): void {
+  const { tokens, sequences } = size;
+  if (tokens > paddedLength(context)) {
+    const cause = `${tokens} tokens do not fit the context of ${context} that this model takes`;
+    throw new CiphermaxError('TOO_LARGE', `${cause}. Shorten the text.`);
+  }
+  if (tokens !== paddedLength(tokens))
+    throw badArgument("a run's tokens", `a power of two from ${FEWEST_TOKENS} on`, tokens);
+  const most = textsPerRun(params, config, tokens);
+  if (sequences > most || sequences !== powerOfTwoFor(sequences)) {
+    throw badArgument("a run's sequences", `a power of two up to ${most}`, sequences);
+  }
 }

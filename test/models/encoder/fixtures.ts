@@ -2,7 +2,9 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { asEncoder, headOf } from '../../../models/blocks/encoder.js';
+import { calibrateEncoder } from '../../../models/compile/encoder-calibration.js';
 import { openCheckpoint } from '../../../models/files/weights.js';
+import { tokensOf } from '../decoder/calibrated.js';
 
 const FIXTURES = 'test/fixtures/encoders';
 export const NAMES = readdirSync(FIXTURES);
@@ -26,4 +28,17 @@ export function meanOf(rows: number[], count: number) {
   return rows
     .slice(0, width)
     .map((_, i) => rows.reduce((sum, value, at) => sum + (at % width === i ? value / count : 0), 0));
+}
+
+/** Both halves of a fixture, calibrated on random tokens. */
+export async function openCalibrated(name: string) {
+  const fixture = openFixture(name);
+  const { files, config, weights, embedding } = fixture;
+  const texts = Array.from({ length: 40 }, (_, seed) => {
+    const ids = tokensOf(config, seed < 20 ? 2 * seed + 2 : 1 + (seed % 4), seed);
+    return { ids, types: ids.map((_, i) => (i + seed) % Math.max(1, config.types)) };
+  });
+  const ranges = await calibrateEncoder(config, weights, texts);
+  const model = { digest: 'a test', config, ranges, embedding };
+  return { ...fixture, model, served: { digest: 'a test', files, ranges, context: config.context } };
 }

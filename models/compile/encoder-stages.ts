@@ -1,0 +1,55 @@
+// The circuit of one stage of an encoder, for one run. As for a decoder, a client and a worker both derive its steps.
+import type { Params } from '../../he/params.js';
+import { columnMajor, ColumnLowering, maskLayout } from '../../tensor/lowering/columns.js';
+import type { Precision } from '../../tensor/lowering/lowering.js';
+import { Operations, Tensor } from '../../tensor/operations.js';
+import { logSlotsOf } from '../../tensor/packing/layout.js';
+import { FamilyStage } from '../families/index.js';
+import type { ModelConfig } from '../files/config.js';
+import { STATE } from '../files/outline.js';
+import type { EncoderOutput } from '../run/encoder/encoder.js';
+import type { RunSize } from '../run/encoder/runs.js';
+import { PADDING, runEncoderStage } from './encoder-pass.js';
+import { streamLevels } from './levels.js';
+import { MAX_REFRESHED_CONTRAST } from './row-scaling.js';
+import { SHALLOW_LAYERS, type CalibratedModel, type Stage, type StageInput } from './stages.js';
+
+/** One mask serves all layers. Their queries and keys come from a bootstrap and a product, and so stand no higher. */
+const MASK_LEVEL = 12;
+
+/** scripts/models/encoder-check.ts measures what these leave of the results. */
+function precisionOf({ layers }: ModelConfig): Precision {
+  const more = layers > SHALLOW_LAYERS ? 1 : 0;
+  return { functions: 10 + more, roots: 12 + more, softmax: 10 + more, contrast: MAX_REFRESHED_CONTRAST };
+}
+
+/** Its inputs are the state, and then a layer's mask, or for a mean each token's share. */
+export function encoderStageOf(
+  params: Params,
+  model: CalibratedModel,
+  run: RunSize & EncoderOutput,
+  { stage: index, state, placements }: StageInput,
+): Stage {
+  const { config, steep } = model;
+  const { ranges, choices } = model.ranges.later[index];
+  const stage = new FamilyStage(config, index, model);
+  const lowering = new ColumnLowering(params, ranges, precisionOf(config));
+  const rows = [run.tokens, run.sequences];
+  const layout = columnMajor([...rows, config.width]);
+  // Each size of bootstrap has keys of its own, and a run needs the two largest in any case.
+  const fewSizes = true;
+  const levels = streamLevels(params, layout.shape, fewSizes, steep);
+
+  const x = new Tensor(lowering.input({ key: STATE, ...layout, level: state?.level, scale: state?.scale }));
+  const mask = maskLayout(logSlotsOf(params), [...rows, config.heads, config.headDim]);
+  const port = stage.isHead ? columnMajor([...rows, 1]) : { ...mask, level: MASK_LEVEL, scale: params.scale };
+  const padded = !stage.isHead || run.pooling === 'mean';
+  const padding = padded ? new Tensor(lowering.input({ key: PADDING, ...port })) : undefined;
+  const value = runEncoderStage(new Operations(lowering), stage, { ...run, x, padding, choices });
+
+  lowering.revise((step) => ({ ...step, fewSizes, steep }));
+  const level = stage.isHead ? 0 : levels.state;
+  const circuit = lowering.finish([{ value, level }], 'one', placements);
+  const result = circuit.steps[circuit.outputs[0].step];
+  return { circuit, layout: result.layout, output: { level, scale: result.scale }, stream: { inputs: 1, outputs: 1 } };
+}

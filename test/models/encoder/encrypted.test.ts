@@ -1,0 +1,68 @@
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
+import { openModelFolder, openServerHalf } from '../../../models/files/folders.js';
+import { writeHalves } from '../../../models/files/folders-write.js';
+import { openEncryptedDecoder, openEncryptedEncoder } from '../../../service.js';
+import { worstError } from '../../compare.js';
+import { TOY } from '../../he/kit.js';
+import { temporaryFolder } from '../decoder/random-model.js';
+import { meanOf, NAMES, openCalibrated } from './fixtures.js';
+
+const QUIET_TOY = { params: TOY, onProgress: () => undefined };
+
+async function open({ model, served }, simulate = false) {
+  const encoder = await openEncryptedEncoder(model, served, { ...QUIET_TOY, simulate });
+  onTestFinished(() => encoder.close());
+  return encoder;
+}
+
+function expectPyTorch(actual: Float32Array[], expected: number[][]) {
+  expect(actual.map(({ length }) => length)).toEqual(expected.map(({ length }) => length));
+  actual.forEach((values, i) => expect(worstError(values, expected[i])).toBeLessThan(0.02));
+}
+
+const answerOf = ({ states, logits = states }) => logits;
+
+test.each(NAMES)("%s gives PyTorch's answer within 0.02 on ciphertexts, for a padded text", async (name) => {
+  const fixture = await openCalibrated(name);
+  const encoder = await open(fixture);
+  const texts = [fixture.texts[1]];
+  expectPyTorch(await encoder.encode(texts, fixture.output), texts.map(answerOf));
+  expect(encoder.simulated).toBe(false);
+});
+
+test('texts of unlike lengths share the ciphertexts of one run, and are pooled there', async () => {
+  const fixture = await openCalibrated('mpnet');
+  const encoder = await open(fixture);
+  const texts = [0, 1, 2, 1, 0].map((text) => fixture.texts[text]);
+  const means = texts.map(({ states, ids }) => meanOf(states, ids.length));
+  expectPyTorch(await encoder.encode(texts, { pooling: 'mean' }), means);
+  expect(encoder.stats.steps).toBe(1);
+});
+
+test.each(['mpnet', 'distilbert'])('the halves of %s take texts up to the whole context', async (name) => {
+  const { checkpoint, model, texts, output } = await openCalibrated(name);
+  const out = temporaryFolder();
+  await writeHalves(out, { checkpoint, ranges: model.ranges, context: 40 });
+  const { config, embedding, compiled } = await openModelFolder(join(out, 'client'));
+  const served = await openServerHalf(join(out, 'server'));
+  const encoder = await open({ model: { config, embedding, ...compiled }, served }, true);
+  const mixed = [texts[3], texts[0]];
+  expectPyTorch(await encoder.encode(mixed, output), mixed.map(answerOf));
+});
+
+test('a value beyond its calibrated range gives an error, and no result', async () => {
+  const { model, served, texts } = await openCalibrated('roberta');
+  const { ranges } = model.ranges.later[0];
+  ranges['intermediate.dense#add'][0] = [-0.5, 0.5];
+  const encoder = await open({ model, served }, true);
+  const failure = { code: 'OUT_OF_RANGE', message: expect.stringMatching(/layer 1 of 1, so there is no result/) };
+  await expect(encoder.encode([texts[2]], { pooling: 'mean' })).rejects.toMatchObject(failure);
+});
+
+test('an encoder generates nothing', async () => {
+  const { model, served } = await openCalibrated('roberta');
+  const decoder = await openEncryptedDecoder(model, served, { ...QUIET_TOY, simulate: true });
+  onTestFinished(() => decoder.close());
+  await expect(decoder.converse().advance([3])).rejects.toThrow(/is an encoder/);
+});
