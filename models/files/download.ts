@@ -4,8 +4,11 @@ import { mkdir, readdir, readFile, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { explainPathError } from '../../support/file-errors.js';
 import { writeOutput } from '../../support/output-file.js';
+import { FAMILIES } from '../families/index.js';
 import { type ModelConfig, readModelConfig } from './config.js';
 import type { HubModel } from './hub.js';
+import { hasTokenizer, POOLING_FILE, poolingSource, SENTENCE_FILES } from './text-files.js';
+import { TEXT_FILES, TOKENIZER_FILES, VOCABULARY_FILES } from './text-files.js';
 import { transfer } from './transfer.js';
 import {
   ADAPTER_FILE,
@@ -16,11 +19,6 @@ import {
   WEIGHTS_FILE,
   refuseAdapter,
 } from './weights.js';
-
-/** A tokenizer's files, of which any may be absent. tokenizer.json comes last, so the others are there if it is. */
-const TOKENIZER_FILES = ['tokenizer_config.json', 'special_tokens_map.json', 'chat_template.jinja', 'tokenizer.json'];
-/** What a model has besides its config and weights. */
-export const TEXT_FILES = [...TOKENIZER_FILES, 'generation_config.json'];
 
 /** Written last. Without it a folder holds whole files, but maybe not all. */
 const COMPLETE = { model: '.complete', tokenizer: '.tokenizer-complete' };
@@ -44,6 +42,10 @@ export function downloadModel(
     checkConfig?.(config);
     for (const file of [ADAPTER_FILE, ...TEXT_FILES]) await obtain(hub, file, folder);
     refuseAdapter(folder, id);
+    if (!FAMILIES[config.family].causal) {
+      await obtainVocabulary(hub, folder);
+      await obtainSentenceFiles(hub, folder);
+    }
     await obtainWeights(hub, folder);
   });
 }
@@ -53,9 +55,21 @@ export function downloadTokenizer(hub: HubModel, folder: string): Promise<void> 
   return completeFolder(folder, 'tokenizer', async () => {
     await mkdir(folder, { recursive: true });
     for (const file of ['config.json', ...TOKENIZER_FILES]) await obtain(hub, file, folder);
-    if (!existsSync(join(folder, 'tokenizer.json')))
-      throw hub.failure('the hub has no tokenizer.json for it', 'Check the name and the revision');
+    await obtainVocabulary(hub, folder);
+    if (!hasTokenizer(folder))
+      throw hub.failure('the hub has no tokenizer.json or vocab.txt for it', 'Check the name and the revision');
   });
+}
+
+async function obtainVocabulary(hub: HubModel, folder: string): Promise<void> {
+  if (!existsSync(join(folder, 'tokenizer.json'))) for (const file of VOCABULARY_FILES) await obtain(hub, file, folder);
+}
+
+async function obtainSentenceFiles(hub: HubModel, folder: string): Promise<void> {
+  for (const file of SENTENCE_FILES) await obtain(hub, file, folder);
+  const pooling = poolingSource(folder);
+  if (pooling && !(await obtain(hub, pooling, folder, POOLING_FILE)))
+    throw hub.failure(`the hub lacks ${pooling}`, 'Try another revision');
 }
 
 async function completeFolder(folder: string, what: keyof typeof COMPLETE, fill: () => Promise<void>): Promise<void> {
@@ -96,6 +110,6 @@ async function obtainWeights(hub: HubModel, folder: string): Promise<void> {
 }
 
 /** False if the hub has no such file. */
-async function obtain(hub: HubModel, file: string, folder: string): Promise<boolean> {
-  return existsSync(join(folder, file)) || transfer(hub, file, folder, await hub.request(file));
+async function obtain(hub: HubModel, file: string, folder: string, name = file): Promise<boolean> {
+  return existsSync(join(folder, name)) || transfer(hub, file, folder, await hub.request(file), name);
 }

@@ -8,13 +8,14 @@ import { explainPathError } from '../../support/file-errors.js';
 import { writeOutput } from '../../support/output-file.js';
 import { checkInPlace } from '../../support/pinned-file.js';
 import { withTemporaryFolder } from '../../support/temporary.js';
+import { FAMILIES } from '../families/index.js';
 import type { ModelRanges } from './ranges.js';
-import { TEXT_FILES } from './download.js';
 import { embeddingFile } from './embedding.js';
 import { inheritAccess, limitAccess } from './folders-access.js';
 import { compileDigest, EMBEDDING_FILE, FORMAT, type Half, HALVES, hashFiles, type Hashes } from './folders.js';
 import { type Manifest, MANIFEST_FILE, RANGES_FILE, readManifest } from './folders.js';
-import { type Checkpoint, type CheckpointFiles, INDEX_FILE, WEIGHTS_FILE } from './weights.js';
+import { encoderFiles, TEXT_FILES } from './text-files.js';
+import { type Checkpoint, INDEX_FILE, WEIGHTS_FILE } from './weights.js';
 
 export interface Compilation {
   readonly checkpoint: Checkpoint;
@@ -77,9 +78,8 @@ export async function writeHalves(out: string, compilation: Compilation, signal?
 }
 
 async function stageHalves(staging: string, compilation: Compilation, signal?: AbortSignal): Promise<string> {
-  const { files } = compilation.checkpoint;
-  const copies = HALVES.flatMap((half) => copiedFiles(half, files));
-  const bytes = copies.reduce((total, name) => total + statSync(join(files.folder, name)).size, 0);
+  const copies = HALVES.flatMap((half) => Object.values(copiedFiles(half, compilation.checkpoint)));
+  const bytes = copies.reduce((total, source) => total + statSync(source).size, 0);
   checkDiskRoom(dirname(staging), 'the compiled model', bytes, 'choose another output');
   const client = await writeHalf(join(staging, 'client'), 'client', compilation, signal);
   const server = await writeHalf(join(staging, 'server'), 'server', compilation, signal);
@@ -92,20 +92,20 @@ async function stageHalves(staging: string, compilation: Compilation, signal?: A
   return digest;
 }
 
-/** The names of the files that a half takes over as they are. */
-function copiedFiles(half: Half, { folder, pinned }: CheckpointFiles): string[] {
+/** The paths of the files that a half takes over as they are, by their names there. */
+function copiedFiles(half: Half, { config, files: { folder, pinned } }: Checkpoint): Record<string, string> {
   const texts = TEXT_FILES.filter((name) => existsSync(join(folder, name)));
-  if (half === 'client') return ['config.json', ...texts];
-  return [...Object.keys(pinned), ...texts, ...(WEIGHTS_FILE in pinned ? [] : [INDEX_FILE])];
+  const weights = [...Object.keys(pinned), ...(WEIGHTS_FILE in pinned ? [] : [INDEX_FILE])];
+  const names = [...(half === 'client' ? ['config.json'] : weights), ...texts];
+  const paths = Object.fromEntries(names.map((name) => [name, join(folder, name)]));
+  return FAMILIES[config.family].causal ? paths : { ...paths, ...encoderFiles(folder) };
 }
 
 async function writeHalf(path: string, half: Half, compilation: Compilation, signal?: AbortSignal): Promise<Hashes> {
   const { checkpoint, ranges } = compilation;
   await mkdir(path);
-  for (const name of copiedFiles(half, checkpoint.files)) {
-    const source = join(checkpoint.files.folder, name);
+  for (const [name, source] of Object.entries(copiedFiles(half, checkpoint)))
     await writeOutput(join(path, name), createReadStream(source), signal);
-  }
   if (half === 'client') await writeOutput(join(path, EMBEDDING_FILE), embeddingFile(checkpoint), signal);
   await writeOutput(join(path, RANGES_FILE), [`${JSON.stringify(ranges)}\n`], signal);
   const names = (await readdir(path)).filter((name) => !EDITABLE.includes(name));

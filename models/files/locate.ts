@@ -7,6 +7,7 @@ import type { ModelConfig } from './config.js';
 import { downloadModel, downloadTokenizer, isDownloaded } from './download.js';
 import { isHubOffline } from './hub-settings.js';
 import { HUB_ID, HubModel, type HubOptions } from './hub.js';
+import { TOKENIZER_MARKS } from './text-files.js';
 import { refuseAdapter } from './weights.js';
 
 export interface LocateOptions extends HubOptions {
@@ -28,7 +29,7 @@ export async function locateModel(name: string, options: LocateOptions): Promise
 
 /** The same for a tokenizer, for which no weights are fetched. */
 export async function locateTokenizer(name: string, options: LocateOptions): Promise<string> {
-  const local = findLocal(name, 'tokenizer.json', options);
+  const local = findLocal(name, TOKENIZER_MARKS, options);
   if (local) return local;
   const ofModel = cachedFolder('safetensors', name, options);
   if (isDownloaded(ofModel, 'model')) return ofModel;
@@ -37,18 +38,19 @@ export async function locateTokenizer(name: string, options: LocateOptions): Pro
   return folder;
 }
 
-/** The first local folder of this name that holds `file`. Throws if there is none and the name is not for the hub. */
-export function findLocal(name: string, file: string, options: HubOptions): string | undefined {
+/** The first local folder of this name with any of `files`. Throws if there is none and the name is not for the hub. */
+export function findLocal(name: string, files: string | readonly string[], options: HubOptions): string | undefined {
   const { allowLocalModels = true, localModelPath, subfolder = '' } = options;
   if (typeof name !== 'string' || name === '') throw badArgument('the model', EXPECTED, name);
   const isId = HUB_ID.test(name);
   const mayBeLocal = allowLocalModels || !isId;
   const places = localModelPath ? [join(localModelPath, name), name] : [name];
-  const found = mayBeLocal && places.find((place) => existsSync(join(place, subfolder, file)));
+  const marks = [files].flat();
+  const found = mayBeLocal && places.find((place) => marks.some((file) => existsSync(join(place, subfolder, file))));
   if (found) return resolve(found, subfolder);
   // The name of a user's file or folder is never sent to the hub.
   const isOwn = existsSync(name) && (mayBeLocal || !statSync(name).isDirectory());
-  if (isOwn) throw notAModel(name, subfolder, file);
+  if (isOwn) throw notAModel(name, subfolder, marks[0]);
   if (!isId) throw badArgument('the model', EXPECTED, name);
   return undefined;
 }

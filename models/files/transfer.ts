@@ -13,9 +13,15 @@ import { readModelJson } from './weights.js';
 const FRUITLESS_TRIES = 2;
 const HEAD_BYTES = 1024;
 
-/** True once `file` is in `folder`, and false if the model has no such file. `answer` is the hub's first for it. */
-export async function transfer(hub: HubModel, file: string, folder: string, answer: HubAnswer): Promise<boolean> {
-  const arrived = answer.response.ok && (await new Transfer(hub, file, folder, answer).run());
+/** True once `file` is in `folder` as `name`, and false if the model has none. `answer` is the hub's first for it. */
+export async function transfer(
+  hub: HubModel,
+  file: string,
+  folder: string,
+  answer: HubAnswer,
+  name = file,
+): Promise<boolean> {
+  const arrived = answer.response.ok && (await new Transfer(hub, file, folder, answer, name).run());
   if (!arrived) await hub.confirmAbsent(file, answer);
   return arrived;
 }
@@ -42,18 +48,19 @@ class Transfer {
     private readonly file: string,
     private readonly folder: string,
     private readonly first: HubAnswer,
+    private readonly name: string,
   ) {
     const { headers } = first.response;
     this.total = (!headers.has('content-encoding') && Number(headers.get('content-length'))) || undefined;
     const version = (this.total && (versionOf(first) ?? hub.commit)) || randomUUID();
-    const name = createHash('sha256').update(`${version} ${this.total}`).digest('hex').slice(0, 16);
-    this.part = join(folder, `.${file}.${name}.part`);
+    const contents = createHash('sha256').update(`${version} ${this.total}`).digest('hex').slice(0, 16);
+    this.part = join(folder, `.${name}.${contents}.part`);
   }
 
   /** False if a web page came in place of the file. */
   async run(): Promise<boolean> {
     const { hub, file, part } = this;
-    const path = join(this.folder, file);
+    const path = join(this.folder, this.name);
     const handle = await open(part, constants.O_RDWR | constants.O_CREAT);
     let keepPart = this.total !== undefined && (versionOf(this.first) ?? hub.commit) !== undefined;
     try {

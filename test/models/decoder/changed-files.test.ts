@@ -4,7 +4,7 @@ import { utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import { cachedRanges } from '../../../models/compile/ranges-cache.js';
-import { TEXT_FILES } from '../../../models/files/download.js';
+import { TEXT_FILES } from '../../../models/files/text-files.js';
 import { writeHalves } from '../../../models/files/folders-write.js';
 import { openModelFolder, openServerHalf } from '../../../models/files/folders.js';
 import { openCheckpoint } from '../../../models/files/weights.js';
