@@ -48,6 +48,7 @@ export interface HostTokenizer {
   readonly model_max_length?: number;
   readonly chat_template?: unknown;
   readonly pad_token_id?: number;
+  readonly unk_token_id?: number;
   readonly all_special_ids?: readonly number[];
   decode(ids: number[], options?: object): string;
   apply_chat_template(messages: object[], options?: object): unknown;

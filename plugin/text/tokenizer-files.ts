@@ -1,21 +1,27 @@
 // Reads a tokenizer's files as Python does, into a form that all hosts read alike.
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
-import { isWebPage } from '../../models/files/transfer.js';
 import { CiphermaxError } from '../../support/errors.js';
-import { explainPathError } from '../../support/file-errors.js';
-import { encodingOf } from '../../support/text-file.js';
-import { checkFields, type Json, readOptionalJson } from '../model-json.js';
+import { checkFields, type Json, readModelText, readOptionalJson } from '../model-json.js';
+import { spellOutBertNormalizer } from './bert-normalizer.js';
+import { convertVocabulary, WORD_PIECE } from './vocabulary-files.js';
 
 export const SPECIAL_TOKENS = ['bos', 'eos', 'unk', 'sep', 'pad', 'cls', 'mask'].map((kind) => `${kind}_token`);
 
 const END = '<|endoftext|>';
+const BERT = { unk_token: '[UNK]', sep_token: '[SEP]', pad_token: '[PAD]', cls_token: '[CLS]', mask_token: '[MASK]' };
+const ROBERTA = { unk_token: '<unk>', sep_token: '</s>', pad_token: '<pad>', cls_token: '<s>', mask_token: '<mask>' };
 /** Python's classes have these tokens where the files name none, as GPT-2's do not. */
 const DEFAULT_TOKENS: Readonly<Record<string, Json>> = {
   Llama: { bos_token: '<s>', eos_token: '</s>', unk_token: '<unk>' },
   GPT2: { bos_token: END, eos_token: END, unk_token: END },
   Qwen2: { eos_token: END, unk_token: END, pad_token: END },
+  Bert: BERT,
+  DistilBert: BERT,
+  Roberta: ROBERTA,
+  XLMRoberta: ROBERTA,
+  MPNet: { ...ROBERTA, unk_token: '[UNK]' },
 };
 const KIND_OF_MODEL: Readonly<Record<string, string>> = {
   llama: 'Llama',
@@ -23,6 +29,11 @@ const KIND_OF_MODEL: Readonly<Record<string, string>> = {
   gpt2: 'GPT2',
   qwen2: 'Qwen2',
   qwen3: 'Qwen2',
+  bert: 'Bert',
+  distilbert: 'DistilBert',
+  roberta: 'Roberta',
+  'xlm-roberta': 'XLMRoberta',
+  mpnet: 'MPNet',
 };
 /** The classes in which `add_bos_token` goes before tokenizer.json. */
 const OBEY_ADD_BOS = ['Llama', 'CodeLlama', 'Gemma', 'Cohere', 'GPTNeoX'];
@@ -44,6 +55,11 @@ const jsonSchema = z.looseObject({
 });
 const configSchema = z.looseObject({
   tokenizer_class: z.string().nullish(),
+  do_lower_case: z.boolean().nullish(),
+  strip_accents: z.boolean().nullish(),
+  model_max_length: z.number().nullish(),
+  /** Its earlier name. */
+  max_len: z.number().nullish(),
   add_bos_token: z.boolean().nullish(),
   add_eos_token: z.boolean().nullish(),
   added_tokens_decoder: z.record(z.string().regex(/^\d+$/), addedToken).nullish(),
@@ -56,26 +72,30 @@ type TokenizerConfig = z.infer<typeof configSchema>;
 export function readTokenizerFiles(folder: string): { json: TokenizerJson; config: TokenizerConfig } {
   const read = <T>(file: string, schema: z.ZodType<T>): T =>
     checkFields(schema, readOptionalJson(folder, file), join(folder, file));
-  const json = read('tokenizer.json', jsonSchema);
   const config = read('tokenizer_config.json', configSchema);
+  const kind =
+    config.tokenizer_class?.replace(/Tokenizer(Fast)?$/, '') ??
+    KIND_OF_MODEL[String(readOptionalJson(folder, 'config.json').model_type)];
+  nameSpecialTokens(config, { ...DEFAULT_TOKENS[kind], ...readOptionalJson(folder, 'special_tokens_map.json') });
+  const json = existsSync(join(folder, 'tokenizer.json'))
+    ? read('tokenizer.json', jsonSchema)
+    : jsonSchema.parse(convertVocabulary(folder, kind, config));
   if (Object.keys(json.model.vocab).length === 0) {
     const cause = `${join(folder, 'tokenizer.json')} has an empty vocabulary`;
     throw new CiphermaxError('BAD_FILE', `${cause}. Save the model's own tokenizer there, or download it again.`);
   }
   // Early files, as GPT-2's, name no type, and the older host then takes whole words for tokens.
   json.model.type ??= typeOf(json.model);
-  const kind =
-    config.tokenizer_class?.replace(/Tokenizer(Fast)?$/, '') ??
-    KIND_OF_MODEL[String(readOptionalJson(folder, 'config.json').model_type)];
 
   for (const [id, token] of Object.entries(config.added_tokens_decoder ?? {}))
     if (!json.added_tokens.some((added) => added.id === Number(id)))
       json.added_tokens.push({ ...token, id: Number(id) });
-  nameSpecialTokens(config, { ...DEFAULT_TOKENS[kind], ...readOptionalJson(folder, 'special_tokens_map.json') });
+  if (json.normalizer?.type === 'BertNormalizer')
+    json.normalizer = spellOutBertNormalizer(json.normalizer, WORD_PIECE.includes(kind) ? config : {});
   if (OBEY_ADD_BOS.includes(kind)) obeyAddBos(json, config, folder);
   settleSpaces(json, config, kind);
   config.chat_template = readTemplate(join(folder, 'chat_template.jinja')) ?? config.chat_template;
-  config.model_max_length ??= Infinity;
+  config.model_max_length ??= config.max_len ?? Infinity;
   return { json, config };
 }
 
@@ -139,13 +159,5 @@ function spellOutMetaspace(step: Json | null): void {
 
 /** Python saves the template in a file of its own, which goes before the one in the config. No host reads it. */
 export function readTemplate(path: string): string | undefined {
-  if (!existsSync(path)) return undefined;
-  try {
-    const bytes = readFileSync(path);
-    const template = new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/\r\n?/g, '\n');
-    if (!isWebPage(template)) return template;
-  } catch (error) {
-    throw explainPathError(error, 'read', path);
-  }
-  throw new CiphermaxError('BAD_FILE', `${path} is a web page, not a chat template. Delete it, or save the raw file.`);
+  return existsSync(path) ? readModelText(path, 'a chat template') : undefined;
 }

@@ -1,10 +1,12 @@
 // Builds the host's tokenizer from a model's folder. Its own loader would read fewer of the files, and not as Python does.
 import { CiphermaxError } from '../../support/errors.js';
 import { type Host, hostClass, type HostTokenizer, isOlderHost } from '../host.js';
+import { frameCalls } from './framing.js';
 import { renderChats } from './template.js';
 import { readTokenizerFiles, SPECIAL_TOKENS } from './tokenizer-files.js';
 
-export function readTokenizer(host: Host, folder: string): HostTokenizer {
+/** With `isEncoder`, its call frames and cuts texts as Python's does. */
+export function readTokenizer(host: Host, folder: string, isEncoder = false): HostTokenizer {
   try {
     const { json, config } = readTokenizerFiles(folder);
     const name = String(config.tokenizer_class).replace(/Fast$/, '');
@@ -14,6 +16,8 @@ export function readTokenizer(host: Host, folder: string): HostTokenizer {
     const tokenizer = new (named || hostClass<HostTokenizer>(host, 'PreTrainedTokenizer')!)(json, config);
     const present = SPECIAL_TOKENS.filter((token) => config[token]);
     renderChats(tokenizer, Object.fromEntries(present.map((token) => [token, config[token]])));
+    // The hosts give RoBERTa's second text a type that the model has no embedding for.
+    if (isEncoder) frameCalls(host, tokenizer, json.post_processor?.type !== 'RobertaProcessing');
     return tokenizer;
   } catch (cause) {
     if (cause instanceof CiphermaxError) throw cause;
@@ -23,5 +27,8 @@ export function readTokenizer(host: Host, folder: string): HostTokenizer {
 }
 
 export function noTokenizer(name: string): CiphermaxError {
-  return new CiphermaxError('BAD_FILE', `There is no tokenizer.json in ${name}. Save the tokenizer beside the model.`);
+  return new CiphermaxError(
+    'BAD_FILE',
+    `There is no tokenizer.json or vocab.txt in ${name}. Save the tokenizer beside the model.`,
+  );
 }
