@@ -14,7 +14,7 @@ export type { Range } from './attention/softmax/range.js';
 export type { BatchOptions, BatchSummary } from './plugin/batch/run.js';
 export type { Encryption, EncryptionStats } from './plugin/softmax/index.js';
 export type { ModelOptions } from './plugin/tasks/open.js';
-export type { ModelEncryption } from './plugin/tasks/sequences.js';
+export type { ModelEncryption } from './plugin/tasks/lazy-engine.js';
 export { CiphermaxError } from './support/errors.js';
 export type { Progress } from './support/progress.js';
 

@@ -42,7 +42,8 @@ export function addModeOptions(command: Command): Command {
 }
 
 function open(flags: Flags, context: CommandContext): Promise<OpenedModel> {
-  return openChosenModel(flags, { ...softmaxOptions(flags, context), prefix: flags.prefix, context: flags.context });
+  const options = { ...softmaxOptions(flags, context), prefix: flags.prefix, context: flags.context };
+  return openChosenModel(flags, options, ['text-generation']);
 }
 
 interface GenerateFlags extends Flags {

@@ -15,7 +15,7 @@ const OPTIONS = {
   softmax: ['range', 'dim', 'causal', 'algorithm', 'bits', 'signal'],
   withEncryptedSoftmax: [...SERVICE, 'mergeWait', ...RANGES],
   withEncryptedSession: [...SERVICE, 'mergeWait', ...RANGES, 'samples', 'sessionOptions'],
-  runBatch: [...SERVICE, ...RANGES, ...BATCH, 'chat', 'encrypt', 'prefix', 'context', 'isolate'],
+  runBatch: [...SERVICE, ...RANGES, ...BATCH, 'chat', 'encrypt', 'prefix', 'context', 'isolate', 'task'],
   withEncryptedModel: [...SERVICE, 'mergeWait', 'prefix', 'context'],
   planSoftmax: ['rows', 'dim', 'range', 'mask', 'algorithm', 'bits', 'levelsLeft', 'params'],
   compile: ['samples', 'ranges', 'bits', 'params', ...LISTENERS],

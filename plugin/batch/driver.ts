@@ -3,21 +3,18 @@ import { setImmediate as breathe } from 'node:timers/promises';
 import { workerMayHaveCaused } from '../../jobs/blame.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { type Listeners, warn } from '../../support/progress.js';
-import { asChat, decodeResult, encodePrompt } from '../chat.js';
 import { failureInTheClear, isAlarm, isPromptFault, isSizeFault } from './faults.js';
-import type { BatchEngine, BatchModel, Group, GroupRun, Member } from './model.js';
+import type { BatchEngine, Group, GroupRun, Member } from './model.js';
 import type { BatchProgress } from './progress.js';
 import type { UsablePrompt } from './prompt.js';
 import type { ResultFile, ResultLine } from './results.js';
 
 export interface DriverSettings extends Pick<Listeners, 'onProgress'> {
-  readonly model: BatchModel;
   readonly engine: BatchEngine;
   readonly results: ResultFile;
   readonly progress: BatchProgress;
   /** The first failure that is no prompt's fault aborts it. */
   readonly stop: AbortController;
-  readonly chat: boolean;
   readonly batchSize: number;
   /** How many groups run at once. */
   readonly atOnce: number;
@@ -64,22 +61,18 @@ export class BatchDriver {
 
   /** A prompt that cannot run gets its error line now. */
   private async admit(prompts: readonly UsablePrompt[]): Promise<Member[]> {
-    const { model, engine, chat, stop } = this.settings;
+    const { engine, stop } = this.settings;
     const members: Member[] = [];
-    for (const { id, prompt: content, tools } of prompts) {
+    for (const prompt of prompts) {
       // A large file takes long to tokenize, and the output's lock must be kept fresh meanwhile.
       await breathe();
       stop.signal.throwIfAborted();
       try {
-        const prompt = asChat(content, chat);
-        if (tools && typeof prompt === 'string') throw toolsNeedChat();
-        const ids = encodePrompt(model.tokenizer, prompt, tools);
-        engine.check(ids);
-        members.push({ id, prompt, ids });
+        members.push(engine.admit(prompt));
       } catch (cause) {
         const error = failureInTheClear(cause);
         if (!isPromptFault(error)) throw error;
-        await this.write({ id, error: error.message });
+        await this.write({ id: prompt.id, error: error.message });
       }
     }
     return members;
@@ -117,12 +110,12 @@ export class BatchDriver {
   }
 
   private async runMember(run: GroupRun, member: Member, place: number): Promise<void> {
-    const { model, results, progress, stop } = this.settings;
+    const { results, progress, stop } = this.settings;
     const { id } = member;
     stop.signal.throwIfAborted();
     if (!results.has(id)) progress.begin(id);
-    const tokens = await run.generate(member, place, () => progress.step(id));
-    await this.write({ id, text: textOf(model, member, tokens) });
+    const answer = await run.answer(member, place, () => progress.step(id));
+    await this.write({ id, ...answer });
   }
 
   /** After a failure that all running members of a group have shared. */
@@ -150,16 +143,6 @@ export class BatchDriver {
     await results.write(line);
     progress.finish(line.id);
   }
-}
-
-function textOf({ tokenizer, isEncoderDecoder }: BatchModel, { prompt, ids }: Member, tokens: number[]): string {
-  if (isEncoderDecoder) return tokenizer.decode(tokens, { skip_special_tokens: true });
-  return decodeResult(tokenizer, prompt, ids, tokens);
-}
-
-function toolsNeedChat(): CiphermaxError {
-  const remedy = 'Give the prompt as "messages", or add --chat.';
-  return new CiphermaxError('BAD_ARGUMENT', `"tools" go into a chat template, and this is plain text. ${remedy}`);
 }
 
 function tooLargeForWorker(cause: CiphermaxError, size: number): CiphermaxError {

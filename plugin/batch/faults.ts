@@ -30,3 +30,15 @@ export function failureInTheClear(cause: unknown): CiphermaxError {
   const remedy = 'Check that the model takes it without encryption.';
   return new CiphermaxError('BAD_ARGUMENT', `The model failed on this prompt: ${reason}. ${remedy}`, { cause });
 }
+
+/** An engine opens within the first step, whose prompts are not to blame if it cannot. So that stops the batch. */
+export function orStop<Args extends unknown[], Engine>(
+  open: (...args: Args) => Promise<Engine>,
+  stop: AbortController,
+): typeof open {
+  return (...args) =>
+    open(...args).catch((error: unknown) => {
+      stop.abort(error);
+      throw error;
+    });
+}

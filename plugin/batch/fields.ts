@@ -8,6 +8,8 @@ export interface Entry {
   /** Text, or a list of messages. */
   readonly prompt?: unknown;
   readonly tools?: readonly object[];
+  /** The second text, for a classifier of pairs. */
+  readonly pair?: unknown;
   /** The names of the fields that change nothing. */
   readonly unused?: readonly string[];
   /** Why the entry cannot be run. */
@@ -49,6 +51,32 @@ const OTHER_ANSWERS: readonly OtherAnswer[] = [
   },
 ];
 
+/** Fields by which sentence-transformers, the pipelines and embedding APIs ask for another answer. */
+const OTHER_ENCODINGS: readonly OtherAnswer[] = [
+  {
+    names: /^(pooling|normalize(embeddings)?|dimensions|truncatedim|promptname|truncation|max(seq)?length)$/,
+    remedy: "The model's own files decide. Remove the field.",
+  },
+  { names: /^(topk|functiontoapply|aggregationstrategy)$/, remedy: 'Every line has the same form. Remove the field.' },
+];
+
+/** What the entries of a task look like. */
+export interface EntryForm {
+  /** An encoder's entry is a text, which may be empty or have a pair, and never a chat. */
+  readonly isForEncoder: boolean;
+  /** What the text's field or column may be called. The first of these that is there counts. */
+  readonly names: readonly string[];
+  readonly otherAnswers: readonly OtherAnswer[];
+}
+
+export const PROMPT_FORM: EntryForm = { isForEncoder: false, names: ['prompt'], otherAnswers: OTHER_ANSWERS };
+export const TEXT_FORM: EntryForm = {
+  isForEncoder: true,
+  names: ['text', 'sentence', 'input', 'prompt'],
+  otherAnswers: OTHER_ENCODINGS,
+};
+export const PAIR_FIELD = 'text_pair';
+
 export const isAbsent = (value: unknown): boolean => value === undefined || value === null || value === '';
 
 /** The name of a column or a field, whatever its case and the space around it. */
@@ -60,10 +88,10 @@ export function fieldOf(value: unknown, name: string): unknown {
 }
 
 /** An entry from a JSON value, or from an item that the library was given. */
-export function entryOf(value: unknown, place: string): Entry {
+export function entryOf(value: unknown, place: string, form = PROMPT_FORM): Entry {
   if (typeof value === 'string') return { place, prompt: value };
-  if (!isRecord(value))
-    return { place, problem: 'This is neither text nor an object. Write it as {"id": "a", "prompt": "..."}.' };
+  if (!isRecord(value)) return { place, problem: `This is neither text nor an object. ${writeAs(form)}` };
+  if (form.isForEncoder) return textEntry(value, place, form);
   const [id, prompt, messages, tools] = ['id', 'prompt', 'messages', 'tools'].map((name) => fieldOf(value, name));
   // Data sets that have both keep the answer in `messages`.
   const isChat = isAbsent(prompt) && !isAbsent(messages);
@@ -72,20 +100,30 @@ export function entryOf(value: unknown, place: string): Entry {
   const hasTools = Array.isArray(tools) && tools.length > 0 && tools.every(isRecord);
   const used = ['id', isChat ? 'messages' : 'prompt', ...(hasTools ? ['tools'] : [])];
   const entry = { place, id, prompt: isChat ? messages : prompt, tools: hasTools ? tools : undefined };
-  return { ...entry, ...otherFields(Object.entries(value), used) };
+  return { ...entry, ...otherFields(Object.entries(value), used, form) };
 }
+
+function textEntry(value: object, place: string, form: EntryForm): Entry {
+  const name = form.names.find((each) => fieldOf(value, each) != null) ?? form.names[0];
+  const used = ['id', name, PAIR_FIELD];
+  const [id, prompt, pair] = used.map((each) => fieldOf(value, each));
+  return { place, id, prompt, pair, ...otherFields(Object.entries(value), used, form) };
+}
+
+export const writeAs = ({ names }: EntryForm): string => `Write it as {"id": "a", "${names[0]}": "..."}.`;
 
 /** What follows from the fields beside the `used` ones. */
 export function otherFields(
   fields: readonly (readonly [name: string, value: unknown])[],
   used: readonly string[],
+  { otherAnswers }: EntryForm,
 ): Pick<Entry, 'unused' | 'problem'> {
   const unused: string[] = [];
   for (const [name, value] of fields) {
     const isEmpty = isAbsent(value) || (typeof value === 'object' && Object.keys(value!).length === 0);
     // pandas saves its index under no name.
     if (isEmpty || !name || used.includes(fieldName(name))) continue;
-    const other = OTHER_ANSWERS.find(({ names }) => names.test(fieldName(name).replace(/[-_ ]/g, '')));
+    const other = otherAnswers.find(({ names }) => names.test(fieldName(name).replace(/[-_ ]/g, '')));
     if (!other) unused.push(name);
     else if (typeof value === 'object' || !other.neutral?.test(String(value)))
       return { problem: `A batch cannot follow this "${name}". ${other.remedy}` };

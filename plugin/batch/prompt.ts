@@ -1,6 +1,6 @@
 import { CiphermaxError } from '../../support/errors.js';
 import type { Message, PromptContent } from '../chat.js';
-import { type Entry, fieldName, fieldOf, isAbsent } from './fields.js';
+import { type Entry, fieldName, fieldOf, isAbsent, PAIR_FIELD, PROMPT_FORM } from './fields.js';
 
 export type PromptId = string | number;
 
@@ -9,6 +9,8 @@ export interface UsablePrompt {
   readonly prompt: PromptContent;
   /** For the chat template. */
   readonly tools?: readonly object[];
+  /** The second text, for a classifier of pairs. */
+  readonly pair?: string;
   readonly error?: undefined;
 }
 
@@ -25,7 +27,12 @@ const isId = (id: unknown): id is PromptId =>
   typeof id === 'string' ? id !== '' && id.length <= MAX_ID_LENGTH : Number.isSafeInteger(id);
 
 /** Gives each entry an id of its own. Only a fault that touches several entries refuses them all. */
-export function identify(entries: readonly Entry[], name: string, warn: (message: string) => void): Prompt[] {
+export function identify(
+  entries: readonly Entry[],
+  name: string,
+  warn: (message: string) => void,
+  form = PROMPT_FORM,
+): Prompt[] {
   const anyId = entries.some(({ id }) => !isAbsent(id));
   const places = new Map<string, string>();
   const prompts = entries.map((entry, index): Prompt => {
@@ -38,8 +45,10 @@ export function identify(entries: readonly Entry[], name: string, warn: (message
       throw new CiphermaxError('BAD_FILE', `${name}: ${cause}. Give each prompt an id of its own.`);
     }
     places.set(String(id), entry.place);
-    const problem = problemOf(entry);
-    return problem ? { id, error: problem } : { id, prompt: contentOf(entry.prompt), tools: entry.tools };
+    const problem = problemOf(entry, form.isForEncoder);
+    if (problem) return { id, error: problem };
+    const prompt = { id, prompt: contentOf(entry.prompt), tools: entry.tools };
+    return isAbsent(entry.pair) ? prompt : { ...prompt, pair: entry.pair as string };
   });
   if (prompts.some(isUsable)) {
     warnOfUnused(entries, name, warn);
@@ -57,10 +66,11 @@ function warnOfUnused(entries: readonly Entry[], name: string, warn: (message: s
   warn(`The model does not see these fields of ${name}: ${named.join(', ')}${more}. Put what it needs in the prompt.`);
 }
 
-function problemOf({ id, prompt, problem }: Entry): string | undefined {
+function problemOf({ id, prompt, pair, problem }: Entry, isForEncoder: boolean): string | undefined {
   if (problem) return problem;
   if (!isAbsent(id) && !isId(id))
     return 'The id is neither short text nor a whole number of up to 15 digits. Quote it.';
+  if (isForEncoder) return problemOfText(prompt, 'text') ?? problemOfText(pair ?? '', PAIR_FIELD);
   if (isAbsent(prompt) || (typeof prompt === 'string' && !prompt.trim())) {
     return 'The prompt is missing or empty. Give its text as "prompt".';
   }
@@ -68,6 +78,13 @@ function problemOf({ id, prompt, problem }: Entry): string | undefined {
   if (typeof prompt !== 'string') return 'The prompt is not text. Put it in quotation marks.';
   if (prompt.length > MAX_PROMPT_LENGTH) return `The prompt is over ${MAX_PROMPT_LENGTH} characters long. Shorten it.`;
   return undefined;
+}
+
+function problemOfText(text: unknown, field: string): string | undefined {
+  if (typeof text !== 'string') return `"${field}" is missing, or is not text. Give it in quotation marks.`;
+  return text.length > MAX_PROMPT_LENGTH
+    ? `"${field}" is over ${MAX_PROMPT_LENGTH} characters long. Shorten it.`
+    : undefined;
 }
 
 function problemOfMessages(messages: readonly unknown[]): string | undefined {

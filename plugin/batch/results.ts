@@ -10,6 +10,7 @@ import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { explainPathError, systemCodeOf } from '../../support/file-errors.js';
 import { parseJson } from '../../support/json.js';
 import { checkOutput, statIfPresent, writePrivateOutput } from '../../support/output-file.js';
+import type { LineAnswer } from './model.js';
 import type { PromptId } from './prompt.js';
 import {
   type BatchState,
@@ -29,7 +30,7 @@ const NEWLINE = 0x0a;
 
 const lineSchema = z.object({ id: z.union([z.string(), z.number()]), error: z.string().optional() });
 
-export type ResultLine = { readonly id: PromptId } & ({ readonly text: string } | { readonly error: string });
+export type ResultLine = { readonly id: PromptId } & (LineAnswer | { readonly error: string });
 
 export interface ResultOptions extends RunInputs {
   /** Hears that another run seems to have the file. */

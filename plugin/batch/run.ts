@@ -6,10 +6,12 @@ import { linkSignals } from '../../support/signals.js';
 import { type Message, requireChatTemplate } from '../chat.js';
 import type { PluginOptions } from '../softmax/options.js';
 import { checkMode, type Mode } from '../mode.js';
+import type { OpenEncoder } from '../tasks/encoders/encodings.js';
 import type { ModelOptions } from '../tasks/open.js';
 import type { OpenDecoder } from '../tasks/sequences.js';
 import { BatchDriver } from './driver.js';
-import { entryOf } from './fields.js';
+import { openEncoderModel } from './encoder-model.js';
+import { entryOf, PROMPT_FORM, TEXT_FORM } from './fields.js';
 import type { BatchModel } from './model.js';
 import { BatchProgress } from './progress.js';
 import { identify, isUsable, type Prompt } from './prompt.js';
@@ -19,7 +21,11 @@ import { openSoftmaxModel } from './softmax-model.js';
 import type { RunInputs } from './state.js';
 import { openWholeModel } from './whole-model.js';
 
+export const BATCH_TASKS = ['generate', 'embed', 'classify'] as const;
+
 export interface BatchOptions extends Omit<ModelOptions, 'mergeWait'>, PluginOptions {
+  /** `generate` by default. The others need the `model` of an encoder, and encrypt all of it. */
+  readonly task?: (typeof BATCH_TASKS)[number];
   /** `softmax`, the default, or the whole `model`, which alone takes `prefix` and `context`. */
   readonly encrypt?: Mode;
   /** The JSON Lines file for the results. Prompts that already have a line there are skipped. */
@@ -34,7 +40,7 @@ export interface BatchOptions extends Omit<ModelOptions, 'mergeWait'>, PluginOpt
   readonly chat?: boolean;
   /** 8 by default. */
   readonly maxNewTokens?: number;
-  /** How many prompts advance together and share jobs; 16 by default. */
+  /** How many prompts advance together and share jobs; 16 by default, and 64 for an encoder. */
   readonly batchSize?: number;
   /** How many such groups run at once; by default one for each worker of the queue, up to 8. */
   readonly groups?: number;
@@ -59,12 +65,15 @@ const MAX_COUNT = 2 ** 16;
 /** A list, or the path of a file. */
 export type Prompts = string | Iterable<string | ({ readonly id?: string | number } & PromptFields)>;
 type PromptFields =
-  { readonly prompt: string } | { readonly messages: readonly Message[]; readonly tools?: readonly object[] };
+  | { readonly prompt: string }
+  | { readonly text: string; readonly text_pair?: string }
+  | { readonly messages: readonly Message[]; readonly tools?: readonly object[] };
 
 /** Where a batch's encrypted work goes. */
 export interface BatchServices {
   openSoftmaxService(options: SoftmaxOptions): Promise<SoftmaxService>;
   openEncryptedDecoder: OpenDecoder;
+  openEncryptedEncoder?: OpenEncoder;
   countWorkers(redis: string, signal?: AbortSignal, model?: string): Promise<number>;
 }
 
@@ -81,14 +90,7 @@ export async function runPrompts(
 
   return linkSignals([plan.signal], async (stop) => {
     const listening = { ...plan, onProgress: plan.onProgress && progress.hear, signal: stop.signal };
-    const model =
-      plan.encrypt === 'model'
-        ? await openWholeModel(listening, services.openEncryptedDecoder, stop)
-        : await openSoftmaxModel(
-            { ...listening, hasChats: areChats.includes(true) },
-            services.openSoftmaxService,
-            stop,
-          );
+    const model = await openBatchModel({ ...listening, hasChats: areChats.includes(true) }, services, stop);
     try {
       // Among plain prompts, a chat that the model cannot take is that one prompt's error.
       if (areChats.includes(true) && !areChats.includes(false)) requireChatTemplate(model.tokenizer);
@@ -97,6 +99,20 @@ export async function runPrompts(
       await model.close();
     }
   });
+}
+
+function openBatchModel(
+  plan: Plan & { readonly hasChats: boolean },
+  services: BatchServices,
+  stop: AbortController,
+): Promise<BatchModel> {
+  const { task } = plan;
+  if (task !== 'generate') {
+    if (!services.openEncryptedEncoder) throw badArgument('task', 'generate', task);
+    return openEncoderModel({ ...plan, task }, services.openEncryptedEncoder, stop);
+  }
+  if (plan.encrypt === 'model') return openWholeModel(plan, services.openEncryptedDecoder, stop);
+  return openSoftmaxModel(plan, services.openSoftmaxService, stop);
 }
 
 interface OpenBatch {
@@ -127,7 +143,7 @@ async function finishBatch(prompts: readonly Prompt[], batch: OpenBatch): Promis
       const atOnce = plan.groups ?? (hasRemoteWorker ? await countGroups(batch) : 1);
       const engine = await model.start();
       progress.start({ finished: prompts.length - runnable.length, stepsEach: engine.stepsEach, atOnce });
-      const driver = new BatchDriver({ ...plan, model, engine, results, progress, stop, atOnce, hasRemoteWorker });
+      const driver = new BatchDriver({ ...plan, engine, results, progress, stop, atOnce, hasRemoteWorker });
       await driver.run(prompts.filter(isUsable));
     }
     const errors = prompts.filter(({ id }) => results.hasError(id)).length;
@@ -139,8 +155,8 @@ async function finishBatch(prompts: readonly Prompt[], batch: OpenBatch): Promis
 
 /** What changes the results, beside the model and the prompts. */
 function settingsOf(plan: Plan): RunInputs['settings'] {
-  const { encrypt = 'softmax', dtype, chat, maxNewTokens, params = 'n16', simulate = false } = plan;
-  return { encrypt, dtype, maxNewTokens, params, simulate, chat };
+  const { task, encrypt, dtype, chat, maxNewTokens, params = 'n16', simulate = false } = plan;
+  return { task, encrypt, dtype, maxNewTokens, params, simulate, chat };
 }
 
 async function countGroups({ plan, model, stop, services }: OpenBatch): Promise<number> {
@@ -148,16 +164,21 @@ async function countGroups({ plan, model, stop, services }: OpenBatch): Promise<
   return Math.max(1, Math.min(workers, MAX_DEFAULT_GROUPS));
 }
 
-type Plan = BatchOptions & Required<Pick<BatchOptions, 'dtype' | 'chat' | 'isolate' | 'maxNewTokens' | 'batchSize'>>;
+type Defaulted = 'task' | 'encrypt' | 'dtype' | 'chat' | 'isolate' | 'maxNewTokens' | 'batchSize';
+type Plan = BatchOptions & Required<Pick<BatchOptions, Defaulted>>;
 
 function checkBatchOptions(options: BatchOptions): Plan {
   if (typeof options?.out !== 'string') throw badArgument('out', 'the path of a file', options?.out);
+  const { task = 'generate' } = options;
+  if (!BATCH_TASKS.includes(task)) throw badArgument('task', 'generate, embed or classify', task);
+  if (task !== 'generate') checkEncoderOptions(options);
   const {
+    encrypt = task === 'generate' ? 'softmax' : 'model',
     dtype = 'fp32',
     chat = false,
     isolate = false,
     maxNewTokens = 8,
-    batchSize = 16,
+    batchSize = task === 'generate' ? 16 : 64,
     groups = 1,
     format,
     host,
@@ -171,20 +192,29 @@ function checkBatchOptions(options: BatchOptions): Plan {
   if (![undefined, 'huggingface', 'xenova'].includes(host)) throw badArgument('host', 'huggingface or xenova', host);
   for (const [name, value] of Object.entries({ chat, isolate }))
     if (typeof value !== 'boolean') throw badArgument(name, 'true or false', value);
-  checkMode(options, '', { onOutOfRange: options.onOutOfRange === 'widen' || undefined });
-  if (isolate && options.encrypt !== 'model') {
+  checkMode({ ...options, encrypt }, '', { onOutOfRange: options.onOutOfRange === 'widen' || undefined });
+  if (isolate && encrypt !== 'model') {
     const remedy = 'Leave it out: there, a prompt that leaves a range spoils no other.';
     throw new CiphermaxError('BAD_ARGUMENT', `isolate does not apply to encrypt softmax. ${remedy}`);
   }
-  return { ...options, dtype, chat, isolate, maxNewTokens, batchSize };
+  return { ...options, task, encrypt, dtype, chat, isolate, maxNewTokens, batchSize };
+}
+
+function checkEncoderOptions({ task, model, encrypt = 'model', chat, maxNewTokens }: BatchOptions): void {
+  if (model === undefined)
+    throw new CiphermaxError('BAD_ARGUMENT', `To ${task}, name an encoder as \`model\` (--model).`);
+  if (encrypt !== 'model') throw badArgument('encrypt', `model, which is all that ${task} has`, encrypt);
+  const [name] = Object.entries({ chat, maxNewTokens }).find(([, value]) => value) ?? [];
+  if (name) throw new CiphermaxError('BAD_ARGUMENT', `${name} does not apply to the task ${task}. Leave it out.`);
 }
 
 async function listPrompts(prompts: string | Iterable<unknown>, plan: Plan): Promise<Prompt[]> {
   const { format, signal, onProgress } = plan;
+  const form = plan.task === 'generate' ? PROMPT_FORM : TEXT_FORM;
   const onWarning = (message: string): void => warn(message, onProgress);
-  if (typeof prompts === 'string') return readPrompts(prompts, { format, signal, warn: onWarning });
+  if (typeof prompts === 'string') return readPrompts(prompts, { format, form, signal, warn: onWarning });
   if (typeof prompts?.[Symbol.iterator] !== 'function')
     throw badArgument('prompts', 'a path or a list', typeof prompts);
-  const entries = [...prompts].map((item, index) => entryOf(item, `item ${index + 1}`));
-  return entries.length > 0 ? identify(entries, 'the list', onWarning) : [];
+  const entries = [...prompts].map((item, index) => entryOf(item, `item ${index + 1}`, form));
+  return entries.length > 0 ? identify(entries, 'the list', onWarning, form) : [];
 }

@@ -11,13 +11,16 @@ import { checkLength, countCalls } from '../softmax/generation-length.js';
 import { encryptModel, type SplitModel } from '../softmax/load.js';
 import { checkOptions, type PluginOptions, type Settings } from '../softmax/options.js';
 import { checkTokens } from '../vocabulary.js';
+import { continued, greedy, memberOf } from './continuation.js';
 import { failureInTheClear, isPromptFault } from './faults.js';
 import { Lockstep } from './lockstep.js';
-import { digestModel, greedy } from './model.js';
-import type { BatchEngine, BatchModel, Group, GroupRun, Member } from './model.js';
+import { digestModel } from './model.js';
+import type { BatchEngine, BatchModel, Group, GroupRun, LineAnswer, Member } from './model.js';
+import type { UsablePrompt } from './prompt.js';
 
 export interface SoftmaxModelPlan extends SoftmaxOptions, PluginOptions, ModelFlags {
   readonly maxNewTokens: number;
+  readonly chat: boolean;
   readonly hasChats: boolean;
 }
 
@@ -36,9 +39,8 @@ export async function openSoftmaxModel(
     name,
     tokenizer,
     digest: await digestModel(folder, hashes.flat(), stop.signal),
-    isEncoderDecoder: Boolean(split.model.config.is_encoder_decoder),
     async start() {
-      const engine = new SoftmaxEngine(split, tokenizer, plan.maxNewTokens, stop);
+      const engine = new SoftmaxEngine(split, tokenizer, plan, stop);
       // Each group merges its own requests, and a timed wait on top would join groups that are meant for other workers.
       await engine.connect(() => open({ ...plan, mergeWait: 0 }), settings);
       return engine;
@@ -64,10 +66,10 @@ class SoftmaxEngine implements BatchEngine {
   constructor(
     private readonly split: SplitModel,
     private readonly tokenizer: HostTokenizer,
-    private readonly maxNewTokens: number,
+    private readonly plan: SoftmaxModelPlan,
     private readonly stop: AbortController,
   ) {
-    this.stepsEach = countCalls(split, maxNewTokens);
+    this.stepsEach = countCalls(split, plan.maxNewTokens);
   }
 
   /** Gives the model a service that sends each call to the group of the member that makes it. */
@@ -84,10 +86,12 @@ class SoftmaxEngine implements BatchEngine {
     await encryptModel(this.split, async () => this.tokenizer, openForModel, { ...settings, deferRefusal });
   }
 
-  check(ids: readonly number[]): void {
-    const { split, tokenizer, maxNewTokens } = this;
-    checkLength(ids.length, maxNewTokens, contextLength(split.model, tokenizer), split);
-    checkTokens(ids, vocabularyOf(split.model));
+  admit(prompt: UsablePrompt): Member {
+    const { split, tokenizer, plan } = this;
+    const member = memberOf(tokenizer, prompt, plan.chat);
+    checkLength(member.ids.length, plan.maxNewTokens, contextLength(split.model, tokenizer), split);
+    checkTokens(member.ids, vocabularyOf(split.model));
+    return member;
   }
 
   /** Groups of even sizes, whose places all draw on one list. */
@@ -101,20 +105,21 @@ class SoftmaxEngine implements BatchEngine {
   begin(group: Group): GroupRun {
     const lockstep = new Lockstep(new RequestPool(this.service!), group.length);
     return {
-      generate: ({ ids }, _place, onStep) => this.generate(ids, { lockstep, onStep }),
+      answer: (member, _place, onStep) => this.generate(member, { lockstep, onStep }),
       leave: () => lockstep.leave(),
     };
   }
 
-  private async generate(ids: readonly number[], turn: Turn): Promise<number[]> {
+  private async generate(member: Member, turn: Turn): Promise<LineAnswer> {
     const { host, model } = this.split;
-    const generating = this.turn.run(turn, generateIds, host, model, ids, greedy(this.maxNewTokens));
+    const generating = this.turn.run(turn, generateIds, host, model, member.ids, greedy(this.plan.maxNewTokens));
     const tokens = await generating.catch((error: unknown) => {
       // A failure of the service has stopped the batch already.
       throw failureInTheClear(error);
     });
     if (turn.refusal) throw turn.refusal;
-    return tokens;
+    if (model.config.is_encoder_decoder) return { text: this.tokenizer.decode(tokens, { skip_special_tokens: true }) };
+    return continued(this.tokenizer, member, tokens);
   }
 
   private async softmax(request: SoftmaxRequest): Promise<SoftmaxResult> {

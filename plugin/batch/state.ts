@@ -14,14 +14,14 @@ const stateSchema = z.object({
   version: z.literal(VERSION),
   /** The digest decides. The name is for messages. */
   model: z.object({ name: z.string(), digest: z.string() }),
-  settings: z.record(z.string(), z.unknown()),
+  settings: z.looseObject({ task: z.string().default('generate') }),
   /** Each id with a hash of its prompt. */
   prompts: z.array(z.tuple([z.string(), z.string()])),
   /** The ids of each group whose alarm rang. */
   heldGroups: z.array(z.array(z.string())),
 });
 
-export type BatchState = Omit<z.infer<typeof stateSchema>, 'version'>;
+export type BatchState = Omit<z.input<typeof stateSchema>, 'version'>;
 
 /** What a run's results depend on. */
 export interface RunInputs {
@@ -92,8 +92,9 @@ function checkModel(out: string, before: BatchState, model: RunInputs['model']):
 }
 
 /** Text files hold no NUL, so it keeps a conversation apart from a text that spells its JSON. */
-function hashOf({ prompt, tools }: Pick<UsablePrompt, 'prompt' | 'tools'>): string {
+function hashOf({ prompt, tools, pair }: Pick<UsablePrompt, 'prompt' | 'tools' | 'pair'>): string {
   const hash = createHash('sha256').update(typeof prompt === 'string' ? prompt : `\0${JSON.stringify(prompt)}`);
   if (tools) hash.update(`\0${JSON.stringify(tools)}`);
+  if (pair) hash.update(`\0${JSON.stringify(pair)}`);
   return hash.digest('base64url').slice(0, 16);
 }

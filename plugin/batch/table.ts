@@ -1,7 +1,7 @@
-// Prompts in CSV or TSV, under a header row that names a `prompt` column.
+// Prompts in CSV or TSV, under a header row that names their column.
 import { CsvError, type Info, parse } from 'csv-parse/sync';
 import { CiphermaxError } from '../../support/errors.js';
-import { type Entry, fieldName, otherFields } from './fields.js';
+import { type Entry, type EntryForm, fieldName, otherFields, PAIR_FIELD } from './fields.js';
 
 const SEPARATORS = [',', ';', '\t', '|'];
 /** A title and notes may stand above the header. */
@@ -14,27 +14,38 @@ export interface Header {
   readonly line: number;
   readonly separator: string;
   readonly columns: readonly string[];
+  /** Of the column with the prompts. */
+  readonly name: string;
 }
 
-export function findHeader(lines: readonly string[]): Header | undefined {
+export function findHeader(lines: readonly string[], { names }: EntryForm): Header | undefined {
   for (const [index, text] of lines.slice(0, MAX_HEADER_LINE).entries()) {
     const columnsAt = (separator: string): string[] =>
       text.split(separator).map((cell) => fieldName(cell.trim().replace(/^"(.*)"$/, '$1')));
-    const separator = [NO_SEPARATOR, ...SEPARATORS].find((candidate) => columnsAt(candidate).includes('prompt'));
-    if (separator) return { line: index + 1, separator, columns: columnsAt(separator) };
+    for (const name of names) {
+      const separator = [NO_SEPARATOR, ...SEPARATORS].find((candidate) => columnsAt(candidate).includes(name));
+      if (separator) return { line: index + 1, separator, columns: columnsAt(separator), name };
+    }
   }
   return undefined;
 }
 
-export function readPromptTable(lines: readonly string[], name: string, warn: (message: string) => void): Entry[] {
+export function readPromptTable(
+  lines: readonly string[],
+  name: string,
+  form: EntryForm,
+  warn: (message: string) => void,
+): Entry[] {
   if (lines.every((line) => !line.trim())) return [];
-  const header = findHeader(lines);
+  const header = findHeader(lines, form);
   if (!header) {
-    const remedy = 'Add a header row such as `id,prompt`, or use --format text for one prompt a line.';
-    throw new CiphermaxError('BAD_FILE', `${name} has no column named "prompt". ${remedy}`);
+    const [usual] = form.names;
+    const remedy = `Add a header row such as \`id,${usual}\`, or use --format text for one ${usual} a line.`;
+    throw new CiphermaxError('BAD_FILE', `${name} has no column named "${usual}". ${remedy}`);
   }
   const { line, columns } = header;
-  const [id, prompt] = ['id', 'prompt'].map((column) => {
+  const used = ['id', header.name, ...(form.isForEncoder ? [PAIR_FIELD] : [])];
+  const [id, prompt, pair] = used.map((column) => {
     if (columns.indexOf(column) === columns.lastIndexOf(column)) return columns.indexOf(column);
     throw new CiphermaxError('BAD_FILE', `${name}, line ${line}: two columns are named "${column}". Rename one.`);
   });
@@ -45,11 +56,11 @@ export function readPromptTable(lines: readonly string[], name: string, warn: (m
   return readRows(lines, header, name).flatMap(({ cells, place }): Entry[] => {
     const filled = cells.findLastIndex((cell) => cell.trim() !== '') + 1;
     if (filled === 0) return [];
-    const entry = { place, id: cells[id]?.trim(), prompt: cells[prompt] };
+    const entry = { place, id: cells[id]?.trim(), prompt: cells[prompt], pair: cells[pair] };
     if (filled > width)
       return [{ ...entry, problem: 'The row has more cells than the header. Put the prompt in quotation marks.' }];
     const fields = columns.map((column, i) => [column, cells[i]?.trim()] as const);
-    return [{ ...entry, ...otherFields(fields, ['id', 'prompt']) }];
+    return [{ ...entry, ...otherFields(fields, used, form) }];
   });
 }
 

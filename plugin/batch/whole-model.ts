@@ -1,20 +1,22 @@
 // A batch on a wholly encrypted model. The members of a group have one public prefix, and share their ciphertexts.
-import { hashPins, type ModelFolder, readManifest } from '../../models/files/folders.js';
 import { MAX_SEQUENCES } from '../../models/run/job.js';
 import { fillerToken } from '../../models/run/steps.js';
 import type { ModelFlags } from '../import-host.js';
-import { generateIds } from '../host.js';
+import { generateIds, type HostTokenizer } from '../host.js';
 import { hostModel } from '../tasks/host-model.js';
 import { type ModelOptions, openChosenModel } from '../tasks/open.js';
 import { encryptedSequences, type OpenDecoder, type Sequences } from '../tasks/sequences.js';
 import { requireTokenizer } from '../tasks/tokenizer.js';
 import { checkTokens } from '../vocabulary.js';
+import { continued, greedy, memberOf } from './continuation.js';
+import { orStop } from './faults.js';
 import { Lockstep, type Pool } from './lockstep.js';
-import { digestModel, greedy } from './model.js';
-import type { BatchEngine, BatchModel, Group, GroupRun, Member } from './model.js';
+import { digestFolder, groupAlike } from './model.js';
+import type { BatchEngine, BatchModel, Group, GroupRun } from './model.js';
 
 export interface WholeModelPlan extends ModelOptions, Pick<ModelFlags, 'model' | 'host'> {
   readonly maxNewTokens: number;
+  readonly chat: boolean;
 }
 
 export async function openWholeModel(
@@ -22,68 +24,47 @@ export async function openWholeModel(
   open: OpenDecoder,
   stop: AbortController,
 ): Promise<BatchModel> {
-  const opened = await openChosenModel(plan, plan);
+  const opened = await openChosenModel(plan, plan, ['text-generation']);
   const { name, folder } = opened;
   const tokenizer = requireTokenizer(opened, name);
-  // The decoder opens within the first step, whose prompts are not to blame if it cannot.
-  const openOrStop: OpenDecoder = (...args) =>
-    open(...args).catch((error: unknown) => {
-      stop.abort(error);
-      throw error;
-    });
   let sequences: Sequences | undefined;
   return {
     name,
     tokenizer,
-    digest: await digestModel(folder.path, await weightHashes(folder, stop.signal), stop.signal),
+    digest: await digestFolder(folder, stop.signal),
     servedAs: folder.compiled?.digest,
     async start() {
-      sequences = await encryptedSequences(opened, openOrStop);
-      return engineOn(sequences, plan.maxNewTokens);
+      sequences = await encryptedSequences(opened, orStop(open, stop));
+      return engineOn(sequences, tokenizer, plan);
     },
     close: async () => sequences?.close(),
   };
 }
 
-/** A client half has no weights, but its manifest lists those of the server half. */
-async function weightHashes({ path, checkpoint }: ModelFolder, signal: AbortSignal): Promise<string[]> {
-  const hashes = checkpoint ? await hashPins(checkpoint.files.pinned, signal) : readManifest(path).files.server;
-  return Object.entries(hashes).flatMap(([name, hash]) => (name.endsWith('.safetensors') ? hash : []));
-}
-
-function engineOn(sequences: Sequences, maxNewTokens: number): BatchEngine {
+function engineOn(sequences: Sequences, tokenizer: HostTokenizer, { maxNewTokens, chat }: WholeModelPlan): BatchEngine {
   return {
     failsTogether: true,
     stepsEach: maxNewTokens,
-    check(ids) {
-      sequences.check(ids.length, maxNewTokens);
-      checkTokens(ids, sequences.opened.folder.config.vocabulary);
+    admit(prompt) {
+      const member = memberOf(tokenizer, prompt, chat);
+      sequences.check(member.ids.length, maxNewTokens);
+      checkTokens(member.ids, sequences.opened.folder.config.vocabulary);
+      return member;
     },
-    formGroups: (members, size) => formGroups(sequences, members, Math.min(size, MAX_SEQUENCES)),
-    begin: (group) => beginGroup(sequences, group, maxNewTokens),
+    // A group is padded to its longest prompt.
+    formGroups: (members, size) =>
+      groupAlike(members, Math.min(size, MAX_SEQUENCES), ({ ids }) => sequences.prefixOf(ids).join()),
+    begin: (group) => beginGroup(sequences, tokenizer, group, maxNewTokens),
   };
 }
 
-/** A group is padded to its longest prompt, so prompts of like lengths go together. Each place has one member. */
-function formGroups(sequences: Sequences, members: readonly Member[], size: number): Group[] {
-  const byPrefix = new Map<string, Member[][][]>();
-  for (const member of members.toSorted((a, b) => a.ids.length - b.ids.length)) {
-    const prefix = sequences.prefixOf(member.ids).join();
-    const groups = byPrefix.get(prefix) ?? [[]];
-    if (groups.at(-1)!.length === size) groups.push([]);
-    groups.at(-1)!.push([member]);
-    byPrefix.set(prefix, groups);
-  }
-  return [...byPrefix.values()].flat();
-}
-
 /** Each member has a generation loop of the host to itself. */
-function beginGroup(sequences: Sequences, group: Group, maxNewTokens: number): GroupRun {
+function beginGroup(sequences: Sequences, tokenizer: HostTokenizer, group: Group, maxNewTokens: number): GroupRun {
   const [first] = group[0];
   const prefix = sequences.prefixOf(first.ids);
   const lockstep = new Lockstep(stepPool(sequences, prefix, group.length), group.length);
   return {
-    generate({ ids }, place, onStep) {
+    async answer(member, place, onStep) {
       const model = hostModel<{ length: number }>({
         ...sequences,
         async advance(tokens, past) {
@@ -92,7 +73,8 @@ function beginGroup(sequences: Sequences, group: Group, maxNewTokens: number): G
           return { logits, conversation: { length: (past?.length ?? 0) + tokens.length } };
         },
       });
-      return generateIds(sequences.opened.host, model, ids, greedy(maxNewTokens));
+      const tokens = await generateIds(sequences.opened.host, model, member.ids, greedy(maxNewTokens));
+      return continued(tokenizer, member, tokens);
     },
     leave: () => lockstep.leave(),
   };

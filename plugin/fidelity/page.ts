@@ -48,7 +48,7 @@ export function formatPage(report: FidelityReport): string {
   const whole = layers.length === 0;
   const ifLayers = (html: () => string): string => (whole ? '' : html());
   const run = whole
-    ? `The whole model on ${tokens} private tokens, one at a time, compared with the same model in floats.`
+    ? `The whole model on ${tokens} private tokens${report.language ? ', one at a time' : ''}, compared with the same model in floats.`
     : `One forward pass over ${tokens} tokens, compared with the stock model.`;
 
   return `<!doctype html>

@@ -1,8 +1,10 @@
 // From a model's name to its files, its tokenizer and its ranges. Nothing here makes a key.
 import type { SoftmaxOptions } from '../../attention/service/service.js';
 import { paramsNamed } from '../../he/params.js';
+import { isEncoder } from '../../models/blocks/encoder.js';
 import { DEMO_MODEL_FOLDER } from '../../models/demo.js';
 import { builtInSequences } from '../../models/compile/calibration-text.js';
+import { builtInTexts } from '../../models/compile/encoder-text.js';
 import type { ModelConfig } from '../../models/files/config.js';
 import type { ClientModel } from '../../models/run/conversation.js';
 import { locateModel } from '../../models/files/locate.js';
@@ -19,12 +21,13 @@ import { modelSettings, type Settings } from '../generation/settings.js';
 import type { Host } from '../host.js';
 import { type Json, readOptionalJson } from '../model-json.js';
 import { type LoadOptions, locateOptions } from './load-options.js';
+import { requireTask, type Task } from './task-names.js';
 import { type ModelText, openModelText } from './tokenizer.js';
 
 export interface ModelOptions extends SoftmaxOptions {
   /** Public text that prompts start with. The worker sees it, and runs it in the clear. */
   readonly prefix?: string;
-  /** The most tokens of a prompt and its continuation together; by default all that the model takes. */
+  /** The most tokens of a text, or of a prompt and its continuation; by default all that the model takes. */
   readonly context?: number;
 }
 
@@ -50,18 +53,28 @@ export function checkModelOptions(options: ModelOptions): void {
   paramsNamed(params);
 }
 
+/** With `tasks`, a model that does none of them is refused before its weights are fetched. */
 export async function openModel(
   host: Host,
   name: string,
   options: ModelOptions,
   load: LoadOptions = {},
+  tasks?: readonly Task[],
 ): Promise<OpenedModel> {
   checkModelOptions(options);
   options.signal?.throwIfAborted();
-  const checkConfig = (config: ModelConfig): void => checkFits(name, 'Its weights need', 4 * countWeights(config));
+  const checkConfig = (config: ModelConfig, holdsWeights = true): void => {
+    if (tasks) requireTask(name, config, tasks);
+    if (options.prefix && isEncoder(config))
+      throw new CiphermaxError(
+        'BAD_ARGUMENT',
+        `${name} is an encoder, which has no public prefix. Leave out \`prefix\`.`,
+      );
+    if (holdsWeights) checkFits(name, 'Its weights need', 4 * countWeights(config));
+  };
   const path = await locateModel(name, { ...locateOptions(host, name, load, options), checkConfig });
   const folder = await openModelFolder(path, options.signal);
-  if (folder.checkpoint && options.redis === undefined) checkConfig(folder.config);
+  checkConfig(folder.config, folder.checkpoint !== undefined && options.redis === undefined);
 
   const most = folder.compiled?.context ?? folder.config.context;
   const { context = most } = options;
@@ -83,8 +96,9 @@ export async function openModel(
 export async function openChosenModel(
   { model, host }: Pick<ModelFlags, 'model' | 'host'>,
   options: ModelOptions,
+  tasks?: readonly Task[],
 ): Promise<OpenedModel> {
-  const opened = await openModel(await importHost(host), model ?? DEMO_MODEL_FOLDER, options);
+  const opened = await openModel(await importHost(host), model ?? DEMO_MODEL_FOLDER, options, {}, tasks);
   return { ...opened, name: model ?? 'the demo model' };
 }
 
@@ -107,8 +121,8 @@ export async function withRanges(opened: OpenedModel): Promise<{ client: ClientM
     const remedy = 'Run `ciphermax compile`, start a worker with DIR/server, and name DIR/client here.';
     throw new CiphermaxError('BAD_ARGUMENT', `Workers behind a queue serve only compiled models. ${remedy}`);
   }
-  const { digest, ranges } =
-    compiled ?? (await cachedRanges(checkpoint!, builtInSequences(config, codec, context), options));
+  const builtIn = isEncoder(config) ? builtInTexts : builtInSequences;
+  const { digest, ranges } = compiled ?? (await cachedRanges(checkpoint!, builtIn(config, codec, context), options));
   return {
     client: { digest, config, ranges, embedding },
     served: queued ? undefined : { digest, files: checkpoint!.files, ranges, context },

@@ -3,10 +3,9 @@ import type { SoftmaxOptions } from '../../attention/service/service.js';
 import type { ClientModel, Conversation, ConversationBatch, Decoder } from '../../models/run/conversation.js';
 import { plainDecoder } from '../../models/run/plain.js';
 import type { ServedModel } from '../../models/files/served.js';
-import { CiphermaxError } from '../../support/errors.js';
 import { type Listeners, warn } from '../../support/progress.js';
-import { linkSignals, orAbort } from '../../support/signals.js';
 import { checkTokens } from '../vocabulary.js';
+import { lazyEngine, type ModelEncryption } from './lazy-engine.js';
 import { checkContext, checkWorkerMemory, type OpenedModel, requireWeights, withRanges } from './open.js';
 import { publicPrefixes } from './prefix.js';
 
@@ -15,18 +14,6 @@ export type OpenDecoder = (
   served: ServedModel | undefined,
   options: SoftmaxOptions,
 ) => Promise<Decoder>;
-
-/** The `encryption` property of a pipeline or model that `withEncryptedModel` loaded. */
-export interface ModelEncryption {
-  /** Totals since the model was loaded. A step is a piece of a prompt or a further token, and `seconds` are by stage. */
-  readonly stats: {
-    readonly bootstraps: number;
-    readonly steps: number;
-    readonly seconds: Readonly<Record<string, number>>;
-  };
-  /** True when a float model stands in for the ciphertexts. */
-  readonly simulated: boolean;
-}
 
 export interface SequenceStep<Past = Conversation> {
   readonly conversation: Past;
@@ -73,20 +60,7 @@ function sequencesOn(
 ): Sequences {
   const { options, folder } = opened;
   const findPrefix = publicPrefixes(opened, options.prefix);
-  const closed = new AbortController();
-  let opening: Promise<Decoder> | undefined;
-  let closing: Promise<void> | undefined;
-  let decoder: Decoder | undefined;
-
-  // Opening makes the secret key, so it waits for a prompt that has passed every check.
-  async function engine(): Promise<Decoder> {
-    opening ??= open().catch((error: unknown) => {
-      opening = undefined;
-      throw error;
-    });
-    decoder = await opening;
-    return decoder;
-  }
+  const lazy = lazyEngine(open, { signal, simulate: options.simulate });
 
   function prefixOf(prompt: readonly number[]): readonly number[] {
     const { tokens, declared } = findPrefix(prompt);
@@ -94,60 +68,35 @@ function sequencesOn(
     return tokens;
   }
 
-  async function advance(
-    tokens: readonly number[],
-    past: Conversation | undefined,
-    stop: AbortSignal,
-  ): Promise<SequenceStep> {
-    stop.throwIfAborted();
-    checkTokens(tokens, folder.config.vocabulary);
-    const length = (past?.length ?? 0) + tokens.length;
-    checkContext(opened, tokens.length > 0 ? length : 0);
-    checkMemory?.(length);
-    const prefix = past ? [] : prefixOf(tokens);
-    const conversation = past?.fork() ?? (await orAbort(engine(), stop)).converse(prefix);
-    const logits = await orAbort(conversation.advance(tokens.slice(prefix.length), { onProgress, signal: stop }), stop);
-    return { conversation, logits };
-  }
+  const advance: Sequences['advance'] = (tokens, past) =>
+    lazy.use(async (engine, stop) => {
+      checkTokens(tokens, folder.config.vocabulary);
+      const length = (past?.length ?? 0) + tokens.length;
+      checkContext(opened, tokens.length > 0 ? length : 0);
+      checkMemory?.(length);
+      const prefix = past ? [] : prefixOf(tokens);
+      const conversation = past?.fork() ?? (await engine()).converse(prefix);
+      const logits = await conversation.advance(tokens.slice(prefix.length), { onProgress, signal: stop });
+      return { conversation, logits };
+    });
 
   return {
     opened,
-    encryption: {
-      stats: {
-        get bootstraps() {
-          return decoder?.stats.bootstraps ?? 0;
-        },
-        get steps() {
-          return decoder?.stats.steps ?? 0;
-        },
-        get seconds() {
-          return { ...decoder?.stats.seconds };
-        },
-      },
-      simulated: options.simulate === true,
-    },
+    encryption: lazy.encryption,
     check(prompt, added = 0) {
       checkContext(opened, prompt, added);
       checkMemory?.(prompt + added);
     },
     prefixOf,
-    advance: (tokens, past) => linkSignals([signal, closed.signal], (stop) => advance(tokens, past, stop.signal)),
+    advance,
     together(prefix) {
       let batch: ConversationBatch | undefined;
       return (lists) =>
-        linkSignals([signal, closed.signal], async ({ signal: stop }) => {
-          stop.throwIfAborted();
-          batch ??= (await orAbort(engine(), stop)).converseTogether(prefix);
-          return orAbort(batch.advance(lists, { onProgress, signal: stop }), stop);
+        lazy.use(async (engine, stop) => {
+          batch ??= (await engine()).converseTogether(prefix);
+          return batch.advance(lists, { onProgress, signal: stop });
         });
     },
-    close() {
-      closed.abort(new CiphermaxError('CLOSED', 'This model has been disposed. Load it again.'));
-      closing ??= Promise.resolve(opening).then(
-        (ready) => ready?.close(),
-        () => {},
-      );
-      return closing;
-    },
+    close: lazy.close,
   };
 }
