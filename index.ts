@@ -5,7 +5,7 @@ import { hookSession, hookTransformers } from './plugin/softmax/index.js';
 import type { EncryptedSession, PluginOptions, SessionPluginOptions } from './plugin/softmax/index.js';
 import type { ModelOptions } from './plugin/tasks/open.js';
 import { hookWholeModels } from './plugin/tasks/transformers.js';
-import { countWorkers, openEncryptedDecoder, openSoftmaxService } from './service.js';
+import { countWorkers, openEncryptedDecoder, openEncryptedEncoder, openSoftmaxService } from './service.js';
 import { checkOptionNames } from './support/options.js';
 
 export type { SoftmaxOptions } from './attention/service/service.js';
@@ -23,10 +23,10 @@ export async function createSoftmax(options: SoftmaxOptions = {}): Promise<Softm
   return softmaxOver(await openSoftmaxService(options), options);
 }
 
-/** Continues each prompt greedily, under encryption. `prompts` is a list, or the path of a file. */
+/** Continues, embeds or classifies each prompt, under encryption. `prompts` is a list, or the path of a file. */
 export async function runBatch(prompts: Prompts, options: BatchOptions): Promise<BatchSummary> {
   checkOptionNames('runBatch', options);
-  return runPrompts(prompts, options, { openSoftmaxService, openEncryptedDecoder, countWorkers });
+  return runPrompts(prompts, options, { openSoftmaxService, openEncryptedDecoder, openEncryptedEncoder, countWorkers });
 }
 
 /**
@@ -42,12 +42,12 @@ export function withEncryptedSoftmax<Host extends object>(
 }
 
 /**
- * A copy of the transformers.js module whose `pipeline('text-generation', ...)` and `AutoModelForCausalLM` load a LLaMa
- * that runs encrypted from its embeddings to its logits. What they return has an `encryption` property.
+ * A copy of the transformers.js module whose `pipeline` and model classes load a decoder or an encoder that runs
+ * encrypted from its embeddings to its output. What they return has an `encryption` property.
  */
 export function withEncryptedModel<Host extends object>(transformers: Host, options: ModelOptions = {}): Host {
   checkOptionNames('withEncryptedModel', options);
-  return hookWholeModels(transformers, openEncryptedDecoder, options);
+  return hookWholeModels(transformers, openEncryptedDecoder, options, openEncryptedEncoder);
 }
 
 /** Like `ort.InferenceSession.create(model)`, with every softmax of the session encrypted. */

@@ -3,6 +3,8 @@ import type { RegisterCommand } from './command.js';
 /** In the order of the help. */
 const COMMANDS: Record<string, () => Promise<RegisterCommand>> = {
   generate: async () => (await import('./commands/generate.js')).registerGenerate,
+  embed: async () => (await import('./commands/embed.js')).registerEmbed,
+  classify: async () => (await import('./commands/classify.js')).registerClassify,
   softmax: async () => (await import('./commands/softmax.js')).registerSoftmax,
   plan: async () => (await import('./commands/plan.js')).registerPlan,
   keygen: async () => (await import('./commands/keygen.js')).registerKeygen,

@@ -1,17 +1,20 @@
 // `--encrypt model` in the commands that take both modes.
 import { type Command, Option } from 'commander';
+import { isEncoder } from '../models/blocks/encoder.js';
 import { asChat, decodeResult, encodePrompt } from '../plugin/chat.js';
 import type { ModelFlags } from '../plugin/import-host.js';
 import type { FidelityReport } from '../plugin/fidelity/measure.js';
 import { generateIds, tokenize } from '../plugin/host.js';
+import { measureEncoderFidelity } from '../plugin/tasks/encoders/fidelity.js';
 import { measureModelFidelity } from '../plugin/tasks/fidelity.js';
 import { hostModel } from '../plugin/tasks/host-model.js';
 import { checkMode, type Mode, MODES } from '../plugin/mode.js';
 import { checkContext, openChosenModel, type OpenedModel } from '../plugin/tasks/open.js';
 import { encryptedSequences, plainSequences, type Sequences } from '../plugin/tasks/sequences.js';
+import type { Task } from '../plugin/tasks/task-names.js';
 import { requireTokenizer } from '../plugin/tasks/tokenizer.js';
 import { checkTokens } from '../plugin/vocabulary.js';
-import { openEncryptedDecoder } from '../service.js';
+import { openEncryptedDecoder, openEncryptedEncoder } from '../service.js';
 import type { CommandContext } from './command.js';
 import type { RangeFlags } from './model-flags.js';
 import { integerParser, type SharedFlags, softmaxOptions } from './options.js';
@@ -41,9 +44,9 @@ export function addModeOptions(command: Command): Command {
     });
 }
 
-function open(flags: Flags, context: CommandContext): Promise<OpenedModel> {
+function open(flags: Flags, context: CommandContext, tasks?: readonly Task[]): Promise<OpenedModel> {
   const options = { ...softmaxOptions(flags, context), prefix: flags.prefix, context: flags.context };
-  return openChosenModel(flags, options, ['text-generation']);
+  return openChosenModel(flags, options, tasks);
 }
 
 interface GenerateFlags extends Flags {
@@ -60,7 +63,7 @@ export async function generateOnModel(
   flags: GenerateFlags,
   context: CommandContext,
 ): Promise<string> {
-  const opened = await open(flags, context);
+  const opened = await open(flags, context, ['text-generation']);
   const tokenizer = requireTokenizer(opened, opened.name);
   const content = asChat(prompt, flags.chat);
   const ids = encodePrompt(tokenizer, content);
@@ -119,6 +122,8 @@ export async function fidelityOfModel(
   context: CommandContext,
 ): Promise<FidelityReport> {
   const opened = await open(flags, context);
+  if (isEncoder(opened.folder.config))
+    return measureEncoderFidelity(opened, text, flags.maxTokens, openEncryptedEncoder);
   const all = tokenize(requireTokenizer(opened, opened.name), text);
   const ids = all.slice(0, Math.min(flags.maxTokens, opened.context));
   if (ids.length < all.length) context.progress.print(`Using the first ${ids.length} of ${all.length} tokens.`);

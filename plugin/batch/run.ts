@@ -73,7 +73,7 @@ type PromptFields =
 export interface BatchServices {
   openSoftmaxService(options: SoftmaxOptions): Promise<SoftmaxService>;
   openEncryptedDecoder: OpenDecoder;
-  openEncryptedEncoder?: OpenEncoder;
+  openEncryptedEncoder: OpenEncoder;
   countWorkers(redis: string, signal?: AbortSignal, model?: string): Promise<number>;
 }
 
@@ -107,10 +107,7 @@ function openBatchModel(
   stop: AbortController,
 ): Promise<BatchModel> {
   const { task } = plan;
-  if (task !== 'generate') {
-    if (!services.openEncryptedEncoder) throw badArgument('task', 'generate', task);
-    return openEncoderModel({ ...plan, task }, services.openEncryptedEncoder, stop);
-  }
+  if (task !== 'generate') return openEncoderModel({ ...plan, task }, services.openEncryptedEncoder, stop);
   if (plan.encrypt === 'model') return openWholeModel(plan, services.openEncryptedDecoder, stop);
   return openSoftmaxModel(plan, services.openSoftmaxService, stop);
 }

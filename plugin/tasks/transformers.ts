@@ -35,7 +35,7 @@ export function hookWholeModels<T extends object>(
   transformers: T,
   openDecoder: OpenDecoder,
   options: ModelOptions,
-  openEncoder?: OpenEncoder,
+  openEncoder: OpenEncoder,
 ): T {
   const host = checkHost(transformers);
   checkModelOptions(options);
@@ -50,7 +50,6 @@ export function hookWholeModels<T extends object>(
   }
 
   async function loadEncoder(task: EncoderTask, name: string, load?: LoadOptions): Promise<Encodings> {
-    if (!openEncoder) throw notEncrypted(`the task ${task}`, [GENERATION]);
     return encryptedEncodings(asEncoder(await openModel(host, name, options, load, [task]), [task]), openEncoder);
   }
 

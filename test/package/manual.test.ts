@@ -19,11 +19,14 @@ const pages = [
 test.each(readdirSync('examples'))('the example %s passes its own checks', async (name) => {
   const redis = name.includes('queued') ? await startRedis() : undefined;
   if (redis) await toyWorker(redis.url);
-  expect(await node([join('examples', name), TOY], { REDIS_URL: redis ? as('client', redis.url) : '' })).not.toBe('');
+  const model = name.includes('search') ? ['test/fixtures/pipelines/bare'] : [];
+  expect(
+    await node([join('examples', name), TOY, ...model], { REDIS_URL: redis ? as('client', redis.url) : '' }),
+  ).not.toBe('');
 });
 
 test("the README's programs run", async () => {
-  expect(await node(['--import', 'tsx', 'test/package/readme-snippets.ts', TOY])).toMatch(/2 snippets ran/);
+  expect(await node(['--import', 'tsx', 'test/package/readme-snippets.ts', TOY])).toMatch(/3 snippets ran/);
 });
 
 /** GitHub's anchors for a page's headings. */

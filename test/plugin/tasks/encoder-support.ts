@@ -49,7 +49,7 @@ export function testEncoder() {
   const engine = {
     opened: 0,
     calls: [] as { lengths: number[]; pooling: string }[],
-    before: (_texts: any): unknown => undefined,
+    before: (texts: any): unknown => texts,
     async open(_client, served) {
       engine.opened++;
       const { config, weights } = checkpointOf(served.files);
