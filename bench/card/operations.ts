@@ -11,13 +11,14 @@ interface OperationTiming {
   readonly seconds: number;
   readonly launches: number;
   readonly bytesPerSecond: number;
+  readonly replayed: boolean;
 }
 
 const BASIS = { limbs: KEY_SWITCH_LEVEL + 1, special: 4 };
 const DIGITS = 3;
 const LARGE_STACK = 16;
 /** Long enough that the wait at its end does not count. */
-const SECONDS_A_TIMING = 0.05;
+const SECONDS_A_TIMING = 0.03;
 /** What circuits spend most of their time on. */
 const TYPICAL = 'a product with its rescaling';
 
@@ -41,23 +42,38 @@ function operationsOn(ring: Ring, count: number): Record<string, () => unknown> 
   };
 }
 
+/** `work` does the operation `times` times. */
+function measure(ring: Ring, times: number, work: () => void): OperationTiming {
+  const before = ring.native!.finish();
+  const start = performance.now();
+  work();
+  const after = ring.native!.finish();
+  const seconds = (performance.now() - start) / 1000;
+  return {
+    seconds: seconds / times,
+    launches: (after.launches - before.launches) / times,
+    bytesPerSecond: (after.deviceBytesMoved - before.deviceBytesMoved) / seconds,
+    replayed: after.replayedLaunches > before.replayedLaunches,
+  };
+}
+
+/** The host takes longer to describe a small operation than a fast card to run it, so a recording is timed. */
 function timeOperation(ring: Ring, operation: () => unknown): OperationTiming {
-  const repeated = (times: number): OperationTiming => {
-    const before = ring.native!.finish();
-    const start = performance.now();
+  const repeat = (times: number): void => {
     for (let i = 0; i < times; i++) ring.scope(() => void operation());
-    const after = ring.native!.finish();
-    const seconds = (performance.now() - start) / 1000;
-    return {
-      seconds: seconds / times,
-      launches: (after.launches - before.launches) / times,
-      bytesPerSecond: (after.deviceBytesMoved - before.deviceBytesMoved) / seconds,
-    };
   };
   // The first run also pays for memory and constants.
-  repeated(1);
-  const once = repeated(1);
-  return once.seconds < SECONDS_A_TIMING ? repeated(Math.ceil(SECONDS_A_TIMING / once.seconds)) : once;
+  measure(ring, 1, () => repeat(1));
+  const once = measure(ring, 1, () => repeat(1));
+  if (once.seconds > SECONDS_A_TIMING) return once;
+  const times = Math.ceil(SECONDS_A_TIMING / once.seconds);
+  const { recording } = ring.record(ring.device!.card!.slabBytes / 2, () => repeat(times));
+  const replay = (): void => void (recording.replay(() => undefined) || repeat(times));
+  // And the first replay for the driver's graph.
+  measure(ring, times, replay);
+  const timing = measure(ring, times, replay);
+  recording.free();
+  return timing;
 }
 
 export function timeOperations({ params, device, threads }: StepOrder, report: Report): void {

@@ -42,9 +42,11 @@ test.skipIf(!HAS_CUDA_TOOLS)('a card that computes wrongly fails, and is not tim
 });
 
 test('on the idle device it times tokens, and says that nothing was checked', async () => {
-  const { status, stdout } = await benchCard('--device idle --json --steps gpt2');
-  const results = parse(stdout).filter(({ step }) => step !== 'setup');
-  expect(results.map(({ step }) => step)).toEqual(Array(5).fill('gpt2'));
+  const { status, stdout } = await benchCard('--device idle --json --steps kernels gpt2');
+  expect(parse(stdout).some(({ figures }) => figures?.replayed)).toBe(true);
+  expect(stdout).not.toContain('equals the CPU');
+  const results = parse(stdout).filter(({ step }) => step === 'gpt2');
+  expect(results).toHaveLength(5);
   for (const { text } of results) expect(text).toMatch(/not checked$/);
   expect(status).toBe(0);
 });
