@@ -1,6 +1,7 @@
 // A prompt and further tokens through a whole encrypted model, with the float model's logits as the measure.
 import { paramsNamed } from '../he/params.js';
 import { isIdle } from '../he/ring/device-names.js';
+import { isEncoder } from '../models/blocks/encoder.js';
 import { countWeights } from '../models/files/outline.js';
 import type { Decoder } from '../models/run/conversation.js';
 import type { ModelFlags } from '../plugin/import-host.js';
@@ -9,12 +10,14 @@ import { checkContext, type ModelOptions, openChosenModel } from '../plugin/task
 import { encryptedSequences, plainSequences, type SequenceStep } from '../plugin/tasks/sequences.js';
 import { requireTokenizer } from '../plugin/tasks/tokenizer.js';
 import { openEncryptedDecoder } from '../service.js';
+import { badArgument } from '../support/errors.js';
 import { formatBytes } from '../support/memory.js';
 import { cacheFolder } from '../support/paths.js';
 import { withTemporaryFolder } from '../support/temporary.js';
 import type { Progress } from '../support/progress.js';
 import { formatTable } from '../support/table-text.js';
 import { heading, time } from './describe.js';
+import { describeEncoder, type EncoderReport, measureEncoder } from './encoder.js';
 import { evaluationKeyBytes, type Hardware, hardware, median } from './meter.js';
 
 export interface ModelWorkload extends Pick<ModelFlags, 'model' | 'host'> {
@@ -23,6 +26,8 @@ export interface ModelWorkload extends Pick<ModelFlags, 'model' | 'host'> {
   readonly furtherTokens: number;
   /** About so many of the prompt's tokens are declared a public prefix, which reaches a late position quickly. */
   readonly publicTokens?: number;
+  /** Of an encoder: how many prompts run together. */
+  readonly texts?: number;
 }
 
 export interface CardTraffic {
@@ -71,13 +76,13 @@ const TEXT =
   'friend the dog. They walked to the pond, to the barn and to the big blue door at the end of the garden. ';
 
 /** Without a key folder it makes all keys afresh, in one that it removes. */
-export async function benchModel(options: ModelOptions, workload: ModelWorkload): Promise<ModelReport> {
+export async function benchModel(options: ModelOptions, workload: ModelWorkload): Promise<ModelReport | EncoderReport> {
   if (options.keys !== undefined) return measure({ ...options, keys: options.keys }, workload);
   return withTemporaryFolder(cacheFolder(), (keys) => measure({ ...options, keys }, workload));
 }
 
-async function measure(options: ModelOptions & { keys: string }, workload: ModelWorkload): Promise<ModelReport> {
-  const { promptTokens, furtherTokens, publicTokens } = workload;
+async function measure(options: ModelOptions & { keys: string }, workload: ModelWorkload): Promise<ModelReport | EncoderReport> {
+  const { promptTokens, furtherTokens, publicTokens, texts } = workload;
   let keySeconds = 0;
   let keysSince: number | undefined;
   const onProgress = (progress: Progress): void => {
@@ -87,6 +92,12 @@ async function measure(options: ModelOptions & { keys: string }, workload: Model
     options.onProgress?.(progress);
   };
   const chosen = await openChosenModel(workload, { ...options, onProgress });
+  if (isEncoder(chosen.folder.config)) {
+    if (publicTokens) throw badArgument('--public-tokens', 'left out for an encoder', publicTokens);
+    const work = { text: TEXT, tokens: promptTokens, texts: texts ?? 1 };
+    return measureEncoder(chosen, work, options.keys, () => keySeconds);
+  }
+  if (texts) throw badArgument('--texts', 'left out for a decoder', texts);
   checkContext(chosen, promptTokens, furtherTokens);
   // No tokenizer makes fewer than 16 tokens of the text.
   const text = TEXT.repeat(Math.ceil(promptTokens / 16));
@@ -194,7 +205,8 @@ function argmax(values: Float32Array): number {
   return values.reduce((best, value, i) => (value > values[best] ? i : best), 0);
 }
 
-export function describeModel(report: ModelReport): string {
+export function describeModel(report: ModelReport | EncoderReport): string {
+  if ('texts' in report) return describeEncoder(report);
   const { prompt, further, keyBytes, keySeconds } = report;
   const row = (name: string, value: (step: StepMeasurement) => number, format: (n: number) => string): string[] => [
     name,

@@ -68,11 +68,12 @@ function registerLlama128(bench: Command, context: CommandContext): Command {
 function registerModel(bench: Command, context: CommandContext): Command {
   const command = bench
     .command('model')
-    .description('a prompt and further tokens through a wholly encrypted model')
+    .description('a prompt and further tokens through a wholly encrypted model, or texts through an encoder')
     .option('--model <id|dir>', 'a Hugging Face model id or a local folder (default: the embedded demo model)')
     .option('--prompt-tokens <n>', 'the length of the prompt', integerParser('--prompt-tokens', 1), 32)
     .option('--public-tokens <n>', 'how many of its tokens to declare public', integerParser('--public-tokens', 1))
-    .option('--further-tokens <n>', 'how many tokens follow it', integerParser('--further-tokens', 1), 3);
+    .option('--further-tokens <n>', 'how many tokens follow it', integerParser('--further-tokens', 1), 3)
+    .option('--texts <n>', 'for an encoder, how many prompts run together (default: 1)', integerParser('--texts', 1));
   addSharedOptions(command.addOption(benchDeviceOption()), ['threads', 'redis', 'keys', 'params', 'client']);
   return command.action(async (flags: Flags & ModelWorkload) =>
     print(await benchModel(softmaxOptions(flags, context), flags), describeModel, flags, context),

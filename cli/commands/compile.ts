@@ -1,16 +1,24 @@
 import { join } from 'node:path';
 import { type Command, Option } from 'commander';
-import { paramsNamed } from '../../he/params.js';
+import { type Params, paramsNamed } from '../../he/params.js';
+import { isEncoder } from '../../models/blocks/encoder.js';
+import { builtInTexts, sampleTexts } from '../../models/compile/encoder-text.js';
+import { measureEncoderError } from '../../models/run/encoder/agreement.js';
 import { builtInSequences, sampleSequences } from '../../models/compile/calibration-text.js';
 import { checkCompileOutput, writeHalves } from '../../models/files/folders-write.js';
-import { type CostPrediction, predictCost } from '../../models/compile/predict.js';
+import { type CostPrediction, predictCost, predictText } from '../../models/compile/predict.js';
 import { cachedRanges } from '../../models/compile/ranges-cache.js';
+import type { ModelConfig } from '../../models/files/config.js';
+import type { ModelRanges } from '../../models/files/ranges.js';
+import type { Checkpoint } from '../../models/files/weights.js';
+import type { EncoderText } from '../../models/run/encoder/encoder.js';
 import { type LogitError, measureLogitError } from '../../models/run/logit-error.js';
 import { HOST_PACKAGES, type ModelFlags } from '../../plugin/import-host.js';
-import { openChosenModel, requireWeights } from '../../plugin/tasks/open.js';
+import { openChosenModel, type OpenedModel, requireWeights } from '../../plugin/tasks/open.js';
 import { requireTokenizer } from '../../plugin/tasks/tokenizer.js';
 import { formatBytes } from '../../support/memory.js';
 import { writeOutput } from '../../support/output-file.js';
+import type { Listeners } from '../../support/progress.js';
 import { formatTable } from '../../support/table-text.js';
 import { readSample } from '../../support/text-file.js';
 import { addCommand, type CommandContext } from '../command.js';
@@ -26,12 +34,13 @@ interface Flags extends Pick<ModelFlags, 'model' | 'host'> {
 }
 
 interface Prediction extends CostPrediction {
-  /** The length of the sequence that the token ends. */
+  /** The length of the sequence that the token ends, or of an encoder's text. */
   readonly tokens: number;
 }
 
 interface Report {
   readonly model: string;
+  readonly kind: 'decoder' | 'encoder';
   readonly digest: string;
   readonly client: string;
   readonly server: string;
@@ -42,7 +51,25 @@ interface Report {
 }
 
 /** The cost of a token grows with the sequence, so it is given for a short one and for a long one. */
-const PREDICTED_LENGTHS = [32, 512];
+const PREDICTED_LENGTHS = { decoder: [32, 512], encoder: [16, 128, 512] };
+
+const WORDS = {
+  decoder: { unit: 'token', results: 'logits', keys: 'A prompt needs some more keys.' },
+  encoder: { unit: 'text', results: 'results', keys: 'Each size of a batch needs some more keys.' },
+};
+
+/** What differs between compiling a decoder and an encoder. */
+interface Calibration<Sample> {
+  sample(config: ModelConfig, codec: OpenedModel['codec'], text: string, context: number): Sample[];
+  builtIn(config: ModelConfig, codec: OpenedModel['codec'], context: number): Sample[];
+  readonly predict: typeof predictCost;
+  measure(params: Params, checkpoint: Checkpoint, compiled: { ranges: ModelRanges; context: number }, samples: Sample[], listeners: Listeners): Promise<LogitError>;
+}
+
+type Calibrated = Pick<Report, 'predicted' | 'logitError'> & { readonly ranges: ModelRanges };
+
+const DECODER: Calibration<number[]> = { sample: sampleSequences, builtIn: builtInSequences, predict: predictCost, measure: measureLogitError };
+const ENCODER: Calibration<EncoderText> = { sample: sampleTexts, builtIn: builtInTexts, predict: predictText, measure: measureEncoderError };
 
 export function registerCompile(program: Command, context: CommandContext): void {
   const command = addCommand(
@@ -58,7 +85,7 @@ export function registerCompile(program: Command, context: CommandContext): void
     .option('--model <id|dir>', 'a Hugging Face model id or a local folder (default: the embedded demo model)')
     .requiredOption('--out <dir>', 'where the folders client and server go')
     .option('--built-in', 'cover the built-in text as well as the file, for wider and safer ranges')
-    .addOption(contextOption('the most tokens of a prompt and its continuation (default: all that the model takes)'))
+    .addOption(contextOption('the most tokens of a text, or a prompt and its continuation (default: all that the model takes)'))
     .addOption(new Option('--host <name>', 'the transformers.js package to use').choices(Object.keys(HOST_PACKAGES)))
     .option('--json', 'print JSON');
   addSharedOptions(command, ['params']).action(async (file: string | undefined, flags: Flags) => {
@@ -82,22 +109,27 @@ async function runCompile(
   if (text !== undefined) requireTokenizer(opened, name);
 
   const { config } = checkpoint;
-  const sequences = [
-    ...(text === undefined ? [] : sampleSequences(config, codec, text, context)),
-    ...(text === undefined || flags.builtIn ? builtInSequences(config, codec, context) : []),
-  ];
-  const { ranges } = await cachedRanges(checkpoint, sequences, { ...listeners, context });
   const params = paramsNamed(flags.params);
-  const lengths = new Set(PREDICTED_LENGTHS.map((tokens) => Math.min(tokens, context)));
-  const predicted = [...lengths].map((tokens) => ({ tokens, ...predictCost(params, { config, ranges }, tokens) }));
-  const logitError = await measureLogitError(params, checkpoint, { ranges, context }, sequences, listeners);
+  const kind = isEncoder(config) ? 'encoder' : 'decoder';
+  const calibrate = async <Sample extends readonly number[] | EncoderText>(way: Calibration<Sample>): Promise<Calibrated> => {
+    const samples = [
+      ...(text === undefined ? [] : way.sample(config, codec, text, context)),
+      ...(text === undefined || flags.builtIn ? way.builtIn(config, codec, context) : []),
+    ];
+    const { ranges } = await cachedRanges(checkpoint, samples, { ...listeners, context });
+    const lengths = new Set(PREDICTED_LENGTHS[kind].map((tokens) => Math.min(tokens, context)));
+    const predicted = [...lengths].map((tokens) => ({ tokens, ...way.predict(params, { config, ranges }, tokens) }));
+    return { ranges, predicted, logitError: await way.measure(params, checkpoint, { ranges, context }, samples, listeners) };
+  };
+  const { ranges, predicted, logitError } = await (kind === 'encoder' ? calibrate(ENCODER) : calibrate(DECODER));
   const digest = await writeHalves(flags.out, { checkpoint, ranges, context }, signal);
   const client = join(flags.out, 'client');
   const server = join(flags.out, 'server');
-  return { model: name, digest, client, server, context, params: params.name, logitError, predicted };
+  return { model: name, kind, digest, client, server, context, params: params.name, logitError, predicted };
 }
 
-function describe({ model, digest, client, server, context, params, logitError, predicted }: Report): string {
+function describe({ model, kind, digest, client, server, context, params, logitError, predicted }: Report): string {
+  const { unit, results, keys } = WORDS[kind];
   const row = (name: string, cell: (prediction: Prediction) => string | number): (string | number)[] => [
     name,
     ...predicted.map(cell),
@@ -109,12 +141,12 @@ function describe({ model, digest, client, server, context, params, logitError, 
       ['server', server],
       ['digest', digest],
     ]),
-    `In the simulator, the logits of ${logitError.tokens} tokens are at most ${logitError.worst.toPrecision(2)} off.\n`,
-    `Predicted at ${params}, for one core with AVX-512 IFMA. A prompt needs some more keys.`,
+    `In the simulator, the ${results} of ${logitError.tokens} tokens are at most ${logitError.worst.toPrecision(2)} off.\n`,
+    `Predicted at ${params}, for one core with AVX-512 IFMA. ${keys}`,
     formatTable([
       row('sequence', ({ tokens }) => `${tokens} tokens`),
-      row('seconds a token', ({ seconds }) => Number(seconds.toPrecision(2))),
-      row('bootstraps a token', ({ bootstraps }) => bootstraps),
+      row(`seconds a ${unit}`, ({ seconds }) => Number(seconds.toPrecision(2))),
+      row(`bootstraps a ${unit}`, ({ bootstraps }) => bootstraps),
       row('keys', ({ keyBytes }) => formatBytes(keyBytes)),
       row('memory', ({ memoryBytes }) => formatBytes(memoryBytes)),
     ]),

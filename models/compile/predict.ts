@@ -9,8 +9,11 @@ import { cacheLayout, ciphertextsOf, logSlotsOf } from '../../tensor/packing/lay
 import type { ModelConfig } from '../files/config.js';
 import type { ClientModel } from '../run/conversation.js';
 import { NO_GAP } from '../blocks/positions.js';
+import { usualOutput } from '../run/encoder/encoder.js';
+import { paddedLength } from '../run/encoder/runs.js';
+import { encoderStageOf } from './encoder-stages.js';
 import { CACHE_LEVEL } from './levels.js';
-import { planStage, type StagePlan } from './stage-plan.js';
+import { planOf, planStage, type StagePlan } from './stage-plan.js';
 
 export interface CostPrediction {
   /** An estimate, on one core with AVX-512 IFMA. */
@@ -26,6 +29,7 @@ const sum = (values: readonly number[]): number => values.reduce((a, b) => a + b
 
 /** A client holds each layer's keys and values, of two polynomials each. */
 function cacheBytes(params: Params, { layers, heads, headDim }: ModelConfig, tokens: number): number {
+  if (tokens === 0) return 0;
   const logSlots = logSlotsOf(params);
   const { length } = ciphertextsOf(logSlots, cacheLayout(logSlots, [tokens, heads, headDim]));
   return 4 * layers * length * packedSize(params, { limbs: CACHE_LEVEL + 1, special: 0 });
@@ -50,6 +54,16 @@ export function predictCost(
   for (let stage = 0; stage <= config.layers; stage++) {
     plans.push(planStage(params, { digest: '', config, ranges }, step, stage, plans.at(-1)?.output));
   }
+  return costOfStages(params, config, plans, context);
+}
+
+/** Of running these, with a cache of `context` tokens. */
+export function costOfStages(
+  params: Params,
+  config: ModelConfig,
+  plans: readonly StagePlan[],
+  context: number,
+): CostPrediction {
   const keys = distinctKeys(plans.flatMap((plan) => plan.keys));
   const matrixBytes = Math.min(
     DEFAULT_MATRIX_BUDGET,
@@ -63,4 +77,19 @@ export function predictCost(
     memoryBytes:
       sum(keys.map((id) => keyShape(params, id).bytes)) + matrixBytes + working + cacheBytes(params, config, context),
   };
+}
+
+/** For one text of an encoder. */
+export function predictText(
+  params: Params,
+  { config, ranges }: Pick<ClientModel, 'config' | 'ranges'>,
+  length: number,
+): CostPrediction {
+  const run = { ...usualOutput(config), tokens: paddedLength(length), sequences: 1 };
+  const plans: StagePlan[] = [];
+  for (let stage = 0; stage <= config.layers; stage++) {
+    const input = { stage, state: plans.at(-1)?.output };
+    plans.push(planOf(params, encoderStageOf(params, { digest: '', config, ranges }, run, input)));
+  }
+  return costOfStages(params, config, plans, 0);
 }

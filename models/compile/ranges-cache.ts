@@ -20,7 +20,7 @@ const VERSION = 5;
 const entrySchema = z.object({ version: z.literal(VERSION), check: z.string(), ranges: z.unknown() });
 
 /** A decoder's, or an encoder's. */
-type Samples = readonly (readonly number[])[] | readonly EncoderText[];
+type Samples = readonly (readonly number[] | EncoderText)[];
 
 const areTexts = (samples: Samples): samples is readonly EncoderText[] => samples.some((sample) => 'ids' in sample);
 
@@ -40,7 +40,7 @@ export async function cachedRanges(
   if (!ranges) {
     const found = areTexts(sequences)
       ? await calibrateEncoder(asEncoder(config), weights, sequences, options)
-      : await calibrateModel(config, weights, sequences, options);
+      : await calibrateModel(config, weights, sequences as readonly number[][], options);
     // Through the schema, as later runs read them, so that all runs have the same digest.
     ranges = modelRangesSchema.parse(found);
     try {

@@ -2,6 +2,7 @@
 import { badArgument, CiphermaxError } from '../../../support/errors.js';
 import type { Listeners } from '../../../support/progress.js';
 import { headOf, type EncoderConfig } from '../../blocks/encoder.js';
+import type { ModelConfig } from '../../files/config.js';
 import type { ModelStats } from '../conversation.js';
 
 export interface EncoderText {
@@ -33,6 +34,12 @@ export interface Encoder {
 export function outputsOf(config: EncoderConfig): EncoderOutput[] {
   const classified = { states: [], sequence: ['cls'] as const, tokens: POOLINGS }[headOf(config)];
   return [...POOLINGS.map((pooling) => ({ pooling })), ...classified.map((pooling) => ({ pooling, logits: true }))];
+}
+
+/** A classifier's logits, or else the mean of the last states. */
+export function usualOutput(config: ModelConfig): EncoderOutput {
+  const head = headOf(config);
+  return head === 'states' ? { pooling: 'mean' } : { pooling: head === 'sequence' ? 'cls' : 'none', logits: true };
 }
 
 export function checkOutput(config: EncoderConfig, { pooling, logits }: EncoderOutput): void {

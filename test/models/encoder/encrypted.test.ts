@@ -1,12 +1,11 @@
-import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { openModelFolder, openServerHalf } from '../../../models/files/folders.js';
-import { writeHalves } from '../../../models/files/folders-write.js';
+import { openServerHalf } from '../../../models/files/folders.js';
+import { startWorker } from '../../../scripts/queue/processes.js';
 import { openEncryptedDecoder, openEncryptedEncoder } from '../../../service.js';
 import { worstError } from '../../compare.js';
 import { TOY } from '../../he/kit.js';
-import { temporaryFolder } from '../decoder/random-model.js';
-import { meanOf, NAMES, openCalibrated } from './fixtures.js';
+import { as, startRedis } from '../../queue/support.js';
+import { compileFixture, meanOf, openCalibrated } from './fixtures.js';
 
 const QUIET_TOY = { params: TOY, onProgress: () => undefined };
 
@@ -23,7 +22,8 @@ function expectPyTorch(actual: Float32Array[], expected: number[][]) {
 
 const answerOf = ({ states, logits = states }) => logits;
 
-test.each(NAMES)("%s gives PyTorch's answer within 0.02 on ciphertexts, for a padded text", async (name) => {
+// The other families are in the next tests.
+test.each(['bert', 'distilbert'])("%s gives PyTorch's answer within 0.02 on ciphertexts, for a padded text", async (name) => {
   const fixture = await openCalibrated(name);
   const encoder = await open(fixture);
   const texts = [fixture.texts[1]];
@@ -31,7 +31,7 @@ test.each(NAMES)("%s gives PyTorch's answer within 0.02 on ciphertexts, for a pa
   expect(encoder.simulated).toBe(false);
 });
 
-test('texts of unlike lengths share the ciphertexts of one run, and are pooled there', async () => {
+test("mpnet's texts of unlike lengths share the ciphertexts of one run, and are pooled there", async () => {
   const fixture = await openCalibrated('mpnet');
   const encoder = await open(fixture);
   const texts = [0, 1, 2, 1, 0].map((text) => fixture.texts[text]);
@@ -40,13 +40,25 @@ test('texts of unlike lengths share the ciphertexts of one run, and are pooled t
   expect(encoder.stats.steps).toBe(1);
 });
 
+test('xlm-roberta is right where its width takes several ciphertexts, whose blocks share their rotations', async () => {
+  const fixture = await openCalibrated('xlm-roberta');
+  const encoder = await open(fixture);
+  const texts = [2, 0, 1].map((text) => fixture.texts[text]);
+  expectPyTorch(await encoder.encode(texts, fixture.output), texts.map(answerOf));
+});
+
+test('the client half of roberta is right through the queue, with a worker on a GPU back end', async () => {
+  const [{ model, server, texts, output }, { url }] = await Promise.all([compileFixture('roberta'), startRedis()]);
+  await startWorker(url, ['--params', TOY, '--threads', '1', '--device', 'opencl:0', '--model', server]);
+  const encoder = await openEncryptedEncoder(model, undefined, { ...QUIET_TOY, redis: as('client', url) });
+  onTestFinished(() => encoder.close());
+  expectPyTorch(await encoder.encode([texts[1]], output), [answerOf(texts[1])]);
+  expect(encoder.stats.card.launches).toBeGreaterThan(0);
+});
+
 test.each(['mpnet', 'distilbert'])('the halves of %s take texts up to the whole context', async (name) => {
-  const { checkpoint, model, texts, output } = await openCalibrated(name);
-  const out = temporaryFolder();
-  await writeHalves(out, { checkpoint, ranges: model.ranges, context: 40 });
-  const { config, embedding, compiled } = await openModelFolder(join(out, 'client'));
-  const served = await openServerHalf(join(out, 'server'));
-  const encoder = await open({ model: { config, embedding, ...compiled }, served }, true);
+  const { model, server, texts, output } = await compileFixture(name);
+  const encoder = await open({ model, served: await openServerHalf(server) }, true);
   const mixed = [texts[3], texts[0]];
   expectPyTorch(await encoder.encode(mixed, output), mixed.map(answerOf));
 });

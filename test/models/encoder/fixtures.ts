@@ -3,8 +3,11 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { asEncoder, headOf } from '../../../models/blocks/encoder.js';
 import { calibrateEncoder } from '../../../models/compile/encoder-calibration.js';
+import { openModelFolder } from '../../../models/files/folders.js';
+import { writeHalves } from '../../../models/files/folders-write.js';
 import { openCheckpoint } from '../../../models/files/weights.js';
 import { tokensOf } from '../decoder/calibrated.js';
+import { temporaryFolder } from '../decoder/random-model.js';
 
 const FIXTURES = 'test/fixtures/encoders';
 export const NAMES = readdirSync(FIXTURES);
@@ -21,6 +24,15 @@ export function openFixture(name: string) {
     'reference.json',
   ).texts;
   return { ...checkpoint, checkpoint, config, output, texts };
+}
+
+/** The folders of a compiled fixture, and what a client has of it. */
+export async function compileFixture(name: string) {
+  const { checkpoint, model, texts, output } = await openCalibrated(name);
+  const out = temporaryFolder();
+  await writeHalves(out, { checkpoint, ranges: model.ranges, context: 40 });
+  const { config, embedding, compiled } = await openModelFolder(join(out, 'client'));
+  return { model: { config, embedding, ...compiled! }, server: join(out, 'server'), texts, output };
 }
 
 export function meanOf(rows: number[], count: number) {
