@@ -1,7 +1,7 @@
 // Finds the range of every value in an encoder, by running public text through it.
 import { CiphermaxError } from '../../support/errors.js';
 import type { FloatTensor } from '../../tensor/floats.js';
-import { roundRanges } from '../../tensor/ranges.js';
+import { type Interval, type Ranges, roundRanges, scoresKey } from '../../tensor/ranges.js';
 import type { EncoderConfig } from '../blocks/encoder.js';
 import { outlineOf } from '../files/outline.js';
 import type { ModelRanges, StageRanges } from '../files/ranges.js';
@@ -13,8 +13,30 @@ import { embedText, FloatEncoderStage } from './encoder-pass.js';
 import { embeddingInMemory } from './float-pass.js';
 import { postNormChoices } from './row-scaling.js';
 
-/** So many texts in turn have their true positions, and then one is spread over the context. */
+/** One text in so many is spread over the context. The others have their true positions. */
 const SPREAD_EVERY = 3;
+
+/**
+ * The usual margins are shares of a range, and too little where that is narrow: ordinary prose passed them by 3% at a
+ * GELU of MiniLM and by 4% at DistilBERT's peaks, each in the last layer. So these come first, at each end.
+ */
+const ROOM = { activation: 4, peak: 3 };
+const ACTIVATION = '.activation#apply';
+
+const grown = ([low, high]: Interval, room: number): Interval => [low - room, high + room];
+
+export function withRoom(ranges: Ranges): Ranges {
+  const roomy = { ...ranges };
+  for (const [key, seen] of Object.entries(ranges)) {
+    if (key.endsWith(scoresKey(''))) roomy[key] = seen.map((interval) => grown(interval, ROOM.peak));
+    if (!key.endsWith(ACTIVATION)) continue;
+    // Its input is a product, and then its bias.
+    for (const input of ['#matmul', '#add'].map((kind) => key.replace(ACTIVATION, kind))) {
+      roomy[input] = ranges[input].with(0, grown(ranges[input][0], ROOM.activation));
+    }
+  }
+  return roomy;
+}
 
 export async function calibrateEncoder(
   config: EncoderConfig,
@@ -57,7 +79,7 @@ export async function calibrateEncoder(
       results = await observe(observed);
     }
     states = results;
-    later.push({ ...observed, ranges: roundRanges(observed.ranges) });
+    later.push({ ...observed, ranges: roundRanges(index < config.layers ? withRoom(observed.ranges) : observed.ranges) });
     report(index + 1);
   }
   return { first: [], later };

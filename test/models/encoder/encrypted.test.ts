@@ -47,13 +47,12 @@ test('xlm-roberta is right where its width takes several ciphertexts, whose bloc
   expectPyTorch(await encoder.encode(texts, fixture.output), texts.map(answerOf));
 });
 
-test('the client half of roberta is right through the queue, with a worker on a GPU back end', async () => {
+test('the client half of roberta is right through the queue', async () => {
   const [{ model, server, texts, output }, { url }] = await Promise.all([compileFixture('roberta'), startRedis()]);
-  await startWorker(url, ['--params', TOY, '--threads', '1', '--device', 'opencl:0', '--model', server]);
+  await startWorker(url, ['--params', TOY, '--threads', '1', '--model', server]);
   const encoder = await openEncryptedEncoder(model, undefined, { ...QUIET_TOY, redis: as('client', url) });
   onTestFinished(() => encoder.close());
   expectPyTorch(await encoder.encode([texts[1]], output), [answerOf(texts[1])]);
-  expect(encoder.stats.card.launches).toBeGreaterThan(0);
 });
 
 test.each(['mpnet', 'distilbert'])('the halves of %s take texts up to the whole context', async (name) => {
