@@ -61,7 +61,9 @@ export async function measureEncoder(
   const actual = await encoder.encode(texts, output).finally(() => encoder.close());
   const seconds = (performance.now() - start) / 1000 - keySeconds();
   const peakResidentBytes = 1024 * process.resourceUsage().maxRSS;
-  const expected = isIdle(options.device) ? undefined : await plainEncoder(config, weights).encode(texts, output, options);
+  const expected = isIdle(options.device)
+    ? undefined
+    : await plainEncoder(config, weights).encode(texts, output, options);
   return {
     ...{ model: name, layers: config.layers, weights: countWeights(config), tokens: texts[0].ids.length, texts: count },
     ...{ params: paramsNamed(options.params).name, hardware: hardware() },

@@ -81,7 +81,10 @@ export async function benchModel(options: ModelOptions, workload: ModelWorkload)
   return withTemporaryFolder(cacheFolder(), (keys) => measure({ ...options, keys }, workload));
 }
 
-async function measure(options: ModelOptions & { keys: string }, workload: ModelWorkload): Promise<ModelReport | EncoderReport> {
+async function measure(
+  options: ModelOptions & { keys: string },
+  workload: ModelWorkload,
+): Promise<ModelReport | EncoderReport> {
   const { promptTokens, furtherTokens, publicTokens, texts } = workload;
   let keySeconds = 0;
   let keysSince: number | undefined;

@@ -63,13 +63,29 @@ interface Calibration<Sample> {
   sample(config: ModelConfig, codec: OpenedModel['codec'], text: string, context: number): Sample[];
   builtIn(config: ModelConfig, codec: OpenedModel['codec'], context: number): Sample[];
   readonly predict: typeof predictCost;
-  measure(params: Params, checkpoint: Checkpoint, compiled: { ranges: ModelRanges; context: number }, samples: Sample[], listeners: Listeners): Promise<LogitError>;
+  measure(
+    params: Params,
+    checkpoint: Checkpoint,
+    compiled: { ranges: ModelRanges; context: number },
+    samples: Sample[],
+    listeners: Listeners,
+  ): Promise<LogitError>;
 }
 
 type Calibrated = Pick<Report, 'predicted' | 'logitError'> & { readonly ranges: ModelRanges };
 
-const DECODER: Calibration<number[]> = { sample: sampleSequences, builtIn: builtInSequences, predict: predictCost, measure: measureLogitError };
-const ENCODER: Calibration<EncoderText> = { sample: sampleTexts, builtIn: builtInTexts, predict: predictText, measure: measureEncoderError };
+const DECODER: Calibration<number[]> = {
+  sample: sampleSequences,
+  builtIn: builtInSequences,
+  predict: predictCost,
+  measure: measureLogitError,
+};
+const ENCODER: Calibration<EncoderText> = {
+  sample: sampleTexts,
+  builtIn: builtInTexts,
+  predict: predictText,
+  measure: measureEncoderError,
+};
 
 export function registerCompile(program: Command, context: CommandContext): void {
   const command = addCommand(
@@ -85,7 +101,9 @@ export function registerCompile(program: Command, context: CommandContext): void
     .option('--model <id|dir>', 'a Hugging Face model id or a local folder (default: the embedded demo model)')
     .requiredOption('--out <dir>', 'where the folders client and server go')
     .option('--built-in', 'cover the built-in text as well as the file, for wider and safer ranges')
-    .addOption(contextOption('the most tokens of a text, or a prompt and its continuation (default: all that the model takes)'))
+    .addOption(
+      contextOption('the most tokens of a text, or a prompt and its continuation (default: all that the model takes)'),
+    )
     .addOption(new Option('--host <name>', 'the transformers.js package to use').choices(Object.keys(HOST_PACKAGES)))
     .option('--json', 'print JSON');
   addSharedOptions(command, ['params']).action(async (file: string | undefined, flags: Flags) => {
@@ -111,7 +129,9 @@ async function runCompile(
   const { config } = checkpoint;
   const params = paramsNamed(flags.params);
   const kind = isEncoder(config) ? 'encoder' : 'decoder';
-  const calibrate = async <Sample extends readonly number[] | EncoderText>(way: Calibration<Sample>): Promise<Calibrated> => {
+  const calibrate = async <Sample extends readonly number[] | EncoderText>(
+    way: Calibration<Sample>,
+  ): Promise<Calibrated> => {
     const samples = [
       ...(text === undefined ? [] : way.sample(config, codec, text, context)),
       ...(text === undefined || flags.builtIn ? way.builtIn(config, codec, context) : []),
@@ -119,7 +139,11 @@ async function runCompile(
     const { ranges } = await cachedRanges(checkpoint, samples, { ...listeners, context });
     const lengths = new Set(PREDICTED_LENGTHS[kind].map((tokens) => Math.min(tokens, context)));
     const predicted = [...lengths].map((tokens) => ({ tokens, ...way.predict(params, { config, ranges }, tokens) }));
-    return { ranges, predicted, logitError: await way.measure(params, checkpoint, { ranges, context }, samples, listeners) };
+    return {
+      ranges,
+      predicted,
+      logitError: await way.measure(params, checkpoint, { ranges, context }, samples, listeners),
+    };
   };
   const { ranges, predicted, logitError } = await (kind === 'encoder' ? calibrate(ENCODER) : calibrate(DECODER));
   const digest = await writeHalves(flags.out, { checkpoint, ranges, context }, signal);

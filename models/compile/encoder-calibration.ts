@@ -79,7 +79,10 @@ export async function calibrateEncoder(
       results = await observe(observed);
     }
     states = results;
-    later.push({ ...observed, ranges: roundRanges(index < config.layers ? withRoom(observed.ranges) : observed.ranges) });
+    later.push({
+      ...observed,
+      ranges: roundRanges(index < config.layers ? withRoom(observed.ranges) : observed.ranges),
+    });
     report(index + 1);
   }
   return { first: [], later };

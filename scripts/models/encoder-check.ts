@@ -44,10 +44,14 @@ const texts = cases.map(({ texts }): EncoderText => {
 const { client, served } = await withRanges(opened);
 const encoder = await openEncryptedEncoder(client, served, opened.options);
 const actual = await encoder.encode(texts, output).finally(() => encoder.close());
-const expected = flags.reference ? cases.map(({ values }) => values!) : await plainEncoder(config, weights).encode(texts, output);
+const expected = flags.reference
+  ? cases.map(({ values }) => values!)
+  : await plainEncoder(config, weights).encode(texts, output);
 const { worst, cosine } = agreementOf(actual, expected);
 const labelOf = (logits: ArrayLike<number>): number => Array.from(logits).indexOf(Math.max(...Array.from(logits)));
 const same = actual.filter((logits, i) => labelOf(logits) === labelOf(expected[i])).length;
-const found = output.logits ? `worst logit error ${worst.toPrecision(2)}, ${same} with the same largest logit` : `least cosine ${cosine.toFixed(7)}`;
+const found = output.logits
+  ? `worst logit error ${worst.toPrecision(2)}, ${same} with the same largest logit`
+  : `least cosine ${cosine.toFixed(7)}`;
 console.log(`${model}, ${texts.length} texts, ${encoder.stats.bootstraps} bootstraps: ${found}`);
 if (!(output.logits ? worst <= WORST_LOGIT && same === texts.length : cosine >= LEAST_COSINE)) process.exitCode = 1;

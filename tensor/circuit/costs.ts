@@ -43,6 +43,8 @@ export const SOFTMAX_LEVELS: readonly number[] = [1, 2, 3, 4, 5];
 
 /** No time, but the price of keys that nothing else needs: more than the bootstraps that they could save. */
 const NEW_KEYS = 5000;
+/** The same in a circuit that keeps to few keys. A long text would save many bootstraps by them, for 5 GB of memory. */
+const LAST_RESORT = 1e7;
 /** More than any circuit costs, so a softmax gives up a bit only where nothing else fits. */
 const LOST_BIT = 1e9;
 
@@ -134,12 +136,13 @@ export function costsOf(params: Params, step: Step): Costs {
   const option = optionsOf(params, step, count);
   const known = new Map<number, Option | undefined>();
   const extra = step.refreshStyle === 'straight' ? REFRESH_DEPTH : 0;
+  const newKeys = step.fewSizes ? LAST_RESORT : NEW_KEYS;
   const refresh = {
     from: Math.max(bootstrapInputLevel(slots), step.steep ? FAR_LEVEL : 0),
     lowest: step.steep ? NEAR_LEVEL : 0,
     highest: highestBootstrapLevel(params, slots) - extra,
     cost: (level: number): number =>
-      count * bootstrapCost(params, level + extra, slots) + (level + extra > highestShared ? NEW_KEYS : 0),
+      count * bootstrapCost(params, level + extra, slots) + (level + extra > highestShared ? newKeys : 0),
   };
   return {
     at(level) {

@@ -23,13 +23,16 @@ function expectPyTorch(actual: Float32Array[], expected: number[][]) {
 const answerOf = ({ states, logits = states }) => logits;
 
 // The other families are in the next tests.
-test.each(['bert', 'distilbert'])("%s gives PyTorch's answer within 0.02 on ciphertexts, for a padded text", async (name) => {
-  const fixture = await openCalibrated(name);
-  const encoder = await open(fixture);
-  const texts = [fixture.texts[1]];
-  expectPyTorch(await encoder.encode(texts, fixture.output), texts.map(answerOf));
-  expect(encoder.simulated).toBe(false);
-});
+test.each(['bert', 'distilbert'])(
+  "%s gives PyTorch's answer within 0.02 on ciphertexts, for a padded text",
+  async (name) => {
+    const fixture = await openCalibrated(name);
+    const encoder = await open(fixture);
+    const texts = [fixture.texts[1]];
+    expectPyTorch(await encoder.encode(texts, fixture.output), texts.map(answerOf));
+    expect(encoder.simulated).toBe(false);
+  },
+);
 
 test("mpnet's texts of unlike lengths share the ciphertexts of one run, and are pooled there", async () => {
   const fixture = await openCalibrated('mpnet');

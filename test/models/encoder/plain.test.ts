@@ -1,11 +1,16 @@
+import { cpSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { paramsNamed } from '../../../he/params.js';
+import { builtInTexts } from '../../../models/compile/encoder-text.js';
 import { FAMILIES } from '../../../models/families/index.js';
 import { readModelConfig } from '../../../models/files/config.js';
+import { openCheckpoint } from '../../../models/files/weights.js';
 import { plainEncoder } from '../../../models/run/encoder/plain.js';
-import { runsFor } from '../../../models/run/encoder/runs.js';
+import { checkRunSize, runsFor } from '../../../models/run/encoder/runs.js';
 import { plainDecoder } from '../../../models/run/plain.js';
 import { worstError } from '../../compare.js';
+import { temporaryFolder } from '../decoder/random-model.js';
 import { jsonOf, meanOf, NAMES, openFixture } from './fixtures.js';
 
 test('every family of encoders has a fixture', () => {
@@ -27,6 +32,40 @@ test.each(NAMES)("%s gives PyTorch's states, means and logits on floats", async 
     expect(worstError(means[i], meanOf(states, ids.length))).toBeLessThan(1e-4);
     expect(worstError(answers[i], logits)).toBeLessThan(1e-4);
   });
+});
+
+test("a checkpoint that calls a norm's weights gamma and beta gives the same states", async () => {
+  const { files, texts } = openFixture('bert');
+  const folder = temporaryFolder();
+  cpSync(files.folder, folder, { recursive: true });
+  const path = join(folder, 'model.safetensors');
+  const renamed = readFileSync(path, 'latin1')
+    .replaceAll('Norm.weight"', 'Norm.gamma" ')
+    .replaceAll('Norm.bias', 'Norm.beta');
+  writeFileSync(path, renamed, 'latin1');
+  const { config, weights, locate } = openCheckpoint(folder);
+  expect(locate('bert.embeddings.LayerNorm.weight').name).toMatch(/gamma$/);
+  const [states] = await plainEncoder(config, weights).encode([texts[1]], { pooling: 'none' });
+  expect(worstError(states, texts[1].states)).toBeLessThan(1e-4);
+});
+
+test('the built-in texts have an empty one and pairs, and keep their last separator in a short context', () => {
+  const encode = (text: string) => Array.from(text, (letter) => 3 + (letter.codePointAt(0)! % 40));
+  const frame = (first: number[], second?: number[]) => ({ ids: [1, ...first, 2, ...(second ? [...second, 2] : [])] });
+  const texts = builtInTexts(openFixture('bert').config, { encode, frame }, 12).map(({ ids }) => ids);
+  expect(texts).toContainEqual([1, 2]);
+  expect(texts).toContainEqual([1, 2, 2]);
+  expect(Math.max(...texts.map(({ length }) => length))).toBe(12);
+  expect(texts.filter((ids) => ids.at(-1) !== 2 || ids.some((id) => id >= 37))).toEqual([]);
+});
+
+test.each([
+  [{ tokens: 24, sequences: 1 }, /power of two/],
+  [{ tokens: 16, sequences: 3 }, /power of two up to 64/],
+  [{ tokens: 16, sequences: 128 }, /power of two up to 64/],
+  [{ tokens: 128, sequences: 1 }, /do not fit the context/],
+])('a run of %j is refused before anything is planned', (size, message) => {
+  expect(() => checkRunSize(paramsNamed(), openFixture('bert').config, 42, size)).toThrow(message);
 });
 
 test.each([
