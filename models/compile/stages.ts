@@ -63,6 +63,8 @@ function precisionOf({ layers }: ModelConfig): Precision {
 export const SHALLOW_LAYERS = 8;
 /** Each squaring doubles the noise. In one layer of GPT-2 the peaks are 110 apart, and some lengths get no more bits. */
 const LEAST_SOFTMAX_BITS = 9;
+/** What the scores' bootstrap adds, as a share of their range: at least twice its standard deviation. */
+const SCORE_NOISE = 2 ** -19;
 /** Encoded, a weight takes 16 bytes for each of about 12 primes, so the 3 GB of the cache hold about this many. */
 const MANY_WEIGHTS = 16e6;
 
@@ -106,7 +108,9 @@ export function stageOf(params: Params, model: CalibratedModel, step: Span, inpu
   }
 
   lowering.revise((step) => ({ ...step, fewSizes, steep: model.steep }));
-  lowering.revise((step) => (step.kind === 'softmax' ? { ...step, leastBits: LEAST_SOFTMAX_BITS } : step));
+  lowering.revise((step) =>
+    step.kind === 'softmax' ? { ...step, leastBits: LEAST_SOFTMAX_BITS, scoreNoise: step.width * SCORE_NOISE } : step,
+  );
   const circuit = lowering.finish([...handed, ...kept], 'one', input.placements);
   const [{ step: last, level }] = circuit.outputs;
   const { layout, scale } = circuit.steps[last];

@@ -253,7 +253,7 @@ export class Kernels<C extends Stack> {
         ];
         const sums = ev.sumRotations(ev.sum({ terms }, at), summingStages(lanes, period), false);
         const error = ev.sum({ terms: [[sums, 1]], constant: -1 }, at);
-        const bound = ROW_SUM_SLACK * 2 ** -bits;
+        const bound = ROW_SUM_SLACK * Math.max(2 ** -bits, step.scoreNoise ?? 0);
         return step.steep ? nearCheck(ev, error, sizeReach(false) * bound) : this.sizeCheck(error, bound);
       };
       const sums = observer.stage('alarm', checkSums);

@@ -57,6 +57,8 @@ export type Operation =
       readonly bits: number;
       /** It may have as few as these, where no circuit has `bits`. */
       readonly leastBits?: number;
+      /** By which a score's copies may differ. They share one factor, so a row's sum is that far from 1 in each. */
+      readonly scoreNoise?: number;
     };
 
 export interface StepResult {

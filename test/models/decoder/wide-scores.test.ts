@@ -2,11 +2,15 @@
 import { expect, test } from 'vitest';
 import { choosePeaked } from '../../../attention/planner/peaked.js';
 import { paramsNamed } from '../../../he/params.js';
+import { Simulator } from '../../../he/simulator.js';
+import { UNOBSERVED } from '../../../jobs/program.js';
 import { NO_GAP } from '../../../models/blocks/positions.js';
 import { stageOf } from '../../../models/compile/stages.js';
 import { readModelConfig } from '../../../models/files/config.js';
 import { stepsFor } from '../../../models/run/steps.js';
+import { Kernels } from '../../../tensor/circuit/kernels.js';
 import { maxValuesOf } from '../../../tensor/packing/layout.js';
+import { uniform } from '../../he/kit.js';
 import { openCalibrated } from './calibrated.js';
 
 const N16 = paramsNamed('n16');
@@ -17,17 +21,34 @@ test('a softmax of many rounds is planned, though the cheapest circuits are all 
   expect(choosePeaked(N16, request)?.plan.inputLevel).toBeLessThanOrEqual(13);
 });
 
-test('a softmax gives up a bit only where no circuit has them all', async () => {
+async function softmaxOf(lowest: number, highest: number, past: number, tokens: number) {
   const { ranges } = (await openCalibrated('test/fixtures/families/gpt2')).model;
-  const bitsWith = (lowest: number, highest: number) => {
-    const scores = [[lowest, highest], [0, highest]]; // prettier-ignore
-    const stage = { ...ranges.later[0], ranges: { ...ranges.later[0].ranges, 'attn#attention scores': scores } };
-    const model = { digest: '', config: GPT2, ranges: { ...ranges, later: [stage, stage] } };
-    const { circuit } = stageOf(N16, model, { past: 40, tokens: 1, gaps: NO_GAP }, { stage: 0 });
-    return circuit.steps.find(({ kind }) => kind === 'softmax').bits;
+  const scores = [[lowest, highest], [0, highest]]; // prettier-ignore
+  const stage = { ...ranges.later[0], ranges: { ...ranges.later[0].ranges, 'attn#attention scores': scores } };
+  const model = { digest: '', config: GPT2, ranges: { ...ranges, later: [stage, stage] } };
+  const { steps } = stageOf(N16, model, { past, tokens, gaps: NO_GAP }, { stage: 0 }).circuit;
+  return steps.find(({ kind }) => kind === 'softmax');
+}
+
+test('a softmax gives up a bit only where no circuit has them all', async () => {
+  expect((await softmaxOf(-40, 15, 40, 1)).bits).toBe(12);
+  expect((await softmaxOf(-280, 104, 40, 1)).bits).toBe(11);
+});
+
+test("the noise of very wide scores' bootstrap does not ring the check of the rows' sums", async () => {
+  const step = await softmaxOf(-280, 104, 1, 11);
+  const { width, peak, lanes, plan } = step;
+  const scores = uniform(N16.slots, 1, -0.003, 0.003).map(
+    (noise, slot) => noise + (slot % (lanes * plan.dim) < lanes ? (width - peak) / 2 : -0.49 * width),
+  );
+  const simulator = new Simulator(N16);
+  const loudest = (softmax) => {
+    const ciphertexts = { 0: simulator.encode(() => scores, { level: plan.inputLevel, scale: 2 ** 31 }, 1) };
+    const { checks } = new Kernels(simulator, UNOBSERVED).run(softmax, [{ ciphertexts, mask: 0 }]);
+    return Math.max(...simulator.decode(checks.size[0])[0]);
   };
-  expect(bitsWith(-40, 15)).toBe(12);
-  expect(bitsWith(-280, 104)).toBe(11);
+  expect(loudest(step)).toBeLessThan(1);
+  expect(loudest({ ...step, scoreNoise: 0 })).toBeGreaterThan(2);
 });
 
 test('the steps of a long prompt get shorter, so that their scores fit in a tensor', () => {
