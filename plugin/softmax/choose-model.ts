@@ -6,6 +6,7 @@ import { DEMO_MODEL_FOLDER } from '../../models/demo.js';
 import { downloadTokenizer, isDownloaded } from '../../models/files/download.js';
 import { isHubOffline } from '../../models/files/hub-settings.js';
 import { findLocal, mayDownload, reachHub } from '../../models/files/locate.js';
+import { hasTokenizer } from '../../models/files/text-files.js';
 import { refuseAdapter } from '../../models/files/weights.js';
 import { completeGeneration } from '../generation/complete.js';
 import { modelSettings } from '../generation/settings.js';
@@ -49,7 +50,8 @@ export async function chooseModel({ model, dtype, host: hostName }: ModelFlags):
   const cache_dir = downloadFolder(env, id);
   // The tokenizer's files go where the host keeps the model's others.
   const folder = own ?? join(cache_dir, id);
-  if (!local && !existsSync(join(folder, 'tokenizer.json'))) await downloadTokenizer(reachHub(id, env), folder);
+  if (!local && !existsSync(join(folder, 'tokenizer.json')) && !isDownloaded(folder, 'tokenizer'))
+    await downloadTokenizer(reachHub(id, env), folder);
 
   const local_files_only = local || isHubOffline();
   const options = { local_files_only, cache_dir, ...(isOlder ? { quantized: dtype === 'q8' } : { dtype }) };
@@ -64,7 +66,7 @@ export async function chooseModel({ model, dtype, host: hostName }: ModelFlags):
     candidate.MODEL_CLASS_MAPPINGS.some((mapping) => mapping.has(model_type)),
   );
   refuseAdapter(folder, name);
-  if (!existsSync(join(folder, 'tokenizer.json'))) throw noTokenizer(name);
+  if (!hasTokenizer(folder)) throw noTokenizer(name);
   const tokenizer = readTokenizer(host, folder);
   async function loadPlain(): Promise<HostModel> {
     if (!generator) return load(host.AutoModel);

@@ -33,6 +33,6 @@ function describeMissingGraph(name: string, { folder, local }: ModelLocation, fi
   return (
     `${cause} ${local ? 'Export' : 'Try another --dtype, or export'} it with ` +
     '`optimum-cli export onnx --model MODEL DIR` and move the .onnx files into DIR/onnx. ' +
-    'A decoder in safetensors may need no export with --encrypt model.'
+    'A model in safetensors may need no export with --encrypt model.'
   );
 }

@@ -2,6 +2,7 @@ import { paramsNamed } from '../../he/params.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { compareLanguage, compareOutputs, type FidelityReport } from '../fidelity/measure.js';
 import type { HostTensor } from '../host.js';
+import type { ModelEncryption } from './lazy-engine.js';
 import type { OpenedModel } from './open.js';
 import {
   encryptedSequences,
@@ -13,7 +14,7 @@ import {
 
 /**
  * Compares the logits at every private position. A step gives those of its last token only, so the text goes in one
- * token at a time. Nothing inside the model is ever decrypted, so the report has no layers.
+ * token at a time.
  */
 export async function measureModelFidelity(
   opened: OpenedModel,
@@ -31,19 +32,23 @@ export async function measureModelFidelity(
     const actual = await logitsFrom(encrypted, ids, first);
     const expected = await logitsFrom(plain, ids, first);
     return {
-      format: 'ciphermax-fidelity',
-      version: 1,
-      model: opened.name,
-      params: paramsNamed(opened.options.params).name,
-      simulated: encrypted.encryption.simulated,
+      ...reportHead(opened, encrypted.encryption),
       tokens: ids.length - first,
-      layers: [],
       output: compareOutputs('logits', actual, expected),
       language: compareLanguage(actual, expected, ids.slice(first + 1)),
     };
   } finally {
     await Promise.all([encrypted.close(), plain.close()]);
   }
+}
+
+/** Nothing inside a whole model is ever decrypted, so its report has no layers. */
+export function reportHead(
+  { name, options }: OpenedModel,
+  { simulated }: ModelEncryption,
+): Omit<FidelityReport, 'tokens' | 'output'> {
+  const params = paramsNamed(options.params).name;
+  return { format: 'ciphermax-fidelity', version: 1, model: name, params, simulated, layers: [] };
 }
 
 /** The last token of the shortest start of the text that has the same public prefix as the whole. */

@@ -1,6 +1,6 @@
-import { paramsNamed } from '../../../he/params.js';
 import { compareOutputs, type FidelityReport, type OutputFidelity } from '../../fidelity/measure.js';
 import type { HostTensor } from '../../host.js';
+import { reportHead } from '../fidelity.js';
 import type { OpenedModel } from '../open.js';
 import { taskOf } from '../task-names.js';
 import { answererFor, unit } from './answers.js';
@@ -24,13 +24,8 @@ export async function measureEncoderFidelity(
   const [actual] = await encrypted.encode([text], pooling).finally(encrypted.close);
   const [expected] = await plain.encode([text], pooling).finally(plain.close);
   return {
-    format: 'ciphermax-fidelity',
-    version: 1,
-    model: opened.name,
-    params: paramsNamed(opened.options.params).name,
-    simulated: encrypted.encryption.simulated,
+    ...reportHead(opened, encrypted.encryption),
     tokens: text.ids.length,
-    layers: [],
     output: compareEncodings(model, actual, expected),
   };
 }

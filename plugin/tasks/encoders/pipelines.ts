@@ -100,9 +100,10 @@ async function extractFeatures(encodings: Encodings, input: unknown, options: Js
   const inputs = listTexts(input);
   if (pooling !== 'none') checkPooling(model, pooling);
 
-  // A model of sentence-transformers gets its text as it does there.
+  // For an embedding, a model of sentence-transformers gets its text as it does there.
   const { prepare, isOwn } = model.sentence;
-  const texts = prepareAll(encodings, isOwn ? inputs.map(({ text }) => ({ text: prepare(text) })) : inputs, options);
+  const prepared = isOwn && pooling !== 'none' ? inputs.map(({ text }) => ({ text: prepare(text) })) : inputs;
+  const texts = prepareAll(encodings, prepared, options);
   const outputs = await encodings.encode(texts, pooling);
   const longest = texts.reduce((most, { ids }) => Math.max(most, ids.length), 0);
   const stacked = stackOutputs(model, outputs, pooling === 'none' ? longest : undefined);

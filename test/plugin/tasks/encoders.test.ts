@@ -125,7 +125,9 @@ describe("sentence-transformers' files", () => {
     const embedding = near(unitOf(PYTHON.states[0][0]));
     expect(await embed(model, 'ferry left the harbour. Rent')).toEqual({ id: 1, embedding, truncated: true });
     const { pipe, warnings } = await loadEncoder(host, 'feature-extraction', model);
-    await pipe('a', { pooling: 'mean' });
+    expect((await pipe('')).tolist()).toEqual(near([PYTHON.states[2]]));
+    const mean = await pipe('ferry left the harbour.', { pooling: 'mean' });
+    expect(mean.tolist()).toEqual(near([meanOf(PYTHON.states[0])]));
     expect(warnings).toEqual([expect.stringContaining("trained for `pooling: 'cls'`")]);
   });
 
