@@ -23,6 +23,11 @@ export interface ModelRoute {
   readonly digest: string;
   /** The digests (outline.ts) of the ciphertexts that later jobs of the series will need. */
   readonly held: () => readonly string[];
+  /**
+   * Set by a gateway, to the id of a user's key set. Its keys then pass through a queue only when a worker asks for
+   * them, its ciphertexts are kept apart from all others, and a job that breaks a worker is not tried again.
+   */
+  readonly stranger?: string;
 }
 
 /**
@@ -66,7 +71,7 @@ export interface Worker {
   /** Gives a stored result. Calls may overlap. */
   evaluate(assignment: Assignment): Promise<Uint8Array>;
   /** Says that no later job should need these ciphertexts. If one does, it sends them again. */
-  release?(digests: readonly string[]): void;
+  release?(digests: readonly string[], stranger?: string): void;
   readonly residence?: Residence;
   close(): Promise<void>;
 }

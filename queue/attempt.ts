@@ -1,4 +1,5 @@
 // One job as a worker sees it: from the blobs to the evaluator, and back.
+import { setTimeout as sleep } from 'node:timers/promises';
 import { type Job, UnrecoverableError } from 'bullmq';
 import { onAbort, orAbort } from '../support/signals.js';
 import { MAX_KEY_BYTES } from '../he/keys/key-folder.js';
@@ -11,12 +12,18 @@ import { CiphertextBlobs } from './ciphertext-blobs.js';
 import type { CiphertextCache } from './ciphertext-cache.js';
 import type { Connection } from './connection.js';
 import type { TakenJob } from './job-sources.js';
-import { LEASE_MS, MAX_JOB_BYTES, names, queueFailed, readTicket } from './protocol.js';
+import { LEASE_MS, MAX_JOB_BYTES, names, queueFailed, readTicket, ticketOf } from './protocol.js';
 import { type News, type Ticket, WORKER_FAULTS, writeFailure } from './protocol.js';
 import { repeat } from './waiting.js';
 
 const HEARTBEAT_MS = 1000;
 const PROGRESS_MS = 100;
+/** While a stranger's key is on its way: how often to look for it, and how often to ask again. */
+const KEY_WAIT_MS = { look: 5, ask: 2000 };
+/** A stranger's job that ends so may have been made to, and would do the same to the next worker. */
+const BREAKING: readonly string[] = ['DEVICE_FAILED', 'OUT_OF_MEMORY'];
+/** A worker that dies leaves no word of why, so such a job is let off once. */
+const MAX_STRANGER_DEATHS = 1;
 
 /**
  * - `refused`: the job is at fault, and is not tried again.
@@ -34,6 +41,8 @@ export interface Ending {
 }
 
 export interface Workplace {
+  /** The worker's. */
+  readonly id: string;
   readonly connection: Connection;
   readonly evaluator: Worker;
   readonly cache: CiphertextCache;
@@ -93,7 +102,8 @@ export class Attempt {
     if (outcome === 'returned') await job.moveToWait(token);
     else if (!error) await job.moveToCompleted(null, token, false);
     else {
-      const Failure = outcome === 'refused' ? UnrecoverableError : Error;
+      const broke = this.ticket?.stranger !== undefined && BREAKING.includes(error.code);
+      const Failure = outcome === 'refused' || broke ? UnrecoverableError : Error;
       await job.moveToFailed(new Failure(writeFailure(error)), token, false);
     }
     this.tell({ job: this.id });
@@ -103,20 +113,20 @@ export class Attempt {
     const { id, job, traffic } = this;
     const { redis } = this.place.connection;
     const { signal } = this.stop;
-    if (job.deferredFailure) {
+    if (job.deferredFailure || (ticketOf(job.data)?.stranger && job.stalledCounter > MAX_STRANGER_DEATHS)) {
       throw queueFailed(`${job.stalledCounter} workers died or hung on this job. Check their memory and their logs.`);
     }
     this.ticket = readTicket(id, job.data);
-    const { keys, client } = this.ticket;
+    const { keys, stranger } = this.ticket;
     // A worker may have died between storing the result and saying so.
     if (await redis.exists(names.result(id))) return 'dropped';
-    const blobs = new CiphertextBlobs(redis, client, signal, this.place.cache);
+    const blobs = new CiphertextBlobs(redis, this.ticket, signal, this.place.cache);
     const input = await this.readInput(blobs);
     if (!input) return 'dropped';
     const result = await this.place.evaluator.evaluate({
       job: input,
       keys,
-      readKey: (key) => this.readKey(key),
+      readKey: (key) => (stranger ? this.fetchKey(key) : this.readKey(key, names.key(key.digest))),
       onProgress: (progress) => this.report(progress),
       signal,
     });
@@ -143,18 +153,35 @@ export class Attempt {
     return writeBlob(this.place.connection.redis, names.result(this.id), parts?.outline ?? result, options);
   }
 
-  private async readKey({ digest }: KeyReference): Promise<Uint8Array> {
+  /** Asks the gateway for a stranger's key, and leaves no copy in Redis. */
+  private async fetchKey(key: KeyReference): Promise<Uint8Array> {
+    const { redis } = this.place.connection;
+    const name = names.passingKey(this.id, key.digest);
+    const news: News = { job: this.id, needs: key.digest };
+    let askedAt = -Infinity;
+    while (!(await redis.exists(name))) {
+      if (performance.now() - askedAt > KEY_WAIT_MS.ask) {
+        const listeners = await redis.publish(names.channel(this.ticket!.client), JSON.stringify(news));
+        if (listeners === 0) throw this.interrupt('dropped');
+        askedAt = performance.now();
+      }
+      await sleep(KEY_WAIT_MS.look, undefined, { signal: this.stop.signal });
+    }
+    return this.readKey(key, name).finally(() => redis.unlink(name));
+  }
+
+  private async readKey({ digest }: KeyReference, name: string): Promise<Uint8Array> {
     const { redis } = this.place.connection;
     const { signal } = this.stop;
     try {
-      const key = await readBlob(redis, names.key(digest), { kind: 'key', maxBytes: MAX_KEY_BYTES, signal });
+      const key = await readBlob(redis, name, { kind: 'key', maxBytes: MAX_KEY_BYTES, signal });
       if (!key) throw this.interrupt('dropped');
       if (!hasDigest(key, digest)) throw corrupt('key', 'it is not the one that its name says');
       this.traffic.keyBytes += key.length;
       return key;
     } catch (error) {
       // Its client would take a bad copy for a good one, and never send the key again.
-      if (error instanceof CiphermaxError) await redis.unlink(names.key(digest));
+      if (error instanceof CiphermaxError) await redis.unlink(name);
       throw error;
     }
   }
@@ -197,6 +224,8 @@ export class Attempt {
   private tell(news: News): void {
     const { redis, downFor } = this.place.connection;
     if (!this.ticket || downFor !== undefined) return;
-    redis.publish(names.channel(this.ticket.client), JSON.stringify(news)).catch(() => {});
+    redis
+      .publish(names.channel(this.ticket.client), JSON.stringify({ ...news, worker: this.place.id }))
+      .catch(() => {});
   }
 }

@@ -5,6 +5,8 @@ import type { Redis } from 'ioredis';
 import { z } from 'zod';
 import { CiphermaxError } from '../support/errors.js';
 import { CHECKSUM_BYTES, digestOf } from '../he/formats/container.js';
+import { MAX_KEY_BYTES } from '../he/keys/key-folder.js';
+import type { Assignment, KeyReference } from '../jobs/worker.js';
 import { parseJson } from '../support/json.js';
 import { checkVersion, SAME_RELEASE } from '../support/version.js';
 import { isDemoted } from './failover.js';
@@ -49,6 +51,14 @@ const sha256 = (bytes: Uint8Array): string => createHash('sha256').update(bytes)
 /** Whether a stored key is the one that a digest names. */
 export function hasDigest(key: Uint8Array, digest: string): boolean {
   return digestOf(key) === digest && sha256(key.subarray(0, -CHECKSUM_BYTES)) === digest;
+}
+
+/** A key from its client's file. */
+export async function readSoundKey({ readKey }: Pick<Assignment, 'readKey'>, key: KeyReference): Promise<Uint8Array> {
+  const bytes = await readKey(key);
+  if (bytes.length <= MAX_KEY_BYTES && hasDigest(bytes, key.digest)) return bytes;
+  const cause = `The file ${key.path ?? `${key.name}.key`} is damaged`;
+  throw new CiphermaxError('BAD_FILE', `${cause}. A client with the secret key makes it again once it is deleted.`);
 }
 
 export function checkSize(kind: string, bytes: number, maxBytes: number): void {

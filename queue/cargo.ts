@@ -1,6 +1,7 @@
 // How a job and its result travel, as the client sees it: each as one blob, or as an outline and its ciphertexts.
 import { openJob } from '../jobs/envelope.js';
 import { openOutline, takeApart } from '../jobs/outline.js';
+import type { ModelRoute } from '../jobs/worker.js';
 import type { CiphertextBlobs } from './ciphertext-blobs.js';
 import type { Lease, Leases } from './leases.js';
 
@@ -18,11 +19,10 @@ export function wholeCargo(job: Uint8Array): Cargo {
   return { input: job, send: async () => undefined, receive: async (stored) => stored };
 }
 
-/** `held` are the digests of ciphertexts that later jobs will need. */
-export function outlinedCargo(job: Uint8Array, held: readonly string[], blobs: CiphertextBlobs, leases: Leases): Cargo {
+export function outlinedCargo(job: Uint8Array, model: ModelRoute, blobs: CiphertextBlobs, leases: Leases): Cargo {
   const { outline, ciphertexts } = takeApart(job, openJob);
-  const lease = leases.start();
-  lease.add([...held, ...ciphertexts.keys()]);
+  const lease = leases.start(model.stranger);
+  lease.add([...model.held(), ...ciphertexts.keys()]);
   return {
     input: outline,
     lease,

@@ -5,7 +5,7 @@ import { digestOfParts, type CiphertextReference, type EnvelopeOutline } from '.
 import { CiphermaxError } from '../support/errors.js';
 import { checkSize, readBlob, writeBlob } from './blobs.js';
 import type { CiphertextCache } from './ciphertext-cache.js';
-import { LEASE_MS, MAX_JOB_BYTES, names } from './protocol.js';
+import { ciphertextId, LEASE_MS, MAX_JOB_BYTES, names, type Ticket } from './protocol.js';
 
 /** Those of one client, as one job uses them. */
 export class CiphertextBlobs {
@@ -15,7 +15,7 @@ export class CiphertextBlobs {
 
   constructor(
     private readonly redis: Redis,
-    private readonly client: string,
+    private readonly sender: Pick<Ticket, 'client' | 'stranger'>,
     private readonly signal: AbortSignal,
     private readonly cache?: CiphertextCache,
   ) {}
@@ -24,8 +24,8 @@ export class CiphertextBlobs {
   async store(ciphertexts: ReadonlyMap<string, Uint8Array>, onlyBeside?: string): Promise<boolean> {
     const { redis, signal } = this;
     for (const [digest, bytes] of ciphertexts) {
-      this.cache?.add(digest, bytes);
-      const name = names.ciphertext(this.client, digest);
+      this.cache?.add(digest, bytes, this.sender.stranger);
+      const name = this.nameOf(digest);
       if (await redis.pexpire(name, LEASE_MS)) continue;
       if (!(await writeBlob(redis, name, bytes, { lifeMs: LEASE_MS, onlyBeside, signal }))) return false;
     }
@@ -37,21 +37,25 @@ export class CiphertextBlobs {
     checkSize(kind, outline.bytes, MAX_JOB_BYTES);
     const found: Uint8Array[] = [];
     for (const reference of outline.ciphertexts) {
-      const bytes = this.cache?.get(reference.digest) ?? (await this.read(reference));
+      const bytes = this.cache?.get(reference.digest, this.sender.stranger) ?? (await this.read(reference));
       if (bytes?.length === reference.bytes) found.push(bytes);
     }
     return found.length === outline.ciphertexts.length ? outline.fill(found) : undefined;
   }
 
+  private nameOf(digest: string): string {
+    return names.ciphertext(this.sender.client, ciphertextId(digest, this.sender.stranger));
+  }
+
   private async read({ digest, bytes: maxBytes }: CiphertextReference): Promise<Uint8Array | undefined> {
     const { redis, signal } = this;
-    const name = names.ciphertext(this.client, digest);
+    const name = this.nameOf(digest);
     try {
       const bytes = await readBlob(redis, name, { kind: 'ciphertext', maxBytes, signal });
       if (!bytes) return undefined;
       if (digestOfParts(bytes) === digest) {
         this.bytesRead += bytes.length;
-        this.cache?.add(digest, bytes);
+        this.cache?.add(digest, bytes, this.sender.stranger);
         return bytes;
       }
     } catch (error) {

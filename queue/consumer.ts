@@ -13,6 +13,7 @@ import { Health } from './health.js';
 import { JobSources, type TakenJob } from './job-sources.js';
 import type { Metrics } from './metrics.js';
 import { ROLL_CALL_MS, signIn, signOut, type WorkerEntry } from './roster.js';
+import { isForAnother, markBusy, markIdle, STAND_ASIDE_MS } from './steering.js';
 import { atMost, repeat } from './waiting.js';
 
 /** After an error from Redis. */
@@ -71,12 +72,18 @@ export async function serveQueue(connection: Connection, options: ServeOptions):
     onAbort([handBack.signal], () => timers.push(setTimeout(() => giveUp.abort(), FAREWELL_MS))),
   ];
   const cache = new CiphertextCache(ciphertextCacheBytes);
-  const place: Workplace = { connection, evaluator, cache, lockMs, handBack: handBack.signal };
+  const place: Workplace = { id: entry.id, connection, evaluator, cache, lockMs, handBack: handBack.signal };
 
   async function serveNext(): Promise<Ending | undefined> {
     const token = randomUUID();
+    if (models.length > 0) await markIdle(redis, entry.id);
     const taken = await sources.next(token);
     if (!taken) return undefined;
+    if (await isForAnother(redis, taken.job, entry.id)) {
+      await taken.job.moveToWait(token);
+      return sleep(STAND_ASIDE_MS, undefined);
+    }
+    if (models.length > 0) await markBusy(redis, entry.id);
     busy = true;
     return serveJob(place, taken, token, options).finally(() => (busy = false));
   }
@@ -99,7 +106,7 @@ export async function serveQueue(connection: Connection, options: ServeOptions):
   } finally {
     undo.forEach((step) => step());
     timers.forEach(clearTimeout);
-    await atMost(FAREWELL_MS, Promise.all([signOut(redis, entry), sources.close()]));
+    await atMost(FAREWELL_MS, Promise.all([signOut(redis, entry), markBusy(redis, entry.id), sources.close()]));
     log.info('stopped');
   }
 }
@@ -123,6 +130,8 @@ async function serveJob(
   if (!error) log.info(facts, 'job ended');
   else
     log.warn({ ...facts, code: error.code, error: error.message, stack: (error.cause as Error)?.stack }, 'job ended');
+  // The client's next job may come before this worker asks for one.
+  if (model && outcome === 'done') await markIdle(place.connection.redis, place.id);
   await attempt.settle(ending);
   return ending;
 }

@@ -3,14 +3,14 @@ import { randomUUID } from 'node:crypto';
 import { parseJson } from '../support/json.js';
 import type { Progress } from '../support/progress.js';
 import { onAbort, orAbort } from '../support/signals.js';
-import { MAX_KEY_BYTES } from '../he/keys/key-folder.js';
 import type { Assignment, Worker } from '../jobs/worker.js';
 import { CiphermaxError } from '../support/errors.js';
-import { checkSize, hasDigest, writeBlob } from './blobs.js';
+import { checkSize, readSoundKey, writeBlob } from './blobs.js';
 import { Connection } from './connection.js';
 import { JobQueue } from './job-queue.js';
 import { Leases } from './leases.js';
-import { KEY_LIFE_MS, MAX_JOB_BYTES, names, news } from './protocol.js';
+import { ciphertextId, KEY_LIFE_MS, MAX_JOB_BYTES, names, news } from './protocol.js';
+import { countSignedIn } from './roster.js';
 import { type Sender, Submission } from './submission.js';
 import { atMost } from './waiting.js';
 
@@ -23,8 +23,13 @@ export interface ProducerOptions {
   readonly patienceMs?: number;
 }
 
+export interface QueueClient extends Worker {
+  /** Those that have this model. While Redis is away, there are none. */
+  countWorkers(model: string): Promise<number>;
+}
+
 /** A `Worker` that hands its jobs to whichever `ciphermax worker` serves this Redis. */
-export async function connectQueue(url: string, options: ProducerOptions = {}): Promise<Worker> {
+export async function connectQueue(url: string, options: ProducerOptions = {}): Promise<QueueClient> {
   const connection = await Connection.open(url, options.signal);
   const listener = await Connection.open(url, options.signal).catch((error: unknown) => {
     connection.close();
@@ -41,10 +46,11 @@ export async function connectQueue(url: string, options: ProducerOptions = {}): 
   }
 }
 
-class Producer implements Worker, Sender {
+class Producer implements QueueClient, Sender {
   readonly id = randomUUID();
   readonly leases: Leases;
   readonly patienceMs: number;
+  readonly homes = new Map<string, string>();
   private readonly queues = new Map<string | undefined, JobQueue>();
   private readonly submissions = new Map<string, { submission: Submission; ended: Promise<unknown> }>();
   private readonly closing = new AbortController();
@@ -89,8 +95,13 @@ class Producer implements Worker, Sender {
   }
 
   /** If this fails, the ciphertexts expire. */
-  release(digests: readonly string[]): void {
-    this.leases.release(digests).catch(() => {});
+  release(digests: readonly string[], stranger?: string): void {
+    this.leases.release(digests.map((digest) => ciphertextId(digest, stranger))).catch(() => {});
+  }
+
+  async countWorkers(model: string): Promise<number> {
+    const { redis, downFor } = this.connection;
+    return downFor === undefined ? countSignedIn(redis, model) : 0;
   }
 
   /** One job's keys at a time, so that jobs that start together do not all upload the same ones. */
@@ -102,14 +113,7 @@ class Producer implements Worker, Sender {
       if (missing.length > 0) this.report(`Sending evaluation keys to ${this.connection.address}.`);
       for (const key of missing) {
         signal.throwIfAborted();
-        const bytes = await readKey(key);
-        if (bytes.length > MAX_KEY_BYTES || !hasDigest(bytes, key.digest)) {
-          const cause = `The file ${key.path ?? `${key.name}.key`} is damaged`;
-          throw new CiphermaxError(
-            'BAD_FILE',
-            `${cause}. A client with the secret key makes it again once it is deleted.`,
-          );
-        }
+        const bytes = await readSoundKey({ readKey }, key);
         await writeBlob(redis, names.key(key.digest), bytes, { lifeMs: KEY_LIFE_MS, signal });
       }
     });

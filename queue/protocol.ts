@@ -22,13 +22,21 @@ export const names = {
   input: (job: string): string => `${PREFIX}:blob:input:${job}`,
   result: (job: string): string => `${PREFIX}:blob:result:${job}`,
   key: (digest: string): string => `${PREFIX}:blob:key:${digest}`,
-  ciphertext: (client: string, digest: string): string => `${PREFIX}:blob:ciphertext:${client}:${digest}`,
+  /** A stranger's key, on its way to the worker that has this job. */
+  passingKey: (job: string, digest: string): string => `${PREFIX}:blob:passing:${job}:${digest}`,
+  /** `id` is from `ciphertextId`. */
+  ciphertext: (client: string, id: string): string => `${PREFIX}:blob:ciphertext:${client}:${id}`,
   draft: (id: string): string => `${PREFIX}:blob:draft:${id}`,
   channel: (client: string): string => `${PREFIX}:client:${client}`,
   workers: `${PREFIX}:workers`,
   workersWith: (model: string): string => `${PREFIX}:model:${model}:workers`,
+  idle: (worker: string): string => `${PREFIX}:model:idle:${worker}`,
   writeTest: `${PREFIX}:write-test`,
 } as const;
+
+/** No stranger can find out, by the time that a job takes, whether another has sent the same bytes. */
+export const ciphertextId = (digest: string, stranger?: string): string =>
+  stranger ? `${stranger}:${digest}` : digest;
 
 export const MAX_JOB_BYTES = 2 ** 30;
 const MAX_KEYS = 1024;
@@ -44,10 +52,19 @@ const ticket = z.object({
   version: z.literal(TICKET_VERSION),
   client: z.uuid(),
   keys: z.array(z.object({ name: z.string().max(80), digest: z.string().regex(DIGEST) })).max(MAX_KEYS),
+  /** See ModelRoute. */
+  stranger: z
+    .string()
+    .regex(/^[0-9a-f]{1,64}$/)
+    .optional(),
+  /** The worker that has the keys. */
+  prefers: z.uuid().optional(),
 });
 
 /** The data of a BullMQ job. */
 export type Ticket = z.infer<typeof ticket>;
+
+export const ticketOf = (data: unknown): Ticket | undefined => ticket.safeParse(data).data;
 
 export function readTicket(id: string, data: unknown): Ticket {
   checkVersion('This queued job', data, TICKET_VERSION, SAME_RELEASE);
@@ -57,9 +74,12 @@ export function readTicket(id: string, data: unknown): Ticket {
   throw queueFailed(`This queued job is malformed: it has a bad "${field}". Submit jobs through ciphermax only.`);
 }
 
-/** Published to a job's client: progress, or without it a hint to look at the job now. News may get lost. */
+/** Published to a job's client: progress, a call for a key, or else a hint to look at the job now. News may get lost. */
 export const news = z.object({
   job: z.string(),
+  worker: z.uuid().optional(),
+  /** The digest of a stranger's key. */
+  needs: z.string().regex(DIGEST).optional(),
   progress: z.object({ round: z.number(), rounds: z.number(), fraction: z.number() }).optional(),
 });
 

@@ -4,7 +4,7 @@ import { randomUUID } from 'node:crypto';
 import type { Queue } from 'bullmq';
 import { onAbort, orAbort } from '../support/signals.js';
 import type { Assignment } from '../jobs/worker.js';
-import { readBlob, writeBlob } from './blobs.js';
+import { readBlob, readSoundKey, writeBlob } from './blobs.js';
 import { type Cargo, outlinedCargo, wholeCargo } from './cargo.js';
 import { CiphertextBlobs } from './ciphertext-blobs.js';
 import { type Connection, isRedisFull } from './connection.js';
@@ -30,6 +30,8 @@ export interface Sender {
   readonly patienceMs: number;
   readonly anyRunning: boolean;
   sendKeys(assignment: Assignment, signal: AbortSignal): Promise<void>;
+  /** The worker that had a stranger's last job of a model. */
+  readonly homes: Map<string, string>;
   report(waitingFor: string): void;
 }
 
@@ -47,6 +49,8 @@ export class Submission {
   private readonly result = names.result(this.id);
   private readonly stop = new AbortController();
   private readonly cargo: Cargo;
+  /** Keys that are being sent, and those that have been. */
+  private readonly passing = { sending: new Set<string>(), names: new Set<string>() };
   private failed = false;
   private fullPolls = 0;
   private heardAt = 0;
@@ -58,8 +62,12 @@ export class Submission {
     private readonly assignment: Assignment,
   ) {
     const { job, model } = assignment;
-    const blobs = new CiphertextBlobs(sender.connection.redis, sender.id, this.stop.signal);
-    this.cargo = model ? outlinedCargo(job, model.held(), blobs, sender.leases) : wholeCargo(job);
+    const blobs = new CiphertextBlobs(
+      sender.connection.redis,
+      { client: sender.id, stranger: model?.stranger },
+      this.stop.signal,
+    );
+    this.cargo = model ? outlinedCargo(job, model, blobs, sender.leases) : wholeCargo(job);
   }
 
   async run(closing: AbortSignal): Promise<Uint8Array> {
@@ -85,11 +93,20 @@ export class Submission {
       cargo.lease?.end();
       this.wake();
       // A worker that holds the job sees its input go, and drops it. A failed job stays for `ciphermax status`.
-      await atMost(TIDY_MS, Promise.all([redis.unlink(this.input, this.result), this.failed || queue.remove(this.id)]));
+      await atMost(
+        TIDY_MS,
+        Promise.all([
+          redis.unlink(this.input, this.result, ...this.passing.names),
+          this.failed || queue.remove(this.id),
+        ]),
+      );
     }
   }
 
-  hear({ progress }: News): void {
+  hear({ progress, needs, worker }: News): void {
+    const stranger = this.assignment.model?.stranger;
+    if (stranger && worker) this.sender.homes.set(this.series, worker);
+    if (stranger && needs) return void this.passKey(needs).catch((error: unknown) => this.stop.abort(error));
     if (!progress) return this.wake();
     this.heardAt = performance.now();
     this.running = true;
@@ -100,13 +117,37 @@ export class Submission {
     }
   }
 
+  private get series(): string {
+    const { model } = this.assignment;
+    return `${model?.digest}:${model?.stranger}`;
+  }
+
+  /** The worker removes it once it has read it. */
+  private async passKey(digest: string): Promise<void> {
+    const { sending, names: sent } = this.passing;
+    const key = this.assignment.keys.find((offered) => offered.digest === digest);
+    if (!key || sending.has(digest)) return;
+    const { redis } = this.sender.connection;
+    const name = names.passingKey(this.id, digest);
+    this.running = true;
+    sending.add(digest);
+    sent.add(name);
+    try {
+      const bytes = await readSoundKey(this.assignment, key);
+      await writeBlob(redis, name, bytes, { lifeMs: LEASE_MS, onlyBeside: this.input, signal: this.stop.signal });
+    } finally {
+      sending.delete(digest);
+    }
+  }
+
   /** Whatever the job needs stays in Redis for as long as it waits or runs. */
   private renew(): Promise<unknown> {
     const { redis } = this.sender.connection;
+    const kept = this.assignment.model?.stranger ? [] : this.assignment.keys;
     return Promise.all([
       this.cargo.lease?.renew(),
       ...[this.input, this.result].map((name) => redis.pexpire(name, LEASE_MS)),
-      ...this.assignment.keys.map(({ digest }) => redis.pexpire(names.key(digest), KEY_LIFE_MS)),
+      ...kept.map(({ digest }) => redis.pexpire(names.key(digest), KEY_LIFE_MS)),
     ]);
   }
 
@@ -132,14 +173,16 @@ export class Submission {
     const { redis } = sender.connection;
     const { signal } = this.stop;
     signal.throwIfAborted();
-    await sender.sendKeys(assignment, signal);
+    const stranger = assignment.model?.stranger;
+    if (!stranger) await sender.sendKeys(assignment, signal);
     await this.cargo.send();
     if (!(await redis.pexpire(this.input, LEASE_MS))) {
       await writeBlob(redis, this.input, this.cargo.input, { lifeMs: LEASE_MS, signal });
     }
     signal.throwIfAborted();
     const keys = assignment.keys.map(({ name, digest }) => ({ name, digest }));
-    const ticket: Ticket = { version: TICKET_VERSION, client: sender.id, keys };
+    const prefers = stranger && sender.homes.get(this.series);
+    const ticket: Ticket = { version: TICKET_VERSION, client: sender.id, keys, stranger, prefers };
     // The fixed id makes it harmless to add the job twice, as a reconnection may.
     const options = { jobId: this.id, attempts: ATTEMPTS, removeOnComplete: true, removeOnFail: KEPT_FAILURES };
     await this.queue.add(assignment.model ? 'model' : 'softmax', ticket, { ...options, stackTraceLimit: 0 });
