@@ -4,6 +4,7 @@ import { EncryptedService } from './attention/service/encrypted-service.js';
 import { isIdle, namesGpu } from './he/ring/device-names.js';
 import { SimulatedService } from './attention/service/simulated-service.js';
 import type { SoftmaxOptions, SoftmaxService } from './attention/service/service.js';
+import type { Workforce } from './gateway/workplace.js';
 import { startLocalWorker, type LocalWorkerOptions } from './jobs/local-worker.js';
 import type { Worker } from './jobs/worker.js';
 import type { ClientModel, Decoder } from './models/run/conversation.js';
@@ -58,6 +59,16 @@ export async function openWorker(options: WorkerOptions): Promise<Worker> {
     warn('Behind a queue each worker chooses its device, so `device` has no effect.', onProgress);
   }
   return (await import('./queue/producer.js')).connectQueue(redis, { onProgress, signal });
+}
+
+/** A gateway's workers. */
+export async function openWorkforce({
+  redis,
+  ...local
+}: LocalWorkerOptions & WithModels & { readonly redis?: string }): Promise<Workforce> {
+  if (redis !== undefined) return (await import('./queue/producer.js')).connectQueue(redis);
+  const worker = await openLocalWorker(local);
+  return Object.assign(worker, { countWorkers: async () => (worker.failure.aborted ? 0 : 1) });
 }
 
 /** What `use` returns closes both. */

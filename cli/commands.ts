@@ -15,6 +15,8 @@ const COMMANDS: Record<string, () => Promise<RegisterCommand>> = {
   compile: async () => (await import('./commands/compile.js')).registerCompile,
   fidelity: async () => (await import('./commands/fidelity.js')).registerFidelity,
   batch: async () => (await import('./commands/batch.js')).registerBatch,
+  serve: async () => (await import('./commands/serve.js')).registerServe,
+  user: async () => (await import('./commands/user.js')).registerUser,
   worker: async () => (await import('./commands/worker.js')).registerWorker,
   status: async () => (await import('./commands/status.js')).registerStatus,
   keys: async () => (await import('./commands/keys.js')).registerKeys,

@@ -1,0 +1,99 @@
+// A decoder behind a gateway. The driver stands on the owner's side, so a user chooses nothing but lengths and a prefix.
+import type { PackedCiphertext } from '../he/formats/ciphertexts.js';
+import type { Params } from '../he/params.js';
+import { RemoteCalls } from '../jobs/remote-calls.js';
+import type { ModelConfig } from '../models/files/config.js';
+import type { ServedModel } from '../models/files/served.js';
+import type { DecoderRequest } from '../models/remote/protocol.js';
+import { simulatedBackend } from '../models/run/backends.js';
+import type { PublicModel } from '../models/run/conversation.js';
+import { DecoderDriver, initialState, type PlannedStep } from '../models/run/driver.js';
+import type { DriverFunctions, DriverThreadSetup } from '../models/run/driver-thread.js';
+import { secondsOf } from '../models/run/progress.js';
+import type { SimulatedCiphertext } from '../he/simulator.js';
+import type { Progress } from '../support/progress.js';
+import { badArgument, CiphermaxError } from '../support/errors.js';
+import type { Engine, PreparedCall, StepResult, StepWork } from './engine.js';
+
+interface Plan {
+  readonly prefix: readonly number[];
+  readonly steps: readonly PlannedStep[];
+}
+
+export class DecoderEngine implements Engine<DecoderRequest, Plan> {
+  readonly kind = 'decoder';
+  readonly layers: number;
+  private readonly model: PublicModel;
+  private readonly context: number;
+  private readonly thread: RemoteCalls<DriverFunctions>;
+  /** It runs nothing. All users share the plans that it keeps, which follow from lengths alone. */
+  private readonly planner: DecoderDriver<SimulatedCiphertext>;
+
+  constructor(
+    private readonly params: Params,
+    { digest, ranges, context }: ServedModel,
+    config: ModelConfig,
+  ) {
+    this.layers = config.layers;
+    this.context = context;
+    this.model = { digest, config, ranges, steep: true };
+    const setup: DriverThreadSetup = { params: params.name, model: this.model };
+    this.thread = new RemoteCalls(new URL('../models/run/driver-thread.js', import.meta.url), setup);
+    this.planner = new DecoderDriver(params, this.model, simulatedBackend(this.thread), this.thread);
+  }
+
+  async prepare(
+    { from, lengths }: DecoderRequest,
+    before: Plan | undefined,
+    signal: AbortSignal,
+  ): Promise<PreparedCall<Plan>> {
+    const prefix = 'prefix' in from ? from.prefix : before!.prefix;
+    const last = before?.steps.at(-1);
+    const history = last && { rows: last.past + last.tokens, gaps: last.gaps };
+    const state = { ...initialState<SimulatedCiphertext>(prefix), ...history };
+    this.check(prefix, state.rows + Math.max(...lengths));
+    const { steps, keys } = await this.planner.plan(state, lengths, signal);
+    const stages = steps.flatMap((step) => step.stages);
+    return {
+      steps: steps.map(({ stages, ending }) => ({
+        input: stages[0].input,
+        output: ending.length > 0 ? stages.at(-1)!.output : undefined,
+      })),
+      keys,
+      tokens: lengths.reduce((a, b) => a + b),
+      bootstraps: stages.reduce((total, { bootstraps }) => total + bootstraps, 0),
+      seconds: secondsOf(stages),
+      plan: { prefix, steps },
+    };
+  }
+
+  async runStep({ prefix, steps }: Plan, index: number, work: StepWork): Promise<StepResult> {
+    const { input, caches, backend, signal, onLayer } = work;
+    const step = steps[index];
+    const driver = new DecoderDriver<PackedCiphertext>(this.params, this.model, backend, this.thread);
+    const onProgress = (progress: Progress): void => {
+      if (progress.status === 'model') onLayer(progress.layer);
+    };
+    const before = { prefix, rows: step.past, gaps: step.gaps, caches };
+    const { state, outputs } = await driver.run(before, { steps: [step], keys: [] }, () => input, {
+      signal,
+      onProgress,
+    });
+    const [{ stages, head }] = outputs;
+    return { output: head?.ciphertexts ?? [], alarms: stages.flatMap(({ alarms }) => alarms), caches: state.caches };
+  }
+
+  close(): Promise<void> {
+    return this.thread.close();
+  }
+
+  private check(prefix: readonly number[], rows: number): void {
+    const { vocabulary } = this.model.config;
+    if (prefix.some((token) => token >= vocabulary)) {
+      throw badArgument("the prefix's tokens", `below the vocabulary's ${vocabulary}`, 'one that is not');
+    }
+    if (rows <= this.context) return;
+    const cause = `${rows} tokens do not fit the context of ${this.context} that this model is served with`;
+    throw new CiphermaxError('TOO_LARGE', `${cause}. Shorten the text.`);
+  }
+}

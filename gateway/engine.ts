@@ -1,0 +1,44 @@
+// What a gateway needs of each kind of model.
+import type { PackedCiphertext } from '../he/formats/ciphertexts.js';
+import type { KeyId } from '../he/keys/key-id.js';
+import type { CallRequest, RemotePort } from '../models/remote/protocol.js';
+import type { Backend } from '../models/run/backends.js';
+
+/** Plain data, which is stored with its call. */
+export interface PreparedCall<Plan = unknown> {
+  readonly steps: readonly { readonly input: RemotePort; readonly output?: RemotePort }[];
+  readonly keys: readonly KeyId[];
+  readonly tokens: number;
+  readonly bootstraps: number;
+  /** An estimate, on one core. */
+  readonly seconds: number;
+  /** For the engine alone. */
+  readonly plan: Plan;
+}
+
+/** For each layer, the ciphertexts of its keys and those of its values. */
+export type Caches = readonly (readonly (readonly PackedCiphertext[])[])[];
+
+export interface StepResult {
+  readonly output: readonly PackedCiphertext[];
+  readonly alarms: readonly PackedCiphertext[];
+  readonly caches: Caches;
+}
+
+export interface StepWork {
+  readonly input: readonly PackedCiphertext[];
+  readonly caches: Caches;
+  readonly backend: Backend<PackedCiphertext>;
+  readonly signal: AbortSignal;
+  readonly onLayer: (layer: number) => void;
+}
+
+/** Its circuits must have steep checks. */
+export interface Engine<Request extends CallRequest = CallRequest, Plan = unknown> {
+  readonly kind: Request['kind'];
+  readonly layers: number;
+  /** `before` is the plan of the call that this one follows. */
+  prepare(request: Request, before: Plan | undefined, signal: AbortSignal): Promise<PreparedCall<Plan>>;
+  runStep(plan: Plan, step: number, work: StepWork): Promise<StepResult>;
+  close(): Promise<void>;
+}
