@@ -20,13 +20,14 @@ const SILENCE_MS = 60_000;
 const bytes = { content: { [BYTES_TYPE]: { schema: z.string().meta({ format: 'binary' }) } } };
 const nothing = z.undefined();
 
-/** It stays open if its reader gives up, so that the refusal can be sent. */
+/** If its reader gives up, the rest is dropped, so that the refusal gets through. */
 async function* bodyOf({ raw }: FastifyRequest): AsyncGenerator<Buffer> {
   raw.setTimeout(SILENCE_MS, () => raw.destroy());
   try {
     yield* raw.iterator({ destroyOnReturn: false });
   } finally {
     raw.socket?.setTimeout(0);
+    raw.resume();
   }
 }
 

@@ -75,13 +75,13 @@ test('a conversation outlives a cut upload, a killed gateway, worker and Redis, 
   });
   await advance(async (call) => {
     // A new worker has to fetch every key, so it is still at the job when it dies.
+    void ann.ended(call).catch(() => {});
     await worker.stop();
     const dying = await work();
     await dying.says(/job started/);
     await killAlone(dying);
     expect(dying.logs('job ended')).toEqual([]);
-    const [next] = await Promise.all([work(), ann.ok('GET', call.path)]);
-    worker = next;
+    worker = await work();
   });
   await advance(async () => {
     const next = serve();

@@ -46,7 +46,13 @@ describe('masking', async () => {
   const masking = new Masking(ring);
   const read = (c) => keyring.decryptor.decrypt(c);
   const INTERVAL = { level: 1, scale: 4 * params.scale * GAP };
-  const alarm = (target, ...values: number[]) => keyring.encryptor.encrypt(Float64Array.from(values), target);
+  function alarm({ level, scale }, ...values: number[]) {
+    // A fresh ciphertext cannot have so large a scale.
+    const fresh = keyring.encryptor.encrypt(Float64Array.from(values), { level, scale: 2 ** 36 });
+    const given = upload(ring, [fresh]);
+    const poly = ring.sum({ limbs: level + 1, special: 0 }, { terms: [[given.poly, BigInt(scale / 2 ** 36)]] });
+    return download(ring, { ...given, poly, scale })[0];
+  }
   const rms = (slots: Float64Array) => Math.hypot(...slots) / Math.sqrt(slots.length);
   function imaginary(c) {
     const basis = { limbs: 1, special: 0 };

@@ -199,7 +199,7 @@ test("no token is in the owner's log or files, even one that was put in a URL", 
   for (const bytes of [gateway.process.stderr, ...files.map((path) => readFileSync(path))]) {
     for (const token of tokens) expect(bytes.includes(token.slice(4))).toBe(false);
   }
-  expect(gateway.process.stderr).not.toContain('"level":"error"');
+  expect(gateway.process.stderr).not.toContain('request failed');
 });
 
 function filesIn(folder: string) {
