@@ -147,6 +147,7 @@ export class Calls {
     const model = this.modelFor(record.request);
     if (call.deaths > MAX_DEATHS) {
       const message = `${call.deaths} gateways died with this call. Shorten the text, or tell the gateway's owner.`;
+      this.place.log.warn({ user: user.name, call: call.id }, 'call given up');
       call.end({ status: 'failed', error: { code: 'QUEUE_FAILED', message } });
       return call.status;
     }
