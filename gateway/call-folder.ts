@@ -11,6 +11,7 @@ import { readFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { deserialize, serialize } from 'node:v8';
 import { type CallRequest, type CallStatus, callStatusSchema } from '../models/remote/protocol.js';
+import { ENCODER_PROGRAM } from '../models/run/encoder/job.js';
 import { DECODER_PROGRAM } from '../models/run/job.js';
 import { systemCodeOf } from '../support/file-errors.js';
 import { parseJson } from '../support/json.js';
@@ -21,7 +22,7 @@ import type { Caches, PreparedCall } from './engine.js';
 import { notFound } from './limits.js';
 
 /** Raise the first number whenever a record changes. A call of another version is gone, and its user makes it again. */
-const RECORD = `call-1-${DECODER_PROGRAM.version}`;
+const RECORD = `call-1-${DECODER_PROGRAM.version}-${ENCODER_PROGRAM.version}`;
 /** A gateway that has not written its claim for this long is taken for dead. */
 const CLAIM_LIFE_MS = 5000;
 

@@ -70,7 +70,10 @@ export class Calls {
     call.create({ ...prepared, request });
     keySet.touch();
     const { steps, seconds } = prepared;
-    return { kind: request.kind, id: call.id, steps: [...steps], keys, alarm: MERGED_ALARM, seconds };
+    const common = { id: call.id, keys, alarm: MERGED_ALARM, seconds };
+    if (request.kind === 'encoder')
+      return { kind: 'encoder', ...common, inputs: [...steps[0].inputs], output: steps[0].output! };
+    return { kind: 'decoder', ...common, steps: steps.map(({ inputs: [input], output }) => ({ input, output })) };
   }
 
   /** A second input changes nothing, so that the request can be repeated. */

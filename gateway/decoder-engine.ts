@@ -1,19 +1,16 @@
 // A decoder behind a gateway. The driver stands on the owner's side, so a user chooses nothing but lengths and a prefix.
 import type { PackedCiphertext } from '../he/formats/ciphertexts.js';
 import type { Params } from '../he/params.js';
-import { RemoteCalls } from '../jobs/remote-calls.js';
-import type { ModelConfig } from '../models/files/config.js';
-import type { ServedModel } from '../models/files/served.js';
+import type { SimulatedCiphertext } from '../he/simulator.js';
+import type { RemoteCalls } from '../jobs/remote-calls.js';
 import type { DecoderRequest } from '../models/remote/protocol.js';
 import { simulatedBackend } from '../models/run/backends.js';
 import type { PublicModel } from '../models/run/conversation.js';
 import { DecoderDriver, initialState, type PlannedStep } from '../models/run/driver.js';
-import type { DriverFunctions, DriverThreadSetup } from '../models/run/driver-thread.js';
-import { secondsOf } from '../models/run/progress.js';
-import type { SimulatedCiphertext } from '../he/simulator.js';
-import type { Progress } from '../support/progress.js';
+import { openThread } from '../models/run/driver-jobs.js';
+import type { DriverFunctions } from '../models/run/driver-thread.js';
 import { badArgument, CiphermaxError } from '../support/errors.js';
-import type { Engine, PreparedCall, StepResult, StepWork } from './engine.js';
+import { costOf, type Engine, type PreparedCall, resultOf, type StepResult, type StepWork } from './engine.js';
 
 interface Plan {
   readonly prefix: readonly number[];
@@ -23,22 +20,17 @@ interface Plan {
 export class DecoderEngine implements Engine<DecoderRequest, Plan> {
   readonly kind = 'decoder';
   readonly layers: number;
-  private readonly model: PublicModel;
-  private readonly context: number;
   private readonly thread: RemoteCalls<DriverFunctions>;
   /** It runs nothing. All users share the plans that it keeps, which follow from lengths alone. */
   private readonly planner: DecoderDriver<SimulatedCiphertext>;
 
   constructor(
     private readonly params: Params,
-    { digest, ranges, context }: ServedModel,
-    config: ModelConfig,
+    private readonly model: PublicModel,
+    private readonly context: number,
   ) {
-    this.layers = config.layers;
-    this.context = context;
-    this.model = { digest, config, ranges, steep: true };
-    const setup: DriverThreadSetup = { params: params.name, model: this.model };
-    this.thread = new RemoteCalls(new URL('../models/run/driver-thread.js', import.meta.url), setup);
+    this.layers = model.config.layers;
+    this.thread = openThread(params, model);
     this.planner = new DecoderDriver(params, this.model, simulatedBackend(this.thread), this.thread);
   }
 
@@ -53,34 +45,25 @@ export class DecoderEngine implements Engine<DecoderRequest, Plan> {
     const state = { ...initialState<SimulatedCiphertext>(prefix), ...history };
     this.check(prefix, state.rows + Math.max(...lengths));
     const { steps, keys } = await this.planner.plan(state, lengths, signal);
-    const stages = steps.flatMap((step) => step.stages);
     return {
       steps: steps.map(({ stages, ending }) => ({
-        input: stages[0].input,
+        inputs: [stages[0].input],
         output: ending.length > 0 ? stages.at(-1)!.output : undefined,
       })),
       keys,
       tokens: lengths.reduce((a, b) => a + b),
-      bootstraps: stages.reduce((total, { bootstraps }) => total + bootstraps, 0),
-      seconds: secondsOf(stages),
+      ...costOf(steps.flatMap(({ stages }) => stages)),
       plan: { prefix, steps },
     };
   }
 
   async runStep({ prefix, steps }: Plan, index: number, work: StepWork): Promise<StepResult> {
-    const { input, caches, backend, signal, onLayer } = work;
+    const { input, caches, backend, listeners } = work;
     const step = steps[index];
     const driver = new DecoderDriver<PackedCiphertext>(this.params, this.model, backend, this.thread);
-    const onProgress = (progress: Progress): void => {
-      if (progress.status === 'model') onLayer(progress.layer);
-    };
     const before = { prefix, rows: step.past, gaps: step.gaps, caches };
-    const { state, outputs } = await driver.run(before, { steps: [step], keys: [] }, () => input, {
-      signal,
-      onProgress,
-    });
-    const [{ stages, head }] = outputs;
-    return { output: head?.ciphertexts ?? [], alarms: stages.flatMap(({ alarms }) => alarms), caches: state.caches };
+    const { state, outputs } = await driver.run(before, { steps: [step], keys: [] }, () => input, listeners);
+    return resultOf(outputs[0], state.caches);
   }
 
   close(): Promise<void> {

@@ -1,12 +1,16 @@
 // What a gateway needs of each kind of model.
 import type { PackedCiphertext } from '../he/formats/ciphertexts.js';
 import type { KeyId } from '../he/keys/key-id.js';
+import type { StagePlan } from '../models/compile/stage-plan.js';
 import type { CallRequest, RemotePort } from '../models/remote/protocol.js';
 import type { Backend } from '../models/run/backends.js';
+import type { StepOutput } from '../models/run/driver.js';
+import { secondsOf } from '../models/run/progress.js';
+import type { Listeners } from '../support/progress.js';
 
 /** Plain data, which is stored with its call. */
 export interface PreparedCall<Plan = unknown> {
-  readonly steps: readonly { readonly input: RemotePort; readonly output?: RemotePort }[];
+  readonly steps: readonly { readonly inputs: readonly RemotePort[]; readonly output?: RemotePort }[];
   readonly keys: readonly KeyId[];
   readonly tokens: number;
   readonly bootstraps: number;
@@ -29,8 +33,7 @@ export interface StepWork {
   readonly input: readonly PackedCiphertext[];
   readonly caches: Caches;
   readonly backend: Backend<PackedCiphertext>;
-  readonly signal: AbortSignal;
-  readonly onLayer: (layer: number) => void;
+  readonly listeners: Listeners;
 }
 
 /** Its circuits must have steep checks. */
@@ -41,4 +44,13 @@ export interface Engine<Request extends CallRequest = CallRequest, Plan = unknow
   prepare(request: Request, before: Plan | undefined, signal: AbortSignal): Promise<PreparedCall<Plan>>;
   runStep(plan: Plan, step: number, work: StepWork): Promise<StepResult>;
   close(): Promise<void>;
+}
+
+export function costOf(stages: readonly StagePlan[]): Pick<PreparedCall, 'bootstraps' | 'seconds'> {
+  return { bootstraps: stages.reduce((total, { bootstraps }) => total + bootstraps, 0), seconds: secondsOf(stages) };
+}
+
+/** It leaves out what each stage was given, which lies between the layers. */
+export function resultOf({ stages, head }: StepOutput<PackedCiphertext>, caches: Caches): StepResult {
+  return { output: head?.ciphertexts ?? [], alarms: stages.flatMap(({ alarms }) => alarms), caches };
 }

@@ -13,20 +13,20 @@ const MAX_INPUT_BYTES = 2 ** 30;
 /** Above the header of any list of ciphertexts. */
 const FRAME_BYTES = 2 ** 17;
 
-const countOf = (params: Params, port?: RemotePort): number =>
-  port ? ciphertextsOf(logSlotsOf(params), port.layout).length : 0;
+const countOf = (params: Params, ...ports: readonly RemotePort[]): number =>
+  ports.flatMap(({ layout }) => ciphertextsOf(logSlotsOf(params), layout)).length;
 
 /** With both polynomials written out. One from the secret key has half that. */
 export function maxInputBytes(params: Params, { steps }: PreparedCall): number {
   const sizeOf = (port: RemotePort): number =>
     2 * countOf(params, port) * packedSize(params, { limbs: port.level + 1, special: 0 });
-  return steps.reduce((total, { input }) => total + sizeOf(input), FRAME_BYTES);
+  return steps.flatMap(({ inputs }) => inputs).reduce((total, port) => total + sizeOf(port), FRAME_BYTES);
 }
 
 export function checkCallSize(params: Params, call: PreparedCall): void {
-  const totalOf = (side: 'input' | 'output'): number =>
-    call.steps.reduce((total, step) => total + countOf(params, step[side]), 0);
-  const ciphertexts = Math.max(totalOf('input'), totalOf('output') + 1);
+  const inputs = countOf(params, ...call.steps.flatMap((step) => step.inputs));
+  const outputs = countOf(params, ...call.steps.flatMap((step) => step.output ?? []));
+  const ciphertexts = Math.max(inputs, outputs + 1);
   if (ciphertexts <= MAX_CIPHERTEXTS && maxInputBytes(params, call) <= MAX_INPUT_BYTES) return;
   const remedy = 'Shorten the text, or send fewer texts together.';
   throw new CiphermaxError('TOO_LARGE', `The ${call.tokens} tokens of this call are too many for one. ${remedy}`);
@@ -36,15 +36,16 @@ export function checkCallSize(params: Params, call: PreparedCall): void {
 export function readInputs(owner: Owner, { steps }: PreparedCall, bytes: Uint8Array): PackedCiphertext[][] {
   const { ciphertexts, ...found } = loadCiphertexts(bytes);
   checkOwner('input', found, owner);
-  const counts = steps.map(({ input }) => countOf(owner.params, input));
-  const total = counts.reduce((a, b) => a + b);
-  if (ciphertexts.length !== total)
+  const total = countOf(owner.params, ...steps.flatMap(({ inputs }) => inputs));
+  if (ciphertexts.length !== total) {
     throw badArgument("the input's number of ciphertexts", `${total}`, ciphertexts.length);
-  return steps.map(({ input }, step) => {
-    const own = ciphertexts.splice(0, counts[step]);
-    const odd = own.find(({ level, scale }) => level !== input.level || scale !== input.scale);
+  }
+  const take = (port: RemotePort): PackedCiphertext[] => {
+    const own = ciphertexts.splice(0, countOf(owner.params, port));
+    const odd = own.find(({ level, scale }) => level !== port.level || scale !== port.scale);
     if (!odd) return own;
-    const due = `at level ${input.level} and scale ${input.scale}`;
-    throw badArgument(`the input of step ${step + 1}`, due, `level ${odd.level} and scale ${odd.scale}`);
-  });
+    const due = `at level ${port.level} and scale ${port.scale}`;
+    throw badArgument('an input', due, `level ${odd.level} and scale ${odd.scale}`);
+  };
+  return steps.map(({ inputs }) => inputs.flatMap(take));
 }

@@ -3,6 +3,7 @@ import { createReadStream } from 'node:fs';
 import { mkdir, stat } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import type { Params } from '../he/params.js';
+import { isEncoder } from '../models/blocks/encoder.js';
 import { TEXT_FILES } from '../models/files/download.js';
 import { embeddingFile } from '../models/files/embedding.js';
 import { EMBEDDING_FILE, hashFiles, MANIFEST_FILE, readManifest } from '../models/files/folders.js';
@@ -13,6 +14,7 @@ import { CiphermaxError } from '../support/errors.js';
 import { writeOutput } from '../support/output-file.js';
 import { sizeOf } from './data-folder.js';
 import { DecoderEngine } from './decoder-engine.js';
+import { EncoderEngine } from './encoder-engine.js';
 import type { Engine } from './engine.js';
 import { Turns } from './turns.js';
 
@@ -54,7 +56,7 @@ export async function offerModel(
   model: ServedModel,
   signal: AbortSignal,
 ): Promise<OfferedModel> {
-  const { digest, context } = model;
+  const { digest, ranges, context } = model;
   const name = nameOf(model);
   const checkpoint = checkpointOf(model.files);
   // The digest leaves out files that the owner may edit, so two names may differ in those.
@@ -67,7 +69,9 @@ export async function offerModel(
       bytes: (await stat(join(folder, file))).size,
     })),
   );
-  const engine = new DecoderEngine(params, model, checkpoint.config);
+  const { config } = checkpoint;
+  const Kind = isEncoder(config) ? EncoderEngine : DecoderEngine;
+  const engine = new Kind(params, { digest, config, ranges, steep: true }, context);
   const listing: RemoteModel = { name, kind: engine.kind, digest, context, params: params.name, files };
   return { listing, folder, engine, turns: new Turns() };
 }

@@ -7,6 +7,7 @@ import { type Backend, type Dispatch, workerBackend } from '../models/run/backen
 import { newStats } from '../models/run/conversation.js';
 import { CiphermaxError } from '../support/errors.js';
 import { systemCodeOf } from '../support/file-errors.js';
+import type { Progress } from '../support/progress.js';
 import { CallFolder, type CallRecord, type Ending } from './call-folder.js';
 import type { Caches } from './engine.js';
 import { failureForUser } from './failures.js';
@@ -101,13 +102,15 @@ export class Run {
     const keySet = new KeySets(place.data, user).get(record.request.keySet);
     const inputs = readInputs(keySet.owner, record, await readFile(call.file('input')));
     const backend = this.backendFor(keySet);
-    const onLayer = (layer: number): void => void (this.layer = layer);
+    const onProgress = (progress: Progress): void => {
+      if (progress.status === 'model') this.layer = progress.layer;
+    };
     const outputs: PackedCiphertext[] = [];
     let alarms: PackedCiphertext[] = [];
     let caches = await this.earlierCaches();
     try {
       for (const [i, { output }] of record.steps.entries()) {
-        const work = { input: inputs[i], caches, backend, signal, onLayer };
+        const work = { input: inputs[i], caches, backend, listeners: { signal, onProgress } };
         const result = await this.model.engine.runStep(record.plan, i, work);
         caches = result.caches;
         alarms = await masking.call('sumAlarms', [[...alarms, ...result.alarms]], signal);

@@ -10,6 +10,7 @@
 // any number of times. Every request but the first of these can be repeated, at any gateway of the same owner.
 import { z } from 'zod';
 import { MAX_POSITION } from '../../tensor/packing/layout.js';
+import { runSchema } from '../run/encoder/job.js';
 import { MAX_SEQUENCES, stepSchema } from '../run/job.js';
 
 /** A gateway's list of models has it. Raise it whenever a client of the last release would misread an answer. */
@@ -107,7 +108,13 @@ export const decoderRequestSchema = z.strictObject({
   /** The number of each sequence's new tokens. */
   lengths: z.array(z.int().positive()).min(1).max(MAX_SEQUENCES),
 });
-export const callRequestSchema = z.discriminatedUnion('kind', [decoderRequestSchema]);
+/** One of the runs that `runsFor` gives. A model with a classifier gives only logits. */
+export const encoderRequestSchema = z.strictObject({
+  kind: z.literal('encoder'),
+  ...callFields,
+  run: z.strictObject(runSchema.shape),
+});
+export const callRequestSchema = z.discriminatedUnion('kind', [decoderRequestSchema, encoderRequestSchema]);
 
 const targetSchema = z.object({
   level: z.int().min(0).max(63),
@@ -147,7 +154,14 @@ export const decoderPlanSchema = z.object({
   ...planFields,
   steps: z.array(z.object({ input: portSchema, output: portSchema.optional() })).max(1024),
 });
-export const callPlanSchema = z.discriminatedUnion('kind', [decoderPlanSchema]);
+/** The inputs are those of `encryptRun`. */
+export const encoderPlanSchema = z.object({
+  kind: z.literal('encoder'),
+  ...planFields,
+  inputs: z.array(portSchema).max(3),
+  output: portSchema,
+});
+export const callPlanSchema = z.discriminatedUnion('kind', [decoderPlanSchema, encoderPlanSchema]);
 
 export const MAX_WAIT_SECONDS = 20;
 /** The answer comes when the call has ended, or after `wait` seconds. */
@@ -192,6 +206,7 @@ export type KeySetState = z.infer<typeof keySetSchema>;
 export type UploadState = z.infer<typeof uploadSchema>;
 export type CallRequest = z.infer<typeof callRequestSchema>;
 export type DecoderRequest = z.infer<typeof decoderRequestSchema>;
+export type EncoderRequest = z.infer<typeof encoderRequestSchema>;
 export type RemotePlan = z.infer<typeof callPlanSchema>;
 export type RemotePort = z.infer<typeof portSchema>;
 export type CallStatus = z.infer<typeof callStatusSchema>;

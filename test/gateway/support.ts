@@ -1,7 +1,6 @@
 // A user who speaks the protocol directly, and so can also speak it wrongly.
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { addUser } from '../../gateway/users.js';
 import { loadCiphertexts, saveCiphertexts } from '../../he/formats/ciphertexts.js';
 import { ownerHeader } from '../../he/formats/owner.js';
@@ -79,6 +78,11 @@ export class RawUser {
   keyPath = (id, offset = 0) =>
     `/v1/key-sets/${this.keySet}/keys/${keyName(id)}?offset=${offset}&bytes=${this.keyFile(id).length}`;
 
+  async sendKeys(ids) {
+    await this.keyring.addKeys(ids);
+    for (const id of ids) await this.ok('PATCH', this.keyPath(id), this.keyFile(id));
+  }
+
   /** Plans a call after `history`, which is the prefix or a call that is done, and sends the keys that it lacks. */
   async prepare(history: number[] | { id: string; state: any }, tokens: number[]) {
     const fresh = Array.isArray(history);
@@ -87,8 +91,7 @@ export class RawUser {
       '/v1/calls',
       this.request(fresh ? { prefix: history } : { after: history.id }, tokens.length),
     );
-    await this.keyring.addKeys(plan.keys);
-    for (const id of plan.keys) await this.ok('PATCH', this.keyPath(id), this.keyFile(id));
+    await this.sendKeys(plan.keys);
 
     const before = fresh ? { rows: history.length } : history.state;
     const { checkpoint } = this.model;
@@ -104,11 +107,6 @@ export class RawUser {
     const call = await this.prepare(history, tokens);
     await this.ok('PUT', `${call.path}/input`, call.input);
     return call;
-  }
-
-  /** Resolves once a worker is in the middle of it. */
-  async working({ path }) {
-    while (!(await this.ok('GET', path)).progress) await sleep(20);
   }
 
   async ended({ path }) {
