@@ -6,7 +6,7 @@
 //   cache-N    each layer's cache after the call
 //   output     what the user gets
 //   end        the status, which is written last and once
-import { existsSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { deserialize, serialize } from 'node:v8';
@@ -106,7 +106,8 @@ export class CallFolder {
     const temporary = reserveTemporary(dirname(this.path));
     try {
       await writeOutput(temporary.path, body);
-      check(await readFile(temporary.path));
+      // At once, so that only one is in memory at a time.
+      check(readFileSync(temporary.path));
       if (!this.exists) throw notFound('call');
       putUnlessPresent(temporary.path, this.file('input'));
     } finally {

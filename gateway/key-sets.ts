@@ -6,8 +6,7 @@
 //
 // Workers know a key by its fingerprint and its digest. So with ours, two users who send the same bytes share nothing.
 import { createHash } from 'node:crypto';
-import { createWriteStream, mkdirSync, rmSync, writeFileSync } from 'node:fs';
-import { readFile } from 'node:fs/promises';
+import { createWriteStream, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { type Owner, type OwnerHeader, ownerHeader, readOwner } from '../he/formats/owner.js';
@@ -30,6 +29,8 @@ const RECORD = 'key-set.json';
 const MAX_KEY_SETS = 16;
 /** A stored key is its payload, and a header and a checksum of less than this. */
 const MAX_FRAME_BYTES = 512;
+/** Above that of any key that a circuit uses. */
+const MAX_DIGITS = 8;
 const UNUSED_MS = 30 * 86_400_000;
 
 const KEY_NAME = /^(square|galois|to-sparse|from-sparse)(?:-(\d+))?-q(\d+)-p(\d+)-d(\d+)$/;
@@ -38,7 +39,7 @@ function keyIdOf({ primes }: Params, name: string): KeyId {
   const [, kind, galois = '1', ...sizes] = KEY_NAME.exec(name) ?? [];
   const [limbs, special, digits] = sizes.map(Number);
   const id = { kind: kind as KeyId['kind'], galois: Number(galois), limbs, special, digits };
-  const fits = special > 0 && limbs + special <= primes.length && digits > 0 && digits <= limbs;
+  const fits = special > 0 && limbs + special <= primes.length && digits > 0 && digits <= MAX_DIGITS;
   if (fits && keyName(id) === name) return id;
   throw badArgument("a key's name", 'one of those that a call lists', name);
 }
@@ -113,7 +114,7 @@ export class KeySet {
     }
     // By position, so that a connection that was given up, and still delivers, does no harm.
     await pipeline(limited(body, bytes - offset), createWriteStream(path, { flags: 'r+', start: offset }));
-    if (sizeOf(path) === bytes) await this.takeIn(id, path);
+    if (sizeOf(path) === bytes) this.takeIn(id, path);
     return isWhole() ? { received: bytes, complete: true } : { received: sizeOf(path) ?? 0, complete: false };
   }
 
@@ -125,10 +126,11 @@ export class KeySet {
     removeWhole(this.path);
   }
 
-  private async takeIn(id: KeyId, upload: string): Promise<void> {
+  /** At once, so that only one key is in memory at a time. */
+  private takeIn(id: KeyId, upload: string): void {
     const layout = evaluationKeyLayout(id);
     try {
-      const [seed, ...items] = readKey(this.owner, layout, await readFile(upload));
+      const [seed, ...items] = readKey(this.owner, layout, readFileSync(upload));
       storeFile(this.pathOf(layout.name), saveKey(this.scoped, layout, seed, items), { flush: true });
     } finally {
       rmSync(upload, { force: true });
@@ -194,7 +196,9 @@ export class KeySets {
       mkdirSync(join(this.path, id, 'uploads'), { recursive: true });
       storeFile(join(this.path, id, RECORD), JSON.stringify(header), { flush: true });
     }
-    return this.get(id);
+    const keySet = this.get(id);
+    keySet.touch();
+    return keySet;
   }
 
   checkRoom(bytes: number): void {

@@ -160,7 +160,10 @@ export class Run {
     backend: Backend<PackedCiphertext>,
     dispatch: Dispatch<PackedCiphertext>,
   ): Promise<readonly PackedCiphertext[]> {
-    const { usage } = this.place;
+    const { usage, workforce } = this.place;
+    // Another job has broken the gateway's own worker.
+    if (workforce.failure?.aborted) this.handBack();
+    this.stop.signal.throwIfAborted();
     usage.checkSeconds(this.user);
     const stats = newStats();
     const started = performance.now();
