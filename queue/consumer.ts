@@ -106,7 +106,10 @@ export async function serveQueue(connection: Connection, options: ServeOptions):
   } finally {
     undo.forEach((step) => step());
     timers.forEach(clearTimeout);
-    await atMost(FAREWELL_MS, Promise.all([signOut(redis, entry), markBusy(redis, entry.id), sources.close()]));
+    await atMost(
+      FAREWELL_MS,
+      Promise.all([signOut(redis, entry), models.length > 0 && markBusy(redis, entry.id), sources.close()]),
+    );
     log.info('stopped');
   }
 }
