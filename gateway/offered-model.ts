@@ -4,7 +4,7 @@ import { mkdir, stat } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import type { Params } from '../he/params.js';
 import { isEncoder } from '../models/blocks/encoder.js';
-import { TEXT_FILES } from '../models/files/download.js';
+import { TEXT_FILES } from '../models/files/text-files.js';
 import { embeddingFile } from '../models/files/embedding.js';
 import { EMBEDDING_FILE, hashFiles, MANIFEST_FILE, readManifest } from '../models/files/folders.js';
 import type { ServedModel } from '../models/files/served.js';
