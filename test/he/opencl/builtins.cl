@@ -24,6 +24,7 @@ BUILTIN size_t get_global_id(uint dimension) {
 }
 BUILTIN void barrier(cl_mem_fence_flags flags) { BARRIER(); }
 BUILTIN uint bitselect(uint a, uint b, uint mask) { return (a & ~mask) | (b & mask); }
+BUILTIN uint rotate(uint x, uint bits) { return __builtin_rotateleft32(x, bits); }
 BUILTIN uint min(uint a, uint b) { return a < b ? a : b; }
 BUILTIN ulong min(ulong a, ulong b) { return a < b ? a : b; }
 BUILTIN ulong mul_hi(ulong a, ulong b) { return (ulong)(((unsigned __int128)a * b) >> 64); }

@@ -1,7 +1,7 @@
 // The uniform limbs that a seed stands for: AES-256 in counter mode, sampled by rejection, as in he/random.ts. A
 // work-group fills one limb. Seeds are public, so looking up a table leaks nothing.
 
-INLINE u32 turned(u32 x, u32 bits) { return x >> bits | x << (32 - bits); }
+INLINE u32 turned(u32 x, u32 bits) { return rotate(x, 32 - bits); }
 
 // One column of a round, from the four columns that the shift of rows draws on.
 INLINE u32 mixed(local const u32* table, u32 a, u32 b, u32 c, u32 d) {
