@@ -15,11 +15,17 @@ const floors = [
   ['support/'],
 ];
 
-const SHARED_BY_PLUGINS = 'plugin/(?!batch/|tasks/|softmax/)';
+const SHARED_BY_PLUGINS = 'plugin/(?!batch/|proxy/|tasks/|softmax/)';
 // The order inside floors. `models/run/` and `models/compile/` count as one folder.
 const inner = [
-  [['plugin/batch/'], ['plugin/tasks/', 'plugin/softmax/'], [SHARED_BY_PLUGINS]],
-  [['models/(run|compile)/', 'models/onnx/'], ['models/files/'], ['models/families/'], ['models/blocks/']],
+  [['plugin/batch/', 'plugin/proxy/'], ['plugin/tasks/', 'plugin/softmax/'], [SHARED_BY_PLUGINS]],
+  [
+    ['models/remote/'],
+    ['models/(run|compile)/', 'models/onnx/'],
+    ['models/files/'],
+    ['models/families/'],
+    ['models/blocks/'],
+  ],
   [['tensor/program/'], ['tensor/lowering/'], ['tensor/circuit/'], ['tensor/packing/'], [`tensor/${ROOT}`]],
   [['attention/block/'], ['attention/service/'], ['attention/planner/'], ['attention/softmax/']],
 ];

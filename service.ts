@@ -7,6 +7,7 @@ import type { SoftmaxOptions, SoftmaxService } from './attention/service/service
 import type { Workforce } from './gateway/workplace.js';
 import { startLocalWorker, type LocalWorkerOptions } from './jobs/local-worker.js';
 import type { Worker } from './jobs/worker.js';
+import type { GatewayOptions } from './models/remote/connection.js';
 import type { ClientModel, Decoder } from './models/run/conversation.js';
 import type { Encoder } from './models/run/encoder/encoder.js';
 import type { ServedModel } from './models/files/served.js';
@@ -144,12 +145,13 @@ async function openWholeModel<Model>(
   );
 }
 
-/** Without `served`, the weights are with workers behind a queue. */
+/** Without `served`, the weights are with workers behind a queue or a gateway. */
 export async function openEncryptedDecoder(
   model: ClientModel,
   served: ServedModel | undefined,
-  options: SoftmaxOptions = {},
+  options: SoftmaxOptions & GatewayOptions = {},
 ): Promise<Decoder> {
+  if (options.server !== undefined) return (await import('./models/remote/decoder.js')).remoteDecoder(model, options);
   const { encryptedDecoder, simulatedDecoder } = await import('./models/run/decoder.js');
   return openWholeModel({ simulated: simulatedDecoder, encrypted: encryptedDecoder }, model, served, options);
 }
@@ -157,8 +159,9 @@ export async function openEncryptedDecoder(
 export async function openEncryptedEncoder(
   model: ClientModel,
   served: ServedModel | undefined,
-  options: SoftmaxOptions = {},
+  options: SoftmaxOptions & GatewayOptions = {},
 ): Promise<Encoder> {
+  if (options.server !== undefined) return (await import('./models/remote/encoder.js')).remoteEncoder(model, options);
   const { encryptedEncoder, simulatedEncoder } = await import('./models/run/encoder/keyed.js');
   return openWholeModel({ simulated: simulatedEncoder, encrypted: encryptedEncoder }, model, served, options);
 }

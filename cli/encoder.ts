@@ -10,10 +10,11 @@ import { openChosenModel } from '../plugin/tasks/open.js';
 import { openEncryptedEncoder } from '../service.js';
 import { writeOutput } from '../support/output-file.js';
 import type { CommandContext } from './command.js';
-import { addSharedOptions, type SharedFlags, softmaxOptions } from './options.js';
+import { addSharedOptions, serverOption, type SharedFlags, softmaxOptions } from './options.js';
 import { contextOption } from './whole-model.js';
 
 export interface EncoderFlags extends SharedFlags, Pick<ModelFlags, 'model' | 'host'> {
+  readonly server?: string;
   readonly context?: number;
   readonly compare?: boolean;
   readonly json?: boolean;
@@ -35,6 +36,7 @@ export function addEncoderOptions(command: Command): Command {
   command
     .requiredOption('--model <id|dir>', 'a Hugging Face model id or a local folder')
     .addOption(new Option('--host <name>', 'the transformers.js package to use').choices(Object.keys(HOST_PACKAGES)))
+    .addOption(serverOption())
     .addOption(contextOption('the most tokens of a text (default: all that the model takes)'))
     .option('--compare', 'also run the model in floats, and show the worst error')
     .option('--json', 'print `results` and `stats` as JSON');
@@ -66,7 +68,7 @@ async function runEncoder(
   flags: EncoderFlags,
   context: CommandContext,
 ): Promise<Report> {
-  const options = { ...softmaxOptions(flags, context), context: flags.context };
+  const options = { ...softmaxOptions(flags, context), server: flags.server, context: flags.context };
   const answerer = answererFor(await openChosenModel(flags, options, tasksOfCommand(command)), command);
   const { model, pooling, prepare, answer } = answerer;
   const texts = inputs.map(prepare);

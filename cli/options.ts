@@ -65,6 +65,11 @@ function withDeadline(signal: AbortSignal, seconds: number, queued: boolean): Ab
   return AbortSignal.any([signal, deadline.signal]);
 }
 
+/** The token is no flag, since other users of the machine can read a command line. */
+export function serverOption(description = 'a gateway that runs the whole model'): Option {
+  return new Option('--server <url>', `${description}; its token comes from CIPHERMAX_TOKEN`);
+}
+
 export function requiredRedisOption(): Option {
   return SHARED_OPTIONS.redis().makeOptionMandatory();
 }

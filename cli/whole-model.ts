@@ -8,7 +8,7 @@ import { generateIds, tokenize } from '../plugin/host.js';
 import { measureEncoderFidelity } from '../plugin/tasks/encoders/fidelity.js';
 import { measureModelFidelity } from '../plugin/tasks/fidelity.js';
 import { hostModel } from '../plugin/tasks/host-model.js';
-import { checkMode, type Mode, MODES } from '../plugin/mode.js';
+import { checkMode, defaultMode, type Mode, MODES } from '../plugin/mode.js';
 import { checkContext, openChosenModel, type OpenedModel } from '../plugin/tasks/open.js';
 import { encryptedSequences, plainSequences, type Sequences } from '../plugin/tasks/sequences.js';
 import type { Task } from '../plugin/tasks/task-names.js';
@@ -22,6 +22,7 @@ import { integerParser, type SharedFlags, softmaxOptions } from './options.js';
 /** The values of the flags that `addModeOptions` adds. */
 export interface ModeFlags {
   readonly encrypt: Mode;
+  readonly server?: string;
   readonly prefix?: string;
   readonly context?: number;
 }
@@ -39,13 +40,20 @@ export function addModeOptions(command: Command): Command {
     .option('--prefix <text>', 'with --encrypt model: public text that the prompt starts with; the worker sees it')
     .addOption(contextOption('with --encrypt model: the most tokens of a prompt and its continuation'))
     .hook('preAction', () => {
+      if (command.getOptionValueSource('encrypt') === 'default')
+        command.setOptionValue('encrypt', defaultMode(command.opts()));
       const flags = command.opts<Flags>();
       checkMode(flags, '--', { widen: flags.widen });
     });
 }
 
 function open(flags: Flags, context: CommandContext, tasks?: readonly Task[]): Promise<OpenedModel> {
-  const options = { ...softmaxOptions(flags, context), prefix: flags.prefix, context: flags.context };
+  const options = {
+    ...softmaxOptions(flags, context),
+    server: flags.server,
+    prefix: flags.prefix,
+    context: flags.context,
+  };
   return openChosenModel(flags, options, tasks);
 }
 

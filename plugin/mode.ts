@@ -1,3 +1,6 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { MANIFEST_FILE } from '../models/files/folders.js';
 import { badArgument, CiphermaxError } from '../support/errors.js';
 
 export const MODES = ['softmax', 'model'] as const;
@@ -6,6 +9,8 @@ export type Mode = (typeof MODES)[number];
 
 interface ModeOptions {
   readonly encrypt?: Mode;
+  readonly model?: unknown;
+  readonly server?: unknown;
   readonly prefix?: unknown;
   readonly context?: unknown;
   readonly profile?: unknown;
@@ -13,17 +18,23 @@ interface ModeOptions {
   readonly dtype?: string;
 }
 
+/** A gateway and the halves of a compiled model have only whole models. */
+export function defaultMode({ model, server }: ModeOptions): Mode {
+  const isCompiled = typeof model === 'string' && existsSync(join(model, MANIFEST_FILE));
+  return server !== undefined || isCompiled ? 'model' : 'softmax';
+}
+
 /**
  * Refuses an option of the other mode. `dashes` go before each name in a message, and `widening` is the option that
  * widens ranges, under its caller's name for it.
  */
 export function checkMode(options: ModeOptions, dashes: '--' | '', widening: Record<string, unknown>): void {
-  const { encrypt = 'softmax', prefix, context, profile, range, dtype = 'fp32' } = options;
+  const { encrypt = 'softmax', server, prefix, context, profile, range, dtype = 'fp32' } = options;
   if (!MODES.includes(encrypt)) throw badArgument('encrypt', 'softmax or model', encrypt);
   const others =
     encrypt === 'model'
       ? { profile, range, ...widening, dtype: dtype === 'fp32' ? undefined : dtype }
-      : { prefix, context };
+      : { server, prefix, context };
   const name = Object.entries(others).find(([, value]) => value !== undefined)?.[0];
   if (!name) return;
   const remedy =

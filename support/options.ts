@@ -7,6 +7,7 @@ const KEYS = ['params', 'keys', 'threads', ...LISTENERS] as const;
 const WORKER = [...KEYS, 'redis', 'device'] as const;
 const SERVICE = [...WORKER, 'client', 'simulate'] as const;
 const RANGES = ['profile', 'range', 'onOutOfRange'] as const;
+const GATEWAY = ['server', 'token'] as const;
 const BATCH = ['out', 'model', 'dtype', 'host', 'maxNewTokens', 'batchSize', 'groups', 'format'] as const;
 
 /** The options of each public function. A call of `checkOptionNames` does not compile while one is missing here. */
@@ -15,8 +16,8 @@ const OPTIONS = {
   softmax: ['range', 'dim', 'causal', 'algorithm', 'bits', 'signal'],
   withEncryptedSoftmax: [...SERVICE, 'mergeWait', ...RANGES],
   withEncryptedSession: [...SERVICE, 'mergeWait', ...RANGES, 'samples', 'sessionOptions'],
-  runBatch: [...SERVICE, ...RANGES, ...BATCH, 'chat', 'encrypt', 'prefix', 'context', 'isolate', 'task'],
-  withEncryptedModel: [...SERVICE, 'mergeWait', 'prefix', 'context'],
+  runBatch: [...SERVICE, ...RANGES, ...BATCH, 'chat', 'encrypt', 'prefix', 'context', 'isolate', 'task', ...GATEWAY],
+  withEncryptedModel: [...SERVICE, 'mergeWait', 'prefix', 'context', ...GATEWAY],
   planSoftmax: ['rows', 'dim', 'range', 'mask', 'algorithm', 'bits', 'levelsLeft', 'params'],
   compile: ['samples', 'ranges', 'bits', 'params', ...LISTENERS],
   makeKeys: ['refresh'],

@@ -4,7 +4,7 @@ import { CiphermaxError } from '../../support/errors.js';
 import { addCommand, type CommandContext } from '../command.js';
 import type { ModelFlags } from '../../plugin/import-host.js';
 import { addChatOption, addModelOptions, addRangeOptions, type RangeFlags } from '../model-flags.js';
-import { addSharedOptions, integerParser, type SharedFlags, softmaxOptions } from '../options.js';
+import { addSharedOptions, integerParser, serverOption, type SharedFlags, softmaxOptions } from '../options.js';
 import { addModeOptions, type ModeFlags } from '../whole-model.js';
 import { BATCH_TASKS, type BatchOptions } from '../../plugin/batch/run.js';
 import { PROMPT_FORMATS, type PromptFormat } from '../../plugin/batch/read.js';
@@ -34,6 +34,7 @@ export function registerBatch(program: Command, context: CommandContext): void {
     .requiredOption('--out <file>', 'the JSON Lines file for the results; prompts that have a line there are skipped')
     .addOption(new Option('--task <name>', 'what to do with each (default: generate)').choices(BATCH_TASKS))
     .addOption(new Option('--format <name>', "the file's format, if not what it seems").choices(PROMPT_FORMATS))
+    .addOption(serverOption())
     .addOption(count('--max-new-tokens', 'how many tokens to add to each prompt (default: 8)'))
     .addOption(count('--batch-size', 'how many prompts advance together (default: 16, and 64 for an encoder)'))
     .addOption(count('--groups', 'how many such groups run at once (default: one for each worker, up to 8)'))

@@ -13,7 +13,7 @@ import { checkLength, countCalls } from '../../plugin/softmax/generation-length.
 import type { ModelFlags } from '../../plugin/import-host.js';
 import { chooseModel } from '../../plugin/softmax/choose-model.js';
 import { addChatOption, addModelOptions, addRangeOptions, pluginSettings, type RangeFlags } from '../model-flags.js';
-import { addSharedOptions, integerParser, type SharedFlags, softmaxOptions } from '../options.js';
+import { addSharedOptions, integerParser, serverOption, type SharedFlags, softmaxOptions } from '../options.js';
 import { addModeOptions, generateOnModel, type ModeFlags } from '../whole-model.js';
 import { writeOutput } from '../../support/output-file.js';
 
@@ -41,10 +41,12 @@ export function registerGenerate(program: Command, context: CommandContext): voi
       'generate "Once upon a time" --max-new-tokens 4 --compare',
       'generate "Once upon a time" --encrypt model --max-new-tokens 3',
       'generate "Once upon a time" --model ./my-model --temperature 0.8 --json',
+      'generate "Once upon a time" --server https://example.org:8080 --model stories',
     ],
   ).argument('<prompt>', 'the text to continue');
   const compare = new Option('--compare', "also show the plain model's text and the worst error");
   addRangeOptions(addModelOptions(addChatOption(addModeOptions(command))))
+    .addOption(serverOption())
     .option('--max-new-tokens <n>', 'how many tokens to add', integerParser('--max-new-tokens', 1), 8)
     .option('--temperature <t>', 'sample at this temperature instead of greedily', positiveParser('--temperature', 100))
     .option('--top-k <n>', 'sample from the n likeliest tokens; 0 for all', integerParser('--top-k', 0))

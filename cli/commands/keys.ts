@@ -7,7 +7,7 @@ import { Keyring } from '../../he/keys/keyring.js';
 import { formatBytes } from '../../support/memory.js';
 import { PARAMS_NAMES, paramsNamed } from '../../he/params.js';
 import { addCommand, type CommandContext } from '../command.js';
-import { addSharedOptions } from '../options.js';
+import { addSharedOptions, serverOption } from '../options.js';
 import { writeOutput } from '../../support/output-file.js';
 import { removeAbandoned } from '../../support/temporary.js';
 import { formatTable } from '../../support/table-text.js';
@@ -15,15 +15,18 @@ import { formatTable } from '../../support/table-text.js';
 interface Flags {
   readonly keys?: string;
   readonly params?: string;
+  readonly server?: string;
   readonly clear?: boolean;
   readonly clearSecret?: boolean;
 }
 
-export function registerKeys(program: Command, { progress }: CommandContext): void {
+export function registerKeys(program: Command, { progress, signal }: CommandContext): void {
   const command = addCommand(program, 'keys', 'list the keys, or delete them', ['keys', 'keys --clear'])
     .option('--clear', 'delete the evaluation keys, which are made again as they are needed')
-    .option('--clear-secret', 'delete the secret key too; nothing encrypted under it can be read again');
+    .option('--clear-secret', 'delete the secret key too; nothing encrypted under it can be read again')
+    .addOption(serverOption('show your keys and usage at this gateway, or delete your keys there'));
   addSharedOptions(command, ['keys', 'params']).action(async (flags: Flags) => {
+    if (flags.server !== undefined) return (await import('../gateway-keys.js')).showGatewayKeys(flags, signal);
     const folders = (flags.params ? [flags.params] : PARAMS_NAMES).map(
       (name) => new KeyFolder(paramsNamed(name), flags.keys),
     );

@@ -81,7 +81,7 @@ function checkAlarms<C extends Target>(
   );
 }
 
-function decryptHead<C extends Target>(cipher: Cipher<C>, head: Head<C>, what: Wanted): Float32Array {
+export function decryptHead<C extends Target>(cipher: Cipher<C>, head: Head<C>, what: Wanted): Float32Array {
   const { params } = cipher;
   const slots = head.ciphertexts.map((ciphertext) => cipher.decrypt(ciphertext));
   // The last norm bounds the logits, and its alarm was silent, so they cannot have overflowed.

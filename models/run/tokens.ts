@@ -2,11 +2,11 @@
 import type { Target } from '../../he/evaluator.js';
 import { badArgument } from '../../support/errors.js';
 import { ciphertextsOf, logSlotsOf, pack } from '../../tensor/packing/layout.js';
-import { positionOf } from '../blocks/positions.js';
+import { positionOf, type Span } from '../blocks/positions.js';
+import type { StagePlan } from '../compile/stage-plan.js';
 import type { ModelConfig } from '../files/config.js';
 import type { Cipher } from './cipher.js';
 import type { ClientModel } from './conversation.js';
-import type { PlannedStep } from './driver.js';
 import { fillerToken, type History, leadOf } from './steps.js';
 
 /** For each sequence of a batch, the tokens that it gets in one call. */
@@ -24,7 +24,7 @@ export function embeddingEncryptor<C extends Target>(
   { config, embedding }: Pick<ClientModel, 'config' | 'embedding'>,
   history: History,
   lists: TokenLists,
-): (step: PlannedStep) => C[] {
+): (step: Span & { readonly stages: readonly Pick<StagePlan, 'input'>[] }) => C[] {
   const { width } = config;
   const logSlots = logSlotsOf(cipher.params);
   const longest = Math.max(...lists.map(({ length }) => length));

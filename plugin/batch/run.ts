@@ -5,9 +5,9 @@ import { warn } from '../../support/progress.js';
 import { linkSignals } from '../../support/signals.js';
 import { type Message, requireChatTemplate } from '../chat.js';
 import type { PluginOptions } from '../softmax/options.js';
-import { checkMode, type Mode } from '../mode.js';
+import { checkMode, defaultMode, type Mode } from '../mode.js';
 import type { OpenEncoder } from '../tasks/encoders/encodings.js';
-import type { ModelOptions } from '../tasks/open.js';
+import { isRemote, type ModelOptions } from '../tasks/open.js';
 import type { OpenDecoder } from '../tasks/sequences.js';
 import { BatchDriver } from './driver.js';
 import { openEncoderModel } from './encoder-model.js';
@@ -135,9 +135,9 @@ async function finishBatch(prompts: readonly Prompt[], batch: OpenBatch): Promis
     for (const { id, error } of open) if (error) await results.write({ id, error });
     const runnable = open.filter(isUsable);
     if (runnable.length > 0) {
-      const hasRemoteWorker = plan.redis !== undefined && !simulate;
+      const hasRemoteWorker = isRemote(plan) && !simulate;
       // Asking first also reports a Redis that is out of reach before the model is calibrated.
-      const atOnce = plan.groups ?? (hasRemoteWorker ? await countGroups(batch) : 1);
+      const atOnce = plan.groups ?? (plan.redis !== undefined && hasRemoteWorker ? await countGroups(batch) : 1);
       const engine = await model.start();
       progress.start({ finished: prompts.length - runnable.length, stepsEach: engine.stepsEach, atOnce });
       const driver = new BatchDriver({ ...plan, engine, results, progress, stop, atOnce, hasRemoteWorker });
@@ -170,7 +170,7 @@ function checkBatchOptions(options: BatchOptions): Plan {
   if (!BATCH_TASKS.includes(task)) throw badArgument('task', 'generate, embed or classify', task);
   if (task !== 'generate') checkEncoderOptions(options);
   const {
-    encrypt = task === 'generate' ? 'softmax' : 'model',
+    encrypt = task === 'generate' ? defaultMode(options) : 'model',
     dtype = 'fp32',
     chat = false,
     isolate = false,

@@ -14,6 +14,10 @@ import type { ServedModel } from '../../models/files/served.js';
 import { cachedRanges } from '../../models/compile/ranges-cache.js';
 import { countWeights } from '../../models/files/outline.js';
 import type { Checkpoint } from '../../models/files/weights.js';
+import { fetchClientHalf, checkParams, locateOnGateway, onlyModel } from '../../models/remote/client-half.js';
+import { Gateway, type GatewayOptions } from '../../models/remote/connection.js';
+import type { RemoteModel } from '../../models/remote/protocol.js';
+import type { ModelRanges } from '../../models/files/ranges.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { formatBytes, totalMemory } from '../../support/memory.js';
 import { importHost, type ModelFlags } from '../import-host.js';
@@ -24,7 +28,7 @@ import { type LoadOptions, locateOptions } from './load-options.js';
 import { requireTask, type Task } from './task-names.js';
 import { type ModelText, openModelText } from './tokenizer.js';
 
-export interface ModelOptions extends SoftmaxOptions {
+export interface ModelOptions extends SoftmaxOptions, GatewayOptions {
   /** Public text that prompts start with. The worker sees it, and runs it in the clear. */
   readonly prefix?: string;
   /** The most tokens of a text, or of a prompt and its continuation; by default all that the model takes. */
@@ -51,6 +55,24 @@ export function checkModelOptions(options: ModelOptions): void {
   if (context !== undefined && !(Number.isInteger(context) && context >= 1))
     throw badArgument('context', 'a whole number of tokens, at least 1', context);
   paramsNamed(params);
+  checkGatewayOptions(options);
+}
+
+function checkGatewayOptions({ server, token, redis, simulate, device }: ModelOptions): void {
+  if (server === undefined && token)
+    throw new CiphermaxError('BAD_ARGUMENT', '`token` is for a gateway. Give its URL as `server`.');
+  const [other] =
+    Object.entries({ redis, simulate, device: device !== 'auto' && device }).find(([, value]) => value) ?? [];
+  if (server === undefined || !other) return;
+  throw new CiphermaxError('BAD_ARGUMENT', `A gateway has its own workers. Leave out \`server\` or \`${other}\`.`);
+}
+
+/** Whether the weights are with workers elsewhere: behind a queue, or behind a gateway. */
+export const isRemote = ({ redis, server }: ModelOptions): boolean => redis !== undefined || server !== undefined;
+
+/** The folder of a gateway's model. */
+export function locateServed(name: string, options: ModelOptions): Promise<string> {
+  return locateOnGateway(new Gateway(options), name, paramsNamed(options.params).name, options);
 }
 
 /** With `tasks`, a model that does none of them is refused before its weights are fetched. */
@@ -63,6 +85,33 @@ export async function openModel(
 ): Promise<OpenedModel> {
   checkModelOptions(options);
   options.signal?.throwIfAborted();
+  const locate: Locate =
+    options.server === undefined
+      ? (checkConfig) => locateModel(name, { ...locateOptions(host, name, load, options), checkConfig })
+      : () => locateServed(name, options);
+  return openLocated(host, name, locate, options, tasks);
+}
+
+export function openListedModel(
+  host: Host,
+  gateway: Gateway,
+  model: RemoteModel,
+  options: ModelOptions,
+): Promise<OpenedModel> {
+  checkParams(gateway, model, paramsNamed(options.params).name);
+  return openLocated(host, model.name, () => fetchClientHalf(gateway, model, options), options);
+}
+
+/** Gives a model's folder. `checkConfig` may refuse it before its weights are fetched. */
+type Locate = (checkConfig: (config: ModelConfig) => void) => Promise<string>;
+
+async function openLocated(
+  host: Host,
+  name: string,
+  locate: Locate,
+  options: ModelOptions,
+  tasks?: readonly Task[],
+): Promise<OpenedModel> {
   const checkConfig = (config: ModelConfig, holdsWeights = true): void => {
     if (tasks) requireTask(name, config, tasks);
     if (options.prefix && isEncoder(config))
@@ -72,9 +121,9 @@ export async function openModel(
       );
     if (holdsWeights) checkFits(name, 'Its weights need', 4 * countWeights(config));
   };
-  const path = await locateModel(name, { ...locateOptions(host, name, load, options), checkConfig });
+  const path = await locate(checkConfig);
   const folder = await openModelFolder(path, options.signal);
-  checkConfig(folder.config, folder.checkpoint !== undefined && options.redis === undefined);
+  checkConfig(folder.config, folder.checkpoint !== undefined && !isRemote(options));
 
   const most = folder.compiled?.context ?? folder.config.context;
   const { context = most } = options;
@@ -98,6 +147,11 @@ export async function openChosenModel(
   options: ModelOptions,
   tasks?: readonly Task[],
 ): Promise<OpenedModel> {
+  checkModelOptions(options);
+  if (options.server !== undefined) {
+    const name = model ?? (await onlyModel(new Gateway(options), options));
+    return openModel(await importHost(host), name, options, {}, tasks);
+  }
   const opened = await openModel(await importHost(host), model ?? DEMO_MODEL_FOLDER, options, {}, tasks);
   return { ...opened, name: model ?? 'the demo model' };
 }
@@ -108,21 +162,35 @@ export function requireWeights({ name, folder }: OpenedModel, purpose: string): 
   throw new CiphermaxError('BAD_ARGUMENT', `${cause}. Name the server half, or the original model.`);
 }
 
-/** What the client and a worker in this process need. A model that was not compiled is calibrated on built-in text. */
+/** A model that was not compiled is calibrated on built-in text. */
+export async function rangesOf({
+  folder,
+  codec,
+  context,
+  options,
+}: OpenedModel): Promise<{ digest: string; ranges: ModelRanges }> {
+  const { config, compiled, checkpoint } = folder;
+  const builtIn = isEncoder(config) ? builtInTexts : builtInSequences;
+  return compiled ?? cachedRanges(checkpoint!, builtIn(config, codec, context), options);
+}
+
+/** What the client and a worker in this process need. */
 export async function withRanges(opened: OpenedModel): Promise<{ client: ClientModel; served?: ServedModel }> {
-  const { name, folder, codec, context, options } = opened;
+  const { name, folder, context, options } = opened;
   const { config, embedding, compiled, checkpoint } = folder;
-  const queued = options.redis !== undefined;
+  const queued = isRemote(options);
   if (!queued && !checkpoint) {
     const cause = `${name} is the client half of a model, and has no weights`;
-    throw new CiphermaxError('BAD_ARGUMENT', `${cause}. Give \`redis\` (--redis), or name the server half.`);
+    throw new CiphermaxError(
+      'BAD_ARGUMENT',
+      `${cause}. Give \`server\` (--server) or \`redis\` (--redis), or name the server half.`,
+    );
   }
   if (queued && !compiled) {
     const remedy = 'Run `ciphermax compile`, start a worker with DIR/server, and name DIR/client here.';
     throw new CiphermaxError('BAD_ARGUMENT', `Workers behind a queue serve only compiled models. ${remedy}`);
   }
-  const builtIn = isEncoder(config) ? builtInTexts : builtInSequences;
-  const { digest, ranges } = compiled ?? (await cachedRanges(checkpoint!, builtIn(config, codec, context), options));
+  const { digest, ranges } = await rangesOf(opened);
   return {
     client: { digest, config, ranges, embedding },
     served: queued ? undefined : { digest, files: checkpoint!.files, ranges, context },
@@ -141,7 +209,7 @@ export function checkContext({ context, options }: OpenedModel, prompt: number, 
 
 /** Refuses a sequence of `length` tokens that a worker in this process could not hold. */
 export function checkWorkerMemory({ name, options }: OpenedModel, model: ClientModel, length: number): void {
-  if (options.simulate || options.redis !== undefined) return;
+  if (options.simulate || isRemote(options)) return;
   checkFits(name, `With ${length} tokens it needs`, leastMemory(paramsNamed(options.params), model.config, length));
 }
 

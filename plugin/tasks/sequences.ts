@@ -4,6 +4,7 @@ import type { ClientModel, Conversation, ConversationBatch, Decoder } from '../.
 import { plainDecoder } from '../../models/run/plain.js';
 import type { ServedModel } from '../../models/files/served.js';
 import { type Listeners, warn } from '../../support/progress.js';
+import { linkSignals } from '../../support/signals.js';
 import { checkTokens } from '../vocabulary.js';
 import { lazyEngine, type ModelEncryption } from './lazy-engine.js';
 import { checkContext, checkWorkerMemory, type OpenedModel, requireWeights, withRanges } from './open.js';
@@ -29,7 +30,7 @@ export interface Sequences<Past = Conversation> {
   /** The tokens of a prompt that the worker sees. */
   prefixOf(prompt: readonly number[]): readonly number[];
   /** Runs a prompt, or the tokens that follow `past`, which stays as it was. */
-  advance(tokens: readonly number[], past?: Past): Promise<SequenceStep<Past>>;
+  advance(tokens: readonly number[], past?: Past, signal?: AbortSignal): Promise<SequenceStep<Past>>;
   /** The result advances sequences that start with `prefix`, all in the same ciphertexts. It takes private tokens. */
   together(prefix: readonly number[]): (lists: readonly (readonly number[])[]) => Promise<Float32Array[]>;
   close(): Promise<void>;
@@ -68,7 +69,7 @@ function sequencesOn(
     return tokens;
   }
 
-  const advance: Sequences['advance'] = (tokens, past) =>
+  const advance: Sequences['advance'] = (tokens, past, own) =>
     lazy.use(async (engine, stop) => {
       checkTokens(tokens, folder.config.vocabulary);
       const length = (past?.length ?? 0) + tokens.length;
@@ -76,7 +77,9 @@ function sequencesOn(
       checkMemory?.(length);
       const prefix = past ? [] : prefixOf(tokens);
       const conversation = past?.fork() ?? (await engine()).converse(prefix);
-      const logits = await conversation.advance(tokens.slice(prefix.length), { onProgress, signal: stop });
+      const logits = await linkSignals([stop, own], ({ signal }) =>
+        conversation.advance(tokens.slice(prefix.length), { onProgress, signal }),
+      );
       return { conversation, logits };
     });
 

@@ -16,7 +16,7 @@ import { callPipeline, pipelineClassOf } from './encoders/pipelines.js';
 import { hostModel } from './host-model.js';
 import type { ModelEncryption } from './lazy-engine.js';
 import { type LoadOptions, locateOptions } from './load-options.js';
-import { checkModelOptions, type ModelOptions, openModel } from './open.js';
+import { checkModelOptions, locateServed, type ModelOptions, openModel } from './open.js';
 import { encryptedSequences, type OpenDecoder } from './sequences.js';
 import { type EncoderTask, taskNamed, taskOfClass, TASKS } from './task-names.js';
 import { generateText } from './text-generation.js';
@@ -79,9 +79,13 @@ export function hookWholeModels<T extends object>(
     return withLoader(stock, fromPretrained);
   }
 
-  const AutoTokenizer = withLoader(host.AutoTokenizer, async (name, load = {}) =>
-    openTokenizer(host, await locateTokenizer(name, locateOptions(host, name, load, options))),
-  );
+  const AutoTokenizer = withLoader(host.AutoTokenizer, async (name, load = {}) => {
+    const folder =
+      options.server === undefined
+        ? locateTokenizer(name, locateOptions(host, name, load, options))
+        : locateServed(name, options);
+    return openTokenizer(host, await folder);
+  });
   const classes = Object.entries(transformers).filter(([, member]) => isModelClass(host, member));
   const hooked = classes.map(([name, stock]) => [name, hookClass(name, stock)]);
   return { ...transformers, ...Object.fromEntries(hooked), AutoTokenizer, pipeline };

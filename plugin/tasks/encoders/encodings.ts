@@ -5,6 +5,7 @@ import type { ClientModel } from '../../../models/run/conversation.js';
 import type { Encoder, EncoderOutput, Pooling } from '../../../models/run/encoder/encoder.js';
 import { plainEncoder } from '../../../models/run/encoder/plain.js';
 import type { Listeners } from '../../../support/progress.js';
+import { linkSignals } from '../../../support/signals.js';
 import type { FramedText } from '../../text/framing.js';
 import { lazyEngine, type ModelEncryption } from '../lazy-engine.js';
 import { requireWeights, withRanges } from '../open.js';
@@ -20,7 +21,7 @@ export interface Encodings {
   readonly model: EncoderModel;
   readonly encryption: ModelEncryption;
   /** For each text, the states or logits that the model's task asks for. A classifier of texts always pools. */
-  encode(texts: readonly FramedText[], pooling: Pooling): Promise<Float32Array[]>;
+  encode(texts: readonly FramedText[], pooling: Pooling, signal?: AbortSignal): Promise<Float32Array[]>;
   close(): Promise<void>;
 }
 
@@ -39,13 +40,15 @@ export function plainEncodings(model: EncoderModel, purpose: string): Encodings 
 function encodingsOn(model: EncoderModel, open: () => Promise<Encoder>, { onProgress, signal }: Listeners): Encodings {
   const { task, options } = model;
   const { encryption, use, close } = lazyEngine(open, { signal, simulate: options.simulate });
-  function encode(texts: readonly FramedText[], pooling: Pooling): Promise<Float32Array[]> {
+  function encode(texts: readonly FramedText[], pooling: Pooling, own?: AbortSignal): Promise<Float32Array[]> {
     const output: EncoderOutput = {
       pooling: task === 'text-classification' ? 'cls' : pooling,
       logits: task !== 'feature-extraction',
     };
     const tokens = texts.map(({ ids, types }) => ({ ids, types }));
-    return use(async (engine, stop) => (await engine()).encode(tokens, output, { onProgress, signal: stop }));
+    return use((engine, stop) =>
+      linkSignals([stop, own], async ({ signal }) => (await engine()).encode(tokens, output, { onProgress, signal })),
+    );
   }
   return { model, encryption, encode, close };
 }
