@@ -12,11 +12,12 @@ export function greedy(maxNewTokens: number): object {
 
 export function memberOf(
   tokenizer: HostTokenizer,
-  { id, prompt: content, tools }: UsablePrompt,
+  { id, prompt: content, tools, maxNewTokens }: UsablePrompt,
   chat: boolean,
 ): Member {
   const prompt = asChat(content, chat);
-  if (!tools || typeof prompt !== 'string') return { id, prompt, ids: encodePrompt(tokenizer, prompt, tools) };
+  if (!tools || typeof prompt !== 'string')
+    return { id, prompt, ids: encodePrompt(tokenizer, prompt, tools), maxNewTokens };
   const remedy = 'Give the prompt as "messages", or add --chat.';
   throw new CiphermaxError('BAD_ARGUMENT', `"tools" go into a chat template, and this is plain text. ${remedy}`);
 }

@@ -10,6 +10,8 @@ export interface Entry {
   readonly tools?: readonly object[];
   /** The second text, for a classifier of pairs. */
   readonly pair?: unknown;
+  /** Its own limit, in place of the batch's. */
+  readonly maxNewTokens?: number;
   /** The names of the fields that change nothing. */
   readonly unused?: readonly string[];
   /** Why the entry cannot be run. */
@@ -57,6 +59,7 @@ const OTHER_ENCODINGS: readonly OtherAnswer[] = [
     names: /^(pooling|normalize(embeddings)?|dimensions|truncatedim|promptname|truncation|max(seq)?length)$/,
     remedy: "The model's own files decide. Remove the field.",
   },
+  { names: /^encodingformat$/, neutral: /^float$/, remedy: 'An embedding is a list of numbers. Remove the field.' },
   { names: /^(topk|functiontoapply|aggregationstrategy)$/, remedy: 'Every line has the same form. Remove the field.' },
 ];
 
@@ -91,6 +94,7 @@ export function fieldOf(value: unknown, name: string): unknown {
 export function entryOf(value: unknown, place: string, form = PROMPT_FORM): Entry {
   if (typeof value === 'string') return { place, prompt: value };
   if (!isRecord(value)) return { place, problem: `This is neither text nor an object. ${writeAs(form)}` };
+  if ('custom_id' in value && 'body' in value) return requestEntry(value, place, form);
   if (form.isForEncoder) return textEntry(value, place, form);
   const [id, prompt, messages, tools] = ['id', 'prompt', 'messages', 'tools'].map((name) => fieldOf(value, name));
   // Data sets that have both keep the answer in `messages`.
@@ -101,6 +105,25 @@ export function entryOf(value: unknown, place: string, form = PROMPT_FORM): Entr
   const used = ['id', isChat ? 'messages' : 'prompt', ...(hasTools ? ['tools'] : [])];
   const entry = { place, id, prompt: isChat ? messages : prompt, tools: hasTools ? tools : undefined };
   return { ...entry, ...otherFields(Object.entries(value), used, form) };
+}
+
+const REQUEST_URLS = { decoder: ['/v1/chat/completions', '/v1/completions'], encoder: ['/v1/embeddings'] };
+
+/** A line of one of OpenAI's batch files. Its `model` gives way to the batch's. */
+function requestEntry(request: Record<string, unknown>, place: string, form: EntryForm): Entry {
+  const { custom_id: id, url, body } = request;
+  const urls = REQUEST_URLS[form.isForEncoder ? 'encoder' : 'decoder'];
+  if (!urls.includes(String(url))) {
+    const remedy = `This task takes ${urls.join(' and ')}. Change the "url", or --task.`;
+    return { place, id, problem: `A batch cannot follow this "url". ${remedy}` };
+  }
+  if (!isRecord(body)) return { place, id, problem: 'The "body" is not an object. Put the request in it.' };
+  const { max_tokens, max_completion_tokens, ...fields } = body as Record<string, unknown>;
+  const limit = max_completion_tokens ?? max_tokens ?? undefined;
+  if (limit !== undefined && !(Number.isSafeInteger(limit) && Number(limit) >= 1))
+    return { place, id, problem: '"max_tokens" is not a whole number of at least 1. Mend it.' };
+  const entry = entryOf({ ...fields, id: undefined, model: undefined }, place, form);
+  return { ...entry, id, maxNewTokens: limit as number | undefined };
 }
 
 function textEntry(value: object, place: string, form: EntryForm): Entry {

@@ -13,6 +13,8 @@ export interface Member {
   readonly id: PromptId;
   readonly prompt: PromptContent;
   readonly ids: number[];
+  /** In place of the batch's. */
+  readonly maxNewTokens?: number;
 }
 
 /** Places that advance together. Each runs its members one after another. */

@@ -11,6 +11,8 @@ export interface UsablePrompt {
   readonly tools?: readonly object[];
   /** The second text, for a classifier of pairs. */
   readonly pair?: string;
+  /** In place of the batch's. */
+  readonly maxNewTokens?: number;
   readonly error?: undefined;
 }
 
@@ -47,7 +49,7 @@ export function identify(
     places.set(String(id), entry.place);
     const problem = problemOf(entry, form.isForEncoder);
     if (problem) return { id, error: problem };
-    const prompt = { id, prompt: contentOf(entry.prompt), tools: entry.tools };
+    const prompt = { id, prompt: contentOf(entry.prompt), tools: entry.tools, maxNewTokens: entry.maxNewTokens };
     return isAbsent(entry.pair) ? prompt : { ...prompt, pair: entry.pair as string };
   });
   if (prompts.some(isUsable)) {

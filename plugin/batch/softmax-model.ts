@@ -89,7 +89,12 @@ class SoftmaxEngine implements BatchEngine {
   admit(prompt: UsablePrompt): Member {
     const { split, tokenizer, plan } = this;
     const member = memberOf(tokenizer, prompt, plan.chat);
-    checkLength(member.ids.length, plan.maxNewTokens, contextLength(split.model, tokenizer), split);
+    checkLength(
+      member.ids.length,
+      member.maxNewTokens ?? plan.maxNewTokens,
+      contextLength(split.model, tokenizer),
+      split,
+    );
     checkTokens(member.ids, vocabularyOf(split.model));
     return member;
   }
@@ -112,7 +117,14 @@ class SoftmaxEngine implements BatchEngine {
 
   private async generate(member: Member, turn: Turn): Promise<LineAnswer> {
     const { host, model } = this.split;
-    const generating = this.turn.run(turn, generateIds, host, model, member.ids, greedy(this.plan.maxNewTokens));
+    const generating = this.turn.run(
+      turn,
+      generateIds,
+      host,
+      model,
+      member.ids,
+      greedy(member.maxNewTokens ?? this.plan.maxNewTokens),
+    );
     const tokens = await generating.catch((error: unknown) => {
       // A failure of the service has stopped the batch already.
       throw failureInTheClear(error);

@@ -92,9 +92,10 @@ function checkModel(out: string, before: BatchState, model: RunInputs['model']):
 }
 
 /** Text files hold no NUL, so it keeps a conversation apart from a text that spells its JSON. */
-function hashOf({ prompt, tools, pair }: Pick<UsablePrompt, 'prompt' | 'tools' | 'pair'>): string {
+function hashOf({ prompt, tools, pair, maxNewTokens }: Omit<UsablePrompt, 'id'>): string {
   const hash = createHash('sha256').update(typeof prompt === 'string' ? prompt : `\0${JSON.stringify(prompt)}`);
   if (tools) hash.update(`\0${JSON.stringify(tools)}`);
   if (pair) hash.update(`\0${JSON.stringify(pair)}`);
+  if (maxNewTokens) hash.update(`\0${maxNewTokens}`);
   return hash.digest('base64url').slice(0, 16);
 }

@@ -47,13 +47,17 @@ function engineOn(sequences: Sequences, tokenizer: HostTokenizer, { maxNewTokens
     stepsEach: maxNewTokens,
     admit(prompt) {
       const member = memberOf(tokenizer, prompt, chat);
-      sequences.check(member.ids.length, maxNewTokens);
+      sequences.check(member.ids.length, member.maxNewTokens ?? maxNewTokens);
       checkTokens(member.ids, sequences.opened.folder.config.vocabulary);
       return member;
     },
-    // A group is padded to its longest prompt.
+    // A group is padded to its longest prompt, which must have room for each member's new tokens.
     formGroups: (members, size) =>
-      groupAlike(members, Math.min(size, MAX_SEQUENCES), ({ ids }) => sequences.prefixOf(ids).join()),
+      groupAlike(
+        members,
+        Math.min(size, MAX_SEQUENCES),
+        (member) => `${member.maxNewTokens ?? maxNewTokens} ${sequences.prefixOf(member.ids)}`,
+      ),
     begin: (group) => beginGroup(sequences, tokenizer, group, maxNewTokens),
   };
 }
@@ -73,7 +77,12 @@ function beginGroup(sequences: Sequences, tokenizer: HostTokenizer, group: Group
           return { logits, conversation: { length: (past?.length ?? 0) + tokens.length } };
         },
       });
-      const tokens = await generateIds(sequences.opened.host, model, member.ids, greedy(maxNewTokens));
+      const tokens = await generateIds(
+        sequences.opened.host,
+        model,
+        member.ids,
+        greedy(member.maxNewTokens ?? maxNewTokens),
+      );
       return continued(tokenizer, member, tokens);
     },
     leave: () => lockstep.leave(),
