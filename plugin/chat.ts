@@ -30,9 +30,14 @@ export function encodeChat(tokenizer: HostTokenizer, messages: readonly Message[
 }
 
 /** The model's answer alone. `tokens` is what generation returned, which in a decoder starts with the prompt's `ids`. */
-export function decodeReply(tokenizer: HostTokenizer, ids: readonly number[], tokens: readonly number[]): string {
+export function decodeReply(
+  tokenizer: HostTokenizer,
+  ids: readonly number[],
+  tokens: readonly number[],
+  options: { clean_up_tokenization_spaces?: boolean } = {},
+): string {
   const decode = (part: readonly number[]): string =>
-    part.length > 0 ? tokenizer.decode([...part], { skip_special_tokens: true }) : '';
+    part.length > 0 ? tokenizer.decode([...part], { ...options, skip_special_tokens: true }) : '';
   const whole = decode(tokens);
   if (!ids.every((id, i) => tokens[i] === id)) return whole;
   // A token decodes differently at the start of a text, so the prompt is decoded with the answer and then cut off.
