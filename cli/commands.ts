@@ -5,6 +5,8 @@ const COMMANDS: Record<string, () => Promise<RegisterCommand>> = {
   generate: async () => (await import('./commands/generate.js')).registerGenerate,
   embed: async () => (await import('./commands/embed.js')).registerEmbed,
   classify: async () => (await import('./commands/classify.js')).registerClassify,
+  proxy: async () => (await import('./commands/proxy.js')).registerProxy,
+  estimate: async () => (await import('./commands/estimate.js')).registerEstimate,
   softmax: async () => (await import('./commands/softmax.js')).registerSoftmax,
   plan: async () => (await import('./commands/plan.js')).registerPlan,
   keygen: async () => (await import('./commands/keygen.js')).registerKeygen,

@@ -1,6 +1,7 @@
 // A quick timing of a device, for choosing between an integrated GPU and the CPU beside it.
 import type { Params } from '../params.js';
 import type { Device } from './device.js';
+import { Work } from './work.js';
 
 /** A key switch in the middle of the chain, with three digits: a circuit spends most of its time in such steps. */
 const SHAPE = { limbs: 12, special: 4, digits: 3 };
@@ -8,6 +9,15 @@ const SHAPE = { limbs: 12, special: 4, digits: 3 };
 const LARGEST_STACK = 4;
 /** The first run also pays for the driver's set-up and for fresh pages, so the best one counts. */
 const RUNS = 3;
+
+/** The tally of what `timeDevice` times. */
+export function timedWork({ degree }: Params): Work {
+  const { limbs, special, digits } = SHAPE;
+  const work = new Work();
+  work.switchKeys(1, limbs, { count: digits, polys: 2, limbs, special, words: degree }, 1);
+  work.divide(2, 1 + special, limbs - 1);
+  return work;
+}
 
 /** The milliseconds that squaring one ciphertext takes. */
 export function timeDevice({ degree }: Params, { native, stackSize }: Device): number {

@@ -79,17 +79,25 @@ export function costOfStages(
   };
 }
 
-/** For one text of an encoder. */
-export function predictText(
+/** The stages of one text of an encoder. */
+export function planText(
   params: Params,
-  { config, ranges }: Pick<ClientModel, 'config' | 'ranges'>,
+  { config, ranges, steep }: Pick<ClientModel, 'config' | 'ranges' | 'steep'>,
   length: number,
-): CostPrediction {
+): StagePlan[] {
   const run = { ...usualOutput(config), tokens: paddedLength(length), sequences: 1 };
   const plans: StagePlan[] = [];
   for (let stage = 0; stage <= config.layers; stage++) {
     const input = { stage, state: plans.at(-1)?.output };
-    plans.push(planOf(params, encoderStageOf(params, { digest: '', config, ranges }, run, input)));
+    plans.push(planOf(params, encoderStageOf(params, { digest: '', config, ranges, steep }, run, input)));
   }
-  return costOfStages(params, config, plans, 0);
+  return plans;
+}
+
+export function predictText(
+  params: Params,
+  model: Pick<ClientModel, 'config' | 'ranges'>,
+  length: number,
+): CostPrediction {
+  return costOfStages(params, model.config, planText(params, model, length), 0);
 }
