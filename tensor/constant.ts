@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { valuesOf, variableOf } from '../he/linear/plain-tensor.js';
 import type { Floats, PlainTensor, Striding, TensorStore, Variable } from '../he/linear/plain-tensor.js';
-import { broadcastStrides, sizeOf, stridesOf, sumOverAxes, type Shape } from './shape.js';
+import { broadcastStrides, sizeOf, stridesOf, sumOverAxes, withAxis, type Shape } from './shape.js';
 
 export type { Floats };
 
@@ -125,6 +125,21 @@ export function stridedConstant(of: Constant, shape: Shape, striding: Striding):
 
 export function broadcastConstant(of: Constant, shape: Shape): Constant {
   return stridedConstant(of, shape, { start: 0, sizes: shape, strides: broadcastStrides(shape, of.shape) });
+}
+
+/** One after another along an axis. */
+export function joinedConstant(parts: readonly Constant[], axis: number): Constant {
+  const length = parts.reduce((sum, { shape }) => sum + shape[axis], 0);
+  const shape = withAxis(parts[0].shape, axis, length);
+  const values = new Float64Array(sizeOf(shape));
+  const strides = stridesOf(shape);
+  let start = 0;
+  for (const part of parts) {
+    const own = part.read();
+    sumOverAxes(part.shape, (i, index) => index * strides[i]).forEach((at, i) => (values[start + at] = own[i]));
+    start += part.shape[axis] * strides[axis];
+  }
+  return constantOf(shape, values);
 }
 
 /** Axis i of the result is axis `axes[i]` of the source, or a new one of size 1. Axes left out must have size 1. */

@@ -151,6 +151,10 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
     return this.observe(key, { shape: x.shape, data });
   }
 
+  relu(key: string, { shape, data }: FloatTensor): FloatTensor {
+    return this.observe(key, { shape, data: data.map((value) => Math.max(value, 0)) });
+  }
+
   softmax(key: string, x: FloatTensor, mask?: Constant, domain?: Interval): FloatTensor {
     if (this.ranges && domain) record(this.ranges, scoresKey(key), [domain, domain]);
     return this.observe(key, this.probabilities(key, x, mask, 1));

@@ -1,7 +1,9 @@
 // The operations that a program is written with. They check shapes, and come down to primitives.
 import {
   biasAfterOffset,
+  broadcastConstant,
   isConstant,
+  joinedConstant,
   mapConstant,
   scalarOf,
   derivedConstant,
@@ -137,7 +139,7 @@ export class Operations<V extends Shaped> {
     return new Tensor(this.primitives.view(this.valueOf(x), axes));
   }
 
-  /** See `Primitives.regroup`. It costs nothing. */
+  /** See `Primitives.regroup`. */
   regroup(x: Tensor<V>, shape: Shape): Tensor<V> {
     return new Tensor(this.primitives.regroup(this.valueOf(x), shape));
   }
@@ -146,6 +148,36 @@ export class Operations<V extends Shaped> {
   slice(x: Tensor<V>, axis: number, start: number, count: number): Tensor<V> {
     const terms = [{ shift: { axis, by: start } }];
     return new Tensor(this.primitives.move(undefined, this.valueOf(x), withAxis(x.shape, axis, count), terms));
+  }
+
+  /** `slice` as a step with a range of its own. */
+  cut(x: Tensor<V>, axis: number, start: number, count: number): Tensor<V> {
+    const terms = [{ shift: { axis, by: start } }];
+    return new Tensor(this.primitives.move(this.key('cut'), this.valueOf(x), withAxis(x.shape, axis, count), terms));
+  }
+
+  /** One after another along an axis. There are at least two parts, and one is a tensor. */
+  concat(parts: readonly Operand<V>[], axis: number): Tensor<V> {
+    const { primitives } = this;
+    const startOf = (part: number): number => parts.slice(0, part).reduce((sum, { shape }) => sum + shape[axis], 0);
+    const shape = withAxis(parts[0].shape, axis, startOf(parts.length));
+    // Under one key, each piece gets the scale and the units of the whole.
+    const pieceKey = this.key('piece');
+    const pieces = parts.flatMap((part, i) => {
+      const terms = [{ shift: { axis, by: -startOf(i) } }];
+      return isConstant(part) ? [] : [primitives.move(pieceKey, this.valueOf(part), shape, terms)];
+    });
+    const key = this.key('concat');
+    const hasConstants = pieces.length < parts.length;
+    const isLast = (i: number): boolean => !hasConstants && i === pieces.length - 1;
+    const sum = pieces.reduce((held, piece, i) => primitives.add(isLast(i) ? key : pieceKey, held, piece, 1));
+    if (!hasConstants) return new Tensor(sum);
+    const constants = parts.map((part) => (isConstant(part) ? part : broadcastConstant(scalarOf(0), part.shape)));
+    return new Tensor(primitives.addConstant(key, sum, joinedConstant(constants, axis)));
+  }
+
+  relu(x: Tensor<V>): Tensor<V> {
+    return new Tensor(this.primitives.relu(this.key('relu'), this.valueOf(x)));
   }
 
   /** The axis stays, with size 1. */

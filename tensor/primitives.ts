@@ -55,7 +55,7 @@ export interface Padding<V> {
 /** Operands have the rank of the result, and have been checked. A sum leaves its axis with size 1. */
 export interface Primitives<V extends Shaped> {
   view(x: V, axes: Axes): V;
-  /** Splits the last axis in two, the second of a power of two, or joins two such axes. */
+  /** The same elements in the same order. Splitting off a last axis of a power of two costs nothing, nor does joining one. */
   regroup(x: V, shape: Shape): V;
   /** The sum of the terms. Without a key it only copies values, whose range stays. */
   move(key: string | undefined, x: V, shape: Shape, terms: readonly MoveTerm[]): V;
@@ -66,6 +66,7 @@ export interface Primitives<V extends Shaped> {
   multiply(key: string, a: V, b: V, summedAxis?: number): V;
   sum(key: string, x: V, axis: number, factor?: number): V;
   apply(key: string, x: V, fn: SmoothFunction): V;
+  relu(key: string, x: V): V;
   /** Along the last axis. The mask broadcasts to x, and is 1 where a place is seen and 0 elsewhere. */
   softmax(key: string, x: V, mask?: Constant, domain?: Interval): V;
   /** q is [queries, ..., width], k and v are [keys, ..., width], and the mask broadcasts to [queries, ..., keys]. */

@@ -21,7 +21,7 @@ export function noPolynomial(key: string, interval: Interval, declared: boolean)
   const range = declared ? 'the declared range of its input' : 'the range of its input with a margin';
   return cannotPlan(
     `No polynomial follows ${labelOf(key)} on ${showInterval(interval)}, ${range}`,
-    'Keep the input away from jumps, corners and poles, declare a narrower range for it, or ask for fewer bits',
+    'Keep the input away from jumps and poles, make corners with t.relu, declare a narrower range, or ask for fewer bits',
   );
 }
 

@@ -30,6 +30,7 @@ export const SHAPES_ONLY: Primitives<KeyedShape> = {
   },
   sum: (key, x, axis) => ({ key, shape: withAxis(x.shape, axis, 1) }),
   apply: alike,
+  relu: alike,
   softmax: alike,
   attention: alike,
   approximate: (x) => x,

@@ -4,8 +4,9 @@ import { CiphermaxError } from '../../support/errors.js';
 import { applyPlacements, choosePlacements } from '../circuit/placer.js';
 import { nominalScale, type Placements, type Step, type TensorCircuit } from '../circuit/step.js';
 import { isConstant, scalarOf, viewShape, type Axes, type Constant } from '../constant.js';
-import { bitsFor, cacheLayout, hasPadding, rowMajor, trimmed, type Layout } from '../packing/layout.js';
+import { cacheLayout, hasPadding, rowMajor, trimmed, type Layout } from '../packing/layout.js';
 import { bitsWithin, jointLayout } from '../packing/relayout.js';
+import { reshaping } from '../packing/reshape.js';
 import { spreadingOf } from '../packing/spread-map.js';
 import { productLayout } from '../packing/weight-map.js';
 import { labelOf, type MoveTerm, type Primitives, type SmoothFunction } from '../primitives.js';
@@ -25,6 +26,7 @@ import { lowerAttention } from './attention.js';
 import { Builder, reshaped, type Purpose, type Value } from './builder.js';
 import { fitPolynomial } from './fit.js';
 import { placedScores, probabilitiesOf, type SoftmaxRequest } from './softmax.js';
+import { fitStep } from './step-fit.js';
 
 /** In bits: of a function's largest value on the samples, of a root's own value, and of a probability. */
 export interface Precision {
@@ -62,6 +64,8 @@ export interface Output {
 const LEAST_GAIN = 32;
 /** A bootstrap errs by 2^-19 of the largest value, so the smallest keeps 15 bits up to this ratio. */
 const MAX_REFRESHED_RATIO = 16;
+/** A ReLU that the samples hardly reach still has results of this share of its interval. */
+const LEAST_ACTIVE = 2 ** -10;
 /** Margins for a function that is undefined just outside its samples, as a logarithm is. */
 const NARROW_RATIOS = [3, 1.5];
 
@@ -127,10 +131,8 @@ export class Lowering implements Primitives<Value> {
   }
 
   regroup(x: Value, shape: Shape): Value {
-    const [lower, upper] = x.bits.toReversed();
-    if (shape.length < x.shape.length) return reshaped(x, shape, [...x.bits.slice(0, -2), [...lower, ...upper]]);
-    const count = bitsFor(shape.at(-1)!);
-    return reshaped(x, shape, [...x.bits.slice(0, -1), lower.slice(count), lower.slice(0, count)]);
+    const { before, after, moves } = reshaping(x, shape);
+    return moves ? this.b.move(this.b.conform(x, before), { shape, bits: after }) : reshaped(x, shape, after);
   }
 
   move(key: string | undefined, x: Value, shape: Shape, terms: readonly MoveTerm[]): Value {
@@ -196,10 +198,8 @@ export class Lowering implements Primitives<Value> {
     const margins = relative ? [widenedByRatio(range, fn.margin)] : [widened(range), ...ratios];
     const intervals = domain ? [withRoomForNoise(domain), domain] : margins;
     for (const [low, high] of intervals) {
-      const full = (4 * b.params.scale) / (high - low);
-      const scale = Math.min(b.scaleOf(input), 2 ** Math.floor(Math.log2(full / LEAST_GAIN)));
-      // The interval grows, away from zero, until an integer maps it to [−2, 2] at the default scale.
-      const width = (4 * b.params.scale) / (scale * Math.floor(full / scale));
+      const { scale, width } = this.variableOf(input, high - low);
+      // The interval grows away from zero.
       const interval: Interval = high < 0 ? [high - width, high] : [low, low + width];
       const coefficients = fitPolynomial({ ...fn, relative }, interval, fn.share ? fn.share * width : tolerance);
       if (!coefficients) continue;
@@ -209,6 +209,21 @@ export class Lowering implements Primitives<Value> {
       return b.push({ kind: 'polynomial', interval, coefficients }, [x], x, purpose);
     }
     throw noPolynomial(key, intervals.at(-1)!, domain !== undefined);
+  }
+
+  relu(key: string, input: Value): Value {
+    const { b } = this;
+    const { scale, width } = this.variableOf(input, 2 * boundOf(input.range));
+    const x = b.atMost(input, scale);
+    const seen = this.purpose(key);
+    const size = Math.max(seen.range[1], LEAST_ACTIVE * width);
+    const chain = fitStep(((4 * size) / width) * 2 ** -this.precision.functions);
+    const step = chain.reduce((held, coefficients, i) => {
+      const interval: Interval = i === 0 ? [-width / 2, width / 2] : [-2, 2];
+      const range: Interval = i === chain.length - 1 ? [0, 1] : [-2, 2];
+      return b.push({ kind: 'polynomial', interval, coefficients }, [held], held, { label: seen.label, range });
+    }, x);
+    return b.settled(b.contract([x, step], x, undefined, { ...seen, range: [seen.range[0], size] }));
   }
 
   softmax(key: string, x: Value, mask?: Constant): Value {
@@ -243,6 +258,14 @@ export class Lowering implements Primitives<Value> {
 
   cacheScale(key: string): number {
     return nominalScale(boundOf(this.purpose(key).range));
+  }
+
+  /** A scale for x, and a width of at least `least`, which an integer then maps to [−2, 2] at the default scale. */
+  private variableOf(x: Value, least: number): { scale: number; width: number } {
+    const whole = 4 * this.b.params.scale;
+    const full = whole / least;
+    const scale = Math.min(this.b.scaleOf(x), 2 ** Math.floor(Math.log2(full / LEAST_GAIN)));
+    return { scale, width: whole / (scale * Math.floor(full / scale)) };
   }
 
   protected purpose(key: string): Purpose {

@@ -4,7 +4,7 @@ import type { RealMatrix } from '../../he/linear/matrix.js';
 import { tensorOf } from '../constant.js';
 import { shifted } from '../floats.js';
 import type { MoveTerm } from '../primitives.js';
-import { broadcastIndices, sumOverAxes } from '../shape.js';
+import { broadcastIndices, sizeOf, sumOverAxes } from '../shape.js';
 import { addressesOf, ascending, maskOf, periodOf, scatter, span } from './layout.js';
 import { stagesOver, wrapsAround, type Layout } from './layout.js';
 import { type SlotMap } from './slot-map.js';
@@ -42,7 +42,9 @@ export function moveMap(logSlots: number, { from, to, terms }: Move): SlotMap {
       from.shape[axis] === 1 && shift?.axis !== axis
         ? 0
         : scatter(from.bits[axis], shifted(shift, axis, index, from.shape[axis]));
-    sumOverAxes(to.shape, part).forEach((source, element) => {
+    // In another shape of the same size, the elements keep their order.
+    const keepsOrder = !shift && sizeOf(from.shape) === sizeOf(to.shape);
+    (keepsOrder ? addressesOf(from) : sumOverAxes(to.shape, part)).forEach((source, element) => {
       if (Number.isNaN(source)) return;
       const target = addresses[element];
       const slot = (target | (source & anyPlace)) & (period - 1);

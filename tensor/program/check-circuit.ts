@@ -15,7 +15,7 @@ import {
   periodOf,
   type Layout,
 } from '../packing/layout.js';
-import { broadcasts, sameShape, sizeOf } from '../shape.js';
+import { broadcasts, sameShape, sizeOf, withAxis } from '../shape.js';
 
 /** The tables of where each element moves stay in memory during a run, at some 30 bytes an entry. */
 const MAX_TABLE_ENTRIES = 2 ** 25;
@@ -74,9 +74,12 @@ function fitsOperands(params: Params, step: PlacedStep, operands: readonly Layou
     case 'input':
       return true;
     case 'move': {
-      const [{ from }, { weight }] = [step, step.terms[0]];
-      const fits =
-        from.shape.length === shape.length && broadcasts(from.shape, shape) && broadcasts(weight?.shape ?? [], shape);
+      const { from, terms } = step;
+      const [{ weight, shift }] = terms;
+      const lined = shift ? withAxis(from.shape, shift.axis, 1) : from.shape;
+      const reshapes = !shift && sizeOf(from.shape) === sizeOf(shape);
+      const spreads = lined.length === shape.length && broadcasts(lined, shape);
+      const fits = (reshapes || spreads) && broadcasts(weight?.shape ?? [], shape);
       // A move may take padding along.
       return fits && sameCiphertexts(params, from, operands[0]);
     }

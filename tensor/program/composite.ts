@@ -1,5 +1,5 @@
 // The public operations that take several of those in operations.ts, or a constant on either side.
-import { constantOf, isConstant, mapConstant, scalarOf, tabulate, viewConstant, type Constant } from '../constant.js';
+import { constantOf, isConstant, mapConstant, scalarOf, viewConstant, type Constant } from '../constant.js';
 import type { Operand, Operations, Tensor } from '../operations.js';
 import { span } from '../packing/layout.js';
 import type { Shaped } from '../primitives.js';
@@ -57,22 +57,30 @@ export function matmul<V extends Shaped>(t: Operations<V>, [a, b]: readonly Oper
   return t.view(t.sum(terms, length - 2), span(0, length).toSpliced(-2, 1));
 }
 
-/** On [tokens, width]. The mask broadcasts to [queries, keys]. */
+/** The axis stays, with size 1. Each round halves it, and the middle place of an odd count is in both halves. */
+export function max<V extends Shaped>(t: Operations<V>, x: Tensor<V>, axis: number): Tensor<V> {
+  const size = x.shape[axis];
+  if (size === 1) return x;
+  const half = Math.ceil(size / 2);
+  const lower = t.cut(x, axis, 0, half);
+  const upper = t.cut(x, axis, size - half, half);
+  return max(t, t.add(lower, t.relu(t.add(upper, lower, -1))), axis);
+}
+
+/** On [tokens, width] or [batch, tokens, width]. The mask broadcasts to [batch, queries, keys]. */
 export function attention<V extends Shaped>(
   t: Operations<V>,
   operands: readonly Tensor<V>[],
   heads: number,
   mask?: Constant,
 ): Tensor<V> {
-  const [queries, width] = operands[0].shape;
-  if (queries === 1 && operands[1].shape[0] === 1) return operands[2];
-  if (heads === 1) return t.attention(operands[0], operands[1], operands[2], mask);
-  const size = width / heads;
-  // Each axis is padded to a power of two, so heads of another size have to move apart.
-  const free = Number.isInteger(Math.log2(size));
-  const selection = (): Constant => settled(tabulate([heads, size, width], (h, i, at) => Number(h * size + i === at)));
-  const apart = free ? undefined : selection();
-  const [q, k, v] = operands.map((x) => (apart ? t.linear(x, apart) : t.regroup(x, [x.shape[0], heads, size])));
-  const mixed = t.attention(q, k, v, mask && { ...mask, shape: toRank(mask.shape, 2).toSpliced(1, 0, 1) });
-  return apart ? t.linear(mixed, viewConstant(apart, [2, 0, 1]), undefined, 2) : t.regroup(mixed, [queries, width]);
+  const [{ shape }, , values] = operands;
+  if (shape.at(-2) === 1 && values.shape.at(-2) === 1) return mask ? t.multiply(values, mask) : values;
+  if (heads === 1 && shape.length === 2) return t.attention(operands[0], operands[1], values, mask);
+  // The tokens come first. Scores have a range for each head, so a batch needs that axis even for one.
+  const order = shape.length === 2 ? [0, 1, 2] : [1, 0, 2, 3];
+  const split = (x: Tensor<V>): Tensor<V> => t.regroup(x, [...x.shape.slice(0, -1), heads, shape.at(-1)! / heads]);
+  const [q, k, v] = operands.map((x) => t.view(split(x), order));
+  const seen = mask && viewConstant({ ...mask, shape: toRank(mask.shape, shape.length).toSpliced(-1, 0, 1) }, order);
+  return t.regroup(t.view(t.attention(q, k, v, seen), order), shape);
 }

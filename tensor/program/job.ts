@@ -12,7 +12,7 @@ import type { TensorCircuit } from '../circuit/step.js';
 import { ciphertextsOf, logSlotsOf } from '../packing/layout.js';
 import { circuitSchema, restoreCircuit } from './stored-circuit.js';
 
-export const JOB_FIELDS = { name: 'tensor', version: 1 } as const;
+export const JOB_FIELDS = { name: 'tensor', version: 2 } as const;
 
 /** The level and scale of each ciphertext of each input. */
 export function inputTargets(params: Params, { steps }: TensorCircuit): Target[][] {

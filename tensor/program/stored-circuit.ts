@@ -52,7 +52,12 @@ const result = z.object({
 /** As in circuit/step.ts, with each constant as its place in the list of constants. */
 const stepSchema = z.discriminatedUnion('kind', [
   result.extend({ kind: z.literal('input') }),
-  result.extend({ kind: z.literal('move'), from: layoutSchema, weight: index.optional() }),
+  result.extend({
+    kind: z.literal('move'),
+    from: layoutSchema,
+    weight: index.optional(),
+    shift: z.object({ axis: index, by: z.int32() }).optional(),
+  }),
   result.extend({ kind: z.literal('matmul'), from: layoutSchema, weights: index, contracted: z.int().min(1).max(2) }),
   result.extend({
     kind: z.literal('add'),
@@ -112,8 +117,8 @@ export function storeCircuit({ steps, outputs }: TensorCircuit): { stored: Store
       return { ...step, constant: { ...step.constant, values: placeOf(step.constant.values) } };
     if (step.kind !== 'move') return step;
     const [{ shift, weight }, ...others] = step.terms;
-    if (shift || others.length > 0) throw new RangeError('A stored move has one term, without a shift.');
-    return { ...step, weight: weight && placeOf(weight) };
+    if (shift?.wrap || others.length > 0) throw new RangeError('A stored move has one term, which does not wrap.');
+    return { ...step, shift, weight: weight && placeOf(weight) };
   };
   // Parsing drops the fields that only the placer reads.
   const stored = steps.map((step) => {
@@ -158,7 +163,7 @@ export function restoreCircuit(
         return {
           ...given,
           refreshable,
-          terms: [{ weight: given.weight === undefined ? undefined : constantAt(given.weight) }],
+          terms: [{ shift: given.shift, weight: given.weight === undefined ? undefined : constantAt(given.weight) }],
         };
       case 'matmul':
         return { ...given, refreshable, weights: constantAt(given.weights) };

@@ -7,10 +7,10 @@ import { checkBroadcastsTo, type Operations, type Tensor } from '../operations.j
 import { span } from '../packing/layout.js';
 import type { Shaped } from '../primitives.js';
 import { intervalOf, type Interval } from '../ranges.js';
-import { broadcastShape, sameShape, shapeMismatch, showShape, sizeOf, type Shape } from '../shape.js';
+import { broadcastShape, sameShape, shapeMismatch, showShape, sizeOf, withAxis, type Shape } from '../shape.js';
 import { addedMaskOf, type AddedMask } from './added-mask.js';
-import { flatten, isRecord } from './arrays.js';
-import { attention, divide, matmul, subtract, swapLastTwo, tensorFirst } from './composite.js';
+import { flatten, isRecord, MAX_RANK } from './arrays.js';
+import { attention, divide, matmul, max, subtract, swapLastTwo, tensorFirst } from './composite.js';
 import type { Computation, Compute, Reference, Tracer } from './trace.js';
 import type { Tensor as Handle, TensorOperations } from './types.js';
 
@@ -112,18 +112,53 @@ function transposition(call: Call, given: unknown): Compute {
   return unary((t, x) => t.view(x, axes));
 }
 
-function reduction(call: Call, kind: 'sum' | 'mean', axis: unknown, options: unknown): Compute {
+function reduction(call: Call, kind: 'sum' | 'mean' | 'max', axis: unknown, options: unknown): Compute {
   const { keepDims = false } = optionsOf(call, options, ['keepDims']);
   if (typeof keepDims !== 'boolean') throw badArgument(`keepDims of ${call.name}`, 'true or false', keepDims);
   const all = span(0, call.shapes[0].length);
   const axes = axis === undefined ? all : [axisOf(call, axis)];
   const kept = all.filter((i) => keepDims || !axes.includes(i));
-  return unary((t, x) =>
-    t.view(
-      axes.reduce((held, i) => (held.shape[i] > 1 ? t[kind](held, i) : held), x),
-      kept,
-    ),
-  );
+  return unary((t, x) => {
+    const reduced = (held: typeof x, i: number): typeof x => (kind === 'max' ? max(t, held, i) : t[kind](held, i));
+    return t.view(axes.filter((i) => x.shape[i] > 1).reduce(reduced, x), kept);
+  });
+}
+
+function reshaping({ name, shapes: [from] }: Call, given: unknown): Compute {
+  const isSize = (size: unknown): boolean => Number.isInteger(size) && (size === -1 || (size as number) > 0);
+  const isList = Array.isArray(given) && given.length <= MAX_RANK && Array.from(given).every(isSize);
+  if (!isList || given.indexOf(-1) !== given.lastIndexOf(-1)) {
+    throw badArgument(`the shape of ${name}`, `at most ${MAX_RANK} sizes, of which one may be -1`, given);
+  }
+  const shape: Shape = given.map((size) => (size === -1 ? sizeOf(from) / -sizeOf(given) : size));
+  if (!shape.every(Number.isInteger) || sizeOf(shape) !== sizeOf(from)) {
+    throw shapeMismatch(name, `the ${sizeOf(from)} values of ${showShape(from)} do not fill ${showShape(given)}`);
+  }
+  return unary((t, x) => t.regroup(x, shape));
+}
+
+function slicing(call: Call, givenAxis: unknown, givenStart: unknown, givenEnd: unknown): Compute {
+  const axis = axisOf(call, givenAxis);
+  const size = call.shapes[0][axis];
+  const placeOf = (role: string, given: unknown): number => {
+    if (typeof given === 'number' && Number.isInteger(given) && Math.abs(given) <= size) {
+      return given < 0 ? given + size : given;
+    }
+    throw badArgument(`the ${role} of ${call.name}`, `a whole number from ${-size} to ${size}`, given);
+  };
+  const start = placeOf('start', givenStart);
+  const count = placeOf('end', givenEnd ?? size) - start;
+  if (count < 1) throw badArgument(`the end of ${call.name}`, `after its start, ${start}`, givenEnd ?? size);
+  return unary((t, x) => (count === size ? x : t.cut(x, axis, start, count)));
+}
+
+function joining(call: Call, givenAxis: unknown): Compute {
+  const { name, shapes } = call;
+  const axis = axisOf(call, givenAxis ?? 0);
+  if (shapes.some((shape) => !sameShape(withAxis(shape, axis, 1), withAxis(shapes[0], axis, 1)))) {
+    throw shapeMismatch(name, `${shapes.map(showShape).join(', ')} may differ only on axis ${axis}`);
+  }
+  return shapes.length === 1 ? unary((_, x) => x) : (t, parts) => t.concat(parts, axis);
 }
 
 function application({ name }: Call, f: unknown): Compute {
@@ -180,29 +215,42 @@ function attending(call: Call, options: unknown): Compute {
       `An operand of ${name} is a constant. Write it with t.matmul and t.softmax.`,
     );
   }
-  if (q.length !== 2 || k.length !== 2 || q[1] !== k[1] || !sameShape(k, v)) {
-    throw shapeMismatch(
-      name,
-      `it takes [queries, width], [keys, width] and [keys, width], and got ${shapes.map(showShape).join(', ')}`,
-    );
+  const butTokens = (shape: Shape): Shape => shape.toSpliced(-2, 1);
+  if (
+    ![2, 3].includes(q.length) ||
+    k.length !== q.length ||
+    !sameShape(butTokens(q), butTokens(k)) ||
+    !sameShape(k, v)
+  ) {
+    const wanted = '[queries, width], [keys, width] and [keys, width], or all with the same batch axis in front';
+    throw shapeMismatch(name, `it takes ${wanted}, and got ${shapes.map(showShape).join(', ')}`);
   }
+  const width = q.at(-1)!;
   const { heads = 1, mask } = optionsOf(call, options, ['heads', 'mask']);
-  if (typeof heads !== 'number' || !Number.isInteger(heads) || heads < 1 || q[1] % heads !== 0) {
-    throw badArgument(`the heads of ${name}`, `a whole number that divides the width, ${q[1]}`, heads);
+  if (typeof heads !== 'number' || !Number.isInteger(heads) || heads < 1 || width % heads !== 0) {
+    throw badArgument(`the heads of ${name}`, `a whole number that divides the width, ${width}`, heads);
   }
-  const seen = maskOf(call, mask, [q[0], k[0]]);
+  const seen = maskOf(call, mask, [...q.slice(0, -1), k.at(-2)!]);
   return <V extends Shaped>(t: Operations<V>, tensors: readonly unknown[]) =>
     attention(t, tensors as Tensor<V>[], heads, seen);
 }
 
 export function toolkitFor(tracer: Tracer): TensorOperations {
-  /** The first `count` arguments are operands, and `check` gets the others. */
+  /** The first arguments are so many operands, or a list of them, and `check` gets the others. */
   const operation =
-    (kind: string, count: number, check: (call: Call, ...rest: unknown[]) => Compute | Computation) =>
+    (kind: string, given: number | 'list', check: (call: Call, ...rest: unknown[]) => Compute | Computation) =>
     (...args: unknown[]): Handle => {
       const name = tracer.name(kind);
-      const role = (i: number): string => `the ${count > 1 ? `${ORDINALS[i]} ` : ''}operand of ${name}`;
-      const operands = span(0, count).map((i) => tracer.referenceTo(role(i), args[i]));
+      const count = given === 'list' ? 1 : given;
+      const parts = given === 'list' ? args[0] : span(0, count).map((i) => args[i]);
+      if (!Array.isArray(parts) || parts.length === 0) {
+        throw badArgument(`the operands of ${name}`, 'in one list, such as [a, b]', typeof parts);
+      }
+      const role = (i: number): string =>
+        given === 'list'
+          ? `operand ${i + 1} of ${name}`
+          : `the ${count > 1 ? `${ORDINALS[i]} ` : ''}operand of ${name}`;
+      const operands = Array.from(parts, (part, i) => tracer.referenceTo(role(i), part));
       const call = { name, operands, shapes: operands.map((operand) => tracer.shapeOf(operand)), tracer };
       const rest = args.slice(count);
       if (rest.slice(check.length - 1).some((arg) => arg !== undefined)) {
@@ -222,6 +270,11 @@ export function toolkitFor(tracer: Tracer): TensorOperations {
     transpose: operation('transpose', 1, transposition),
     sum: operation('sum', 1, (call, axis, options) => reduction(call, 'sum', axis, options)),
     mean: operation('mean', 1, (call, axis, options) => reduction(call, 'mean', axis, options)),
+    max: operation('max', 1, (call, axis, options) => reduction(call, 'max', axis, options)),
+    reshape: operation('reshape', 1, reshaping),
+    slice: operation('slice', 1, slicing),
+    concat: operation('concat', 'list', joining),
+    relu: operation('relu', 1, () => unary((t, x) => t.relu(x))),
     apply: operation('apply', 1, application),
     softmax: operation('softmax', 1, softmax),
     rmsNorm: operation('rmsNorm', 1, (call, options) => norm(call, false, options)),

@@ -73,14 +73,27 @@ export interface TensorOperations {
   transpose<X extends WithAxes>(x: X, axes?: readonly number[]): Tensor<RankOf<X>>;
   readonly sum: Reduction;
   readonly mean: Reduction;
+  readonly max: Reduction;
+  /** The same values in the same order. One size may be -1, for what the others leave. */
+  reshape<const S extends readonly number[]>(x: Operand, shape: S): Tensor<S['length']>;
+  /** The places of an axis from `start` up to, and without, `end`. Negative ones count from its end. */
+  slice<X extends WithAxes>(x: X, axis: number, start: number, end?: number): Tensor<RankOf<X>>;
+  /** One after another along an axis, by default the first. */
+  concat<X extends readonly WithAxes[]>(parts: X, axis?: number): Tensor<Highest<RankOf<X[number]>>>;
+  relu<X extends Operand>(x: X): Tensor<RankOf<X>>;
   /** Any smooth function, on each element. Only `compile` calls it, to fit a polynomial. */
   apply<X extends Operand>(x: X, f: (value: number) => number): Tensor<RankOf<X>>;
   /** Along the last axis. Hidden places give 0. */
   softmax<X extends WithAxes>(x: X, options?: { readonly mask?: Mask }): Tensor<RankOf<X>>;
   rmsNorm<X extends WithAxes>(x: X, options?: NormOptions): Tensor<RankOf<X>>;
   layerNorm<X extends WithAxes>(x: X, options?: NormOptions & { readonly bias?: ArrayLike<number> }): Tensor<RankOf<X>>;
-  /** softmax(q · kᵀ / √(width / heads)) · v for each head, on [tokens, width]. The mask is [queries, keys]. */
-  attention(q: Tensor, k: Tensor, v: Tensor, options?: { readonly heads?: number; readonly mask?: Mask }): Tensor<2>;
+  /** softmax(q · kᵀ / √(width / heads)) · v for each head, on [tokens, width] or [batch, tokens, width]. */
+  attention<Q extends Tensor>(
+    q: Q,
+    k: Tensor,
+    v: Tensor,
+    options?: { readonly heads?: number; readonly mask?: Mask },
+  ): Tensor<RankOf<Q> extends 3 ? 3 : 2>;
 }
 
 export type Sample = Readonly<Record<string, Values>>;

@@ -28,12 +28,37 @@ function transpose(x, axes?: number[]) {
   );
 }
 
-function sum(x, axis?: number, options?) {
-  if (axis === undefined) return total(flat(x));
+function reduce(f, x, axis?: number, options?) {
+  if (axis === undefined) return flat(x).reduce((a, b) => f(a, b));
   const depth = (axis + rankOf(x)) % rankOf(x);
-  if (depth > 0) return x.map((part) => sum(part, depth - 1, options));
-  const result = x.reduce((a, b) => zip(a, b, (p, q) => p + q));
+  if (depth > 0) return x.map((part) => reduce(f, part, depth - 1, options));
+  const result = x.reduce((a, b) => zip(a, b, f));
   return options?.keepDims ? [result] : result;
+}
+
+const sum = (x, axis?: number, options?) => reduce((a, b) => a + b, x, axis, options);
+
+function reshape(x, shape: number[]) {
+  const values = flat(x).toReversed();
+  const sizes = shape.map((size) => (size < 0 ? -values.length / shape.reduce((a, b) => a * b) : size));
+  return build(sizes, () => values.pop());
+}
+
+function slice(x, axis: number, start: number, end?: number) {
+  const depth = (axis + rankOf(x)) % rankOf(x);
+  return depth > 0 ? x.map((part) => slice(part, depth - 1, start, end)) : x.slice(start, end);
+}
+
+function concat(parts, axis = 0) {
+  const depth = (axis + rankOf(parts[0])) % rankOf(parts[0]);
+  return depth > 0
+    ? parts[0].map((_, i) =>
+        concat(
+          parts.map((part) => part[i]),
+          depth - 1,
+        ),
+      )
+    : parts.flat();
 }
 
 function matmul(a, b) {
@@ -61,6 +86,10 @@ function rmsNorm(x, { gain, bias, epsilon = 1e-5 }: any = {}) {
 }
 
 function attention(q, k, v, { heads = 1, mask }: any = {}) {
+  if (rankOf(q) === 3) {
+    const maskOf = (i) => (rankOf(mask) === 3 ? mask[i % mask.length] : mask);
+    return q.map((own, i) => attention(own, k[i], v[i], { heads, mask: maskOf(i) }));
+  }
   const size = q[0].length / heads;
   const parts = Array.from({ length: heads }, (_, h) => {
     const [queries, keys, values] = [q, k, v].map((x) => x.map((row) => row.slice(h * size, (h + 1) * size)));
@@ -76,7 +105,9 @@ function attention(q, k, v, { heads = 1, mask }: any = {}) {
 }
 
 export const plain = {
-  ...{ transpose, sum, matmul, apply, softmax, rmsNorm, attention },
+  ...{ transpose, sum, matmul, apply, softmax, rmsNorm, attention, reshape, slice, concat },
+  relu: (x) => apply(x, (value) => Math.max(value, 0)),
+  max: (x, axis?, options?) => reduce(Math.max, x, axis, options),
   add: (a, b) => zip(a, b, (x, y) => x + y),
   subtract: (a, b) => zip(a, b, (x, y) => x - y),
   multiply: (a, b) => zip(a, b, (x, y) => x * y),

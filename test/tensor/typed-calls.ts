@@ -36,7 +36,7 @@ await compile(
     // @ts-expect-error: a tensor is no number
     t.add(x * 2, 1);
     // @ts-expect-error: there is no such operation
-    t.relu(x);
+    t.sort(x);
     // @ts-expect-error: a function takes and gives a number
     t.apply(x, String);
     // @ts-expect-error: a number is no matrix

@@ -4,8 +4,15 @@
 // Constants absorb units, and products multiply them. Where an operation needs other units, a move converts them, which
 // takes a level. Floats and the lowering both run beneath this, so they see the same steps under the same keys.
 import { constantOf, scalarOf, viewShape, viewValues, type Axes, type Constant } from '../../constant.js';
-import type { FloatTensor } from '../../floats.js';
-import { labelOf, type MoveTerm, type Primitives, type Shaped, type SmoothFunction } from '../../primitives.js';
+import { FloatPrimitives, type FloatTensor } from '../../floats.js';
+import {
+  labelOf,
+  type MoveTerm,
+  type Primitives,
+  type Shaped,
+  type Shift,
+  type SmoothFunction,
+} from '../../primitives.js';
 import { intervalOf, type Interval } from '../../ranges.js';
 import { broadcastShape, toRank, type Shape } from '../../shape.js';
 import type { ColumnGroup } from './groups.js';
@@ -74,13 +81,15 @@ export class ScaledPrimitives<V extends Shaped> implements Primitives<Scaled<V>>
 
   move(key: string | undefined, given: Scaled<V>, shape: Shape, terms: readonly MoveTerm[]): Scaled<V> {
     const [{ weight, shift }] = terms;
-    if (key === undefined || terms.length > 1 || shift || !weight) {
+    if (key === undefined || terms.length > 1 || Boolean(shift) === Boolean(weight)) {
       return this.result(key, this.inner.move(key, this.plain(key ?? this.label, given), shape, terms));
     }
     const x = this.unshifted(key, given);
     const units = unitsOf(this.sizesAt(key));
-    const converted = this.converted(key, weight, over(x.units, units));
-    return this.result(key, this.inner.move(key, x.value, shape, [{ weight: converted }]), units);
+    const term = weight
+      ? { weight: this.converted(key, weight, over(x.units, units)) }
+      : this.shifting(key, x, shape, shift!, units);
+    return this.result(key, this.inner.move(key, x.value, shape, [term]), units);
   }
 
   /** The units of the rows pass through. The weights take in those of the columns, and give new ones. */
@@ -137,6 +146,12 @@ export class ScaledPrimitives<V extends Shaped> implements Primitives<Scaled<V>>
     return this.result(key, this.inner.apply(key, this.plain(key, x), fn));
   }
 
+  /** A positive unit passes through. */
+  relu(key: string, given: Scaled<V>): Scaled<V> {
+    const { value, units } = this.fitted(key, this.unshifted(key, given));
+    return this.result(key, this.inner.relu(key, value), units);
+  }
+
   softmax(key: string, x: Scaled<V>, mask?: Constant, domain?: Interval): Scaled<V> {
     return this.result(key, this.inner.softmax(key, this.plain(key, x), mask, domain));
   }
@@ -178,6 +193,13 @@ export class ScaledPrimitives<V extends Shaped> implements Primitives<Scaled<V>>
     const value = this.plus(key, total, () => summed((isOwn, { filler, unit }) => ((isOwn - 1) * fn.f(filler)) / unit));
     const units = summed((isOwn, { unit }) => isOwn * unit);
     return this.result(key, value, units);
+  }
+
+  /** Takes each element from its unit to that of its new place. */
+  private shifting(key: string, x: Scaled<V>, shape: Shape, shift: Shift, units: FloatTensor): MoveTerm {
+    if (isOne(x.units) && isOne(units)) return { shift };
+    const moved = (): FloatTensor => new FloatPrimitives().move(key, expanded(x.units, x.shape), shape, [{ shift }]);
+    return { shift, weight: this.constant(`${key} by ${shift.by}`, () => over(moved(), units)) };
   }
 
   private evenAlong(key: string, given: Scaled<V>, axis: number): Scaled<V> {

@@ -120,6 +120,11 @@ export class MadeUpRun extends FloatPrimitives {
     return super.apply(key, { shape: x.shape, data }, fn);
   }
 
+  /** Nor is that of a ReLU which the samples seldom reach. */
+  override relu(key: string, x: FloatTensor): FloatTensor {
+    return this.observe(key, mapped(x, Math.abs));
+  }
+
   override multiply(key: string, a: FloatTensor, b: FloatTensor, summedAxis?: number): FloatTensor {
     const product = super.multiply(key, a, b, summedAxis);
     if (!this.roots.has(b.key)) return product;
