@@ -3,6 +3,8 @@ export type Progress =
   | { readonly status: 'warning'; readonly message: string }
   | { readonly status: 'waiting'; readonly message: string }
   | { readonly status: 'calibrating'; readonly fraction: number }
+  /** A program's `compile` tries ever finer circuits, until one is accurate enough. */
+  | { readonly status: 'compiling'; readonly attempt: number; readonly fraction: number }
   | { readonly status: 'keys'; readonly fraction: number }
   | { readonly status: 'batch'; readonly finished: number; readonly total: number; readonly fraction: number }
   | {

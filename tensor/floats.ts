@@ -12,7 +12,7 @@ import {
   type SmoothFunction,
 } from './primitives.js';
 import { hull, intervalOf, record, scoresKey, type Interval, type Ranges } from './ranges.js';
-import { acrossZero, notFinite } from './refusals.js';
+import { acrossZero, notFinite, seesNothing } from './refusals.js';
 import { broadcastIndices, showShape, sizeOf, stridesOf, sumOverAxes, withAxis, type Shape } from './shape.js';
 
 export interface FloatTensor {
@@ -155,9 +155,10 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
     return this.observe(key, { shape, data: data.map((value) => Math.max(value, 0)) });
   }
 
-  softmax(key: string, x: FloatTensor, mask?: Constant, domain?: Interval): FloatTensor {
+  softmax(key: string, x: FloatTensor, mask?: Constant, domain?: Interval, seen?: FloatTensor): FloatTensor {
+    const whole = seen ? this.privateMask(key, x, seen, mask) : mask;
     if (this.ranges && domain) record(this.ranges, scoresKey(key), [domain, domain]);
-    return this.observe(key, this.probabilities(key, x, mask, 1));
+    return this.observe(key, this.probabilities(key, x, whole, 1));
   }
 
   attention(
@@ -211,6 +212,18 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
     const data = placed.data.slice();
     if (earlier) data.set(isConstant(earlier) ? earlier.read() : earlier.data);
     return this.observe(key, { shape: placed.shape, data });
+  }
+
+  /** Both masks as one. Next time any place may be the only one that is seen, and so a row's largest. */
+  private privateMask(key: string, x: FloatTensor, seen: FloatTensor, mask?: Constant): Constant {
+    const own = combine(x, seen, (_, flag) => Math.round(flag));
+    const whole = mask ? combine(own, mask, (a, b) => a * b) : own;
+    if (this.ranges) {
+      if (sumAlong(whole, x.shape.length - 1).data.includes(0)) throw seesNothing(key);
+      const scores = intervalOf(x.data.filter((_, i) => whole.data[i]));
+      record(this.ranges, scoresKey(key), [scores, scores]);
+    }
+    return { shape: x.shape, read: () => whole.data };
   }
 
   private checkSize(key = 'a step', shape: Shape): void {

@@ -193,9 +193,10 @@ export class Operations<V extends Shaped> {
     return new Tensor(this.primitives.apply(this.key(name), this.valueOf(x), fn));
   }
 
-  softmax(x: Tensor<V>, mask?: Constant, domain?: Interval): Tensor<V> {
+  softmax(x: Tensor<V>, mask?: Constant, domain?: Interval, seen?: Tensor<V>): Tensor<V> {
     if (mask) checkBroadcastsTo('softmax', 'the mask', mask.shape, x.shape);
-    return new Tensor(this.primitives.softmax(this.key('softmax'), this.valueOf(x), mask, domain));
+    const flags = seen && this.atRank(seen, x.shape.length);
+    return new Tensor(this.primitives.softmax(this.key('softmax'), this.valueOf(x), mask, domain, flags));
   }
 
   /** `margin` is that of the mean square: see `SmoothFunction`. */

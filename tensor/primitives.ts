@@ -67,8 +67,8 @@ export interface Primitives<V extends Shaped> {
   sum(key: string, x: V, axis: number, factor?: number): V;
   apply(key: string, x: V, fn: SmoothFunction): V;
   relu(key: string, x: V): V;
-  /** Along the last axis. The mask broadcasts to x, and is 1 where a place is seen and 0 elsewhere. */
-  softmax(key: string, x: V, mask?: Constant, domain?: Interval): V;
+  /** Along the last axis. The mask broadcasts to x, and is 1 where a place is seen and 0 elsewhere. So is `seen`, which is private. */
+  softmax(key: string, x: V, mask?: Constant, domain?: Interval, seen?: V): V;
   /** q is [queries, ..., width], k and v are [keys, ..., width], and the mask broadcasts to [queries, ..., keys]. */
   attention(key: string, q: V, k: V, v: V, scale: number, mask?: Constant, padding?: Padding<V>): V;
   /** x for readers that need it only roughly, which may be bootstrapped however unlike its rows are. x itself never is. */

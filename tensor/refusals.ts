@@ -39,6 +39,13 @@ export function scoresTooWide(label: string, width: number, limit: number): Ciph
   );
 }
 
+export function seesNothing(key: string): CiphermaxError {
+  return cannotPlan(
+    `On the samples, the encrypted mask of ${labelOf(key)} hides a whole row`,
+    'Leave each row a place to see, and multiply the result by 0 where you want none',
+  );
+}
+
 export function beyondLimits(label: string, field: string): CiphermaxError {
   return cannotPlan(
     `The circuit for ${label} would have a ${field} that no program can hold`,

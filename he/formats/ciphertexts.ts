@@ -74,6 +74,8 @@ const note = z.object({
   probabilities: z.boolean().optional(),
   bits: z.number().min(1).max(52).optional(),
   program: z.string().max(40).optional(),
+  /** Of a program that got fewer than it was compiled for. */
+  rows: z.int().min(1).optional(),
 });
 export type Note = z.infer<typeof note>;
 

@@ -25,7 +25,7 @@ import { broadcastShape, sameShape, sizeOf, withAxis, type Shape } from '../shap
 import { lowerAttention } from './attention.js';
 import { Builder, reshaped, type Purpose, type Value } from './builder.js';
 import { fitPolynomial } from './fit.js';
-import { placedScores, probabilitiesOf, type SoftmaxRequest } from './softmax.js';
+import { hiddenScores, placedScores, probabilitiesOf, type SoftmaxRequest } from './softmax.js';
 import { fitStep } from './step-fit.js';
 
 /** In bits: of a function's largest value on the samples, of a root's own value, and of a probability. */
@@ -79,6 +79,8 @@ export class Lowering implements Primitives<Value> {
   /** Makes `place` put its one row wherever `mask` has a 1, in some row from `first` up to its `start`. */
   placing?: { readonly first: number; readonly mask: Constant };
   protected readonly b: Builder;
+  /** By the key of each ReLU, its largest error, which it has only close to zero. */
+  readonly cornerErrors = new Map<string, number>();
   /** Queries, keys and values are products of one vector, and so are a gate and its partner. */
   private readonly spreadVectors = new Map<string, Value>();
 
@@ -217,7 +219,8 @@ export class Lowering implements Primitives<Value> {
     const x = b.atMost(input, scale);
     const seen = this.purpose(key);
     const size = Math.max(seen.range[1], LEAST_ACTIVE * width);
-    const chain = fitStep(((4 * size) / width) * 2 ** -this.precision.functions);
+    const { chain, error } = fitStep(((4 * size) / width) * 2 ** -this.precision.functions);
+    this.cornerErrors.set(key, (error * width) / 4);
     const step = chain.reduce((held, coefficients, i) => {
       const interval: Interval = i === 0 ? [-width / 2, width / 2] : [-2, 2];
       const range: Interval = i === chain.length - 1 ? [0, 1] : [-2, 2];
@@ -226,11 +229,17 @@ export class Lowering implements Primitives<Value> {
     return b.settled(b.contract([x, step], x, undefined, { ...seen, range: [seen.range[0], size] }));
   }
 
-  softmax(key: string, x: Value, mask?: Constant): Value {
+  softmax(key: string, x: Value, mask?: Constant, _domain?: Interval, seen?: Value): Value {
     const { b } = this;
     const request = this.softmaxRequest(key, 1, mask);
-    const probabilities = b.settled(probabilitiesOf(b, placedScores(b, x, trimmed(x), request), request));
-    return { ...probabilities, range: this.purpose(key).range };
+    const { range } = this.purpose(key);
+    const flagsFor = (layout: Layout): Value => b.conform(seen!, bitsWithin(layout, seen!));
+    const scores = seen ? hiddenScores(b, x, flagsFor(x), request) : x;
+    const probabilities = probabilitiesOf(b, placedScores(b, scores, trimmed(x), request), request);
+    if (!seen) return { ...b.settled(probabilities), range };
+    // A row that sees nothing and rings no alarm has equal shares, and must give 0.
+    const factors = [probabilities, flagsFor(probabilities)];
+    return b.settled(b.contract(factors, probabilities, undefined, { label: request.label, range, bound: 1 }));
   }
 
   attention(key: string, q: Value, k: Value, v: Value, scale: number, mask?: Constant): Value {

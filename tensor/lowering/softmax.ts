@@ -1,9 +1,9 @@
 // A softmax as steps: its scores are masked and moved into place, shifted into their range, and normalized.
 import { lazy } from '../../support/lazy.js';
-import { derivedConstant, tabulate, type Constant } from '../constant.js';
+import { derivedConstant, scalarOf, tabulate, type Constant } from '../constant.js';
 import { sameBits, type Layout } from '../packing/layout.js';
 import { softmaxLayout } from '../packing/relayout.js';
-import type { Interval, ScoreRange } from '../ranges.js';
+import { hull, type Interval, type ScoreRange } from '../ranges.js';
 import { broadcastIndices, sizeOf } from '../shape.js';
 import { reshaped, type Builder, type Purpose, type Value } from './builder.js';
 
@@ -62,6 +62,19 @@ export const centered = ({ label, scores: { width } }: SoftmaxRequest): Purpose 
   range: [-width / 2, width / 2],
   bound: width / 2,
 });
+
+/** The scores of one head where an encrypted mask has 1, and those of a masked place where it has 0. */
+export function hiddenScores(b: Builder, x: Value, seen: Value, { label, scores }: SoftmaxRequest): Value {
+  const floor = scores.tops[0] + (MASKED_AT - 1 / 2) * scores.width;
+  const purpose = { label, range: hull(x.range, [floor, floor]) };
+  const aboveFloor = { label, range: [0, purpose.range[1] - purpose.range[0]] as const };
+  const lifted = b.add([x], [1], x, aboveFloor, scalarOf(-floor));
+  const kept = b.contract([lifted, seen], x, undefined, aboveFloor);
+  const hidden = b.add([kept], [1], x, purpose, scalarOf(floor));
+  // The scores as they came, and the shifted ones, are smaller, and so lose less in a bootstrap.
+  for (const { step } of [lifted, kept, hidden]) b.forbidRefresh(step);
+  return hidden;
+}
 
 /** With their mask and gain, laid out as near to `wish` as the circuit allows. `partial` are the bits of an unfinished sum. */
 export function placedScores(

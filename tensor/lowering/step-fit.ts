@@ -84,14 +84,11 @@ function errorOf(levels: number, lastDepth: number): number {
 }
 
 /** The chain of least depth for which u · step(u) is within a tolerance of relu(u) on [−2, 2], or else the finest. */
-export function fitStep(tolerance: number): Polynomial[] {
+export function fitStep(tolerance: number): { chain: Polynomial[]; error: number } {
   const { least, inAll } = STEEPENING_DEPTH;
-  for (let depth = LAST_DEPTHS[0]; depth < inAll + LAST_DEPTHS[0]; depth++) {
-    for (const lastDepth of LAST_DEPTHS) {
-      const levels = depth - lastDepth;
-      if ((levels === 0 || levels >= least) && errorOf(levels, lastDepth) <= tolerance)
-        return chainOf(levels, lastDepth);
-    }
-  }
-  return chainOf(inAll, LAST_DEPTHS.at(-1)!);
+  const candidates = [0, ...span(least, inAll - least + 1)]
+    .flatMap((levels) => LAST_DEPTHS.map((lastDepth) => [levels, lastDepth] as const))
+    .sort((a, b) => a[0] + a[1] - b[0] - b[1]);
+  const found = candidates.find((depths) => errorOf(...depths) <= tolerance) ?? candidates.at(-1)!;
+  return { chain: chainOf(...found), error: errorOf(...found) };
 }

@@ -1,7 +1,5 @@
 // Predicts a circuit's accuracy from simulated runs, which also shows that it computes what the function does.
-import { setImmediate as breathe } from 'node:timers/promises';
 import { GUARD_BITS } from '../../he/grid.js';
-import type { Simulator } from '../../he/simulator.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { FloatPrimitives, type FloatTensor } from '../floats.js';
 import { intervalOf } from '../ranges.js';
@@ -9,10 +7,11 @@ import { sizeOf, toRank } from '../shape.js';
 import type { Calibration } from './calibrate.js';
 import { uniformNumbers } from './draws.js';
 import type { Lowered } from './lower.js';
-import { acceptedIntervals, finestGrid, simulate, simulatorFor } from './ports.js';
+import { acceptedIntervals, finestGrid } from './ports.js';
 import { intoFrame, outOfFrame } from './scaling/frame.js';
 import { expanded, highestOver, largestOf, mapped, zip } from './scaling/sizes.js';
-import { hardestFirst } from './screen.js';
+import { cornerErrors, hardestFirst } from './screen.js';
+import type { Simulations } from './simulations.js';
 import type { FloatInputs, Source } from './source.js';
 import { replay } from './trace.js';
 
@@ -29,6 +28,8 @@ interface Trial {
 
 /** The prediction is this many times the worst error of the runs: for other inputs, and the long tail of real noise. */
 const SAFETY = 4;
+/** Few values of a row are at a corner at once, so that estimate needs less. */
+const CORNER_SAFETY = 1.25;
 /** The worst of few errors can be small by luck, so small outputs get more runs. */
 const RUNS = { least: 4, most: 16, values: 1024 };
 /** For the same reason, an error that stands out is drawn again, until so many are near the worst. */
@@ -48,6 +49,7 @@ function trialsOf(lowered: Lowered, { drawn, shuffles }: Calibration, samples: r
   /** `away` makes a uniform number the share by which a value leaves one that is like it. */
   const varied = (run: number, away: (uniform: number) => number): FloatInputs =>
     samples[run % samples.length].map(({ shape, data }, i) => {
+      if (lowered.inputs[i].flags) return { shape, data };
       const stream = run * shuffles.length + i;
       const like = shuffles[i].draw(stream).data;
       const uniform = uniformNumbers(data.length, ~stream >>> 0);
@@ -69,19 +71,19 @@ function trialsOf(lowered: Lowered, { drawn, shuffles }: Calibration, samples: r
 }
 
 /** For each output, each value's error as a share of its size. That is the calibrated one, or this result's if larger. */
-function errorsOf(
+async function errorsOf(
   { trace }: Source,
   lowered: Lowered,
   sizes: readonly FloatTensor[],
   { inputs, kind }: Trial,
-  simulator: Simulator,
-): FloatTensor[] | undefined {
+  simulate: (inputs: FloatInputs) => Promise<FloatTensor[]>,
+): Promise<FloatTensor[] | undefined> {
   const exact = replay<FloatTensor>(trace, new FloatPrimitives(), inputs, new Map());
   // A variation may lie where a function is undefined.
   if (!exact.every(({ data }) => data.every(Number.isFinite))) return undefined;
   const weight = kind === 'edge' ? EDGE.weight : 1;
   try {
-    return simulate(lowered, inputs, simulator).map((actual, i) => {
+    return (await simulate(inputs)).map((actual, i) => {
       const own = toRank(sizes[i].shape, actual.shape.length);
       const largest = highestOver(mapped(exact[i], Math.abs), own.length, (axis) => own[axis] > 1);
       const errors = zip(outOfFrame(lowered.outputs[i].frame, actual), exact[i], (a, b) => weight * Math.abs(a - b));
@@ -98,20 +100,24 @@ export async function predictAccuracy(
   source: Source,
   calibration: Calibration,
   lowered: Lowered,
-  signal?: AbortSignal,
+  simulations: Simulations,
+  onFraction: (fraction: number) => void,
 ): Promise<ProgramAccuracy> {
   const { params, circuit, outputs } = lowered;
   const { sizes } = calibration;
-  const simulator = simulatorFor(params);
+  const samples = await hardestFirst(source, lowered, sizes, simulations.signal);
+  const simulate = await simulations.open(lowered);
   const runs: { trial: Trial; errors: FloatTensor[]; worst: number }[] = [];
   const run = async (trial: Trial): Promise<void> => {
-    await breathe();
-    signal?.throwIfAborted();
-    const errors = errorsOf(source, lowered, sizes, trial, simulator);
+    const errors = await errorsOf(source, lowered, sizes, trial, simulate);
+    simulations.signal?.throwIfAborted();
     if (errors) runs.push({ trial, errors, worst: Math.max(...errors.map(largestOf)) });
   };
-  const samples = await hardestFirst(source, lowered, sizes, signal);
-  for (const trial of trialsOf(lowered, calibration, samples)) await run(trial);
+  const trials = trialsOf(lowered, calibration, samples);
+  for (const [done, trial] of trials.entries()) {
+    onFraction((done + 1) / (trials.length + 1));
+    await run(trial);
+  }
   for (let again = 0; again < CROWD; again++) {
     const { trial, worst } = runs.reduce((a, b) => (b.worst > a.worst ? b : a));
     const near = runs.flatMap(({ errors }) => errors.map(({ data }) => data.filter((e) => SAFETY * e >= worst).length));
@@ -119,8 +125,9 @@ export async function predictAccuracy(
     await run(trial);
   }
 
+  const corners = await cornerErrors(source, lowered, sizes, simulations.signal);
   const results = outputs.map(({ frame, layout }, i) => {
-    const error = SAFETY * Math.max(...runs.map(({ errors }) => largestOf(errors[i])));
+    const error = SAFETY * Math.max(...runs.map(({ errors }) => largestOf(errors[i]))) + CORNER_SAFETY * corners[i];
     const [smallest] = intervalOf(intoFrame(frame, expanded(sizes[i], layout.shape)).data);
     const finest = finestGrid(params, circuit.steps[circuit.outputs[i].step].scale);
     const grid = Math.max(finest, 2 ** (Math.floor(Math.log2(error * smallest)) - GUARD_BITS));

@@ -1,7 +1,7 @@
 // Between a caller's nested arrays and flat row-major ones.
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import type { FloatTensor } from '../floats.js';
-import { showShape, sizeOf, type Shape } from '../shape.js';
+import { sameShape, showShape, sizeOf, type Shape } from '../shape.js';
 import type { Numbers } from './types.js';
 
 export const MAX_RANK = 6;
@@ -75,16 +75,18 @@ export const isRecord = (value: unknown): value is Record<string, unknown> =>
 export function readInputs(
   owner: string,
   given: unknown,
-  inputs: readonly { readonly name: string; readonly shape: Shape }[],
+  inputs: readonly { readonly name: string; readonly shape: Shape; readonly fewerRows?: true }[],
 ): FloatTensor[] {
   const names = inputs.map(({ name }) => name);
   const keys = isRecord(given) ? Object.keys(given) : undefined;
   if (keys?.length !== names.length || !names.every((name) => keys.includes(name))) {
     throw badArgument(owner, `an object with exactly ${names.join(', ')}`, keys ?? kindOf(given));
   }
-  return inputs.map(({ name, shape }) => {
+  return inputs.map(({ name, shape, fewerRows }) => {
     const value = flatten(`${name} in ${owner}`, (given as Record<string, unknown>)[name]);
-    if (showShape(value.shape) === showShape(shape)) return value;
-    throw badArgument(`the shape of ${name} in ${owner}`, `${showShape(shape)}, as in the first sample`, value.shape);
+    const isShorter = value.shape[0] < shape[0] && sameShape(value.shape.slice(1), shape.slice(1));
+    if (sameShape(value.shape, shape) || (fewerRows && isShorter)) return value;
+    const wanted = `${showShape(shape)}, as in the first sample${fewerRows ? ', or with fewer rows' : ''}`;
+    throw badArgument(`the shape of ${name} in ${owner}`, wanted, value.shape);
   });
 }

@@ -8,11 +8,14 @@ import type { Interval } from '../ranges.js';
 import { checkAddedMasks } from './added-mask.js';
 import { flatten, isRecord, readInputs } from './arrays.js';
 import { calibrate, type Calibration } from './calibrate.js';
+import { checkFlags, isFlagged } from './flags.js';
 import { loadProgram, MAX_NAME_LENGTH, saveProgram, type Program } from './program.js';
 import { refine } from './refine.js';
+import { rowsOf } from './rows.js';
+import { Simulations } from './simulations.js';
 import type { Source } from './source.js';
 import { toolkitFor } from './toolkit.js';
-import { namesOf, Tracer, type Declared, type Trace } from './trace.js';
+import { namesOf, Tracer, type Trace } from './trace.js';
 import type { InputsLike, Outputs, ResultOf, TensorOperations, TensorsOf, Values } from './types.js';
 
 export interface CompileOptions<S> extends Listeners {
@@ -29,7 +32,7 @@ export interface CompileOptions<S> extends Listeners {
 
 const DEFAULT_BITS = 10;
 
-function readDeclared(trace: Trace, ranges: unknown = {}): Declared {
+function readDeclared(trace: Trace, ranges: unknown = {}): Map<string, Interval> {
   if (!isRecord(ranges)) throw badArgument('ranges', 'an object such as { x: [-1, 1] }', ranges);
   const names = namesOf(trace);
   const given = Object.entries(ranges).filter(([, range]) => range !== undefined);
@@ -56,7 +59,13 @@ function readSource(fn: (t: TensorOperations, inputs: never) => unknown, options
   const trace = tracer.finish(fn(toolkitFor(tracer), handles as never));
   const long = [...inputs, ...trace.outputs].find(({ name = '' }) => name.length > MAX_NAME_LENGTH);
   if (long) throw badArgument('each name', `of at most ${MAX_NAME_LENGTH} characters`, long.name);
-  return { params, trace, samples, declared: readDeclared(trace, options.ranges) };
+  const declared = readDeclared(trace, options.ranges);
+  for (const [i, { name }] of inputs.entries()) {
+    if (!isFlagged(trace, i)) continue;
+    for (const sample of samples) checkFlags(name, sample[i]);
+    declared.delete(name);
+  }
+  return { params, trace, samples, declared };
 }
 
 function checkSizes({ trace }: Source, { sizes }: Calibration): void {
@@ -75,15 +84,23 @@ export async function compile<S extends { readonly [Name in keyof S]: Values }, 
   if (typeof fn !== 'function') throw badArgument('the program', 'a function (t, inputs) => tensor', typeof fn);
   if (!isRecord(options as unknown)) throw badArgument('the options', '{ samples }', options);
   checkOptionNames('compile', options);
-  const { bits = DEFAULT_BITS, signal } = options;
+  const { bits = DEFAULT_BITS, signal, onProgress } = options;
   if (typeof bits !== 'number' || !(bits >= 1 && bits <= 52)) throw badArgument('bits', 'a number from 1 to 52', bits);
   const source = readSource(fn, options);
   const calibration = await calibrate(source, options);
   checkSizes(source, calibration);
   checkAddedMasks(source);
-  const found = await refine(source, calibration, bits, signal);
+  const simulations = new Simulations(signal);
+  const found = await refine(source, calibration, bits, simulations, onProgress).finally(() => simulations.close());
+  const rows = rowsOf(source.trace);
+  const inputs = found.inputs.map((input, i) => ({ ...input, fewerRows: rows.inputs[i] || undefined }));
   const outputs = found.outputs.map((output, i) => {
-    return { name: source.trace.outputs[i].name, ...output, grid: found.grids[i] };
+    return {
+      name: source.trace.outputs[i].name,
+      ...output,
+      grid: found.grids[i],
+      fewerRows: rows.outputs[i] || undefined,
+    };
   });
-  return loadProgram(saveProgram({ ...found, outputs }, found.bits));
+  return loadProgram(saveProgram({ ...found, inputs, outputs }, found.bits));
 }

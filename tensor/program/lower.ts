@@ -8,9 +8,10 @@ import type { Step } from '../circuit/step.js';
 import type { Value } from '../lowering/builder.js';
 import { Lowering } from '../lowering/lowering.js';
 import type { SmoothFunction } from '../primitives.js';
-import { boundOf, widened, type Ranges } from '../ranges.js';
+import { boundOf, widened, type Interval, type Ranges } from '../ranges.js';
 import { scoresTooWide } from '../refusals.js';
 import { OUTPUT_LEVEL } from './decode.js';
+import { isFlagged } from './flags.js';
 import type { Framed } from './ports.js';
 import { frameOf } from './scaling/frame.js';
 import type { Scaling } from './scaling/scaling.js';
@@ -35,6 +36,7 @@ export interface Lowered extends Framed, ScaledRanges {
   readonly settings: Fineness;
   /** By the key of each function. */
   readonly fits: ReadonlyMap<string, PolynomialStep>;
+  readonly cornerErrors: ReadonlyMap<string, number>;
 }
 
 const ROUGHEST_SOFTMAX = 5;
@@ -85,8 +87,9 @@ export async function lower(
     style === 'narrow' && !(step.contrast! >= HIGH_CONTRAST) ? step : { ...step, refreshStyle: style };
   const inputs = inputFrames(source, scaling).map((frame, i) => {
     const { name } = trace.inputs[i];
-    const range = declared.get(name) ?? widened(unscaled[inputKey(name)][0]);
-    return { name, range, frame: frame && { ...frame, limit: boundOf(ranges[inputKey(name)][0]) } };
+    const flags = isFlagged(trace, i) || undefined;
+    const range: Interval = flags ? [0, 1] : (declared.get(name) ?? widened(unscaled[inputKey(name)][0]));
+    return { name, range, flags, frame: frame && { ...frame, limit: boundOf(ranges[inputKey(name)][0]) } };
   });
   const attempt = async (refreshAnything: boolean): Promise<Lowered> => {
     const precision = { functions: bits, roots: bits, softmax: bits, refreshAnything };
@@ -101,7 +104,17 @@ export async function lower(
       return { layout: { shape: value.shape, bits: value.bits }, frame: frameOf(units) };
     });
     const circuit = lowering.finish(wanted, 'each');
-    return { params, circuit, inputs, outputs, scaling, ranges, settings, fits: lowering.fits };
+    return {
+      params,
+      circuit,
+      inputs,
+      outputs,
+      scaling,
+      ranges,
+      settings,
+      fits: lowering.fits,
+      cornerErrors: lowering.cornerErrors,
+    };
   };
   try {
     return await attempt(false);

@@ -17,7 +17,7 @@ import { contentOf, type Program, type ProgramContent } from './program.js';
 export type AnyProgram = Program<never, unknown> | Program<object, unknown>;
 
 export interface ProgramClient {
-  /** An input outside its range is refused. */
+  /** An input outside its range is refused. Where each row is computed by itself, there may be fewer than in the samples. */
   encryptInputs<Inputs>(program: Program<Inputs, unknown>, inputs: NoInfer<Inputs>): Ciphertext[];
   /**
    * Throws `OUT_OF_RANGE` if a value left its range on the way. The values are rounded. Even so, never hand them, or
@@ -36,8 +36,9 @@ type Side = 'input' | 'output';
 const SOURCES: Record<Side, string> = { input: 'encryptInputs', output: 'run' };
 
 /** Another program's ciphertexts, or these in another order, could have the same levels and give wrong numbers. */
-const noteFor = ({ digest }: ProgramContent, side: Side, index: number): Note => ({
+const noteFor = ({ digest }: ProgramContent, side: Side, index: number, rows?: number): Note => ({
   program: `${digest.slice(0, 16)} ${side} ${index}`,
+  rows,
 });
 
 function unwrapSide(
@@ -85,17 +86,16 @@ export function programClient({ owner, keyring }: ClientAccess): ProgramClient {
   return {
     encryptInputs(program, inputs) {
       const [content, { encryptor }] = [contentOf(program, params), keyring()];
-      const packed = encodeInputs(content, checkInputs(content, inputs), (slots, target) =>
-        encryptor.encrypt(slots, target),
-      );
-      return packed.map((c, i) => wrap(owner, c, noteFor(content, 'input', i)));
+      const { values, rows } = checkInputs(content, inputs);
+      const packed = encodeInputs(content, values, (slots, target) => encryptor.encrypt(slots, target));
+      return packed.map((c, i) => wrap(owner, c, noteFor(content, 'input', i, rows)));
     },
     decryptOutput<Inputs, Result>(program: Program<Inputs, Result>, output: readonly Ciphertext[]) {
       const [content, { decryptor }] = [contentOf(program, params), keyring()];
       const results = unwrapSide(owner, content, 'output', output);
       const labels = checkResults(content, results);
       const sealed = results.map((c) => ({ level: c.level, scale: c.scale, slots: () => decryptor.decrypt(c) }));
-      return presentOutputs(content, decodeOutputs(content, sealed, labels)) as Result;
+      return presentOutputs(content, decodeOutputs(content, sealed, labels), noteOf(output[0]).rows) as Result;
     },
   };
 }
@@ -114,8 +114,9 @@ export function programEvaluator({ owner, submit }: EvaluatorAccess): ProgramEva
       }
       const job = { owner, program: { ...JOB_FIELDS, ...stored }, attachment: constants, ciphertexts };
       const result = await submit({ job, keys, expected: targets.output }, 'program');
+      const { rows } = noteOf(inputs[0]);
       // Copies, since the result's bytes also repeat the constants.
-      return result.ciphertexts.map((c, i) => wrap(owner, detached(c), noteFor(content, 'output', i)));
+      return result.ciphertexts.map((c, i) => wrap(owner, detached(c), noteFor(content, 'output', i, rows)));
     },
   };
 }

@@ -4,19 +4,24 @@ import { gridStep, roundToGrid } from '../../he/grid.js';
 import type { Params } from '../../he/params.js';
 import { Simulator } from '../../he/simulator.js';
 import { UNOBSERVED } from '../../jobs/program.js';
-import { CiphermaxError } from '../../support/errors.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
 import type { FloatTensor } from '../floats.js';
 import { ciphertextsOf, logSlotsOf, pack, type Layout } from '../packing/layout.js';
 import { showInterval, type Interval } from '../ranges.js';
 import { sizeOf, type Shape } from '../shape.js';
 import { nest, readInputs, showIndex } from './arrays.js';
 import { decodeOutputs, type Wired } from './decode.js';
+import { checkFlags } from './flags.js';
 import { circuitOf } from './job.js';
 import { intoFrame, outOfFrame, type Frame } from './scaling/frame.js';
 
 export interface InputPort {
   readonly name: string;
   readonly range: Interval;
+  /** It holds only 0 and 1: see flags.ts. */
+  readonly flags?: true;
+  /** See rows.ts. */
+  readonly fewerRows?: true;
   /** Of an input that is scaled by column. In its frame, no value may be larger than `limit`. */
   readonly frame?: Frame & { readonly limit: number };
 }
@@ -28,7 +33,11 @@ export interface Framed extends Wired {
 
 export interface Ports extends Framed {
   /** In its frame, each value is rounded to a multiple of `grid`. */
-  readonly outputs: readonly (Framed['outputs'][number] & { readonly name?: string; readonly grid: number })[];
+  readonly outputs: readonly (Framed['outputs'][number] & {
+    readonly name?: string;
+    readonly grid: number;
+    readonly fewerRows?: true;
+  })[];
 }
 
 /** The finest grid that he/grid.ts allows at a scale, whatever accuracy is asked. */
@@ -43,23 +52,31 @@ export function acceptedIntervals({ range, frame }: InputPort, shape: Shape): Re
   return { lows: ends(-1), highs: ends(1) };
 }
 
-export function checkInputs({ circuit, inputs }: Ports, given: unknown): FloatTensor[] {
-  const values = readInputs(
-    'the inputs',
-    given,
-    inputs.map(({ name }, i) => ({ name, shape: circuit.steps[i].layout.shape })),
-  );
-  values.forEach(({ shape, data }, i) => {
-    const { lows, highs } = acceptedIntervals(inputs[i], shape);
-    const at = data.findIndex((value, element) => value < lows[element] || value > highs[element]);
-    if (at < 0) return;
-    const place = `${inputs[i].name}${showIndex(shape, at)}`;
-    const cause = `The input ${place} is outside its range, ${showInterval([lows[at], highs[at]])}`;
+/** Of the compiled shape. Missing rows repeat the given ones, which keeps them in the ranges that those are in. */
+function checkInput(port: InputPort, shape: Shape, given: FloatTensor): FloatTensor {
+  if (port.flags) checkFlags(port.name, given);
+  const { lows, highs } = acceptedIntervals(port, shape);
+  const at = given.data.findIndex((value, element) => value < lows[element] || value > highs[element]);
+  if (at >= 0) {
+    const cause = `The input ${port.name}${showIndex(shape, at)} is outside its range, ${showInterval([lows[at], highs[at]])}`;
     // One declared range would not suit columns that each have a unit.
-    const otherwise = inputs[i].frame ? '' : ', or declare its range in `ranges`';
+    const otherwise = port.frame ? '' : ', or declare its range in `ranges`';
     throw new CiphermaxError('OUT_OF_RANGE', `${cause}. Compile with public samples that cover it${otherwise}.`);
-  });
-  return values;
+  }
+  const data = lows.map((low, i) => Math.min(highs[i], Math.max(low, given.data[i % given.data.length])));
+  return { shape, data };
+}
+
+/** `rows` is set if there are fewer than the program was compiled for. */
+export function checkInputs({ circuit, inputs }: Ports, given: unknown): { values: FloatTensor[]; rows?: number } {
+  const ports = inputs.map((input, i) => ({ ...input, shape: circuit.steps[i].layout.shape }));
+  const read = readInputs('the inputs', given, ports);
+  const counted = ports.flatMap((port, i) => (port.fewerRows ? [{ ...port, rows: read[i].shape[0] }] : []));
+  const first = counted.at(0);
+  const other = counted.find(({ rows }) => rows !== first!.rows);
+  if (other) throw badArgument(`the rows of ${other.name}`, `${first!.rows}, as those of ${first!.name}`, other.rows);
+  const values = ports.map((port, i) => checkInput(port, port.shape, read[i]));
+  return { values, rows: first && first.rows < first.shape[0] ? first.rows : undefined };
 }
 
 export function encodeInputs<C>(
@@ -81,11 +98,16 @@ export function encodeInputs<C>(
 }
 
 /** Rounded, and in the form that the program's function returned. */
-export function presentOutputs({ params, circuit, outputs }: Ports, values: readonly FloatTensor[]): unknown {
-  const entries = outputs.map(({ name, grid, frame }, i) => {
+export function presentOutputs(
+  { params, circuit, outputs }: Ports,
+  values: readonly FloatTensor[],
+  rows?: number,
+): unknown {
+  const entries = outputs.map(({ name, grid, frame, fewerRows }, i) => {
     const step = Math.max(grid, finestGrid(params, circuit.steps[circuit.outputs[i].step].scale));
     const rounded = { shape: values[i].shape, data: roundToGrid(values[i].data, step) };
-    return [name, nest(outOfFrame(frame, rounded))] as const;
+    const whole = nest(outOfFrame(frame, rounded));
+    return [name, fewerRows && Array.isArray(whole) ? whole.slice(0, rows) : whole] as const;
   });
   return entries[0][0] === undefined ? entries[0][1] : Object.fromEntries(entries);
 }

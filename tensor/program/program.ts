@@ -49,21 +49,36 @@ export interface ProgramContent extends Ports {
 
 export const MAX_NAME_LENGTH = 80;
 const name = z.string().max(MAX_NAME_LENGTH);
+const marked = z.literal(true).optional();
 const header = z.object({
   params: z.string().max(40),
   paramsFingerprint: z.string().max(64),
   bits: z.number(),
   inputs: z
     .array(
-      z.object({ name, range: intervalSchema, frame: frameSchema.extend({ limit: z.number().positive() }).optional() }),
+      z.object({
+        name,
+        range: intervalSchema,
+        flags: marked,
+        fewerRows: marked,
+        frame: frameSchema.extend({ limit: z.number().positive() }).optional(),
+      }),
     )
     .readonly(),
   outputs: z
-    .array(z.object({ name: name.optional(), layout: layoutSchema, grid: powerOfTwo, frame: frameSchema.optional() }))
+    .array(
+      z.object({
+        name: name.optional(),
+        layout: layoutSchema,
+        grid: powerOfTwo,
+        fewerRows: marked,
+        frame: frameSchema.optional(),
+      }),
+    )
     .readonly(),
   circuit: circuitSchema,
 });
-/** Version 1 has no frames, and so reads as it is. */
+/** Version 1 lacks only optional fields, and so reads as it is. */
 const FORMAT: Format<z.infer<typeof header>> = { kind: 'program', version: 2, earlier: [1], header };
 /** Below the limits of a container, with room for a job's own fields and ciphertexts. */
 const MAX_BYTES = { circuit: 3.9e6, constants: 2 ** 30 };
@@ -146,7 +161,10 @@ export function loadProgram<Inputs = Sample, Result = Numbers | Record<string, N
     params: content.params.name,
     inputs: Object.fromEntries(inputs),
     predicted: content.predicted,
-    simulate: (given: Inputs) => presentOutputs(content, simulate(content, checkInputs(content, given))) as Result,
+    simulate(given: Inputs) {
+      const { values, rows } = checkInputs(content, given);
+      return presentOutputs(content, simulate(content, values), rows) as Result;
+    },
     save: () => own.slice(),
   });
   contents.set(program, content);

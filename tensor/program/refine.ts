@@ -2,10 +2,12 @@
 // tried first: finer polynomials, quieter bootstraps, scaling by column, and bootstraps that undo their bend.
 import { CiphermaxError } from '../../support/errors.js';
 import { lazy } from '../../support/lazy.js';
+import type { Listeners } from '../../support/progress.js';
 import { predictAccuracy, type ProgramAccuracy } from './accuracy.js';
 import { scaledRanges, type Calibration } from './calibrate.js';
 import { lower, type Lowered, type Fineness, type ScaledRanges } from './lower.js';
 import { UNSCALED } from './scaling/scaling.js';
+import type { Simulations } from './simulations.js';
 import type { Source } from './source.js';
 
 type Rated = Lowered & ProgramAccuracy;
@@ -41,25 +43,35 @@ export async function refine(
   source: Source,
   calibration: Calibration,
   wanted: number,
-  signal?: AbortSignal,
+  simulations: Simulations,
+  onProgress: Listeners['onProgress'],
 ): Promise<Rated> {
+  const { signal } = simulations;
+  let attempts = 0;
   const refusals: unknown[] = [];
   /** Undefined if there is no such circuit, or if the style changes nothing. */
   const attempt = async (variant: () => Promise<ScaledRanges>, settings: Fineness): Promise<Rated | undefined> => {
+    attempts++;
+    const report = (fraction: number): void => onProgress?.({ status: 'compiling', attempt: attempts, fraction });
     try {
+      report(0);
       const lowered = await lower(source, calibration.ranges, await variant(), settings, signal);
       const isStyled = lowered.circuit.steps.some((step) => step.refresh !== undefined && step.refreshStyle);
       if (settings.style && !isStyled) return undefined;
-      const accuracy = await predictAccuracy(source, calibration, lowered, signal).catch((error: unknown) => {
-        // Errors so large that a sample leaves its own range.
-        if (hasCode(error, 'OUT_OF_RANGE') || hasCode(error, 'BAD_RESULT')) return { bits: 0, grids: [] };
-        throw error;
-      });
+      const accuracy = await predictAccuracy(source, calibration, lowered, simulations, report).catch(
+        (error: unknown) => {
+          // Errors so large that a sample leaves its own range.
+          if (hasCode(error, 'OUT_OF_RANGE') || hasCode(error, 'BAD_RESULT')) return { bits: 0, grids: [] };
+          throw error;
+        },
+      );
       return { ...lowered, ...accuracy };
     } catch (error) {
       if (!hasCode(error, 'CANNOT_PLAN')) throw error;
       refusals.push(error);
       return undefined;
+    } finally {
+      report(1);
     }
   };
   const variants = [UNSCALED, ...calibration.scalings].map((scaling) =>

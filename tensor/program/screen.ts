@@ -21,6 +21,8 @@ const MAX_WHOLE_NUMBERS = 2 ** 14;
 /** Of a value's bound. See circuit/bootstrap.ts. */
 const BOOTSTRAP_NOISE = 2 ** -19;
 const SIGNS = 4093;
+/** Errors of random signs cancel in few of so many runs. */
+const LEAST_CORNER_RUNS = 16;
 
 const valueOf = ({ interval: [low, high], coefficients }: PolynomialStep, x: number): number =>
   polynomialValue(coefficients, (4 * (x - low)) / (high - low) - 2);
@@ -86,6 +88,59 @@ class Perturbed extends FloatPrimitives {
   }
 }
 
+/** Exact, but that each ReLU errs everywhere as it does beside its corner. Few samples come that close to it. */
+class Cornered extends FloatPrimitives {
+  private streams = 0;
+
+  constructor(private readonly lowered: Lowered) {
+    super();
+  }
+
+  override relu(key: string, x: FloatTensor): FloatTensor {
+    const error = this.lowered.cornerErrors.get(key)!;
+    const uniform = uniformNumbers(x.data.length, this.streams++);
+    const data = super.relu(key, x).data.map((value, i) => value + error * Math.sign(uniform[i] - 0.5));
+    return { shape: x.shape, data };
+  }
+}
+
+/** Of each output, as a share of its size. */
+function errorsBetween(
+  { outputs }: Lowered,
+  sizes: readonly FloatTensor[],
+  rough: readonly FloatTensor[],
+  exact: readonly FloatTensor[],
+): number[] {
+  return outputs.map(({ frame }, i) => {
+    const differences = zip(rough[i], exact[i], (a, b) => a - b);
+    return largestOf(zip(outOfFrame(frame, differences), sizes[i], (error, size) => error / size));
+  });
+}
+
+/** For each output, what the corners of its ReLUs can add to its error on inputs like the samples. */
+export async function cornerErrors(
+  source: Source,
+  lowered: Lowered,
+  sizes: readonly FloatTensor[],
+  signal?: AbortSignal,
+): Promise<number[]> {
+  const { samples } = source;
+  const cornered = new Cornered(lowered);
+  const runs = lowered.cornerErrors.size > 0 ? Math.max(samples.length, LEAST_CORNER_RUNS) : 0;
+  let worst = sizes.map(() => 0);
+  for (let run = 0; run < runs; run++) {
+    await breathe();
+    signal?.throwIfAborted();
+    const [rough, exact] = [cornered, new FloatPrimitives()].map((floats) =>
+      replayFloats(source, lowered.scaling, floats, samples[run % samples.length]),
+    );
+    // A function may be undefined below zero, and the simulator shows how it fares there.
+    const errors = errorsBetween(lowered, sizes, rough, exact);
+    worst = worst.map((held, i) => Math.max(held, errors[i] || 0));
+  }
+  return worst;
+}
+
 /** The samples, with those first on which the circuit will err most. */
 export async function hardestFirst(
   source: Source,
@@ -100,10 +155,7 @@ export async function hardestFirst(
     await breathe();
     signal?.throwIfAborted();
     const exact = replayFloats(source, lowered.scaling, checked, sample);
-    const errors = replayFloats(source, lowered.scaling, perturbed, sample).map((rough, i) => {
-      const differences = zip(rough, exact[i], (a, b) => a - b);
-      return largestOf(zip(outOfFrame(lowered.outputs[i].frame, differences), sizes[i], (error, size) => error / size));
-    });
+    const errors = errorsBetween(lowered, sizes, replayFloats(source, lowered.scaling, perturbed, sample), exact);
     rated.push({ sample, error: errors.some(Number.isNaN) ? Number.MAX_VALUE : Math.max(...errors) });
   }
   return rated.sort((a, b) => b.error - a.error).map(({ sample }) => sample);

@@ -8,10 +8,12 @@ import { span } from '../packing/layout.js';
 import type { Shaped } from '../primitives.js';
 import { intervalOf, type Interval } from '../ranges.js';
 import { broadcastShape, sameShape, shapeMismatch, showShape, sizeOf, withAxis, type Shape } from '../shape.js';
-import { addedMaskOf, type AddedMask } from './added-mask.js';
-import { flatten, isRecord, MAX_RANK } from './arrays.js';
+import { addedMaskOf } from './added-mask.js';
+import { flatten, isRecord, MAX_RANK, nest } from './arrays.js';
 import { attention, divide, matmul, max, subtract, swapLastTwo, tensorFirst } from './composite.js';
-import type { Computation, Compute, Reference, Tracer } from './trace.js';
+import { flagsBehind } from './flags.js';
+import { tensorOf } from './scaling/sizes.js';
+import { isHandle, type Computation, type Compute, type Reference, type Tracer } from './trace.js';
 import type { Tensor as Handle, TensorOperations } from './types.js';
 
 const DEFAULT_EPSILON = 1e-5;
@@ -66,6 +68,10 @@ function answersOf(name: string, mask: (row: number, place: number) => unknown, 
 
 function maskOf({ name }: Call, mask: unknown, scores: Shape): Constant | undefined {
   if (mask === undefined) return undefined;
+  if (isHandle(mask)) {
+    const remedy = 'Give nested arrays or a function, or write it with t.matmul and t.softmax.';
+    throw new CiphermaxError('BAD_ARGUMENT', `The mask of ${name} is a tensor, which only t.softmax takes. ${remedy}`);
+  }
   const { shape, data } =
     typeof mask === 'function'
       ? answersOf(name, (row, place) => mask(row, place), scores.slice(-2))
@@ -166,21 +172,31 @@ function application({ name }: Call, f: unknown): Compute {
   return unary((t, x, [domain]) => t.apply(x, { f: (value) => f(value), domain }));
 }
 
-function softmaxAfter({ scores, bias, mask, maxSpread }: AddedMask): Computation {
-  const [lowest] = intervalOf(bias.read());
-  const biased = (domain?: Interval): Interval | undefined => domain && [domain[0] + lowest, domain[1]];
-  const compute = unary((t, x, [domain]) => t.softmax(t.add(x, bias), mask, biased(domain)));
-  return { operands: [scores], compute, maxSpread };
-}
-
-function softmax(call: Call, options: unknown): Compute | Computation {
+function softmax(call: Call, options: unknown): Computation {
   needAxes(call);
-  const [shape] = call.shapes;
-  const mask = maskOf(call, optionsOf(call, options, ['mask']).mask, shape);
-  // The softmax of one score is 1.
-  if (shape.at(-1) === 1) return unary((t, x) => t.add(t.multiply(x, scalarOf(0)), mask ?? scalarOf(1)));
-  const added = addedMaskOf(call.tracer, call.operands[0], mask);
-  return added ? softmaxAfter(added) : unary((t, x, [domain]) => t.softmax(x, mask, domain));
+  const { name, tracer, operands, shapes } = call;
+  const [shape] = shapes;
+  const given = optionsOf(call, options, ['mask']).mask;
+  const reference = isHandle(given) ? tracer.referenceTo(`the mask of ${name}`, given) : undefined;
+  const encrypted = typeof reference === 'number' ? [reference] : [];
+  for (const seen of encrypted) checkBroadcastsTo(name, 'the mask', tracer.shapeOf(seen), shape);
+  const flags = encrypted.flatMap((seen) => flagsBehind(tracer, name, seen));
+  const visible = typeof reference === 'object' ? nest(tensorOf(reference)) : given;
+  const mask = encrypted.length > 0 ? undefined : maskOf(call, visible, shape);
+  const added = shape.at(-1) === 1 ? undefined : addedMaskOf(tracer, operands[0], mask);
+  const compute: Compute = <V extends Shaped>(
+    t: Operations<V>,
+    tensors: readonly unknown[],
+    [domain]: Parameters<Compute>[2],
+  ) => {
+    const [x, seen] = tensors as [Tensor<V>, Tensor<V>?];
+    // The softmax of one score is 1.
+    if (shape.at(-1) === 1) return t.add(t.multiply(x, scalarOf(0)), seen ?? mask ?? scalarOf(1));
+    if (!added) return t.softmax(x, mask, domain, seen);
+    const biased: Interval | undefined = domain && [domain[0] + intervalOf(added.bias.read())[0], domain[1]];
+    return t.softmax(t.add(x, added.bias), added.mask, biased, seen);
+  };
+  return { operands: [added?.scores ?? operands[0], ...encrypted], compute, maxSpread: added?.maxSpread, flags };
 }
 
 function norm(call: Call, centered: boolean, options: unknown): Compute {

@@ -25,6 +25,8 @@ export interface Computation {
   readonly compute: Compute;
   /** It is right only while the values of its first operand differ by less. */
   readonly maxSpread?: number;
+  /** It is right only while these inputs hold nothing but 0 and 1. */
+  readonly flags?: readonly number[];
 }
 
 interface Node extends Computation {
@@ -45,6 +47,8 @@ export type Declared = ReadonlyMap<string, Interval>;
 const misuse = (message: string): CiphermaxError => new CiphermaxError('BAD_ARGUMENT', message);
 
 const handles = new WeakMap<object, { readonly tracer: Tracer; readonly reference: Reference }>();
+
+export const isHandle = (value: unknown): boolean => handles.has(value as object);
 
 /** Computes along on the first sample, which gives each result its shape, and each mistake its line in a stack trace. */
 export class Tracer {

@@ -83,8 +83,8 @@ export interface TensorOperations {
   relu<X extends Operand>(x: X): Tensor<RankOf<X>>;
   /** Any smooth function, on each element. Only `compile` calls it, to fit a polynomial. */
   apply<X extends Operand>(x: X, f: (value: number) => number): Tensor<RankOf<X>>;
-  /** Along the last axis. Hidden places give 0. */
-  softmax<X extends WithAxes>(x: X, options?: { readonly mask?: Mask }): Tensor<RankOf<X>>;
+  /** Along the last axis. Hidden places give 0. A tensor of 0 and 1 is an encrypted mask. */
+  softmax<X extends WithAxes>(x: X, options?: { readonly mask?: Mask | Tensor }): Tensor<RankOf<X>>;
   rmsNorm<X extends WithAxes>(x: X, options?: NormOptions): Tensor<RankOf<X>>;
   layerNorm<X extends WithAxes>(x: X, options?: NormOptions & { readonly bias?: ArrayLike<number> }): Tensor<RankOf<X>>;
   /** softmax(q · kᵀ / √(width / heads)) · v for each head, on [tokens, width] or [batch, tokens, width]. */

@@ -34,6 +34,21 @@ const CASES: Record<string, [(t, inputs) => unknown, () => object]> = {
     (t, { q, k }) => t.attention(q, k, k),
     () => ({ q: array([1, 32]), k: array([40, 32]) }),
   ],
+  'attention on a batch, with heads of 3 and a mask for each sequence': [
+    (t, { q, k }) =>
+      t.attention(q, k, t.add(k, 1), { heads: 2, mask: [[[1, 1, 0, 0]], [[1, 1, 1, 1]], [[0, 1, 1, 0]]] }),
+    () => ({ q: array([3, 2, 6]), k: array([3, 4, 6]) }),
+  ],
+  'the largest of each row of five': [(t, { x }) => t.max(x, -1), () => ({ x: array([30, 5], 4, -2) })],
+  'a reshape of odd sizes over several ciphertexts': [
+    (t, { x }) => t.reshape(t.transpose(x), [3, -1, 5]),
+    () => ({ x: array([3, 35, 33]) }),
+  ],
+  'slices and a constant, joined over several ciphertexts': [
+    (t, { x }) => t.concat([t.slice(x, 0, -9), [Array(100).fill(0.5)], t.slice(x, 0, 3, 37)]),
+    () => ({ x: array([50, 100]) }),
+  ],
+  'a joined divisor': [(t, { x }) => t.divide(1, t.concat([x, x, [2]])), () => ({ x: array([3], 1, 2) })],
   'a softmax with a row that sees nothing': [
     (t, { x }) =>
       t.softmax(x, {

@@ -9,7 +9,7 @@ const parties = toyParties();
 const seeds = (first: number, count: number) => Array.from({ length: count }, (_, i) => first + i);
 /** A toy ciphertext has 2048 slots. */
 const LARGE = { sizes: [1, 3, 16, 33, 64, 70, 130], limit: 6000, steps: 3, ranks: [2, 2, 3] };
-const DEEP = { steps: 14 };
+const DEEP = { steps: 18 };
 
 /** On inputs that are not among the samples. One that leaves a range gets no result, so a few are tried. */
 async function expectAsPredicted({ name, fn, samples, sample }, run, compileWith = compileToy) {

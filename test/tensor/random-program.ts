@@ -77,6 +77,22 @@ export function randomProgram(
       },
       [`${reduce} ${axis}`]: () => rank > 0 && ((t, v) => t[reduce](v, axis, { keepDims })),
       [f]: () => (t, v) => t.apply(v, FUNCTIONS[f]),
+      relu: () => (t, v) => t.relu(v),
+      [`max ${axis}`]: () => rank > 0 && ((t, v) => t.max(v, axis, { keepDims })),
+      reshape() {
+        const first = pick(sizes.filter((size) => count(own) % size === 0));
+        const shape = pick([[-1], [first, -1], [-1, first], [first, 1, -1], own.toReversed()]);
+        return (t, v) => t.reshape(v, shape);
+      },
+      [`slice ${axis}`]() {
+        const start = Math.floor(next() * own.at(axis)!);
+        const end = start + Math.ceil(next() * (own.at(axis)! - start));
+        return rank > 0 && ((t, v) => t.slice(v, axis, start, end));
+      },
+      [`concat ${axis}`]() {
+        const part = rank > 0 && array(own.with(axis, pick([1, 2, 3])));
+        return part && ((t, v) => t.concat(keepDims ? [v, t.multiply(v, v)] : [v, part, v], axis));
+      },
       softmax: () => rank > 0 && ((t, v) => t.softmax(v, { mask })),
       norm() {
         const options = width > 2 && { gain: array([width], 0.5, 1), epsilon: 0.05 };
@@ -86,7 +102,7 @@ export function randomProgram(
       },
       attention() {
         const [heads, w] =
-          rank === 2 ? [pick([1, 2, 3, 4].filter((n) => width % n === 0)), weights([width, width], width)] : [];
+          rank >= 2 ? [pick([1, 2, 3, 4].filter((n) => width % n === 0)), weights([width, width], width)] : [];
         return w && ((t, v, all) => t.attention(keepDims ? v : all[other], t.matmul(v, w), v, { heads, mask }));
       },
     };
@@ -117,7 +133,7 @@ function fits(step, all, limit: number) {
     ...{ add: elementwise, subtract: elementwise, multiply: elementwise, divide: elementwise },
     matmul: (a, b) => b.length > 0 && a.at(-1) === (b.at(-2) ?? b[0]) && aligned(a.slice(0, -2), b.slice(0, -2)),
     transpose: (a) => a.length > 1,
-    attention: (q, k) => q.length === 2 && q[1] === k[1],
+    attention: (q, k) => q.length === k.length && String(q.toSpliced(-2, 1)) === String(k.toSpliced(-2, 1)),
   };
   const checked = Object.entries(plain).map(([name, f]: [string, any]) => [
     name,

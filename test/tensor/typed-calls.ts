@@ -18,6 +18,16 @@ const several = await compile((t, { x }) => ({ all: t.sum(x), rows: t.mean(x, -1
 });
 export const results: { all: number; rows: number[]; column: number[] } = several.simulate(samples[0]);
 
+const shaped = await compile(
+  (t, { x, seen }) => {
+    const batch = t.reshape(t.concat([t.relu(x), [[0, 1]]]), [1, -1, 2]);
+    const scores = t.softmax(t.slice(x, 1, 0, 2), { mask: seen });
+    return { attended: t.attention(batch, batch, batch), largest: t.max(scores, -1) };
+  },
+  { samples: [{ x: [[1, 2]], seen: [1, 0] }], ranges: { 'relu 1': [0, 4] } },
+);
+export const ranks: { attended: number[][][]; largest: number[] } = shaped.simulate({ x: [[1, 2]], seen: [1, 1] });
+
 // @ts-expect-error: an input is missing
 client.encryptInputs(program, { x: [[1, 2]] });
 // @ts-expect-error: x has two axes
@@ -39,6 +49,8 @@ await compile(
     t.sort(x);
     // @ts-expect-error: a function takes and gives a number
     t.apply(x, String);
+    // @ts-expect-error: the parts come in a list
+    t.concat(x, 0);
     // @ts-expect-error: a number is no matrix
     t.matmul(x, 2);
     // @ts-expect-error: only layerNorm has a bias

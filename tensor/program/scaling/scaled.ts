@@ -152,8 +152,8 @@ export class ScaledPrimitives<V extends Shaped> implements Primitives<Scaled<V>>
     return this.result(key, this.inner.relu(key, value), units);
   }
 
-  softmax(key: string, x: Scaled<V>, mask?: Constant, domain?: Interval): Scaled<V> {
-    return this.result(key, this.inner.softmax(key, this.plain(key, x), mask, domain));
+  softmax(key: string, x: Scaled<V>, mask?: Constant, domain?: Interval, seen?: Scaled<V>): Scaled<V> {
+    return this.result(key, this.inner.softmax(key, this.plain(key, x), mask, domain, seen && this.plain(key, seen)));
   }
 
   attention(key: string, q: Scaled<V>, k: Scaled<V>, v: Scaled<V>, scale: number, mask?: Constant): Scaled<V> {
