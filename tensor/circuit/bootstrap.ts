@@ -28,6 +28,9 @@ function amplitudeOf({ refreshStyle, sineBits = 0 }: PlacedStep): number {
   return Math.max(AMPLITUDE, sizeReach(false) * Math.sqrt(2 ** sineBits / 6));
 }
 
+/** The noise that a bootstrap of a step's result leaves, in any style but the straight one. */
+export const bootstrapNoise = (step: PlacedStep): number => 2 ** -25 * powerOfTwoAbove(amplitudeOf(step) * step.bound);
+
 export function bootstrapped<C extends Stack>(ev: CircuitEvaluator<C>, c: C, step: PlacedStep): C {
   const { layout, bound, scale, refreshStyle, fewSizes } = step;
   const slots = sharedSize(ev.params, periodOf(logSlotsOf(ev.params), layout.bits.flat()), fewSizes);

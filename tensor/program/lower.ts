@@ -1,12 +1,16 @@
 // Makes one circuit of a trace, under a scaling and with polynomials of some fineness.
+import { setImmediate as breathe } from 'node:timers/promises';
 import { planner } from '../../attention/planner/background.js';
 import { MAX_WIDTH } from '../../attention/softmax/plan.js';
 import type { Params } from '../../he/params.js';
 import { CiphermaxError } from '../../support/errors.js';
+import { bootstrapNoise } from '../circuit/bootstrap.js';
 import { SOFTMAX_LEVELS, softmaxRequestAt } from '../circuit/costs.js';
-import type { Step } from '../circuit/step.js';
+import { slotMapOf } from '../circuit/slot-maps.js';
+import type { PlacedStep, Step } from '../circuit/step.js';
 import type { Value } from '../lowering/builder.js';
 import { Lowering } from '../lowering/lowering.js';
+import { logSlotsOf } from '../packing/layout.js';
 import type { SmoothFunction } from '../primitives.js';
 import { boundOf, widened, type Interval, type Ranges } from '../ranges.js';
 import { scoresTooWide } from '../refusals.js';
@@ -72,6 +76,17 @@ async function withPlans(params: Params, step: Step, signal?: AbortSignal): Prom
   return step;
 }
 
+/**
+ * A row's sum runs over neighbouring copies of its scores, to which a bootstrap gives different noise. A check that asked
+ * for more bits than that leaves would ring on rows with two likely places.
+ */
+function withinNoise(step: PlacedStep, steps: readonly PlacedStep[]): PlacedStep {
+  if (step.kind !== 'softmax') return step;
+  const scores = steps[step.inputs[0]];
+  if (scores.refresh === undefined || scores.refreshStyle === 'straight') return step;
+  return { ...step, bits: Math.min(step.bits, 1 - Math.log2(bootstrapNoise(scores))) };
+}
+
 /** `unscaled` are the ranges without the scaling, which say what the inputs may hold. */
 export async function lower(
   source: Source,
@@ -99,11 +114,18 @@ export async function lower(
     const planned: Step[] = [];
     for (const step of lowering.steps) planned.push(await withPlans(params, step, signal));
     lowering.revise((_, index) => ({ ...styled(planned[index]), sineBits }));
+    // The placer then finds the large tables made.
+    for (const step of lowering.steps) {
+      if (step.kind !== 'move' && step.kind !== 'matmul') continue;
+      await breathe();
+      slotMapOf(logSlotsOf(params), step);
+    }
     const wanted = results.map(({ value }) => ({ value, level: OUTPUT_LEVEL }));
     const outputs = results.map(({ value, units }) => {
       return { layout: { shape: value.shape, bits: value.bits }, frame: frameOf(units) };
     });
-    const circuit = lowering.finish(wanted, 'each');
+    const placed = lowering.finish(wanted, 'each');
+    const circuit = { ...placed, steps: placed.steps.map((step) => withinNoise(step, placed.steps)) };
     return {
       params,
       circuit,

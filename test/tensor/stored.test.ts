@@ -110,7 +110,7 @@ function checkJob(change: (program) => void) {
 }
 
 test.each<[RegExp, (program) => unknown]>([
-  [/version 2/, (program) => (program.version = 2)],
+  [/version 3/, (program) => (program.version = 3)],
   [/impossible layout/, ({ steps }) => (steps[1].layout.shape = [2 ** 30, 2 ** 30])],
   [/out of order/, ({ steps }) => (steps[1].inputs = [1, 1])],
   [/constant that is not there/, ({ steps }) => (steps.find(({ kind }) => kind === 'matmul').weights = 99)],
