@@ -21,7 +21,7 @@ import { broadcastShape, sameShape, shapeMismatch, showShape, withAxis, type Sha
  * base · gain · factor + offset. A norm leaves its gain and offset, which lie along the last axis, and its factor, one for
  * each row, unapplied. A matrix product then takes the first two into its weights, and runs beside the factor's root.
  */
-export class Tensor<V extends Shaped> {
+export class Factored<V extends Shaped> {
   /** The product, once it has been needed. */
   whole?: V;
   /** Of the block that made it: see `Operations.at`. */
@@ -39,7 +39,7 @@ export class Tensor<V extends Shaped> {
   }
 }
 
-export type Operand<V extends Shaped> = Tensor<V> | Constant;
+export type Argument<V extends Shaped> = Factored<V> | Constant;
 
 const axesOf = ({ shape }: Shaped): number[] => [...shape.keys()];
 
@@ -60,7 +60,7 @@ export class Operations<V extends Shaped> {
   }
 
   /** Names the steps that `body` takes by a path and their kind, which no other step of the model can change. */
-  at(path: string, body: () => Tensor<V>): Tensor<V> {
+  at(path: string, body: () => Factored<V>): Factored<V> {
     this.path = path;
     const result = body();
     this.path = undefined;
@@ -68,7 +68,7 @@ export class Operations<V extends Shaped> {
     return result;
   }
 
-  valueOf(x: Tensor<V>): V {
+  valueOf(x: Factored<V>): V {
     if (x.whole) return x.whole;
     const { primitives } = this;
     const { factor, gain, offset, path } = x;
@@ -81,31 +81,31 @@ export class Operations<V extends Shaped> {
   }
 
   /** A norm's result plus a vector along its last axis. It costs nothing before a matrix product. */
-  offset({ base, factor, gain }: Tensor<V>, offset: Constant): Tensor<V> {
-    return new Tensor(base, factor, gain, offset);
+  offset({ base, factor, gain }: Factored<V>, offset: Constant): Factored<V> {
+    return new Factored(base, factor, gain, offset);
   }
 
-  add(a: Tensor<V>, b: Operand<V>, sign: 1 | -1 = 1, name = sign > 0 ? 'add' : 'subtract'): Tensor<V> {
+  add(a: Factored<V>, b: Argument<V>, sign: 1 | -1 = 1, name = sign > 0 ? 'add' : 'subtract'): Factored<V> {
     const { length } = broadcastShape(name, a.shape, b.shape);
     const x = this.atRank(a, length);
-    if (!isConstant(b)) return new Tensor(this.primitives.add(this.key(name), x, this.atRank(b, length), sign));
+    if (!isConstant(b)) return new Factored(this.primitives.add(this.key(name), x, this.atRank(b, length), sign));
     const constant = sign > 0 ? b : mapConstant(b, 'negated', (value) => -value);
-    return new Tensor(this.primitives.addConstant(this.key(name), x, constant));
+    return new Factored(this.primitives.addConstant(this.key(name), x, constant));
   }
 
-  multiply(a: Tensor<V>, b: Operand<V>, name = 'multiply'): Tensor<V> {
+  multiply(a: Factored<V>, b: Argument<V>, name = 'multiply'): Factored<V> {
     const shape = broadcastShape(name, a.shape, b.shape);
     const x = this.atRank(a, shape.length);
-    if (isConstant(b)) return new Tensor(this.primitives.move(this.key(name), x, shape, [{ weight: b }]));
-    return new Tensor(this.primitives.multiply(this.key(name), x, this.atRank(b, shape.length)));
+    if (isConstant(b)) return new Factored(this.primitives.move(this.key(name), x, shape, [{ weight: b }]));
+    return new Factored(this.primitives.multiply(this.key(name), x, this.atRank(b, shape.length)));
   }
 
   /** The weights have the new axes first, and then the last `contracted` axes of x, as PyTorch stores them. */
-  linear(x: Tensor<V>, weights: Constant, bias?: Constant, contracted = 1): Tensor<V> {
+  linear(x: Factored<V>, weights: Constant, bias?: Constant, contracted = 1): Factored<V> {
     if (!sameShape(x.shape.slice(-contracted), weights.shape.slice(-contracted))) {
       throw shapeMismatch('a linear map', `${showShape(x.shape)} does not end as ${showShape(weights.shape)} does`);
     }
-    const { base, factor, gain, offset } = contracted === 1 && !x.whole ? x : new Tensor(this.valueOf(x));
+    const { base, factor, gain, offset } = contracted === 1 && !x.whole ? x : new Factored(this.valueOf(x));
     const product = this.primitives.matmul(
       this.key('matmul'),
       base,
@@ -113,13 +113,13 @@ export class Operations<V extends Shaped> {
       contracted,
     );
     const rows = axesOf(product).map((axis) => (axis < x.shape.length - 1 ? axis : undefined));
-    const result = new Tensor(product, factor && this.primitives.view(factor, rows));
+    const result = new Factored(product, factor && this.primitives.view(factor, rows));
     const added = offset ? biasAfterOffset(weights, offset, bias) : bias;
     return added ? this.add(result, added) : result;
   }
 
   /** [..., m, k] times [..., k, n]. A constant is one matrix. */
-  matmul(a: Tensor<V>, b: Operand<V>): Tensor<V> {
+  matmul(a: Factored<V>, b: Argument<V>): Factored<V> {
     if (a.shape.length < 1 || b.shape.length < 2 || a.shape.at(-1) !== b.shape.at(-2)) {
       const sizes = `${showShape(a.shape)} times ${showShape(b.shape)}`;
       throw shapeMismatch('matmul', `in ${sizes}, the left's columns must be as many as the right's rows`);
@@ -131,33 +131,33 @@ export class Operations<V extends Shaped> {
     const right = this.primitives.view(this.atRank(b, rank), [...batch, undefined, rank - 1, rank - 2]);
     const product = this.primitives.multiply(this.key('matmul'), left, right, rank);
     const rows = a.shape.length > 1 ? [rank - 2] : [];
-    return new Tensor(this.primitives.view(product, [...batch, ...rows, rank - 1]));
+    return new Factored(this.primitives.view(product, [...batch, ...rows, rank - 1]));
   }
 
   /** See `Axes`. It costs nothing. */
-  view(x: Tensor<V>, axes: readonly (number | undefined)[]): Tensor<V> {
-    return new Tensor(this.primitives.view(this.valueOf(x), axes));
+  view(x: Factored<V>, axes: readonly (number | undefined)[]): Factored<V> {
+    return new Factored(this.primitives.view(this.valueOf(x), axes));
   }
 
   /** See `Primitives.regroup`. */
-  regroup(x: Tensor<V>, shape: Shape): Tensor<V> {
-    return new Tensor(this.primitives.regroup(this.valueOf(x), shape));
+  regroup(x: Factored<V>, shape: Shape): Factored<V> {
+    return new Factored(this.primitives.regroup(this.valueOf(x), shape));
   }
 
   /** `count` places of an axis, from `start` on. */
-  slice(x: Tensor<V>, axis: number, start: number, count: number): Tensor<V> {
+  slice(x: Factored<V>, axis: number, start: number, count: number): Factored<V> {
     const terms = [{ shift: { axis, by: start } }];
-    return new Tensor(this.primitives.move(undefined, this.valueOf(x), withAxis(x.shape, axis, count), terms));
+    return new Factored(this.primitives.move(undefined, this.valueOf(x), withAxis(x.shape, axis, count), terms));
   }
 
   /** `slice` as a step with a range of its own. */
-  cut(x: Tensor<V>, axis: number, start: number, count: number): Tensor<V> {
+  cut(x: Factored<V>, axis: number, start: number, count: number): Factored<V> {
     const terms = [{ shift: { axis, by: start } }];
-    return new Tensor(this.primitives.move(this.key('cut'), this.valueOf(x), withAxis(x.shape, axis, count), terms));
+    return new Factored(this.primitives.move(this.key('cut'), this.valueOf(x), withAxis(x.shape, axis, count), terms));
   }
 
   /** One after another along an axis. There are at least two parts, and one is a tensor. */
-  concat(parts: readonly Operand<V>[], axis: number): Tensor<V> {
+  concat(parts: readonly Argument<V>[], axis: number): Factored<V> {
     const { primitives } = this;
     const startOf = (part: number): number => parts.slice(0, part).reduce((sum, { shape }) => sum + shape[axis], 0);
     const shape = withAxis(parts[0].shape, axis, startOf(parts.length));
@@ -171,36 +171,36 @@ export class Operations<V extends Shaped> {
     const hasConstants = pieces.length < parts.length;
     const isLast = (i: number): boolean => !hasConstants && i === pieces.length - 1;
     const sum = pieces.reduce((held, piece, i) => primitives.add(isLast(i) ? key : pieceKey, held, piece, 1));
-    if (!hasConstants) return new Tensor(sum);
+    if (!hasConstants) return new Factored(sum);
     const constants = parts.map((part) => (isConstant(part) ? part : broadcastConstant(scalarOf(0), part.shape)));
-    return new Tensor(primitives.addConstant(key, sum, joinedConstant(constants, axis)));
+    return new Factored(primitives.addConstant(key, sum, joinedConstant(constants, axis)));
   }
 
-  relu(x: Tensor<V>): Tensor<V> {
-    return new Tensor(this.primitives.relu(this.key('relu'), this.valueOf(x)));
+  relu(x: Factored<V>): Factored<V> {
+    return new Factored(this.primitives.relu(this.key('relu'), this.valueOf(x)));
   }
 
   /** The axis stays, with size 1. */
-  sum(x: Tensor<V>, axis: number): Tensor<V> {
-    return new Tensor(this.primitives.sum(this.key('sum'), this.valueOf(x), axis));
+  sum(x: Factored<V>, axis: number): Factored<V> {
+    return new Factored(this.primitives.sum(this.key('sum'), this.valueOf(x), axis));
   }
 
-  mean(x: Tensor<V>, axis: number): Tensor<V> {
-    return new Tensor(this.primitives.sum(this.key('mean'), this.valueOf(x), axis, 1 / x.shape[axis]));
+  mean(x: Factored<V>, axis: number): Factored<V> {
+    return new Factored(this.primitives.sum(this.key('mean'), this.valueOf(x), axis, 1 / x.shape[axis]));
   }
 
-  apply(x: Tensor<V>, fn: SmoothFunction, name = 'apply'): Tensor<V> {
-    return new Tensor(this.primitives.apply(this.key(name), this.valueOf(x), fn));
+  apply(x: Factored<V>, fn: SmoothFunction, name = 'apply'): Factored<V> {
+    return new Factored(this.primitives.apply(this.key(name), this.valueOf(x), fn));
   }
 
-  softmax(x: Tensor<V>, mask?: Constant, domain?: Interval, seen?: Tensor<V>): Tensor<V> {
+  softmax(x: Factored<V>, mask?: Constant, domain?: Interval, seen?: Factored<V>): Factored<V> {
     if (mask) checkBroadcastsTo('softmax', 'the mask', mask.shape, x.shape);
     const flags = seen && this.atRank(seen, x.shape.length);
-    return new Tensor(this.primitives.softmax(this.key('softmax'), this.valueOf(x), mask, domain, flags));
+    return new Factored(this.primitives.softmax(this.key('softmax'), this.valueOf(x), mask, domain, flags));
   }
 
   /** `margin` is that of the mean square: see `SmoothFunction`. */
-  rmsNorm(x: Tensor<V>, gain: Constant | undefined, epsilon: number, margin?: number): Tensor<V> {
+  rmsNorm(x: Factored<V>, gain: Constant | undefined, epsilon: number, margin?: number): Factored<V> {
     const value = this.valueOf(x);
     const width = x.shape.at(-1)!;
     if (gain && !sameShape(gain.shape, [width])) {
@@ -215,14 +215,14 @@ export class Operations<V extends Shaped> {
       relative: true,
       margin,
     });
-    return new Tensor(value, factor, gain);
+    return new Factored(value, factor, gain);
   }
 
   /**
    * For each row, a factor that brings its root mean square within `error` of 1. A norm of that product is the norm of x,
    * but for its epsilon, and needs no root over a wide range. No error of the factor matters, and x is never bootstrapped.
    */
-  roughFactor(x: Tensor<V>, error: number): Tensor<V> {
+  roughFactor(x: Factored<V>, error: number): Factored<V> {
     const { primitives } = this;
     const value = this.valueOf(x);
     const width = x.shape.at(-1)!;
@@ -235,12 +235,12 @@ export class Operations<V extends Shaped> {
       tolerance: error,
       margin: ROUGH_MARGIN,
     };
-    return new Tensor(primitives.apply(this.key('rough root'), squares, root));
+    return new Factored(primitives.apply(this.key('rough root'), squares, root));
   }
 
   /** Turns channels i and i + width / 2 of the last axis by an angle, which broadcasts to [..., width / 2]. */
-  rope(x: Tensor<V>, angles: Constant): Tensor<V> {
-    const { base, factor, gain } = x.offset || x.whole ? new Tensor(this.valueOf(x)) : x;
+  rope(x: Factored<V>, angles: Constant): Factored<V> {
+    const { base, factor, gain } = x.offset || x.whole ? new Factored(this.valueOf(x)) : x;
     const axis = x.shape.length - 1;
     const half = x.shape.at(-1)! / 2;
     checkBroadcastsTo('rope', 'the angles', angles.shape, withAxis(x.shape, axis, half));
@@ -255,11 +255,11 @@ export class Operations<V extends Shaped> {
       gain && stridedConstant(gain, gain.shape, { start: half, sizes: [2, half], strides: [-half, 1] });
     const sines = table((angle, upper) => (upper ? 1 : -1) * Math.sin(angle), partnerGain);
     const terms = [{ weight: table(Math.cos, gain) }, { shift: { axis, by: half, wrap: true }, weight: sines }];
-    return new Tensor(this.primitives.move(this.key('rope'), base, x.shape, terms), factor);
+    return new Factored(this.primitives.move(this.key('rope'), base, x.shape, terms), factor);
   }
 
   /** A cache with the rows of x after its own. It may start with public rows. */
-  append(cache: Operand<V> | undefined, x: Tensor<V>): Tensor<V> {
+  append(cache: Argument<V> | undefined, x: Factored<V>): Factored<V> {
     const { primitives } = this;
     const start = cache?.shape[0] ?? 0;
     // One row's factor is the same in every row of the cache, so the row can move while its root is being taken.
@@ -267,11 +267,11 @@ export class Operations<V extends Shaped> {
     const moved = primitives.place(early ? x.base : this.valueOf(x), start);
     const placed = early ? primitives.multiply(this.key('norm', x.path), moved, x.factor) : moved;
     const earlier = cache && (isConstant(cache) ? cache : this.valueOf(cache));
-    return new Tensor(primitives.extend(this.key('cache'), earlier, placed));
+    return new Factored(primitives.extend(this.key('cache'), earlier, placed));
   }
 
   /** softmax(q · k / √width) · v, for q of [queries, ..., width], and k and v of [keys, ..., width]. */
-  attention(q: Tensor<V>, k: Tensor<V>, v: Tensor<V>, mask?: Constant): Tensor<V> {
+  attention(q: Factored<V>, k: Factored<V>, v: Factored<V>, mask?: Constant): Factored<V> {
     if (q.shape.length < 2 || !sameShape(q.shape.slice(1), k.shape.slice(1)) || !sameShape(k.shape, v.shape)) {
       const shapes = [q, k, v].map(({ shape }) => showShape(shape)).join(', ');
       throw shapeMismatch('attention', `of ${shapes}, the keys and values must be alike, and as wide as the queries`);
@@ -281,16 +281,16 @@ export class Operations<V extends Shaped> {
     if (q.shape[0] === 1 && k.shape[0] === 1) return this.slice(v, 0, 0, 1);
     const [queries, keys, values] = [q, k, v].map((x) => this.valueOf(x));
     const scale = 1 / Math.sqrt(q.shape.at(-1)!);
-    return new Tensor(this.primitives.attention(this.key('attention'), queries, keys, values, scale, mask));
+    return new Factored(this.primitives.attention(this.key('attention'), queries, keys, values, scale, mask));
   }
 
   /** Attention of every token to every other: see `Padding`. */
-  selfAttention(q: Tensor<V>, k: Tensor<V>, v: Tensor<V>, { mask, bias }: Padding<Tensor<V>>): Tensor<V> {
+  selfAttention(q: Factored<V>, k: Factored<V>, v: Factored<V>, { mask, bias }: Padding<Factored<V>>): Factored<V> {
     const [queries, keys, values] = [q, k, v].map((x) => this.valueOf(x));
     const scale = 1 / Math.sqrt(q.shape.at(-1)!);
     const padding = { mask: mask && this.valueOf(mask), bias };
     const key = this.key('attention');
-    return new Tensor(this.primitives.attention(key, queries, keys, values, scale, undefined, padding));
+    return new Factored(this.primitives.attention(key, queries, keys, values, scale, undefined, padding));
   }
 
   /** Names a step for its range and for errors: "mlp.up_proj#matmul" in a model, and "layerNorm 1#3" in a program. */
@@ -307,7 +307,7 @@ export class Operations<V extends Shaped> {
     return key;
   }
 
-  private atRank(x: Tensor<V>, rank: number): V {
+  private atRank(x: Factored<V>, rank: number): V {
     const added = Array<undefined>(rank - x.shape.length).fill(undefined);
     return added.length > 0 ? this.primitives.view(this.valueOf(x), [...added, ...axesOf(x)]) : this.valueOf(x);
   }

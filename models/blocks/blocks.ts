@@ -3,7 +3,7 @@
 // Each block has a name, which finds its weights, its ranges and calibration's choices. One without weights may take
 // its name from its input, as `self_attn.q_proj.rope` does.
 import { broadcastConstant, scalarOf, tabulate, type Constant } from '../../tensor/constant.js';
-import type { Operand, Operations, Tensor } from '../../tensor/operations.js';
+import type { Argument, Operations, Factored } from '../../tensor/operations.js';
 import type { Shaped } from '../../tensor/primitives.js';
 import type { Shape } from '../../tensor/shape.js';
 import type { Activation } from './activations.js';
@@ -13,7 +13,7 @@ import { anglesOf } from './rope.js';
 import type { LinearOptions, Part, StageTensors } from './tensors.js';
 
 /** Numbers, a ciphertext's place in a circuit, or a mere shape. A family cannot tell which. */
-export type Value = Tensor<Shaped>;
+export type Value = Factored<Shaped>;
 
 export interface Cache<T> {
   readonly keys: T;
@@ -26,7 +26,7 @@ export interface BlockContext {
   readonly span: Span;
   readonly causal: boolean;
   /** The keys and values of the tokens before this step. */
-  readonly earlier?: Cache<Operand<Shaped>>;
+  readonly earlier?: Cache<Argument<Shaped>>;
   /** An encoder's private mask: see `Padding`. */
   readonly padding?: Value;
 }

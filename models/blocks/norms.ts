@@ -2,7 +2,7 @@
 // recurs at an end-of-text token, or in a text that repeats one token. A norm that meets both kinds scales its rows to
 // like sizes first. A row's size changes slowly from layer to layer, so most can do that with an earlier norm's factor.
 import type { Constant } from '../../tensor/constant.js';
-import { Tensor, type Operations } from '../../tensor/operations.js';
+import { Factored, type Operations } from '../../tensor/operations.js';
 import type { Shaped } from '../../tensor/primitives.js';
 
 /** How a norm scales its rows: not at all, by a rough root of its own, or by the factor of an earlier norm. */
@@ -32,19 +32,19 @@ export class StreamNorms<V extends Shaped> {
   /** So far, in their order. */
   readonly used: NormUse<V>[] = [];
   /** For the next stage. Each product with a root takes a level, so a factor that still serves goes on as it came. */
-  handed?: Tensor<V>;
-  private latest?: Tensor<V>;
+  handed?: Factored<V>;
+  private latest?: Factored<V>;
 
   constructor(
     private readonly t: Operations<V>,
     private readonly choices: Choices,
-    factor?: Tensor<V>,
+    factor?: Factored<V>,
   ) {
     this.handed = factor;
     this.latest = factor;
   }
 
-  normalize(x: Tensor<V>, name: string, gain: Constant, epsilon: number): Tensor<V> {
+  normalize(x: Factored<V>, name: string, gain: Constant, epsilon: number): Factored<V> {
     const { t } = this;
     const scaling = this.choices[name] ?? 'none';
     const margin = scaling === 'reused' && this.used.length > 0 ? SAME_LAYER_MARGIN : undefined;
@@ -56,7 +56,7 @@ export class StreamNorms<V extends Shaped> {
     }
     const rough = scaling === 'reused' ? this.latest! : t.roughFactor(x, ROUGH_ERROR);
     const rows = t.rmsNorm(t.multiply(x, rough, 'scaled'), gain, 0, margin);
-    this.latest = t.multiply(rough, new Tensor(rows.factor!), 'factor');
+    this.latest = t.multiply(rough, new Factored(rows.factor!), 'factor');
     if (scaling === 'rough') this.handed = this.latest;
     return rows;
   }

@@ -3,7 +3,7 @@
 // A text is padded with copies of its own rows. No token attends to them, and so they take the values of their
 // originals in every layer, unless attention depends on distances.
 import { FloatPrimitives, type FloatTensor } from '../../tensor/floats.js';
-import { Operations, Tensor } from '../../tensor/operations.js';
+import { Operations, Factored } from '../../tensor/operations.js';
 import type { Shaped } from '../../tensor/primitives.js';
 import type { EncoderConfig } from '../blocks/encoder.js';
 import type { Choices } from '../blocks/norms.js';
@@ -23,13 +23,13 @@ export function paddingValue(isHead: boolean, row: number, length: number): numb
 }
 
 export interface EncoderCall<V extends Shaped> extends EncoderOutput {
-  readonly x: Tensor<V>;
+  readonly x: Factored<V>;
   /** A head needs it only for a mean. */
-  readonly padding?: Tensor<V>;
+  readonly padding?: Factored<V>;
   readonly choices: Choices;
 }
 
-function pool<V extends Shaped>(t: Operations<V>, x: Tensor<V>, pooling: Pooling, shares?: Tensor<V>): Tensor<V> {
+function pool<V extends Shaped>(t: Operations<V>, x: Factored<V>, pooling: Pooling, shares?: Factored<V>): Factored<V> {
   if (pooling === 'mean') return t.at('mean', () => t.sum(t.multiply(x, shares!), 0));
   return pooling === 'cls' ? t.slice(x, 0, 0, 1) : x;
 }
@@ -71,8 +71,8 @@ export class FloatEncoderStage {
     const data = Float64Array.from({ length: tokens }, (_, row) => paddingValue(this.stage.isHead, row, length));
     return runEncoderStage(new Operations<FloatTensor>(floats), this.stage, {
       ...output,
-      x: new Tensor(floats.observe(STATE, x)),
-      padding: new Tensor(floats.observe(PADDING, { shape: [tokens, 1, 1], data })),
+      x: new Factored(floats.observe(STATE, x)),
+      padding: new Factored(floats.observe(PADDING, { shape: [tokens, 1, 1], data })),
       choices: observed?.choices ?? {},
     });
   }

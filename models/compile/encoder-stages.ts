@@ -2,7 +2,7 @@
 import type { Params } from '../../he/params.js';
 import { columnMajor, ColumnLowering, maskLayout } from '../../tensor/lowering/columns.js';
 import type { Precision } from '../../tensor/lowering/lowering.js';
-import { Operations, Tensor } from '../../tensor/operations.js';
+import { Operations, Factored } from '../../tensor/operations.js';
 import { logSlotsOf } from '../../tensor/packing/layout.js';
 import { FamilyStage } from '../families/index.js';
 import type { ModelConfig } from '../files/config.js';
@@ -40,11 +40,11 @@ export function encoderStageOf(
   const fewSizes = true;
   const levels = streamLevels(params, layout.shape, fewSizes, steep);
 
-  const x = new Tensor(lowering.input({ key: STATE, ...layout, level: state?.level, scale: state?.scale }));
+  const x = new Factored(lowering.input({ key: STATE, ...layout, level: state?.level, scale: state?.scale }));
   const mask = maskLayout(logSlotsOf(params), [...rows, config.heads, config.headDim]);
   const port = stage.isHead ? columnMajor([...rows, 1]) : { ...mask, level: MASK_LEVEL, scale: params.scale };
   const padded = !stage.isHead || run.pooling === 'mean';
-  const padding = padded ? new Tensor(lowering.input({ key: PADDING, ...port })) : undefined;
+  const padding = padded ? new Factored(lowering.input({ key: PADDING, ...port })) : undefined;
   const value = runEncoderStage(new Operations(lowering), stage, { ...run, x, padding, choices });
 
   lowering.revise((step) => ({ ...step, fewSizes, steep }));

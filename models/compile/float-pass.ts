@@ -1,6 +1,6 @@
 // The model on plain numbers: for calibration, for a public prefix, and for comparisons.
 import { FloatPrimitives, type FloatTensor } from '../../tensor/floats.js';
-import { Operations, Tensor } from '../../tensor/operations.js';
+import { Operations, Factored } from '../../tensor/operations.js';
 import type { Cache } from '../blocks/blocks.js';
 import { NO_GAP } from '../blocks/positions.js';
 import { FamilyStage, type Stream } from '../families/index.js';
@@ -67,11 +67,11 @@ export class FloatStage {
     const choices = observed?.choices ?? {};
     const takesFactor = entryScaling(this.outline, choices) === 'reused';
     const result = this.stage.run(t, {
-      x: new Tensor(floats.observe(STATE, x)),
-      factor: takesFactor ? new Tensor(floats.observe(FACTOR, factor!)) : undefined,
+      x: new Factored(floats.observe(STATE, x)),
+      factor: takesFactor ? new Factored(floats.observe(FACTOR, factor!)) : undefined,
       span: { past: earlier?.keys.shape[0] ?? 0, tokens: x.shape[0], gaps: NO_GAP },
       choices,
-      earlier: earlier && { keys: new Tensor(earlier.keys), values: new Tensor(earlier.values) },
+      earlier: earlier && { keys: new Factored(earlier.keys), values: new Factored(earlier.values) },
     });
     return {
       stream: { x: t.valueOf(result.x), factor: result.factor && t.valueOf(result.factor) },

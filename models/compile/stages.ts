@@ -8,7 +8,7 @@ import type { Placements, TensorCircuit } from '../../tensor/circuit/step.js';
 import { tabulate, type Constant, type Store } from '../../tensor/constant.js';
 import type { Value } from '../../tensor/lowering/builder.js';
 import { Lowering, type Output, type Precision } from '../../tensor/lowering/lowering.js';
-import { Operations, Tensor } from '../../tensor/operations.js';
+import { Operations, Factored } from '../../tensor/operations.js';
 import type { Layout } from '../../tensor/packing/layout.js';
 import { withAxis } from '../../tensor/shape.js';
 import type { Cache } from '../blocks/blocks.js';
@@ -87,9 +87,9 @@ export function stageOf(params: Params, model: CalibratedModel, step: Span, inpu
   const fewSizes = config.width <= SMALL_BOOTSTRAP;
   const levels = streamLevels(params, shape, fewSizes, model.steep);
 
-  const x = new Tensor(lowering.input({ key: STATE, shape, level: state?.level, scale: state?.scale }));
+  const x = new Factored(lowering.input({ key: STATE, shape, level: state?.level, scale: state?.scale }));
   const factorPort = { key: FACTOR, shape: withAxis(shape, 2, 1), within: shape, level: levels.factor };
-  const factor = scalingAt(index) === 'reused' ? new Tensor(lowering.input(factorPort)) : undefined;
+  const factor = scalingAt(index) === 'reused' ? new Factored(lowering.input(factorPort)) : undefined;
   const handed: Output[] = [];
   const kept: Output[] = [];
   if (stage.isHead) {
@@ -128,14 +128,14 @@ function cacheInputs(
   lowering: Lowering,
   config: ModelConfig,
   { past, tokens, gaps }: Span,
-): Cache<Tensor<Value>> | undefined {
+): Cache<Factored<Value>> | undefined {
   if (past === 0) return undefined;
   const port = {
     shape: [past, gaps.length, config.heads, config.headDim],
     level: CACHE_LEVEL,
     cacheRows: past + tokens,
   };
-  const input = (key: string): Tensor<Value> =>
-    new Tensor(lowering.input({ ...port, key, scale: lowering.cacheScale(key) }));
+  const input = (key: string): Factored<Value> =>
+    new Factored(lowering.input({ ...port, key, scale: lowering.cacheScale(key) }));
   return { keys: input(CACHE_KEYS.keys), values: input(CACHE_KEYS.values) };
 }

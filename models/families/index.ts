@@ -1,6 +1,6 @@
 // The families by their `model_type`, and the one place where they are run.
 import type { Store } from '../../tensor/constant.js';
-import type { Operand, Operations, Tensor } from '../../tensor/operations.js';
+import type { Argument, Operations, Factored } from '../../tensor/operations.js';
 import type { Shaped } from '../../tensor/primitives.js';
 import { Blocks, type Cache } from '../blocks/blocks.js';
 import type { Family, ModelConfig } from '../blocks/family.js';
@@ -39,16 +39,16 @@ export interface Stream<T> {
   readonly factor?: T;
 }
 
-export interface StageCall<V extends Shaped> extends Stream<Tensor<V>> {
+export interface StageCall<V extends Shaped> extends Stream<Factored<V>> {
   readonly span: Span;
   readonly choices: Choices;
-  readonly earlier?: Cache<Operand<V>>;
-  readonly padding?: Tensor<V>;
+  readonly earlier?: Cache<Argument<V>>;
+  readonly padding?: Factored<V>;
 }
 
-export interface StageResult<V extends Shaped> extends Stream<Tensor<V>> {
+export interface StageResult<V extends Shaped> extends Stream<Factored<V>> {
   /** A head keeps none. */
-  readonly cache?: Cache<Tensor<V>>;
+  readonly cache?: Cache<Factored<V>>;
   readonly norms: readonly NormUse<V>[];
 }
 
@@ -75,8 +75,8 @@ export class FamilyStage {
     const { causal, heads, layer } = familyOf(config);
     const norms = new StreamNorms(t, choices, factor);
     const b = new Blocks(t, { tensors, norms, span, causal, earlier, padding });
-    const output = (this.isHead ? heads[config.architecture] : layer)(b, x, config) as Tensor<V>;
-    const cache = b.cached.keys && (b.cached as Cache<Tensor<V>>);
+    const output = (this.isHead ? heads[config.architecture] : layer)(b, x, config) as Factored<V>;
+    const cache = b.cached.keys && (b.cached as Cache<Factored<V>>);
     return { x: output, factor: norms.handed, cache, norms: norms.used };
   }
 }

@@ -1,6 +1,6 @@
 // What a model is made of. It is found by running the family on shapes alone, so no list can disagree with the family.
 import { NO_STORE } from '../../tensor/constant.js';
-import { Operations, Tensor } from '../../tensor/operations.js';
+import { Operations, Factored } from '../../tensor/operations.js';
 import { sizeOf, type Shape } from '../../tensor/shape.js';
 import { SHAPES_ONLY } from '../../tensor/shapes-only.js';
 import type { Cache } from '../blocks/blocks.js';
@@ -54,7 +54,7 @@ function trace(config: ModelConfig): ModelOutline {
   const stages = Array.from({ length: config.layers + 1 }, (_, index): StageOutline => {
     const stage = new FamilyStage(config, index, NO_STORE);
     const t = new Operations(SHAPES_ONLY);
-    const x = new Tensor({ key: STATE, shape: [span.tokens, 1, config.width] });
+    const x = new Factored({ key: STATE, shape: [span.tokens, 1, config.width] });
     const result = stage.run(t, { x, span, choices: {} });
     for (const [name, shape] of stage.tensors.shapes) tensors.set(stage.prefix + name, shape);
     for (const [name, shape] of stage.tensors.sharedShapes) tensors.set(name, shape);

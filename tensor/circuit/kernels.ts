@@ -20,7 +20,7 @@ import type { PlacedStep } from './step.js';
 /** A value's ciphertexts by their number. One that is absent is all zero. */
 export type Ciphertexts<C> = Record<number, C | undefined>;
 
-export interface Operand<C> {
+export interface StepInput<C> {
   readonly ciphertexts: Ciphertexts<C>;
   /** The bits of a ciphertext's number that it depends on. */
   readonly mask: number;
@@ -60,7 +60,7 @@ export class Kernels<C extends Stack> {
     this.logSlots = logSlotsOf(ev.params);
   }
 
-  run(step: PlacedStep, inputs: readonly Operand<C>[]): Outcome<C> {
+  run(step: PlacedStep, inputs: readonly StepInput<C>[]): Outcome<C> {
     const [{ ciphertexts }] = inputs;
     const unchecked = (stage: string, body: () => [number, C][]): Outcome<C> => {
       return { ciphertexts: Object.fromEntries(this.observer.stage(stage, body)), checks: {} };
@@ -127,7 +127,7 @@ export class Kernels<C extends Stack> {
     });
   }
 
-  private add(step: Of<'add'>, inputs: readonly Operand<C>[]): [number, C][] {
+  private add(step: Of<'add'>, inputs: readonly StepInput<C>[]): [number, C][] {
     const { ev, logSlots } = this;
     const { constant, signs } = step;
     const target = targetOf(step);
@@ -155,7 +155,7 @@ export class Kernels<C extends Stack> {
     return this.ev.encode(slots, target, 1, tensor && variableOf(tensor) && { tensor, indices });
   }
 
-  private product(step: Of<'product' | 'sum'>, inputs: readonly Operand<C>[]): [number, C][] {
+  private product(step: Of<'product' | 'sum'>, inputs: readonly StepInput<C>[]): [number, C][] {
     const { ev, logSlots } = this;
     const stages = stagesOver(step.summed.filter((at) => at < logSlots));
     const kept = ~(maskOf(step.summed) >> logSlots);

@@ -3,7 +3,7 @@ import { readMask } from '../../attention/softmax/mask.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { constantOf, scalarOf, type Constant } from '../constant.js';
 import type { FloatTensor } from '../floats.js';
-import { checkBroadcastsTo, type Operations, type Tensor } from '../operations.js';
+import { checkBroadcastsTo, type Operations, type Factored } from '../operations.js';
 import { span } from '../packing/layout.js';
 import type { Shaped } from '../primitives.js';
 import { intervalOf, type Interval } from '../ranges.js';
@@ -27,12 +27,12 @@ interface Call {
   readonly tracer: Tracer;
 }
 
-type Unary = <V extends Shaped>(t: Operations<V>, x: Tensor<V>, declared: Parameters<Compute>[2]) => Tensor<V>;
+type Unary = <V extends Shaped>(t: Operations<V>, x: Factored<V>, declared: Parameters<Compute>[2]) => Factored<V>;
 
 const unary =
   (compute: Unary): Compute =>
   <V extends Shaped>(t: Operations<V>, [x]: readonly unknown[], declared: Parameters<Compute>[2]) =>
-    compute(t, x as Tensor<V>, declared);
+    compute(t, x as Factored<V>, declared);
 
 /** Each option changes the result, so any other name is refused. */
 function optionsOf({ name }: Call, options: unknown, known: readonly string[]): Record<string, unknown> {
@@ -189,7 +189,7 @@ function softmax(call: Call, options: unknown): Computation {
     tensors: readonly unknown[],
     [domain]: Parameters<Compute>[2],
   ) => {
-    const [x, seen] = tensors as [Tensor<V>, Tensor<V>?];
+    const [x, seen] = tensors as [Factored<V>, Factored<V>?];
     // The softmax of one score is 1.
     if (shape.at(-1) === 1) return t.add(t.multiply(x, scalarOf(0)), seen ?? mask ?? scalarOf(1));
     if (!added) return t.softmax(x, mask, domain, seen);
@@ -248,7 +248,7 @@ function attending(call: Call, options: unknown): Compute {
   }
   const seen = maskOf(call, mask, [...q.slice(0, -1), k.at(-2)!]);
   return <V extends Shaped>(t: Operations<V>, tensors: readonly unknown[]) =>
-    attention(t, tensors as Tensor<V>[], heads, seen);
+    attention(t, tensors as Factored<V>[], heads, seen);
 }
 
 export function toolkitFor(tracer: Tracer): TensorOperations {

@@ -3,7 +3,7 @@
 import { CiphermaxError } from '../../support/errors.js';
 import { constantOf, type Constant } from '../constant.js';
 import { FloatPrimitives, type FloatTensor } from '../floats.js';
-import { Operations, Tensor, type Operand } from '../operations.js';
+import { Operations, Factored, type Argument } from '../operations.js';
 import type { Primitives, Shaped } from '../primitives.js';
 import type { Interval } from '../ranges.js';
 import type { Shape } from '../shape.js';
@@ -16,9 +16,9 @@ export type Reference = Constant | number;
 /** At least one operand is a tensor. `declared` has the ranges that the caller gave for the operands. */
 export type Compute = <V extends Shaped>(
   t: Operations<V>,
-  operands: readonly Operand<V>[],
+  operands: readonly Argument<V>[],
   declared: readonly (Interval | undefined)[],
-) => Tensor<V>;
+) => Factored<V>;
 
 export interface Computation {
   readonly operands: readonly Reference[];
@@ -54,7 +54,7 @@ export const isHandle = (value: unknown): boolean => handles.has(value as object
 export class Tracer {
   private readonly nodes: Node[] = [];
   private readonly counts = new Map<string, number>();
-  private readonly values: Tensor<FloatTensor>[];
+  private readonly values: Factored<FloatTensor>[];
   private readonly t: Operations<FloatTensor>;
   private finished = false;
 
@@ -63,7 +63,7 @@ export class Tracer {
     sample: readonly FloatTensor[],
     maxValues: number,
   ) {
-    this.values = sample.map((value) => new Tensor(value));
+    this.values = sample.map((value) => new Factored(value));
     this.t = new Operations<FloatTensor>(new FloatPrimitives(undefined, maxValues));
   }
 
@@ -114,7 +114,7 @@ export class Tracer {
       this.nodes.push({ name, ...computation });
       return this.handle(values.length - 1);
     }
-    given[0] = new Tensor({ shape: first.shape, data: Float64Array.from(first.read()) });
+    given[0] = new Factored({ shape: first.shape, data: Float64Array.from(first.read()) });
     const { shape, data } = t.within(name, () => t.valueOf(compute(t, given, [])));
     if (!data.every(Number.isFinite)) throw misuse(`On its constants, ${name} gives a value that is not finite.`);
     return this.handle(constantOf(shape, data));
@@ -149,9 +149,9 @@ export function replay<V extends Shaped>(
   for (let index = names.length - 1; index >= inputs.length; index--) {
     if (needed.has(index)) for (const operand of trace.nodes[index - inputs.length].operands) needed.add(operand);
   }
-  const values: Tensor<V>[] = [];
-  const evaluate = (index: number): Tensor<V> => {
-    if (index < inputs.length) return new Tensor(inputs[index]);
+  const values: Factored<V>[] = [];
+  const evaluate = (index: number): Factored<V> => {
+    if (index < inputs.length) return new Factored(inputs[index]);
     const { operands, compute } = trace.nodes[index - inputs.length];
     return compute(
       t,
@@ -164,7 +164,7 @@ export function replay<V extends Shaped>(
     if (!needed.has(index)) return;
     t.within(name, () => {
       const x = evaluate(index);
-      values[index] = declared.has(name) ? new Tensor(onDeclared(name, t.valueOf(x))) : x;
+      values[index] = declared.has(name) ? new Factored(onDeclared(name, t.valueOf(x))) : x;
       // A norm leaves its last product for later, which then would go by another name.
       if (isOutput(index)) t.valueOf(values[index]);
     });

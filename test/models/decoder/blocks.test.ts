@@ -6,11 +6,11 @@ import { StageTensors } from '../../../models/blocks/tensors.js';
 import { calibrateModel } from '../../../models/compile/calibration.js';
 import { openCheckpoint } from '../../../models/files/weights.js';
 import { FloatPrimitives } from '../../../tensor/floats.js';
-import { Operations, Tensor } from '../../../tensor/operations.js';
+import { Operations, Factored } from '../../../tensor/operations.js';
 import { worstError } from '../../compare.js';
 
 const STORED = { 'norm.weight': [2, 3], 'norm.bias': [10, 20] };
-const x = () => new Tensor({ shape: [2, 1, 2], data: Float64Array.of(1, 3, 9, 5) });
+const x = () => new Factored({ shape: [2, 1, 2], data: Float64Array.of(1, 3, 9, 5) });
 
 function onFloats(ranges = {}) {
   const t = new Operations(new FloatPrimitives(ranges));
