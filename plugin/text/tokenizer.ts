@@ -14,6 +14,7 @@ export function readTokenizer(host: Host, folder: string, isEncoder = false): Ho
     // Merges are now saved as pairs, and the older host reads only the earlier form.
     if (isOlderHost(host)) json.model.merges &&= json.model.merges.map((merge) => [merge].flat().join(' '));
     const tokenizer = new (named || hostClass<HostTokenizer>(host, 'PreTrainedTokenizer')!)(json, config);
+    if (isOlderHost(host)) fileByCodeUnits(tokenizer);
     const present = SPECIAL_TOKENS.filter((token) => config[token]);
     renderChats(tokenizer, Object.fromEntries(present.map((token) => [token, config[token]])));
     // The hosts give RoBERTa's second text a type that the model has no embedding for.
@@ -24,6 +25,12 @@ export function readTokenizer(host: Host, folder: string, isEncoder = false): Ho
     const remedy = 'Download the model again, or try the other transformers.js package.';
     throw new CiphermaxError('BAD_FILE', `Cannot read the tokenizer in ${folder}. ${remedy}`, { cause });
   }
+}
+
+/** The older host files a unigram by its characters and seeks it by UTF-16 units, so it would never find an emoji. */
+function fileByCodeUnits(tokenizer: object): void {
+  const { trie, vocab } = (tokenizer as { model: { trie?: { push(units: string[]): void }; vocab: string[] } }).model;
+  if (trie) for (const token of vocab) if (/[\u{10000}-\u{10FFFF}]/u.test(token)) trie.push(token.split(''));
 }
 
 export function noTokenizer(name: string): CiphermaxError {

@@ -96,6 +96,20 @@ describe('a vocabulary', () => {
     const places = piecesOf(tokenizer, 'aé b', [4, 8, 9, 7]).map(({ start, end }) => `${start}-${end}`);
     expect(places).toEqual(['0-1', '1-2', '1-2', '3-4']);
   });
+
+  test.each(HOSTS)('of unigrams finds an emoji ($name)', ({ stock }) => {
+    const vocab = ['<s>', '</s>', '<unk>', '▁a', '🚲'].map((token) => [token, -1]);
+    const json = {
+      model: { type: 'Unigram', vocab, unk_id: 2 },
+      pre_tokenizer: { type: 'Metaspace', replacement: '▁' },
+      post_processor: { type: 'RobertaProcessing', cls: ['<s>', 0], sep: ['</s>', 1] },
+    };
+    const folder = bertWith('bare', { 'config.json': { model_type: 'xlm-roberta' }, 'tokenizer.json': json });
+    const tokenizer = readTokenizer(stock, folder, true);
+    expect(tokenizer('a🚲🍋 a', { return_tensor: false }).input_ids).toEqual([0, 3, 4, 2, 3, 1]);
+    const words = piecesOf(tokenizer, 'a🚲🍋 a', [3, 4, 2, 3]).map(({ word, start }) => `${word} ${start}`);
+    expect(words).toEqual(['▁a 0', '🚲 1', '🍋 3', '▁a 6']);
+  });
 });
 
 function setUpBatch(task: string, model: string) {
