@@ -82,8 +82,12 @@ export const PAIR_FIELD = 'text_pair';
 
 export const isAbsent = (value: unknown): boolean => value === undefined || value === null || value === '';
 
-/** The name of a column or a field, whatever its case and the space around it. */
-export const fieldName = (text: string): string => text.trim().toLowerCase();
+/** The name of a column or a field, whatever its case and the space around it. `text_pair` may lack its `_`. */
+export const fieldName = (text: string): string =>
+  text
+    .trim()
+    .toLowerCase()
+    .replace(/^text[ -]?pair$/, PAIR_FIELD);
 
 export function fieldOf(value: unknown, name: string): unknown {
   if (typeof value !== 'object' || value === null) return undefined;

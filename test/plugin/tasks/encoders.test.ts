@@ -188,12 +188,13 @@ describe('a batch', () => {
   test('classifies pairs, and gives a bad entry its error', async () => {
     const { run, lines } = setUpBatch('classify', bert('one-label'));
     const [text, text_pair] = PYTHON.pairs[0];
-    await run([{ text, text_pair }, { text: 5 }, { text, top_k: 2 }]);
+    await run([{ text, 'Text Pair': text_pair }, { text: 5 }, { text, top_k: 2 }]);
     const errors = [/"text" is missing, or is not text/, /cannot follow this "top_k"/];
     expect(lines()).toMatchObject([
       near(PYTHON.ranks[0]),
       ...errors.map((error) => ({ error: expect.stringMatching(error) })),
     ]);
+    expect(await run([{ text, text_pair }])).toMatchObject({ skipped: 1 });
     await expect(run([{ text, text_pair: 'another' }])).rejects.toThrow(/whose prompt has changed/);
   });
 
