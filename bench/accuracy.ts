@@ -6,7 +6,7 @@ import type { Algorithm } from '../attention/softmax/range.js';
 import { formatTable } from '../support/table-text.js';
 import { paramsNamed } from '../he/params.js';
 import { hardRows, paperRows } from './score-samples.js';
-import { Meter } from './meter.js';
+import { BenchMeter } from './meter.js';
 
 const params = paramsNamed();
 const range = [-256, 0] as const;
@@ -26,7 +26,7 @@ const cases: Case[] = [
   ]),
 ];
 
-const lines = await Meter.use({ device: 'cpu' }, async (meter) => {
+const lines = await BenchMeter.use({ device: 'cpu' }, async (meter) => {
   const measured: (string | number)[][] = [];
   for (const [dim, rows, sample, algorithm] of cases) {
     const request: SoftmaxRequest = { rows, dim, range, algorithm, scores: SAMPLES[sample](rows, dim, range, dim) };

@@ -3,7 +3,7 @@ import type { SoftmaxOptions, SoftmaxRequest } from '../attention/service/servic
 import { paramsNamed } from '../he/params.js';
 import { isIdle, namesGpu } from '../he/ring/device-names.js';
 import { causal, paperRows, withEdgeRows } from './score-samples.js';
-import { hardware, median, Meter, type Hardware, type Measurement } from './meter.js';
+import { hardware, median, BenchMeter, type Hardware, type Measurement } from './meter.js';
 import { buildPeer, PEER_LAYER, runPeerLayer, type LayerPeer, type PeerLayer } from './peers.js';
 
 export const ALL_LAYERS = 32;
@@ -67,7 +67,7 @@ export async function benchLlama128(options: SoftmaxOptions, bench: Llama128Opti
   const layers = Math.min(bench.layers ?? Infinity, layersInWorkload);
   if (peer) await buildPeer(peer, options.signal);
   bench.onStart?.(layers + 1);
-  const { runs, keyBytes, keySeconds } = await Meter.use(options, async (meter) => {
+  const { runs, keyBytes, keySeconds } = await BenchMeter.use(options, async (meter) => {
     const runs: Measurement[] = [];
     for (let layer = 0; layer < layers; layer++) {
       const request = model?.requests[layer] ?? paperLayer(layer, bench.causal);

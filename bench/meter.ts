@@ -56,7 +56,7 @@ export function evaluationKeyBytes(folder: string): number {
   return keys.reduce((bytes, name) => bytes + statSync(join(folder, name)).size, 0);
 }
 
-export class Meter {
+export class BenchMeter {
   /** The time spent on making keys. */
   keySeconds = 0;
   private service!: SoftmaxService;
@@ -65,10 +65,11 @@ export class Meter {
   private constructor(private readonly folder: string) {}
 
   /** Without a key folder it makes all keys afresh, in one that it removes. */
-  static async use<T>(options: SoftmaxOptions, body: (meter: Meter) => Promise<T>): Promise<T> {
+  static async use<T>(options: SoftmaxOptions, body: (meter: BenchMeter) => Promise<T>): Promise<T> {
     const { keys } = options;
-    if (keys === undefined) return withTemporaryFolder(cacheFolder(), (keys) => Meter.use({ ...options, keys }, body));
-    const meter = new Meter(keys);
+    if (keys === undefined)
+      return withTemporaryFolder(cacheFolder(), (keys) => BenchMeter.use({ ...options, keys }, body));
+    const meter = new BenchMeter(keys);
     const onProgress = (progress: Progress): void => {
       if (progress.status === 'keys') meter.timeKeys(progress.fraction);
       options.onProgress?.(progress);

@@ -5,13 +5,13 @@ import type { ChosenModel } from '../plugin/softmax/choose-model.js';
 import { badArgument } from '../support/errors.js';
 import { contextLength, generateIds } from '../plugin/host.js';
 import { encryptModel } from '../plugin/softmax/load.js';
-import type { Settings } from '../plugin/softmax/options.js';
+import type { SoftmaxSettings } from '../plugin/softmax/options.js';
 import { builtInProbes } from '../plugin/softmax/probes.js';
 
 const TOKENS = 128;
 
 /** One for each layer, then the vocabulary's. */
-export async function recordModel(chosen: ChosenModel, settings: Settings): Promise<SoftmaxRequest[]> {
+export async function recordModel(chosen: ChosenModel, settings: SoftmaxSettings): Promise<SoftmaxRequest[]> {
   const { host, tokenizer, generates, name } = chosen;
   if (!generates) throw badArgument('--model', 'a model that generates text', name);
   const requests: SoftmaxRequest[] = [];

@@ -7,7 +7,7 @@ import { paramsNamed } from '../he/params.js';
 import { paperRows } from './score-samples.js';
 import { hetalBytes, runHetal } from './hetal.js';
 import { interruptible } from './interruptible.js';
-import { hardware, Meter, type Hardware } from './meter.js';
+import { hardware, BenchMeter, type Hardware } from './meter.js';
 
 export interface Figures {
   readonly seconds: number;
@@ -78,7 +78,7 @@ export async function benchPaper(
   const mostBytes = Math.max(...ciphertexts.map(({ size }) => hetalBytes(params, table(size, 256, 128))));
   checkMemory('HETAL', mostBytes, 'leave out the large counts with --ciphertexts');
   let device = '';
-  await Meter.use(options, async (meter) => {
+  await BenchMeter.use(options, async (meter) => {
     const fill = async (row: TableRow, algorithm: Algorithm, request: SoftmaxRequest): Promise<void> => {
       const label = `${request.rows} rows of ${request.dim}, algorithm ${algorithm}`;
       const { seconds, worstBits, meanBits, bootstraps, ...run } = await meter.measure({

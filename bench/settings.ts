@@ -1,14 +1,14 @@
 // Two threads against one, and a causal layer against an unmasked one. The settings take turns, layer by layer, so that
 // a machine whose speed drifts treats them alike.
 import { paperLayer } from './llama128.js';
-import { median, Meter, type Measurement } from './meter.js';
+import { median, BenchMeter, type Measurement } from './meter.js';
 
 const TURNS = 7;
 
 type Turn = Record<'one' | 'two' | 'causal', Measurement>;
 
-const turns = await Meter.use({ threads: 1 }, (one) =>
-  Meter.use({ threads: 2 }, async (two) => {
+const turns = await BenchMeter.use({ threads: 1 }, (one) =>
+  BenchMeter.use({ threads: 2 }, async (two) => {
     const all: Turn[] = [];
     for (let turn = 0; turn <= TURNS; turn++) {
       all.push({

@@ -1,7 +1,7 @@
 // The flags that the model commands share.
 import { type Command, Option } from 'commander';
 import type { Range } from '../attention/softmax/range.js';
-import { checkOptions, type Settings } from '../plugin/softmax/options.js';
+import { checkOptions, type SoftmaxSettings } from '../plugin/softmax/options.js';
 import type { CommandContext } from './command.js';
 import { HOST_PACKAGES } from '../plugin/import-host.js';
 import { parseRange } from './options.js';
@@ -37,6 +37,9 @@ export function addChatOption(command: Command): Command {
   return command.option('--chat', "put the prompt in the model's chat template, and give its reply");
 }
 
-export function pluginSettings({ profile, range, widen }: RangeFlags, { progress, signal }: CommandContext): Settings {
+export function pluginSettings(
+  { profile, range, widen }: RangeFlags,
+  { progress, signal }: CommandContext,
+): SoftmaxSettings {
   return checkOptions({ profile, range, onOutOfRange: widen ? 'widen' : 'error', onProgress: progress.report, signal });
 }

@@ -1,9 +1,9 @@
 // The flags that describe a softmax without its scores.
 import { type Command, Option } from 'commander';
-import { keysOf } from '../attention/service/needs.js';
+import { keysOfParts } from '../attention/service/needs.js';
 import { maskOfLengths } from '../attention/softmax/mask.js';
 import { MAX_DIM } from '../attention/softmax/plan.js';
-import { checkShape, planParts, type MaskAt, type Part } from '../attention/service/request.js';
+import { checkShape, planParts, type MaskAt, type RequestPart } from '../attention/service/request.js';
 import type { Algorithm, Range } from '../attention/softmax/range.js';
 import { CiphermaxError } from '../support/errors.js';
 import type { KeyId } from '../he/keys/key-id.js';
@@ -60,7 +60,7 @@ function checkSize(flags: ShapeFlags): void {
 }
 
 /** Parts under a mask that repeats every `period` places. Those that start alike share theirs. The plans are `encrypt`'s. */
-function partsUnder(params: Params, flags: ShapeFlags, period: number, make: MaskAt): Promise<Part[]> {
+function partsUnder(params: Params, flags: ShapeFlags, period: number, make: MaskAt): Promise<RequestPart[]> {
   const masks = new Map<string, Uint8Array | undefined>();
   return planParts(params, flags, (start, count) => {
     const name = `${start % period} ${count}`;
@@ -75,7 +75,7 @@ const uniformMask =
     new Uint8Array(Math.ceil(count / 8)).fill(byte);
 
 /** A mask that is not known is taken to leave no room for folding, which costs the most. */
-export async function planShape(params: Params, flags: ShapeFlags): Promise<Part[]> {
+export async function planShape(params: Params, flags: ShapeFlags): Promise<RequestPart[]> {
   checkSize(flags);
   const { dim, causal, masked } = flags;
   if (!causal) return partsUnder(params, flags, 1, masked ? uniformMask(255) : () => undefined);
@@ -87,7 +87,7 @@ export async function planShape(params: Params, flags: ShapeFlags): Promise<Part
 /** Under a mask that is not known, a job may be folded, and one of several may have no masked place. */
 export async function keysOfShape(params: Params, flags: ShapeFlags): Promise<KeyId[]> {
   const parts = await planShape(params, flags);
-  if (!flags.masked) return keysOf(params, parts);
+  if (!flags.masked) return keysOfParts(params, parts);
   const unmasked = parts.length > 1 ? await partsUnder(params, flags, 1, () => undefined) : [];
-  return keysOf(params, [...(await partsUnder(params, flags, 1, uniformMask(0))), ...unmasked]);
+  return keysOfParts(params, [...(await partsUnder(params, flags, 1, uniformMask(0))), ...unmasked]);
 }

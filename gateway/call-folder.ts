@@ -31,7 +31,7 @@ export interface CallRecord extends PreparedCall {
 }
 
 type Running = CallStatus & { status: 'running' };
-export type Ending = CallStatus & { status: 'done' | 'failed' };
+export type CallEnding = CallStatus & { status: 'done' | 'failed' };
 
 export class CallFolder {
   constructor(
@@ -70,8 +70,8 @@ export class CallFolder {
     return Array.from({ length: this.claims }).filter((_, i) => !this.wasHandedBack(i + 1)).length;
   }
 
-  get ending(): Ending | undefined {
-    return this.statusIn(this.file('end')) as Ending | undefined;
+  get ending(): CallEnding | undefined {
+    return this.statusIn(this.file('end')) as CallEnding | undefined;
   }
 
   get status(): CallStatus {
@@ -150,7 +150,7 @@ export class CallFolder {
     await writeOutput(this.file('output'), [output]);
   }
 
-  end(ending: Ending): void {
+  end(ending: CallEnding): void {
     if (!this.exists) return;
     storeFile(this.file('end'), JSON.stringify(ending), { flush: true, putInPlace: putUnlessPresent });
     rmSync(this.file('input'), { force: true });

@@ -6,11 +6,11 @@ import { linkSignals } from '../support/signals.js';
 import { MERGED_ALARM } from '../tensor/circuit/merged-alarm.js';
 import { limited } from './bodies.js';
 import { CallFolder, type CallRecord } from './call-folder.js';
-import { checkCallSize, maxInputBytes, readInputs } from './inputs.js';
+import { checkCallSize, maxInputBytes, readCallInputs } from './inputs.js';
 import { KeySets } from './key-sets.js';
 import { ASK_OWNER, notFound, OverLimit } from './limits.js';
 import type { OfferedModel } from './offered-model.js';
-import { followedBy, Run } from './run.js';
+import { followedBy, CallRun } from './run.js';
 import { newId, type User } from './users.js';
 import type { Workplace } from './workplace.js';
 
@@ -24,8 +24,8 @@ const RETRY_SECONDS = 2;
 
 const conflict = (message: string): CiphermaxError => new CiphermaxError('CONFLICT', message);
 
-export class Calls {
-  private readonly runs = new Map<string, { run: Run; ended: Promise<void> }>();
+export class UserCalls {
+  private readonly runs = new Map<string, { run: CallRun; ended: Promise<void> }>();
   /** By user, how many of their calls this gateway is planning. */
   private readonly planning = new Map<string, number>();
   /** Emits a call's id when its run here has ended. */
@@ -90,7 +90,7 @@ export class Calls {
       if (length > 0)
         throw new CiphermaxError('MISSING_KEY', `${length} keys of this call are lacking. Send them first.`);
       await call.takeInput(limited(body, maxInputBytes(params, record)), (bytes) =>
-        readInputs(keySet.owner, record, bytes),
+        readCallInputs(keySet.owner, record, bytes),
       );
       call.touch();
     }
@@ -156,7 +156,7 @@ export class Calls {
     }
     const claim = call.takeClaim();
     if (claim === undefined) return status;
-    const run = new Run(this.place, user, call, record, model, claim);
+    const run = new CallRun(this.place, user, call, record, model, claim);
     const ended = run.finish().then(() => {
       this.runs.delete(call.id);
       this.endings.emit(call.id);

@@ -32,7 +32,7 @@ export function namesIn(folder: string): string[] {
 
 export const readIfPresent = (path: string): Buffer | undefined => unlessAbsent(() => readFileSync(path));
 
-export const sizeOf = (path: string): number | undefined => statSync(path, { throwIfNoEntry: false })?.size;
+export const fileSize = (path: string): number | undefined => statSync(path, { throwIfNoEntry: false })?.size;
 
 /** Milliseconds since it was written or touched, or Infinity if it is absent. */
 export function ageOf(path: string): number {

@@ -10,14 +10,14 @@ import { DecoderDriver, initialState, type PlannedStep } from '../models/run/dri
 import { openThread } from '../models/run/driver-jobs.js';
 import type { DriverFunctions } from '../models/run/driver-thread.js';
 import { badArgument, CiphermaxError } from '../support/errors.js';
-import { costOf, type Engine, type PreparedCall, resultOf, type StepResult, type StepWork } from './engine.js';
+import { costOf, type ModelEngine, type PreparedCall, resultOf, type StepResult, type StepWork } from './engine.js';
 
 interface Plan {
   readonly prefix: readonly number[];
   readonly steps: readonly PlannedStep[];
 }
 
-export class DecoderEngine implements Engine<DecoderRequest, Plan> {
+export class DecoderEngine implements ModelEngine<DecoderRequest, Plan> {
   readonly kind = 'decoder';
   readonly layers: number;
   private readonly thread: RemoteCalls<DriverFunctions>;

@@ -12,9 +12,9 @@ import type { DriverFunctions } from '../models/run/driver-thread.js';
 import { EncoderDriver, type RunPlan } from '../models/run/encoder/driver.js';
 import { checkRunSize } from '../models/run/encoder/runs.js';
 import { CiphermaxError } from '../support/errors.js';
-import { costOf, type Engine, type PreparedCall, resultOf, type StepResult, type StepWork } from './engine.js';
+import { costOf, type ModelEngine, type PreparedCall, resultOf, type StepResult, type StepWork } from './engine.js';
 
-export class EncoderEngine implements Engine<EncoderRequest, RunPlan> {
+export class EncoderEngine implements ModelEngine<EncoderRequest, RunPlan> {
   readonly kind = 'encoder';
   readonly layers: number;
   private readonly thread: RemoteCalls<DriverFunctions>;

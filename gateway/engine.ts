@@ -37,7 +37,7 @@ export interface StepWork {
 }
 
 /** Its circuits must have steep checks. */
-export interface Engine<Request extends CallRequest = CallRequest, Plan = unknown> {
+export interface ModelEngine<Request extends CallRequest = CallRequest, Plan = unknown> {
   readonly kind: Request['kind'];
   readonly layers: number;
   /** `before` is the plan of the call that this one follows. */

@@ -33,7 +33,7 @@ export function checkCallSize(params: Params, call: PreparedCall): void {
 }
 
 /** Each step's ciphertexts. */
-export function readInputs(owner: Owner, { steps }: PreparedCall, bytes: Uint8Array): PackedCiphertext[][] {
+export function readCallInputs(owner: Owner, { steps }: PreparedCall, bytes: Uint8Array): PackedCiphertext[][] {
   const { ciphertexts, ...found } = loadCiphertexts(bytes);
   checkOwner('input', found, owner);
   const total = countOf(owner.params, ...steps.flatMap(({ inputs }) => inputs));

@@ -21,7 +21,7 @@ import { parseJson } from '../support/json.js';
 import { formatBytes } from '../support/memory.js';
 import { storeFile } from '../support/output-file.js';
 import { limited } from './bodies.js';
-import { ageOf, namesIn, readIfPresent, removeWhole, sizeOf, touch, userFolder } from './data-folder.js';
+import { ageOf, namesIn, readIfPresent, removeWhole, fileSize, touch, userFolder } from './data-folder.js';
 import { ASK_OWNER, notFound, OverLimit } from './limits.js';
 import type { User } from './users.js';
 
@@ -45,7 +45,7 @@ function keyIdOf({ primes }: Params, name: string): KeyId {
 }
 
 /** A piece of a key's file. */
-export interface Piece {
+export interface KeyPiece {
   readonly offset: number;
   /** Of the whole file. */
   readonly bytes: number;
@@ -76,7 +76,7 @@ export class KeySet {
 
   state(): KeySetState {
     const keys = Object.fromEntries([
-      ...this.parts().map(({ name, path }) => [name, { received: sizeOf(path) ?? 0, complete: false }]),
+      ...this.parts().map(({ name, path }) => [name, { received: fileSize(path) ?? 0, complete: false }]),
       ...this.wholeKeys().map(({ name, bytes }) => [name, { received: bytes, complete: true }]),
     ]);
     return { id: this.id, ...ownerHeader(this.owner), keys };
@@ -94,7 +94,11 @@ export class KeySet {
   }
 
   /** `checkRoom` is asked before a new upload begins. What has come stays, if the body is cut. */
-  async upload(name: string, { offset, bytes, body }: Piece, checkRoom: (bytes: number) => void): Promise<UploadState> {
+  async upload(
+    name: string,
+    { offset, bytes, body }: KeyPiece,
+    checkRoom: (bytes: number) => void,
+  ): Promise<UploadState> {
     const id = keyIdOf(this.owner.params, name);
     const least = storedKeyBytes(this.owner.params, evaluationKeyLayout(id));
     if (bytes < least || bytes > least + MAX_FRAME_BYTES) throw badArgument('bytes', `about ${least}`, bytes);
@@ -108,14 +112,14 @@ export class KeySet {
       checkDiskRoom(this.uploads, 'a key', 2 * bytes, 'give the gateway another --data');
       writeFileSync(path, '');
     }
-    const received = sizeOf(path) ?? 0;
+    const received = fileSize(path) ?? 0;
     if (offset !== received) {
       throw new CiphermaxError('CONFLICT', `This upload has ${received} bytes so far. Go on from there.`);
     }
     // By position, so that a connection that was given up, and still delivers, does no harm.
     await pipeline(limited(body, bytes - offset), createWriteStream(path, { flags: 'r+', start: offset }));
-    if (sizeOf(path) === bytes) this.takeIn(id, path);
-    return isWhole() ? { received: bytes, complete: true } : { received: sizeOf(path) ?? 0, complete: false };
+    if (fileSize(path) === bytes) this.takeIn(id, path);
+    return isWhole() ? { received: bytes, complete: true } : { received: fileSize(path) ?? 0, complete: false };
   }
 
   touch(): void {
@@ -143,7 +147,7 @@ export class KeySet {
 
   private wholeKeys(): { name: string; bytes: number }[] {
     const names = namesIn(this.pathOf()).map((file) => file.slice(0, -'.key'.length));
-    return names.map((name) => ({ name, bytes: sizeOf(this.pathOf(name)) ?? 0 }));
+    return names.map((name) => ({ name, bytes: fileSize(this.pathOf(name)) ?? 0 }));
   }
 
   private parts(): { name: string; bytes: number; path: string }[] {

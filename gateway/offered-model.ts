@@ -12,22 +12,22 @@ import { type Checkpoint, checkpointOf } from '../models/files/weights.js';
 import { nameSchema, type RemoteModel } from '../models/remote/protocol.js';
 import { CiphermaxError } from '../support/errors.js';
 import { writeOutput } from '../support/output-file.js';
-import { sizeOf } from './data-folder.js';
+import { fileSize } from './data-folder.js';
 import { DecoderEngine } from './decoder-engine.js';
 import { EncoderEngine } from './encoder-engine.js';
-import type { Engine } from './engine.js';
+import type { ModelEngine } from './engine.js';
 import { Turns } from './turns.js';
 
 export interface OfferedModel {
   readonly listing: RemoteModel;
   /** Of the client half. */
   readonly folder: string;
-  readonly engine: Engine;
+  readonly engine: ModelEngine;
   readonly turns: Turns;
 }
 
 /** That of DIR for DIR/server, and else the folder's own. */
-export function nameOf({ files }: ServedModel): string {
+export function offeredName({ files }: ServedModel): string {
   const path = resolve(files.folder);
   const name = basename(basename(path) === 'server' ? dirname(path) : path);
   if (nameSchema.safeParse(name).success) return name;
@@ -39,7 +39,7 @@ export function nameOf({ files }: ServedModel): string {
 async function writeClientHalf(folder: string, checkpoint: Checkpoint, signal: AbortSignal): Promise<string[]> {
   const source = checkpoint.files.folder;
   const manifest = readManifest(source);
-  const texts = TEXT_FILES.filter((name) => sizeOf(join(source, name)) !== undefined);
+  const texts = TEXT_FILES.filter((name) => fileSize(join(source, name)) !== undefined);
   const names = [...new Set([...Object.keys(manifest.files.client), ...texts])];
   await mkdir(folder, { recursive: true });
   for (const name of names) {
@@ -57,7 +57,7 @@ export async function offerModel(
   signal: AbortSignal,
 ): Promise<OfferedModel> {
   const { digest, ranges, context } = model;
-  const name = nameOf(model);
+  const name = offeredName(model);
   const checkpoint = checkpointOf(model.files);
   // The digest leaves out files that the owner may edit, so two names may differ in those.
   const folder = join(data, 'models', digest, name);

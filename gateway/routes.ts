@@ -7,7 +7,7 @@ import * as protocol from '../models/remote/protocol.js';
 import { CiphermaxError } from '../support/errors.js';
 import type { App } from './app.js';
 import { bodyTooLarge } from './bodies.js';
-import type { Calls } from './calls.js';
+import type { UserCalls } from './calls.js';
 import { KeySets } from './key-sets.js';
 import { notFound } from './limits.js';
 import type { Workplace } from './workplace.js';
@@ -65,7 +65,7 @@ export function addModelRoutes(app: App, { models }: Workplace): void {
   });
 }
 
-export function addKeyRoutes(app: App, place: Workplace, calls: Calls): void {
+export function addKeyRoutes(app: App, place: Workplace, calls: UserCalls): void {
   const setsOf = ({ user }: FastifyRequest): KeySets => new KeySets(place.data, user);
   const params = z.object({ keySet: idSchema });
   const response = { 200: protocol.keySetSchema };
@@ -118,7 +118,7 @@ export function addKeyRoutes(app: App, place: Workplace, calls: Calls): void {
   );
 }
 
-export function addCallRoutes(app: App, place: Workplace, calls: Calls): void {
+export function addCallRoutes(app: App, place: Workplace, calls: UserCalls): void {
   const params = z.object({ call: idSchema });
   const response = { 200: protocol.callStatusSchema };
 

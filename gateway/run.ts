@@ -8,10 +8,10 @@ import { newStats } from '../models/run/conversation.js';
 import { CiphermaxError } from '../support/errors.js';
 import { systemCodeOf } from '../support/file-errors.js';
 import type { Progress } from '../support/progress.js';
-import { CallFolder, type CallRecord, type Ending } from './call-folder.js';
+import { CallFolder, type CallRecord, type CallEnding } from './call-folder.js';
 import type { Caches } from './engine.js';
 import { failureForUser } from './failures.js';
-import { readInputs } from './inputs.js';
+import { readCallInputs } from './inputs.js';
 import { type KeySet, KeySets } from './key-sets.js';
 import { notFound } from './limits.js';
 import type { OfferedModel } from './offered-model.js';
@@ -24,7 +24,7 @@ const TIMED = ['loadKeys', 'matrices', 'evaluate'];
 /** A job that ends so costs its whole estimate. */
 const BREAKING: readonly unknown[] = ['DEVICE_FAILED', 'OUT_OF_MEMORY'];
 
-export class Run {
+export class CallRun {
   private readonly stop = new AbortController();
   private progress?: (CallStatus & { status: 'running' })['progress'];
   private layer = 1;
@@ -56,7 +56,7 @@ export class Run {
     place.log.info({ ...facts, attempt: this.claim }, 'call started');
     try {
       const ending = await this.compute().then(
-        (): Ending => ({ status: 'done', bootstraps: record.bootstraps, workerSeconds: this.workerSeconds }),
+        (): CallEnding => ({ status: 'done', bootstraps: record.bootstraps, workerSeconds: this.workerSeconds }),
         (error: unknown) => this.endingFor(error),
       );
       if (ending) call.end(ending);
@@ -71,7 +71,7 @@ export class Run {
     place.log.info({ ...facts, outcome, workerSeconds: this.workerSeconds }, 'call ended');
   }
 
-  private endingFor(error: unknown): Ending | undefined {
+  private endingFor(error: unknown): CallEnding | undefined {
     if (this.stop.signal.aborted) return undefined;
     // The user has removed the key set, or the call that this one follows.
     const cause = systemCodeOf(error) === 'ENOENT' ? notFound('conversation') : error;
@@ -100,7 +100,7 @@ export class Run {
     const { masking } = place;
     const { signal } = this.stop;
     const keySet = new KeySets(place.data, user).get(record.request.keySet);
-    const inputs = readInputs(keySet.owner, record, await readFile(call.file('input')));
+    const inputs = readCallInputs(keySet.owner, record, await readFile(call.file('input')));
     const backend = this.backendFor(keySet);
     const onProgress = (progress: Progress): void => {
       if (progress.status === 'model') this.layer = progress.layer;

@@ -14,11 +14,11 @@ import { CiphermaxError } from '../support/errors.js';
 import { explainPathError } from '../support/file-errors.js';
 import { linkSignals } from '../support/signals.js';
 import { type App, createApp, type Tls } from './app.js';
-import { Calls } from './calls.js';
+import { UserCalls } from './calls.js';
 import { namesIn } from './data-folder.js';
 import { removeUnusedKeys } from './key-sets.js';
 import { GatewayMetrics } from './metrics.js';
-import { nameOf, type OfferedModel, offerModel } from './offered-model.js';
+import { offeredName, type OfferedModel, offerModel } from './offered-model.js';
 import { addCallRoutes, addKeyRoutes, addModelRoutes } from './routes.js';
 import { UsageBook } from './usage.js';
 import type { UserDirectory } from './users.js';
@@ -58,7 +58,7 @@ export async function serveGateway(workforce: Workforce, options: GatewayOptions
       throw explainPathError(error, 'write', data, 'name another folder with --data');
     });
     for (const model of options.models) {
-      const name = nameOf(model);
+      const name = offeredName(model);
       if (models.has(name)) throw new CiphermaxError('BAD_ARGUMENT', `Two models are named ${name}. Rename a folder.`);
       models.set(name, await offerModel(data, params, model, signal));
       log.info({ model: name, digest: model.digest }, 'serving model');
@@ -72,7 +72,7 @@ export async function serveGateway(workforce: Workforce, options: GatewayOptions
 
 async function serve(place: Workplace, options: GatewayOptions): Promise<void> {
   const { log, workforce } = place;
-  const calls = new Calls(place);
+  const calls = new UserCalls(place);
   const workers = new Map<string, number>();
   const isReady = (): boolean => !calls.draining && [...place.models.keys()].every((name) => workers.get(name));
   const app = await createApp(place, options.tls);
@@ -137,7 +137,7 @@ function addProbes(app: App, isReady: () => boolean): void {
   );
 }
 
-function metricsApp({ metrics, models }: Workplace, calls: Calls, isReady: () => boolean): FastifyInstance {
+function metricsApp({ metrics, models }: Workplace, calls: UserCalls, isReady: () => boolean): FastifyInstance {
   const waiting = (): number => [...models.values()].reduce((total, { turns }) => total + turns.waiting, 0);
   metrics.watch('calls_running', 'Calls that this gateway has taken up', () => calls.running);
   metrics.watch('jobs_waiting', 'Jobs that wait for their turn', waiting);

@@ -6,7 +6,7 @@ import { dirname, join } from 'node:path';
 import { z } from 'zod';
 import type { UsageTotals } from '../models/remote/protocol.js';
 import { parseJson } from '../support/json.js';
-import { namesIn, sizeOf, userFolder } from './data-folder.js';
+import { namesIn, fileSize, userFolder } from './data-folder.js';
 import { ASK_OWNER, OverLimit } from './limits.js';
 import type { User } from './users.js';
 
@@ -55,7 +55,7 @@ class Tally {
   }
 
   private newLines(): string[] {
-    const length = (sizeOf(this.path) ?? 0) - this.position;
+    const length = (fileSize(this.path) ?? 0) - this.position;
     if (length <= 0) return [];
     const bytes = Buffer.alloc(length);
     const file = openSync(this.path, 'r');

@@ -22,7 +22,7 @@ export interface RunnerOptions extends EngineOptions {
 }
 
 /** An assignment whose abort can be seen in the middle of synchronous work. */
-export interface Run extends Omit<Assignment, 'signal'> {
+export interface JobRun extends Omit<Assignment, 'signal'> {
   /** Called before each operation, of the dry run too. */
   readonly checkAbort?: () => void;
 }
@@ -55,7 +55,7 @@ export class JobRunner {
   }
 
   /** One run at a time. */
-  async run(run: Run): Promise<Uint8Array> {
+  async run(run: JobRun): Promise<Uint8Array> {
     const job = this.withStubs(openJob(run.job), run);
     const meter = new WorkMeter(job.owner.params, this.options.maxWorkSeconds, run.checkAbort);
     return this.attempt(job, circuitFor(this.programs, job, meter.spend), meter, run);
@@ -66,14 +66,14 @@ export class JobRunner {
     for (const { residents } of this.engines.values()) residents[how](ids);
   }
 
-  private withStubs(job: JobEnvelope, { residents }: Run): JobEnvelope {
+  private withStubs(job: JobEnvelope, { residents }: JobRun): JobEnvelope {
     if (!residents) return job;
     const sent = [...job.ciphertexts];
     const inputs = this.engineFor(job.owner.params).residents.claim(residents.inputs);
     return { ...job, ciphertexts: inputs.map((resident) => (resident ? stubOf(resident) : sent.shift()!)) };
   }
 
-  private async attempt(job: JobEnvelope, circuit: Circuit, meter: WorkMeter, run: Run): Promise<Uint8Array> {
+  private async attempt(job: JobEnvelope, circuit: Circuit, meter: WorkMeter, run: JobRun): Promise<Uint8Array> {
     const { owner } = job;
     const engine = this.engineFor(owner.params);
     const { ring } = engine;
@@ -127,7 +127,7 @@ export class JobRunner {
     job: JobEnvelope,
     circuit: Circuit,
     needs: DryRun,
-    { onProgress, checkAbort, residents: ids }: Run,
+    { onProgress, checkAbort, residents: ids }: JobRun,
     seconds: Record<string, number>,
   ): PackedCiphertext[] {
     const stage = <T>(name: string, body: () => T): T => timed(seconds, name, body);

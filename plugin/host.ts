@@ -21,15 +21,15 @@ export type LogitsProcessor = (ids: unknown, logits: HostTensor) => HostTensor |
 
 export type TokenRow = readonly (number | bigint)[];
 
-export type Outputs = Record<string, HostTensor | undefined>;
+export type HostOutputs = Record<string, HostTensor | undefined>;
 
 export interface HostModel {
   readonly config: Readonly<Record<string, unknown>>;
   readonly generation_config?: object | null;
   readonly can_generate?: boolean;
   readonly sessions?: Readonly<Record<string, object>>;
-  _call(inputs: object): Promise<Outputs>;
-  forward(inputs: object): Promise<Outputs>;
+  _call(inputs: object): Promise<HostOutputs>;
+  forward(inputs: object): Promise<HostOutputs>;
   generate(...args: unknown[]): Promise<unknown>;
   dispose(): Promise<unknown>;
   _get_logits_processor(config: GenerationConfig, ...rest: unknown[]): LogitsProcessor;
@@ -40,7 +40,7 @@ export interface HostModel {
   /** The step before each forward pass of generation in the newer host. */
   prepare_inputs_for_generation?(ids: unknown, ...rest: unknown[]): unknown;
   /** One step of one sequence in the older host. */
-  runBeam?(beam: { readonly output_token_ids: unknown }): Promise<Outputs>;
+  runBeam?(beam: { readonly output_token_ids: unknown }): Promise<HostOutputs>;
 }
 
 export interface HostTokenizer {
@@ -133,7 +133,7 @@ export function tokenize(tokenizer: HostTokenizer, text: string, options: object
 }
 
 /** One forward pass over a sequence. An encoder-decoder gets it on both sides, as if it were to copy it. */
-export function forwardIds(host: Host, model: HostModel, ids: readonly number[]): Promise<Outputs> {
+export function forwardIds(host: Host, model: HostModel, ids: readonly number[]): Promise<HostOutputs> {
   const { is_encoder_decoder, decoder_start_token_id = 0 } = model.config;
   return model.forward({
     input_ids: idsTensor(host, ids),

@@ -40,7 +40,7 @@ export interface Ending {
   readonly error?: CiphermaxError;
 }
 
-export interface Workplace {
+export interface AttemptContext {
   /** The worker's. */
   readonly id: string;
   readonly connection: Connection;
@@ -65,7 +65,7 @@ export class Attempt {
   private reportedAt = -Infinity;
 
   constructor(
-    private readonly place: Workplace,
+    private readonly place: AttemptContext,
     { job, model }: TakenJob,
     private readonly token: string,
   ) {

@@ -6,7 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { onAbort, orAbort } from '../support/signals.js';
 import type { Worker } from '../jobs/worker.js';
-import { Attempt, type Ending, type Workplace } from './attempt.js';
+import { Attempt, type Ending, type AttemptContext } from './attempt.js';
 import { CiphertextCache } from './ciphertext-cache.js';
 import type { Connection } from './connection.js';
 import { Health } from './health.js';
@@ -72,7 +72,7 @@ export async function serveQueue(connection: Connection, options: ServeOptions):
     onAbort([handBack.signal], () => timers.push(setTimeout(() => giveUp.abort(), FAREWELL_MS))),
   ];
   const cache = new CiphertextCache(ciphertextCacheBytes);
-  const place: Workplace = { id: entry.id, connection, evaluator, cache, lockMs, handBack: handBack.signal };
+  const place: AttemptContext = { id: entry.id, connection, evaluator, cache, lockMs, handBack: handBack.signal };
 
   async function serveNext(): Promise<Ending | undefined> {
     const token = randomUUID();
@@ -115,7 +115,7 @@ export async function serveQueue(connection: Connection, options: ServeOptions):
 }
 
 async function serveJob(
-  place: Workplace,
+  place: AttemptContext,
   taken: TakenJob,
   token: string,
   { log, metrics }: ServeOptions,

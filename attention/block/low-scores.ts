@@ -11,7 +11,7 @@ import { warn, type Listeners } from '../../support/progress.js';
 import { planner } from '../planner/background.js';
 import type { Planned } from '../planner/planner.js';
 import { accuracyWarning } from '../service/request.js';
-import { dryRunTask, type Task } from '../softmax/programs.js';
+import { dryRunTask, type SoftmaxTask } from '../softmax/programs.js';
 import { partOf, requestOf, type SoftmaxPlan } from './softmax-plan.js';
 
 /** The rescaling that made them errs by 2^13.4, which leaves scores at this scale 16 bits. */
@@ -39,7 +39,7 @@ async function planWithFewKeys(plan: SoftmaxPlan, params: Params, signal?: Abort
   return planAfterRefresh(plan, params, params, signal);
 }
 
-function taskAt(plan: SoftmaxPlan, params: Params, planned: Planned, target: Target): Task {
+function taskAt(plan: SoftmaxPlan, params: Params, planned: Planned, target: Target): SoftmaxTask {
   const { layout } = partOf(plan, params);
   const program = { name: 'softmax', plan: planned.plan, center: plan.filler, refresh: true } as const;
   return { program, layout, ciphertexts: Array<Target>(plan.ciphertexts).fill(target) };
@@ -51,7 +51,7 @@ export async function refreshingTask(
   params: Params,
   { level, scale }: Target,
   { signal, onProgress }: Listeners,
-): Promise<Task> {
+): Promise<SoftmaxTask> {
   const { input } = plan;
   const lowest = bootstrapInputLevel(params.slots);
   if (level >= lowest && scale >= LEAST_SCALE && scale < 2 ** 61) {

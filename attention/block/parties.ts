@@ -7,10 +7,10 @@ import type { Note, PackedCiphertext } from '../../he/formats/ciphertexts.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { checkOptionNames } from '../../support/options.js';
 import { warn, type Listeners } from '../../support/progress.js';
-import { keysOf, needsOf } from '../service/needs.js';
+import { keysOfParts, needsOf } from '../service/needs.js';
 import { envelopeOf } from '../softmax/job-format.js';
 import { ciphertextCount } from '../softmax/packing.js';
-import { dryRunTask, type Task } from '../softmax/programs.js';
+import { dryRunTask, type SoftmaxTask } from '../softmax/programs.js';
 import { refreshingKeys, refreshingTask } from './low-scores.js';
 import { partOf, requestOf, type SoftmaxPlan } from './softmax-plan.js';
 
@@ -41,7 +41,7 @@ export async function makeSoftmaxKeys(
   const part = partOf(plan, params);
   const ciphertexts = Array(2).fill({ level: plan.levelsLeft, scale: params.scale });
   const sum = { program: { name: 'weighted-sum' }, layout: part.layout, ciphertexts } as const;
-  const ids = [...keysOf(params, [part]), ...(plan.levelsLeft > 0 ? dryRunTask(params, sum).keys : [])];
+  const ids = [...keysOfParts(params, [part]), ...(plan.levelsLeft > 0 ? dryRunTask(params, sum).keys : [])];
   await addKeys(ids);
   // All else works without the further keys, so a folder that cannot get them is no failure.
   if (wishes?.refresh === false || !keyring().hasSecret) return;
@@ -69,7 +69,7 @@ export function softmaxEvaluator({ owner, submit }: EvaluatorAccess, options: Li
     return packed;
   }
 
-  async function run(task: Task & { ciphertexts: PackedCiphertext[] }, note: Note): Promise<Ciphertext[]> {
+  async function run(task: SoftmaxTask & { ciphertexts: PackedCiphertext[] }, note: Note): Promise<Ciphertext[]> {
     const { keys, targets } = needsOf(params, task);
     const count = note.probabilities ? ciphertextCount(params.slots, task.layout) : 1;
     const expected = Array<Target[]>(count).fill(targets);

@@ -8,7 +8,7 @@ import { maskWhere, readMask } from '../softmax/mask.js';
 import { chooseLanes, ciphertextCount, packSlots, unpackSlots } from '../softmax/packing.js';
 import type { PlanRequest } from '../planner/planner.js';
 import { predict, type Prediction } from '../service/plan-summary.js';
-import { checkRequest, checkShape, planPart, type Part } from '../service/request.js';
+import { checkRequest, checkShape, planPart, type RequestPart } from '../service/request.js';
 import { targetsOf } from '../service/needs.js';
 import { tableOf, type Rows } from '../service/rows.js';
 import type { Algorithm, Range } from '../softmax/range.js';
@@ -52,7 +52,7 @@ export interface SoftmaxPlan {
 
 export interface PlanContent {
   readonly params: Params;
-  readonly part: Part;
+  readonly part: RequestPart;
   readonly request: PlanRequest;
 }
 
@@ -61,7 +61,7 @@ const MAX_CIPHERTEXTS = 96;
 
 const contents = new WeakMap<SoftmaxPlan, PlanContent>();
 
-export function partOf(plan: SoftmaxPlan, params: Params): Part {
+export function partOf(plan: SoftmaxPlan, params: Params): RequestPart {
   const content = contents.get(plan);
   if (!content) throw badArgument('the plan', 'one from planSoftmax', typeof plan);
   if (content.params !== params) throw badArgument('the plan', `for the keys' "${params.name}"`, content.params.name);
@@ -73,7 +73,7 @@ export function requestOf(plan: SoftmaxPlan): PlanRequest {
   return contents.get(plan)!.request;
 }
 
-function layOut(params: Params, options: PlanOptions): Part {
+function layOut(params: Params, options: PlanOptions): RequestPart {
   if (typeof options !== 'object' || options === null)
     throw badArgument('the options', '{ rows, dim, range }', options);
   const { rows, dim, mask } = options;

@@ -8,10 +8,10 @@ import { checkTargets, decryptRounded } from '../../he/keys/decrypt.js';
 import type { Keyring } from '../../he/keys/keyring.js';
 import { saveJob, type Job, type ResultRows } from '../softmax/job-format.js';
 import { ciphertextCount, unpackSlots } from '../softmax/packing.js';
-import { packScores, type Part, type Request } from './request.js';
+import { packScores, type RequestPart, type Request } from './request.js';
 import { checkRowSums, plausibleTargets } from './results.js';
 
-export async function encryptedJob(keyring: Keyring, request: Request, part: Part): Promise<Omit<Job, 'tag'>> {
+export async function encryptedJob(keyring: Keyring, request: Request, part: RequestPart): Promise<Omit<Job, 'tag'>> {
   const { owner, encryptor } = keyring;
   const ciphertexts: PackedCiphertext[] = [];
   for (const [index, target] of part.ciphertexts.entries()) {
@@ -23,7 +23,12 @@ export async function encryptedJob(keyring: Keyring, request: Request, part: Par
 }
 
 /** As a file stores it. */
-export async function encryptPart(keyring: Keyring, request: Request, part: Part, tag: string): Promise<Uint8Array> {
+export async function encryptPart(
+  keyring: Keyring,
+  request: Request,
+  part: RequestPart,
+  tag: string,
+): Promise<Uint8Array> {
   return saveJob({ ...(await encryptedJob(keyring, request, part)), tag });
 }
 

@@ -8,8 +8,8 @@ import { warn, type Listeners } from '../../support/progress.js';
 import { envelopeOf } from '../softmax/job-format.js';
 import { ciphertextCount } from '../softmax/packing.js';
 import { decryptCheckedRows, decryptUncheckedRows, encryptedJob } from './client.js';
-import { keysOf, targetsOf } from './needs.js';
-import { accuracyWarning, partsOf, type Part, type Request } from './request.js';
+import { keysOfParts, targetsOf } from './needs.js';
+import { accuracyWarning, partsOf, type RequestPart, type Request } from './request.js';
 import type { JobReport, SoftmaxResult, SoftmaxService } from './service.js';
 
 export interface ServiceOptions extends Listeners {
@@ -50,7 +50,7 @@ export class EncryptedService implements SoftmaxService {
     const message = accuracyWarning(request, parts);
     if (message) warn(message, onProgress);
     const onFraction = (fraction: number): void => onProgress?.({ status: 'keys', fraction });
-    await keyring.addKeys(keysOf(keyring.owner.params, parts), { onFraction, signal });
+    await keyring.addKeys(keysOfParts(keyring.owner.params, parts), { onFraction, signal });
 
     const probabilities = new Float64Array(request.scores.length);
     const reports: JobReport[] = [];
@@ -78,14 +78,14 @@ export class EncryptedService implements SoftmaxService {
 
   private async runPart(
     request: Request,
-    part: Part,
+    part: RequestPart,
     onProgress: (progress: JobProgress) => void,
   ): Promise<[Float64Array, JobReport & { bootstraps: number }]> {
     const { keyring, worker } = this;
     const { params } = keyring.owner;
     const { signal } = request;
     const { layout } = part;
-    const keys = keysOf(params, [part]);
+    const keys = keysOfParts(params, [part]);
     const expected = Array<Target[]>(ciphertextCount(params.slots, layout)).fill(targetsOf(params, [part]));
     const start = performance.now();
     let sent = start;

@@ -5,8 +5,8 @@ import type { Params } from '../../he/params.js';
 import { dryRunSteps } from '../../jobs/dry-run.js';
 import { UNOBSERVED } from '../../jobs/program.js';
 import type { Plan } from '../softmax/plan.js';
-import { circuitOfTask, type Task } from '../softmax/programs.js';
-import type { Part } from './request.js';
+import { circuitOfTask, type SoftmaxTask } from '../softmax/programs.js';
+import type { RequestPart } from './request.js';
 
 export interface Needs {
   readonly keys: readonly KeyId[];
@@ -14,7 +14,7 @@ export interface Needs {
   readonly targets: Target[];
 }
 
-export function needsOf(params: Params, task: Task): Needs {
+export function needsOf(params: Params, task: SoftmaxTask): Needs {
   let results: Target[] = [];
   const { keys } = dryRunSteps(params, (ev, stack) => {
     const load = (first: number, end: number): ReturnType<typeof stack> => stack(task.ciphertexts[first], end - first);
@@ -31,7 +31,7 @@ function distinct(targets: readonly Target[]): Target[] {
 const known = new WeakMap<Plan, Map<string, Needs>>();
 
 /** A part's inputs stand where its plan says, so parts with one plan that fold alike have the same needs. */
-function needsOfPart(params: Params, part: Part): Needs {
+function needsOfPart(params: Params, part: RequestPart): Needs {
   if (!known.has(part.plan)) known.set(part.plan, new Map());
   const byFolding = known.get(part.plan)!;
   const folding = `${part.ciphertexts.length} ${part.layout.pairs?.length} ${part.layout.period}`;
@@ -39,10 +39,10 @@ function needsOfPart(params: Params, part: Part): Needs {
   return byFolding.get(folding)!;
 }
 
-export function keysOf(params: Params, parts: readonly Part[]): KeyId[] {
+export function keysOfParts(params: Params, parts: readonly RequestPart[]): KeyId[] {
   return distinctKeys([...new Set(parts.map((part) => needsOfPart(params, part)))].flatMap(({ keys }) => keys));
 }
 
-export function targetsOf(params: Params, parts: readonly Part[]): Target[] {
+export function targetsOf(params: Params, parts: readonly RequestPart[]): Target[] {
   return distinct(parts.flatMap((part) => needsOfPart(params, part).targets));
 }

@@ -9,7 +9,7 @@ import { keyShape, type DryRun } from '../../jobs/dry-run.js';
 import { ciphertextCount } from '../softmax/packing.js';
 import { bootstrapCount, type Plan } from '../softmax/plan.js';
 import { dryRunTask } from '../softmax/programs.js';
-import { groupAlike, type Part } from './request.js';
+import { groupLikeParts, type RequestPart } from './request.js';
 
 export interface Prediction {
   /** On the worst value of the worst rows. */
@@ -44,11 +44,11 @@ export function predictionOf(params: Params, needs: DryRun, inputs: readonly Tar
   };
 }
 
-export function predict(params: Params, parts: readonly Part[]): Prediction {
-  const groups = groupAlike(parts).map((group) => ({ ...group, ...dryRunTask(params, group.part) }));
+export function predict(params: Params, parts: readonly RequestPart[]): Prediction {
+  const groups = groupLikeParts(parts).map((group) => ({ ...group, ...dryRunTask(params, group.part) }));
   const keys = distinctKeys(groups.flatMap((group) => group.keys));
   const total = (each: (group: (typeof groups)[number]) => number): number => sum(groups.map((g) => g.jobs * each(g)));
-  const inputSize = ({ plan }: Part): number => packedSize(params, { limbs: plan.inputLevel + 1, special: 0 });
+  const inputSize = ({ plan }: RequestPart): number => packedSize(params, { limbs: plan.inputLevel + 1, special: 0 });
   return {
     bits: Math.min(...groups.map(({ part }) => part.bits)),
     seconds: total(({ work }) => millisecondsOf(params, work)) / 1000,

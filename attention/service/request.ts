@@ -10,7 +10,7 @@ import { chooseLanes, repeatingLayout, splitRows, type RowLayout } from '../soft
 import { inputScale } from '../softmax/plan.js';
 import { planner } from '../planner/background.js';
 import { checkPlanRequest, planFor, type Planned, type PlanRequest } from '../planner/planner.js';
-import type { Task } from '../softmax/programs.js';
+import type { SoftmaxTask } from '../softmax/programs.js';
 import type { SoftmaxRequest } from './service.js';
 
 /** A request that may also force a variant, or keep levels on its result. */
@@ -39,7 +39,7 @@ export function checkRequest(request: Request): void {
 }
 
 /** The rows of one job, with their circuit. It holds nothing but public facts. */
-export interface Part extends Planned, Task {
+export interface RequestPart extends Planned, SoftmaxTask {
   readonly firstRow: number;
 }
 
@@ -48,11 +48,17 @@ function bitsAfterRounding(bits: number, step: number): number {
   return Math.min(bits, Math.max(-Math.log2(step) - GUARD_BITS, -Math.log2(2 ** -bits + step / 2)));
 }
 
-export function planPart(params: Params, layout: RowLayout, request: PlanRequest): Part {
+export function planPart(params: Params, layout: RowLayout, request: PlanRequest): RequestPart {
   return partWith(params, layout, request, planFor(params, layout, request), 0);
 }
 
-function partWith(params: Params, layout: RowLayout, request: PlanRequest, planned: Planned, firstRow: number): Part {
+function partWith(
+  params: Params,
+  layout: RowLayout,
+  request: PlanRequest,
+  planned: Planned,
+  firstRow: number,
+): RequestPart {
   const { plan } = planned;
   const target: Target = { level: plan.inputLevel, scale: inputScale(params.scale, plan) };
   const ciphertexts = Array<Target>(inputCount(params.slots, layout)).fill(target);
@@ -68,10 +74,10 @@ export async function planParts(
   params: Params,
   request: PlanRequest & { readonly rows: number; readonly dim: number; readonly signal?: AbortSignal },
   maskAt: MaskAt,
-): Promise<Part[]> {
+): Promise<RequestPart[]> {
   const { dim, range, signal } = request;
   const layouts = new Map<Uint8Array | undefined, RowLayout>();
-  const parts: Part[] = [];
+  const parts: RequestPart[] = [];
   let firstRow = 0;
   for (const rows of splitRows(params.slots, request.rows, dim)) {
     if (firstRow > 0) await breathe();
@@ -89,8 +95,8 @@ export async function planParts(
 }
 
 /** Parts with one plan and as many inputs take the same work and keys, so one can stand for the others. */
-export function groupAlike(parts: readonly Part[]): { part: Part; jobs: number }[] {
-  const groups: { part: Part; jobs: number }[] = [];
+export function groupLikeParts(parts: readonly RequestPart[]): { part: RequestPart; jobs: number }[] {
+  const groups: { part: RequestPart; jobs: number }[] = [];
   for (const part of parts) {
     const group = groups.find(
       ({ part: { plan, ciphertexts } }) => plan === part.plan && ciphertexts.length === part.ciphertexts.length,
@@ -101,14 +107,14 @@ export function groupAlike(parts: readonly Part[]): { part: Part; jobs: number }
   return groups;
 }
 
-export async function partsOf(params: Params, request: Request): Promise<Part[]> {
+export async function partsOf(params: Params, request: Request): Promise<RequestPart[]> {
   checkRequest(request);
   const { scores } = request;
   return planParts(params, request, (start, count) => maskWhere(count, (i) => scores[start + i] !== -Infinity));
 }
 
 /** The slots of one of a part's ciphertexts. This is the service's one shift: it takes off the middle of each row's range. */
-export function packScores(params: Params, request: Request, part: Part, index: number): Float64Array {
+export function packScores(params: Params, request: Request, part: RequestPart, index: number): Float64Array {
   const { scores, dim, range, shifts } = request;
   const start = part.firstRow * dim;
   // From the top, since no double may lie in the middle of a range far from zero.

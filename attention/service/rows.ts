@@ -80,7 +80,7 @@ function like(row: Row): (values: Float64Array) => Row {
 }
 
 /** Gives values in the form that the input has now, whatever its owner does with it later. */
-export function formOf(input: Rows, dim: number): (values: Float64Array) => Rows {
+export function inFormOf(input: Rows, dim: number): (values: Float64Array) => Rows {
   if (isTyped(input)) return like(input) as (values: Float64Array) => Rows;
   const forms = input.map((row) => ({ convert: like(row), length: row.length }));
   return (values) => forms.map(({ convert, length }, row) => convert(values.subarray(row * dim, row * dim + length)));

@@ -1,4 +1,4 @@
-import { formOf, tableOf, type RowOptions, type Rows } from './rows.js';
+import { inFormOf, tableOf, type RowOptions, type Rows } from './rows.js';
 import type { SoftmaxRequest, SoftmaxService } from './service.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { checkOptionNames } from '../../support/options.js';
@@ -34,7 +34,7 @@ export function softmaxOver(service: SoftmaxService, created: Listeners & Partia
     }
     const { range, algorithm, bits, signal } = call;
     const table = tableOf(rows, call);
-    const restore = formOf(rows, table.dim);
+    const restore = inFormOf(rows, table.dim);
     return restore((await service.run({ ...table, range, algorithm, bits, signal })).probabilities);
   }
   return Object.assign(softmax, { close: () => service.close() }) as Softmax;

@@ -13,7 +13,7 @@ import type { RowLayout } from './packing.js';
 import type { Plan } from './plan.js';
 
 /** A job without its data. */
-export interface Task {
+export interface SoftmaxTask {
   readonly program: SoftmaxProgram;
   readonly layout: RowLayout;
   readonly ciphertexts: readonly Target[];
@@ -46,7 +46,7 @@ function refreshed<C extends Stack>(
 
 function runTask<C extends Stack>(
   ev: CircuitEvaluator<C>,
-  { program, layout, ciphertexts }: Task,
+  { program, layout, ciphertexts }: SoftmaxTask,
   { stackSize, load }: Inputs<C>,
   observer: Observer,
 ): C[] {
@@ -67,7 +67,7 @@ function runTask<C extends Stack>(
   return [weightedSum(ev, layout, stacks(0, half), stacks(half, half))];
 }
 
-export function circuitOfTask(task: Task): Circuit {
+export function circuitOfTask(task: SoftmaxTask): Circuit {
   const plan = task.program.name === 'softmax' ? task.program.plan : undefined;
   return {
     rounds: plan?.rounds.length ?? 0,
@@ -75,7 +75,7 @@ export function circuitOfTask(task: Task): Circuit {
   };
 }
 
-export function dryRunTask(params: Params, task: Task, stackSize?: number): DryRun {
+export function dryRunTask(params: Params, task: SoftmaxTask, stackSize?: number): DryRun {
   return dryRun(params, circuitOfTask(task), task.ciphertexts, stackSize);
 }
 

@@ -20,7 +20,7 @@ import {
   STEPS,
   type Choice,
   type Finding,
-  type Report,
+  type ReportFinding,
   type StepName,
   type StepOrder,
 } from './steps.js';
@@ -69,7 +69,7 @@ function subjectOf({ driver, info }: Gpu, params: Params): Subject {
 }
 
 /** A back end that is missing is told, and is no failure as long as there is another. */
-function findGpus(device: string, report: Report): Gpu[] {
+function findGpus(device: string, report: ReportFinding): Gpu[] {
   const name = parseDeviceName(device);
   if (name.kind === 'cuda') return [{ driver: 'cuda', info: chooseCudaDevice(name.index) }];
   if (name.kind === 'opencl') return [{ driver: 'opencl', info: chooseOpenClDevice(name.index) }];
@@ -90,7 +90,7 @@ function findGpus(device: string, report: Report): Gpu[] {
   );
 }
 
-function findSubjects(device: string, params: Params, report: Report): Subject[] {
+function findSubjects(device: string, params: Params, report: ReportFinding): Subject[] {
   if (isIdle(device)) {
     report({ text: 'The idle device computes nothing, so no result is checked.' });
     return [{ device, label: 'idle', choices: [undefined] }];
@@ -109,7 +109,7 @@ async function runApart(
   order: StepOrder,
   choice: Choice | undefined,
   seconds: number,
-  report: Report,
+  report: ReportFinding,
   signal?: AbortSignal,
 ): Promise<void> {
   signal?.throwIfAborted();
@@ -140,7 +140,7 @@ export async function benchCard(options: CardOptions, onResult: (result: CardRes
   const params = paramsNamed(options.params);
   const start = performance.now();
   const elapsed = (): number => (performance.now() - start) / 1000;
-  const setup: Report = (finding) => onResult({ step: 'setup', at: elapsed(), ...finding });
+  const setup: ReportFinding = (finding) => onResult({ step: 'setup', at: elapsed(), ...finding });
   setup({
     text: heading('A card', params.name, hardware()).trim().replace('\n', '; '),
     figures: { params: params.name, ...hardware() },
@@ -150,7 +150,7 @@ export async function benchCard(options: CardOptions, onResult: (result: CardRes
   await withTemporaryFolder(cacheFolder(), async (folder) => {
     const run = async (step: StepName, { device, label }: Subject, choice?: Choice): Promise<Finding[]> => {
       const findings: Finding[] = [];
-      const report: Report = (finding) => {
+      const report: ReportFinding = (finding) => {
         findings.push(finding);
         onResult({ step, device: label, choice, at: elapsed(), ...finding });
       };

@@ -5,7 +5,7 @@ import { Ring } from '../../he/ring/ring.js';
 import { formatBytes } from '../../support/memory.js';
 import { time } from '../describe.js';
 import { KEY_SWITCH_LEVEL } from '../kernels.js';
-import type { Report, StepOrder } from './steps.js';
+import type { ReportFinding, StepOrder } from './steps.js';
 
 interface OperationTiming {
   readonly seconds: number;
@@ -76,7 +76,7 @@ function timeOperation(ring: Ring, operation: () => unknown): OperationTiming {
   return timing;
 }
 
-export function timeOperations({ params, device, threads }: StepOrder, report: Report): void {
+export function timeOperations({ params, device, threads }: StepOrder, report: ReportFinding): void {
   const ring = Ring.open(paramsNamed(params), { device, threads });
   try {
     if (!isIdle(device)) report({ text: 'every kernel equals the CPU bit for bit' });

@@ -5,7 +5,7 @@ import { time } from '../describe.js';
 import { benchKernels } from '../kernels.js';
 import { benchLlama128 } from '../llama128.js';
 import { timeOperations } from './operations.js';
-import type { Finding, Report, StepName, StepOrder } from './steps.js';
+import type { Finding, ReportFinding, StepName, StepOrder } from './steps.js';
 import { timeTokens, writeRandomGpt2 } from './tokens.js';
 
 /** Every circuit here promises more. */
@@ -18,20 +18,20 @@ function withAccuracy(text: string, worstBits: number | undefined, figures: obje
   return { text: `${text}, ${worstBits.toFixed(1)} bits at worst`, figures, failed: !(worstBits > LEAST_BITS) };
 }
 
-async function timeBootstrap({ device, params, threads }: StepOrder, report: Report): Promise<void> {
+async function timeBootstrap({ device, params, threads }: StepOrder, report: ReportFinding): Promise<void> {
   const { backEnds, slots } = await benchKernels({ device, params, threads });
   const [{ bootstrap }] = backEnds;
   report(withAccuracy(`${slots} slots in ${time(bootstrap.seconds)}`, bootstrap.worstBits, backEnds[0]));
 }
 
-async function timeLayer({ device, params, threads, folder }: StepOrder, report: Report): Promise<void> {
+async function timeLayer({ device, params, threads, folder }: StepOrder, report: ReportFinding): Promise<void> {
   const options = { device, params, threads, keys: join(folder, 'keys'), onProgress: (): void => undefined };
   const figures = await benchLlama128(options, { layers: LAYERS });
   const text = `LLaMa-128 in ${time(figures.layerSeconds)} a layer, a row of 32,768 in ${time(figures.vocabularySeconds)}`;
   report(withAccuracy(text, figures.worstBits, figures));
 }
 
-const RUNNERS: Record<StepName, (order: StepOrder, report: Report) => void | Promise<void>> = {
+const RUNNERS: Record<StepName, (order: StepOrder, report: ReportFinding) => void | Promise<void>> = {
   kernels: timeOperations,
   bootstrap: timeBootstrap,
   layer: timeLayer,
@@ -41,7 +41,7 @@ const RUNNERS: Record<StepName, (order: StepOrder, report: Report) => void | Pro
 
 const order = JSON.parse(process.argv[2]) as StepOrder;
 let sent: Promise<unknown> = Promise.resolve();
-const report: Report = (finding) => {
+const report: ReportFinding = (finding) => {
   sent = new Promise((resolve) => process.send!(finding, resolve));
 };
 process.on('disconnect', () => process.exit());

@@ -27,7 +27,7 @@ export interface Finding {
   readonly failed?: boolean;
 }
 
-export type Report = (finding: Finding) => void;
+export type ReportFinding = (finding: Finding) => void;
 
 export function environmentFor({ ntt, group }: Choice): Record<string, string> {
   return { CIPHERMAX_GPU_NTT: ntt, CIPHERMAX_CUDA_GROUP: String(group), CIPHERMAX_OPENCL_GROUP: String(group) };

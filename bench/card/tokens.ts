@@ -16,7 +16,7 @@ import { safetensorsHeader } from '../../support/safetensors.js';
 import { sizeOf } from '../../tensor/shape.js';
 import { time } from '../describe.js';
 import { seededUniform } from '../score-samples.js';
-import type { Report, StepOrder } from './steps.js';
+import type { ReportFinding, StepOrder } from './steps.js';
 
 /** After the public ones, each token is a step. The first makes the keys, and a later one records its launches. */
 const TOKENS = { public: 8, encrypted: 5 };
@@ -64,7 +64,7 @@ async function rangesFor(
   return deserialize(readFileSync(path)) as ModelRanges;
 }
 
-export async function timeTokens(modelFolder: string, order: StepOrder, report: Report): Promise<void> {
+export async function timeTokens(modelFolder: string, order: StepOrder, report: ReportFinding): Promise<void> {
   const { device, params, threads, folder } = order;
   const checkpoint = openCheckpoint(modelFolder);
   const { config, embedding, files, weights } = checkpoint;

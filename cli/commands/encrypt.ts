@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import type { Command } from 'commander';
 import { encryptPart } from '../../attention/service/client.js';
-import { keysOf, targetsOf } from '../../attention/service/needs.js';
+import { keysOfParts, targetsOf } from '../../attention/service/needs.js';
 import { accuracyWarning, partsOf } from '../../attention/service/request.js';
 import type { KeyringOptions } from '../../he/keys/keyring.js';
 import { paramsNamed } from '../../he/params.js';
@@ -42,7 +42,7 @@ async function runEncrypt(file: string, flags: Flags, context: CommandContext): 
   if (warning) progress.warn(warning);
 
   await withKeyring(flags, 'encrypt', context, async (keyring, watch) => {
-    if (keyring.hasSecret) await keyring.addKeys(keysOf(params, parts), watch);
+    if (keyring.hasSecret) await keyring.addKeys(keysOfParts(params, parts), watch);
     else progress.print(`Encrypting with the public key whose SHA-256 is ${await keyring.folder.publicDigest()}.`);
     const targets = targetsOf(params, parts);
     const head = { ...table, owner: keyring.owner, id: randomUUID(), parts: parts.length, bits, targets };

@@ -9,7 +9,7 @@ import type { Encryption } from '../../plugin/softmax/options.js';
 import { checkTokens } from '../../plugin/vocabulary.js';
 import { openSoftmaxService } from '../../service.js';
 import { addCommand, type CommandContext } from '../command.js';
-import { checkLength, countCalls } from '../../plugin/softmax/generation-length.js';
+import { checkGenerationLength, countCalls } from '../../plugin/softmax/generation-length.js';
 import type { ModelFlags } from '../../plugin/import-host.js';
 import { chooseModel } from '../../plugin/softmax/choose-model.js';
 import { addChatOption, addModelOptions, addRangeOptions, pluginSettings, type RangeFlags } from '../model-flags.js';
@@ -72,7 +72,7 @@ async function runGenerate(prompt: string, flags: Flags, context: CommandContext
   const ids = encodePrompt(tokenizer, content);
   const split = await loadSplit();
   checkTokens(ids, vocabularyOf(split.model));
-  checkLength(ids.length, flags.maxNewTokens, contextLength(split.model, tokenizer), split);
+  checkGenerationLength(ids.length, flags.maxNewTokens, contextLength(split.model, tokenizer), split);
 
   const openService = (): Promise<SoftmaxService> => openSoftmaxService(softmaxOptions(flags, context));
   const { gate } = await encryptModel(split, async () => tokenizer, openService, settings);

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import type { Round } from '../../attention/softmax/plan.js';
 import { predict, variantsOf, type Prediction } from '../../attention/service/plan-summary.js';
-import { groupAlike, type Part } from '../../attention/service/request.js';
+import { groupLikeParts, type RequestPart } from '../../attention/service/request.js';
 import { formatBytes } from '../../support/memory.js';
 import { paramsNamed } from '../../he/params.js';
 import { warnIfInsecure } from '../../support/progress.js';
@@ -47,7 +47,7 @@ export function registerPlan(program: Command, context: CommandContext): void {
     const params = paramsNamed(flags.params);
     warnIfInsecure(params, context.progress.report);
     const parts = await planShape(params, { ...flags, signal: context.signal });
-    const circuits = groupAlike(parts).map(({ part, jobs }) => circuitOf(part, jobs));
+    const circuits = groupLikeParts(parts).map(({ part, jobs }) => circuitOf(part, jobs));
     const predicted = predict(params, parts);
     const { rows, dim, range, algorithm } = flags;
     const json = JSON.stringify({ params: params.name, rows, dim, range, algorithm, predicted, circuits });
@@ -76,7 +76,7 @@ function roundOf({
   };
 }
 
-function circuitOf({ plan, layout, ciphertexts }: Part, jobs: number): Circuit {
+function circuitOf({ plan, layout, ciphertexts }: RequestPart, jobs: number): Circuit {
   return {
     jobs,
     rows: layout.rows,

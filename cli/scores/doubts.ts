@@ -7,7 +7,7 @@ import { namesSummary } from './summaries.js';
 import { quote } from './value.js';
 
 /** The first rows of a table, less the columns that are known to hold labels. */
-export interface Sample {
+export interface TableSample {
   readonly name: string;
   readonly first: Line;
   /** The number in the file of each column, counted from 1. */
@@ -32,7 +32,7 @@ function standOut(wholes: readonly string[], others: readonly string[]): boolean
 }
 
 /** For a table with no header of words: its first line may number the columns. */
-export function doubtFirstLine({ name, first, rows }: Sample): void {
+export function doubtFirstLine({ name, first, rows }: TableSample): void {
   const cells = rows[0].map((cell) => cell.replace(/^\((\d+)\)$/, '$1'));
   if (!cells.every(isWhole) || new Set(cells).size < cells.length) return;
   // pandas heads a lone column with 0. Any other lone number above wider rows starts a triangle.
@@ -61,7 +61,7 @@ function findSeries(header: readonly string[]): { inside: number[]; outside: num
 }
 
 /** The columns of whole numbers at either end that may number or classify the rows. */
-function wholeSuspects({ header, rows }: Sample): number[] {
+function wholeSuspects({ header, rows }: TableSample): number[] {
   const cellsOf = (index: number): string[] => rows.map((row) => row[index] ?? '');
   const wholeAt = (end: number[]): number[] =>
     end.slice(
@@ -82,7 +82,7 @@ function wholeSuspects({ header, rows }: Sample): number[] {
 }
 
 /** The columns at either end of a table may number its rows, classify them or sum them up. */
-export function doubtColumns(sample: Sample): void {
+export function doubtColumns(sample: TableSample): void {
   const { name, first, columns, skipped, header, rows } = sample;
   const width = rows[0].length;
   if (width < 2) return;

@@ -1,7 +1,7 @@
 // Finds the separator, the heading and the labels of a table of text from its first lines.
 import type { Line } from '../../support/text-file.js';
 import { detectSeparator, lineError, type Separator, SEPARATORS, splitCells, words } from './cells.js';
-import { couldBeOneColumn, doubtColumns, doubtCommas, doubtFirstLine, type Sample } from './doubts.js';
+import { couldBeOneColumn, doubtColumns, doubtCommas, doubtFirstLine, type TableSample } from './doubts.js';
 import type { ReadFlags } from './flags.js';
 import {
   countLabels,
@@ -70,7 +70,7 @@ export function detectLayout(
   }
   const columns = kept(rows[0].map((_, index) => index + 1));
   const isTotal = (cells: Cells): boolean => skipped.some((column) => namesSummary(cells[column - 1] ?? '', false));
-  const scores: Sample = {
+  const scores: TableSample = {
     name,
     first: sample[start],
     columns,

@@ -1,5 +1,5 @@
 // Matrices and plaintexts as a card gathers them: from a tensor that it holds, by tables of indices.
-import { tableOf, type GatherRequest, type TableSource } from '../ring/tables.js';
+import { tableSourceOf, type GatherRequest, type TableSource } from '../ring/tables.js';
 import { fillCopies, type MatrixData } from './entries.js';
 import { forgetValues, nameOfTensor, valuesOf, variableOf, type Floats, type PlainTensor } from './plain-tensor.js';
 
@@ -27,7 +27,7 @@ function tensorTables(tensor: PlainTensor): Pick<Gathering, 'values' | 'gains'> 
 
 /** Slot i has the tensor's value at `indices[i]`, or 0 for an index of −1. */
 export function picking(tensor: PlainTensor, indices: Int32Array): Gathering {
-  const tables = { inputs: tableOf(ONE_COLUMN), outputs: tableOf(indices) };
+  const tables = { inputs: tableSourceOf(ONE_COLUMN), outputs: tableSourceOf(indices) };
   return { ...tensorTables(tensor), ...tables, width: 1, rowBits: 0, period: indices.length };
 }
 
@@ -36,7 +36,14 @@ export function weightGathering({ entries, period }: MatrixData): Gathering | un
   if (entries.rule === 'paired') return weightGathering(entries.of);
   if (entries.rule !== 'weights') return undefined;
   const { tensor, inputs, outputs, width, rowBits } = entries;
-  return { ...tensorTables(tensor), inputs: tableOf(inputs), outputs: tableOf(outputs), width, rowBits, period };
+  return {
+    ...tensorTables(tensor),
+    inputs: tableSourceOf(inputs),
+    outputs: tableSourceOf(outputs),
+    width,
+    rowBits,
+    period,
+  };
 }
 
 /** For one diagonal of a sparse matrix, if it takes each slot from one and the same tensor. */

@@ -1,7 +1,7 @@
 // Numbers in the clear, as data: given, stored under a name, or a rule on other tensors. A device that has the stored
 // ones can follow the rules itself. `valuesOf` follows them on the host.
 import { numberOf } from '../../support/identity.js';
-import { tableOf } from '../ring/tables.js';
+import { tableSourceOf } from '../ring/tables.js';
 
 export type Floats = Float32Array | Float64Array;
 
@@ -55,7 +55,7 @@ export function variableOf(tensor: PlainTensor): Variable | undefined {
 
 /** On one thread, tensors of one name have the same values. */
 export function nameOfTensor(tensor: PlainTensor): string {
-  if (tensor.rule === 'given') return tableOf(tensor.values).name;
+  if (tensor.rule === 'given') return tableSourceOf(tensor.values).name;
   if (tensor.rule === 'stored') return JSON.stringify([numberOf(tensor.store!), tensor.name]);
   if (tensor.rule === 'varying') return `varying ${numberOf(tensor)}`;
   const numbers = JSON.stringify(tensor, ['rule', 'start', 'sizes', 'strides', 'rows']);

@@ -15,7 +15,7 @@ export interface Slots {
   readonly rotation?: number;
 }
 
-export type Numbers = Float64Array | Float32Array | Int32Array;
+export type TableNumbers = Float64Array | Float32Array | Int32Array;
 
 /** Where a card finds slots, as he/native/card.hpp defines it. */
 export interface Gather {
@@ -32,8 +32,8 @@ export interface Gather {
 
 /** What only a GPU takes. he/native/card.hpp describes each. */
 interface CardCalls {
-  addTable(numbers: Numbers): Handle;
-  writeTable(table: Handle, numbers: Numbers): void;
+  addTable(numbers: TableNumbers): Handle;
+  writeTable(table: Handle, numbers: TableNumbers): void;
   freeTable(table: Handle): void;
   /** Each plaintext is four numbers: a buffer, an item, the offset of its real part, and that of the other or NaN. */
   gather(from: Gather, plaintexts: Float64Array): void;

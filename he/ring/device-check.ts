@@ -5,7 +5,7 @@ import type { Params } from '../params.js';
 import { expandSeed, SEED_BYTES } from '../random.js';
 import type { Addon, NativeDevice } from './addon.js';
 import type { Card, Device } from './device.js';
-import { Poly, type Shape } from './poly.js';
+import { Poly, type PolyShape } from './poly.js';
 
 const SEED = new Uint8Array(SEED_BYTES);
 /** The least that the addon takes. A prime that serves a larger ring serves this one too. */
@@ -46,7 +46,7 @@ function runOperations(
   isCard = false,
 ): Map<string, string> {
   const made: Poly[] = [];
-  const allocate = (given: Partial<Shape>): number => {
+  const allocate = (given: Partial<PolyShape>): number => {
     const shape = { count: 1, polys: 2, limbs: 3, special: 0, words: degree, ...given };
     made.push(new Poly(native.allocate(shape.count, shape.polys, shape.limbs, shape.special, shape.words), shape));
     return made.at(-1)!.handle;
@@ -55,7 +55,7 @@ function runOperations(
     const { count, polys, limbs, special } = made.find((poly) => poly.handle === handle)!;
     return [...Array(count * polys * (limbs + special)).keys()];
   };
-  const random = (shape: Partial<Shape>): number => {
+  const random = (shape: Partial<PolyShape>): number => {
     const handle = allocate(shape);
     // At least half of the words are below any prime, so these do not run out.
     for (const limb of limbsOf(handle))
@@ -64,7 +64,7 @@ function runOperations(
   };
 
   const digests = new Map<string, string>();
-  const run = (name: string, shape: Partial<Shape>, operation: (out: number) => void): number => {
+  const run = (name: string, shape: Partial<PolyShape>, operation: (out: number) => void): number => {
     const out = allocate(shape);
     operation(out);
     const hash = createHash('sha256');

@@ -7,14 +7,14 @@ export interface Basis {
 }
 
 /** `count` items of `polys` polynomials. `words` is below N for a polynomial in X^(N / words). */
-export interface Shape extends Basis {
+export interface PolyShape extends Basis {
   readonly count: number;
   readonly polys: number;
   readonly words: number;
 }
 
 /** Polynomials in NTT form, in a device's memory. */
-export class Poly implements Shape {
+export class Poly implements PolyShape {
   readonly count: number;
   readonly polys: number;
   readonly limbs: number;
@@ -23,7 +23,7 @@ export class Poly implements Shape {
 
   constructor(
     readonly handle: number,
-    shape: Shape,
+    shape: PolyShape,
   ) {
     ({ count: this.count, polys: this.polys, limbs: this.limbs, special: this.special, words: this.words } = shape);
   }
@@ -34,7 +34,7 @@ export class Poly implements Shape {
 }
 
 /** The primes in each digit of a key, which has an item for each digit. */
-export function digitSize({ limbs, count }: Pick<Shape, 'limbs' | 'count'>): number {
+export function digitSize({ limbs, count }: Pick<PolyShape, 'limbs' | 'count'>): number {
   return Math.ceil(limbs / count);
 }
 

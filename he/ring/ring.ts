@@ -3,7 +3,7 @@ import type { NativeDevice, Slots } from './addon.js';
 import type { Device } from './device.js';
 import { inverse } from './modular.js';
 import { openDevice, type DeviceOptions } from './devices.js';
-import { Poly, polysIn, primeIndices, type Basis, type Shape } from './poly.js';
+import { Poly, polysIn, primeIndices, type Basis, type PolyShape } from './poly.js';
 import { Recording } from './recording.js';
 import { Tables, type GatherRequest, type Plaintext } from './tables.js';
 import { Work } from './work.js';
@@ -125,7 +125,7 @@ export class Ring {
     }
   }
 
-  allocate({ count = 1, polys = 1, limbs, special, words = this.params.degree }: Basis & Partial<Shape>): Poly {
+  allocate({ count = 1, polys = 1, limbs, special, words = this.params.degree }: Basis & Partial<PolyShape>): Poly {
     this.onOperation?.();
     const handle = this.native?.allocate(count, polys, limbs, special, words) ?? 0;
     const poly = new Poly(handle, { count, polys, limbs, special, words });
@@ -135,7 +135,7 @@ export class Ring {
   }
 
   /** One polynomial an item, from its coefficients or its slots. The coefficients are rounded to integers. */
-  lift(shape: Basis & Partial<Shape>, contents: (item: number) => Float64Array | Slots, noise?: Int8Array): Poly {
+  lift(shape: Basis & Partial<PolyShape>, contents: (item: number) => Float64Array | Slots, noise?: Int8Array): Poly {
     const out = this.allocate({ ...shape, polys: 1 });
     for (let item = 0; this.native && item < out.count; item++) {
       const given = contents(item);
@@ -151,7 +151,7 @@ export class Ring {
 
   /** Plaintexts that a card encodes, one for each pair of offsets. Undefined if the host must: see `Tables.encode`. */
   gather(
-    shape: Basis & Partial<Shape>,
+    shape: Basis & Partial<PolyShape>,
     request: GatherRequest,
     offsets: readonly Pick<Plaintext, 'real' | 'imaginary'>[],
   ): Poly[] | undefined {

@@ -1,6 +1,6 @@
 // Plain numbers on a card, which encodes plaintexts from them. Those unused for longest go first.
 import { createHash } from 'node:crypto';
-import type { Gather, NativeDevice, Numbers, Slots } from './addon.js';
+import type { Gather, NativeDevice, TableNumbers, Slots } from './addon.js';
 import type { Poly } from './poly.js';
 import type { Recording } from './recording.js';
 
@@ -8,7 +8,7 @@ import type { Recording } from './recording.js';
 export interface TableSource {
   readonly name: string;
   readonly varies?: boolean;
-  read(): Numbers;
+  read(): TableNumbers;
 }
 
 type Role = 'values' | 'gains' | 'inputs' | 'outputs';
@@ -34,7 +34,7 @@ interface Table {
   readonly bytes: number;
   largest: number;
   /** What it holds, if it varies. */
-  numbers?: Numbers;
+  numbers?: TableNumbers;
 }
 
 /** A coefficient is at most the scale times the largest slot, and must stay below 2^62. A complex slot has two parts. */
@@ -42,16 +42,16 @@ const LARGEST_PART = 2 ** 61.49;
 /** One request's tables never push each other out. */
 const LEAST_KEPT = 4;
 
-const digests = new WeakMap<Numbers, string>();
+const digests = new WeakMap<TableNumbers, string>();
 
 /** Named by its contents, which nobody may change afterwards. */
-export function tableOf(numbers: Numbers): TableSource {
+export function tableSourceOf(numbers: TableNumbers): TableSource {
   if (!digests.has(numbers)) digests.set(numbers, createHash('sha256').update(numbers).digest('base64'));
   return { name: `${numbers.constructor.name} ${digests.get(numbers)}`, read: () => numbers };
 }
 
 /** NaN if any is. */
-function largestOf(numbers: Numbers): number {
+function largestOf(numbers: TableNumbers): number {
   let largest = 0;
   for (let i = 0; i < numbers.length; i++) largest = Math.max(largest, Math.abs(numbers[i]));
   return largest;
@@ -96,7 +96,7 @@ export class Tables {
     const listed = new Float64Array(im ? 2 * period : period);
     listed.set(re);
     if (im) listed.set(im, period);
-    const request = { values: tableOf(listed), width: 0, rowBits: 0, period, rotation, scale };
+    const request = { values: tableSourceOf(listed), width: 0, rowBits: 0, period, rotation, scale };
     return this.encode(request, [{ out, item, real: 0, imaginary: im && period }]);
   }
 

@@ -1,5 +1,5 @@
 import type { Params } from '../params.js';
-import { digitSize, type Shape } from './poly.js';
+import { digitSize, type PolyShape } from './poly.js';
 
 /** A tally of ring operations, in limbs. It gives the planner's cost and the benchmarks' floor. */
 export class Work {
@@ -49,7 +49,7 @@ export class Work {
     this.multiply(times * targets, times * targets);
   }
 
-  switchKeys(times: number, limbs: number, key: Shape, keys: number): void {
+  switchKeys(times: number, limbs: number, key: PolyShape, keys: number): void {
     const size = digitSize(key);
     const width = limbs + key.special;
     for (let first = 0; first < limbs; first += size) {

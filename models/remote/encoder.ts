@@ -4,7 +4,13 @@ import { maskLayout } from '../../tensor/lowering/columns.js';
 import { logSlotsOf } from '../../tensor/packing/layout.js';
 import { asEncoder } from '../blocks/encoder.js';
 import type { ClientModel } from '../run/conversation.js';
-import { checkOutput, checkTexts, type Encoder, type EncoderOutput, type EncoderText } from '../run/encoder/encoder.js';
+import {
+  checkEncoderOutput,
+  checkTexts,
+  type Encoder,
+  type EncoderOutput,
+  type EncoderText,
+} from '../run/encoder/encoder.js';
 import { encryptRun, rowsOfTexts } from '../run/encoder/inputs.js';
 import { runsFor, type RunSize } from '../run/encoder/runs.js';
 import { decryptHead } from '../run/logits.js';
@@ -37,7 +43,7 @@ export async function remoteEncoder(model: ClientModel, options: RemoteOptions):
     simulated: false,
     stats,
     async encode(texts, output, listeners) {
-      checkOutput(config, output);
+      checkEncoderOutput(config, output);
       checkTexts(config, texts);
       const runs = runsFor(
         params,

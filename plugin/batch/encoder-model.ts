@@ -4,7 +4,7 @@ import { paddedLength } from '../../models/run/encoder/runs.js';
 import type { ModelFlags } from '../import-host.js';
 import { type Answerer, answererFor, type EncoderCommand, tasksOfCommand } from '../tasks/encoders/answers.js';
 import { type Encodings, encryptedEncodings, type OpenEncoder } from '../tasks/encoders/encodings.js';
-import { type EncoderText, warnOfCuts } from '../tasks/encoders/model.js';
+import { type TokenizedText, warnOfCuts } from '../tasks/encoders/model.js';
 import { type ModelOptions, openChosenModel } from '../tasks/open.js';
 import { orStop } from './faults.js';
 import { type BatchEngine, type BatchModel, digestFolder, groupAlike, type Member } from './model.js';
@@ -35,7 +35,7 @@ export async function openEncoderModel(
 }
 
 function engineOn(encodings: Encodings, { model, pooling, prepare, answer }: Answerer): BatchEngine {
-  const texts = new WeakMap<Member, EncoderText>();
+  const texts = new WeakMap<Member, TokenizedText>();
   let hasCut = false;
   return {
     failsTogether: true,

@@ -7,9 +7,9 @@ import { badArgument, type CiphermaxError } from '../../support/errors.js';
 import type { ModelFlags } from '../import-host.js';
 import { chooseModel } from '../softmax/choose-model.js';
 import { contextLength, generateIds, type HostTokenizer, vocabularyOf } from '../host.js';
-import { checkLength, countCalls } from '../softmax/generation-length.js';
+import { checkGenerationLength, countCalls } from '../softmax/generation-length.js';
 import { encryptModel, type SplitModel } from '../softmax/load.js';
-import { checkOptions, type PluginOptions, type Settings } from '../softmax/options.js';
+import { checkOptions, type PluginOptions, type SoftmaxSettings } from '../softmax/options.js';
 import { checkTokens } from '../vocabulary.js';
 import { continued, greedy, memberOf } from './continuation.js';
 import { failureInTheClear, isPromptFault } from './faults.js';
@@ -73,7 +73,7 @@ class SoftmaxEngine implements BatchEngine {
   }
 
   /** Gives the model a service that sends each call to the group of the member that makes it. */
-  async connect(open: () => Promise<SoftmaxService>, settings: Settings): Promise<void> {
+  async connect(open: () => Promise<SoftmaxService>, settings: SoftmaxSettings): Promise<void> {
     const openForModel = async (): Promise<SoftmaxService> => {
       const service = await open();
       this.service = service;
@@ -89,7 +89,7 @@ class SoftmaxEngine implements BatchEngine {
   admit(prompt: UsablePrompt): Member {
     const { split, tokenizer, plan } = this;
     const member = memberOf(tokenizer, prompt, plan.chat);
-    checkLength(
+    checkGenerationLength(
       member.ids.length,
       member.maxNewTokens ?? plan.maxNewTokens,
       contextLength(split.model, tokenizer),

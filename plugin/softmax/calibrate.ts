@@ -6,7 +6,7 @@ import type { RuntimeTensor } from '../../models/onnx/runtime.js';
 import { VOCABULARY_SOFTMAX } from '../vocabulary.js';
 import type { Site } from './gate.js';
 import type { HookedSession } from './hooked-session.js';
-import type { Settings } from './options.js';
+import type { SoftmaxSettings } from './options.js';
 import type { Profile } from './profile.js';
 import { ScoreSurvey } from './ranges.js';
 import { isBanned } from './tokens.js';
@@ -83,7 +83,7 @@ export function needsRange(cause: string): CiphermaxError {
 }
 
 /** The profile that gives every softmax the range of the option `range`. */
-export function uniformProfile(sessions: Sessions, range: NonNullable<Settings['fixedRange']>): Profile {
+export function uniformProfile(sessions: Sessions, range: NonNullable<SoftmaxSettings['fixedRange']>): Profile {
   const layers = [...sessions].map(([name, { split }]) => [name, Array(split.layers).fill(range)]);
   return { format: 'ciphermax-profile', version: 1, sessions: Object.fromEntries(layers), vocabulary: range };
 }

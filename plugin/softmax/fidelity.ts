@@ -2,7 +2,7 @@ import { measureAccuracy, plainSoftmax } from '../../attention/softmax/reference
 import { readFloats } from '../../models/onnx/rows.js';
 import { compareLanguage, compareOutputs } from '../fidelity/measure.js';
 import type { FidelityReport, LanguageFidelity, LayerFidelity } from '../fidelity/measure.js';
-import { forwardIds, type HostModel, type HostTensor, type Outputs } from '../host.js';
+import { forwardIds, type HostModel, type HostTensor, type HostOutputs } from '../host.js';
 import type { Site } from './gate.js';
 import type { EncryptedModel, SplitModel } from './load.js';
 import { ScoreSurvey } from './ranges.js';
@@ -62,7 +62,7 @@ export async function measureFidelity(
   }
 }
 
-function mainOutput(outputs: Outputs): [string, HostTensor] {
+function mainOutput(outputs: HostOutputs): [string, HostTensor] {
   const name = ['logits', 'last_hidden_state'].find((known) => outputs[known]) ?? Object.keys(outputs)[0];
   return [name, outputs[name]!];
 }

@@ -4,9 +4,9 @@ import { isUsualMask } from '../../models/onnx/mask.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { warn } from '../../support/progress.js';
 import type { ScoreRows } from '../../models/onnx/rows.js';
-import type { Encryption, Settings } from './options.js';
+import type { Encryption, SoftmaxSettings } from './options.js';
 import type { LayerRange } from './profile.js';
-import { headOf, widenedRange } from './ranges.js';
+import { headOfRow, widenedRange } from './ranges.js';
 
 /** One softmax of a model, with its public range. */
 export interface Site {
@@ -32,7 +32,7 @@ export class SoftmaxGate {
 
   constructor(
     private readonly service: SoftmaxService,
-    private readonly settings: Settings,
+    private readonly settings: SoftmaxSettings,
   ) {
     const { counts, closing } = this;
     this.signal = settings.signal ? AbortSignal.any([settings.signal, closing.signal]) : closing.signal;
@@ -103,7 +103,7 @@ export class SoftmaxGate {
     this.spare = undefined;
     let worst = { excess: 0, score: 0, head: 0 };
     for (let row = 0; row * dim < scores.length; row++) {
-      const head = headOf(row, rows, shifts.length);
+      const head = headOfRow(row, rows, shifts.length);
       const shift = shifts[head];
       for (let i = row * dim; i < (row + 1) * dim; i++) {
         const score = scores[i];

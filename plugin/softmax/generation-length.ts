@@ -1,7 +1,7 @@
 import { CiphermaxError } from '../../support/errors.js';
 import type { SplitModel } from './load.js';
 
-export function checkLength(prompt: number, added: number, limit: number, { model }: SplitModel): void {
+export function checkGenerationLength(prompt: number, added: number, limit: number, { model }: SplitModel): void {
   if (prompt === 0) throw new CiphermaxError('BAD_ARGUMENT', 'The prompt is empty, and this model needs one.');
   if ((model.config.is_encoder_decoder ? Math.max(prompt, added) : prompt + added) <= limit) return;
   throw new CiphermaxError(

@@ -1,7 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { unsupported } from '../../models/onnx/graph.js';
 import { readFloats } from '../../models/onnx/rows.js';
-import type { GenerationConfig, Host, HostModel, HostTensor, LogitsProcessor, Outputs } from '../host.js';
+import type { GenerationConfig, Host, HostModel, HostTensor, LogitsProcessor, HostOutputs } from '../host.js';
 import type { TokenSoftmax } from './tokens.js';
 
 /** The state of one call of `generate`. Calls on one model may overlap. */
@@ -29,7 +29,7 @@ export function hookGeneration(host: Host, model: HostModel, softmax: TokenSoftm
     return generation?.model === model ? generation : undefined;
   };
 
-  async function decryptStep(generation: Generation, ids: unknown, outputs: Outputs): Promise<void> {
+  async function decryptStep(generation: Generation, ids: unknown, outputs: HostOutputs): Promise<void> {
     const { config, processor } = generation;
     if (!config || !processor || !outputs.logits) throw unknownLoop();
     const last = outputs.logits.slice(null, -1, null);

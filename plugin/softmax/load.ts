@@ -12,7 +12,7 @@ import { forwardIds, generateIds, sessionsOf, textSetting } from '../host.js';
 import type { Host, HostModel, HostTokenizer } from '../host.js';
 import { interceptSessions } from './intercept.js';
 import type { SessionFactory } from './intercept.js';
-import type { Settings } from './options.js';
+import type { SoftmaxSettings } from './options.js';
 import { refusePrivateMasks } from './private-masks.js';
 import { builtInProbes } from './probes.js';
 import type { Profile } from './profile.js';
@@ -116,7 +116,7 @@ export async function encryptModel(
   split: SplitModel,
   tokenizer: () => Promise<HostTokenizer | null | undefined>,
   openService: OpenService,
-  settings: Settings,
+  settings: SoftmaxSettings,
 ): Promise<EncryptedModel> {
   const { host, model, sessions } = split;
   try {
@@ -150,7 +150,7 @@ export async function encryptModel(
 export async function connect(
   sites: ReadonlyMap<HookedSession, readonly Site[]>,
   openService: OpenService,
-  settings: Settings,
+  settings: SoftmaxSettings,
 ): Promise<SoftmaxGate> {
   settings.signal?.throwIfAborted();
   const service = await openService();

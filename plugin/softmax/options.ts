@@ -34,7 +34,7 @@ export interface Encryption {
   readonly simulated: boolean;
 }
 
-export interface Settings extends Pick<PluginOptions, 'onProgress' | 'signal'> {
+export interface SoftmaxSettings extends Pick<PluginOptions, 'onProgress' | 'signal'> {
   readonly profile?: Profile;
   readonly fixedRange?: LayerRange;
   readonly widen: boolean;
@@ -42,7 +42,13 @@ export interface Settings extends Pick<PluginOptions, 'onProgress' | 'signal'> {
   readonly deferRefusal?: (error: CiphermaxError) => void;
 }
 
-export function checkOptions({ profile, range, onOutOfRange = 'error', onProgress, signal }: PluginOptions): Settings {
+export function checkOptions({
+  profile,
+  range,
+  onOutOfRange = 'error',
+  onProgress,
+  signal,
+}: PluginOptions): SoftmaxSettings {
   if (!['error', 'widen'].includes(onOutOfRange)) throw badArgument('onOutOfRange', '"error" or "widen"', onOutOfRange);
   if (profile !== undefined && range !== undefined) {
     throw new CiphermaxError('BAD_ARGUMENT', 'Both `profile` and `range` were given. Keep one of them.');

@@ -4,7 +4,7 @@ import type { Tensors } from '../../models/onnx/runtime.js';
 import { CiphermaxError } from '../../support/errors.js';
 import type { Sessions } from './calibrate.js';
 
-export interface Padding {
+export interface PaddingRule {
   readonly token?: unknown;
   /** Whether the host, given no mask, makes one that hides this token. */
   readonly hostInfersMask?: boolean;
@@ -14,7 +14,7 @@ export interface Padding {
  * Refuses a model whose masks depend on the contents of an input. A mask may hide the token that pads: at the ends of a
  * row that shows only its length, and a row that has the token anywhere else is refused when it comes.
  */
-export function refusePrivateMasks(sessions: Sessions, { token: padToken, hostInfersMask }: Padding = {}): void {
+export function refusePrivateMasks(sessions: Sessions, { token: padToken, hostInfersMask }: PaddingRule = {}): void {
   for (const hooked of sessions.values()) {
     const { maskDependences } = hooked.split;
     const found = maskDependences.find(({ token }) => token === undefined || token !== padToken);

@@ -22,7 +22,7 @@ export function widenedRange(range: LayerRange, width: number): LayerRange {
 }
 
 /** Which of `heads` shifts a row takes. A batch repeats the heads. */
-export const headOf = (row: number, rows: ScoreRows, heads: number): number =>
+export const headOfRow = (row: number, rows: ScoreRows, heads: number): number =>
   Math.floor(row / rows.rowsPerHead) % heads;
 
 const gcd = (a: number, b: number): number => (b === 0 ? a : gcd(b, a % b));
@@ -49,7 +49,7 @@ export class ScoreSurvey {
     this.fold(gcd(rows.heads, this.heads));
     const { scores, dim, isMasked = isUsualMask } = rows;
     for (let row = 0; row * dim < scores.length; row++) {
-      const head = headOf(row, rows, this.heads);
+      const head = headOfRow(row, rows, this.heads);
       let low = this.lows[head];
       let high = this.highs[head];
       for (let i = row * dim; i < (row + 1) * dim; i++) {

@@ -3,7 +3,7 @@ import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { completeGeneration } from '../generation/complete.js';
 import { endedRows, endRows } from '../generation/ended-rows.js';
 import { asksFor } from '../generation/settings.js';
-import type { GenerationConfig, HostModel, HostTensor, Outputs } from '../host.js';
+import type { GenerationConfig, HostModel, HostTensor, HostOutputs } from '../host.js';
 import { hostClass, isOlderHost, rowsOf } from '../host.js';
 import { checkTokens } from '../vocabulary.js';
 import { fitCall } from './generation.js';
@@ -22,7 +22,7 @@ interface Beam {
   readonly output_token_ids: unknown;
   readonly model_input_ids: HostTensor;
   readonly attention_mask: HostTensor;
-  prev_model_outputs?: Outputs | null;
+  prev_model_outputs?: HostOutputs | null;
 }
 
 /** The newer host renames each output `present.*` to `past_key_values.*`, and feeds it to the next step. */
@@ -62,7 +62,7 @@ export function hostModel<Past extends { readonly length: number }>(sequences: S
     const cache = new host.Tensor('float32', new Float32Array(0), [rows.length, 0, columns, 0]);
     caches.set(cache, { rows: conversations, columns });
     const state = older ? { past_key_values: { [PAST]: cache } } : { [PRESENT]: cache };
-    return { logits: new host.Tensor('float32', logits, [rows.length, 1, vocabulary]), ...state } as Outputs;
+    return { logits: new host.Tensor('float32', logits, [rows.length, 1, vocabulary]), ...state } as HostOutputs;
   };
 
   // The older host's own step drops the mask, so that a prompt would attend to its padding.

@@ -11,7 +11,7 @@ import {
 } from '../host.js';
 import { encryptedEncodings, type Encodings, type OpenEncoder } from './encoders/encodings.js';
 import { hostEncoder } from './encoders/host-model.js';
-import { asEncoder } from './encoders/model.js';
+import { encoderForTasks } from './encoders/model.js';
 import { callPipeline, pipelineClassOf } from './encoders/pipelines.js';
 import { hostModel } from './host-model.js';
 import type { ModelEncryption } from './lazy-engine.js';
@@ -50,7 +50,7 @@ export function hookWholeModels<T extends object>(
   }
 
   async function loadEncoder(task: EncoderTask, name: string, load?: LoadOptions): Promise<Encodings> {
-    return encryptedEncodings(asEncoder(await openModel(host, name, options, load, [task]), [task]), openEncoder);
+    return encryptedEncodings(encoderForTasks(await openModel(host, name, options, load, [task]), [task]), openEncoder);
   }
 
   async function encoder(task: EncoderTask, name: string, load?: LoadOptions): Promise<HostPipeline> {

@@ -5,7 +5,7 @@ import { readFloats } from '../../models/onnx/rows.js';
 import type { ScoreRows } from '../../models/onnx/rows.js';
 import { contextLength, forwardIds, tokenize } from '../../plugin/host.js';
 import type { LayerRange } from '../../plugin/softmax/profile.js';
-import { headOf, ScoreSurvey } from '../../plugin/softmax/ranges.js';
+import { headOfRow, ScoreSurvey } from '../../plugin/softmax/ranges.js';
 import { exactService, listCases, loadCase } from './cases.js';
 import { UNLIKE_PROMPTS } from './unlike-prompts.js';
 
@@ -22,7 +22,7 @@ function used(rows: ScoreRows, { width, shifts }: LayerRange): number {
   for (let row = 0; row * rows.dim < rows.scores.length; row++) {
     const survey = new ScoreSurvey();
     survey.add({ ...rows, scores: rows.scores.subarray(row * rows.dim, (row + 1) * rows.dim), heads: 1 });
-    const centre = shifts[headOf(row, rows, shifts.length)] - width / 2;
+    const centre = shifts[headOfRow(row, rows, shifts.length)] - width / 2;
     farthest = Math.max(farthest, survey.high - centre, centre - survey.low);
   }
   return farthest / (width / 2);

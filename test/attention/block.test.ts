@@ -5,7 +5,7 @@ import { SOFTMAX_PROGRAMS } from '../../attention/softmax/programs.js';
 import { offerKeys } from '../../jobs/offer-keys.js';
 import { JobRunner } from '../../jobs/runner.js';
 import { encryptPart } from '../../attention/service/client.js';
-import { keysOf } from '../../attention/service/needs.js';
+import { keysOfParts } from '../../attention/service/needs.js';
 import { loadResult } from '../../attention/softmax/job-format.js';
 import { partsOf } from '../../attention/service/request.js';
 import { openClient, openEvaluator, planSoftmax, type Client, type Evaluator } from '../../he-entry.js';
@@ -92,10 +92,10 @@ test('a worker refuses a secret key in the place of an evaluation key, and keeps
   const assignment = async (width: number) => {
     const request = { scores: new Float64Array(4), rows: 1, dim: 4, range: [0, width] as const };
     const [part] = await partsOf(owner.params, request);
-    await keyring.addKeys(keysOf(owner.params, [part]));
+    await keyring.addKeys(keysOfParts(owner.params, [part]));
     return {
       job: await encryptPart(keyring, request, part, ''),
-      ...offerKeys(folder, owner, keysOf(owner.params, [part])),
+      ...offerKeys(folder, owner, keysOfParts(owner.params, [part])),
     };
   };
   const runner = new JobRunner(SOFTMAX_PROGRAMS, { device: 'cpu', keyCacheBytes: 1 });

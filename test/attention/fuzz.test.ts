@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto';
 import fc from 'fast-check';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { decryptRows, encryptPart } from '../../attention/service/client.js';
-import { keysOf } from '../../attention/service/needs.js';
+import { keysOfParts } from '../../attention/service/needs.js';
 import { loadJob, loadResult } from '../../attention/softmax/job-format.js';
 import { SOFTMAX_PROGRAMS } from '../../attention/softmax/programs.js';
 import { offerKeys } from '../../jobs/offer-keys.js';
@@ -37,8 +37,8 @@ beforeAll(async () => {
   keyring = await Keyring.open({ params: TOY, keys: newFolder() }, 'create');
   const request = { scores: Float64Array.of(0, 1, -Infinity, 1), rows: 2, dim: 2, range: [0, 1] as const };
   const [part] = await partsOf(params, request);
-  await keyring.addKeys(keysOf(params, [part]));
-  const keys = offerKeys(keyring.folder, keyring.owner, keysOf(params, [part]));
+  await keyring.addKeys(keysOfParts(params, [part]));
+  const keys = offerKeys(keyring.folder, keyring.owner, keysOfParts(params, [part]));
   const job = await encryptPart(keyring, request, part, 'tag');
   Object.assign(samples, {
     'secret key': [secret.save(), SecretKey.load],

@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { encryptPart } from '../../attention/service/client.js';
-import { keysOf } from '../../attention/service/needs.js';
+import { keysOfParts } from '../../attention/service/needs.js';
 import { partsOf } from '../../attention/service/request.js';
 import { loadJob, loadResult, saveJob } from '../../attention/softmax/job-format.js';
 import { SOFTMAX_PROGRAMS } from '../../attention/softmax/programs.js';
@@ -28,10 +28,10 @@ function requestOf(rows: number, dim: number, width: number, masked = false) {
 
 async function assignmentOf(request) {
   const [part] = await partsOf(params, request);
-  await keyring.addKeys(keysOf(params, [part]));
+  await keyring.addKeys(keysOfParts(params, [part]));
   return {
     job: await encryptPart(keyring, request, part, ''),
-    ...offerKeys(keyring.folder, keyring.owner, keysOf(params, [part])),
+    ...offerKeys(keyring.folder, keyring.owner, keysOfParts(params, [part])),
   };
 }
 

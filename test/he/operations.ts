@@ -1,11 +1,11 @@
 // Every operation of a back end, in the shapes that take different paths through it. Each case gives its results.
 import { createHash } from 'node:crypto';
-import { primeIndices, type Poly, type Shape } from '../../he/ring/poly.js';
+import { primeIndices, type Poly, type PolyShape } from '../../he/ring/poly.js';
 import { expandSeed } from '../../he/random.js';
 import type { Ring } from '../../he/ring/ring.js';
 import { uniform } from './kit.js';
 
-type Make = (shape?: Partial<Shape>) => Poly;
+type Make = (shape?: Partial<PolyShape>) => Poly;
 type Case = (ring: Ring, make: Make) => Poly | Poly[] | Float64Array;
 
 const Q = { limbs: 5, special: 0 };

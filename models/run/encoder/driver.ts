@@ -15,7 +15,7 @@ import type { DriverFunctions } from '../driver-thread.js';
 import { cutIntoJobs, expectedOf, explainSize, keysOf, MAX_JOB_CIPHERTEXTS } from '../driver-jobs.js';
 import type { StageOutput, StepOutput } from '../driver.js';
 import { ModelProgress, secondsOf } from '../progress.js';
-import { checkOutput } from './encoder.js';
+import { checkEncoderOutput } from './encoder.js';
 import { ENCODER_PROGRAM, type RunFields } from './job.js';
 import { checkRunSize } from './runs.js';
 
@@ -50,7 +50,7 @@ export class EncoderDriver<C extends Target> {
     const start = performance.now();
     const config = asEncoder(this.model.config);
     const run = { tokens, sequences, pooling, logits };
-    checkOutput(config, run);
+    checkEncoderOutput(config, run);
     checkRunSize(this.params, config, config.context, run);
     const stages: StagePlan[] = [];
     for (let index = 0; index <= config.layers; index++) {

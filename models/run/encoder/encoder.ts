@@ -42,7 +42,7 @@ export function usualOutput(config: ModelConfig): EncoderOutput {
   return head === 'states' ? { pooling: 'mean' } : { pooling: head === 'sequence' ? 'cls' : 'none', logits: true };
 }
 
-export function checkOutput(config: EncoderConfig, { pooling, logits }: EncoderOutput): void {
+export function checkEncoderOutput(config: EncoderConfig, { pooling, logits }: EncoderOutput): void {
   if (!POOLINGS.includes(pooling)) throw badArgument('pooling', POOLINGS.join(', '), pooling);
   if (!logits || outputsOf(config).some((output) => output.logits && output.pooling === pooling)) return;
   const cause = `A ${config.architecture} has no classifier for ${pooling === 'cls' ? 'texts' : 'tokens'}`;

@@ -15,7 +15,7 @@ import { openThread } from '../driver-jobs.js';
 import type { StepOutput } from '../driver.js';
 import { readResult } from '../logits.js';
 import { EncoderDriver } from './driver.js';
-import { checkOutput, checkTexts, type Encoder, type EncoderOutput, type EncoderText } from './encoder.js';
+import { checkEncoderOutput, checkTexts, type Encoder, type EncoderOutput, type EncoderText } from './encoder.js';
 import { encryptRun, rowsOfTexts } from './inputs.js';
 import { runsFor } from './runs.js';
 
@@ -40,7 +40,7 @@ class KeyedEncoder<C extends Target> implements Encoder {
       const listeners = { onProgress: own.onProgress ?? this.listeners.onProgress, signal };
       signal.throwIfAborted();
       const config = asEncoder(model.config);
-      checkOutput(config, output);
+      checkEncoderOutput(config, output);
       checkTexts(config, texts);
       const lengths = texts.map(({ ids }) => ids.length);
       const runs = runsFor(cipher.params, config, lengths);

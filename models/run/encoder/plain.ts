@@ -6,7 +6,7 @@ import { embeddingInMemory } from '../../compile/float-pass.js';
 import type { ModelConfig } from '../../files/config.js';
 import type { Weights } from '../../files/weights.js';
 import { newStats } from '../conversation.js';
-import { checkOutput, checkTexts, type Encoder } from './encoder.js';
+import { checkEncoderOutput, checkTexts, type Encoder } from './encoder.js';
 
 export function plainEncoder(model: ModelConfig, weights: Weights): Encoder {
   const config = asEncoder(model);
@@ -15,7 +15,7 @@ export function plainEncoder(model: ModelConfig, weights: Weights): Encoder {
     simulated: false,
     stats: newStats(),
     async encode(texts, output, { signal } = {}) {
-      checkOutput(config, output);
+      checkEncoderOutput(config, output);
       checkTexts(config, texts);
       const states = texts.map((text) => embedText(config, embedding, text));
       for (let index = 0; index <= config.layers; index++) {

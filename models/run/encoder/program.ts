@@ -8,7 +8,7 @@ import type { Stage } from '../../compile/stages.js';
 import type { ServedModel } from '../../files/served.js';
 import { checkpointOf } from '../../files/weights.js';
 import { circuitOfStages, type CircuitMaker, misfit } from '../job.js';
-import { checkOutput } from './encoder.js';
+import { checkEncoderOutput } from './encoder.js';
 import type { EncoderJob } from './job.js';
 import { checkRunSize } from './runs.js';
 
@@ -17,7 +17,7 @@ export function openServedEncoder(served: ServedModel, steep = false): CircuitMa
   const checkpoint = checkpointOf(files);
   const model = { digest, config: asEncoder(checkpoint.config), weights: checkpoint.weights, ranges, steep };
   return (params, job, ciphertexts, meter = UNMETERED) => {
-    checkOutput(model.config, job);
+    checkEncoderOutput(model.config, job);
     checkRunSize(params, model.config, context, job);
     if (job.first + job.placements.length > model.config.layers + 1) throw misfit('its stages cannot be right');
     const stages: Stage[] = [];

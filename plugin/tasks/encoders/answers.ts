@@ -5,7 +5,7 @@ import { CiphermaxError } from '../../../support/errors.js';
 import type { OpenedModel } from '../open.js';
 import { CLASSIFYING } from '../task-names.js';
 import { type EntityGroup, findEntities } from './entities.js';
-import { asEncoder, type EncoderModel, type EncoderText, prepareText } from './model.js';
+import { encoderForTasks, type EncoderModel, type TokenizedText, prepareText } from './model.js';
 import type { ScoreFunction, TextInput } from './model.js';
 import { marksWords } from './spans.js';
 
@@ -25,16 +25,16 @@ export type Answer = { readonly truncated?: true } & (
 export interface Answerer {
   readonly model: EncoderModel;
   readonly pooling: Pooling;
-  prepare(input: TextInput): EncoderText;
+  prepare(input: TextInput): TokenizedText;
   /** `output` is the encoder's for this text. */
-  answer(text: EncoderText, output: Float32Array): Answer;
+  answer(text: TokenizedText, output: Float32Array): Answer;
 }
 
 export const tasksOfCommand = (command: EncoderCommand): readonly EncoderModel['task'][] =>
   command === 'embed' ? ['feature-extraction'] : CLASSIFYING;
 
 export function answererFor(opened: OpenedModel, command: EncoderCommand): Answerer {
-  const model = asEncoder(opened, tasksOfCommand(command));
+  const model = encoderForTasks(opened, tasksOfCommand(command));
   const { task, sentence, name } = model;
   const embeds = task === 'feature-extraction';
   if (embeds && sentence.refusal) throw sentence.refusal;
@@ -50,7 +50,7 @@ export function answererFor(opened: OpenedModel, command: EncoderCommand): Answe
   };
 }
 
-function answerOf(model: EncoderModel, text: EncoderText, output: Float32Array): Answer {
+function answerOf(model: EncoderModel, text: TokenizedText, output: Float32Array): Answer {
   const { task, sentence, tokenizer } = model;
   if (task === 'feature-extraction')
     return { embedding: Array.from(sentence.normalize ? unit(output) : output, brief) };

@@ -1,6 +1,6 @@
 // From each token's logits to the entities of Python's token-classification pipeline.
 import { plainSoftmax } from '../../../attention/softmax/reference.js';
-import type { EncoderModel, EncoderText } from './model.js';
+import type { EncoderModel, TokenizedText } from './model.js';
 import { joinWords, type Piece, piecesOf } from './spans.js';
 
 export const AGGREGATIONS = ['none', 'simple', 'first', 'average', 'max'] as const;
@@ -32,7 +32,7 @@ const WORD_SCORES: Readonly<Record<string, (tokens: readonly Scored[]) => readon
 
 export function findEntities(
   { tokenizer, framing, labels }: EncoderModel,
-  { text, ids }: EncoderText,
+  { text, ids }: TokenizedText,
   logits: Float32Array,
   aggregation: Aggregation,
   ignored: readonly string[] = ['O'],

@@ -36,7 +36,7 @@ export interface TextInput {
   readonly pair?: string;
 }
 
-export interface EncoderText extends FramedText {
+export interface TokenizedText extends FramedText {
   /** The first text, as it was tokenized. */
   readonly text: string;
   readonly wasCut: boolean;
@@ -53,7 +53,7 @@ const labelSchema = z.object({
 });
 
 /** Refuses a model that does none of `tasks`. */
-export function asEncoder(opened: OpenedModel, tasks: readonly EncoderTask[]): EncoderModel {
+export function encoderForTasks(opened: OpenedModel, tasks: readonly EncoderTask[]): EncoderModel {
   const { name, folder, files } = opened;
   const task = requireTask(name, folder.config, tasks);
   const config = folder.config as EncoderConfig;
@@ -75,7 +75,7 @@ function usualScoreFunction(problem: string | null | undefined, labels: number):
 }
 
 /** A text is cut where Python cuts it. A shorter context would give another answer, so it cuts only if asked to. */
-export function prepareText(model: EncoderModel, { text, pair }: TextInput, cutting: Cutting = {}): EncoderText {
+export function prepareText(model: EncoderModel, { text, pair }: TextInput, cutting: Cutting = {}): TokenizedText {
   const { framing, limit, context } = model;
   const { truncation, max_length } = cutting;
   checkCutting(truncation, max_length);
@@ -99,7 +99,7 @@ export function checkText({ folder, context, options }: EncoderModel, ids: reado
   );
 }
 
-export function warnOfCuts(texts: readonly EncoderText[], onProgress: Listeners['onProgress']): void {
+export function warnOfCuts(texts: readonly TokenizedText[], onProgress: Listeners['onProgress']): void {
   const cut = texts.find(({ wasCut }) => wasCut);
   if (cut) warn(`The model reads only the first ${cut.ids.length} tokens of a longer text.`, onProgress);
 }

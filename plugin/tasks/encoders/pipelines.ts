@@ -12,7 +12,7 @@ import type { Encodings } from './encodings.js';
 import { AGGREGATIONS, findEntities } from './entities.js';
 import { stackOutputs } from './host-model.js';
 import { prepareText, SCORE_FUNCTIONS, warnOfCuts } from './model.js';
-import type { Cutting, EncoderModel, EncoderText, TextInput } from './model.js';
+import type { Cutting, EncoderModel, TokenizedText, TextInput } from './model.js';
 
 type Call = (encodings: Encodings, input: unknown, options: Json) => Promise<unknown>;
 
@@ -78,7 +78,7 @@ function listPairs(input: unknown, option: unknown): TextInput[] {
   });
 }
 
-function prepareAll({ model }: Encodings, inputs: readonly TextInput[], cutting: Cutting): EncoderText[] {
+function prepareAll({ model }: Encodings, inputs: readonly TextInput[], cutting: Cutting): TokenizedText[] {
   const texts = inputs.map((input) => prepareText(model, input, cutting));
   if (!cutting.truncation && !cutting.max_length) warnOfCuts(texts, model.options.onProgress);
   return texts;
