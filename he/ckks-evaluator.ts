@@ -117,7 +117,8 @@ export class CkksEvaluator implements CircuitEvaluator<CkksCiphertext> {
     // The real part is half the sum with the conjugate.
     const parts = complex.some(Boolean) ? 2 : 1;
     const term = (index: number): Poly => {
-      const [[real, c], halved] = [terms[index], complex[index]];
+      const [real, c] = terms[index];
+      const halved = complex[index];
       const matrix = halved ?? real;
       checkLevel(c, level);
       const moduloQ = !scheduleOf(matrix).babies.some(Boolean) || dividesBabySteps(this.params.degree, matrix);

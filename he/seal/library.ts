@@ -80,7 +80,8 @@ class SealCipher implements Encryptor, Decryptor {
   encrypt(values: Float64Array, { level, scale }: Target): PackedCiphertext {
     const { seal, ring } = this;
     const { encoder, encryptor } = this.stageAt(level);
-    const [plain, cipher] = [seal.PlainText(), seal.CipherText()];
+    const plain = seal.PlainText();
+    const cipher = seal.CipherText();
     try {
       const slots = Float64Array.from({ length: ring.params.slots }, (_, slot) => values[slot % values.length]);
       encoder.encode(slots, scale, plain);
@@ -94,7 +95,8 @@ class SealCipher implements Encryptor, Decryptor {
   decrypt(ciphertext: PackedCiphertext): Float64Array {
     const { seal, ring } = this;
     const { context, encoder, decryptor } = this.stageAt(ciphertext.level);
-    const [plain, cipher] = [seal.PlainText(), seal.CipherText()];
+    const plain = seal.PlainText();
+    const cipher = seal.CipherText();
     try {
       cipher.loadArray(context, toSealBytes(ring.params, expand(ring, ciphertext)));
       decryptor.decrypt(cipher, plain);

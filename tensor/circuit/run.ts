@@ -51,7 +51,8 @@ export function runCircuit<C extends Stack>(
   };
   const compute = (step: PlacedStep, index: number): Outcome<C> => {
     if (step.kind === 'input') {
-      const [numbers, loaded] = [ciphertextsOf(logSlots, step.layout), load(index)];
+      const numbers = ciphertextsOf(logSlots, step.layout);
+      const loaded = load(index);
       if (
         loaded.length !== numbers.length ||
         loaded.some(({ level, scale }) => level !== step.level || scale !== step.scale)
