@@ -25,7 +25,7 @@ const ACTIVATION = '.activation#apply';
 
 const grown = ([low, high]: Interval, room: number): Interval => [low - room, high + room];
 
-export function withRoom(ranges: Ranges): Ranges {
+function withRoom(ranges: Ranges): Ranges {
   const roomy = { ...ranges };
   for (const [key, seen] of Object.entries(ranges)) {
     if (key.endsWith(scoresKey(''))) roomy[key] = seen.map((interval) => grown(interval, ROOM.peak));

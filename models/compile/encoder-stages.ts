@@ -12,7 +12,7 @@ import type { RunSize } from '../run/encoder/runs.js';
 import { PADDING, runEncoderStage } from './encoder-pass.js';
 import { streamLevels } from './levels.js';
 import { MAX_REFRESHED_CONTRAST } from './row-scaling.js';
-import { SHALLOW_LAYERS, type CalibratedModel, type Stage, type StageInput } from './stages.js';
+import { forWideScores, SHALLOW_LAYERS, type CalibratedModel, type Stage, type StageInput } from './stages.js';
 
 /** One mask serves all layers. Their queries and keys come from a bootstrap and a product, and so stand no higher. */
 const MASK_LEVEL = 12;
@@ -48,6 +48,7 @@ export function encoderStageOf(
   const value = runEncoderStage(new Operations(lowering), stage, { ...run, x, padding, choices });
 
   lowering.revise((step) => ({ ...step, fewSizes, steep }));
+  lowering.revise(forWideScores);
   const level = stage.isHead ? 0 : levels.state;
   const circuit = lowering.finish([{ value, level }], 'one', placements);
   const result = circuit.steps[circuit.outputs[0].step];

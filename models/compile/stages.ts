@@ -4,7 +4,7 @@ import { SMALL_BOOTSTRAP } from '../../he/bootstrap/shared-keys.js';
 import type { Target } from '../../he/evaluator.js';
 import type { Variable } from '../../he/linear/plain-tensor.js';
 import type { Params } from '../../he/params.js';
-import type { Placements, TensorCircuit } from '../../tensor/circuit/step.js';
+import type { Placements, Step, TensorCircuit } from '../../tensor/circuit/step.js';
 import { tabulate, type Constant, type Store } from '../../tensor/constant.js';
 import type { Value } from '../../tensor/lowering/builder.js';
 import { Lowering, type Output, type Precision } from '../../tensor/lowering/lowering.js';
@@ -68,6 +68,9 @@ const SCORE_NOISE = 2 ** -19;
 /** Encoded, a weight takes 16 bytes for each of about 12 primes, so the 3 GB of the cache hold about this many. */
 const MANY_WEIGHTS = 16e6;
 
+export const forWideScores = (step: Step): Step =>
+  step.kind === 'softmax' ? { ...step, leastBits: LEAST_SOFTMAX_BITS, scoreNoise: step.width * SCORE_NOISE } : step;
+
 export function stageOf(params: Params, model: CalibratedModel, step: Span, input: StageInput): Stage {
   const { config } = model;
   const form = formOf(params, config, step, input.prefix !== undefined);
@@ -108,9 +111,7 @@ export function stageOf(params: Params, model: CalibratedModel, step: Span, inpu
   }
 
   lowering.revise((step) => ({ ...step, fewSizes, steep: model.steep }));
-  lowering.revise((step) =>
-    step.kind === 'softmax' ? { ...step, leastBits: LEAST_SOFTMAX_BITS, scoreNoise: step.width * SCORE_NOISE } : step,
-  );
+  lowering.revise(forWideScores);
   const circuit = lowering.finish([...handed, ...kept], 'one', input.placements);
   const [{ step: last, level }] = circuit.outputs;
   const { layout, scale } = circuit.steps[last];
