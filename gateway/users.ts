@@ -1,6 +1,6 @@
 // The users file: who may use a gateway, and how much. It holds a hash of each token, and never a token.
 import { createHash, randomBytes } from 'node:crypto';
-import { existsSync, statSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { lock } from 'proper-lockfile';
 import { z } from 'zod';
 import { idSchema, type Limits, limitsSchema } from '../models/remote/protocol.js';
@@ -9,6 +9,7 @@ import { explainPathError } from '../support/file-errors.js';
 import { readJsonFile } from '../support/json.js';
 import { checkOutput, writeOutput, writePrivateOutput } from '../support/output-file.js';
 import { checkVersion } from '../support/version.js';
+import { sizeOf } from './data-folder.js';
 import { DEFAULT_LIMITS } from './limits.js';
 
 const FORMAT = { format: 'ciphermax-users', version: 1 } as const;
@@ -67,9 +68,9 @@ async function editUsers(path: string, edit: (entries: Entry[]) => Entry[]): Pro
     throw explainPathError(error, 'write', path);
   });
   try {
-    const exists = existsSync(path);
-    const users = edit(exists ? readEntries(path) : []);
-    await (exists ? writeOutput : writePrivateOutput)(path, [`${JSON.stringify({ ...FORMAT, users }, null, 2)}\n`]);
+    const size = sizeOf(path);
+    const users = edit(size ? readEntries(path) : []);
+    await (size ? writeOutput : writePrivateOutput)(path, [`${JSON.stringify({ ...FORMAT, users }, null, 2)}\n`]);
   } finally {
     await unlock();
   }

@@ -102,6 +102,7 @@ describe('users', () => {
 
   test('users who are added at once are all kept, and a misspelt limit is refused', async () => {
     const users = join(scratch(), 'users.json');
+    writeFileSync(users, '');
     await Promise.all([...'abcdef'].map((name) => addUser(users, name, { jobs: 1 })));
     expect(readUsers(users)).toHaveLength(6);
     writeFileSync(users, readFileSync(users, 'utf8').replace('"jobs"', '"job"'));
