@@ -9,7 +9,7 @@ import { explainPathError } from '../support/file-errors.js';
 import { readJsonFile } from '../support/json.js';
 import { checkOutput, writeOutput, writePrivateOutput } from '../support/output-file.js';
 import { checkVersion } from '../support/version.js';
-import { sizeOf } from './data-folder.js';
+import { fileSize } from './data-folder.js';
 import { DEFAULT_LIMITS } from './limits.js';
 
 const FORMAT = { format: 'ciphermax-users', version: 1 } as const;
@@ -68,7 +68,7 @@ async function editUsers(path: string, edit: (entries: Entry[]) => Entry[]): Pro
     throw explainPathError(error, 'write', path);
   });
   try {
-    const size = sizeOf(path);
+    const size = fileSize(path);
     const users = edit(size ? readEntries(path) : []);
     await (size ? writeOutput : writePrivateOutput)(path, [`${JSON.stringify({ ...FORMAT, users }, null, 2)}\n`]);
   } finally {
