@@ -62,8 +62,8 @@ interface Workload extends Pick<Estimate, 'publicTokens' | 'bootstraps' | 'bytes
   readonly cost: Pick<CostPrediction, 'keyBytes' | 'memoryBytes'>;
   readonly promptSeconds: number;
   readonly furtherSeconds: number;
-  /** As measured here. */
-  readonly planSeconds: number;
+  /** As measured here. Further tokens share a plan. */
+  readonly planSeconds: { readonly prompt: number; readonly further: number };
   /** What each call gives back beside its alarm. */
   readonly output: StagePlan['output'];
 }
@@ -83,8 +83,8 @@ export async function estimateRequest(opened: OpenedModel, size: RequestSize): P
   const { slowness, keyBytesPerSecond } = measurePace(params, options);
   const seconds = {
     keys: cost.keyBytes / keyBytesPerSecond,
-    prompt: slowness * work.promptSeconds + work.planSeconds,
-    further: slowness * work.furtherSeconds,
+    prompt: slowness * work.promptSeconds + work.planSeconds.prompt,
+    further: slowness * work.furtherSeconds + work.planSeconds.further,
   };
   const alarmBytes = packedSize(params, { limbs: MERGED_ALARM.level + 1, special: 0 });
   return {
@@ -104,7 +104,7 @@ function encoding(params: Params, model: PublicModel, { promptTokens }: RequestS
   const inputs = [stages[0].input, ...stages[0].others, ...stages.at(-1)!.others];
   return {
     ...{ cost, publicTokens: 0, bootstraps: cost.bootstraps, promptSeconds: cost.seconds, furtherSeconds: 0 },
-    planSeconds: (performance.now() - start) / 1000,
+    planSeconds: { prompt: (performance.now() - start) / 1000, further: 0 },
     bytesSent: sum(inputs.map((input) => polynomialBytes(params, input))),
     output: stages.at(-1)!.output,
   };
@@ -150,7 +150,7 @@ async function generating(
     bootstraps: Math.round(totalOf(steps, 'bootstraps')),
     promptSeconds: totalOf(prompt, 'seconds'),
     furtherSeconds: totalOf(further, 'seconds'),
-    planSeconds: prompt.length * planSeconds,
+    planSeconds: { prompt: prompt.length * planSeconds, further: further.length > 0 ? planSeconds : 0 },
     bytesSent: sum(steps.map((step) => polynomialBytes(params, stagesNear(step)[0].input))),
     output: whole.at(-1)!.output,
   };

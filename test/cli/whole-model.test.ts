@@ -73,7 +73,7 @@ test('compile writes halves that generate tells apart', async () => {
   expect(result.compare.worstLogitError).toBeGreaterThan(0);
   expect(result.compare.worstLogitError).toBeLessThan(0.02);
   expect(result.stats.bootstraps).toBeGreaterThan(0);
-  const refused = await run('generate', 'the', '--model', client, ...WHOLE);
+  const refused = await run('generate', 'the', '--model', client, '--simulate');
   expect(refused).toMatchObject({ code: 2, stderr: expect.stringMatching(/client half.*--redis/) });
 });
 

@@ -4,7 +4,7 @@ import { request } from 'node:http';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import OpenAI from 'openai';
-import { afterAll, beforeEach, expect, test, vi } from 'vitest';
+import { afterAll, beforeEach, expect, onTestFinished, test, vi } from 'vitest';
 import { openCheckpoint } from '../../models/files/weights.js';
 import { plainDecoder } from '../../models/run/plain.js';
 import { createProxy } from '../../plugin/proxy/app.js';
@@ -143,6 +143,15 @@ test('a failure is not tried again by the client, and one within a stream ends i
   expect(steps).toBe(1);
   beforeStep = (step) => step > 2 && Promise.reject(new CiphermaxError('OVER_LIMIT', 'No seconds left.'));
   await expect(openai.chat.completions.stream({ ...greedy, messages }).done()).rejects.toThrow('No seconds left.');
+});
+
+test('an answer that takes minutes gets filler, which the clients read past', async () => {
+  vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] });
+  onTestFinished(() => void vi.useRealTimers());
+  beforeStep = () => vi.advanceTimersByTime(250_000);
+  expect(await (await complete({}).asResponse()).text()).toMatch(/^ +\{/);
+  expect((await complete({})).choices[0].text).toBe(continued('ab', 4));
+  expect(await openai.chat.completions.stream({ ...greedy, messages }).finalContent()).toBe(continued('u:ab.a:', 4));
 });
 
 test('a client that goes away stops its step', async () => {
