@@ -11,7 +11,7 @@ import { as, eventually, LONG, outcomes, SMALL, startRedis, TOY, toyClient, toyW
 import { standInDriver } from '../cuda/support.js';
 import { MIB } from '../opencl/support.js';
 
-const BUDGETS_MIB = { softmax: 40, model: 64 };
+const BUDGETS_MIB = { softmax: 40, model: 64, twoTokens: 256 };
 const QUIET = { params: 'insecure-n12', threads: 1, onProgress: () => undefined };
 const compiled = await compileRandomModel(1);
 const served = await openServerHalf(compiled.server);
@@ -22,18 +22,23 @@ const env = { CIPHERMAX_DEVICE_MEMORY: `${BUDGETS_MIB.model}MiB`, ...(HAS_CUDA_T
 beforeEach(() => Object.entries(env).forEach(([name, value]) => vi.stubEnv(name, value)));
 afterEach(() => void vi.unstubAllEnvs());
 
-async function expectRightToken(options: { device?: string; redis?: string }) {
+async function expectRightToken(options: { device?: string; redis?: string }, further: number[] = []) {
   const decoder = await openEncryptedDecoder(model, options.redis ? undefined : served, { ...QUIET, ...options });
   onTestFinished(() => decoder.close());
-  const logits = await decoder.converse([1]).advance([9]);
-  expect(worstError(logits, compiled.reference.logits([1, 9]))).toBeLessThan(0.02);
+  const conversation = decoder.converse([1]);
+  let logits = await conversation.advance([9]);
+  for (const token of further) logits = await conversation.advance([token]);
+  expect(worstError(logits, compiled.reference.logits([1, 9, ...further]))).toBeLessThan(0.02);
   expect(decoder.stats.card.bytesToHost).toBeGreaterThan(10 * decoder.stats.bytesReceived);
 }
 
 describe.for(['opencl:0', 'cuda:0'])('on %s', (device) => {
   const here = test.skipIf(device === 'cuda:0' && !HAS_CUDA_TOOLS);
 
-  here('a whole model is right in process', () => expectRightToken({ device }));
+  here('a whole model is right in process, with its cache on the card', () => {
+    vi.stubEnv('CIPHERMAX_DEVICE_MEMORY', `${BUDGETS_MIB.twoTokens}MiB`);
+    return expectRightToken({ device }, [4]);
+  });
 
   here('an abort is heard in the middle of a softmax, and the next one is right', async () => {
     const abort = new AbortController();
