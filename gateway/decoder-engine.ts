@@ -10,7 +10,7 @@ import { DecoderDriver, initialState, type PlannedStep } from '../models/run/dri
 import { openThread } from '../models/run/driver-jobs.js';
 import type { DriverFunctions } from '../models/run/driver-thread.js';
 import { badArgument, CiphermaxError } from '../support/errors.js';
-import { costOf, type ModelEngine, type PreparedCall, resultOf, type StepResult, type StepWork } from './engine.js';
+import { costOf, type ModelEngine, type PreparedCall, resultOf, type StepAnswer, type StepWork } from './engine.js';
 
 interface Plan {
   readonly prefix: readonly number[];
@@ -57,7 +57,7 @@ export class DecoderEngine implements ModelEngine<DecoderRequest, Plan> {
     };
   }
 
-  async runStep({ prefix, steps }: Plan, index: number, work: StepWork): Promise<StepResult> {
+  async runStep({ prefix, steps }: Plan, index: number, work: StepWork): Promise<StepAnswer> {
     const { input, caches, backend, listeners } = work;
     const step = steps[index];
     const driver = new DecoderDriver<PackedCiphertext>(this.params, this.model, backend, this.thread);

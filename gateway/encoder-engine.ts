@@ -12,7 +12,7 @@ import type { DriverFunctions } from '../models/run/driver-thread.js';
 import { EncoderDriver, type RunPlan } from '../models/run/encoder/driver.js';
 import { checkRunSize } from '../models/run/encoder/runs.js';
 import { CiphermaxError } from '../support/errors.js';
-import { costOf, type ModelEngine, type PreparedCall, resultOf, type StepResult, type StepWork } from './engine.js';
+import { costOf, type ModelEngine, type PreparedCall, resultOf, type StepAnswer, type StepWork } from './engine.js';
 
 export class EncoderEngine implements ModelEngine<EncoderRequest, RunPlan> {
   readonly kind = 'encoder';
@@ -43,7 +43,7 @@ export class EncoderEngine implements ModelEngine<EncoderRequest, RunPlan> {
     return { ...costOf(plan.stages), steps, keys: plan.keys, tokens: run.tokens * run.sequences, plan };
   }
 
-  async runStep(plan: RunPlan, _: number, { input, backend, listeners }: StepWork): Promise<StepResult> {
+  async runStep(plan: RunPlan, _: number, { input, backend, listeners }: StepWork): Promise<StepAnswer> {
     const driver = new EncoderDriver<PackedCiphertext>(this.params, this.model, backend, this.thread);
     return resultOf(await driver.run(plan, input, listeners), []);
   }

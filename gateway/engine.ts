@@ -23,7 +23,7 @@ export interface PreparedCall<Plan = unknown> {
 /** For each layer, the ciphertexts of its keys and those of its values. */
 export type Caches = readonly (readonly (readonly PackedCiphertext[])[])[];
 
-export interface StepResult {
+export interface StepAnswer {
   readonly output: readonly PackedCiphertext[];
   readonly alarms: readonly PackedCiphertext[];
   readonly caches: Caches;
@@ -42,7 +42,7 @@ export interface ModelEngine<Request extends CallRequest = CallRequest, Plan = u
   readonly layers: number;
   /** `before` is the plan of the call that this one follows. */
   prepare(request: Request, before: Plan | undefined, signal: AbortSignal): Promise<PreparedCall<Plan>>;
-  runStep(plan: Plan, step: number, work: StepWork): Promise<StepResult>;
+  runStep(plan: Plan, step: number, work: StepWork): Promise<StepAnswer>;
   close(): Promise<void>;
 }
 
@@ -51,6 +51,6 @@ export function costOf(stages: readonly StagePlan[]): Pick<PreparedCall, 'bootst
 }
 
 /** It leaves out what each stage was given, which lies between the layers. */
-export function resultOf({ stages, head }: StepOutput<PackedCiphertext>, caches: Caches): StepResult {
+export function resultOf({ stages, head }: StepOutput<PackedCiphertext>, caches: Caches): StepAnswer {
   return { output: head?.ciphertexts ?? [], alarms: stages.flatMap(({ alarms }) => alarms), caches };
 }

@@ -9,7 +9,7 @@ import { embeddingFile } from '../models/files/embedding.js';
 import { EMBEDDING_FILE, hashFiles, MANIFEST_FILE, readManifest } from '../models/files/folders.js';
 import type { ServedModel } from '../models/files/served.js';
 import { type Checkpoint, checkpointOf } from '../models/files/weights.js';
-import { nameSchema, type RemoteModel } from '../models/remote/protocol.js';
+import { nameSchema, type ListedModel } from '../models/remote/protocol.js';
 import { CiphermaxError } from '../support/errors.js';
 import { writeOutput } from '../support/output-file.js';
 import { fileSize } from './data-folder.js';
@@ -19,7 +19,7 @@ import type { ModelEngine } from './engine.js';
 import { Turns } from './turns.js';
 
 export interface OfferedModel {
-  readonly listing: RemoteModel;
+  readonly listing: ListedModel;
   /** Of the client half. */
   readonly folder: string;
   readonly engine: ModelEngine;
@@ -72,6 +72,6 @@ export async function offerModel(
   const { config } = checkpoint;
   const Kind = isEncoder(config) ? EncoderEngine : DecoderEngine;
   const engine = new Kind(params, { digest, config, ranges, steep: true }, context);
-  const listing: RemoteModel = { name, kind: engine.kind, digest, context, params: params.name, files };
+  const listing: ListedModel = { name, kind: engine.kind, digest, context, params: params.name, files };
   return { listing, folder, engine, turns: new Turns() };
 }

@@ -119,7 +119,7 @@ export function idsTensor(host: Host, ...rows: (readonly number[])[]): HostTenso
   return new host.Tensor('int64', BigInt64Array.from(rows.flat(), BigInt), [rows.length, rows[0].length]);
 }
 
-export function rowsOf({ data, dims: [count, length] }: HostTensor): number[][] {
+export function hostRowsOf({ data, dims: [count, length] }: HostTensor): number[][] {
   const ids = Array.from(data, Number);
   return Array.from({ length: count }, (_, row) => ids.slice(row * length, (row + 1) * length));
 }
@@ -170,7 +170,7 @@ export async function generateRows(
   const attention_mask = idsTensor(host, ...prompts.map((row) => pad(Array(row.length).fill(1), 0)));
   const rows = model.runBeam
     ? ((await model.generate(input_ids, config, null, { inputs_attention_mask: attention_mask })) as number[][])
-    : rowsOf((await model.generate({ input_ids, attention_mask, ...config })) as HostTensor);
+    : hostRowsOf((await model.generate({ input_ids, attention_mask, ...config })) as HostTensor);
   const each = rows.length / prompts.length;
   return rows.map((row, i) => row.slice(width - prompts[Math.floor(i / each)].length));
 }

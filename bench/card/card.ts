@@ -18,7 +18,7 @@ import { hardware } from '../meter.js';
 import {
   environmentFor,
   STEPS,
-  type Choice,
+  type KernelChoice,
   type Finding,
   type ReportFinding,
   type StepName,
@@ -39,7 +39,7 @@ export interface CardOptions {
 export interface CardResult extends Finding {
   readonly step: StepName | 'setup';
   readonly device?: string;
-  readonly choice?: Choice;
+  readonly choice?: KernelChoice;
   /** Seconds since the start. */
   readonly at: number;
 }
@@ -49,7 +49,7 @@ interface Subject {
   /** For people. */
   readonly label: string;
   /** Undefined stands for the device's defaults. */
-  readonly choices: readonly (Choice | undefined)[];
+  readonly choices: readonly (KernelChoice | undefined)[];
 }
 
 export const CARD_SECONDS = 450;
@@ -60,7 +60,7 @@ const OPENCL_GROUPS = [256, 128];
 function subjectOf({ driver, info }: Gpu, params: Params): Subject {
   const built = shippedBuilds().filter((build) => build.params === params);
   const groups = driver === 'cuda' ? new Set(built.map(({ shape }) => shape.group)) : OPENCL_GROUPS;
-  const ntts: Choice['ntt'][] = info.doublesSlowdown > 0 ? ['integers', 'doubles'] : ['integers'];
+  const ntts: KernelChoice['ntt'][] = info.doublesSlowdown > 0 ? ['integers', 'doubles'] : ['integers'];
   const choices = [...groups]
     .filter((group) => group <= info.largestGroup)
     .flatMap((group) => ntts.map((ntt) => ({ ntt, group })));
@@ -107,7 +107,7 @@ function findSubjects(device: string, params: Params, report: ReportFinding): Su
 
 async function runApart(
   order: StepOrder,
-  choice: Choice | undefined,
+  choice: KernelChoice | undefined,
   seconds: number,
   report: ReportFinding,
   signal?: AbortSignal,
@@ -148,7 +148,7 @@ export async function benchCard(options: CardOptions, onResult: (result: CardRes
   const subjects = findSubjects(options.device ?? 'auto', params, setup);
 
   await withTemporaryFolder(cacheFolder(), async (folder) => {
-    const run = async (step: StepName, { device, label }: Subject, choice?: Choice): Promise<Finding[]> => {
+    const run = async (step: StepName, { device, label }: Subject, choice?: KernelChoice): Promise<Finding[]> => {
       const findings: Finding[] = [];
       const report: ReportFinding = (finding) => {
         findings.push(finding);
@@ -160,7 +160,7 @@ export async function benchCard(options: CardOptions, onResult: (result: CardRes
     };
 
     // Every back end is checked before any takes long.
-    const tuned = new Map<Subject, Choice | undefined>();
+    const tuned = new Map<Subject, KernelChoice | undefined>();
     for (const subject of subjects) {
       if (!steps.includes('kernels')) {
         tuned.set(subject, undefined);

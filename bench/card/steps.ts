@@ -4,7 +4,7 @@ export const STEPS = ['kernels', 'bootstrap', 'layer', 'demo', 'gpt2'] as const;
 export type StepName = (typeof STEPS)[number];
 
 /** What a user can tune. */
-export interface Choice {
+export interface KernelChoice {
   readonly ntt: 'integers' | 'doubles';
   readonly group: number;
 }
@@ -29,6 +29,6 @@ export interface Finding {
 
 export type ReportFinding = (finding: Finding) => void;
 
-export function environmentFor({ ntt, group }: Choice): Record<string, string> {
+export function environmentFor({ ntt, group }: KernelChoice): Record<string, string> {
   return { CIPHERMAX_GPU_NTT: ntt, CIPHERMAX_CUDA_GROUP: String(group), CIPHERMAX_OPENCL_GROUP: String(group) };
 }

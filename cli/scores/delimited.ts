@@ -6,7 +6,7 @@ import { DecimalMarks, ungroup } from './decimal-marks.js';
 import type { ReadFlags } from './flags.js';
 import { isNumber, isText } from './labels.js';
 import { detectLayout, type TableLayout } from './layout.js';
-import { namesSummary, type Row, SummaryFilter } from './summaries.js';
+import { namesSummary, type LabelledRow, SummaryFilter } from './summaries.js';
 import { LIMITS, type ScoreTable, TableBuilder, transpose } from './table.js';
 import { isScore, notAScore, quote } from './value.js';
 
@@ -69,7 +69,12 @@ export async function readDelimited(
 }
 
 /** Undefined for a line that is no row. */
-function splitRow(line: TableLine, layout: TableLayout, skipped: ReadonlySet<number>, name: string): Row | undefined {
+function splitRow(
+  line: TableLine,
+  layout: TableLayout,
+  skipped: ReadonlySet<number>,
+  name: string,
+): LabelledRow | undefined {
   const text = hasHashInLabel(line, layout) ? line.whole : line.text;
   if (line.number <= layout.lastHeading || !text) return undefined;
   const cells = splitCells(text, layout.separator);

@@ -16,27 +16,27 @@ export function namesSummary(label: string, isLast: boolean): boolean {
   return TOTAL.test(label) || (isLast && STATISTIC.test(label));
 }
 
-export interface Row {
+export interface LabelledRow {
   readonly line: Line;
   readonly cells: readonly string[];
   readonly labels: readonly string[];
 }
 
-const summaryIn = ({ labels }: Row, isLast: boolean): string | undefined =>
+const summaryIn = ({ labels }: LabelledRow, isLast: boolean): string | undefined =>
   labels.find((label) => namesSummary(label, isLast));
 
 /** Passes on the rows of scores. A summary is left out or kept as `--totals` says, and refused without that. */
 export class SummaryFilter {
   /** These are summaries only if no ordinary row follows. */
-  private readonly waiting: Row[] = [];
+  private readonly waiting: LabelledRow[] = [];
 
   constructor(
     private readonly name: string,
     private readonly totals: ReadFlags['totals'],
-    private readonly passOn: (row: Row) => void,
+    private readonly passOn: (row: LabelledRow) => void,
   ) {}
 
-  take(row: Row): void {
+  take(row: LabelledRow): void {
     if (this.totals === 'scores' || !summaryIn(row, true)) {
       while (this.waiting.length > 0) this.passOn(this.waiting.shift()!);
       this.passOn(row);
@@ -52,7 +52,7 @@ export class SummaryFilter {
     for (const row of this.waiting) this.leaveOut(row);
   }
 
-  private leaveOut(row: Row): void {
+  private leaveOut(row: LabelledRow): void {
     if (this.totals === 'skip') return;
     const cause = `the row ${quote(summaryIn(row, true)!)} could be a summary of the others, or scores`;
     throw lineError(this.name, row.line, `${cause}. Pass --totals skip to leave it out, or --totals scores.`);

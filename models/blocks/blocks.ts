@@ -8,7 +8,7 @@ import type { Shaped } from '../../tensor/primitives.js';
 import type { Shape } from '../../tensor/shape.js';
 import type { Activation } from './activations.js';
 import type { StreamNorms } from './norms.js';
-import { maskOf, type Span } from './positions.js';
+import { attentionMaskOf, type Span } from './positions.js';
 import { anglesOf } from './rope.js';
 import type { LinearOptions, Part, StageTensors } from './tensors.js';
 
@@ -106,7 +106,7 @@ export class Blocks {
   /** softmax(q · k / √headDim) · v in each head, over at most `window` positions. */
   attention(q: Value, k: Value, v: Value, name: string, window?: number): Value {
     const { span, causal } = this.context;
-    return this.t.at(name, () => this.t.attention(q, k, v, maskOf(span, causal, window)));
+    return this.t.at(name, () => this.t.attention(q, k, v, attentionMaskOf(span, causal, window)));
   }
 
   /** The same over all tokens of a text, and none of its padding. */

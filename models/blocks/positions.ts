@@ -29,7 +29,7 @@ export function positionOf(row: number, [first, end]: readonly [number, number])
 }
 
 /** As [tokens, sequences, 1, rows]. A token attends to `window` positions at most, its own among them. */
-export function maskOf(span: Span, causal: boolean, window = Infinity): Constant {
+export function attentionMaskOf(span: Span, causal: boolean, window = Infinity): Constant {
   return tableFor(span, (running) => maskOver(span.past + span.tokens, running, causal, window));
 }
 

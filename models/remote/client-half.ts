@@ -10,16 +10,16 @@ import { cacheFolder } from '../../support/paths.js';
 import type { Listeners } from '../../support/progress.js';
 import { EMBEDDING_FILE, hashFiles, hashJson, MANIFEST_FILE, readManifest } from '../files/folders.js';
 import type { Gateway } from './connection.js';
-import { modelListSchema, pathOf, PROTOCOL_VERSION, type RemoteModel, ROUTES } from './protocol.js';
+import { modelListSchema, pathOf, PROTOCOL_VERSION, type ListedModel, ROUTES } from './protocol.js';
 
-type RemoteFile = RemoteModel['files'][number];
+type RemoteFile = ListedModel['files'][number];
 
 const PIECE_BYTES = 2 ** 23;
 /** A text file is read whole. The largest tokenizers have half of this. */
 const MAX_TEXT_BYTES = 2 ** 26;
 const MAX_EMBEDDING_BYTES = 2 ** 32;
 
-export async function listModels(gateway: Gateway, { signal, onProgress }: Listeners): Promise<RemoteModel[]> {
+export async function listModels(gateway: Gateway, { signal, onProgress }: Listeners): Promise<ListedModel[]> {
   const request = { path: ROUTES.models, timeoutMs: 30_000, signal, onProgress };
   const list = await gateway.json(z.looseObject({ protocol: z.int() }), request);
   if (list.protocol !== PROTOCOL_VERSION) {
@@ -30,24 +30,24 @@ export async function listModels(gateway: Gateway, { signal, onProgress }: Liste
   return modelListSchema.safeParse(list).data?.models ?? gateway.fault('sent a malformed list of models');
 }
 
-const namesOf = (models: readonly RemoteModel[]): string => models.map(({ name }) => name).join(', ') || 'none';
+const namesOf = (models: readonly ListedModel[]): string => models.map(({ name }) => name).join(', ') || 'none';
 
 /** The parameters are the user's choice, so a gateway's list can only agree with it. */
-export function checkParams({ origin }: Gateway, model: RemoteModel, params: string): void {
+export function checkParams({ origin }: Gateway, model: ListedModel, params: string): void {
   if (model.params === params) return;
   const cause = `${origin} serves ${model.name} only with the parameters ${JSON.stringify(model.params)}, and yours are ${params}`;
   const remedy = params === 'n16' ? 'Only n16 protects your text, so tell its owner' : 'Leave out `params` (--params)';
   throw new CiphermaxError('BAD_ARGUMENT', `${cause}. ${remedy}.`);
 }
 
-export function modelWithDigest({ origin }: Gateway, models: readonly RemoteModel[], digest: string): RemoteModel {
+export function modelWithDigest({ origin }: Gateway, models: readonly ListedModel[], digest: string): ListedModel {
   const model = models.find((listed) => listed.digest === digest);
   if (model) return model;
   const remedy = `Name one of its models: ${namesOf(models)}`;
   throw new CiphermaxError('UNSUPPORTED_MODEL', `${origin} does not serve this compile of the model. ${remedy}.`);
 }
 
-function modelNamed({ origin }: Gateway, models: readonly RemoteModel[], name: string): RemoteModel {
+function modelNamed({ origin }: Gateway, models: readonly ListedModel[], name: string): ListedModel {
   const model = models.find((listed) => listed.name === name);
   if (model) return model;
   throw badArgument('the model', `one of those of ${origin} (${namesOf(models)})`, name);
@@ -76,7 +76,7 @@ export async function locateOnGateway(
   return isLocal ? resolve(name) : fetchClientHalf(gateway, model, listeners);
 }
 
-function checkFiles(gateway: Gateway, { files }: RemoteModel): void {
+function checkFiles(gateway: Gateway, { files }: ListedModel): void {
   for (const { name, bytes } of files) {
     const isEmbedding = name === EMBEDDING_FILE;
     if (!isEmbedding && !/\.(json|jinja|txt)$/.test(name)) gateway.fault(`lists ${name}, which no client half has`);
@@ -85,7 +85,7 @@ function checkFiles(gateway: Gateway, { files }: RemoteModel): void {
   if (!files.some(({ name }) => name === MANIFEST_FILE)) gateway.fault(`lists no ${MANIFEST_FILE}`);
 }
 
-export async function fetchClientHalf(gateway: Gateway, model: RemoteModel, listeners: Listeners): Promise<string> {
+export async function fetchClientHalf(gateway: Gateway, model: ListedModel, listeners: Listeners): Promise<string> {
   checkFiles(gateway, model);
   // Each gateway has its own, lest it learn which models the user has from others.
   const folder = resolve(cacheFolder(), 'models', 'gateways', gateway.folderName, hashJson(model.files).slice(0, 32));
@@ -111,7 +111,7 @@ export async function fetchClientHalf(gateway: Gateway, model: RemoteModel, list
 /** Goes on with the part that an earlier try left. It is written by position, so that processes can share it. */
 async function fetchFile(
   gateway: Gateway,
-  model: RemoteModel,
+  model: ListedModel,
   { name, bytes, sha256 }: RemoteFile,
   folder: string,
   { signal, onProgress }: Listeners,

@@ -201,7 +201,7 @@ export const usageSchema = z.object({
 });
 
 export type RemoteFailure = z.infer<typeof failureSchema>;
-export type RemoteModel = z.infer<typeof modelSchema>;
+export type ListedModel = z.infer<typeof modelSchema>;
 export type KeySetState = z.infer<typeof keySetSchema>;
 export type UploadState = z.infer<typeof uploadSchema>;
 export type CallRequest = z.infer<typeof callRequestSchema>;

@@ -17,7 +17,7 @@ import { GatewayKeys, MAX_FAILURES } from './gateway-keys.js';
 import { KeptCalls } from './kept-calls.js';
 import { checkPlan, countOf, polynomialBytes, portsOf, type Sides, type Size } from './plan-checks.js';
 import { type CallRequest, callStatusSchema, MAX_WAIT_SECONDS, pathOf, ROUTES } from './protocol.js';
-import type { RemoteModel as Listing, RemotePlan, RemotePort } from './protocol.js';
+import type { ListedModel, RemotePlan, RemotePort } from './protocol.js';
 
 export type RemoteOptions = GatewayOptions & KeyringOptions & Listeners;
 
@@ -51,7 +51,7 @@ export class RemoteModel {
 
   private constructor(
     private readonly gateway: Gateway,
-    private readonly listing: Listing,
+    private readonly listing: ListedModel,
     readonly params: Params,
     private readonly options: RemoteOptions,
   ) {

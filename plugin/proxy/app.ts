@@ -1,12 +1,12 @@
 // OpenAI's API in the clear, for programs on this machine, in front of a gateway that gets only ciphertexts.
 import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
 import { isLoopback } from '../../models/remote/connection.js';
-import type { RemoteModel } from '../../models/remote/protocol.js';
+import type { ListedModel } from '../../models/remote/protocol.js';
 import type { OpenEncoder } from '../tasks/encoders/encodings.js';
 import { encryptedSequences, type OpenDecoder, type Sequences } from '../tasks/sequences.js';
 import { completeChat, completeText } from './completions.js';
-import { embed, type Embedder, openEmbedder } from './embeddings.js';
-import { answerTo, Refusal } from './errors.js';
+import { answerEmbeddings, type Embedder, openEmbedder } from './embeddings.js';
+import { openAiAnswerTo, Refusal } from './errors.js';
 import type { ProxyModels } from './models.js';
 import { parseChat, parseCompletion, parseEmbedding } from './requests.js';
 import { answerSlowly } from './slow-answer.js';
@@ -28,12 +28,12 @@ async function refuseWebPages({ headers }: FastifyRequest): Promise<void> {
 }
 
 function refuse(error: unknown, _request: FastifyRequest, reply: FastifyReply): void {
-  const { status, body } = answerTo(error);
+  const { status, body } = openAiAnswerTo(error);
   // OpenAI's clients would repeat the request, and each failed result uses up some of the keys' life.
   void reply.code(status).header('x-should-retry', 'false').send(body);
 }
 
-const describe = ({ name }: RemoteModel): object => ({ id: name, object: 'model', created: 0, owned_by: 'ciphermax' });
+const describe = ({ name }: ListedModel): object => ({ id: name, object: 'model', created: 0, owned_by: 'ciphermax' });
 
 export function createProxy(models: ProxyModels, services: ProxyServices): FastifyInstance {
   const app = Fastify({ bodyLimit: MAX_BODY_BYTES, forceCloseConnections: true, frameworkErrors: refuse });
@@ -67,7 +67,7 @@ export function createProxy(models: ProxyModels, services: ProxyServices): Fasti
   app.post('/v1/embeddings', async ({ body }, reply) => {
     const request = parseEmbedding(body);
     return answerSlowly(reply, false, async ({ signal }) =>
-      embed(await embedder(request.model, signal), request, signal),
+      answerEmbeddings(await embedder(request.model, signal), request, signal),
     );
   });
   return app;

@@ -5,7 +5,7 @@ import { hostModel } from '../tasks/host-model.js';
 import type { Sequences, SequenceStep } from '../tasks/sequences.js';
 import { isGreedy, type Sampling } from './requests.js';
 
-export interface Prompt {
+export interface ProxyPrompt {
   readonly ids: readonly number[];
   readonly maxTokens: number;
 }
@@ -23,7 +23,7 @@ const STOPPED = new Error('The text has a stop string.');
 export function chooser(
   sequences: Sequences,
   tokenizer: HostTokenizer,
-  { ids, maxTokens }: Prompt,
+  { ids, maxTokens }: ProxyPrompt,
   sampling: Sampling,
   signal: AbortSignal,
 ): (onText: (added: string) => void) => Promise<Choice> {

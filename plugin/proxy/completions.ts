@@ -5,7 +5,7 @@ import { type HostTokenizer, tokenize } from '../host.js';
 import type { Sequences } from '../tasks/sequences.js';
 import { requireTokenizer } from '../tasks/tokenizer.js';
 import { checkTokens } from '../vocabulary.js';
-import { type Choice, chooser, type Prompt } from './choices.js';
+import { type Choice, chooser, type ProxyPrompt } from './choices.js';
 import { Refusal } from './errors.js';
 import { badValue, type ChatRequest, type CompletionRequest, type Sampling } from './requests.js';
 
@@ -43,7 +43,7 @@ const CHAT: Form = {
 /** OpenAI's, for /v1/completions. A chat may fill the context. */
 const USUAL_TOKENS = 16;
 
-interface Task extends Prompt {
+interface Task extends ProxyPrompt {
   /** What the answer starts with. */
   readonly echo?: string;
 }
@@ -81,7 +81,7 @@ function fit(
   ids: number[],
   asked: number | null | undefined,
   usual: number,
-): Prompt {
+): ProxyPrompt {
   const { context, folder } = sequences.opened;
   checkTokens(ids, folder.config.vocabulary);
   if (ids.length === 0) throw badValue(param, 'this model needs at least one token');

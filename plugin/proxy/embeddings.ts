@@ -2,7 +2,7 @@
 import { answererFor, type Answerer } from '../tasks/encoders/answers.js';
 import { type Encodings, encryptedEncodings, type OpenEncoder } from '../tasks/encoders/encodings.js';
 import type { OpenedModel } from '../tasks/open.js';
-import { badValue, type EmbeddingRequest, unsupported } from './requests.js';
+import { badValue, type EmbeddingRequest, unsupportedParameter } from './requests.js';
 
 export type Embedder = Answerer & Encodings;
 
@@ -11,10 +11,14 @@ export async function openEmbedder(opened: OpenedModel, open: OpenEncoder): Prom
   return { ...answerer, ...(await encryptedEncodings(answerer.model, open)) };
 }
 
-export async function embed(embedder: Embedder, request: EmbeddingRequest, signal: AbortSignal): Promise<object> {
+export async function answerEmbeddings(
+  embedder: Embedder,
+  request: EmbeddingRequest,
+  signal: AbortSignal,
+): Promise<object> {
   const { config } = embedder.model;
   if ((request.dimensions ?? config.width) !== config.width)
-    throw unsupported('dimensions', `This model gives ${config.width}`);
+    throw unsupportedParameter('dimensions', `This model gives ${config.width}`);
   const texts = [request.input].flat().map((text) => embedder.prepare({ text }));
   const cut = texts.findIndex(({ wasCut }) => wasCut);
   if (cut >= 0) throw badValue('input', `text ${cut + 1} is longer than this model takes`, 'context_length_exceeded');

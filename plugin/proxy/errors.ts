@@ -38,7 +38,7 @@ function classify(error: unknown): readonly [status: number, code: string | null
   return [(error as { statusCode?: number }).statusCode ?? 500, null];
 }
 
-export function answerTo(error: unknown): { status: number; body: ErrorBody } {
+export function openAiAnswerTo(error: unknown): { status: number; body: ErrorBody } {
   const [status, code] = classify(error);
   const type = TYPES[status] ?? (status < 500 ? 'invalid_request_error' : 'server_error');
   const param = error instanceof Refusal ? error.param : null;

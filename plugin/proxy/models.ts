@@ -1,7 +1,7 @@
 // The gateway's models that the proxy has opened. Each is opened by its first request, and again if the owner replaces it.
 import { listModels } from '../../models/remote/client-half.js';
 import { Gateway } from '../../models/remote/connection.js';
-import type { RemoteModel } from '../../models/remote/protocol.js';
+import type { ListedModel } from '../../models/remote/protocol.js';
 import type { Host } from '../host.js';
 import { type ModelOptions, type OpenedModel, openListedModel } from '../tasks/open.js';
 import { Refusal } from './errors.js';
@@ -21,11 +21,11 @@ export class ProxyModels {
     this.gateway = new Gateway(options);
   }
 
-  list(signal = this.options.signal): Promise<RemoteModel[]> {
+  list(signal = this.options.signal): Promise<ListedModel[]> {
     return listModels(this.gateway, { signal });
   }
 
-  async find(name: string, signal?: AbortSignal): Promise<RemoteModel> {
+  async find(name: string, signal?: AbortSignal): Promise<ListedModel> {
     const models = await this.list(signal);
     const model = models.find((listed) => listed.name === name);
     if (model) return model;
@@ -36,7 +36,7 @@ export class ProxyModels {
   /** `start` is the same for all models of a kind. */
   async open<Model extends Closable>(
     name: string,
-    kind: RemoteModel['kind'],
+    kind: ListedModel['kind'],
     start: (opened: OpenedModel) => Promise<Model>,
     signal: AbortSignal,
   ): Promise<Model> {

@@ -82,7 +82,7 @@ const NEUTRAL: ReadonlyMap<string, readonly string[]> = new Map([
   ['service_tier', ['"auto"', '"default"']],
 ]);
 
-export const unsupported = (param: string, remedy = 'Leave it out'): Refusal =>
+export const unsupportedParameter = (param: string, remedy = 'Leave it out'): Refusal =>
   new Refusal(400, 'unsupported_parameter', `This proxy cannot honour \`${param}\`. ${remedy}.`, param);
 
 export const badValue = (param: string, cause: string, code = 'invalid_value'): Refusal =>
@@ -91,7 +91,7 @@ export const badValue = (param: string, cause: string, code = 'invalid_value'): 
 function refuseOthers(fields: unknown, schema: z.ZodObject, path = ''): void {
   for (const [name, value] of Object.entries(fields instanceof Object ? fields : {})) {
     if (Object.hasOwn(schema.shape, name) || LABELS.includes(name) || !asksFor(value)) continue;
-    if (!NEUTRAL.get(name)?.includes(JSON.stringify(value))) throw unsupported(path + name.slice(0, 80));
+    if (!NEUTRAL.get(name)?.includes(JSON.stringify(value))) throw unsupportedParameter(path + name.slice(0, 80));
   }
 }
 
@@ -109,7 +109,7 @@ export const isGreedy = ({ temperature, top_p }: Sampling): boolean => temperatu
 
 function checkSeed<Request extends Sampling>(request: Request): Request {
   if (request.seed == null || isGreedy(request)) return request;
-  throw unsupported('seed', 'Leave it out, or set `temperature` to 0 for an answer that repeats');
+  throw unsupportedParameter('seed', 'Leave it out, or set `temperature` to 0 for an answer that repeats');
 }
 
 export function parseCompletion(body: unknown): CompletionRequest {

@@ -3,7 +3,7 @@
 import type { FastifyReply } from 'fastify';
 import { CiphermaxError } from '../../support/errors.js';
 import type { Exchange } from './completions.js';
-import { answerTo } from './errors.js';
+import { openAiAnswerTo } from './errors.js';
 
 /** Node's fetch waits five minutes for a status, and OpenAI's clients ten for a byte. */
 const SILENCE_MS = { stream: 15_000, whole: 240_000 };
@@ -34,7 +34,7 @@ export async function answerSlowly(
     else writeValue(whole);
   } catch (error) {
     if (!raw.headersSent) throw error;
-    writeValue(answerTo(error).body);
+    writeValue(openAiAnswerTo(error).body);
   } finally {
     clearInterval(filler);
   }

@@ -2,7 +2,7 @@
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import type { GenerateCall } from '../generation/complete.js';
 import type { Settings } from '../generation/settings.js';
-import { idsTensor, rowsOf } from '../host.js';
+import { idsTensor, hostRowsOf } from '../host.js';
 import type { Sequences } from './sequences.js';
 
 /** Python's, where nothing names a length. */
@@ -17,7 +17,7 @@ export function fitCall(call: GenerateCall, sequences: Pick<Sequences, 'opened' 
     if ([settings[name] ?? []].flat().some((token) => token >= folder.config.vocabulary))
       throw badArgument(name, `below the vocabulary's ${folder.config.vocabulary} tokens`, settings[name]);
 
-  const visible = call.mask ? rowsOf(call.mask) : rowsOf(ids).map((row) => inferMask(row, settings));
+  const visible = call.mask ? hostRowsOf(call.mask) : hostRowsOf(ids).map((row) => inferMask(row, settings));
   const prompt = Math.max(0, ...visible.map((row) => row.filter(Boolean).length));
   // Tokens that the caller asks for must fit. A mere upper limit stops at the context.
   sequences.check(prompt, asked.max_new_tokens ?? 1);

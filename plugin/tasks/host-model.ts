@@ -4,7 +4,7 @@ import { completeGeneration } from '../generation/complete.js';
 import { endedRows, endRows } from '../generation/ended-rows.js';
 import { asksFor } from '../generation/settings.js';
 import type { GenerationConfig, HostModel, HostTensor, HostOutputs } from '../host.js';
-import { hostClass, isOlderHost, rowsOf } from '../host.js';
+import { hostClass, isOlderHost, hostRowsOf } from '../host.js';
 import { checkTokens } from '../vocabulary.js';
 import { fitCall } from './generation.js';
 import type { OpenedModel } from './open.js';
@@ -116,7 +116,7 @@ function visibleTokens(inputs: Inputs): number[][] {
   const [count, length] = ids.dims;
   if (mask && !(mask.dims?.length === 2 && mask.dims[0] === count && mask.dims[1] >= length))
     throw badArgument('attention_mask', `a tensor of [${count}, at least ${length}]`, mask.dims ?? typeof mask);
-  const flags = mask && rowsOf(mask);
+  const flags = mask && hostRowsOf(mask);
   // The mask also covers the cached tokens, so the new ones are at its end.
-  return rowsOf(ids).map((tokens, row) => tokens.filter((_, i) => flags?.[row].at(i - length) !== 0));
+  return hostRowsOf(ids).map((tokens, row) => tokens.filter((_, i) => flags?.[row].at(i - length) !== 0));
 }

@@ -16,7 +16,7 @@ import { countWeights } from '../../models/files/outline.js';
 import type { Checkpoint } from '../../models/files/weights.js';
 import { fetchClientHalf, checkParams, locateOnGateway, onlyModel } from '../../models/remote/client-half.js';
 import { Gateway, type GatewayOptions } from '../../models/remote/connection.js';
-import type { RemoteModel } from '../../models/remote/protocol.js';
+import type { ListedModel } from '../../models/remote/protocol.js';
 import type { ModelRanges } from '../../models/files/ranges.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { formatBytes, totalMemory } from '../../support/memory.js';
@@ -95,7 +95,7 @@ export async function openModel(
 export function openListedModel(
   host: Host,
   gateway: Gateway,
-  model: RemoteModel,
+  model: ListedModel,
   options: ModelOptions,
 ): Promise<OpenedModel> {
   checkParams(gateway, model, paramsNamed(options.params).name);

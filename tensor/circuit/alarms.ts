@@ -10,7 +10,7 @@ import {
   SQUARINGS_AFTER_GIANT,
   type CheckKind,
   type Checks,
-  type Pooling,
+  type CheckPooling,
 } from './checks.js';
 import { LARGEST_SCALED, type PlacedStep, type TensorCircuit } from './step.js';
 
@@ -41,7 +41,7 @@ export function scoreSquarings(step: SoftmaxStep): number {
 /** Only probabilities are at a larger scale, and their own check bounds them. */
 export const checksSize = ({ scale, bound }: PlacedStep): boolean => scale * bound <= 2 * LARGEST_SCALED;
 
-function poolingOf(step: PlacedStep, kind: CheckKind): Pooling {
+function poolingOf(step: PlacedStep, kind: CheckKind): CheckPooling {
   // The other styles' sines bend sooner.
   if (kind === 'size') return sizePooling(step.refresh !== undefined && step.refreshStyle !== undefined);
   if (step.kind === 'polynomial') {
@@ -64,7 +64,7 @@ function countChecks(logSlots: number, step: PlacedStep): Record<CheckKind, numb
 }
 
 /** Checks of one kind and pooling, which are dealt out to as many alarms as they need. */
-interface Pool extends Pooling {
+interface Pool extends CheckPooling {
   readonly label: string;
   readonly kind: CheckKind;
   /** The indices of the steps that they come from. */

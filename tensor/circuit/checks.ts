@@ -9,7 +9,7 @@ export type CheckKind = 'interval' | 'size';
 export type Checks<C> = Partial<Record<CheckKind, readonly C[]>>;
 
 /** How checks join in one alarm, which rings when their mean passes `room`. */
-export interface Pooling {
+export interface CheckPooling {
   /** Quiet checks hide a loud one, so this is the most that join. */
   readonly capacity: number;
   /** A little above 1, for noise. */
@@ -23,7 +23,7 @@ export const SQUARINGS_AFTER_GIANT = 2;
 export const SHARPEST_POOLING = 6;
 
 /** For a check of degree 2^squarings. A blunt one stays alone, so that none lets pass more than 1% beyond its interval. */
-export function intervalPooling(squarings: number): Pooling {
+export function intervalPooling(squarings: number): CheckPooling {
   if (squarings <= 3) return { capacity: 1, room: 1 + 1 / 64 };
   return { capacity: squarings < SHARPEST_POOLING ? 2 ** (squarings - 3) : 16, room: 1.25 };
 }
@@ -54,7 +54,7 @@ const DITHER = 1 / 8;
 const SIZE_ROOM = 1.1 * (1 + DITHER) ** 2;
 
 /** Four checks surely ring at 2.5 times their bound, and one alone at 1.31 times. */
-export const sizePooling = (alone: boolean): Pooling => ({ capacity: alone ? 1 : 4, room: SIZE_ROOM });
+export const sizePooling = (alone: boolean): CheckPooling => ({ capacity: alone ? 1 : 4, room: SIZE_ROOM });
 
 /** The multiple of its bound at which a value surely rings. */
 export const sizeReach = (alone: boolean): number => (alone ? 1.31 : 2.5);

@@ -22,7 +22,7 @@ type Numbered<C> = Readonly<Record<number, C | undefined>>;
 /** The shifted keys are at so much higher a scale, which keeps the rounding of their products small. */
 const KEY_GAIN = 2 ** 8;
 
-export interface Frame {
+export interface DiagonalFrame {
   readonly tokens: number;
   /** Tokens times sequences. */
   readonly rows: number;
@@ -40,7 +40,7 @@ export interface Frame {
 }
 
 /** For q, k and v in this layout. */
-export function frameOf(logSlots: number, { shape, bits }: Layout): Frame {
+export function diagonalFrameOf(logSlots: number, { shape, bits }: Layout): DiagonalFrame {
   const [tokens, sequences] = shape;
   const below = bits.slice(0, -1).flat().length;
   const places = span(below, bitsFor(tokens));
@@ -62,16 +62,16 @@ export function frameOf(logSlots: number, { shape, bits }: Layout): Frame {
 }
 
 /** A shift back takes a level. */
-const levelsBack = ({ giants }: Frame): number => (giants.length > 1 ? 1 : 0);
+const levelsBack = ({ giants }: DiagonalFrame): number => (giants.length > 1 ? 1 : 0);
 
 /** Scores take a shift, the product and the mask. Mixing takes a shift and the product. */
 export function diagonalDepth(logSlots: number, { kind, operand }: DiagonalStep): number {
-  return (kind === 'scores' ? 3 : 2) + levelsBack(frameOf(logSlots, operand));
+  return (kind === 'scores' ? 3 : 2) + levelsBack(diagonalFrameOf(logSlots, operand));
 }
 
 /** About so many key switches, where a stage of rotations counts as `stage`. */
 export function diagonalSwitches(logSlots: number, { kind, operand }: DiagonalStep, stage: number): number {
-  const { tokens, babies, giants, heads, channels, overChannels, overBabies } = frameOf(logSlots, operand);
+  const { tokens, babies, giants, heads, channels, overChannels, overBabies } = diagonalFrameOf(logSlots, operand);
   const shifts = 2.5 * channels.length * (babies.length + giants.length - 2);
   const eachPlace = 1 + stage * (kind === 'scores' ? overChannels : overBabies).length;
   return heads.length * (shifts + tokens * eachPlace);
@@ -86,14 +86,14 @@ interface Rotated<C> {
 
 export class Diagonals<C extends Stack> {
   private readonly logSlots: number;
-  private readonly frame: Frame;
+  private readonly frame: DiagonalFrame;
 
   constructor(
     private readonly ev: CircuitEvaluator<C>,
     operand: Layout,
   ) {
     this.logSlots = logSlotsOf(ev.params);
-    this.frame = frameOf(this.logSlots, operand);
+    this.frame = diagonalFrameOf(this.logSlots, operand);
   }
 
   /** The mask is one ciphertext. At baby step b and token u it says whether token u + b is seen. */

@@ -14,7 +14,7 @@ import { bitsFor, freePositions, sameBits, trimmed } from '../packing/layout.js'
 import { denseLayout, settle } from '../packing/relayout.js';
 import { withAxis, type Shape } from '../shape.js';
 import { reshaped, type Builder, type Purpose, type Value } from './builder.js';
-import { placedScores, probabilitiesOf, type SoftmaxRequest } from './softmax.js';
+import { placedScores, probabilitiesOf, type SoftmaxNeeds } from './softmax.js';
 
 /** Shorter rows are padded to 2^4 places, so that the first tokens share their plans, matrices and keys. */
 export const LEAST_PLACE_BITS = 4;
@@ -32,7 +32,7 @@ function moveWithPadding(b: Builder, x: Value, bits: Value['bits'], placesEach: 
  * The softmax in a layout with no free slot between its scores. Those slots hold copies, so the way there has few
  * diagonals. The way back has none to start from, and so moves the places and the rows one after the other.
  */
-function denseProbabilities(b: Builder, scores: Value, request: SoftmaxRequest): Value {
+function denseProbabilities(b: Builder, scores: Value, request: SoftmaxNeeds): Value {
   const places = scores.bits.at(-1)!;
   const placesEach = 2 ** places.filter((at) => at < b.logSlots).length;
   const { bits } = denseLayout(scores, scores.shape.length - 1);
@@ -42,12 +42,7 @@ function denseProbabilities(b: Builder, scores: Value, request: SoftmaxRequest):
   return moveWithPadding(b, halfway, scores.bits, placesEach);
 }
 
-export function lowerAttention(
-  b: Builder,
-  [q, k, v]: readonly Value[],
-  request: SoftmaxRequest,
-  result: Purpose,
-): Value {
+export function lowerAttention(b: Builder, [q, k, v]: readonly Value[], request: SoftmaxNeeds, result: Purpose): Value {
   const { logSlots } = b;
   const inner = q.bits.slice(1);
   const heads = inner.slice(0, -1);

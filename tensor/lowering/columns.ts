@@ -3,7 +3,7 @@
 // every slot without a level of its own.
 //
 //   2 tokens of 4 channels      a0 b0 a1 b1 a2 b2 a3 b3
-import { frameOf } from '../circuit/diagonals.js';
+import { diagonalFrameOf } from '../circuit/diagonals.js';
 import { nominalScale } from '../circuit/step.js';
 import type { Constant } from '../constant.js';
 import { bitsFor, span, type Layout } from '../packing/layout.js';
@@ -27,7 +27,7 @@ export function columnMajor(shape: Shape, start = 0): Layout {
 /** For queries of this shape. Element [token, sequence, b] is the mask of the token b places on: see diagonals.ts. */
 export function maskLayout(logSlots: number, queries: Shape): Layout {
   const operand = columnMajor(queries);
-  const { places, babies } = frameOf(logSlots, operand);
+  const { places, babies } = diagonalFrameOf(logSlots, operand);
   return {
     shape: [...queries.slice(0, 2), babies.length],
     bits: [...operand.bits.slice(0, 2), places.slice(0, bitsFor(babies.length))],
@@ -69,7 +69,7 @@ export class ColumnLowering extends Lowering {
     const request = this.softmaxRequest(key, gain);
     const { tops, width, peak } = request.scores;
     const operand = { shape: q.shape, bits: q.bits };
-    const { lanes, rows, heads, places, tokens } = frameOf(b.logSlots, operand);
+    const { lanes, rows, heads, places, tokens } = diagonalFrameOf(b.logSlots, operand);
     // The slots of absent heads get rows of equal scores, with their largest where the softmax expects it.
     const allHeads = (heads.length * lanes) / rows;
     const offsets = span(0, allHeads).map((head) => (head < tops.length ? width / 2 - tops[head] : (width - peak) / 2));

@@ -25,7 +25,7 @@ import { broadcastShape, sameShape, sizeOf, withAxis, type Shape } from '../shap
 import { lowerAttention } from './attention.js';
 import { Builder, reshaped, type Purpose, type Value } from './builder.js';
 import { fitPolynomial } from './fit.js';
-import { hiddenScores, placedScores, probabilitiesOf, type SoftmaxRequest } from './softmax.js';
+import { hiddenScores, placedScores, probabilitiesOf, type SoftmaxNeeds } from './softmax.js';
 import { fitStep } from './step-fit.js';
 
 /** In bits: of a function's largest value on the samples, of a root's own value, and of a probability. */
@@ -289,7 +289,7 @@ export class Lowering implements Primitives<Value> {
     throw new CiphermaxError('CANNOT_PLAN', `There is no range for ${key}. Calibrate again, with the same steps.`);
   }
 
-  protected softmaxRequest(key: string, gain: number, mask?: Constant): SoftmaxRequest {
+  protected softmaxRequest(key: string, gain: number, mask?: Constant): SoftmaxNeeds {
     return {
       label: labelOf(key),
       scores: scoreRange(this.seen(scoresKey(key))),

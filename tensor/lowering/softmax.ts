@@ -7,7 +7,7 @@ import { hull, type Interval, type ScoreRange } from '../ranges.js';
 import { broadcastIndices, sizeOf } from '../shape.js';
 import { reshaped, type Builder, type Purpose, type Value } from './builder.js';
 
-export interface SoftmaxRequest {
+export interface SoftmaxNeeds {
   readonly label: string;
   readonly scores: ScoreRange;
   readonly bits: number;
@@ -22,7 +22,7 @@ export const MASKED_AT = -0.49;
 /** Shifts each head into the range, and gives every row, padding too, a largest score near the top. */
 function publicScores(
   layout: Layout,
-  { scores: { tops, width, peak }, mask }: SoftmaxRequest,
+  { scores: { tops, width, peak }, mask }: SoftmaxNeeds,
 ): Record<'offsets' | 'fillers', Constant> & { padded: Layout } {
   const padded = { shape: layout.bits.map((positions) => 2 ** positions.length), bits: layout.bits };
   const { shape } = layout;
@@ -57,14 +57,14 @@ function publicScores(
   return { padded, offsets, fillers: tabulate(padded.shape, (...index) => -Number(isFiller(index))) };
 }
 
-export const centered = ({ label, scores: { width } }: SoftmaxRequest): Purpose => ({
+export const centered = ({ label, scores: { width } }: SoftmaxNeeds): Purpose => ({
   label,
   range: [-width / 2, width / 2],
   bound: width / 2,
 });
 
 /** The scores of one head where an encrypted mask has 1, and those of a masked place where it has 0. */
-export function hiddenScores(b: Builder, x: Value, seen: Value, { label, scores }: SoftmaxRequest): Value {
+export function hiddenScores(b: Builder, x: Value, seen: Value, { label, scores }: SoftmaxNeeds): Value {
   const floor = scores.tops[0] + (MASKED_AT - 1 / 2) * scores.width;
   const purpose = { label, range: hull(x.range, [floor, floor]) };
   const aboveFloor = { label, range: [0, purpose.range[1] - purpose.range[0]] as const };
@@ -81,7 +81,7 @@ export function placedScores(
   b: Builder,
   x: Value,
   wish: Layout,
-  request: SoftmaxRequest,
+  request: SoftmaxNeeds,
   partial: readonly number[] = [],
 ): Value {
   const { scores, mask, gain } = request;
@@ -102,7 +102,7 @@ export function placedScores(
 }
 
 /** Along the last axis, of scores that are in place. */
-export function probabilitiesOf(b: Builder, x: Value, request: SoftmaxRequest): Value {
+export function probabilitiesOf(b: Builder, x: Value, request: SoftmaxNeeds): Value {
   const { label, scores, bits, mask } = request;
   const { width, peak } = scores;
   const { lanes, ...layout } = softmaxLayout(b.logSlots, { shape: x.shape, bits: x.bits }, x.shape.length - 1);

@@ -2,7 +2,7 @@
 import { checkTexts, type Pooling, POOLINGS } from '../../../models/run/encoder/encoder.js';
 import { badArgument, CiphermaxError } from '../../../support/errors.js';
 import { asksFor } from '../../generation/settings.js';
-import { hostClass, type HostModel, type HostTensor, isOlderHost, rowsOf } from '../../host.js';
+import { hostClass, type HostModel, type HostTensor, isOlderHost, hostRowsOf } from '../../host.js';
 import type { FramedText } from '../../text/framing.js';
 import type { Encodings } from './encodings.js';
 import { checkText, type EncoderModel } from './model.js';
@@ -59,7 +59,7 @@ function unpaddedTexts(inputs: Inputs): FramedText[] {
   const [ids, mask, types] = TENSORS.map((name) => {
     const tensor = inputs[name];
     if (tensor && String(tensor.dims) !== String(dims)) throw badArgument(name, `a tensor of [${dims}]`, tensor.dims);
-    return tensor && rowsOf(tensor);
+    return tensor && hostRowsOf(tensor);
   });
   return ids!.map((row, i) => {
     const length = mask?.[i].filter(Boolean).length ?? row.length;

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { Blocks } from '../../../models/blocks/blocks.js';
 import { StreamNorms } from '../../../models/blocks/norms.js';
-import { maskOf, NO_GAP } from '../../../models/blocks/positions.js';
+import { attentionMaskOf, NO_GAP } from '../../../models/blocks/positions.js';
 import { StageTensors } from '../../../models/blocks/tensors.js';
 import { calibrateModel } from '../../../models/compile/calibration.js';
 import { openCheckpoint } from '../../../models/files/weights.js';
@@ -43,7 +43,7 @@ test('two blocks cannot share a name, and so a range', () => {
 
 test('a token sees later ones only if its family is not causal, and never a gap', () => {
   const seen = (causal: boolean) =>
-    maskOf({ past: 0, tokens: 3, gaps: [[1, 2]] }, causal)
+    attentionMaskOf({ past: 0, tokens: 3, gaps: [[1, 2]] }, causal)
       .read()
       .join('');
   expect(seen(true)).toBe('100' + '110' + '101');
