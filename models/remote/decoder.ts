@@ -1,6 +1,13 @@
 // A decoder whose driver and cache are with a gateway. The tokens stay here, so a cache that is lost is made again.
 import type { Listeners } from '../../support/progress.js';
-import type { ClientModel, Conversation, ConversationBatch, Decoder, ModelStats } from '../run/conversation.js';
+import {
+  type ClientModel,
+  type Conversation,
+  type ConversationBatch,
+  conversationFrom,
+  type Decoder,
+  type ModelStats,
+} from '../run/conversation.js';
 import { decryptHead } from '../run/logits.js';
 import { type History, stepsFor } from '../run/steps.js';
 import { checkTokenIds, embeddingEncryptor, type TokenLists } from '../run/tokens.js';
@@ -28,18 +35,7 @@ class RemoteDecoder implements Decoder {
   }
 
   converse(prefix: readonly number[] = []): Conversation {
-    const from = (state: State): Conversation => ({
-      get length() {
-        return state.rows;
-      },
-      fork: () => from(state),
-      advance: async (tokens, listeners) => {
-        const next = await this.advance(state, [tokens], listeners);
-        state = next.state;
-        return next.logits[0];
-      },
-    });
-    return from(initialState(prefix));
+    return conversationFrom(initialState(prefix), this.advance.bind(this));
   }
 
   converseTogether(prefix: readonly number[] = []): ConversationBatch {

@@ -27,6 +27,28 @@ export interface Conversation {
   fork(): Conversation;
 }
 
+/** A conversation that starts at `state`. `advance` must leave the state that it is given as it was. */
+export function conversationFrom<State extends { readonly rows: number }>(
+  state: State,
+  advance: (
+    before: State,
+    lists: (readonly number[])[],
+    listeners?: Listeners,
+  ) => Promise<{ state: State; logits: Float32Array[] }>,
+): Conversation {
+  return {
+    get length() {
+      return state.rows;
+    },
+    fork: () => conversationFrom(state, advance),
+    advance: async (tokens, listeners) => {
+      const next = await advance(state, [tokens], listeners);
+      state = next.state;
+      return next.logits[0];
+    },
+  };
+}
+
 /** Conversations in the same ciphertexts. Their prompts may differ in length, and then all advance alike. */
 export interface ConversationBatch {
   advance(tokens: readonly (readonly number[])[], listeners?: Listeners): Promise<Float32Array[]>;

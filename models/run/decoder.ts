@@ -9,7 +9,14 @@ import type { Listeners } from '../../support/progress.js';
 import { simulatedBackend, workerBackend } from './backends.js';
 import { cardBackend } from './card-backend.js';
 import { type Cipher, keyringCipher, simulatedCipher } from './cipher.js';
-import type { ClientModel, Conversation, ConversationBatch, Decoder, ModelStats } from './conversation.js';
+import {
+  type ClientModel,
+  type Conversation,
+  type ConversationBatch,
+  conversationFrom,
+  type Decoder,
+  type ModelStats,
+} from './conversation.js';
 import { DecoderDriver, type DecoderState, initialState } from './driver.js';
 import { openThread } from './driver-jobs.js';
 import { readLogits } from './logits.js';
@@ -35,18 +42,7 @@ class KeyedDecoder<C extends Target> implements Decoder {
   }
 
   converse(prefix: readonly number[] = []): Conversation {
-    const from = (state: KeyedState<C>): Conversation => ({
-      get length() {
-        return state.rows;
-      },
-      fork: () => from(state),
-      advance: async (tokens, listeners) => {
-        const next = await this.advance(state, [tokens], listeners);
-        state = next.state;
-        return next.logits[0];
-      },
-    });
-    return from(initialState(prefix));
+    return conversationFrom<KeyedState<C>>(initialState(prefix), this.advance.bind(this));
   }
 
   converseTogether(prefix: readonly number[] = []): ConversationBatch {
