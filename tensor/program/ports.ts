@@ -131,3 +131,9 @@ export function simulate(
     results.map((c) => ({ ...c, slots: () => simulator.decode(c)[0] })),
   );
 }
+
+/** Each run draws new noise. */
+export function simulationsOf(framed: Framed): (values: readonly FloatTensor[]) => FloatTensor[] {
+  const simulator = simulatorFor(framed.params);
+  return (values) => simulate(framed, values, simulator);
+}

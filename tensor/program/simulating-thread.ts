@@ -1,15 +1,24 @@
 // The entry of the thread that simulations.ts runs on.
+import { paramsNamed } from '../../he/params.js';
 import { serveCalls } from '../../jobs/remote-calls.js';
-import { restoredRunner, type Portable } from './simulations.js';
+import type { FloatTensor } from '../floats.js';
+import { simulationsOf, type Framed } from './ports.js';
 import type { FloatInputs } from './source.js';
+import { restoreCircuit, type storeCircuit } from './stored-circuit.js';
 
-let runner: ReturnType<typeof restoredRunner>;
+/** A circuit and its ports as plain data. */
+interface Portable extends Pick<Framed, 'inputs' | 'outputs'>, ReturnType<typeof storeCircuit> {
+  readonly params: string;
+}
+
+let simulation: ReturnType<typeof simulationsOf>;
 
 const functions = {
-  open(circuit: Portable): void {
-    runner = restoredRunner(circuit);
+  open({ params: name, stored, bytes, inputs, outputs }: Portable): void {
+    const params = paramsNamed(name);
+    simulation = simulationsOf({ params, circuit: restoreCircuit('program', params, stored, bytes), inputs, outputs });
   },
-  run: (inputs: FloatInputs): ReturnType<typeof runner> => runner(inputs),
+  run: (inputs: FloatInputs): FloatTensor[] => simulation(inputs),
 };
 
 export type SimulatingFunctions = typeof functions;

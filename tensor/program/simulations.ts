@@ -1,34 +1,15 @@
 // Simulated runs of a circuit while it is compiled. One can take seconds, so all but the smallest go to a thread.
 import { setImmediate as breathe } from 'node:timers/promises';
-import { paramsNamed } from '../../he/params.js';
 import { RemoteCalls } from '../../jobs/remote-calls.js';
 import type { FloatTensor } from '../floats.js';
 import { ciphertextsOf, logSlotsOf } from '../packing/layout.js';
-import { simulate, simulatorFor, type Framed } from './ports.js';
+import { simulationsOf, type Framed } from './ports.js';
 import type { SimulatingFunctions } from './simulating-thread.js';
 import type { FloatInputs } from './source.js';
-import { restoreCircuit, storeCircuit } from './stored-circuit.js';
+import { storeCircuit } from './stored-circuit.js';
 
 /** The slots of all steps together. A run of fewer takes some tens of milliseconds, and a thread longer to start. */
 const LEAST_FOR_THREAD = 2 ** 19;
-
-/** A circuit and its ports as plain data. */
-export interface Portable extends Pick<Framed, 'inputs' | 'outputs'>, ReturnType<typeof storeCircuit> {
-  readonly params: string;
-}
-
-type Run<Result> = (inputs: FloatInputs) => Result;
-
-/** Each run draws new noise. */
-function runnerOf(framed: Framed): Run<FloatTensor[]> {
-  const simulator = simulatorFor(framed.params);
-  return (inputs) => simulate(framed, inputs, simulator);
-}
-
-export function restoredRunner({ params: name, stored, bytes, inputs, outputs }: Portable): Run<FloatTensor[]> {
-  const params = paramsNamed(name);
-  return runnerOf({ params, circuit: restoreCircuit('program', params, stored, bytes), inputs, outputs });
-}
 
 /** For one call of `compile`, which tries one circuit after another. */
 export class Simulations {
@@ -37,12 +18,12 @@ export class Simulations {
   constructor(readonly signal?: AbortSignal) {}
 
   /** It serves until the next is opened. */
-  async open(framed: Framed): Promise<Run<Promise<FloatTensor[]>>> {
+  async open(framed: Framed): Promise<(inputs: FloatInputs) => Promise<FloatTensor[]>> {
     const { signal } = this;
     const { params, circuit, inputs, outputs } = framed;
     const count = circuit.steps.reduce((sum, { layout }) => sum + ciphertextsOf(logSlotsOf(params), layout).length, 0);
     if (count * params.slots < LEAST_FOR_THREAD) {
-      const run = runnerOf(framed);
+      const run = simulationsOf(framed);
       return async (values) => {
         await breathe();
         return run(values);
