@@ -32,3 +32,15 @@ test.each([2 ** 30, 2 ** 39.3, 2 ** 43])('a value of scaled bound %d is loud fro
   // One value fills all slots here, so its fourth power wraps around to anything.
   for (let value = 131; value < 5000; value *= 1.01) expect(largest(far([value]))).toBeGreaterThan(1);
 });
+
+test.each([4, 8, 12])('at n16, a check of %i squarings is loud by its own noise before it can wrap', (squarings) => {
+  const params = paramsNamed('n16');
+  const simulator = new Simulator(params, { overflow: 'wrap' });
+  // At the highest scale that a value has, and so with the least noise. Its check is 2^48, a whole modulus.
+  const u = 2 * Math.cosh(Math.acosh(2 * 2 ** 48) / 2 ** squarings);
+  const x = simulator.encrypt(Float64Array.of(u), { level: squarings + 1, scale: 2 ** 42 });
+  const variable = simulator.sum({ terms: [[x, 1]] }, { level: x.level, scale: params.scale });
+  const [slots] = simulator.decode(intervalCheck(simulator, variable, squarings));
+  const [middle] = slots.toSorted().subarray(slots.length / 2);
+  expect(slots.filter((value) => Math.abs(value - middle) <= GAP / 2).length / slots.length).toBeLessThan(0.5);
+});
