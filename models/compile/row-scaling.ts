@@ -27,21 +27,29 @@ export const entryScaling = ({ norms }: StageOutline, choices: Choices): RowScal
 export const scalesAtEnd = ({ norms }: StageOutline, choices: Choices): boolean =>
   norms.slice(-1).some(({ name }) => choices[name] !== 'none');
 
-function needsScaling({ input, epsilon }: NormOutline, ranges: Ranges, maxContrast = MAX_CONTRAST): boolean {
+function needsScaling(
+  { input, epsilon }: NormOutline,
+  ranges: Ranges,
+  maxContrast = MAX_CONTRAST,
+  negligible = NEGLIGIBLE,
+): boolean {
   const [least, most] = ranges[input][1];
   const unlike = (most / least) ** 2 > MAX_RATIO || contrastOf(ranges[input]) > maxContrast;
-  return unlike && epsilon < NEGLIGIBLE * least ** 2;
+  return unlike && epsilon < negligible * least ** 2;
 }
 
 /** A bootstrap leaves the smallest row of such a value 9 bits. Only a few layers of a model come near it. */
 export const MAX_REFRESHED_CONTRAST = 2 ** 10;
+
+/** Leaving such an epsilon aside moves the smallest row by 2^-11 of itself. MPNet needs more than 2^-15. */
+const POST_NORM_NEGLIGIBLE = 2 ** -10;
 
 /**
  * The norms of an encoder that scale their rows. Each norm's result is the stream itself, so no factor serves twice, and
  * a bootstrap's error is not carried on beside a growing outlier.
  */
 export function postNormChoices({ norms }: StageOutline, ranges: Ranges): Choices {
-  const scaling = norms.filter((norm) => needsScaling(norm, ranges, MAX_REFRESHED_CONTRAST));
+  const scaling = norms.filter((norm) => needsScaling(norm, ranges, MAX_REFRESHED_CONTRAST, POST_NORM_NEGLIGIBLE));
   return Object.fromEntries(scaling.map(({ name }) => [name, 'rough']));
 }
 

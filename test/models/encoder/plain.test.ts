@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { paramsNamed } from '../../../he/params.js';
 import { builtInTexts } from '../../../models/compile/encoder-text.js';
+import { postNormChoices } from '../../../models/compile/row-scaling.js';
 import { FAMILIES } from '../../../models/families/index.js';
 import { readModelConfig } from '../../../models/files/config.js';
 import { openCheckpoint } from '../../../models/files/weights.js';
@@ -97,6 +98,19 @@ test.each([
   ['mpnet', { relative_attention_num_buckets: 64 }],
 ])('%s with %j is refused by name', (name, fields) => {
   expect(() => readModelConfig({ ...jsonOf(name, 'config.json'), ...fields })).toThrow(Object.keys(fields)[0]);
+});
+
+test("a norm scales its rows where their sizes are as far apart as in MPNet's, whose epsilon is large", () => {
+  const outline = { norms: [{ name: 'norm', input: 'sum', epsilon: 1e-5 }], output: 'sum' };
+  const choicesFor = (largestRow: number) =>
+    postNormChoices(outline, {
+      sum: [
+        [-300, 300],
+        [0.54, largestRow],
+      ],
+    });
+  expect(choicesFor(46)).toEqual({ norm: 'rough' });
+  expect(choicesFor(12)).toEqual({});
 });
 
 test('texts share a run with those of their padded length', () => {
