@@ -12,7 +12,11 @@ import { integerParser } from '../../cli/options.js';
 import { defaultDataFolder } from '../../gateway/data-folder.js';
 import { UsageBook } from '../../gateway/usage.js';
 import { addUser, readUsers } from '../../gateway/users.js';
+import { calibrateModel } from '../../models/compile/calibration.js';
+import type { ModelConfig } from '../../models/files/config.js';
 import { openModelFolder } from '../../models/files/folders.js';
+import { writeHalves } from '../../models/files/folders-write.js';
+import { openCheckpoint } from '../../models/files/weights.js';
 import { plainDecoder } from '../../models/run/plain.js';
 import { probeRedis } from '../../queue/connection.js';
 import { openEncryptedDecoder } from '../../service.js';
@@ -23,10 +27,12 @@ import { startBalancer } from './balancer.js';
 import { type RunningGateway, startGateway } from './processes.js';
 
 /** One layer of width 8, so that the time goes into what is soaked. */
-const MODEL = join(PACKAGE_ROOT, 'test/fixtures/model-v1/server');
+const WEIGHTS = join(PACKAGE_ROOT, 'test/fixtures/model-v1/server');
 const PARAMS = 'insecure-n12';
 const PREFIX = [1];
 const TOKENS_PER_CONVERSATION = 4;
+const SPECIAL_TOKENS = 3;
+const CALIBRATION_SEQUENCES = 2000;
 const MOST_LOGIT_ERROR = 0.02;
 const PATIENCE_SECONDS = 5;
 /** An answer that is lost must fail the soak, not hang it. */
@@ -42,7 +48,8 @@ const setting = (name: keyof typeof DEFAULTS): number => integerParser(`--${name
 
 const folder = mkdtempSync(join(tmpdir(), 'ciphermax-soak-'));
 const usersFile = join(folder, 'users.json');
-const model = await openModelFolder(MODEL);
+const serverHalf = await compileForRandomTokens();
+const model = await openModelFolder(serverHalf);
 const plain = plainDecoder(model.config, model.checkpoint!.weights);
 const redis = await RedisServer.start();
 const everyProcess: Process[] = [];
@@ -52,6 +59,23 @@ const samples: { gateway: number; redis: number }[] = [];
 const endsAt = Date.now() + 60_000 * setting('minutes');
 const goesOn = (): boolean => tally.right < setting('jobs') && Date.now() < endsAt && failures.length === 0;
 
+function tokenFor(draw: number, { vocabulary }: ModelConfig): number {
+  return SPECIAL_TOKENS + Math.floor(draw * (vocabulary - SPECIAL_TOKENS));
+}
+
+/** So that no alarm has cause to ring. Returns the server half. */
+async function compileForRandomTokens(): Promise<string> {
+  const checkpoint = openCheckpoint(WEIGHTS);
+  const { config, weights } = checkpoint;
+  const sequences = Array.from({ length: CALIBRATION_SEQUENCES }, (_, i) => [
+    ...PREFIX,
+    ...Array.from(uniforms(i, TOKENS_PER_CONVERSATION), (draw) => tokenFor(draw, config)),
+  ]);
+  const ranges = await calibrateModel(config, weights, sequences);
+  await writeHalves(join(folder, 'model'), { checkpoint, ranges, context: 16 });
+  return join(folder, 'model', 'server');
+}
+
 async function hireWorker(): Promise<Process> {
   const flags = ['--device=cpu', '--threads=1', '--lock=4', `--key-cache=${setting('key-cache')}`];
   const worker = await startWorker(redis.url, [
@@ -60,14 +84,14 @@ async function hireWorker(): Promise<Process> {
     '--params',
     PARAMS,
     '--model',
-    MODEL,
+    serverHalf,
   ]);
   everyProcess.push(worker);
   return worker;
 }
 
 async function hireGateway(): Promise<RunningGateway> {
-  const flags = ['--params', PARAMS, '--model', MODEL, '--grace=1', `--patience=${PATIENCE_SECONDS}`];
+  const flags = ['--params', PARAMS, '--model', serverHalf, '--grace=1', `--patience=${PATIENCE_SECONDS}`];
   const gateway = await startGateway(['--users', usersFile, '--redis', redis.url, ...flags]);
   everyProcess.push(gateway.process);
   return gateway;
@@ -83,7 +107,7 @@ async function converse(user: number, server: string, token: string): Promise<nu
     const [whim, ...draws] = uniforms([setting('seed'), user, round].join(), 1 + TOKENS_PER_CONVERSATION);
     for (const [i, draw] of draws.entries()) {
       if (!goesOn()) break;
-      const tokens = [3 + Math.floor(draw * (model.config.vocabulary - 3))];
+      const tokens = [tokenFor(draw, model.config)];
       const leaves = whim < 0.05 && i === draws.length - 1;
       const signal = AbortSignal.timeout(leaves ? Math.ceil(20_000 * whim) : DEADLINE_MS);
       try {
