@@ -58,6 +58,8 @@ export async function chooseModel({ model, dtype, host: hostName }: ModelFlags):
   async function load<T>(loader: Loader<T>): Promise<T> {
     const run = (): Promise<T> => loader.from_pretrained(id, options);
     return (local ? run() : withHubSettings(env, run)).catch((cause: unknown) => {
+      // The host's own error for a broken file does not name it.
+      if (cause instanceof SyntaxError) readOptionalJson(folder, 'generation_config.json');
       throw explainLoadFailure(cause, name, { folder, local });
     });
   }
@@ -70,8 +72,6 @@ export async function chooseModel({ model, dtype, host: hostName }: ModelFlags):
   const tokenizer = readTokenizer(host, folder);
   async function loadPlain(): Promise<HostModel> {
     if (!generator) return load(host.AutoModel);
-    // The host's own error for a broken file would not name it.
-    readOptionalJson(folder, 'generation_config.json');
     const loaded = await load(generator);
     const defaults = modelSettings(loaded.config, loaded.generation_config ?? {}, name);
     completeGeneration(loaded, { defaults, tokenizer, takesTopP: false });
