@@ -23,8 +23,12 @@ MODELS = {
     "distilbert": lambda: t.DistilBertForSequenceClassification(
         t.DistilBertConfig(**SIZES, dim=18, hidden_dim=13, n_heads=6, n_layers=1, num_labels=3)
     ),
-    "roberta": lambda: t.RobertaForTokenClassification(t.RobertaConfig(**dict(ROBERTA, num_attention_heads=1), num_labels=5)),
-    "xlm-roberta": lambda: t.XLMRobertaForSequenceClassification(t.XLMRobertaConfig(**dict(ROBERTA, hidden_size=36, intermediate_size=70))),
+    "roberta": lambda: t.RobertaForTokenClassification(
+        t.RobertaConfig(**dict(ROBERTA, num_attention_heads=1), num_labels=5)
+    ),
+    "xlm-roberta": lambda: t.XLMRobertaForSequenceClassification(
+        t.XLMRobertaConfig(**dict(ROBERTA, hidden_size=36, intermediate_size=70))
+    ),
     "mpnet": lambda: t.MPNetModel(t.MPNetConfig(**BERT)),
 }
 LENGTHS = [2, 9, 16, 40]

@@ -18,20 +18,39 @@ LLAMA3 = dict(rope_type="llama3", factor=8.0, low_freq_factor=1.0, high_freq_fac
 
 MODELS = {
     "llama": transformers.LlamaConfig(
-        **SHARED, **ROTARY, num_attention_heads=3, num_key_value_heads=1, head_dim=6, attention_bias=True, mlp_bias=True,
+        **SHARED,
+        **ROTARY,
+        num_attention_heads=3,
+        num_key_value_heads=1,
+        head_dim=6,
+        attention_bias=True,
+        mlp_bias=True,
         rope_parameters=dict(LLAMA3, original_max_position_embeddings=32),
     ),
     "mistral": transformers.MistralConfig(
-        **SHARED, **ROTARY, num_attention_heads=6, num_key_value_heads=2, head_dim=4, sliding_window=3,
+        **SHARED,
+        **ROTARY,
+        num_attention_heads=6,
+        num_key_value_heads=2,
+        head_dim=4,
+        sliding_window=3,
         rope_parameters=dict(rope_type="linear", factor=2.0, rope_theta=500.0),
     ),
     "qwen2": transformers.Qwen2Config(
-        **SHARED, **dict(ROTARY, hidden_size=18), num_attention_heads=3, num_key_value_heads=1, tie_word_embeddings=True,
+        **SHARED,
+        **dict(ROTARY, hidden_size=18),
+        num_attention_heads=3,
+        num_key_value_heads=1,
+        tie_word_embeddings=True,
     ),
     "qwen3": transformers.Qwen3Config(**SHARED, **ROTARY, num_attention_heads=6, num_key_value_heads=3, head_dim=10),
     "gpt2": transformers.GPT2Config(**SHARED, **GPT2),
     "gpt2-untied": transformers.GPT2Config(
-        **SHARED, **dict(GPT2, n_layer=1), n_inner=23, activation_function="gelu", tie_word_embeddings=False,
+        **SHARED,
+        **dict(GPT2, n_layer=1),
+        n_inner=23,
+        activation_function="gelu",
+        tie_word_embeddings=False,
     ),
 }
 TOKENS = 10

@@ -67,7 +67,7 @@ test('a half that was changed or mixed with another is refused', async () => {
     ['client', (half) => appendFileSync(join(half, 'ranges.json'), ' '), /ranges.json is not/],
     ['client', (half) => rmSync(join(half, 'embedding.safetensors')), /no such file/],
     ['client', (half) => edit(half, { digest: other.digest }), /has been changed/],
-    ['server', (half) => edit(half, { version: 2 }), /format version 2.*Upgrade/],
+    ['server', (half) => edit(half, { version: 3 }), /format version 3.*Upgrade/],
   ];
   for (const [half, damage, message] of cases) {
     const path = join((await compile({ shards: 2 })).out, half);
