@@ -91,7 +91,7 @@ export class LocalWorker implements Worker {
     this.ended.abort(closedError());
     await this.turn;
     this.send({ type: 'close' });
-    if (this.failure.aborted) return;
+    if (this.failure.aborted && this.isStuck()) return;
     this.thread.ref();
     await this.exited;
   }

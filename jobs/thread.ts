@@ -62,11 +62,10 @@ export function serveOnThread<Served>(programsFor: (served: Served | undefined) 
     beat(pulse);
     runner
       .run({ ...message, readKey, checkAbort, onProgress: (progress) => send({ type: 'progress', progress }) })
-      .then(
-        (result) => send({ type: 'done', result }, result),
-        (error) => send(diagnose(error)),
-      )
-      .finally(() => rest(pulse));
+      .catch((error) => Promise.reject(diagnose(error)))
+      // Before the answer, upon which an ending process takes a thread that is not at rest for stuck.
+      .finally(() => rest(pulse))
+      .then((result) => send({ type: 'done', result }, result), send);
   });
 
   try {
