@@ -38,7 +38,8 @@ const WORKER_FLAGS = ['device', 'threads', 'keyCache', 'stall', 'maxWork'];
 export function registerServe(program: Command, context: CommandContext): void {
   const command = addCommand(program, 'serve', 'serve models over HTTP, to users with a token', [
     'serve --users users.json --model stories/server --port 8080',
-    'serve --users users.json --model stories/server --redis redis://localhost:6379 --host 0.0.0.0 --port 443 --tls-cert cert.pem --tls-key key.pem',
+    'serve --users users.json --model stories/server --redis redis://localhost:6379 ' +
+      '--host 0.0.0.0 --port 443 --tls-cert cert.pem --tls-key key.pem',
   ])
     .requiredOption(...USERS_FLAG)
     .requiredOption(

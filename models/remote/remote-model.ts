@@ -258,7 +258,8 @@ const replaced = (): CiphermaxError =>
 function failedResult({ origin }: Gateway, isDamaged: boolean, failures: number): CiphermaxError {
   const cause = isDamaged
     ? `The result from ${origin} is damaged. Tell its owner.`
-    : `The alarm rang: a value left its calibrated range, or ${origin} computed wrongly. Try another text, or ask the owner to calibrate on more.`;
+    : `The alarm rang: a value left its calibrated range, or ${origin} computed wrongly. ` +
+      'Try another text, or ask the owner to calibrate on more.';
   const keys =
     failures < MAX_FAILURES
       ? `Your keys for this gateway are replaced after ${MAX_FAILURES} such results, and this is number ${failures}.`
