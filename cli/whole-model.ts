@@ -1,13 +1,14 @@
 // `--encrypt model` in the commands that take both modes.
 import { type Command, Option } from 'commander';
 import { isEncoder } from '../models/blocks/encoder.js';
-import { asChat, decodeResult, encodePrompt } from '../plugin/chat.js';
+import { decodeResult, encodePrompt, type Message } from '../plugin/chat.js';
 import type { ModelFlags } from '../plugin/import-host.js';
 import type { FidelityReport } from '../plugin/fidelity/measure.js';
 import { generateIds, tokenize } from '../plugin/host.js';
 import { measureEncoderFidelity } from '../plugin/tasks/encoders/fidelity.js';
 import { measureModelFidelity } from '../plugin/tasks/fidelity.js';
 import { hostModel } from '../plugin/tasks/host-model.js';
+import type { ModelEncryption } from '../plugin/tasks/lazy-engine.js';
 import { checkMode, defaultMode, type Mode, MODES } from '../plugin/mode.js';
 import { checkContext, openChosenModel, type OpenedModel } from '../plugin/tasks/open.js';
 import { encryptedSequences, plainSequences, type Sequences } from '../plugin/tasks/sequences.js';
@@ -64,36 +65,59 @@ interface GenerateFlags extends Flags {
   readonly json?: boolean;
 }
 
-/** Returns what `generate` prints. `config` is the host's. */
-export async function generateOnModel(
-  prompt: string,
+/** Gives what `generate` prints for each prompt. With `--chat` they are the turns of one chat. `config` is the host's. */
+export async function* generateOnModel(
+  prompts: AsyncIterable<string> | readonly string[],
   config: object,
   flags: GenerateFlags,
   context: CommandContext,
-): Promise<string> {
+): AsyncGenerator<string> {
   const opened = await open(flags, context, ['text-generation']);
   const tokenizer = requireTokenizer(opened, opened.name);
-  const content = asChat(prompt, flags.chat);
-  const ids = encodePrompt(tokenizer, content);
-  checkTokens(ids, opened.folder.config.vocabulary);
-  checkContext(opened, ids.length, flags.maxNewTokens);
   const plainModel = flags.compare ? plainSequences(opened, '--compare') : undefined;
-  const decode = ({ tokens }: Run): string => decodeResult(tokenizer, content, ids, tokens);
+  const chat: Message[] = [];
+  let sequences: Sequences | undefined;
+  try {
+    for await (const prompt of prompts) {
+      chat.push({ role: 'user', content: prompt });
+      const content = flags.chat ? chat : prompt;
+      const ids = encodePrompt(tokenizer, content);
+      checkTokens(ids, opened.folder.config.vocabulary);
+      checkContext(opened, ids.length, flags.maxNewTokens);
+      const decode = ({ tokens }: Run): string => decodeResult(tokenizer, content, ids, tokens);
 
-  const sequences = await encryptedSequences(opened, openEncryptedDecoder);
-  const encrypted = await run(sequences, ids, config, flags.compare);
-  const result = { text: decode(encrypted), ...sequences.encryption };
-  if (!plainModel) return flags.json ? JSON.stringify(result) : result.text;
+      sequences ??= await encryptedSequences(opened, openEncryptedDecoder);
+      const turn = flags.chat ? sequences.chats.begin(chat, ids) : undefined;
+      const { advance } = turn ?? sequences;
+      const encrypted = await run({ ...sequences, advance }, ids, config, flags.compare).finally(turn?.end);
+      const plain = plainModel && (await run(plainModel, ids, config, true));
+      const compare = plain && {
+        plainText: decode(plain),
+        sameTokens: String(encrypted.tokens) === String(plain.tokens),
+        worstLogitError: worstError(encrypted, plain, ids.length),
+      };
+      const result = { text: decode(encrypted), ...sequences.encryption, compare };
+      chat.push({ role: 'assistant', content: result.text });
+      turn?.keep(chat);
+      yield flags.json ? JSON.stringify(result) : describe(result);
+    }
+  } finally {
+    await Promise.all([sequences?.close(), plainModel?.close()]);
+  }
+}
 
-  const plain = await run(plainModel, ids, config, true);
-  const sameTokens = String(encrypted.tokens) === String(plain.tokens);
-  const compare = { plainText: decode(plain), sameTokens, worstLogitError: worstError(encrypted, plain, ids.length) };
-  if (flags.json) return JSON.stringify({ ...result, compare });
+interface Generated extends ModelEncryption {
+  readonly text: string;
+  readonly compare?: { readonly plainText: string; readonly sameTokens: boolean; readonly worstLogitError: number };
+}
+
+function describe({ text, compare, simulated, stats }: Generated): string {
+  if (!compare) return text;
   return [
-    `${result.simulated ? 'simulated' : 'encrypted'}: ${result.text}`,
+    `${simulated ? 'simulated' : 'encrypted'}: ${text}`,
     `plain:     ${compare.plainText}`,
-    `The tokens ${sameTokens ? 'are the same' : 'differ'}.`,
-    `Worst logit error: ${compare.worstLogitError.toPrecision(2)}, with ${result.stats.bootstraps} bootstraps.`,
+    `The tokens ${compare.sameTokens ? 'are the same' : 'differ'}.`,
+    `Worst logit error: ${compare.worstLogitError.toPrecision(2)}, with ${stats.bootstraps} bootstraps.`,
   ].join('\n');
 }
 
@@ -111,7 +135,7 @@ async function run(sequences: Sequences, ids: readonly number[], config: object,
     return step;
   };
   const model = hostModel({ ...sequences, advance });
-  return { tokens: await generateIds(sequences.opened.host, model, ids, config).finally(model.dispose), logits };
+  return { tokens: await generateIds(sequences.opened.host, model, ids, config), logits };
 }
 
 /** Up to the first token that differs. After it, the two runs read different texts. */

@@ -1,7 +1,7 @@
 import { type Command, Option } from 'commander';
 import { measureAccuracy, plainSoftmax } from '../../attention/softmax/reference.js';
 import type { SoftmaxService } from '../../attention/service/service.js';
-import { badArgument } from '../../support/errors.js';
+import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { asChat, decodeResult, encodePrompt } from '../../plugin/chat.js';
 import { contextLength, generateIds, vocabularyOf } from '../../plugin/host.js';
 import { encryptModel } from '../../plugin/softmax/load.js';
@@ -15,7 +15,9 @@ import { chooseModel } from '../../plugin/softmax/choose-model.js';
 import { addChatOption, addModelOptions, addRangeOptions, pluginSettings, type RangeFlags } from '../model-flags.js';
 import { addSharedOptions, integerParser, serverOption, type SharedFlags, softmaxOptions } from '../options.js';
 import { addModeOptions, generateOnModel, type ModeFlags } from '../whole-model.js';
+import { openInput } from '../../support/input-file.js';
 import { writeOutput } from '../../support/output-file.js';
+import { decodeText, splitLines } from '../../support/text-file.js';
 
 interface Flags extends SharedFlags, ModelFlags, ModeFlags, RangeFlags {
   readonly chat?: boolean;
@@ -32,6 +34,9 @@ interface Result extends Encryption {
   readonly compare?: { readonly plainText: string; readonly sameTokens: boolean; readonly worstBits: number };
 }
 
+/** In characters. No model's context holds more. */
+const MAX_TURN_LENGTH = 2 ** 20;
+
 export function registerGenerate(program: Command, context: CommandContext): void {
   const command = addCommand(
     program,
@@ -40,10 +45,14 @@ export function registerGenerate(program: Command, context: CommandContext): voi
     [
       'generate "Once upon a time" --max-new-tokens 4 --compare',
       'generate "Once upon a time" --encrypt model --max-new-tokens 3',
+      'generate --chat --encrypt model --model ./my-model --max-new-tokens 20',
       'generate "Once upon a time" --model ./my-model --temperature 0.8 --json',
       'generate "Once upon a time" --server https://example.org:8080 --model stories',
     ],
-  ).argument('<prompt>', 'the text to continue');
+  ).argument(
+    '[prompt]',
+    'the text to continue; without it, --chat --encrypt model answers each line of standard input',
+  );
   const compare = new Option('--compare', "also show the plain model's text and the worst error");
   addRangeOptions(addModelOptions(addChatOption(addModeOptions(command))))
     .addOption(serverOption())
@@ -53,14 +62,28 @@ export function registerGenerate(program: Command, context: CommandContext): voi
     .option('--top-p <p>', 'sample from the likeliest tokens that add up to p', positiveParser('--top-p', 1))
     .addOption(compare.conflicts(['temperature', 'topK', 'topP']))
     .option('--json', 'print `text` and `stats` as JSON');
-  addSharedOptions(command).action(async (prompt: string, flags: Flags) => {
-    const show = (result: Result): string => (flags.json ? JSON.stringify(result) : describe(result));
-    const output = await (flags.encrypt === 'model'
-      ? generateOnModel(prompt, generationConfig(flags), flags, context)
-      : runGenerate(prompt, flags, context).then(show));
-    context.progress.clear();
-    await writeOutput(undefined, [`${output}\n`], context.signal);
+  addSharedOptions(command).action(async (prompt: string | undefined, flags: Flags) => {
+    if (prompt === undefined && !(flags.chat && flags.encrypt === 'model')) {
+      const remedy = 'Give one, or add --chat and --encrypt model to answer each line of standard input.';
+      throw new CiphermaxError('BAD_ARGUMENT', `The prompt is missing. ${remedy}`);
+    }
+    const print = async (output: string): Promise<void> => {
+      context.progress.clear();
+      await writeOutput(undefined, [`${output}\n`], context.signal);
+    };
+    if (flags.encrypt === 'model') {
+      const prompts = prompt === undefined ? readTurns(context.signal) : [prompt];
+      for await (const output of generateOnModel(prompts, generationConfig(flags), flags, context)) await print(output);
+      return;
+    }
+    const result = await runGenerate(prompt!, flags, context);
+    await print(flags.json ? JSON.stringify(result) : describe(result));
   });
+}
+
+async function* readTurns(signal: AbortSignal): AsyncGenerator<string> {
+  const input = openInput('-', Infinity, signal);
+  for await (const { text } of splitLines(decodeText(input), input.name, MAX_TURN_LENGTH)) if (text.trim()) yield text;
 }
 
 async function runGenerate(prompt: string, flags: Flags, context: CommandContext): Promise<Result> {

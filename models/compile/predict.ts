@@ -28,7 +28,7 @@ export interface CostPrediction {
 const sum = (values: readonly number[]): number => values.reduce((a, b) => a + b, 0);
 
 /** A client holds each layer's keys and values, of two polynomials each. */
-function cacheBytes(params: Params, { layers, heads, headDim }: ModelConfig, tokens: number): number {
+export function cacheBytes(params: Params, { layers, heads, headDim }: ModelConfig, tokens: number): number {
   if (tokens === 0) return 0;
   const logSlots = logSlotsOf(params);
   const { length } = ciphertextsOf(logSlots, cacheLayout(logSlots, [tokens, heads, headDim]));

@@ -58,10 +58,10 @@ export function createProxy(models: ProxyModels, services: ProxyServices): Fasti
       completeText(await decoder(request.model, exchange.signal), request, exchange),
     );
   });
-  app.post('/v1/chat/completions', async ({ body }, reply) => {
+  app.post('/v1/chat/completions', async ({ body, headers }, reply) => {
     const request = parseChat(body);
     return answerSlowly(reply, request.stream === true, async (exchange) =>
-      completeChat(await decoder(request.model, exchange.signal), request, exchange),
+      completeChat(await decoder(request.model, exchange.signal), request, exchange, headers.authorization),
     );
   });
   app.post('/v1/embeddings', async ({ body }, reply) => {

@@ -46,6 +46,7 @@ const USUAL_TOKENS = 16;
 interface Task extends ProxyPrompt {
   /** What the answer starts with. */
   readonly echo?: string;
+  readonly onChoice?: (text: string) => void;
 }
 
 const tokenizerOf = ({ opened }: Sequences): HostTokenizer => requireTokenizer(opened, opened.name);
@@ -63,7 +64,13 @@ export function completeText(sequences: Sequences, request: CompletionRequest, e
   return complete(sequences, TEXT, tasks, request, exchange);
 }
 
-export function completeChat(sequences: Sequences, request: ChatRequest, exchange: Exchange): Promise<object> {
+/** A chat goes on from an earlier cache only if its `authorization` and its labels of a user are the same. */
+export async function completeChat(
+  sequences: Sequences,
+  request: ChatRequest,
+  exchange: Exchange,
+  authorization?: string,
+): Promise<object> {
   const messages = request.messages.map(({ role, content, name }): Message => ({
     role: role === 'developer' ? 'system' : role,
     content: typeof content === 'string' ? content : content.map(({ text }) => text).join('\n'),
@@ -71,7 +78,10 @@ export function completeChat(sequences: Sequences, request: ChatRequest, exchang
   }));
   const ids = encodeChat(tokenizerOf(sequences), messages, { continue_final_message: false });
   const task = fit(sequences, 'messages', ids, request.max_completion_tokens ?? request.max_tokens, Infinity);
-  return complete(sequences, CHAT, [task], request, exchange);
+  const user = JSON.stringify([authorization, request.user, request.safety_identifier, request.prompt_cache_key]);
+  const { advance, keep, end } = sequences.chats.begin(messages, ids, user);
+  const onChoice = (content: string): void => keep([...messages, { role: 'assistant', content }]);
+  return complete({ ...sequences, advance }, CHAT, [{ ...task, onChoice }], request, exchange).finally(end);
 }
 
 /** Tokens that are asked for must fit. The `usual` number stops at the context. */
@@ -109,7 +119,7 @@ async function complete(
   const choices: object[] = [];
   const usage = { prompt_tokens: 0, completion_tokens: 0, total_tokens: 0 };
 
-  for (const { echo = '', ...prompt } of tasks) {
+  for (const { echo = '', onChoice, ...prompt } of tasks) {
     const choose = chooser(sequences, tokenizerOf(sequences), prompt, request, signal);
     usage.prompt_tokens += prompt.ids.length;
     for (let made = 0; made < (request.n ?? 1); made++) {
@@ -121,6 +131,7 @@ async function complete(
         isFirst = false;
       };
       const { text, tokens, finish_reason } = await choose(sendPiece);
+      onChoice?.(text);
       sendPiece('', finish_reason);
       choices.push({ ...fields, ...form.whole(echo + text), finish_reason });
       usage.completion_tokens += tokens;

@@ -9,6 +9,7 @@ const MAX_INPUTS = 2048;
 const text = z.string();
 const tokens = z.array(z.int().min(0)).min(1);
 const penalty = z.number().min(-2).max(2).nullish();
+const label = z.unknown().optional();
 const length = z.int().positive().nullish();
 
 const sampling = {
@@ -50,7 +51,14 @@ const messageSchema = z.object({
   content: z.union([text, parts], { error: 'only text is supported' }),
   name: text.nullish(),
 });
-const chatSchema = z.object({ ...sampling, messages: z.array(messageSchema).min(1), max_completion_tokens: length });
+const chatSchema = z.object({
+  ...sampling,
+  messages: z.array(messageSchema).min(1),
+  max_completion_tokens: length,
+  user: label,
+  safety_identifier: label,
+  prompt_cache_key: label,
+});
 
 const embeddingSchema = z.object({
   model: text,
@@ -66,7 +74,7 @@ export type ChatRequest = z.infer<typeof chatSchema>;
 export type Sampling = z.infer<z.ZodObject<typeof sampling>>;
 export type EmbeddingRequest = z.infer<typeof embeddingSchema>;
 
-/** These label a request, and change no answer. They go nowhere. */
+/** These label a request, and change no answer. They never leave the proxy. */
 const LABELS = ['user', 'metadata', 'safety_identifier', 'prompt_cache_key'];
 
 /** Values that ask for what happens anyway, as JSON. Null, false and empty lists never ask for anything. */

@@ -1,11 +1,14 @@
 // Runs token sequences on the engine: starts it when it is first needed, and splits off each prompt's public prefix.
 import type { SoftmaxOptions } from '../../attention/service/service.js';
+import { paramsNamed } from '../../he/params.js';
+import { cacheBytes } from '../../models/compile/predict.js';
 import type { ClientModel, Conversation, ConversationBatch, Decoder } from '../../models/run/conversation.js';
 import { plainDecoder } from '../../models/run/plain.js';
 import type { ServedModel } from '../../models/files/served.js';
 import { type Listeners, warn } from '../../support/progress.js';
 import { linkSignals } from '../../support/signals.js';
 import { checkTokens } from '../vocabulary.js';
+import { type Advance, Chats, type SequenceStep } from './chats.js';
 import { lazyEngine, type ModelEncryption } from './lazy-engine.js';
 import { checkContext, checkWorkerMemory, type OpenedModel, requireWeights, withRanges } from './open.js';
 import { publicPrefixes } from './prefix.js';
@@ -16,11 +19,7 @@ export type OpenDecoder = (
   options: SoftmaxOptions,
 ) => Promise<Decoder>;
 
-export interface SequenceStep<Past = Conversation> {
-  readonly conversation: Past;
-  /** Of the last token. */
-  readonly logits: Float32Array;
-}
+export type { SequenceStep };
 
 export interface Sequences<Past = Conversation> {
   readonly opened: OpenedModel;
@@ -29,8 +28,8 @@ export interface Sequences<Past = Conversation> {
   check(prompt: number, added?: number): void;
   /** The tokens of a prompt that the worker sees. */
   prefixOf(prompt: readonly number[]): readonly number[];
-  /** Runs a prompt, or the tokens that follow `past`, which stays as it was. */
-  advance(tokens: readonly number[], past?: Past, signal?: AbortSignal): Promise<SequenceStep<Past>>;
+  readonly advance: Advance<Past>;
+  readonly chats: Chats;
   /** The result advances sequences that start with `prefix`, all in the same ciphertexts. It takes private tokens. */
   together(prefix: readonly number[]): (lists: readonly (readonly number[])[]) => Promise<Float32Array[]>;
   close(): Promise<void>;
@@ -69,7 +68,7 @@ function sequencesOn(
     return tokens;
   }
 
-  const advance: Sequences['advance'] = (tokens, past, own) =>
+  const advance: Advance = (tokens, past, own) =>
     lazy.use(async (engine, stop) => {
       checkTokens(tokens, folder.config.vocabulary);
       const length = (past?.length ?? 0) + tokens.length;
@@ -82,6 +81,10 @@ function sequencesOn(
       );
       return { conversation, logits };
     });
+  // A gateway keeps the caches itself.
+  const chats = new Chats(advance, (tokens) =>
+    options.server === undefined ? cacheBytes(paramsNamed(options.params), folder.config, tokens) : 0,
+  );
 
   return {
     opened,
@@ -92,6 +95,7 @@ function sequencesOn(
     },
     prefixOf,
     advance,
+    chats,
     together(prefix) {
       let batch: ConversationBatch | undefined;
       return (lists) =>
@@ -100,6 +104,9 @@ function sequencesOn(
           return batch.advance(lists, { onProgress, signal: stop });
         });
     },
-    close: lazy.close,
+    close() {
+      chats.clear();
+      return lazy.close();
+    },
   };
 }

@@ -8,6 +8,7 @@ import type { Json } from '../model-json.js';
 import type { ChatOptions } from '../text/template.js';
 import { checkTokens } from '../vocabulary.js';
 import type { OpenedModel } from './open.js';
+import type { Sequences } from './sequences.js';
 
 interface Options extends ChatOptions, Json {
   readonly add_special_tokens?: boolean;
@@ -29,7 +30,7 @@ const isPrompt = (value: unknown): value is PromptContent => typeof value === 's
 
 export async function generateText(
   pipeline: HostPipeline,
-  opened: OpenedModel,
+  { opened, chats }: Sequences,
   input: unknown,
   options: Options = {},
 ): Promise<Generated[] | Generated[][]> {
@@ -53,13 +54,20 @@ export async function generateText(
   for (const ids of encoded) checkTokens(ids, opened.folder.config.vocabulary);
 
   const config = { ...settings, ...usualLength(settings, opened.generation, encoded), ...padding(tokenizer, opened) };
-  const sequences = await generateRows(opened.host, pipeline.model, encoded, config);
+  const turns = prompts.map((prompt, i) =>
+    typeof prompt === 'string' || settings.use_cache === false ? undefined : chats.begin(prompt, encoded[i]),
+  );
+  const sequences = await generateRows(opened.host, pipeline.model, encoded, config).finally(() =>
+    turns.forEach((turn) => turn?.end()),
+  );
   const each = sequences.length / prompts.length;
   const results = prompts.map((prompt, i) =>
     sequences.slice(i * each, (i + 1) * each).map((tokens): Generated => {
       const reply = decodeReply(tokenizer, encoded[i], tokens);
-      if (typeof prompt !== 'string') return { generated_text: withReply(prompt, reply, chatOptions) };
-      return { generated_text: return_full_text === false ? reply : prompt + reply };
+      if (typeof prompt === 'string') return { generated_text: return_full_text === false ? reply : prompt + reply };
+      const chat = withReply(prompt, reply, chatOptions);
+      turns[i]?.keep(chat);
+      return { generated_text: chat };
     }),
   );
   return isPrompt(input) ? results[0] : results;

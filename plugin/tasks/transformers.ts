@@ -43,10 +43,11 @@ export function hookWholeModels<T extends object>(
   async function generator(name: string, load?: LoadOptions): Promise<HostPipeline> {
     const opened = await openModel(host, name, options, load, [GENERATION]);
     const tokenizer = requireTokenizer(opened, name);
-    const model = hostModel(await encryptedSequences(opened, openDecoder));
+    const sequences = await encryptedSequences(opened, openDecoder);
+    const model = hostModel({ ...sequences, advance: sequences.chats.advance });
     const Pipeline = hostClass<HostPipeline>(host, 'TextGenerationPipeline')!;
     const instance = new Pipeline({ task: GENERATION, model, tokenizer });
-    return Object.assign(instance, { _call: generateText.bind(undefined, instance, opened) });
+    return Object.assign(instance, { _call: generateText.bind(undefined, instance, sequences) });
   }
 
   async function loadEncoder(task: EncoderTask, name: string, load?: LoadOptions): Promise<Encodings> {

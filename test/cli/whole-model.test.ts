@@ -38,6 +38,22 @@ test("withEncryptedModel gives the reference's logits, with progress and stats",
   expect(() => withEncryptedModel(transformers, { prefx: 'a' } as object)).toThrow(/Did you mean `prefix`/);
 });
 
+test('generate --chat answers each line of its input, and a later turn is one step', async () => {
+  const chatTemplate = '<s>{% for m in messages %}{{ m.content }}{% endfor %}';
+  const talker = writeRandomModel({ chatTemplate, config: { num_hidden_layers: 1, tie_word_embeddings: false } });
+  const flags = ['--chat', '--model', talker, '--max-new-tokens', '1', '--compare', '--json', ...WHOLE];
+  const { child, ended } = spawnCli('dist/cli/main.js', ['generate', ...flags]);
+  child.stdin.end(`\uFEFF${'ab'.repeat(10)}\r\n\r\n${'cd'.repeat(10)}`);
+  const { code, stdout, stderr } = await ended;
+  expect(code, stderr).toBe(0);
+  const turns = stdout
+    .trim()
+    .split('\n')
+    .map((line) => JSON.parse(line));
+  expect(turns.map(({ stats }) => stats.steps)).toEqual([1, 2]);
+  expect(turns[1].compare.worstLogitError).toBeLessThan(0.02);
+});
+
 test('compile writes halves that generate tells apart', async () => {
   const out = join(work, 'compiled');
   const { predicted, logitError, client, server } = await json(

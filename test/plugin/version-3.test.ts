@@ -6,6 +6,7 @@ import { DEMO_MODEL_FOLDER } from '../../models/demo.js';
 import { plainDecoder } from '../../models/run/plain.js';
 import { openCheckpoint } from '../../models/files/weights.js';
 import { hookWholeModels } from '../../plugin/tasks/transformers.js';
+import { chatCases } from './tasks/chat-cases.js';
 import { encoderCases } from './tasks/encoder-cases.js';
 import { pythonCases } from './tasks/python-cases.js';
 
@@ -53,4 +54,5 @@ test("version 3 gives the stock text on a whole model's forward pass, here in fl
 });
 
 describe('a whole model on version 3', () => pythonCases({ stock: transformers, old: false }));
+describe('a chat on version 3', () => chatCases({ stock: transformers }));
 describe('an encoder on version 3', () => encoderCases({ stock: transformers }));

@@ -25,6 +25,8 @@ const reference = openReference(folder);
 /** Runs before each step, and may hold it up or fail it. */
 let beforeStep: (step: number, signal: AbortSignal) => unknown;
 let steps = 0;
+/** The number of tokens in each step. */
+const computed: number[] = [];
 beforeEach(() => void ((beforeStep = () => {}), (steps = 0)));
 
 async function openEncryptedDecoder() {
@@ -35,7 +37,11 @@ async function openEncryptedDecoder() {
       return conversation.length;
     },
     fork: () => watched(conversation.fork()),
-    advance: async (tokens, { signal }) => (await beforeStep(steps++, signal), conversation.advance(tokens)),
+    advance: async (tokens, { signal }) => (
+      computed.push(tokens.length),
+      await beforeStep(steps++, signal),
+      conversation.advance(tokens)
+    ),
   });
   return { ...plain, close: async () => {}, converse: (prefix) => watched(plain.converse(prefix)) } as any;
 }
@@ -88,6 +94,25 @@ test('a chat goes through the template, whole and as a stream, and may fill the 
   });
   expect(await stream.finalChatCompletion()).toMatchObject({ choices: [{ message }], usage: { total_tokens: 16 } });
   expect((await chat({ max_tokens: null, logit_bias: { 2: -100 } })).usage!.total_tokens).toBe(24);
+});
+
+test("a chat's next turn goes on from its own user's cache, and from no other's", async () => {
+  const ann = { user: 'ann', max_tokens: 2, logit_bias: { 0: -100, 1: -100, 2: -100, 3: -100 } };
+  const { message } = (await chat(ann)).choices[0];
+  const next = {
+    ...greedy,
+    ...ann,
+    max_tokens: 1,
+    messages: [...messages, message, { role: 'user', content: 'c' }],
+  } as any;
+  const stranger = new OpenAI({ baseURL, apiKey: 'another' });
+  const answers = [
+    await chat({ ...next, user: 'bob' }),
+    await stranger.chat.completions.create(next),
+    await chat(next),
+  ];
+  expect(computed.slice(-3)).toEqual([14, 14, 8]);
+  expect(answers[2].choices).toEqual(answers[0].choices);
 });
 
 test('a stop string and the end token stop the work', async () => {
