@@ -124,7 +124,7 @@ function benchBackEnd(ring: Ring, holder: KeyHolder, slots: number, checked: boo
     bootstrap: timing(low, (c) => ev.rescale(ev.bootstrap(c, request)), sine),
     refresh: timing(
       low,
-      (c) => refresh(ev, c, { ...request, range: [-1, 1] }),
+      (c) => refresh(ev, [c], { ...request, range: [-1, 1] })[0],
       (x) => x,
     ),
   };

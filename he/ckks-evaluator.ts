@@ -1,4 +1,4 @@
-import { Bootstrapper } from './bootstrap/bootstrapper.js';
+import { bootstrapGroups, Bootstrapper } from './bootstrap/bootstrapper.js';
 import type { CkksCiphertext } from './ckks-ciphertext.js';
 import type { MatrixCache } from './linear/matrix-cache.js';
 import { checkLevel, checkSum, termFactor } from './evaluator.js';
@@ -159,7 +159,17 @@ export class CkksEvaluator implements CircuitEvaluator<CkksCiphertext> {
   }
 
   bootstrap(c: CkksCiphertext, request: BootstrapRequest): CkksCiphertext {
-    this.bootstraps += c.count;
-    return this.scope(() => this.bootstrapper.run(c, request));
+    return this.bootstrapGroup([c], request)[0];
+  }
+
+  bootstrapAll(cs: readonly CkksCiphertext[], request: BootstrapRequest): CkksCiphertext[] {
+    return bootstrapGroups(this.params, cs, request.slots).flatMap((group) =>
+      this.scope(() => this.bootstrapGroup(group, request).map((pending) => this.rescale(pending))),
+    );
+  }
+
+  protected bootstrapGroup(group: readonly CkksCiphertext[], request: BootstrapRequest): CkksCiphertext[] {
+    for (const c of group) this.bootstraps += c.count;
+    return this.scope(() => this.bootstrapper.run(group, request));
   }
 }

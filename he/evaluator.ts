@@ -83,6 +83,8 @@ export interface CircuitEvaluator<C extends Stack> {
   ): C[];
   /** Needs `inputLevel` levels (see bootstrap/layout.ts) at any scale. Rescaling the result meets the target. */
   bootstrap(c: C, request: BootstrapRequest): C;
+  /** `bootstrap` and `rescale` of each. Two at one scale that fill all slots cost 1.3 times as much as one. */
+  bootstrapAll(cs: readonly C[], request: BootstrapRequest): C[];
 }
 
 /** The integer that multiplies a term of a sum. Scales that do not fit are a bug in the circuit, and never rounded over. */

@@ -171,6 +171,10 @@ export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
     return blocks.map((row) => this.multiplyMatrices(termsOf(row), target, stages));
   }
 
+  bootstrapAll(cs: readonly SimulatedCiphertext[], request: BootstrapRequest): SimulatedCiphertext[] {
+    return cs.map((c) => this.rescale(this.bootstrap(c, request)));
+  }
+
   bootstrap(c: SimulatedCiphertext, request: BootstrapRequest): SimulatedCiphertext {
     const { slots: period, amplitude } = request;
     checkLevel(c, bootstrapInputLevel(period));

@@ -48,12 +48,14 @@ export function slotSumCost(params: Params, level: number, period: number): numb
   return SWITCHES_PER_DOUBLING * Math.log2(params.slots / period) * switchCost(level);
 }
 
-export function bootstrapCost(params: Params, level: number, slots: number): number {
+/** Of `count` ciphertexts. Two that fill all slots share their transforms. */
+export function bootstrapCost(params: Params, level: number, slots: number, count = 1): number {
   const top = level + bootstrapDepth(slots);
   const switches =
     TRANSFORMS.switches + TRANSFORMS.switchesPerBit * Math.max(0, Math.log2(slots) - TRANSFORMS.freeSlotBits);
   // Only the highest tier has three digits.
   const keyCost = rotationTier(params, top).digits > 2 ? HIGHEST_TIER_PENALTY : 0;
-  const rest = keyCost + SINE.switches * switchCost(level + SINE.height);
-  return rest + TRANSFORMS.fixed + switches * switchCost(top);
+  const each = keyCost + SINE.switches * switchCost(level + SINE.height);
+  const groups = slots === params.slots ? Math.ceil(count / 2) : count;
+  return count * each + groups * (TRANSFORMS.fixed + switches * switchCost(top));
 }

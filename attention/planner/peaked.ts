@@ -69,7 +69,7 @@ export function choosePeaked(whole: Params, request: PeakedRequest): PeakedPlan 
     peak: { depth: peak, tolerance, period },
   };
   const highest = highestBootstrapLevel(params, period);
-  const prices = Array.from({ length: highest + 1 }, (_, to) => ciphertexts * bootstrapCost(params, to, period));
+  const prices = Array.from({ length: highest + 1 }, (_, to) => bootstrapCost(params, to, period, ciphertexts));
   for (const guess of GUESSES) {
     const searched = guess.shallow ? { ...problem, highestInput: highest } : problem;
     const style: Style = { ...MIXED, squareFirst: 'any', beam: guess.beam };

@@ -52,10 +52,11 @@ function roundsOf(step: LinkedRound | undefined): RoundChoice[] {
 }
 
 /** The level from which factor · base is bootstrapped, and the cost of that product and its bootstrap to each level. */
-function productRefreshOf({ params }: Problem, period: number): { level: number; costs: number[] } {
+function productRefreshOf({ params, ciphertexts }: Problem, period: number): { level: number; costs: number[] } {
   const level = bootstrapInputLevel(period);
   const length = highestBootstrapLevel(params, period) + 1;
-  return { level, costs: Array.from({ length }, (_, to) => switchCost(level + 1) + bootstrapCost(params, to, period)) };
+  const each = (to: number): number => bootstrapCost(params, to, period, ciphertexts) / ciphertexts;
+  return { level, costs: Array.from({ length }, (_, to) => switchCost(level + 1) + each(to)) };
 }
 
 class Search {
@@ -73,12 +74,12 @@ class Search {
     private readonly style: Style,
     private readonly tolerance: number,
   ) {
-    const { params } = problem;
+    const { params, ciphertexts } = problem;
     this.maxSquarings = Math.ceil(Math.log2(depthOf(problem)));
     const length = style.refreshBase ? highestBootstrapLevel(params, params.slots) - REFRESH_DEPTH + 1 : 0;
     this.refreshCosts = Array.from(
       { length },
-      (_, level) => 2 * bootstrapCost(params, level + REFRESH_DEPTH, params.slots),
+      (_, level) => (2 * bootstrapCost(params, level + REFRESH_DEPTH, params.slots, ciphertexts)) / ciphertexts,
     );
   }
 

@@ -63,8 +63,9 @@ export class MainTrack<C extends Stack> {
     const { period, fewSizes } = this.layout;
     const slots = sharedSize(ev.params, period ?? Infinity, fewSizes);
     const shared = { slots, scale: ev.params.scale, sharesKeys: true };
-    const refreshed = (z: C): C => ev.scope(() => ev.rescale(ev.bootstrap(z, { ...refreshProduct!, ...shared })), z);
-    const high = refreshProduct ? this.observer.stage('bootstraps', () => normalized.map(refreshed)) : normalized;
+    const refreshed = (): C[] =>
+      ev.scope(() => ev.bootstrapAll(normalized, { ...refreshProduct!, ...shared }), normalized);
+    const high = refreshProduct ? this.observer.stage('bootstraps', refreshed) : normalized;
     const base = this.observer.stage('squarings', () => high.map(squared));
     if (!refreshBase) return base;
     const request = {
@@ -73,9 +74,7 @@ export class MainTrack<C extends Stack> {
       range: [0, refreshBase.bound] as const,
       sharesKeys: true,
     };
-    return this.observer.stage('bootstraps', () =>
-      base.map((y) => ev.scope(() => refreshPrecisely(ev, y, request), y)),
-    );
+    return this.observer.stage('bootstraps', () => refreshPrecisely(ev, base, request));
   }
 
   /** Σ_row (factor · base)^(2^probe), in every slot of the row's lane. */

@@ -29,19 +29,21 @@ function weightedSum<C extends Stack>(ev: CircuitEvaluator<C>, layout: RowLayout
   return ev.scope(() => ev.sumSlots(sumOverStacks(ev, weights.length, term), layout.lanes, true));
 }
 
-/** An error in a score is an error in its probability, so this takes the precise refresh. It frees x. */
+/** An error in a score is an error in its probability, so this takes the precise refresh. It frees the scores. */
 function refreshed<C extends Stack>(
   ev: CircuitEvaluator<C>,
-  x: C,
+  scores: readonly C[],
   { plan, center }: { plan: Plan; center: number },
-): C {
+): C[] {
   const { slots, scale } = ev.params;
   const range = [center - plan.width / 2, center + plan.width / 2] as const;
   const request = { slots, level: plan.inputLevel + 1, range, sharesKeys: true };
   // The refresh rounds at its input's scale. A whole factor lifts a low one out of that noise for free.
-  const lift = 2 ** Math.max(0, Math.floor(Math.log2(scale / x.scale)));
-  const lowest = { level: bootstrapInputLevel(slots), scale: x.scale * lift };
-  return ev.scope(() => refreshPrecisely(ev, ev.sum({ terms: [[x, 1]] }, lowest), request), x);
+  const lifted = (x: C): C => {
+    const lift = 2 ** Math.max(0, Math.floor(Math.log2(scale / x.scale)));
+    return ev.scope(() => ev.sum({ terms: [[x, 1]] }, { level: bootstrapInputLevel(slots), scale: x.scale * lift }), x);
+  };
+  return refreshPrecisely(ev, scores.map(lifted), request);
 }
 
 function runTask<C extends Stack>(
@@ -58,9 +60,7 @@ function runTask<C extends Stack>(
     // Inputs with a guest are stacked apart from those without.
     const paired = layout.pairs?.length ?? 0;
     const scores = [...stacks(0, paired), ...stacks(paired, ciphertexts.length - paired)];
-    const ready = program.refresh
-      ? observer.stage('bootstraps', () => scores.map((x) => refreshed(ev, x, program)))
-      : scores;
+    const ready = program.refresh ? observer.stage('bootstraps', () => refreshed(ev, scores, program)) : scores;
     return softmaxCircuit(ev, { ...program, layout, scores: ready, ownKeys: layout.period !== undefined }, observer);
   }
   const half = ciphertexts.length / 2;

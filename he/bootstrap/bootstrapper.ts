@@ -12,16 +12,30 @@
 // Hubaux, ACNS 2022). The result is a sine, not x itself. A caller that goes on to a polynomial fits that to the sine,
 // and so may let |x| reach 1/12; refresh.ts is for those who need x.
 import type { CkksCiphertext } from '../ckks-ciphertext.js';
-import { checkLevel, type BootstrapRequest, type CircuitEvaluator } from '../evaluator.js';
+import { checkLevel, type BootstrapRequest, type CircuitEvaluator, type Stack } from '../evaluator.js';
 import { KeySwitcher, type KeyLookup } from '../key-switcher.js';
 import { TO_SPARSE } from '../keys/key-id.js';
 import type { MatrixCache } from '../linear/matrix-cache.js';
 import { reinterpret } from '../operations.js';
+import type { Params } from '../params.js';
 import type { Poly } from '../ring/poly.js';
 import type { Ring } from '../ring/ring.js';
-import { bootstrapDepth, bootstrapInputLevel } from './layout.js';
+import { bootstrapDepth, bootstrapInputLevel, fftOf } from './layout.js';
 import { evaluateSine } from './sine.js';
 import { Transforms } from './transforms.js';
+
+/** Two neighbours that fill all slots, and are alike, share all of a bootstrap but the sine. */
+export function bootstrapGroups<C extends Stack>(params: Params, cs: readonly C[], slots: number): C[][] {
+  const groups: C[][] = [];
+  for (const c of cs) {
+    const last = groups.at(-1);
+    const joins =
+      slots === params.slots && last?.length === 1 && last[0].scale === c.scale && last[0].count === c.count;
+    if (joins) last.push(c);
+    else groups.push([c]);
+  }
+  return groups;
+}
 
 export class Bootstrapper {
   private readonly transforms: Transforms;
@@ -35,17 +49,20 @@ export class Bootstrapper {
     this.transforms = new Transforms(ring, keys, matrices);
   }
 
-  run(c: CkksCiphertext, request: BootstrapRequest): CkksCiphertext {
+  /** Of one group of `bootstrapGroups`. */
+  run(cs: readonly CkksCiphertext[], request: BootstrapRequest): CkksCiphertext[] {
     const { slots, amplitude, level, scale, sharesKeys = false } = request;
-    const { ring, transforms } = this;
+    const { ev, ring, transforms } = this;
     const top = level + bootstrapDepth(slots);
     checkLevel({ level: ring.params.maxLevel }, top);
-    checkLevel(c, bootstrapInputLevel(slots));
-    const turns = reinterpret(c, 1 / (2 * Math.PI * amplitude));
-    const sparse = ring.scope(() => this.toSparse(transforms.toCoefficients(turns, slots)));
-    const x = ring.scope(() => transforms.toSlots(sparse, slots, top, sharesKeys), sparse);
+    for (const c of cs) checkLevel(c, bootstrapInputLevel(slots));
+    const fft = fftOf(ring.params, slots);
+    const turns = cs.map((c) => reinterpret(c, 1 / (2 * Math.PI * amplitude)));
+    const sparse = ring.scope(() => this.toSparse(transforms.toCoefficients(turns, fft)));
+    const xs = ring.scope(() => transforms.toSlots(sparse, fft, { top, sharesKeys, count: cs.length }), sparse);
     // The sine gives 2·sin(2πx).
-    return reinterpret(evaluateSine(this.ev, x, { level, scale: (scale * amplitude) / 2 }), amplitude / 2);
+    const target = { level, scale: (scale * amplitude) / 2 };
+    return xs.map((x) => ring.scope(() => reinterpret(evaluateSine(ev, x, target), amplitude / 2), x));
   }
 
   private toSparse(poly: Poly): Poly {

@@ -41,39 +41,53 @@ function evenRuns(bits: number, size: number): StageRun[] {
   return runsBetween([...Array.from({ length: count }, (_, i) => i * size), bits]);
 }
 
-/** The bits of the FFT, which works on half as many complex slots. */
-export function pairedBits(slots: number): number {
-  return Math.max(0, Math.log2(slots) - 1);
+/** The FFT of a bootstrap. Its points are complex, so each carries two real slots. */
+export interface Fft {
+  readonly points: number;
+  /** The two are the halves of one ciphertext's period. Otherwise they are the same slot of two ciphertexts. */
+  readonly halves: boolean;
+  /** From the lowest bits up. */
+  readonly toCoefficients: readonly StageRun[];
+  /** From the highest bits down. */
+  readonly toSlots: readonly StageRun[];
 }
 
 /**
  * Slots to coefficients runs on two to four limbs, where diagonals are cheap and levels are dear. One run of 8 bits has
  * 256 diagonals, which cost about as much as a level that the circuit before would otherwise have to keep.
  */
-export function toCoefficientRuns(slots: number): StageRun[] {
-  const bits = pairedBits(slots);
+function toCoefficientRuns(slots: number, bits: number): StageRun[] {
   if (slots > 2 ** 13) return evenRuns(bits, 5);
-  return runsBetween(bits <= 8 ? [0, bits] : [0, Math.floor(bits / 2), bits]);
+  return runsBetween(slots <= 2 ** 9 ? [0, bits] : [0, Math.floor(bits / 2), bits]);
 }
 
-/**
- * For each size of the FFT in bits, where its runs end, but for the top one. That one has 4 bits if it can and
- * at most 5, since it takes a key for each diagonal. Most cuts are at even bits, so that sizes share keys.
- */
-const CUTS = [[0], [0], [0], [0], [0], [2], [2], [4], [4], [4], [5], [3, 7], [3, 7], [4, 8], [4, 9]];
+/** The top run of coefficients to slots takes a key for each diagonal. */
+const MOST_TOP_BITS = 5;
 
-/** Coefficients to slots runs at the top of the chain, from the highest bits down. */
-export function toSlotRuns(slots: number): StageRun[] {
-  return runsBetween([0, ...CUTS[pairedBits(slots)], pairedBits(slots)]).reverse();
+/**
+ * For 1, 2, 4, … slots, where the runs of coefficients to slots end, but for the top one. That one has 4 bits if it can.
+ * Most cuts are at even bits, so that sizes share keys.
+ */
+const CUTS = [[0], [0], [0], [0], [0], [0], [2], [2], [4], [4], [4], [5], [3, 7], [3, 7], [4, 8], [4, 9]];
+
+/** All the slots have a bit more than their halves would, in as many runs, so that two ciphertexts can share them. */
+export function fftOf(params: Params, slots: number): Fft {
+  const halves = slots < params.slots;
+  const points = halves ? Math.ceil(slots / 2) : slots;
+  const bits = Math.log2(points);
+  const cuts = CUTS[Math.log2(slots)];
+  const excess = Math.max(0, bits - cuts.at(-1)! - MOST_TOP_BITS);
+  const toSlots = runsBetween([0, ...cuts.map((cut) => cut + excess), bits]).reverse();
+  return { points, halves, toCoefficients: toCoefficientRuns(slots, bits), toSlots };
 }
 
 export function bootstrapInputLevel(slots: number): number {
-  return toCoefficientRuns(slots).length;
+  return toCoefficientRuns(slots, Math.log2(Math.ceil(slots / 2))).length;
 }
 
 /** The levels from the first rotation under the main secret to the result. The FFT's top run comes before. */
 export function bootstrapDepth(slots: number): number {
-  return toSlotRuns(slots).length - 1 + SINE_DEPTH;
+  return CUTS[Math.log2(slots)].length + SINE_DEPTH;
 }
 
 export function highestBootstrapLevel(params: Params, slots: number): number {

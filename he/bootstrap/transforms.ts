@@ -10,7 +10,8 @@
 //      a b c d  ── times 1 1 i i ──►  a b ic id  ── sum of replicas ──►  a+ic b+id a+ic b+id
 //      a b c d  ◄── real part ──  a+ic b+id c−ia d−ib  ◄── times 1 1 −i −i ──┘
 //
-//    The factors are part of a matrix, and the replicas have to be summed anyway.
+//    The factors are part of a matrix, and the replicas have to be summed anyway. Where all slots are in use, two
+//    ciphertexts travel as a + ib instead, and a conjugate parts them again.
 // 2. A polynomial that has just been raised is no larger than q0. Its key switch has one digit and needs one special
 //    prime, so its keys are a third of the usual size. The FFT's top run gets such a key for each diagonal. It may come
 //    before the sum of the replicas, since its diagonals repeat as they do.
@@ -20,6 +21,7 @@ import { galoisOfRotation } from '../encoding.js';
 import type { RotationStages } from '../evaluator.js';
 import { KeySwitcher, type KeyLookup } from '../key-switcher.js';
 import { oneDigitTier, bootstrapTiers } from '../keys/key-id.js';
+import { imaginaryUnit } from '../linear/complex.js';
 import type { MatrixCache } from '../linear/matrix-cache.js';
 import type { SlotMatrix } from '../linear/matrix.js';
 import { applyMatrix } from '../linear/product.js';
@@ -29,7 +31,7 @@ import type { Poly } from '../ring/poly.js';
 import type { Ring, SwitchStep } from '../ring/ring.js';
 import { dftMatrix, withTurnedHalf, type StageRun } from './dft-matrices.js';
 import { FACTORED_SCALE } from './factored-cosine.js';
-import { pairedBits, toCoefficientRuns, toSlotRuns } from './layout.js';
+import type { Fft } from './layout.js';
 import { SINE_GAIN } from './sine.js';
 
 /** The top run has at least so many diagonals. Doubling them again would cost more than one bit of the replicas' sum. */
@@ -41,6 +43,13 @@ const FEW_DIAGONALS = 7;
 /** Enough for the entries of a matrix, and far from the 2^62 that an encoding can hold. */
 const ENTRY_BITS = 44;
 
+/** Where the way back to slots starts, and how many ciphertexts it ends in. */
+interface Ascent {
+  readonly top: number;
+  readonly sharesKeys: boolean;
+  readonly count: number;
+}
+
 const radixOf = ({ from, to }: StageRun): number => 2 ** (to - from);
 
 /** Each of its rotations also leads from the sparse secret to the main one. */
@@ -51,8 +60,8 @@ class SparseSwitcher extends KeySwitcher {
 }
 
 /** The FFT's top run. Offsets past its period meet the same diagonals again, and so begin the sum of the replicas. */
-function topMatrix(pairs: number, run: StageRun): SlotMatrix {
-  const matrix = dftMatrix(pairs, run, true);
+function topMatrix(points: number, run: StageRun): SlotMatrix {
+  const matrix = dftMatrix(points, run, true);
   const offsets = Array.from({ length: Math.max(SPARSE_ROTATIONS, radixOf(run)) }, (_, i) => i * 2 ** run.from);
   return { ...matrix, name: `${matrix.name} top`, offsets, babyStepsOnly: true };
 }
@@ -66,6 +75,22 @@ function replicaStages(period: number, slots: number): RotationStages {
   return stages;
 }
 
+/** Twice the real part of the first ciphertext, plus i times that of the second. Imaginary noise would cross over. */
+function joined(switcher: KeySwitcher, polys: readonly Poly[]): Poly {
+  const { ring, basis } = switcher;
+  const [a, b] = polys.map((poly) => switcher.addConjugate(poly));
+  return b ? ring.sum(basis, { products: [[b, imaginaryUnit(ring, basis, 1)]], terms: [[a, 1n]] }) : a;
+}
+
+/** Twice the real part and twice the imaginary part. */
+function parted(switcher: KeySwitcher, z: Poly): Poly[] {
+  const { ring, basis } = switcher;
+  const real = switcher.addConjugate(z);
+  // 2 · Im z = i · (2 · Re z − 2 · z).
+  const products = [[real, imaginaryUnit(ring, basis, 1)] as const, [z, imaginaryUnit(ring, basis, -2)] as const];
+  return [real, ring.sum(basis, { products })];
+}
+
 export class Transforms {
   constructor(
     private readonly ring: Ring,
@@ -74,43 +99,41 @@ export class Transforms {
   ) {}
 
   /**
-   * Down to level 0, with the real part of each slot, times q0, as a coefficient. The halves are not summed here: what
-   * that sum would cancel lies in coefficients that `toSlots` drops.
+   * Down to level 0, with the real part of each slot, times q0, as a coefficient. Halves are not summed here: what that
+   * sum would cancel lies in coefficients that `toSlots` drops.
    */
-  toCoefficients(c: CkksCiphertext, slots: number): Poly {
+  toCoefficients(cs: readonly CkksCiphertext[], { points, halves, toCoefficients: runs }: Fft): Poly {
     const { ring } = this;
     const { params } = ring;
-    const pairs = 2 ** pairedBits(slots);
-    const runs = toCoefficientRuns(slots);
     // The first matrix brings the input's scale to q0. Where that is a large factor, an exact power of two takes a part.
-    const gain = primeAt(params, 0) / c.scale;
+    // Taking the real part doubles the values, and the mean of the halves halves them.
+    const gain = primeAt(params, 0) / cs[0].scale / (halves ? 1 : 2);
     const shift = Math.max(0, Math.floor(Math.log2(gain * params.scale)) - ENTRY_BITS);
-    let poly = ring.sum({ limbs: runs.length + 1, special: 0 }, { terms: [[c.poly, 1n << BigInt(shift)]] });
+    const basis = { limbs: runs.length + 1, special: 0 };
+    let polys = cs.map((c) => ring.sum(basis, { terms: [[c.poly, 1n << BigInt(shift)]] }));
     runs.forEach((run, i) => {
       const level = runs.length - i;
       const switcher = new KeySwitcher(ring, this.keys, level, oneDigitTier(params, level));
-      const plain = dftMatrix(pairs, run, false);
-      const matrix = level === 1 ? withTurnedHalf(plain, 2 * pairs, 1) : plain;
+      const plain = dftMatrix(points, run, false);
+      const matrix = halves && level === 1 ? withTurnedHalf(plain, 2 * points, 1) : plain;
       const scale = primeAt(params, level) * (i === 0 ? gain / 2 ** shift : 1);
-      poly = ring.scope(() => {
-        // A slot's imaginary noise would reach its partner. This doubles the values, and the mean of the halves halves them.
-        const input = i === 0 ? switcher.addConjugate(poly) : poly;
+      polys = ring.scope(() => {
+        const input = i === 0 ? joined(switcher, polys) : polys[0];
         const product = applyMatrix(switcher, this.matrices, input, { matrix, scale, basis: switcher.tier });
-        return switcher.finish(product, true);
-      }, poly);
+        return [switcher.finish(product, true)];
+      }, polys);
     });
-    return poly;
+    return polys[0];
   }
 
   /**
-   * From level 0 under the sparse secret to `top` under the main one, and on down the FFT's levels. Each slot then has
-   * its coefficient over q0, times SINE_GAIN.
+   * From level 0 under the sparse secret to `top` under the main one, and on down the FFT's levels. Each slot of the
+   * `count` results then has its coefficient over q0, times SINE_GAIN.
    */
-  toSlots(sparse: Poly, slots: number, top: number, sharesKeys: boolean): CkksCiphertext {
+  toSlots(sparse: Poly, fft: Fft, { top, sharesKeys, count }: Ascent): CkksCiphertext[] {
     const { ring } = this;
     const { params } = ring;
-    const pairs = 2 ** pairedBits(slots);
-    const runs = toSlotRuns(slots);
+    const { points, halves, toSlots: runs } = fft;
     // Replicas, butterflies and the conjugate add up N terms in all. Each run's entries take an equal share of the gain,
     // which leaves them 37 bits or more. The primes are not quite the default scale, and the result's scale says so.
     const wanted = params.scale * Math.sqrt(FACTORED_SCALE);
@@ -120,28 +143,31 @@ export class Transforms {
 
     const tiers = bootstrapTiers(params, top, sharesKeys);
     const [topRun, ...lowerRuns] = runs;
-    const first = topMatrix(pairs, topRun);
-    let poly = ring.scope(() => {
+    const first = topMatrix(points, topRun);
+    let polys = ring.scope(() => {
       const switcher = new SparseSwitcher(ring, this.keys, top + 1, tiers.fromSparse);
       const encoding = { matrix: first, scale: entry * radixOf(topRun), basis: switcher.tier };
-      return switcher.finish(applyMatrix(switcher, this.matrices, ring.raise(sparse, top + 2), encoding), true);
+      return [switcher.finish(applyMatrix(switcher, this.matrices, ring.raise(sparse, top + 2), encoding), true)];
     });
     const period = first.offsets.length * 2 ** topRun.from;
     // If the last matrix repeats as the replicas do, their sum can follow it, and take the conjugates in.
-    const sumsLast = 2 * pairs <= period;
+    const sumsLast = !halves || 2 * points <= period;
+    const stages = sumsLast ? summingStages(period, params.slots) : [];
+    const realParts = (switcher: KeySwitcher, z: Poly): Poly[] =>
+      count === 1 ? [switcher.sumWithConjugates(z, stages)] : parted(switcher, z);
     lowerRuns.forEach((run, i) => {
       const switcher = new KeySwitcher(ring, this.keys, top - i, tiers.rotations);
       const last = i === lowerRuns.length - 1;
-      const plain = { ...dftMatrix(pairs, run, true), babyStepsOnly: 2 * radixOf(run) - 1 <= FEW_DIAGONALS };
-      const matrix = last ? withTurnedHalf(plain, 2 * pairs, -1) : plain;
+      const plain = { ...dftMatrix(points, run, true), babyStepsOnly: 2 * radixOf(run) - 1 <= FEW_DIAGONALS };
+      const matrix = halves && last ? withTurnedHalf(plain, 2 * points, -1) : plain;
       const encoding = { matrix, scale: entry * radixOf(run), basis: switcher.tier };
-      poly = ring.scope(() => {
+      polys = ring.scope(() => {
+        const [poly] = polys;
         const input = i === 0 && !sumsLast ? switcher.sumRotations(poly, replicaStages(period, params.slots)) : poly;
         const product = applyMatrix(switcher, this.matrices, input, encoding);
-        const stages = sumsLast ? summingStages(period, params.slots) : [];
-        return switcher.finish(last ? switcher.sumWithConjugates(product, stages) : product, true);
-      }, poly);
+        return (last ? realParts(switcher, product) : [product]).map((part) => switcher.finish(part, true));
+      }, polys);
     });
-    return { poly, level: top - lowerRuns.length, scale, count: poly.count };
+    return polys.map((poly) => ({ poly, level: top - lowerRuns.length, scale, count: poly.count }));
   }
 }

@@ -4,7 +4,8 @@
 //
 // That halves the plaintexts and the giant steps, for one rotation before the product and a conjugate after it.
 import type { KeySwitcher } from '../key-switcher.js';
-import type { Poly } from '../ring/poly.js';
+import type { Basis, Poly } from '../ring/poly.js';
+import type { Ring } from '../ring/ring.js';
 import { wordsOf, type RealMatrix, type SlotMatrix } from './matrix.js';
 import { rotateOnto } from './product.js';
 
@@ -35,17 +36,18 @@ export function complexMatrix(degree: number, matrix: RealMatrix): ComplexMatrix
   };
 }
 
+/** A whole multiple of i in every slot. That is one of X^(N/2), so a product with it is exact and takes no level. */
+export function imaginaryUnit(ring: Ring, basis: Basis, times: number): Poly {
+  return ring.lift({ ...basis, words: 2 }, () => ({ re: Float64Array.of(0), im: Float64Array.of(times), scale: 1 }));
+}
+
 /** x − i · rotate(x, shift), modulo Q. */
 export function complexInput(switcher: KeySwitcher, input: Poly, { shift }: ComplexMatrix): Poly {
   const { ring } = switcher;
   const basis = { limbs: switcher.basis.limbs, special: 0 };
   return ring.scope(() => {
     const copy = ring.sum(basis, { terms: [[input, 1n]] });
-    const minusI = ring.lift({ ...basis, words: 2 }, () => ({
-      re: Float64Array.of(0),
-      im: Float64Array.of(-1),
-      scale: 1,
-    }));
+    const minusI = imaginaryUnit(ring, basis, -1);
     const rotated = switcher.finish(rotateOnto(switcher, copy, shift), false);
     return ring.sum(basis, { products: [[rotated, minusI]], terms: [[input, 1n]] });
   });

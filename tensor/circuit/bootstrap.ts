@@ -31,16 +31,18 @@ function amplitudeOf({ refreshStyle, sineBits = 0 }: PlacedStep): number {
 /** The noise that a bootstrap of a step's result leaves, in any style but the straight one. */
 export const bootstrapNoise = (step: PlacedStep): number => 2 ** -25 * powerOfTwoAbove(amplitudeOf(step) * step.bound);
 
-export function bootstrapped<C extends Stack>(ev: CircuitEvaluator<C>, c: C, step: PlacedStep): C {
+export function bootstrapped<C extends Stack>(ev: CircuitEvaluator<C>, cs: readonly C[], step: PlacedStep): C[] {
   const { layout, bound, scale, refreshStyle, fewSizes } = step;
   const slots = sharedSize(ev.params, periodOf(logSlotsOf(ev.params), layout.bits.flat()), fewSizes);
-  const [x, request] = [raised(ev, c, bound), { slots, level: step.refresh!, sharesKeys: true }];
+  const xs = cs.map((c) => raised(ev, c, bound));
+  const request = { slots, level: step.refresh!, sharesKeys: true };
   if (refreshStyle === 'straight') {
     // The arcsine must reach as far as a value can go without ringing the alarm.
     const unit = powerOfTwoAbove(1.5 * bound);
-    return reinterpret(refresh(ev, reinterpret(x, 1 / unit), { ...request, range: [-1, 1] }, scale * unit), unit);
+    const small = xs.map((x) => reinterpret(x, 1 / unit));
+    return refresh(ev, small, { ...request, range: [-1, 1] }, scale * unit).map((y) => reinterpret(y, unit));
   }
   // A power of two, so that few different scales reach the bootstrap's first matrix.
   const amplitude = powerOfTwoAbove(amplitudeOf(step) * bound);
-  return ev.rescale(ev.bootstrap(x, { ...request, amplitude, scale }));
+  return ev.bootstrapAll(xs, { ...request, amplitude, scale });
 }

@@ -142,7 +142,7 @@ export function costsOf(params: Params, step: Step): Costs {
     lowest: step.steep ? NEAR_LEVEL : 0,
     highest: highestBootstrapLevel(params, slots) - extra,
     cost: (level: number): number =>
-      count * bootstrapCost(params, level + extra, slots) + (level + extra > highestShared ? newKeys : 0),
+      bootstrapCost(params, level + extra, slots, count) + (level + extra > highestShared ? newKeys : 0),
   };
   return {
     at(level) {

@@ -96,13 +96,10 @@ export class Kernels<C extends Stack> {
   refresh(step: PlacedStep, ciphertexts: Ciphertexts<C>): Outcome<C> {
     const { ev, observer } = this;
     const { bound, scale } = step;
-    const refreshed = (c: C): C =>
-      this.snapped(
-        ev.scope(() => bootstrapped(ev, c, step)),
-        scale,
-      );
     const entries = entriesOf(ciphertexts);
-    const after = observer.stage('bootstraps', () => Object.fromEntries(entries.map(([n, c]) => [n, refreshed(c)])));
+    const inputs = entries.map(([, c]) => c);
+    const refreshed = observer.stage('bootstraps', () => ev.scope(() => bootstrapped(ev, inputs, step)));
+    const after = Object.fromEntries(entries.map(([n], i) => [n, this.snapped(refreshed[i], scale)]));
     const checked = checksSize(step) ? entries : [];
     const usual = (): Checks<C> => ({ size: checked.map(([, c]) => this.sizeCheck(c, bound)) });
     const steep = (): Checks<C> => ({

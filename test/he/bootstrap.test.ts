@@ -86,6 +86,32 @@ describe('a bootstrap', () => {
     expect(rotationKeys(low)).toEqual(rotationKeys(request(256, 12)));
   });
 
+  test('takes two full ciphertexts together, and keeps their values and their imaginary parts apart', () => {
+    const { slots, scale } = params;
+    const items = [1, 2, 3].map((seed) => uniform(slots, seed, -2, 2));
+    const inputs = items.map((values, i) => {
+      const real = encrypt(values, 2);
+      const im = uniform(slots, 4 + i, -2, 2);
+      const imaginary = ring.lift({ limbs: 3, special: 0 }, () => ({ re: new Float64Array(slots), im, scale }));
+      return ev.sum({ terms: [real, { ...real, poly: imaginary }].map((c) => [c, 1] as const) }, real);
+    });
+    const results = ev.bootstrapAll(inputs, request(slots));
+    items.forEach((values, i) => expect(worstBits(decrypt(results[i]), sineOf(values))).toBeGreaterThan(promised));
+  });
+
+  test('takes two full ciphertexts in under 1.4 times the work of one, and with the same keys', () => {
+    const n16 = paramsNamed('n16');
+    const [one, two] = [1, 2].map((length) =>
+      dryRunSteps(n16, (dry, stack) => {
+        const inputs = Array.from({ length }, () => stack({ level: 3, scale: n16.scale }, 1));
+        dry.bootstrapAll(inputs, request(n16.slots, 12));
+      }),
+    );
+    expect(two.keys).toEqual(one.keys);
+    expect(two.work.keyLimbs / one.work.keyLimbs).toBeLessThan(1.4);
+    expect(two.work.products / one.work.products).toBeLessThan(1.4);
+  });
+
   test('takes a stack', () => {
     const items = [uniform(128, 1, -2, 2), uniform(128, 2, -2, 2)];
     const packed = items.map((values) => holder.encrypt(values, { level: 1, scale: params.scale }));

@@ -117,13 +117,15 @@ describe.each<[string, any]>([
   });
 
   test('refreshes all slots, and computes on with them', () => {
-    const fresh = refresh(ev, encrypt(x, bootstrapInputLevel(slots)), { slots, level: 5, range: [-1, 1] });
+    const [fresh] = refresh(ev, [encrypt(x, bootstrapInputLevel(slots))], { slots, level: 5, range: [-1, 1] });
     expect(worstBits(decrypt(multiply(ev, fresh, fresh)), (i) => x[i] ** 2)).toBeGreaterThan(20);
   });
 
   test('refreshes twice over to the precision of a few roundings', () => {
     const input = encrypt(x, bootstrapInputLevel(slots));
-    expect(worstBits(decrypt(refreshPrecisely(ev, input, { slots, level: 5, range: [-1, 1] })), x)).toBeGreaterThan(32);
+    expect(
+      worstBits(decrypt(refreshPrecisely(ev, [input], { slots, level: 5, range: [-1, 1] })[0]), x),
+    ).toBeGreaterThan(32);
   });
 
   test('refuses levels and scales that do not fit', () => {

@@ -18,5 +18,5 @@ for (const [name, params] of Object.entries(KERNEL_RINGS)) {
 
 const { ev, encrypt, decrypt } = openKit(TOY, options);
 const values = uniform(16, 1);
-const fresh = refresh(ev, encrypt(values, 1), { slots: 16, level: 1, range: [-1, 1] });
+const [fresh] = refresh(ev, [encrypt(values, 1)], { slots: 16, level: 1, range: [-1, 1] });
 assert.ok(worstBits(decrypt(fresh), (slot) => values[slot % 16]) > 20);

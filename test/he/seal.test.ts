@@ -58,7 +58,7 @@ describe.each([TOY, 'n16'])('on %s', (name) => {
 
   test.runIf(name === TOY)('SEAL decrypts our bootstrap of its ciphertext', () => {
     expect(bootstrapInputLevel(slots)).toBeLessThanOrEqual(LEVEL);
-    const fresh = refresh(kit.ev, sealEncrypt(x), { slots, level: LEVEL, range: [-1, 1] });
+    const [fresh] = refresh(kit.ev, [sealEncrypt(x)], { slots, level: LEVEL, range: [-1, 1] });
     expect(worstBits(sealDecrypt(fresh), x)).toBeGreaterThan(20);
   });
 });

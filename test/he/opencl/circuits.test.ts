@@ -60,7 +60,7 @@ const tight = openWorker({ device: 'opencl', doubles: true, group: 32, memory: B
 test('a bootstrap of a stack equals the CPU bit for bit', () => {
   const values = [1, 2].map((seed) => uniform(256, seed));
   const stack = values.map((slots) => holder.encrypt(slots, { level: 2, scale: params.scale }));
-  const circuit: Circuit = (ev, load) => [refresh(ev, load(stack), { slots: 256, level: 1, range: [-1, 1] })];
+  const circuit: Circuit = (ev, load) => refresh(ev, [load(stack)], { slots: 256, level: 1, range: [-1, 1] });
   const expected = cpu(circuit);
   expect(worstBits(holder.decrypt(expected.results[1]), (slot) => values[1][slot % 256])).toBeGreaterThan(15);
   expect(roomy(circuit).bytes.equals(expected.bytes)).toBe(true);

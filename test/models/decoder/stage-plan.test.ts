@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { CkksEvaluator } from '../../../he/ckks-evaluator.js';
+import { Bootstrapper } from '../../../he/bootstrap/bootstrapper.js';
 import { paramsNamed } from '../../../he/params.js';
 import { NO_GAP } from '../../../models/blocks/positions.js';
 import { planStage } from '../../../models/compile/stage-plan.js';
@@ -13,7 +13,7 @@ test.each([
 ])('a model of width %i needs the keys of a 1024-slot bootstrap: %s', async (width, needed) => {
   const config = { hidden_size: width, num_attention_heads: 8, num_key_value_heads: 8, num_hidden_layers: 1 };
   const { model } = await openCalibrated(writeRandomModel({ config }));
-  const bootstrap = vi.spyOn(CkksEvaluator.prototype, 'bootstrap');
+  const bootstrap = vi.spyOn(Bootstrapper.prototype, 'run');
   onTestFinished(() => bootstrap.mockRestore());
   planStage(paramsNamed('n16'), model, { model: '', prefix: [], past: 6, tokens: 1, gaps: NO_GAP }, 0);
   const sizes = bootstrap.mock.calls.map(([, { slots }]) => slots);
