@@ -1,13 +1,16 @@
 // A float model of the evaluator. It encrypts nothing; it adds CKKS's noise, and keeps its rules on levels and scales.
+import { lazy } from '../support/lazy.js';
 import { bootstrapError, bootstrapInputLevel, highestBootstrapLevel } from './bootstrap/layout.js';
 import { checkLevel, checkSum, termFactor } from './evaluator.js';
 import type { BootstrapRequest, Stack, CircuitEvaluator, RotationStages, Sum, Target } from './evaluator.js';
+import { sumTerms, type FloatTerm } from './floats.js';
 import { dividesBabySteps, type RealMatrix } from './linear/matrix.js';
 import { addProduct } from './linear/plain-product.js';
 import { pendingFor } from './operations.js';
 import { wrapSlots } from './overflow.js';
 import { primeAt, roundingNoise, type Params } from './params.js';
 import { expandSeed } from './random.js';
+import { SlotPool } from './slot-pool.js';
 
 export interface SimulatedCiphertext extends Stack {
   /** Each item's slots, times the scale. */
@@ -15,91 +18,97 @@ export interface SimulatedCiphertext extends Stack {
 }
 
 const NOISE_SAMPLES = 2 ** 20;
-let noiseTable: Float64Array | undefined;
+/** From one draw's first sample to the next one's. It is a prime, and more than any ring's slots. */
+const DRAW_STEP = 40_009;
 
 /** A slot's rounding noise is a Gaussian times the secret's value there, which makes it Laplacian. Unit variance. */
-function laplaceSamples(): Float64Array {
+const laplaceSamples = lazy((): Float64Array => {
   const bytes = expandSeed(new Uint8Array(32), 0, 0, 4 * NOISE_SAMPLES);
-  return Float64Array.from({ length: NOISE_SAMPLES }, (_, i) => {
-    const uniform = (bytes.readInt32LE(4 * i) + 0.5) / 2 ** 31;
-    return Math.sign(uniform) * Math.log(Math.abs(uniform)) * Math.SQRT1_2;
-  });
-}
+  const words = new DataView(bytes.buffer, bytes.byteOffset);
+  const samples = new Float64Array(NOISE_SAMPLES);
+  for (let i = 0; i < NOISE_SAMPLES; i++) {
+    const uniform = (words.getInt32(4 * i, true) + 0.5) / 2 ** 31;
+    samples[i] = Math.sign(uniform) * Math.log(Math.abs(uniform)) * Math.SQRT1_2;
+  }
+  return samples;
+});
 
 /** A plaintext has two coefficients for each slot of its period, and each is rounded to an integer. */
 const encodingNoise = (period: number): number => Math.sqrt(period / 12);
 
-/** What the rounding of a matrix's diagonals adds to a slot of its product, before the rescaling. */
-function weightNoise({ period, offsets }: RealMatrix, slots: Float64Array): number {
-  let squares = 0;
-  for (let i = 0; i < slots.length; i++) squares += slots[i] ** 2;
-  return encodingNoise(period) * Math.sqrt((offsets.length * squares) / slots.length);
+function itemOf({ items, count }: SimulatedCiphertext, item: number): Float64Array {
+  if (items.length === 0) throw new RangeError('A ciphertext was used after its scope had freed it.');
+  return items[item % count];
 }
 
-function isBelow(slots: Float64Array, limit: number): boolean {
-  for (let i = 0; i < slots.length; i++) if (!(Math.abs(slots[i]) < limit)) return false;
-  return true;
+/** Fills the slots with copies of the first `period`. */
+function repeat(slots: Float64Array, period: number): Float64Array {
+  for (let filled = period; filled < slots.length; filled *= 2) slots.copyWithin(filled, 0, filled);
+  return slots;
+}
+
+/** Leaves in the first `period` slots the sums of all those a multiple of it away. */
+function fold(slots: Float64Array, period: number): Float64Array {
+  for (let half = slots.length / 2; half >= period; half /= 2) {
+    sumTerms(slots.subarray(0, half), [
+      [slots, 1],
+      [slots, 1, half],
+    ]);
+  }
+  return slots.subarray(0, period);
 }
 
 export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
-  private draws = 0;
+  private readonly pool: SlotPool;
+  private readonly roundingNoise: number;
+  /** By level. */
+  private readonly moduli: number[] = [];
+  private nextSample = 0;
 
-  /**
-   * An overflow throws, which finds a faulty circuit at once. For one with an alarm it can wrap around, as in CKKS.
-   * `everySlot` is for values whose rows may differ very little: see plain-product.ts.
-   */
+  /** An overflow throws, which finds a faulty circuit at once. For one with an alarm it can wrap around, as in CKKS. */
   constructor(
     readonly params: Params,
-    private readonly options: { readonly overflow?: 'throw' | 'wrap'; readonly everySlot?: boolean } = {},
-  ) {}
+    private readonly options: { readonly overflow?: 'throw' | 'wrap' } = {},
+  ) {
+    this.pool = new SlotPool(params.slots);
+    this.roundingNoise = roundingNoise(params);
+    for (const prime of params.primes) this.moduli.push((this.moduli.at(-1) ?? 1) * Number(prime));
+  }
 
-  scope<T>(body: () => T): T {
-    return body();
+  scope<T>(body: () => T, consumed?: unknown): T {
+    return this.pool.scope(body, consumed);
   }
 
   encode(values: (item: number) => Float64Array, target: Target, count: number): SimulatedCiphertext {
-    const items = Array.from({ length: count }, (_, item) => {
-      const period = values(item).map((value) => value * target.scale);
-      this.addNoise(period, encodingNoise(period.length));
-      const slots = new Float64Array(this.params.slots);
-      for (let start = 0; start < slots.length; start += period.length) slots.set(period, start);
-      return slots;
+    return this.stack(target, count, (item) => {
+      const period = values(item);
+      const slots = this.pool.take();
+      sumTerms(slots.subarray(0, period.length), [[period, target.scale], this.noise(encodingNoise(period.length))]);
+      return repeat(slots, period.length);
     });
-    return { level: target.level, scale: target.scale, count, items };
   }
 
   /** As under the public key, which ends in a rounding. The secret key adds less noise. */
   encrypt(values: Float64Array, target: Target): SimulatedCiphertext {
     const c = this.encode(() => values, target, 1);
-    this.addNoise(c.items[0], roundingNoise(this.params));
+    sumTerms(c.items[0], [[c.items[0], 1], this.noise(this.roundingNoise)]);
     return c;
   }
 
   decode(c: SimulatedCiphertext): Float64Array[] {
-    const copy = { ...c, items: c.items.map((slots) => slots.slice()) };
-    // Decrypting reads two primes.
-    const { items } = this.options.overflow === 'wrap' ? this.checked({ ...copy, level: Math.min(1, c.level) }) : copy;
-    return items.map((slots) => slots.map((value) => value / c.scale));
+    return Array.from({ length: c.count }, (_, item) => {
+      const slots = new Float64Array(this.params.slots);
+      const largest = sumTerms(slots, [[itemOf(c, item), 1]]);
+      // Decrypting reads two primes.
+      if (this.options.overflow === 'wrap') this.checkSize(slots, largest, Math.min(1, c.level));
+      for (let i = 0; i < slots.length; i++) slots[i] /= c.scale;
+      return slots;
+    });
   }
 
   sum(sum: Sum<SimulatedCiphertext>, target: Target): SimulatedCiphertext {
-    checkSum(sum, target);
-    const { products = [], terms = [], constant = 0, collapse } = sum;
-    const count = Math.max(...[...products.flat(), ...terms.map(([term]) => term)].map((c) => c.count));
-    const blank = (): Float64Array => new Float64Array(this.params.slots).fill(constant * target.scale);
-    const items = Array.from({ length: collapse ? 1 : count }, blank);
-    for (let item = 0; item < count; item++) {
-      const out = items[item % items.length];
-      for (const [left, right] of products) {
-        const [a, b] = [left.items[item % left.count], right.items[item % right.count]];
-        for (let i = 0; i < out.length; i++) out[i] += a[i] * b[i];
-      }
-      for (const [term, coefficient] of terms) {
-        const [a, factor] = [term.items[item % term.count], termFactor(term, coefficient, target)];
-        for (let i = 0; i < out.length; i++) out[i] += a[i] * factor;
-      }
-    }
-    return { level: target.level, scale: target.scale, count: items.length, items };
+    const items = this.termsOf(sum, target);
+    return this.stack(target, items.length, (item) => this.summed(items[item], (sum.constant ?? 0) * target.scale));
   }
 
   rescale(pending: SimulatedCiphertext): SimulatedCiphertext {
@@ -107,36 +116,42 @@ export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
   }
 
   rescaledSum(sum: Sum<SimulatedCiphertext>, pending: Target): SimulatedCiphertext {
-    return this.rescale(this.sum(sum, pending));
+    return this.rescaleInPlace(this.sum(sum, pending));
   }
 
   rotate(c: SimulatedCiphertext, steps: number): SimulatedCiphertext {
-    const rotated = (slots: Float64Array): Float64Array => slots.map((_, i) => slots[(i + steps) & (slots.length - 1)]);
-    return { ...c, items: c.items.map((slots) => this.addNoise(rotated(slots), roundingNoise(this.params))) };
+    return this.stack(c, c.count, (item) => this.summed([[itemOf(c, item), 1, steps], this.noise(this.roundingNoise)]));
   }
 
   sumSlots(c: SimulatedCiphertext, period: number, rescale: boolean, addConjugate = false): SimulatedCiphertext {
     checkLevel(c, rescale ? 1 : 0);
     const divisor = rescale ? primeAt(this.params, c.level) : 1;
+    const target = { level: rescale ? c.level - 1 : c.level, scale: c.scale / divisor };
     // The noise of early rotations is summed by the later ones, unless a rescaling wipes it out.
     const growth = rescale ? 1 : Math.sqrt(this.params.slots / period / 2);
-    const items = c.items.map((slots) => {
-      const out = new Float64Array(slots.length);
-      for (let i = 0; i < slots.length; i++) out[i & (period - 1)] += (addConjugate ? 2 : 1) * (slots[i] / divisor);
-      for (let filled = period; filled < out.length; filled *= 2) out.copyWithin(filled, 0, filled);
-      return this.addNoise(out, growth * roundingNoise(this.params));
+    return this.stack(target, c.count, (item) => {
+      const out = this.pool.take();
+      const sums = period < out.length ? this.periodSums(out, itemOf(c, item), period) : itemOf(c, item);
+      const terms = [[sums, (addConjugate ? 2 : 1) / divisor] as const, this.noise(growth * this.roundingNoise)];
+      return this.checkSize(out, sumTerms(out, terms), target.level);
     });
-    return this.checked({ ...c, items, level: rescale ? c.level - 1 : c.level, scale: c.scale / divisor });
   }
 
   sumRotations(c: SimulatedCiphertext, stages: RotationStages, rescale: boolean): SimulatedCiphertext {
-    const summed = (slots: Float64Array, stage: readonly number[]): Float64Array => {
-      const out = new Float64Array(slots.length);
-      for (const steps of stage) for (let i = 0; i < out.length; i++) out[i] += slots[(i + steps) & (out.length - 1)];
-      return this.addNoise(out, roundingNoise(this.params));
-    };
-    const sum = { ...c, items: c.items.map((slots) => stages.reduce(summed, slots)) };
-    return rescale ? this.rescale(sum) : this.checked(sum);
+    if (rescale && stages.length === 0) return this.rescale(c);
+    const sum = this.stack(c, c.count, (item) => {
+      const slots = itemOf(c, item);
+      let out = slots;
+      for (const stage of stages) {
+        const last = out;
+        out = this.summed([...stage.map((steps): FloatTerm => [last, 1, steps]), this.noise(this.roundingNoise)]);
+        if (last !== slots) this.pool.give(last);
+      }
+      if (rescale) return out;
+      const checked = out === slots ? this.pool.take() : out;
+      return this.checkSize(checked, sumTerms(checked, [[out, 1]]), c.level);
+    });
+    return rescale ? this.rescaleInPlace(sum) : sum;
   }
 
   multiplyMatrices(
@@ -146,18 +161,19 @@ export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
   ): SimulatedCiphertext {
     const pending = pendingFor(this.params, target);
     const count = Math.max(...terms.map(([, c]) => c.count));
-    const items = Array.from({ length: count }, () => new Float64Array(this.params.slots));
-    for (const [matrix, c] of terms) {
-      checkLevel(c, pending.level);
-      const rounded = (slots: Float64Array): Float64Array => this.addNoise(slots.slice(), roundingNoise(this.params));
-      const inputs = dividesBabySteps(this.params.degree, matrix) ? c.items.map(rounded) : c.items;
-      items.forEach((out, item) => {
-        const slots = inputs[item % c.count];
-        addProduct(out, matrix, slots, pending.scale / c.scale, this.options.everySlot);
-        this.addNoise(out, weightNoise(matrix, slots));
-      });
-    }
-    return { ...this.sumRotations({ ...pending, count, items }, stages, true), scale: target.scale };
+    return this.scope(() => {
+      const sum = this.stack(pending, count, () => this.pool.take().fill(0));
+      for (const [matrix, c] of terms) {
+        checkLevel(c, pending.level);
+        const input = dividesBabySteps(this.params.degree, matrix) ? this.rotate(c, 0) : c;
+        sum.items.forEach((out, item) => {
+          const slots = itemOf(input, item);
+          addProduct(out, matrix, slots, pending.scale / c.scale);
+          sumTerms(out, [[out, 1], this.noise(this.weightNoise(matrix, slots))]);
+        });
+      }
+      return { ...this.sumRotations(sum, stages, true), scale: target.scale };
+    });
   }
 
   multiplyBlocks(
@@ -182,36 +198,72 @@ export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
     const target = pendingFor(this.params, request);
     const error = bootstrapError(this.params);
     const size = amplitude * target.scale;
-    const items = c.items.map((slots) => {
-      const means = new Float64Array(period);
-      for (let i = 0; i < slots.length; i++) means[i & (period - 1)] += (slots[i] * period) / slots.length;
-      const sines = this.addNoise(
-        means.map((mean) => size * Math.sin(mean / c.scale / amplitude)),
-        (size * error.shared) / 8,
-      );
-      return this.addNoise(
-        slots.map((_, i) => sines[i & (period - 1)]),
-        size * error.typical,
-      );
+    const toAngle = period / this.params.slots / c.scale / amplitude;
+    return this.stack(target, c.count, (item) => {
+      const out = this.summed([[itemOf(c, item), toAngle]]);
+      const sines = fold(out, period);
+      for (let i = 0; i < period; i++) sines[i] = Math.sin(sines[i]);
+      sumTerms(sines, [[sines, size], this.noise((size * error.shared) / 8)]);
+      sumTerms(out, [[repeat(out, period), 1], this.noise(size * error.typical)]);
+      return out;
     });
-    return { ...target, count: c.count, items };
   }
 
-  private checked(c: SimulatedCiphertext): SimulatedCiphertext {
-    const modulus = this.params.primes.slice(0, c.level + 1).reduce((product, prime) => product * Number(prime), 1);
+  private stack({ level, scale }: Target, count: number, make: (item: number) => Float64Array): SimulatedCiphertext {
+    return { level, scale, count, items: this.pool.own(Array.from({ length: count }, (_, item) => make(item))) };
+  }
+
+  private summed(terms: readonly FloatTerm[], constant?: number): Float64Array {
+    const out = this.pool.take();
+    sumTerms(out, terms, constant);
+    return out;
+  }
+
+  /** For each item of the result. */
+  private termsOf(sum: Sum<SimulatedCiphertext>, target: Target): FloatTerm[][] {
+    checkSum(sum, target);
+    const { products = [], terms = [], collapse } = sum;
+    const count = Math.max(...[...products.flat(), ...terms.map(([term]) => term)].map((c) => c.count));
+    const items = Array.from({ length: count }, (_, item): FloatTerm[] => [
+      ...products.map(([a, b]): FloatTerm => [itemOf(a, item), itemOf(b, item)]),
+      ...terms.map(([term, coefficient]): FloatTerm => [itemOf(term, item), termFactor(term, coefficient, target)]),
+    ]);
+    return collapse ? [items.flat()] : items;
+  }
+
+  private periodSums(out: Float64Array, slots: Float64Array, period: number): Float64Array {
+    out.set(slots);
+    fold(out, period);
+    return repeat(out, period);
+  }
+
+  /** For a result that nothing else has seen. */
+  private rescaleInPlace(c: SimulatedCiphertext): SimulatedCiphertext {
+    checkLevel(c, 1);
+    const prime = primeAt(this.params, c.level);
     for (const slots of c.items) {
-      // No coefficient is larger than the largest slot.
-      if (isBelow(slots, modulus / 2)) continue;
-      if (this.options.overflow !== 'wrap') throw new RangeError(`A value overflows the modulus at level ${c.level}.`);
-      wrapSlots(slots, modulus);
+      this.checkSize(slots, sumTerms(slots, [[slots, 1 / prime], this.noise(this.roundingNoise)]), c.level - 1);
     }
-    return c;
+    return { ...c, level: c.level - 1, scale: c.scale / prime };
   }
 
-  private addNoise(values: Float64Array, deviation: number): Float64Array {
-    const table = (noiseTable ??= laplaceSamples());
-    const start = (this.draws += 40_009);
-    for (let i = 0; i < values.length; i++) values[i] += deviation * table[(start + i) & (NOISE_SAMPLES - 1)];
-    return values;
+  /** What the rounding of a matrix's diagonals adds to a slot of its product, before the rescaling. */
+  private weightNoise({ period, offsets }: RealMatrix, slots: Float64Array): number {
+    let squares = 0;
+    for (let i = 0; i < slots.length; i++) squares += slots[i] * slots[i];
+    return encodingNoise(period) * Math.sqrt((offsets.length * squares) / slots.length);
+  }
+
+  private checkSize(slots: Float64Array, largest: number, level: number): Float64Array {
+    // No coefficient is larger than the largest slot.
+    if (largest < this.moduli[level] / 2) return slots;
+    if (this.options.overflow !== 'wrap') throw new RangeError(`A value overflows the modulus at level ${level}.`);
+    wrapSlots(slots, this.moduli[level]);
+    return slots;
+  }
+
+  private noise(deviation: number): FloatTerm {
+    this.nextSample = (this.nextSample + DRAW_STEP) % NOISE_SAMPLES;
+    return [laplaceSamples(), deviation, this.nextSample];
   }
 }

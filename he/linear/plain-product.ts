@@ -1,40 +1,126 @@
 // A matrix times slots in the clear, for the simulator.
-import { diagonalOf } from './entries.js';
+//
+// The diagonals of weights are mostly zeros and copies. Rows and replicas all meet the same entries, so they are the
+// lanes of one product. In it each output reads a band of the inputs: those that the offsets reach from its slot.
+import { floatKernels, sumTerms, type FloatTerm } from '../floats.js';
+import type { BandPlan } from '../ring/addon.js';
+import { diagonalOf, type RealEntries } from './entries.js';
 import { checkMatrix, type RealMatrix } from './matrix.js';
+import { valuesOf } from './plain-tensor.js';
 
-/** Replicas that differ by less than this share of the largest slot differ by noise alone. */
-const REPLICA_TOLERANCE = 2 ** -12;
+type WeightEntries = Extract<RealEntries, { rule: 'weights' }>;
 
-function periodOf(slots: Float64Array, shortest: number): number {
-  const tolerance = REPLICA_TOLERANCE * slots.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
-  let period = slots.length;
-  for (let half = period / 2; half >= shortest; period = half, half /= 2) {
-    for (let i = 0; i < half; i++) if (Math.abs(slots[i] - slots[i + half]) > tolerance) return period;
+/** So many diagonals are held at a time. */
+const DIAGONALS_AT_ONCE = 16;
+
+const plans = new WeakMap<RealMatrix, BandPlan & { readonly slots: number }>();
+const knownBits = new WeakMap<Int32Array, number>();
+
+/** out += gain · matrix · slots */
+export function addProduct(out: Float64Array, matrix: RealMatrix, slots: Float64Array, gain: number): void {
+  const { entries, offsets } = matrix;
+  if (entries.rule === 'weights') {
+    if (plans.get(matrix)?.slots !== out.length) {
+      plans.set(matrix, { ...bandPlan(matrix, entries, out.length), slots: out.length });
+    }
+    return floatKernels().multiplyBands(out, slots, valuesOf(entries.tensor), plans.get(matrix)!, gain);
   }
-  return period;
+  checkMatrix(matrix);
+  const termOf = (offset: number): FloatTerm => {
+    const { re } = diagonalOf(matrix, offset);
+    const scaled = new Float64Array(re.length);
+    sumTerms(scaled, [[re, gain]]);
+    return [slots, scaled, offset];
+  };
+  for (let first = 0; first < offsets.length; first += DIAGONALS_AT_ONCE) {
+    sumTerms(out, [[out, 1], ...offsets.slice(first, first + DIAGONALS_AT_ONCE).map(termOf)]);
+  }
 }
 
-/**
- * out += gain · matrix · slots. One replica stands for all, which makes a large model many times faster. Rows that
- * differ by less than the tolerance would pass for replicas, so they need `everySlot`.
- */
-export function addProduct(
-  out: Float64Array,
-  matrix: RealMatrix,
-  slots: Float64Array,
-  gain: number,
-  everySlot = false,
-): void {
-  checkMatrix(matrix);
-  const period = matrix.offsets.length > 1 && !everySlot ? periodOf(slots, matrix.period) : slots.length;
-  const twice = new Float64Array(2 * period);
-  for (const start of [0, period]) twice.set(slots.subarray(0, period), start);
-  const sums = new Float64Array(period);
-  for (const offset of matrix.offsets) {
-    const { re } = diagonalOf(matrix, offset);
-    for (let start = 0, shift = offset & (period - 1); start < period; start += re.length) {
-      for (let i = 0; i < re.length; i++) sums[start + i] += re[i] * twice[start + shift + i];
+/** The bits of a slot's number on which a table depends. */
+function tellingBits(table: Int32Array): number {
+  let bits = knownBits.get(table);
+  if (bits !== undefined) return bits;
+  bits = 0;
+  for (let bit = 1; bit < table.length; bit *= 2) {
+    for (let slot = bit; slot < table.length && !(bits & bit); slot = (slot + 1) | bit) {
+      if (table[slot] !== table[slot - bit]) bits |= bit;
     }
   }
-  for (let i = 0; i < out.length; i++) out[i] += gain * sums[i & (period - 1)];
+  knownBits.set(table, bits);
+  return bits;
+}
+
+/** The numbers that have no other bits than these, in ascending order. */
+function numbersWithin(bits: number): number[] {
+  const numbers = [0];
+  for (let number = bits & -bits; number !== 0; number = (number - bits) & bits) numbers.push(number);
+  return numbers;
+}
+
+/** The first and the last of each run of offsets that are `stride` apart. */
+function runsOf(offsets: readonly number[], stride: number): [number, number][] {
+  const runs: [number, number][] = [];
+  for (const offset of offsets) {
+    if (runs.at(-1)?.[1] === offset - stride) runs.at(-1)![1] = offset;
+    else runs.push([offset, offset]);
+  }
+  return runs;
+}
+
+/** How many of some ascending numbers are below a limit. */
+function countBelow(numbers: readonly number[], limit: number): number {
+  let low = 0;
+  for (let high = numbers.length; low < high;) {
+    const middle = (low + high) >> 1;
+    if (numbers[middle] < limit) low = middle + 1;
+    else high = middle;
+  }
+  return low;
+}
+
+function bandPlan(matrix: RealMatrix, { width, inputs, outputs, rowBits }: WeightEntries, slots: number): BandPlan {
+  checkMatrix(matrix);
+  const { period, offsets } = matrix;
+  const offsetBits = offsets.reduce((all, offset) => all | offset, 0);
+  const stride = offsetBits & -offsetBits || period;
+  // An input has these bits in common with each output that reads it.
+  const shared = rowBits | (stride - 1);
+  const idle = shared & (period - 1) & ~tellingBits(inputs) & ~tellingBits(outputs);
+  const groups = new Map<number, { readonly targets: number[]; readonly places: number[] }>();
+  const targets = numbersWithin((period - 1) & ~idle).filter((slot) => outputs[slot & (outputs.length - 1)] >= 0);
+  for (const slot of targets) {
+    if (!groups.has(slot & shared)) groups.set(slot & shared, { targets: [], places: [] });
+    groups.get(slot & shared)!.targets.push(slot);
+  }
+  const lowestStep = ~idle & (idle + 1);
+  for (let place = offsets[0] & -lowestStep; place < period + offsets.at(-1)!; place += lowestStep) {
+    if (inputs[place & (inputs.length - 1)] >= 0) groups.get(place & shared)?.places.push(place);
+  }
+
+  const runs = runsOf(offsets, stride);
+  const bands: number[] = [];
+  let start = 0;
+  for (const { targets, places } of groups.values()) {
+    for (const slot of targets) {
+      const row = outputs[slot & (outputs.length - 1)] * width;
+      const before = bands.length;
+      for (const [low, high] of runs) {
+        const first = start + countBelow(places, slot + low);
+        const end = start + countBelow(places, slot + high + 1);
+        if (bands.length > before && bands.at(-1) === first) bands[bands.length - 1] = end;
+        else if (first < end) bands.push(slot, row, first, end);
+      }
+    }
+    start += places.length;
+  }
+  const places = [...groups.values()].flatMap((group) => group.places);
+  const shifts = new Int32Array(numbersWithin(idle | (slots - period)));
+  return {
+    bands: new Int32Array(bands),
+    sources: new Int32Array(places.map((place) => place & (slots - 1))),
+    columns: new Int32Array(places.map((place) => inputs[place & (inputs.length - 1)])),
+    shifts,
+    outShifts: shifts,
+  };
 }

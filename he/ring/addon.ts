@@ -114,10 +114,23 @@ export interface CudaInfo extends GpuInfo {
   readonly driverVersion: number;
 }
 
+/** The tables of a product with weights. `bands` has four numbers for each: target, row, first and end. */
+export type BandPlan = Readonly<Record<'bands' | 'sources' | 'columns' | 'shifts' | 'outShifts', Int32Array>>;
+
+/** Arithmetic on plain doubles, as he/native/floats/floats.hpp defines it. */
+export interface FloatKernels {
+  readonly vectorBits: number;
+  /** Each term is three fields: left, right or a factor, and the shift. Returns the largest magnitude. */
+  sumTerms(out: Float64Array, constant: number, terms: readonly (Float64Array | number)[]): number;
+  multiplyBands(out: Float64Array, x: Float64Array, w: Float32Array | Float64Array, plan: BandPlan, gain: number): void;
+}
+
 export interface Addon {
   Device: new (logDegree: number, primes: BigUint64Array, options: object) => NativeDevice;
   /** The instruction sets that this processor has kernels for, fastest first. */
   kernelPaths(): string[];
+  /** Fastest first. All give the same bits. */
+  readonly floatKernels: readonly FloatKernels[];
   /** `library` names the OpenCL loader. */
   openClDevices(library: string): GpuInfo[];
   /** `library` names NVIDIA's driver. */

@@ -112,7 +112,7 @@ export function presentOutputs(
   return entries[0][0] === undefined ? entries[0][1] : Object.fromEntries(entries);
 }
 
-export const simulatorFor = (params: Params): Simulator => new Simulator(params, { overflow: 'wrap', everySlot: true });
+export const simulatorFor = (params: Params): Simulator => new Simulator(params, { overflow: 'wrap' });
 
 /** The outputs in their frames, unrounded. */
 export function simulate(

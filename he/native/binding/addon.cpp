@@ -7,6 +7,7 @@
 #include "card_calls.hpp"
 #include "devices.hpp"
 #include "embedding.hpp"
+#include "float_calls.hpp"
 #include "openssl.hpp"
 #include "words.hpp"
 
@@ -352,6 +353,7 @@ class Device : public Napi::ObjectWrap<Device> {
 Napi::Object Initialize(Napi::Env env, Napi::Object exports) {
   exports.Set("Device", Device::Define(env));
   ExportDeviceLists(env, exports);
+  ExportFloatKernels(env, exports);
   return exports;
 }
 
