@@ -4,21 +4,20 @@ import type { Target } from '../../he/evaluator.js';
 import type { Keyring } from '../../he/keys/keyring.js';
 import type { Params } from '../../he/params.js';
 import { ResidentLost, type Worker } from '../../jobs/worker.js';
-import { Calls } from '../../support/calls.js';
 import type { Listeners } from '../../support/progress.js';
 import { simulatedBackend, workerBackend } from './backends.js';
 import { cardBackend } from './card-backend.js';
-import { type Cipher, keyringCipher, simulatedCipher } from './cipher.js';
+import { keyringCipher, simulatedCipher } from './cipher.js';
 import {
   type ClientModel,
   type Conversation,
   type ConversationBatch,
   conversationFrom,
   type Decoder,
-  type ModelStats,
 } from './conversation.js';
 import { DecoderDriver, type DecoderState, initialState } from './driver.js';
 import { openThread } from './driver-jobs.js';
+import { KeyedModel } from './keyed-model.js';
 import { readLogits } from './logits.js';
 import type { ServedModel } from '../files/served.js';
 import { checkTokenIds, embeddingEncryptor, type TokenLists } from './tokens.js';
@@ -26,21 +25,7 @@ import { checkTokenIds, embeddingEncryptor, type TokenLists } from './tokens.js'
 /** A driver's state, and the private tokens that led to it. They make it again if a card loses its cache. */
 type KeyedState<C> = DecoderState<C> & { readonly tokens?: TokenLists };
 
-class KeyedDecoder<C extends Target> implements Decoder {
-  readonly simulated: boolean;
-  readonly stats: Readonly<ModelStats>;
-  private readonly calls = new Calls();
-
-  constructor(
-    private readonly cipher: Cipher<C>,
-    private readonly driver: DecoderDriver<C>,
-    private readonly model: ClientModel,
-    private readonly listeners: Listeners,
-  ) {
-    this.simulated = cipher.simulated;
-    this.stats = driver.stats;
-  }
-
+class KeyedDecoder<C extends Target> extends KeyedModel<C, DecoderDriver<C>> implements Decoder {
   converse(prefix: readonly number[] = []): Conversation {
     return conversationFrom<KeyedState<C>>(initialState(prefix), this.advance.bind(this));
   }
@@ -56,22 +41,14 @@ class KeyedDecoder<C extends Target> implements Decoder {
     };
   }
 
-  close(): Promise<void> {
-    return this.calls.close(async () => {
-      this.cipher.close();
-      await this.driver.close();
-    });
-  }
-
   private advance(
     before: KeyedState<C>,
     lists: TokenLists,
-    own: Listeners = {},
+    own?: Listeners,
   ): Promise<{ state: KeyedState<C>; logits: Float32Array[] }> {
-    return this.calls.run([this.listeners.signal, own.signal], async ({ signal }) => {
-      signal.throwIfAborted();
+    return this.call(own, (listeners) => {
       checkTokenIds(this.model.config, lists.flat());
-      return this.run(before, lists, { onProgress: own.onProgress ?? this.listeners.onProgress, signal });
+      return this.run(before, lists, listeners);
     });
   }
 

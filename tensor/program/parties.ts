@@ -2,6 +2,7 @@
 import { noteOf, unwrapAll, wrap, type Ciphertext } from '../../client/ciphertext.js';
 import type { ClientAccess } from '../../client/client.js';
 import type { EvaluatorAccess } from '../../client/evaluator.js';
+import type { Target } from '../../he/evaluator.js';
 import type { Note, PackedCiphertext } from '../../he/formats/ciphertexts.js';
 import type { Owner } from '../../he/formats/owner.js';
 import { checkTargets } from '../../he/keys/decrypt.js';
@@ -62,9 +63,14 @@ function checkLength({ targets }: ProgramContent, side: Side, { length }: readon
   throw badArgument(`the ${side}`, `the ${targets[side].length} ciphertexts from ${SOURCES[side]}`, length);
 }
 
+const meetAll = (ciphertexts: readonly Target[], targets: readonly Target[]): boolean =>
+  ciphertexts.length === targets.length &&
+  ciphertexts.every(({ level, scale }, i) => level === targets[i].level && scale === targets[i].scale);
+
 /** Checks the levels and scales of a result. If its alarms are those of version 1, it gives their labels. */
 function checkResults(content: ProgramContent, results: readonly PackedCiphertext[]): string[] | undefined {
   const { params, circuit, targets } = content;
+  if (meetAll(results, targets.output)) return undefined;
   const steps = circuit.steps.map((step) => ({
     ...step,
     ciphertexts: ciphertextsOf(logSlotsOf(params), step.layout).length,
@@ -107,9 +113,7 @@ export function programEvaluator({ owner, submit }: EvaluatorAccess): ProgramEva
       const { targets, stored, constants, keys } = content;
       const ciphertexts = unwrapSide(owner, content, 'input', inputs);
       checkLength(content, 'input', ciphertexts);
-      if (
-        ciphertexts.some(({ level, scale }, i) => level !== targets.input[i].level || scale !== targets.input[i].scale)
-      ) {
+      if (!meetAll(ciphertexts, targets.input)) {
         throw badArgument('the input', 'at the levels and scales that encryptInputs gives', 'others');
       }
       const job = { owner, program: { ...JOB_FIELDS, ...stored }, attachment: constants, ciphertexts };

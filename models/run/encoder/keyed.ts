@@ -4,41 +4,25 @@ import type { Target } from '../../../he/evaluator.js';
 import type { Keyring } from '../../../he/keys/keyring.js';
 import type { Params } from '../../../he/params.js';
 import type { Worker } from '../../../jobs/worker.js';
-import { Calls } from '../../../support/calls.js';
 import type { Listeners } from '../../../support/progress.js';
 import { asEncoder } from '../../blocks/encoder.js';
 import type { ServedModel } from '../../files/served.js';
 import { simulatedBackend, workerBackend } from '../backends.js';
-import { type Cipher, keyringCipher, simulatedCipher } from '../cipher.js';
-import type { ClientModel, ModelStats } from '../conversation.js';
+import { keyringCipher, simulatedCipher } from '../cipher.js';
+import type { ClientModel } from '../conversation.js';
 import { openThread } from '../driver-jobs.js';
 import type { StepOutput } from '../driver.js';
+import { KeyedModel } from '../keyed-model.js';
 import { readResult } from '../logits.js';
 import { EncoderDriver } from './driver.js';
 import { checkEncoderOutput, checkTexts, type Encoder, type EncoderOutput, type EncoderText } from './encoder.js';
 import { encryptRun, rowsOfTexts } from './inputs.js';
 import { runsFor } from './runs.js';
 
-class KeyedEncoder<C extends Target> implements Encoder {
-  readonly simulated: boolean;
-  readonly stats: Readonly<ModelStats>;
-  private readonly calls = new Calls();
-
-  constructor(
-    private readonly cipher: Cipher<C>,
-    private readonly driver: EncoderDriver<C>,
-    private readonly model: ClientModel,
-    private readonly listeners: Listeners,
-  ) {
-    this.simulated = cipher.simulated;
-    this.stats = driver.stats;
-  }
-
-  encode(texts: readonly EncoderText[], output: EncoderOutput, own: Listeners = {}): Promise<Float32Array[]> {
+class KeyedEncoder<C extends Target> extends KeyedModel<C, EncoderDriver<C>> implements Encoder {
+  encode(texts: readonly EncoderText[], output: EncoderOutput, own?: Listeners): Promise<Float32Array[]> {
     const { cipher, driver, model } = this;
-    return this.calls.run([this.listeners.signal, own.signal], async ({ signal }) => {
-      const listeners = { onProgress: own.onProgress ?? this.listeners.onProgress, signal };
-      signal.throwIfAborted();
+    return this.call(own, async (listeners) => {
       const config = asEncoder(model.config);
       checkEncoderOutput(config, output);
       checkTexts(config, texts);
@@ -48,7 +32,7 @@ class KeyedEncoder<C extends Target> implements Encoder {
 
       const results: StepOutput<C>[] = [];
       for (const [i, { tokens, sequences }] of runs.entries()) {
-        const plan = await driver.plan({ ...output, tokens, sequences }, signal);
+        const plan = await driver.plan({ ...output, tokens, sequences }, listeners.signal);
         await cipher.makeKeys(plan.keys, listeners);
         results.push(await driver.run(plan, encryptRun(cipher, model, plan.inputs, textsOf(i)), listeners));
       }
@@ -58,13 +42,6 @@ class KeyedEncoder<C extends Target> implements Encoder {
         runs[i].texts.forEach((text, sequence) => (rows[text] = found[sequence]));
       }
       return rows;
-    });
-  }
-
-  close(): Promise<void> {
-    return this.calls.close(async () => {
-      this.cipher.close();
-      await this.driver.close();
     });
   }
 }
