@@ -30,7 +30,7 @@ export interface Address {
   readonly port: number;
 }
 
-export interface GatewayOptions extends Pick<Workplace, 'data' | 'patienceMs'> {
+export interface GatewaySettings extends Pick<Workplace, 'data' | 'patienceMs'> {
   readonly users: UserDirectory;
   readonly models: readonly ServedModel[];
   readonly params: Params;
@@ -49,7 +49,7 @@ const SWEEP_MS = 60_000;
 const LINGER_MS = 1500;
 
 /** Serves until `signal` is aborted or the workforce fails. That stays the caller's to close. */
-export async function serveGateway(workforce: Workforce, options: GatewayOptions): Promise<void> {
+export async function serveGateway(workforce: Workforce, options: GatewaySettings): Promise<void> {
   const { data, params, users, patienceMs, log, signal } = options;
   const models = new Map<string, OfferedModel>();
   const masking: Workplace['masking'] = new RemoteCalls(new URL('./masking-thread.js', import.meta.url), params.name);
@@ -70,7 +70,7 @@ export async function serveGateway(workforce: Workforce, options: GatewayOptions
   }
 }
 
-async function serve(place: Workplace, options: GatewayOptions): Promise<void> {
+async function serve(place: Workplace, options: GatewaySettings): Promise<void> {
   const { log, workforce } = place;
   const calls = new UserCalls(place);
   const workers = new Map<string, number>();

@@ -13,7 +13,7 @@ import { anglesOf } from './rope.js';
 import type { LinearOptions, Part, StageTensors } from './tensors.js';
 
 /** Numbers, a ciphertext's place in a circuit, or a mere shape. A family cannot tell which. */
-export type Value = Factored<Shaped>;
+export type States = Factored<Shaped>;
 
 export interface Cache<T> {
   readonly keys: T;
@@ -28,7 +28,7 @@ export interface BlockContext {
   /** The keys and values of the tokens before this step. */
   readonly earlier?: Cache<Argument<Shaped>>;
   /** An encoder's private mask: see `Padding`. */
-  readonly padding?: Value;
+  readonly padding?: States;
 }
 
 /** A stored table of [rows, heads] that all layers add to their scores. */
@@ -44,7 +44,7 @@ const ROW_AXES = 2;
 
 export class Blocks {
   /** With this step's rows. */
-  readonly cached: Partial<Record<keyof Cache<Value>, Value>> = {};
+  readonly cached: Partial<Record<keyof Cache<States>, States>> = {};
 
   constructor(
     private readonly t: Operations<Shaped>,
@@ -52,24 +52,24 @@ export class Blocks {
   ) {}
 
   /** From all the channels of x to channels of this shape, by `name.weight` and perhaps `name.bias`. */
-  linear(x: Value, name: string, shape: Shape, options: LinearOptions = {}): Value {
+  linear(x: States, name: string, shape: Shape, options: LinearOptions = {}): States {
     return this.t.at(name, () => this.project(x, name, shape, options));
   }
 
   /** Several projections of one shape, which are stored side by side as one. */
-  fusedLinear(x: Value, name: string, parts: readonly string[], shape: Shape, options: LinearOptions = {}): Value[] {
+  fusedLinear(x: States, name: string, parts: readonly string[], shape: Shape, options: LinearOptions = {}): States[] {
     return parts.map((part, i) =>
       this.t.at(`${name}.${part}`, () => this.project(x, name, shape, options, [i, parts.length])),
     );
   }
 
   /** Along the last axis, with the gain `name.weight`. */
-  rmsNorm(x: Value, name: string, epsilon: number): Value {
+  rmsNorm(x: States, name: string, epsilon: number): States {
     return this.t.at(name, () => this.normalize(x, name, epsilon));
   }
 
   /** With `name.weight` and `name.bias`. If every row is `centered` on zero already, that saves a level. */
-  layerNorm(x: Value, name: string, epsilon: number, { centered = false } = {}): Value {
+  layerNorm(x: States, name: string, epsilon: number, { centered = false } = {}): States {
     const { t } = this;
     const bias = this.context.tensors.stored(`${name}.bias`, x.shape.slice(-1));
     return t.at(name, () => {
@@ -79,7 +79,7 @@ export class Blocks {
   }
 
   /** The LayerNorm of x + branch. The branch must be `centered` already, so that only x waits for its mean. */
-  addAndNorm(x: Value, branch: Value, name: string, epsilon: number): Value {
+  addAndNorm(x: States, branch: States, name: string, epsilon: number): States {
     const { t } = this;
     const row = x.shape.slice(-1);
     const sum = this.add(x, branch, `${name}.residual`);
@@ -92,38 +92,38 @@ export class Blocks {
   }
 
   /** Turns the channels of each head by its token's position. */
-  rope(x: Value, frequencies: readonly number[]): Value {
+  rope(x: States, frequencies: readonly number[]): States {
     return this.t.at(`${x.path}.rope`, () => this.t.rope(x, anglesOf(this.context.span, frequencies)));
   }
 
   /** The keys or values of all tokens so far, given those of this step. They are kept for the next. */
-  cache(which: keyof Cache<Value>, x: Value): Value {
+  cache(which: keyof Cache<States>, x: States): States {
     const all = this.t.at(which, () => this.t.append(this.context.earlier?.[which], x));
     this.cached[which] = all;
     return all;
   }
 
   /** softmax(q · k / √headDim) · v in each head, over at most `window` positions. */
-  attention(q: Value, k: Value, v: Value, name: string, window?: number): Value {
+  attention(q: States, k: States, v: States, name: string, window?: number): States {
     const { span, causal } = this.context;
     return this.t.at(name, () => this.t.attention(q, k, v, attentionMaskOf(span, causal, window)));
   }
 
   /** The same over all tokens of a text, and none of its padding. */
-  selfAttention(q: Value, k: Value, v: Value, name: string, positions?: RelativePositions): Value {
+  selfAttention(q: States, k: States, v: States, name: string, positions?: RelativePositions): States {
     const padding = { mask: this.context.padding, bias: positions && this.biasByDistance(q.shape, positions) };
     return this.t.at(name, () => this.t.selfAttention(q, k, v, padding));
   }
 
-  activate(x: Value, activation: Activation): Value {
+  activate(x: States, activation: Activation): States {
     return this.t.at(`${x.path}.activation`, () => this.t.apply(x, activation));
   }
 
-  add(x: Value, y: Value, name: string): Value {
+  add(x: States, y: States, name: string): States {
     return this.t.at(name, () => this.t.add(x, y));
   }
 
-  multiply(x: Value, y: Value, name: string): Value {
+  multiply(x: States, y: States, name: string): States {
     return this.t.at(name, () => this.t.multiply(x, y));
   }
 
@@ -132,14 +132,14 @@ export class Blocks {
     return tabulate([heads, 2 * tokens - 1], (head, at) => stored.read()[rowOf(at - tokens + 1) * heads + head]);
   }
 
-  private project(x: Value, name: string, shape: Shape, options: LinearOptions, part?: Part): Value {
+  private project(x: States, name: string, shape: Shape, options: LinearOptions, part?: Part): States {
     const channels = x.shape.slice(ROW_AXES);
     const { weights, bias } = this.context.tensors.projection(name, shape, channels, options, part);
     return this.t.linear(x, weights, bias, channels.length);
   }
 
   /** Only whole rows are ever scaled. A norm of each head takes its root as it is. */
-  private normalize(x: Value, name: string, epsilon: number): Value {
+  private normalize(x: States, name: string, epsilon: number): States {
     const { tensors, norms } = this.context;
     const gain = tensors.stored(`${name}.weight`, x.shape.slice(-1));
     const ofHeads = x.shape.length > ROW_AXES + 1;

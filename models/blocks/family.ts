@@ -1,6 +1,6 @@
 // What a model family is. docs/families.md shows how to write one.
 import type { Floats } from '../../tensor/constant.js';
-import type { Blocks, Value } from './blocks.js';
+import type { Blocks, States } from './blocks.js';
 import type { ConfigFile } from './config-file.js';
 
 /** The sizes that every model has. A family adds its own, as plain data. */
@@ -38,7 +38,7 @@ export interface Family<Config extends Dimensions = Dimensions> {
   configure(file: ConfigFile): Config;
   /** The input for a token, which the client computes in the clear. The first table is that of the tokens. */
   embed(lookUp: LookUp, token: number, position: number, config: Config, type: number): Floats;
-  layer(b: Blocks, x: Value, config: Config): Value;
+  layer(b: Blocks, x: States, config: Config): States;
   /** By their names in `architectures`. The first is the default. */
   readonly heads: Readonly<Record<string, Family<Config>['layer']>>;
 }

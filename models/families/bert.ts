@@ -1,7 +1,7 @@
 // BERT (Devlin et al., 2019): learned positions and token types, GELU, and a LayerNorm after each half of a layer.
 import { z } from 'zod';
 import { TANH } from '../blocks/activations.js';
-import type { Blocks, Value } from '../blocks/blocks.js';
+import type { Blocks, States } from '../blocks/blocks.js';
 import { sizes, type ConfigFile } from '../blocks/config-file.js';
 import { ACTIVATIONS, normalizedSum, readLabels, type EncoderDimensions } from '../blocks/encoder.js';
 import type { Family } from '../blocks/family.js';
@@ -24,24 +24,24 @@ export function embeddingsOf(base: string): Encoders['embed'] {
   };
 }
 
-export function feedForward(b: Blocks, x: Value, c: EncoderDimensions): Value {
+export function feedForward(b: Blocks, x: States, c: EncoderDimensions): States {
   const hidden = b.activate(b.linear(x, 'intermediate.dense', [c.hidden], BIASED), ACTIVATIONS[c.activation]);
   return b.addAndNorm(x, b.linear(hidden, 'output.dense', [c.width], CENTERED), 'output.LayerNorm', c.epsilon);
 }
 
-function layer(b: Blocks, x: Value, c: EncoderDimensions): Value {
-  const project = (name: string): Value => b.linear(x, `attention.self.${name}`, [c.heads, c.headDim], BIASED);
+function layer(b: Blocks, x: States, c: EncoderDimensions): States {
+  const project = (name: string): States => b.linear(x, `attention.self.${name}`, [c.heads, c.headDim], BIASED);
   const attended = b.selfAttention(project('query'), project('key'), project('value'), 'attention');
   const branch = b.linear(attended, 'attention.output.dense', [c.width], CENTERED);
   return feedForward(b, b.addAndNorm(x, branch, 'attention.output.LayerNorm', c.epsilon), c);
 }
 
-export const lastStates = (_: Blocks, x: Value): Value => x;
+export const lastStates = (_: Blocks, x: States): States => x;
 
-export const classifier = (b: Blocks, x: Value, c: EncoderDimensions): Value =>
+export const classifier = (b: Blocks, x: States, c: EncoderDimensions): States =>
   b.linear(x, 'classifier', [c.labels], BIASED);
 
-function sequenceHead(b: Blocks, first: Value, c: EncoderDimensions): Value {
+function sequenceHead(b: Blocks, first: States, c: EncoderDimensions): States {
   return classifier(b, b.activate(b.linear(first, 'bert.pooler.dense', [c.width], BIASED), TANH), c);
 }
 

@@ -1,13 +1,13 @@
 // DistilBERT (Sanh et al., 2019): BERT under other names, without token types, and with a ReLU in its classifier.
 import { z } from 'zod';
 import { RELU } from '../blocks/activations.js';
-import type { Blocks, Value } from '../blocks/blocks.js';
+import type { Blocks, States } from '../blocks/blocks.js';
 import { sizes, type ConfigFile } from '../blocks/config-file.js';
 import { ACTIVATIONS, readLabels, type EncoderDimensions } from '../blocks/encoder.js';
 import { BIASED, CENTERED, classifier, embeddingsOf, type Encoders, lastStates } from './bert.js';
 
-function layer(b: Blocks, x: Value, c: EncoderDimensions): Value {
-  const project = (name: string): Value => b.linear(x, `attention.${name}_lin`, [c.heads, c.headDim], BIASED);
+function layer(b: Blocks, x: States, c: EncoderDimensions): States {
+  const project = (name: string): States => b.linear(x, `attention.${name}_lin`, [c.heads, c.headDim], BIASED);
   const attended = b.selfAttention(project('q'), project('k'), project('v'), 'attention');
   const branch = b.linear(attended, 'attention.out_lin', [c.width], CENTERED);
   const middle = b.addAndNorm(x, branch, 'sa_layer_norm', c.epsilon);
@@ -15,7 +15,7 @@ function layer(b: Blocks, x: Value, c: EncoderDimensions): Value {
   return b.addAndNorm(middle, b.linear(hidden, 'ffn.lin2', [c.width], CENTERED), 'output_layer_norm', c.epsilon);
 }
 
-function sequenceHead(b: Blocks, first: Value, c: EncoderDimensions): Value {
+function sequenceHead(b: Blocks, first: States, c: EncoderDimensions): States {
   return classifier(b, b.activate(b.linear(first, 'pre_classifier', [c.width], BIASED), RELU), c);
 }
 

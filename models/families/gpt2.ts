@@ -5,7 +5,7 @@
 import { z } from 'zod';
 import { centered } from '../../he/linear/plain-tensor.js';
 import { GELU, TANH_GELU } from '../blocks/activations.js';
-import type { Blocks, Value } from '../blocks/blocks.js';
+import type { Blocks, States } from '../blocks/blocks.js';
 import { sizes, type ConfigFile } from '../blocks/config-file.js';
 import type { Dimensions, Family, LookUp } from '../blocks/family.js';
 
@@ -27,23 +27,23 @@ function embed(lookUp: LookUp, token: number, position: number, c: Gpt2Config): 
   return centered(Float64Array.from(ofToken, (value, i) => value + ofPosition[i]));
 }
 
-function selfAttention(b: Blocks, x: Value, c: Gpt2Config): Value {
+function selfAttention(b: Blocks, x: States, c: Gpt2Config): States {
   const [q, k, v] = b.fusedLinear(x, 'attn.c_attn', ['q', 'k', 'v'], [c.heads, c.headDim], CONV1D);
   const attended = b.attention(q, b.cache('keys', k), b.cache('values', v), 'attn');
   return b.linear(attended, 'attn.c_proj', [c.width], { ...CONV1D, ...CENTERED });
 }
 
-function feedForward(b: Blocks, x: Value, c: Gpt2Config): Value {
+function feedForward(b: Blocks, x: States, c: Gpt2Config): States {
   const hidden = b.activate(b.linear(x, 'mlp.c_fc', [c.hidden], CONV1D), ACTIVATIONS[c.activation]);
   return b.linear(hidden, 'mlp.c_proj', [c.width], { ...CONV1D, ...CENTERED });
 }
 
-function layer(b: Blocks, x: Value, c: Gpt2Config): Value {
+function layer(b: Blocks, x: States, c: Gpt2Config): States {
   const middle = b.add(x, selfAttention(b, b.layerNorm(x, 'ln_1', c.epsilon, CENTERED), c), 'middle');
   return b.add(middle, feedForward(b, b.layerNorm(middle, 'ln_2', c.epsilon, CENTERED), c), 'output');
 }
 
-function languageHead(b: Blocks, x: Value, c: Gpt2Config): Value {
+function languageHead(b: Blocks, x: States, c: Gpt2Config): States {
   const normalized = b.layerNorm(x, 'transformer.ln_f', c.epsilon, CENTERED);
   return b.linear(normalized, 'lm_head', [c.vocabulary], { tied: c.tiedHead });
 }

@@ -2,7 +2,7 @@
 // From Llama 2 on, several heads may share their keys and values.
 import { z } from 'zod';
 import { SILU } from '../blocks/activations.js';
-import type { Blocks, Value } from '../blocks/blocks.js';
+import type { Blocks, States } from '../blocks/blocks.js';
 import { sizes, type ConfigFile } from '../blocks/config-file.js';
 import type { Dimensions, Family } from '../blocks/family.js';
 import { readRopeFrequencies } from '../blocks/rope.js';
@@ -23,12 +23,12 @@ export interface LlamaConfig extends Dimensions {
 }
 
 /** What a relative does to its queries and keys before they are turned. */
-export type HeadStep = (x: Value, which: 'q' | 'k') => Value;
+export type HeadStep = (x: States, which: 'q' | 'k') => States;
 
-function selfAttention(b: Blocks, x: Value, c: LlamaConfig, headStep: HeadStep): Value {
+function selfAttention(b: Blocks, x: States, c: LlamaConfig, headStep: HeadStep): States {
   const heads = [c.heads, c.headDim];
   const shared = { bias: c.qkvBias, sharedHeads: c.kvHeads };
-  const turned = (projected: Value, which: 'q' | 'k'): Value => b.rope(headStep(projected, which), c.ropeFrequencies);
+  const turned = (projected: States, which: 'q' | 'k'): States => b.rope(headStep(projected, which), c.ropeFrequencies);
 
   const keys = b.cache('keys', turned(b.linear(x, 'self_attn.k_proj', heads, shared), 'k'));
   const values = b.cache('values', b.linear(x, 'self_attn.v_proj', heads, shared));
@@ -37,19 +37,19 @@ function selfAttention(b: Blocks, x: Value, c: LlamaConfig, headStep: HeadStep):
   return b.linear(attended, 'self_attn.o_proj', [c.width], { bias: c.outputBias });
 }
 
-function swiglu(b: Blocks, x: Value, { width, hidden, mlpBias: bias }: LlamaConfig): Value {
+function swiglu(b: Blocks, x: States, { width, hidden, mlpBias: bias }: LlamaConfig): States {
   const gate = b.activate(b.linear(x, 'mlp.gate_proj', [hidden], { bias }), SILU);
   const up = b.linear(x, 'mlp.up_proj', [hidden], { bias });
   return b.linear(b.multiply(gate, up, 'mlp'), 'mlp.down_proj', [width], { bias });
 }
 
-export function layer(b: Blocks, x: Value, c: LlamaConfig, headStep: HeadStep = (heads) => heads): Value {
+export function layer(b: Blocks, x: States, c: LlamaConfig, headStep: HeadStep = (heads) => heads): States {
   const attended = selfAttention(b, b.rmsNorm(x, 'input_layernorm', c.epsilon), c, headStep);
   const middle = b.add(x, attended, 'middle');
   return b.add(middle, swiglu(b, b.rmsNorm(middle, 'post_attention_layernorm', c.epsilon), c), 'output');
 }
 
-export function languageHead(b: Blocks, x: Value, c: LlamaConfig): Value {
+export function languageHead(b: Blocks, x: States, c: LlamaConfig): States {
   return b.linear(b.rmsNorm(x, 'model.norm', c.epsilon), 'lm_head', [c.vocabulary], { tied: c.tiedHead });
 }
 

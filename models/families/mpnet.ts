@@ -1,5 +1,5 @@
 // MPNet (Song et al., 2020): RoBERTa without token types, and with T5's bias of the scores by two tokens' distance.
-import type { Blocks, Value } from '../blocks/blocks.js';
+import type { Blocks, States } from '../blocks/blocks.js';
 import type { ConfigFile } from '../blocks/config-file.js';
 import type { EncoderDimensions } from '../blocks/encoder.js';
 import { bert, BIASED, CENTERED, configureBert, embeddingsOf, type Encoders, feedForward } from './bert.js';
@@ -18,8 +18,8 @@ function bucketOf(ahead: number): number {
 
 const POSITIONS = { table: 'mpnet.encoder.relative_attention_bias.weight', rows: BUCKETS, rowOf: bucketOf };
 
-function layer(b: Blocks, x: Value, c: EncoderDimensions): Value {
-  const project = (name: string): Value => b.linear(x, `attention.attn.${name}`, [c.heads, c.headDim], BIASED);
+function layer(b: Blocks, x: States, c: EncoderDimensions): States {
+  const project = (name: string): States => b.linear(x, `attention.attn.${name}`, [c.heads, c.headDim], BIASED);
   const attended = b.selfAttention(project('q'), project('k'), project('v'), 'attention', POSITIONS);
   const branch = b.linear(attended, 'attention.attn.o', [c.width], CENTERED);
   return feedForward(b, b.addAndNorm(x, branch, 'attention.LayerNorm', c.epsilon), c);

@@ -1,12 +1,12 @@
 // RoBERTa (Liu et al., 2019) and XLM-RoBERTa: BERT with positions that start after the padding's id.
 import { z } from 'zod';
 import { TANH } from '../blocks/activations.js';
-import type { Blocks, Value } from '../blocks/blocks.js';
+import type { Blocks, States } from '../blocks/blocks.js';
 import type { ConfigFile } from '../blocks/config-file.js';
 import type { EncoderDimensions } from '../blocks/encoder.js';
 import { bert, BIASED, classifier, configureBert, embeddingsOf, type Encoders, lastStates } from './bert.js';
 
-function sequenceHead(b: Blocks, first: Value, c: EncoderDimensions): Value {
+function sequenceHead(b: Blocks, first: States, c: EncoderDimensions): States {
   const pooled = b.activate(b.linear(first, 'classifier.dense', [c.width], BIASED), TANH);
   return b.linear(pooled, 'classifier.out_proj', [c.labels], BIASED);
 }

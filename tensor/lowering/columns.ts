@@ -12,7 +12,7 @@ import { boundOf } from '../ranges.js';
 import type { Shape } from '../shape.js';
 import type { Value } from './builder.js';
 import { Lowering } from './lowering.js';
-import { centered, MASKED_AT } from './softmax.js';
+import { centeredScores, MASKED_AT } from './softmax.js';
 
 /** Fewer diagonals than 2^3 would save less than their sum costs. */
 const LEAST_DIAGONAL_BITS = 3;
@@ -77,7 +77,7 @@ export class ColumnLowering extends Lowering {
 
     const { mask, bias } = padding!;
     const masking = { kind: 'scores', operand, gain, offsets, bias, floor: MASKED_AT * width } as const;
-    const scores = b.push(masking, [q, k, mask!], layout, centered(request));
+    const scores = b.push(masking, [q, k, mask!], layout, centeredScores(request));
     const softmax = { kind: 'softmax', places, lanes, width, peak, bits: request.bits } as const;
     const unit = { label: request.label, range: [0, 1], bound: 1, scale: b.params.scale } as const;
     const probabilities = b.push(softmax, [scores], layout, unit);

@@ -57,7 +57,7 @@ function publicScores(
   return { padded, offsets, fillers: tabulate(padded.shape, (...index) => -Number(isFiller(index))) };
 }
 
-export const centered = ({ label, scores: { width } }: SoftmaxNeeds): Purpose => ({
+export const centeredScores = ({ label, scores: { width } }: SoftmaxNeeds): Purpose => ({
   label,
   range: [-width / 2, width / 2],
   bound: width / 2,
@@ -95,7 +95,7 @@ export function placedScores(
   const bound = Math.max(...scores.tops.map((top) => Math.max(top, scores.width - top)));
   // One move packs the queries, however many they are: each comes from a ciphertext of its own.
   const move = partial.length > 0 && sameBits(wish, layout) ? b.move : b.relayout;
-  const moved = move.call(b, from, to, [{ weight }], { ...centered(request), bound });
+  const moved = move.call(b, from, to, [{ weight }], { ...centeredScores(request), bound });
   // The shifted scores are smaller, and so lose less in a bootstrap.
   b.forbidRefresh(moved.step);
   return reshaped(moved, x.shape, layout.bits);
@@ -110,7 +110,7 @@ export function probabilitiesOf(b: Builder, x: Value, request: SoftmaxNeeds): Va
   const [offsets, fillers] = (['offsets', 'fillers'] as const).map((which) =>
     derivedConstant(mask, padded.shape, () => publicScores(layout, request)[which]),
   );
-  const shifted = b.add([x], [1], layout, centered(request), offsets, padded);
+  const shifted = b.add([x], [1], layout, centeredScores(request), offsets, padded);
   const operation = { kind: 'softmax', places: layout.bits.at(-1)!, lanes, width, peak, bits } as const;
   const purpose = { label, range: [0, 1] as Interval, bound: 1, scale: b.params.scale };
   const probabilities = b.push(operation, [shifted], layout, purpose);

@@ -4,7 +4,7 @@ import { CiphermaxError } from '../../support/errors.js';
 import { constantOf, type Constant } from '../constant.js';
 import { FloatPrimitives, type FloatTensor } from '../floats.js';
 import { intervalOf, widened, type Interval } from '../ranges.js';
-import { highestOver, largestOf, mapped, ONE, tensorOf, zip } from './scaling/sizes.js';
+import { highestOver, largestOf, mapped, ONE, floatsOf, zip } from './scaling/sizes.js';
 import type { Source } from './source.js';
 import { namesOf, replay, type Reference, type Tracer } from './trace.js';
 
@@ -38,7 +38,7 @@ export function addedMaskOf(tracer: Tracer, sum: Reference, given?: Constant): A
   if (typeof scores !== 'number' || typeof term === 'number') return undefined;
 
   const sign = kind === 'add' ? 1 : -1;
-  const added = zip(tensorOf(term), given ? tensorOf(given) : ONE, (value, seen) => (seen ? sign * value : -Infinity));
+  const added = zip(floatsOf(term), given ? floatsOf(given) : ONE, (value, seen) => (seen ? sign * value : -Infinity));
   const rank = added.shape.length;
   const tops = highestOver(added, rank, (axis) => axis < rank - 1);
   const depths = zip(tops, added, (top, value) => (value === -Infinity ? Infinity : top - value));

@@ -12,7 +12,7 @@ import { addedMaskOf } from './added-mask.js';
 import { flatten, isRecord, MAX_RANK, nest } from './arrays.js';
 import { attention, divide, matmul, max, subtract, swapLastTwo, tensorFirst } from './composite.js';
 import { flagsBehind } from './flags.js';
-import { tensorOf } from './scaling/sizes.js';
+import { floatsOf } from './scaling/sizes.js';
 import { isHandle, type Computation, type Compute, type Reference, type Tracer } from './trace.js';
 import type { Tensor as Handle, TensorOperations } from './types.js';
 
@@ -181,7 +181,7 @@ function softmax(call: Call, options: unknown): Computation {
   const encrypted = typeof reference === 'number' ? [reference] : [];
   for (const seen of encrypted) checkBroadcastsTo(name, 'the mask', tracer.shapeOf(seen), shape);
   const flags = encrypted.flatMap((seen) => flagsBehind(tracer, name, seen));
-  const visible = typeof reference === 'object' ? nest(tensorOf(reference)) : given;
+  const visible = typeof reference === 'object' ? nest(floatsOf(reference)) : given;
   const mask = encrypted.length > 0 ? undefined : maskOf(call, visible, shape);
   const added = shape.at(-1) === 1 ? undefined : addedMaskOf(tracer, operands[0], mask);
   const compute: Compute = <V extends Shaped>(

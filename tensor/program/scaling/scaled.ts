@@ -17,7 +17,7 @@ import { intervalOf, type Interval } from '../../ranges.js';
 import { broadcastShape, toRank, type Shape } from '../../shape.js';
 import type { ColumnGroup } from './groups.js';
 import { unitsOfInput, type Scaling } from './scaling.js';
-import { compact, expanded, highestOver, isOne, mapped, ONE, over, tensorOf, times, unitsOf, zip } from './sizes.js';
+import { compact, expanded, highestOver, isOne, mapped, ONE, over, floatsOf, times, unitsOf, zip } from './sizes.js';
 import type { InputShift } from './survey.js';
 
 /** It stands for value · units − shift. */
@@ -235,7 +235,7 @@ export class ScaledPrimitives<V extends Shaped> implements Primitives<Scaled<V>>
   }
 
   private converted(key: string, constant: Constant, ratio: FloatTensor): Constant {
-    return isOne(ratio) ? constant : this.constant(key, () => zip(tensorOf(constant), ratio, (a, b) => a * b));
+    return isOne(ratio) ? constant : this.constant(key, () => zip(floatsOf(constant), ratio, (a, b) => a * b));
   }
 
   private constant(key: string, make: () => FloatTensor): Constant {

@@ -14,7 +14,7 @@ export const ROW_GAP = 2 ** 10;
 const TINY = 2 ** -10;
 const LEAST_UNIT = 2 ** -200;
 
-export const tensorOf = (constant: Constant): FloatTensor => ({
+export const floatsOf = (constant: Constant): FloatTensor => ({
   shape: constant.shape,
   data: Float64Array.from(constant.read()),
 });

@@ -5,7 +5,7 @@ import { FloatPrimitives, type FloatTensor } from '../../floats.js';
 import type { SmoothFunction } from '../../primitives.js';
 import type { Ranges } from '../../ranges.js';
 import { uniformNumbers } from '../draws.js';
-import { expanded, largestOf, mapped, tensorOf } from './sizes.js';
+import { expanded, largestOf, mapped, floatsOf } from './sizes.js';
 
 /** What is left of a difference below this share of a term is the rounding of floats. */
 const CANCELLED = 2 ** -44;
@@ -58,7 +58,7 @@ export class Survey extends FloatPrimitives {
   override addConstant(key: string, x: FloatTensor, constant: Constant): FloatTensor {
     const sum = super.addConstant(key, x, constant);
     if (this.observed.has(x) && sum.data.length === x.data.length && !this.shifts.has(x.key!)) {
-      this.shifts.set(x.key!, { key, by: tensorOf(constant) });
+      this.shifts.set(x.key!, { key, by: floatsOf(constant) });
     }
     return sum;
   }
