@@ -34,8 +34,6 @@ export interface SmoothFunction {
   readonly absolute?: boolean;
   /** The error allowed, in place of the program's precision. */
   readonly tolerance?: number;
-  /** The same for a function with a kink, whose error grows with its interval: as a share of that interval's width. */
-  readonly share?: number;
   /** If `relative`: the factor at each end of the input's range, in place of the usual one. */
   readonly margin?: number;
   /** For a function of one sign on inputs of one sign, such as a root: margins and errors are then ratios. */

@@ -17,9 +17,6 @@ export const GELU: Activation = { name: 'gelu', absolute: true, f: gelu };
 
 export const TANH: Activation = { name: 'tanh', absolute: true, f: Math.tanh };
 
-/** A polynomial of degree 255 has this error at the kink, and far less beside it. That suits a head, and no layer. */
-export const RELU: Activation = { name: 'relu', share: 2 ** -10.5, f: (x) => Math.max(x, 0) };
-
 /** The approximation of Hendrycks and Gimpel (2016), with which GPT-2 was trained. */
 export const TANH_GELU: Activation = {
   name: 'tanh gelu',

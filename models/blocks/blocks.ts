@@ -119,6 +119,11 @@ export class Blocks {
     return this.t.at(`${x.path}.activation`, () => this.t.apply(x, activation));
   }
 
+  /** It takes about 16 levels, which suits a head and no layer. */
+  relu(x: States): States {
+    return this.t.at(`${x.path}.activation`, () => this.t.relu(x));
+  }
+
   add(x: States, y: States, name: string): States {
     return this.t.at(name, () => this.t.add(x, y));
   }

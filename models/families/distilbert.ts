@@ -1,6 +1,5 @@
 // DistilBERT (Sanh et al., 2019): BERT under other names, without token types, and with a ReLU in its classifier.
 import { z } from 'zod';
-import { RELU } from '../blocks/activations.js';
 import type { Blocks, States } from '../blocks/blocks.js';
 import { sizes, type ConfigFile } from '../blocks/config-file.js';
 import { ACTIVATIONS, readLabels, type EncoderDimensions } from '../blocks/encoder.js';
@@ -16,7 +15,7 @@ function layer(b: Blocks, x: States, c: EncoderDimensions): States {
 }
 
 function sequenceHead(b: Blocks, first: States, c: EncoderDimensions): States {
-  return classifier(b, b.activate(b.linear(first, 'pre_classifier', [c.width], BIASED), RELU), c);
+  return classifier(b, b.relu(b.linear(first, 'pre_classifier', [c.width], BIASED)), c);
 }
 
 const fieldsSchema = z.object({

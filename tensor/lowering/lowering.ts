@@ -203,7 +203,7 @@ export class Lowering implements Primitives<Value> {
       const { scale, width } = this.variableOf(input, high - low);
       // The interval grows away from zero.
       const interval: Interval = high < 0 ? [high - width, high] : [low, low + width];
-      const coefficients = fitPolynomial({ ...fn, relative }, interval, fn.share ? fn.share * width : tolerance);
+      const coefficients = fitPolynomial({ ...fn, relative }, interval, tolerance);
       if (!coefficients) continue;
       const x = b.atMost(input, scale);
       const wide = relative && Math.max(high / low, low / high) > MAX_REFRESHED_RATIO;
