@@ -7,7 +7,7 @@ import { writeOutput } from '../../support/output-file.js';
 import { FAMILIES } from '../families/index.js';
 import { type ModelConfig, readModelConfig } from './config.js';
 import type { HubModel } from './hub.js';
-import { hasTokenizer, POOLING_FILE, poolingSource, SENTENCE_FILES } from './text-files.js';
+import { DENSE_WEIGHTS, hasTokenizer, moduleFiles, SENTENCE_FILES } from './text-files.js';
 import { TEXT_FILES, TOKENIZER_FILES, VOCABULARY_FILES } from './text-files.js';
 import { transfer } from './transfer.js';
 import {
@@ -67,9 +67,11 @@ async function obtainVocabulary(hub: HubModel, folder: string): Promise<void> {
 
 async function obtainSentenceFiles(hub: HubModel, folder: string): Promise<void> {
   for (const file of SENTENCE_FILES) await obtain(hub, file, folder);
-  const pooling = poolingSource(folder);
-  if (pooling && !(await obtain(hub, pooling, folder, POOLING_FILE)))
-    throw hub.failure(`the hub lacks ${pooling}`, 'Try another revision');
+  for (const { source, name } of moduleFiles(folder)) {
+    // Without a Dense module's safetensors, the tokens' states can still be had.
+    if (!(await obtain(hub, source, folder, name)) && !DENSE_WEIGHTS.test(name))
+      throw hub.failure(`the hub lacks ${source}`, 'Try another revision');
+  }
 }
 
 async function completeFolder(folder: string, what: keyof typeof COMPLETE, fill: () => Promise<void>): Promise<void> {

@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
 import { CiphermaxError } from '../../support/errors.js';
-import { readModelJson } from './weights.js';
+import { readModelJson, WEIGHTS_FILE } from './weights.js';
 
 /** Any may be absent. tokenizer.json comes last, so the others are there if it is. */
 export const TOKENIZER_FILES = [
@@ -21,14 +21,15 @@ export const TOKENIZER_MARKS = ['tokenizer.json', 'vocab.txt', 'merges.txt'];
 export const MODULES_FILE = 'modules.json';
 export const SENTENCE_FILES = [MODULES_FILE, 'sentence_bert_config.json', 'config_sentence_transformers.json'];
 /** The cache and the halves have no subfolders, so there the config.json of 1_Pooling has this name. */
-export const POOLING_FILE = 'pooling_config.json';
+const POOLING_FILE = 'pooling_config.json';
 
 export const hasTokenizer = (folder: string): boolean => TOKENIZER_MARKS.some((name) => existsSync(join(folder, name)));
 
 export interface SentenceModule {
   /** The name of its class, such as `Pooling`. */
   readonly kind: string;
-  readonly path: string;
+  /** Its config, and then its weights. */
+  readonly files: readonly ModuleFile[];
 }
 
 // A module's path becomes a path and a URL, so it must not leave the folder.
@@ -39,23 +40,45 @@ export function readModules(folder: string): SentenceModule[] | undefined {
   const file = join(folder, MODULES_FILE);
   if (!existsSync(file)) return undefined;
   const { data } = modulesSchema.safeParse(readModelJson(file));
-  if (data) return data.map(({ type, path }) => ({ kind: type.split('.').at(-1)!, path }));
+  if (data) {
+    return data.map(({ type, path }, index) => {
+      const kind = type.split('.').at(-1)!;
+      return { kind, files: path ? filesOf(kind, path, index) : [] };
+    });
+  }
   const cause = `${file} is not a list of modules, each with a type and the name of its folder`;
   throw new CiphermaxError('BAD_FILE', `${cause}. Mend it, or download it again.`);
 }
 
-/** Where sentence-transformers keeps the settings of pooling, within the model's folder. */
-export function poolingSource(folder: string): string | undefined {
-  const pooling = readModules(folder)?.find(({ kind }) => kind === 'Pooling');
-  return pooling?.path ? `${pooling.path}/config.json` : undefined;
+/** A file of a module, by its `source` within the model's folder, and by its `name` in a folder without subfolders. */
+export interface ModuleFile {
+  readonly source: string;
+  readonly name: string;
+}
+
+/** The names that a Dense module's weights have without subfolders. */
+export const DENSE_WEIGHTS = /^dense_\d+\.safetensors$/;
+
+function filesOf(kind: string, path: string, index: number): ModuleFile[] {
+  if (kind === 'Pooling') return [{ source: `${path}/config.json`, name: POOLING_FILE }];
+  if (kind !== 'Dense') return [];
+  return [
+    { source: `${path}/config.json`, name: `dense_${index}.json` },
+    { source: `${path}/${WEIGHTS_FILE}`, name: `dense_${index}.safetensors` },
+  ];
+}
+
+export const moduleFiles = (folder: string): ModuleFile[] => readModules(folder)?.flatMap(({ files }) => files) ?? [];
+
+/** Where a module's file is, in either kind of folder. */
+export function findModuleFile(folder: string, { source, name }: ModuleFile): string | undefined {
+  return [source, name].map((file) => join(folder, file)).find((path) => existsSync(path));
 }
 
 /** The paths of the files that only an encoder needs, by their names in a folder without subfolders. */
 export function encoderFiles(folder: string): Record<string, string> {
   const vocabulary = existsSync(join(folder, 'tokenizer.json')) ? [] : VOCABULARY_FILES;
-  const sources = [...vocabulary, ...SENTENCE_FILES, POOLING_FILE].map((name) => [name, name]);
-  const pooling = poolingSource(folder);
-  if (pooling) sources.push([POOLING_FILE, pooling]);
-  const paths = sources.map(([name, source]) => [name, join(folder, source)]);
-  return Object.fromEntries(paths.filter(([, path]) => existsSync(path)));
+  const own = [...vocabulary, ...SENTENCE_FILES].map((name) => ({ source: name, name }));
+  const paths = [...own, ...moduleFiles(folder)].map((file) => [file.name, findModuleFile(folder, file)]);
+  return Object.fromEntries(paths.filter(([, path]) => path));
 }

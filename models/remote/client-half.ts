@@ -9,6 +9,7 @@ import { explainPathError } from '../../support/file-errors.js';
 import { cacheFolder } from '../../support/paths.js';
 import type { Listeners } from '../../support/progress.js';
 import { EMBEDDING_FILE, hashFiles, hashJson, MANIFEST_FILE, readManifest } from '../files/folders.js';
+import { DENSE_WEIGHTS } from '../files/text-files.js';
 import type { Gateway } from './connection.js';
 import { modelListSchema, pathOf, PROTOCOL_VERSION, type ListedModel, ROUTES } from './protocol.js';
 
@@ -17,7 +18,7 @@ type RemoteFile = ListedModel['files'][number];
 const PIECE_BYTES = 2 ** 23;
 /** A text file is read whole. The largest tokenizers have half of this. */
 const MAX_TEXT_BYTES = 2 ** 26;
-const MAX_EMBEDDING_BYTES = 2 ** 32;
+const MAX_WEIGHTS_BYTES = 2 ** 32;
 
 export async function listModels(gateway: Gateway, { signal, onProgress }: Listeners): Promise<ListedModel[]> {
   const request = { path: ROUTES.models, timeoutMs: 30_000, signal, onProgress };
@@ -78,9 +79,9 @@ export async function locateOnGateway(
 
 function checkFiles(gateway: Gateway, { files }: ListedModel): void {
   for (const { name, bytes } of files) {
-    const isEmbedding = name === EMBEDDING_FILE;
-    if (!isEmbedding && !/\.(json|jinja|txt)$/.test(name)) gateway.fault(`lists ${name}, which no client half has`);
-    if (bytes > (isEmbedding ? MAX_EMBEDDING_BYTES : MAX_TEXT_BYTES)) gateway.fault(`lists ${bytes} bytes for ${name}`);
+    const isWeights = name === EMBEDDING_FILE || DENSE_WEIGHTS.test(name);
+    if (!isWeights && !/\.(json|jinja|txt)$/.test(name)) gateway.fault(`lists ${name}, which no client half has`);
+    if (bytes > (isWeights ? MAX_WEIGHTS_BYTES : MAX_TEXT_BYTES)) gateway.fault(`lists ${bytes} bytes for ${name}`);
   }
   if (!files.some(({ name }) => name === MANIFEST_FILE)) gateway.fault(`lists no ${MANIFEST_FILE}`);
 }

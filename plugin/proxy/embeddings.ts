@@ -16,9 +16,8 @@ export async function answerEmbeddings(
   request: EmbeddingRequest,
   signal: AbortSignal,
 ): Promise<object> {
-  const { config } = embedder.model;
-  if ((request.dimensions ?? config.width) !== config.width)
-    throw unsupportedParameter('dimensions', `This model gives ${config.width}`);
+  const { width } = embedder.model.sentence;
+  if ((request.dimensions ?? width) !== width) throw unsupportedParameter('dimensions', `This model gives ${width}`);
   const texts = [request.input].flat().map((text) => embedder.prepare({ text }));
   const cut = texts.findIndex(({ wasCut }) => wasCut);
   if (cut >= 0) throw badValue('input', `text ${cut + 1} is longer than this model takes`, 'context_length_exceeded');

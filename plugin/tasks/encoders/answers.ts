@@ -51,9 +51,8 @@ export function answererFor(opened: OpenedModel, command: EncoderCommand): Answe
 }
 
 function answerOf(model: EncoderModel, text: TokenizedText, output: Float32Array): Answer {
-  const { task, sentence, tokenizer } = model;
-  if (task === 'feature-extraction')
-    return { embedding: Array.from(sentence.normalize ? unit(output) : output, brief) };
+  const { task, tokenizer } = model;
+  if (task === 'feature-extraction') return { embedding: Array.from(sentenceEmbedding(model, output), brief) };
   if (task === 'token-classification') {
     const entities = findEntities(model, text, output, marksWords(tokenizer) ? 'first' : 'simple') as EntityGroup[];
     return { entities: entities.map((entity) => ({ ...entity, score: brief(entity.score) })) };
@@ -61,6 +60,12 @@ function answerOf(model: EncoderModel, text: TokenizedText, output: Float32Array
   const ranked = rankLabels(model, output).map(({ label, score }) => ({ label, score: brief(score) }));
   const scores = Object.fromEntries(ranked.map(({ label, score }) => [label, score]));
   return { ...ranked[0], scores, logits: Array.from(output, brief) };
+}
+
+/** What sentence-transformers makes of a pooled vector. */
+export function sentenceEmbedding({ sentence }: EncoderModel, pooled: Float32Array): Float32Array {
+  const projected = sentence.project(pooled);
+  return sentence.normalize ? unit(projected) : projected;
 }
 
 /** The digits that a float has. */

@@ -3,7 +3,7 @@ import type { HostTensor } from '../../host.js';
 import { reportHead } from '../fidelity.js';
 import type { OpenedModel } from '../open.js';
 import { taskOf } from '../task-names.js';
-import { answererFor, unit } from './answers.js';
+import { answererFor, sentenceEmbedding } from './answers.js';
 import { encryptedEncodings, type OpenEncoder, plainEncodings } from './encodings.js';
 import { type EncoderModel, prepareText, warnOfCuts } from './model.js';
 
@@ -34,8 +34,10 @@ export async function measureEncoderFidelity(
 export function compareEncodings(model: EncoderModel, actual: Float32Array, expected: Float32Array): OutputFidelity {
   const { host, labels, sentence } = model;
   const embeds = labels.length === 0;
-  const width = embeds ? expected.length : labels.length;
-  const tensorOf = (values: Float32Array): HostTensor =>
-    new host.Tensor('float32', embeds && sentence.normalize ? unit(values) : values, [values.length / width, width]);
+  const width = embeds ? sentence.width : labels.length;
+  const tensorOf = (values: Float32Array): HostTensor => {
+    const shown = embeds ? sentenceEmbedding(model, values) : values;
+    return new host.Tensor('float32', shown, [shown.length / width, width]);
+  };
   return compareOutputs(embeds ? 'the embedding' : 'logits', tensorOf(actual), tensorOf(expected));
 }

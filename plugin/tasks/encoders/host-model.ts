@@ -41,7 +41,7 @@ export function hostEncoder(encodings: Encodings): HostModel {
 
 /** With `tokens`, each text has that many rows, of which those of its padding are zero. */
 export function stackOutputs(model: EncoderModel, outputs: readonly Float32Array[], tokens?: number): HostTensor {
-  const width = model.labels.length || model.folder.config.width;
+  const width = tokens ? model.labels.length || model.config.width : outputs[0].length;
   const size = (tokens ?? 1) * width;
   const data = new Float32Array(outputs.length * size);
   outputs.forEach((output, i) => data.set(output, i * size));

@@ -58,7 +58,7 @@ export function encoderForTasks(opened: OpenedModel, tasks: readonly EncoderTask
   const task = requireTask(name, folder.config, tasks);
   const config = folder.config as EncoderConfig;
   const tokenizer = requireTokenizer(opened, name);
-  const sentence = readSentenceSettings(folder.path, name);
+  const sentence = readSentenceSettings(folder.path, name, config.width);
   const { id2label, problem_type } = checkFields(labelSchema, files.config, join(folder.path, 'config.json'));
   folder.checkInPlace();
   const count = task === 'feature-extraction' ? 0 : config.labels;

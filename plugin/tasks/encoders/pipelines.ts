@@ -95,7 +95,7 @@ async function extractFeatures(encodings: Encodings, input: unknown, options: Js
   const normalize = choose(options, 'normalize', [true, false], false);
   const quantize = choose(options, 'quantize', [true, false], false);
   const precision = choose(options, 'precision', ['binary', 'ubinary'], 'binary');
-  if (quantize && (pooling === 'none' || model.folder.config.width % 8 !== 0))
+  if (quantize && (pooling === 'none' || model.sentence.width % 8 !== 0))
     throw new CiphermaxError('BAD_ARGUMENT', '`quantize` needs `pooling`, and a width that is a multiple of 8.');
   const inputs = listTexts(input);
   if (pooling !== 'none') checkPooling(model, pooling);
@@ -106,7 +106,10 @@ async function extractFeatures(encodings: Encodings, input: unknown, options: Js
   const texts = prepareAll(encodings, prepared, options);
   const outputs = await encodings.encode(texts, pooling);
   const longest = texts.reduce((most, { ids }) => Math.max(most, ids.length), 0);
-  const stacked = stackOutputs(model, outputs, pooling === 'none' ? longest : undefined);
+  const stacked =
+    pooling === 'none'
+      ? stackOutputs(model, outputs, longest)
+      : stackOutputs(model, outputs.map(model.sentence.project));
   if (normalize) normalizeRows(stacked);
   return quantize ? (model.host as QuantizingHost).quantize_embeddings(stacked, precision) : stacked;
 }

@@ -11,7 +11,7 @@ import { piecesOf } from '../../../plugin/tasks/encoders/spans.js';
 import { readTokenizer } from '../../../plugin/text/tokenizer.js';
 import { CiphermaxError } from '../../../support/errors.js';
 import { linesOf } from '../../models/decoder/compiled.js';
-import { temporaryFolder } from '../../models/decoder/random-model.js';
+import { temporaryFolder, toSafetensors } from '../../models/decoder/random-model.js';
 import { encoderCases } from './encoder-cases.js';
 import { bert, bertWith, FIRST_TOKEN, loadEncoder, meanOf, near, PYTHON } from './encoder-support.js';
 import { sentenceFiles, testEncoder, unitOf } from './encoder-support.js';
@@ -127,7 +127,37 @@ async function embed(model: string, text: string) {
   return lines()[0];
 }
 
+const WEIGHTS = Array.from({ length: 48 }, (_, i) => Math.sin(i) / 4);
+const BIAS = [0.5, -0.25, 0];
+const withDense = (fields = {}) => ({
+  ...sentenceFiles(FIRST_TOKEN, 'Dense', 'Normalize'),
+  '2_Dense/config.json': {
+    in_features: 16,
+    out_features: 3,
+    activation_function: 'torch.nn.modules.activation.Tanh',
+    ...fields,
+  },
+  '2_Dense/model.safetensors': toSafetensors(
+    [
+      ['linear.weight', { shape: [3, 16], values: WEIGHTS }],
+      ['linear.bias', { shape: [3], values: BIAS }],
+    ],
+    'F32',
+  ),
+});
+const DENSE = BIAS.map((bias, row) =>
+  Math.tanh(PYTHON.states[0][0].reduce((sum, x, i) => sum + x * WEIGHTS[16 * row + i], bias)),
+);
+
 describe("sentence-transformers' files", () => {
+  test('add a Dense module after the pooling, and leave the states as they are', async () => {
+    const model = bertWith('bare', withDense());
+    expect((await embed(model, texts[0])).embedding).toEqual(near(unitOf(DENSE)));
+    const { pipe } = await loadEncoder(host, 'feature-extraction', model);
+    expect((await pipe(texts[0], { pooling: 'cls' })).tolist()).toEqual(near([DENSE]));
+    expect((await pipe(texts[0])).tolist()).toEqual(near([PYTHON.states[0]]));
+  });
+
   test('choose the pooling, the normalizing, the prompt and the length', async () => {
     const files = {
       ...sentenceFiles(FIRST_TOKEN, 'Normalize'),
@@ -146,7 +176,12 @@ describe("sentence-transformers' files", () => {
   });
 
   test.each([
-    [sentenceFiles({}, 'Dense'), /the modules Transformer, Pooling, Dense/],
+    [sentenceFiles({}, 'LayerNorm'), /the modules Transformer, Pooling, LayerNorm/],
+    [{ ...sentenceFiles({}, 'Dense'), '2_Dense/config.json': {} }, /without 2_Dense\/model.safetensors/],
+    [withDense({ activation_function: 'mine.Tanh' }), /activation is mine.Tanh/],
+    [withDense({ use_residual: true }), /use_residual/],
+    [withDense({ in_features: 17 }), /takes vectors of 17 values, and gets 16/],
+    [withDense({ out_features: 4 }), /has the shape \[3,16\], not \[4,16\]/],
     [sentenceFiles({ pooling_mode: 'max' }), /the pooling max/],
     [sentenceFiles({ pooling_mode_cls_token: true }), /mean_tokens and cls_token/],
     [{ 'modules.json': sentenceFiles({})['modules.json'] }, /1_Pooling\/config.json, which is missing/],
@@ -156,7 +191,7 @@ describe("sentence-transformers' files", () => {
   });
 
   test('are downloaded with the vocabulary', async () => {
-    const source = bertWith('bare', sentenceFiles(FIRST_TOKEN));
+    const source = bertWith('bare', withDense());
     const server = createServer(({ url }, response) => {
       const path = join(source, url!.replace('/some/model/resolve/main/', ''));
       return existsSync(path) ? response.end(readFileSync(path)) : response.writeHead(404).end();
@@ -166,7 +201,7 @@ describe("sentence-transformers' files", () => {
     const remoteHost = `http://127.0.0.1:${(server.address() as any).port}/`;
     const folder = await locateModel('some/model', { remoteHost, cacheDir: temporaryFolder() });
     expect(readdirSync(folder)).toContain('pooling_config.json');
-    expect((await embed(folder, texts[0])).embedding).toEqual(near(PYTHON.states[0][0]));
+    expect((await embed(folder, texts[0])).embedding).toEqual(near(unitOf(DENSE)));
   });
 });
 
