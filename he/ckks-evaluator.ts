@@ -6,7 +6,7 @@ import type { BootstrapRequest, CircuitEvaluator, RotationStages, Sum, Target, V
 import { KeySwitcher, type KeyLookup } from './key-switcher.js';
 import { rescalingTier } from './keys/key-id.js';
 import { applyBlocks } from './linear/blocks.js';
-import { complexInput, complexMatrix } from './linear/complex.js';
+import { complexInput, complexMatrix, imaginaryPart, imaginaryUnit } from './linear/complex.js';
 import { picking } from './linear/gather.js';
 import { dividesBabySteps, scheduleOf, type RealMatrix } from './linear/matrix.js';
 import { applyMatrix } from './linear/product.js';
@@ -103,6 +103,25 @@ export class CkksEvaluator implements CircuitEvaluator<CkksCiphertext> {
     });
     if (!rescale) return { ...c, poly };
     return { ...c, poly, level: c.level - 1, scale: c.scale / primeAt(this.params, c.level) };
+  }
+
+  pair(a: CkksCiphertext, b: CkksCiphertext): CkksCiphertext {
+    const { ring } = this;
+    const basis = { limbs: a.level + 1, special: 0 };
+    const sum = (): Poly =>
+      ring.sum(basis, { products: [[b.poly, imaginaryUnit(ring, basis, 1)]], terms: [[a.poly, 1n]] });
+    return { ...a, poly: this.scope(sum) };
+  }
+
+  unpair(c: CkksCiphertext): CkksCiphertext[] {
+    const { ring } = this;
+    const basis = { limbs: c.level + 1, special: 0 };
+    const real = this.realPart(c);
+    return [real, { ...real, poly: this.scope(() => imaginaryPart(ring, basis, c.poly, real.poly)) }];
+  }
+
+  realPart(c: CkksCiphertext): CkksCiphertext {
+    return { ...this.sumRotations(c, [], false, true), scale: 2 * c.scale };
   }
 
   multiplyMatrices(

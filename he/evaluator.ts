@@ -72,6 +72,12 @@ export interface CircuitEvaluator<C extends Stack> {
   sumSlots(c: C, period: number, rescale: boolean, addConjugate?: boolean): C;
   /** Sums rotations, stage by stage, and rescales if asked. Each distance needs its key. */
   sumRotations(c: C, stages: RotationStages, rescale: boolean): C;
+  /** a + i · b, of two at one level and scale. Sums, rotations and real factors then serve both for the price of one. */
+  pair(a: C, b: C): C;
+  /** The two parts of a pair, at twice its scale. */
+  unpair(c: C): C[];
+  /** Of a product of two pairs, which has no other use: a · c − b · d, at twice its scale. */
+  realPart(product: C): C;
   /** Σ matrix · c, then `sumRotations`. It takes one level, and meets any target scale. */
   multiplyMatrices(terms: readonly (readonly [RealMatrix, C])[], target: Target, stages?: RotationStages): C;
   /** The same for each row of blocks, with the inputs at one scale. The blocks must have the same offsets, from 0 on. */

@@ -154,6 +154,29 @@ export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
     return rescale ? this.rescaleInPlace(sum) : sum;
   }
 
+  /** As a stack of two. */
+  pair(a: SimulatedCiphertext, b: SimulatedCiphertext): SimulatedCiphertext {
+    return this.stack(a, 2, (item) => {
+      const slots = this.pool.take();
+      slots.set(itemOf([a, b][item], 0));
+      return slots;
+    });
+  }
+
+  unpair({ level, scale, items }: SimulatedCiphertext): SimulatedCiphertext[] {
+    const doubled = (slots: Float64Array): SimulatedCiphertext =>
+      this.sum({ terms: [[{ level, scale, count: 1, items: [slots] }, 1]] }, { level, scale: 2 * scale });
+    // A conjugation adds the noise of a rotation.
+    return items.map((slots) => this.scope(() => this.rotate(doubled(slots), 0)));
+  }
+
+  realPart(product: SimulatedCiphertext): SimulatedCiphertext {
+    return this.scope(() => {
+      const [ac, bd] = this.unpair(product);
+      return this.sum({ terms: [[ac, 1] as const, [bd, -1] as const] }, ac);
+    });
+  }
+
   multiplyMatrices(
     terms: readonly (readonly [RealMatrix, SimulatedCiphertext])[],
     target: Target,

@@ -21,7 +21,7 @@ import { galoisOfRotation } from '../encoding.js';
 import type { RotationStages } from '../evaluator.js';
 import { KeySwitcher, type KeyLookup } from '../key-switcher.js';
 import { oneDigitTier, bootstrapTiers } from '../keys/key-id.js';
-import { imaginaryUnit } from '../linear/complex.js';
+import { imaginaryPart, imaginaryUnit } from '../linear/complex.js';
 import type { MatrixCache } from '../linear/matrix-cache.js';
 import type { SlotMatrix } from '../linear/matrix.js';
 import { applyMatrix } from '../linear/product.js';
@@ -86,9 +86,7 @@ function joined(switcher: KeySwitcher, polys: readonly Poly[]): Poly {
 function parted(switcher: KeySwitcher, z: Poly): Poly[] {
   const { ring, basis } = switcher;
   const real = switcher.addConjugate(z);
-  // 2 · Im z = i · (2 · Re z − 2 · z).
-  const products = [[real, imaginaryUnit(ring, basis, 1)] as const, [z, imaginaryUnit(ring, basis, -2)] as const];
-  return [real, ring.sum(basis, { products })];
+  return [real, imaginaryPart(ring, basis, z, real)];
 }
 
 export class Transforms {

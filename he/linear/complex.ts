@@ -41,6 +41,12 @@ export function imaginaryUnit(ring: Ring, basis: Basis, times: number): Poly {
   return ring.lift({ ...basis, words: 2 }, () => ({ re: Float64Array.of(0), im: Float64Array.of(times), scale: 1 }));
 }
 
+/** 2 · Im z = i · (2 · Re z − 2 · z), given z and 2 · Re z. */
+export function imaginaryPart(ring: Ring, basis: Basis, z: Poly, real: Poly): Poly {
+  const products = [[real, imaginaryUnit(ring, basis, 1)] as const, [z, imaginaryUnit(ring, basis, -2)] as const];
+  return ring.sum(basis, { products });
+}
+
 /** x − i · rotate(x, shift), modulo Q. */
 export function complexInput(switcher: KeySwitcher, input: Poly, { shift }: ComplexMatrix): Poly {
   const { ring } = switcher;

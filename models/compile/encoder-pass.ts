@@ -1,7 +1,7 @@
 // A stage of an encoder on any primitives, and on plain numbers.
 //
-// A text is padded with copies of its own rows. No token attends to them, and so they take the values of their
-// originals in every layer, unless attention depends on distances.
+// A text is padded with copies of its own rows. They take the values of their originals in every layer, unless
+// attention depends on distances.
 import { FloatPrimitives, type FloatTensor } from '../../tensor/floats.js';
 import { Operations, Factored } from '../../tensor/operations.js';
 import type { Shaped } from '../../tensor/primitives.js';
@@ -20,6 +20,15 @@ export const PADDING = 'padding';
 /** That input is 0 for padding. For a token it is 1 in a layer, and its share of the mean in the head. */
 export function paddingValue(isHead: boolean, row: number, length: number): number {
   return Number(row < length) / (isHead ? length : 1);
+}
+
+/**
+ * Added to a key's scores, this shares an original's weight among its copies, which is as good as masking them. Some
+ * rows have one copy more than others, so it lies within ±ln √2.
+ */
+export function logShare(row: number, length: number, tokens: number): number {
+  const copiesOf = (original: number): number => Math.ceil((tokens - original) / length);
+  return Math.log(Math.sqrt(copiesOf(0) * copiesOf(length - 1)) / copiesOf(row % length));
 }
 
 export interface EncoderCall<V extends Shaped> extends EncoderOutput {

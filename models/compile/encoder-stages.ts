@@ -1,9 +1,11 @@
 // The circuit of one stage of an encoder, for one run. As for a decoder, a client and a worker both derive its steps.
 import type { Params } from '../../he/params.js';
+import { costsOf } from '../../tensor/circuit/costs.js';
+import type { Step } from '../../tensor/circuit/step.js';
 import { columnMajor, ColumnLowering, maskLayout } from '../../tensor/lowering/columns.js';
 import type { Precision } from '../../tensor/lowering/lowering.js';
 import { Operations, Factored } from '../../tensor/operations.js';
-import { logSlotsOf } from '../../tensor/packing/layout.js';
+import { ciphertextsOf, logSlotsOf } from '../../tensor/packing/layout.js';
 import { FamilyStage } from '../families/index.js';
 import type { ModelConfig } from '../files/config.js';
 import { STATE } from '../files/outline.js';
@@ -21,6 +23,21 @@ const MASK_LEVEL = 12;
 function precisionOf({ layers }: ModelConfig): Precision {
   const more = layers > SHALLOW_LAYERS ? 1 : 0;
   return { functions: 10 + more, roots: 12 + more, softmax: 10 + more, contrast: MAX_REFRESHED_CONTRAST };
+}
+
+/**
+ * What a layer like this one needs of its state, to reach the bootstraps of its scores and of its first norm. The layer
+ * before can often end that high by refreshing only its norm's root.
+ */
+function entryLevel(params: Params, steps: readonly Step[]): number {
+  const needed = (step: Step, level: number): number => {
+    if (step.kind === 'input') return level;
+    const source = step.inputs[step.kind === 'scores' || step.kind === 'mix' ? 1 : 0];
+    return needed(steps[source], costsOf(params, step).at(level)!.inputLevel);
+  };
+  const [scores, mix] = ['scores', 'mix'].map((wanted) => steps.find(({ kind }) => kind === wanted)!);
+  const bottomOf = (step: Step): number => costsOf(params, { ...step, refreshable: true }).refresh!.from;
+  return Math.max(needed(scores, bottomOf(scores)), needed(mix, bottomOf(mix) + 1));
 }
 
 /** Its inputs are the state, and then a layer's mask, or for a mean each token's share. */
@@ -49,7 +66,10 @@ export function encoderStageOf(
 
   lowering.revise((step) => ({ ...step, fewSizes, steep }));
   lowering.revise(forWideScores);
-  const level = stage.isHead ? 0 : levels.state;
+  // One ciphertext is bootstrapped about as quickly as a root, which would need the keys of another size.
+  const endsHigh = index + 1 < config.layers && ciphertextsOf(logSlotsOf(params), layout).length > 1;
+  const toNext = endsHigh ? entryLevel(params, lowering.steps) : levels.state;
+  const level = stage.isHead ? 0 : toNext;
   const circuit = lowering.finish([{ value, level }], 'one', placements);
   const result = circuit.steps[circuit.outputs[0].step];
   return { circuit, layout: result.layout, output: { level, scale: result.scale }, stream: { inputs: 1, outputs: 1 } };

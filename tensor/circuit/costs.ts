@@ -11,7 +11,7 @@ import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { ciphertextsOf, logSlotsOf, maskOf, periodOf, stagesOver } from '../packing/layout.js';
 import { scoreLevel } from './alarms.js';
 import { SQUARINGS_AFTER_GIANT } from './checks.js';
-import { diagonalDepth, diagonalSwitches } from './diagonals.js';
+import { diagonalDepths, diagonalSwitches } from './diagonals.js';
 import { sharesRotations, slotMapOf } from './slot-maps.js';
 import { FAR_LEVEL, NEAR_LEVEL, steepSquarings } from './steep-checks.js';
 import type { Step } from './step.js';
@@ -28,6 +28,8 @@ export interface Option {
 export interface Costs {
   /** Undefined if the result cannot stand that high. */
   at(level: number): Option | undefined;
+  /** By how much each input may stand below `inputLevel`. */
+  readonly spared: readonly number[];
   /** A bootstrap starts at `from`, and ends between `lowest` and `highest`. */
   readonly refresh?: Readonly<Record<'from' | 'lowest' | 'highest', number>> & { cost(level: number): number };
 }
@@ -114,7 +116,7 @@ function optionsOf(params: Params, step: Step, count: number): Costs['at'] {
     }
     case 'scores':
     case 'mix':
-      return switches(diagonalDepth(logSlots, step), diagonalSwitches(logSlots, step, SWITCHES.stage));
+      return switches(Math.max(...diagonalDepths(logSlots, step)), diagonalSwitches(logSlots, step));
     case 'polynomial': {
       const degree = step.coefficients.length - 1;
       const lowest = step.steep ? steepSquarings(polynomialDepth(degree)) : LOWEST_POLYNOMIAL;
@@ -134,6 +136,7 @@ export function costsOf(params: Params, step: Step): Costs {
   const slots = sharedSize(params, periodOf(logSlots, step.layout.bits.flat()), step.fewSizes);
   const highestShared = highestBootstrapLevel(belowHighestTier(params), slots);
   const option = optionsOf(params, step, count);
+  const depths = step.kind === 'scores' || step.kind === 'mix' ? diagonalDepths(logSlots, step) : [];
   const known = new Map<number, Option | undefined>();
   const extra = step.refreshStyle === 'straight' ? REFRESH_DEPTH : 0;
   const newKeys = step.fewSizes ? LAST_RESORT : NEW_KEYS;
@@ -149,6 +152,7 @@ export function costsOf(params: Params, step: Step): Costs {
       if (!known.has(level)) known.set(level, option(level));
       return known.get(level);
     },
+    spared: depths.map((depth) => Math.max(...depths) - depth),
     refresh: step.refreshable ? refresh : undefined,
   };
 }

@@ -1,26 +1,37 @@
 // Attention by the diagonals of the scores, for tokens that lie side by side in the lowest slots:
 //
 //   q, k and v     [channel | head | sequence | token]
-//   scores         [place | head | sequence | token]        place j of a token has the key j tokens on, all round
+//   scores         [place | head | sequence | token]
 //
-// The sum over a head's channels wraps around, and the places end where a softmax wants them. Place j is a baby step b,
-// which chooses the slot, and a giant step g, which chooses the ciphertext. Keys and values are shifted by the baby steps
-// only, and the queries by the giant ones (as in ARION), so few values are held at once however long a text is:
+// A ciphertext of scores has P places, and a text of T tokens takes m = T / P such ciphertexts. In the j-th, place p of
+// token t has the key t − p·m + j, all round. Rotations wrap around the channels, so as in the matrix product of Jiang,
+// Kim, Lauter and Song (CCS 2018) the keys are first skewed, and no product is then summed by rotations:
 //
-//   q[u + g] · k[u + b]  is the score of query u + g, and is shifted back with the rest of its ciphertext.
+//   skewed           k'[c][t] = k[c][t − c·m]
+//   shift r·m + j    k'[p + r][t + r·m + j] = k[p + r][t − p·m + j]        r channels on, and as many tokens as its number
+//   scores j         Σ_r q[p + r][t] · shift r·m + j
+//
+// Mixing is the transpose of that, with the same shifts of the values. So the probabilities spend only one level.
+// Channels that lie in different ciphertexts travel in pairs, as the real and imaginary parts of one.
 import type { CircuitEvaluator, RotationStages, Stack, Target } from '../../he/evaluator.js';
-import { dropTo, pendingFor, reinterpret } from '../../he/operations.js';
+import type { RealMatrix } from '../../he/linear/matrix.js';
+import { add, dropTo, pendingFor } from '../../he/operations.js';
 import { primeAt } from '../../he/params.js';
 import { lazy } from '../../support/lazy.js';
-import { bitsFor, ciphertextsOf, logSlotsOf, scatter, span, stagesOver, type Layout } from '../packing/layout.js';
+import { ascending, bitsFor, ciphertextsOf, logSlotsOf, scatter, span } from '../packing/layout.js';
+import { stagesOver, type Layout } from '../packing/layout.js';
 import type { PlacedStep, Step } from './step.js';
 
 type DiagonalStep = Extract<Step, { kind: 'scores' | 'mix' }>;
 type Of<Kind> = PlacedStep & { kind: Kind };
 type Numbered<C> = Readonly<Record<number, C | undefined>>;
 
-/** The shifted keys are at so much higher a scale, which keeps the rounding of their products small. */
-const KEY_GAIN = 2 ** 8;
+/** The most by which a shift raises the keys' scale, since its mask is encoded in 64 bits. */
+const MAX_KEY_GAIN = 2 ** 8;
+/** So many shifts start from one pair of rotations, and each takes a key of its own. */
+const SHIFTS_TOGETHER = 8;
+/** The skew of more places would take half a gigabyte to keep encoded. */
+const MOST_KEPT_PLACES = 32;
 
 export interface DiagonalFrame {
   readonly tokens: number;
@@ -30,13 +41,17 @@ export interface DiagonalFrame {
   readonly lanes: number;
   /** The position of each bit of a place. */
   readonly places: readonly number[];
-  readonly babies: readonly number[];
-  readonly giants: readonly number[];
+  /** P and m above. */
+  readonly placesEach: number;
+  readonly stride: number;
+  /** The values of r above: the fewer of a ciphertext's places and its channels. */
+  readonly turns: number;
   /** What the heads and the channels add to a ciphertext's number. */
   readonly heads: readonly number[];
   readonly channels: readonly number[];
+  /** The sums over the channels or the places that the turns do not reach. */
   readonly overChannels: RotationStages;
-  readonly overBabies: RotationStages;
+  readonly overPlaces: RotationStages;
 }
 
 /** For q, k and v in this layout. */
@@ -44,49 +59,67 @@ export function diagonalFrameOf(logSlots: number, { shape, bits }: Layout): Diag
   const [tokens, sequences] = shape;
   const below = bits.slice(0, -1).flat().length;
   const places = span(below, bitsFor(tokens));
-  const inSlots = (positions: readonly number[]): number[] => positions.filter((at) => at < logSlots);
+  const [placeBits, channelBits] = [places, bits[3]].map((positions) => positions.filter((at) => at < logSlots));
   const numbersOf = (axis: number): number[] => ciphertextsOf(logSlots, { shape: [shape[axis]], bits: [bits[axis]] });
-  const babies = span(0, 2 ** inSlots(places).length);
+  const turnBits = Math.min(placeBits.length, channelBits.length);
   return {
     tokens,
     rows: tokens * sequences,
     lanes: 2 ** Math.min(below, logSlots),
     places,
-    babies,
-    giants: span(0, tokens / babies.length).map((giant) => giant * babies.length),
+    placesEach: 2 ** placeBits.length,
+    stride: tokens / 2 ** placeBits.length,
+    turns: 2 ** turnBits,
     heads: numbersOf(2),
     channels: numbersOf(3),
-    overChannels: stagesOver(inSlots(bits[3])),
-    overBabies: stagesOver(inSlots(places)),
+    overChannels: stagesOver(channelBits.slice(turnBits)),
+    overPlaces: stagesOver(placeBits.slice(turnBits)),
   };
 }
 
-/** A shift back takes a level. */
-const levelsBack = ({ giants }: DiagonalFrame): number => (giants.length > 1 ? 1 : 0);
-
-/** Scores take a shift, the product and the mask. Mixing takes a shift and the product. */
-export function diagonalDepth(logSlots: number, { kind, operand }: DiagonalStep): number {
-  return (kind === 'scores' ? 3 : 2) + levelsBack(diagonalFrameOf(logSlots, operand));
+/** The key in a place of a token's scores. */
+export function keyAt(tokens: number, placesEach: number, token: number, place: number): number {
+  const stride = tokens / placesEach;
+  return (token - (place % placesEach) * stride + Math.floor(place / placesEach)) & (tokens - 1);
 }
 
-/** About so many key switches, where a stage of rotations counts as `stage`. */
-export function diagonalSwitches(logSlots: number, { kind, operand }: DiagonalStep, stage: number): number {
-  const { tokens, babies, giants, heads, channels, overChannels, overBabies } = diagonalFrameOf(logSlots, operand);
-  const shifts = 2.5 * channels.length * (babies.length + giants.length - 2);
-  const eachPlace = 1 + stage * (kind === 'scores' ? overChannels : overBabies).length;
-  return heads.length * (shifts + tokens * eachPlace);
+/** The levels that each input stands above the result. Keys and values take the skew, a shift and the product. */
+export function diagonalDepths(logSlots: number, step: DiagonalStep): number[] {
+  const shifted = diagonalFrameOf(logSlots, step.operand).placesEach > 1 ? 3 : 2;
+  if (step.kind === 'mix') return [1, shifted];
+  const masking = step.floor === undefined ? 0 : 1;
+  return [1, shifted, 1].map((depth) => depth + masking);
 }
 
-/** A ciphertext that is rotated by some tokens, and the same for those that the rotation took out of their sequence. */
-interface Rotated<C> {
-  readonly by: number;
-  readonly ahead: C;
-  readonly wrapped?: C;
+/** About so many key switches. */
+export function diagonalSwitches(logSlots: number, { operand }: DiagonalStep): number {
+  const { placesEach, stride, turns, heads, channels } = diagonalFrameOf(logSlots, operand);
+  const each = 3 * Math.sqrt(placesEach) + turns * (1 + stride * (1 + 1 / SHIFTS_TOGETHER));
+  return heads.length * (Math.ceil(channels.length / 2) * each + 2 * stride);
+}
+
+function skewOf({ tokens, lanes, placesEach, stride }: DiagonalFrame): RealMatrix {
+  const triples = new Map<number, number[]>();
+  for (const place of span(0, placesEach)) {
+    for (const token of span(0, tokens)) {
+      const offset = ((token - place * stride) & (tokens - 1)) - token;
+      (triples.get(offset) ?? triples.set(offset, []).get(offset)!).push(0, 0, place * lanes + token);
+    }
+  }
+  const copies = span(bitsFor(tokens), bitsFor(lanes / tokens));
+  return {
+    name: placesEach <= MOST_KEPT_PLACES ? `skew of ${tokens} tokens in ${lanes} lanes` : undefined,
+    period: placesEach * lanes,
+    offsets: ascending(triples.keys()),
+    maxBabySteps: SHIFTS_TOGETHER,
+    entries: { rule: 'sparse', triples, tensors: [undefined], copies },
+  };
 }
 
 export class Diagonals<C extends Stack> {
   private readonly logSlots: number;
   private readonly frame: DiagonalFrame;
+  private readonly paired: boolean;
 
   constructor(
     private readonly ev: CircuitEvaluator<C>,
@@ -94,138 +127,174 @@ export class Diagonals<C extends Stack> {
   ) {
     this.logSlots = logSlotsOf(ev.params);
     this.frame = diagonalFrameOf(this.logSlots, operand);
+    this.paired = this.frame.channels.length > 1;
   }
 
-  /** The mask is one ciphertext. At baby step b and token u it says whether token u + b is seen. */
+  /** The mask is one ciphertext, laid out as the first of the scores. */
   scores(step: Of<'scores'>, q: Numbered<C>, k: Numbered<C>, mask: C): [number, C][] {
     const { ev, frame } = this;
-    const { params } = ev;
-    const packed = { level: step.level + levelsBack(frame), scale: step.scale };
-    const pending = pendingFor(params, packed);
-    const level = pending.level + 1;
-    const [queryScale, givenScale] = [q, k].map((value) => value[0]!.scale);
-    const prime = primeAt(params, level);
-    const keyScale = Math.min(KEY_GAIN * givenScale, (step.scale * step.gain * prime) / queryScale);
-    const dot = { level, scale: queryScale * keyScale };
-    const seenAt = { level: pending.level, scale: (pending.scale * step.gain * prime) / dot.scale };
-    const seen = frame.babies.map((baby) => this.select({ by: 0, ahead: dropTo(mask, level) }, seenAt, baby));
+    const { floor } = step;
+    const unmasked = { level: step.level + (floor === undefined ? 0 : 1), scale: step.scale };
+    const maskAt = floor === undefined ? unmasked : { ...unmasked, scale: primeAt(ev.params, unmasked.level) };
     const bias = lazy(() => step.bias?.read());
 
-    const offsetsOf = (head: number, giant: number, baby: number): Float64Array => {
-      const { tokens, rows, lanes } = frame;
+    const offsetsOf = (head: number, j: number): Float64Array => {
+      const { tokens, rows, lanes, placesEach } = frame;
       const [heads, distances] = step.bias?.shape ?? [0, 0];
-      const offsets = new Float64Array(lanes);
-      for (let slot = 0; slot < lanes; slot++) {
-        const h = Math.floor((head * params.slots + slot) / rows);
-        const ahead = ((slot + baby) % tokens) - ((slot + giant) % tokens);
-        offsets[slot] = step.offsets[h] - step.floor + (h < heads ? bias()![h * distances + tokens - 1 + ahead] : 0);
+      const offsets = new Float64Array(heads > 0 ? lanes * placesEach : lanes);
+      for (let slot = 0; slot < offsets.length; slot++) {
+        const h = Math.floor((head * lanes + (slot % lanes)) / rows);
+        const token = slot % tokens;
+        const ahead = keyAt(tokens, placesEach, token, j * placesEach + Math.floor(slot / lanes)) - token;
+        offsets[slot] = step.offsets[h] - (floor ?? 0) + (h < heads ? bias()![h * distances + tokens - 1 + ahead] : 0);
       }
       return offsets;
     };
-    const ofGiant = (head: number, giant: number, keys: readonly C[][]): C => {
-      const queries = frame.channels.map((channel) =>
-        this.shift(q[head | channel]!, giant, { level, scale: queryScale }),
-      );
-      const diagonal = (baby: number): C => {
-        const products = queries.map((query, i) => [query, keys[i][baby]] as const);
-        const score = reinterpret(ev.sumRotations(ev.sum({ products }, dot), frame.overChannels, true), step.gain);
-        const offsets = ev.encode(() => offsetsOf(head, giant, baby), score, 1);
-        return ev.sum({ terms: [score, offsets].map((term) => [term, 1] as const) }, score);
-      };
-      const products = frame.babies.map((baby) => [ev.scope(() => diagonal(baby)), seen[baby]] as const);
-      return this.shiftBack({ ...ev.rescaledSum({ products, constant: step.floor }, pending), ...packed }, giant, step);
+    const masked = (score: C, offsets: () => Float64Array, seen: C): C => {
+      const shifted = add(ev, score, ev.encode(offsets, unmasked, 1));
+      if (floor === undefined) return add(ev, shifted, seen);
+      const sum = { products: [[shifted, seen] as const], constant: floor };
+      return { ...ev.rescaledSum(sum, pendingFor(ev.params, step)), scale: step.scale };
+    };
+    const ofHead = (head: number): C[] => {
+      const dots = ev.scope(() => this.dots(head, q, k, { ...unmasked, scale: step.scale * step.gain }));
+      const masks = this.shifts([mask], frame.stride, maskAt);
+      return dots.map((dot, j) => {
+        const [seen] = masks.next().value as C[];
+        return ev.scope(() => masked({ ...dot, scale: step.scale }, () => offsetsOf(head, j), seen), [dot, seen]);
+      });
     };
     return frame.heads.flatMap((head) =>
-      ev.scope(() => {
-        const keys = frame.channels.map((channel) => this.babySteps(k[head | channel]!, { level, scale: keyScale }));
-        return frame.giants.map((giant): [number, C] => [
-          this.numberOf(head, giant),
-          ev.scope(() => ofGiant(head, giant, keys)),
-        ]);
-      }),
+      ev.scope(() => ofHead(head)).map((scores, j): [number, C] => [this.numberOf(head, j), scores]),
     );
   }
 
   /** Σ probability · value, in the layout of the values. */
   mix(step: Of<'mix'>, probabilities: Numbered<C>, v: Numbered<C>): [number, C][] {
-    const { ev, frame } = this;
-    const mixed = { level: step.level + levelsBack(frame), scale: step.scale };
+    const { ev, frame, paired } = this;
+    const { stride, turns, lanes } = frame;
+    // Unpairing doubles the scale.
+    const mixed = { level: step.level, scale: step.scale / (paired ? 2 : 1) };
     const pending = pendingFor(ev.params, mixed);
-    const { level } = pending;
-    const { scale } = v[0]!;
-    const ofGiant = (head: number, giant: number, values: readonly C[][]): C[] => {
-      const rotated = this.rotated(dropTo(probabilities[this.numberOf(head, giant)]!, level + 1), giant);
-      const at = { level, scale: pending.scale / scale };
-      const weights = frame.babies.map((baby) => this.select(rotated, at, baby, frame.overBabies));
-      const sumOf = (shifted: readonly C[]): C => {
-        const products = weights.map((weight, baby) => [weight, shifted[baby]] as const);
-        return this.shiftBack({ ...ev.rescaledSum({ products }, pending), ...mixed }, giant, step);
-      };
-      return values.map((shifted) => ev.scope(() => sumOf(shifted)));
+    const valueAt = { level: pending.level, scale: pending.scale / probabilities[0]!.scale };
+
+    const termsOf = (head: number): C[][] => {
+      const values = ev.scope(() => this.skewed(head, v, valueAt.level + 1));
+      const shifts = this.shifts(values, turns * stride, valueAt);
+      return span(0, turns).map(() => {
+        let sums: C[] = [];
+        for (const j of span(0, stride)) {
+          const shifted = shifts.next().value as C[];
+          const weight = probabilities[this.numberOf(head, j)]!;
+          const added = (value: C, i: number): C => this.accumulated(sums[i], [[weight, value]], pending);
+          sums = ev.scope(() => shifted.map(added), [sums, shifted]);
+        }
+        return ev.scope(() => sums.map((sum) => ({ ...ev.rescale(sum), ...mixed })), sums);
+      });
     };
     const ofHead = (head: number): C[] => {
-      const values = frame.channels.map((channel) => this.babySteps(v[head | channel]!, { level, scale }));
-      let sums = ev.scope(() => ofGiant(head, 0, values));
-      const added = (term: C, i: number): C => ev.sum({ terms: [term, sums[i]].map((c) => [c, 1] as const) }, term);
-      for (const giant of frame.giants.slice(1)) sums = ev.scope(() => ofGiant(head, giant, values).map(added), sums);
-      return sums;
+      const terms = ev.scope(() => termsOf(head));
+      // Horner's rule turns the r-th back by r channels.
+      const turnedBack = (later: C[], own: C[]): C[] =>
+        ev.scope(() => own.map((term, i) => add(ev, term, ev.rotate(later[i], -lanes))), [later, own]);
+      const sums = terms.reduceRight(turnedBack).map((sum) => ev.sumRotations(sum, frame.overPlaces, false));
+      return paired ? sums.flatMap((sum) => ev.unpair(sum)).slice(0, frame.channels.length) : sums;
     };
     return frame.heads.flatMap((head) =>
       ev.scope(() => ofHead(head)).map((sum, i): [number, C] => [head | frame.channels[i], sum]),
     );
   }
 
-  private numberOf(head: number, giant: number): number {
-    return head | (scatter(this.frame.places, giant) >> this.logSlots);
-  }
+  /** q · k for each ciphertext of one head's scores. */
+  private dots(head: number, q: Numbered<C>, k: Numbered<C>, target: Target): C[] {
+    const { ev, frame, paired } = this;
+    const { stride, turns, lanes } = frame;
+    // A real part doubles the scale.
+    const pending = pendingFor(ev.params, { level: target.level, scale: target.scale / (paired ? 2 : 1) });
+    const { level } = pending;
+    const lift = 2 ** Math.max(0, Math.ceil(Math.log2(pending.scale / (q[0]!.scale * k[0]!.scale * MAX_KEY_GAIN))));
+    const queryAt = { level, scale: q[0]!.scale * lift };
+    const keys = ev.scope(() => this.skewed(head, k, level + 1));
+    const shifts = this.shifts(keys, turns * stride, { level, scale: pending.scale / queryAt.scale });
 
-  /** By powers of two, so that few keys serve every distance. `c` is rotated by `done` already. */
-  private rotated(c: C, by: number, done = 0): Rotated<C> {
-    const { ev, frame } = this;
-    const powers = span(0, bitsFor(frame.tokens)).map((bit) => (by - done) & (1 << bit));
-    const ahead = ev.scope(() => powers.filter(Boolean).reduce((held, power) => ev.rotate(held, power), c));
-    return { by, ahead, wrapped: by > 0 ? ev.rotate(ahead, -frame.tokens) : undefined };
-  }
-
-  /** Ends a shift, in one level. With `baby` it keeps only that place, which `stages` may then copy to the others. */
-  private select({ by, ahead, wrapped }: Rotated<C>, target: Target, baby?: number, stages: RotationStages = []): C {
-    const { ev } = this;
-    const { tokens, lanes, babies } = this.frame;
-    const pending = pendingFor(ev.params, target);
-    const maskOf = (first: number, end: number): Float64Array => {
-      const slots = new Float64Array(baby === undefined ? tokens : lanes * babies.length);
-      const [from, to] = baby === undefined ? [0, tokens] : [baby * lanes, (baby + 1) * lanes];
-      for (let start = from; start < to; start += tokens) slots.fill(1, start + first, start + end);
-      return slots;
+    let queries = ev.scope(() => this.channelsOf(head, q, queryAt, -1));
+    const sums: C[] = [];
+    for (const turn of span(0, turns)) {
+      if (turn > 0) queries = ev.scope(() => queries.map((query) => ev.rotate(query, lanes)), queries);
+      for (const j of span(0, stride)) {
+        const shifted = shifts.next().value as C[];
+        const products = queries.map((query, i) => [query, shifted[i]] as const);
+        sums[j] = ev.scope(() => this.accumulated(sums[j], products, pending), [sums[j], shifted]);
+      }
+    }
+    const finished = (sum: C): C => {
+      const dot = ev.sumRotations(sum, frame.overChannels, true);
+      return paired ? ev.realPart(dot) : dot;
     };
-    const masked = (c: C, first: number, end: number): readonly [C, C] => [
-      c,
-      ev.encode(() => maskOf(first, end), { level: pending.level, scale: pending.scale / c.scale }, 1),
-    ];
-    return ev.scope(() => {
-      const products = [masked(ahead, 0, tokens - by), ...(wrapped ? [masked(wrapped, tokens - by, tokens)] : [])];
-      return { ...ev.sumRotations(ev.sum({ products }, pending), stages, true), scale: target.scale };
-    });
+    return sums.map((sum) => ev.scope(() => finished(sum), sum));
   }
 
-  /** Each token takes the value of the one `by` places on, all round its sequence. By none, the scale must stay. */
-  private shift(c: C, by: number, target: Target): C {
-    if (by === 0) return dropTo(c, target.level);
-    return this.ev.scope(() => this.select(this.rotated(dropTo(c, target.level + 1), by), target));
+  private accumulated(sum: C | undefined, products: readonly (readonly [C, C])[], pending: Target): C {
+    return this.ev.sum({ products, terms: sum ? [[sum, 1]] : [] }, pending);
   }
 
-  private shiftBack(c: C, giant: number, { level, scale }: Target): C {
-    const { tokens } = this.frame;
-    return this.shift(c, (tokens - giant) % tokens, { level, scale });
+  private numberOf(head: number, j: number): number {
+    return head | (scatter(this.frame.places, j * this.frame.placesEach) >> this.logSlots);
   }
 
-  private babySteps(c: C, target: Target): C[] {
-    return this.ev.scope(() => {
-      let last: Rotated<C> = { by: 0, ahead: dropTo(c, target.level + 1) };
-      return this.frame.babies.map((baby) => {
-        last = this.rotated(last.ahead, baby, last.by);
-        return this.select(last, target);
-      });
-    });
+  /** A head's ciphertexts, in pairs if it has several. With a `sign` of −1 those are conjugated. */
+  private channelsOf(head: number, x: Numbered<C>, target: Target, sign: 1 | -1 = 1): C[] {
+    const { ev } = this;
+    const own = this.frame.channels.map((channel) => x[head | channel]!);
+    const times = (c: C, factor: number): C => ev.sum({ terms: [[c, factor]] }, target);
+    if (!this.paired) return [times(own[0], 1)];
+    const pairOf = (first: C, second?: C): C => ev.pair(times(first, 1), times(second ?? first, second ? sign : 0));
+    return span(0, Math.ceil(own.length / 2)).map((i) => ev.scope(() => pairOf(own[2 * i], own[2 * i + 1])));
+  }
+
+  private skewed(head: number, x: Numbered<C>, level: number): C[] {
+    const { ev, frame } = this;
+    const { scale } = x[0]!;
+    if (frame.placesEach === 1) return this.channelsOf(head, x, { level, scale });
+    const skew = skewOf(frame);
+    const channels = this.channelsOf(head, x, { level: level + 1, scale });
+    return channels.map((c) => ev.scope(() => ev.multiplyMatrices([[skew, c]], { level, scale }), c));
+  }
+
+  /**
+   * The first `count` shifts of each input, in one level. A rotation takes some tokens out of their sequence, and a mask
+   * puts those of a second one in their place. The caller's scope owns each result, and any input that it owns is freed.
+   */
+  private *shifts(inputs: readonly C[], count: number, target: Target): Generator<C[], void> {
+    const { ev } = this;
+    const { tokens, lanes, stride } = this.frame;
+    const pending = pendingFor(ev.params, target);
+    const distanceOf = (shift: number): number => Math.floor(shift / stride) * lanes + shift;
+    const withChange = (c: C): C[] => {
+      const terms = [[ev.rotate(c, -tokens), 1] as const, [c, -1] as const];
+      return [c, ev.sum({ terms }, c)];
+    };
+    const maskOf = (first: number, further: number): C => {
+      const wrapped = (): Float64Array => new Float64Array(tokens).fill(1).fill(0, further, tokens - first);
+      return ev.encode(wrapped, { level: pending.level, scale: pending.scale / inputs[0].scale }, 1);
+    };
+    const shifted = ([ahead, change]: C[], mask: C, further: number): C => {
+      const sum = ev.sum({ products: [[change, mask]], terms: [[ahead, 1]] }, pending);
+      return { ...ev.sumRotations(sum, further > 0 ? [[distanceOf(further)]] : [], true), scale: target.scale };
+    };
+
+    let rotated = inputs.map((c) => ev.scope(() => withChange(dropTo(c, pending.level))));
+    for (let first = 0; first < count; first += SHIFTS_TOGETHER) {
+      if (first > 0) {
+        const distance = distanceOf(first) - distanceOf(first - SHIFTS_TOGETHER);
+        rotated = ev.scope(() => rotated.map((both) => both.map((c) => ev.rotate(c, distance))), rotated);
+      }
+      for (const further of span(0, Math.min(SHIFTS_TOGETHER, count - first))) {
+        yield ev.scope(() => {
+          const mask = maskOf(first, further);
+          return rotated.map((both) => ev.scope(() => shifted(both, mask, further)));
+        });
+      }
+    }
   }
 }

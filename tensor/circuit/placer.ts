@@ -27,7 +27,9 @@ function advance(params: Params, state: State, index: number, { inputs }: Step, 
     if (!option || option.inputLevel > params.maxLevel || option.level >= (to ?? Infinity)) return [];
     const asked = new Map(state.asked);
     asked.delete(index);
-    for (const input of inputs) asked.set(input, Math.max(asked.get(input) ?? 0, option.inputLevel));
+    for (const [i, input] of inputs.entries()) {
+      asked.set(input, Math.max(asked.get(input) ?? 0, option.inputLevel - (costs.spared[i] ?? 0)));
+    }
     const placement = {
       level: option.level,
       refresh: to,

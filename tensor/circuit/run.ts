@@ -6,7 +6,7 @@ import type { Observer } from '../../jobs/program.js';
 import { ciphertextsOf, logSlotsOf, maskOf } from '../packing/layout.js';
 import { joinChecks, scoreLevel } from './alarms.js';
 import type { Checks } from './checks.js';
-import { diagonalDepth } from './diagonals.js';
+import { diagonalDepths } from './diagonals.js';
 import { Kernels, type Ciphertexts, type Outcome } from './kernels.js';
 import { sumChecks } from './steep-checks.js';
 import type { PlacedStep, TensorCircuit } from './step.js';
@@ -18,8 +18,8 @@ export interface CircuitResult<C> {
   readonly alarms: C[];
 }
 
-function inputLevelOf(logSlots: number, step: PlacedStep): number {
-  if (step.kind === 'scores' || step.kind === 'mix') return step.level + diagonalDepth(logSlots, step);
+function inputLevelOf(logSlots: number, step: PlacedStep, input: number): number {
+  if (step.kind === 'scores' || step.kind === 'mix') return step.level + diagonalDepths(logSlots, step)[input];
   if (step.kind === 'softmax') return scoreLevel(step.plan!, step.steep);
   if (step.kind === 'polynomial') return step.level + polynomialDepth(step.coefficients.length - 1);
   return step.level + (step.kind === 'add' || step.kind === 'sum' ? 0 : 1);
@@ -61,9 +61,9 @@ export function runCircuit<C extends Stack>(
       }
       return { ciphertexts: Object.fromEntries(numbers.map((number, i) => [number, loaded[i]])), checks: {} };
     }
-    const operands = step.inputs.map((input) => {
+    const operands = step.inputs.map((input, i) => {
       return {
-        ciphertexts: read(input, inputLevelOf(logSlots, step)),
+        ciphertexts: read(input, inputLevelOf(logSlots, step, i)),
         mask: maskOf(steps[input].layout.bits.flat()) >> logSlots,
       };
     });

@@ -31,8 +31,8 @@ export type Operation =
   /** The product of two inputs, or one input, laid out as `joint` and summed over some positions. */
   | { readonly kind: 'product' | 'sum'; readonly joint: Layout; readonly summed: readonly number[] }
   /**
-   * See diagonals.ts. Of queries and keys laid out as `operand`, and a mask: gain · q · k + bias + the head's offset where
-   * the key is seen, and elsewhere the floor.
+   * See diagonals.ts. Of queries and keys laid out as `operand`, and a mask: gain · q · k + bias + the head's offset. With a
+   * floor, that stands wherever the mask is 0 and not 1. Without one the mask is added, which takes no level.
    */
   | {
       readonly kind: 'scores';
@@ -41,7 +41,7 @@ export type Operation =
       readonly offsets: readonly number[];
       /** See `Padding`. */
       readonly bias?: Constant;
-      readonly floor: number;
+      readonly floor?: number;
     }
   /** The sum of values, laid out as `operand`, by the probabilities of such scores. */
   | { readonly kind: 'mix'; readonly operand: Layout }

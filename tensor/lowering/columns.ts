@@ -24,13 +24,13 @@ export function columnMajor(shape: Shape, start = 0): Layout {
   return { shape, bits: counts.map((count, axis) => span(below(axis), count)) };
 }
 
-/** For queries of this shape. Element [token, sequence, b] is the mask of the token b places on: see diagonals.ts. */
+/** For queries of this shape. Element [token, sequence, place] is the mask of that place's key: see diagonals.ts. */
 export function maskLayout(logSlots: number, queries: Shape): Layout {
   const operand = columnMajor(queries);
-  const { places, babies } = diagonalFrameOf(logSlots, operand);
+  const { places, placesEach } = diagonalFrameOf(logSlots, operand);
   return {
-    shape: [...queries.slice(0, 2), babies.length],
-    bits: [...operand.bits.slice(0, 2), places.slice(0, bitsFor(babies.length))],
+    shape: [...queries.slice(0, 2), placesEach],
+    bits: [...operand.bits.slice(0, 2), places.slice(0, bitsFor(placesEach))],
   };
 }
 
@@ -76,7 +76,8 @@ export class ColumnLowering extends Lowering {
     const layout = { shape: [...q.shape.slice(0, 2), allHeads, tokens], bits: [...q.bits.slice(0, 3), places] };
 
     const { mask, bias } = padding!;
-    const masking = { kind: 'scores', operand, gain, offsets, bias, floor: MASKED_AT * width } as const;
+    const floor = bias && MASKED_AT * width;
+    const masking = { kind: 'scores', operand, gain, offsets, bias, floor } as const;
     const scores = b.push(masking, [q, k, mask!], layout, centeredScores(request));
     const softmax = { kind: 'softmax', places, lanes, width, peak, bits: request.bits } as const;
     const unit = { label: request.label, range: [0, 1], bound: 1, scale: b.params.scale } as const;

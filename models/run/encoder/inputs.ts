@@ -1,8 +1,9 @@
 // The key holder's side of a run: texts become encrypted embeddings and masks, and its result becomes their rows.
 import type { Target } from '../../../he/evaluator.js';
+import { keyAt } from '../../../tensor/circuit/diagonals.js';
 import { ciphertextsOf, logSlotsOf, pack } from '../../../tensor/packing/layout.js';
 import { asEncoder } from '../../blocks/encoder.js';
-import { embedText, paddingValue } from '../../compile/encoder-pass.js';
+import { embedText, logShare, paddingValue } from '../../compile/encoder-pass.js';
 import type { Cipher } from '../cipher.js';
 import type { ClientModel } from '../conversation.js';
 import type { RunInput, RunPlan } from './driver.js';
@@ -18,6 +19,9 @@ export function encryptRun<C extends Target>(
   const logSlots = logSlotsOf(cipher.params);
   const [state, mask, shares] = inputs;
   const [tokens, sequences, width] = state.layout.shape;
+  const places = mask.layout.shape[2];
+  const maskValue = (key: number, length: number): number =>
+    asEncoder(config).relativePositions ? paddingValue(false, key, length) : logShare(key, length, tokens);
   const embedded = texts.map((text) => embedText(asEncoder(config), embedding, text, tokens).data);
   const encrypt = (input: RunInput, value: (text: number, token: number, index: number) => number): C[] => {
     const each = input.layout.shape[2];
@@ -31,7 +35,7 @@ export function encryptRun<C extends Target>(
   };
   return [
     ...encrypt(state, (text, token, channel) => embedded[text][token * width + channel]),
-    ...encrypt(mask, (text, token, ahead) => paddingValue(false, (token + ahead) % tokens, texts[text].ids.length)),
+    ...encrypt(mask, (text, token, place) => maskValue(keyAt(tokens, places, token, place), texts[text].ids.length)),
     ...(shares ? encrypt(shares, (text, token) => paddingValue(true, token, texts[text].ids.length)) : []),
   ];
 }
