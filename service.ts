@@ -44,7 +44,7 @@ interface WithModels {
 }
 
 /** What our own commands may say of a worker in this process, beside the public options. */
-type WorkerOptions = SoftmaxOptions & WithModels & Pick<LocalWorkerOptions, 'keyCacheBytes'>;
+type WorkerOptions = SoftmaxOptions & WithModels;
 
 export function openLocalWorker({ models, ...options }: LocalWorkerOptions & WithModels = {}): ReturnType<
   typeof startLocalWorker
@@ -53,9 +53,9 @@ export function openLocalWorker({ models, ...options }: LocalWorkerOptions & Wit
 }
 
 export async function openWorker(options: WorkerOptions): Promise<Worker> {
-  const { redis, device, threads, params, models, keyCacheBytes, onProgress, signal } = options;
+  const { redis, device, threads, params, models, onProgress, signal } = options;
   const onWarning = (message: string): void => warn(message, onProgress);
-  if (redis === undefined) return openLocalWorker({ device, threads, params, models, keyCacheBytes, onWarning });
+  if (redis === undefined) return openLocalWorker({ device, threads, params, models, onWarning });
   if (device !== undefined && device !== 'auto') {
     warn('Behind a queue each worker chooses its device, so `device` has no effect.', onProgress);
   }

@@ -5,7 +5,8 @@ import { measureAccuracy, plainSoftmax, type RowAccuracy } from '../attention/so
 import type { CkksCiphertext } from '../he/ckks-ciphertext.js';
 import { MatrixCache } from '../he/linear/matrix-cache.js';
 import { CkksEvaluator } from '../he/ckks-evaluator.js';
-import { keyShape, dryRunSteps } from '../jobs/dry-run.js';
+import { evaluationKeyBytes } from '../he/keys/public-keys.js';
+import { dryRunSteps } from '../jobs/dry-run.js';
 import { badArgument } from '../support/errors.js';
 import { download, upload } from '../he/formats/ciphertexts.js';
 import type { KeyLookup } from '../he/key-switcher.js';
@@ -70,7 +71,7 @@ export function hetalBytes(params: Params, { rows, dim, range }: Pick<HetalReque
     const input = (): CkksCiphertext => stack({ level: plan.inputLevel, scale: params.scale }, 1);
     return hetalCircuit(ev, plan, Array.from({ length: ciphertextCount(params.slots, plan.layout) }, input));
   });
-  return keys.reduce((bytes, id) => bytes + keyShape(params, id).bytes, work.peakBytes);
+  return keys.reduce((bytes, id) => bytes + evaluationKeyBytes(params, id), work.peakBytes);
 }
 
 /** Blocks the calling thread until it is done. */

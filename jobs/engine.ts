@@ -15,7 +15,7 @@ import { Replayer } from './replayer.js';
 import { Residents } from './residents.js';
 
 export interface EngineOptions extends DeviceOptions {
-  /** How much memory evaluation keys may keep between jobs. With 0 they do not even last through one. */
+  /** How much memory evaluation keys may keep between jobs. */
   readonly keyCacheBytes?: number;
 }
 
@@ -41,7 +41,7 @@ export class Engine {
     this.keys = new KeyCache(ring, options.keyCacheBytes ?? (ownBytes / 2 || Math.min(6e9, totalMemory() / 3)));
     this.matrices = new MatrixCache(ring);
     this.residents = new Residents(ring, (card?.budget ?? 0) / SHARES);
-    if (!card?.encodes || options.keyCacheBytes === 0) return;
+    if (!card?.encodes) return;
     this.arenaBytes = Math.min(card.slabBytes, card.budget / 8, 8 * params.degree * MOST_ARENA_LIMBS);
     this.recorded = new Replayer(ring, this.arenaBytes);
   }

@@ -1,28 +1,35 @@
-// A worker in the client's process reads evaluation keys from their files itself, into one buffer that it keeps.
-import { closeSync, fstatSync, openSync, readSync } from 'node:fs';
+// A worker that can see the files of evaluation keys maps them into memory, so processes share one copy.
+import { closeSync, fstatSync, openSync, readSync, statSync, type BigIntStats } from 'node:fs';
 import { MAX_KEY_BYTES, unusableKeyFile } from '../he/keys/key-folder.js';
+import type { Ring } from '../he/ring/ring.js';
 
-export class KeyFiles {
-  private buffer = Buffer.alloc(0);
+export interface KeyFile {
+  /** Whoever parses them checks that they are a whole evaluation key. */
+  readonly bytes: Uint8Array;
+  /** Whether someone has since written into this very file. Replacing or deleting it leaves the bytes as they were. */
+  changed(): boolean;
+}
 
-  /** The bytes last until the next call. Whoever parses them checks that they are a whole evaluation key. */
-  read(path: string): Uint8Array {
-    let file: number | undefined;
-    try {
-      file = openSync(path, 'r');
-      const size = Math.min(fstatSync(file).size, MAX_KEY_BYTES);
-      if (size > this.buffer.length) this.buffer = Buffer.allocUnsafeSlow(size);
-      let filled = 0;
-      for (let read = -1; read !== 0 && filled < size; filled += read) {
-        read = readSync(file, this.buffer, filled, size - filled, filled);
-      }
-      return this.buffer.subarray(0, filled);
-    } catch (cause) {
-      const { code } = cause as NodeJS.ErrnoException;
-      if (!code || !('syscall' in (cause as object))) throw cause;
-      throw unusableKeyFile(path, cause);
-    } finally {
-      if (file !== undefined) closeSync(file);
-    }
+function wasWritten(path: string, before: BigIntStats): boolean {
+  const now = statSync(path, { bigint: true, throwIfNoEntry: false });
+  return now?.ino === before.ino && (now.mtimeNs !== before.mtimeNs || now.size !== before.size);
+}
+
+export function mapKeyFile(ring: Ring, path: string): KeyFile {
+  let file: number | undefined;
+  try {
+    file = openSync(path, 'r');
+    const stats = fstatSync(file, { bigint: true });
+    // Reading also gives the system's own error for a folder.
+    const empty = readSync(file, new Uint8Array(1)) === 0;
+    const size = Math.min(Number(stats.size), MAX_KEY_BYTES);
+    const bytes = new Uint8Array(empty ? new ArrayBuffer(0) : ring.native!.mapFile(file, size));
+    return { bytes, changed: () => wasWritten(path, stats) };
+  } catch (cause) {
+    const { code } = cause as NodeJS.ErrnoException;
+    if (!code || !('syscall' in (cause as object))) throw cause;
+    throw unusableKeyFile(path, cause);
+  } finally {
+    if (file !== undefined) closeSync(file);
   }
 }

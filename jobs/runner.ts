@@ -99,6 +99,7 @@ export class JobRunner {
         if (engine.replayer) engine.matrices.startJob(needs.matrices);
       });
       const ciphertexts = this.evaluate(engine, keys, job, circuit, needs, run, seconds);
+      keys.checkUnchanged();
       const counters = ring.native!.finish();
       for (const name in counters) if (!GAUGES.includes(name)) counters[name] -= before[name];
       const report = { device: ring.device!.description, bootstraps: needs.bootstraps, seconds, counters };
@@ -174,7 +175,6 @@ export class JobRunner {
       );
     } finally {
       ring.onOperation = undefined;
-      keys.close?.();
     }
   }
 

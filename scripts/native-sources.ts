@@ -11,6 +11,8 @@ const VECTOR_FLAGS: Record<string, string[]> = {
   'avx2/kernels.cpp': ['-mavx2', '-mfma'],
   'avx512/wide.cpp': ['-mavx512f', '-mavx512dq'],
   'avx512/ifma.cpp': ['-mavx512f', '-mavx512dq', '-mavx512ifma'],
+  'vaes/vaes256.cpp': ['-mavx2', '-maes', '-mvaes'],
+  'vaes/vaes512.cpp': ['-mavx512f', '-mavx512dq', '-mavx512bw', '-mavx512vbmi', '-maes', '-mvaes'],
 };
 
 /**

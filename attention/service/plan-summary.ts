@@ -1,11 +1,11 @@
 // What the plan for a shape will cost, from a dry run of its jobs.
 import type { Target } from '../../he/evaluator.js';
 import { distinctKeys, type KeyId } from '../../he/keys/key-id.js';
-import { evaluationKeyLayout, storedKeyBytes } from '../../he/keys/public-keys.js';
+import { evaluationKeyBytes } from '../../he/keys/public-keys.js';
 import type { Params } from '../../he/params.js';
 import { packedSize } from '../../he/ring/limbs.js';
 import { millisecondsOf } from '../../he/ring/work.js';
-import { keyShape, type DryRun } from '../../jobs/dry-run.js';
+import { type DryRun } from '../../jobs/dry-run.js';
 import { ciphertextCount } from '../softmax/packing.js';
 import { bootstrapCount, type Plan } from '../softmax/plan.js';
 import { dryRunTask } from '../softmax/programs.js';
@@ -28,7 +28,7 @@ export interface Prediction {
 const sum = (values: readonly number[]): number => values.reduce((a, b) => a + b, 0);
 
 function keyBytesOf(params: Params, ids: readonly KeyId[]): number {
-  return sum(ids.map((id) => storedKeyBytes(params, evaluationKeyLayout(id))));
+  return sum(ids.map((id) => evaluationKeyBytes(params, id)));
 }
 
 /** For one job of any circuit. */
@@ -38,7 +38,7 @@ export function predictionOf(params: Params, needs: DryRun, inputs: readonly Tar
     bits,
     seconds: millisecondsOf(params, work) / 1000,
     bootstraps,
-    memoryBytes: sum(keys.map((id) => keyShape(params, id).bytes)) + work.peakBytes,
+    memoryBytes: sum(keys.map((id) => evaluationKeyBytes(params, id))) + work.peakBytes,
     keyBytes: keyBytesOf(params, keys),
     inputBytes: sum(inputs.map(({ level }) => packedSize(params, { limbs: level + 1, special: 0 }))),
   };
@@ -53,7 +53,8 @@ export function predict(params: Params, parts: readonly RequestPart[]): Predicti
     bits: Math.min(...groups.map(({ part }) => part.bits)),
     seconds: total(({ work }) => millisecondsOf(params, work)) / 1000,
     bootstraps: total(({ part }) => bootstrapCount(part.plan, ciphertextCount(params.slots, part.layout))),
-    memoryBytes: sum(keys.map((id) => keyShape(params, id).bytes)) + Math.max(...groups.map((g) => g.work.peakBytes)),
+    memoryBytes:
+      sum(keys.map((id) => evaluationKeyBytes(params, id))) + Math.max(...groups.map((g) => g.work.peakBytes)),
     keyBytes: keyBytesOf(params, keys),
     inputBytes: total(({ part }) => part.ciphertexts.length * inputSize(part)),
   };

@@ -1,5 +1,4 @@
 import type { Command } from 'commander';
-import { paramsNamed } from '../../he/params.js';
 import { openSoftmaxService } from '../../service.js';
 import { addCommand, type CommandContext } from '../command.js';
 import { addSharedOptions, type SharedFlags, softmaxOptions } from '../options.js';
@@ -32,9 +31,7 @@ async function runSoftmax(file: string, flags: Flags, context: CommandContext): 
   await checkOutput(out);
   const table = await loadScores(file, { ...flags, signal, warn: progress.warn });
 
-  // One ciphertext is one job, after which no key is needed again.
-  const keyCacheBytes = table.scores.length <= paramsNamed(flags.params).slots ? 0 : undefined;
-  const service = await openSoftmaxService({ ...softmaxOptions(flags, context), keyCacheBytes });
+  const service = await openSoftmaxService(softmaxOptions(flags, context));
   try {
     const { scores, rows, dim } = table;
     const { probabilities } = await service.run({ scores, rows, dim, range, algorithm, bits, signal });

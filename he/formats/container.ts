@@ -101,41 +101,19 @@ function coveredOf(kind: string, data: Uint8Array): Buffer {
   throw damaged(kind, `it ${problem}, with ${bytes.length} bytes for ${length}`);
 }
 
-function checkChecksum(kind: string, data: Uint8Array, taken: Uint8Array): void {
-  if (!asBuffer(taken).equals(data.subarray(-CHECKSUM_BYTES))) throw damaged(kind, 'its checksum is wrong');
-}
-
-function contentsOf<Header>(format: Format<Header>, covered: Buffer): Container<Header> {
+/**
+ * Checks everything before it returns anything. The payload is a view of `data`. `taken` is the SHA-256 of all but the
+ * last CHECKSUM_BYTES, if the caller has it already.
+ */
+export function unseal<Header>(format: Format<Header>, data: Uint8Array, taken?: Uint8Array): Container<Header> {
+  const covered = coveredOf(format.kind, data);
+  const intact = asBuffer(taken ?? checksum(covered)).equals(data.subarray(-CHECKSUM_BYTES));
+  if (!intact) throw damaged(format.kind, 'its checksum is wrong');
   const start = PREFIX_BYTES + covered.readUInt32LE(8);
   return {
     header: parseHeader(format, covered.toString('utf8', PREFIX_BYTES, start)),
     payload: covered.subarray(start),
   };
-}
-
-/** Checks everything before it returns anything. The payload is a view of `data`. */
-export function unseal<Header>(format: Format<Header>, data: Uint8Array): Container<Header> {
-  const covered = coveredOf(format.kind, data);
-  checkChecksum(format.kind, data, checksum(covered));
-  return contentsOf(format, covered);
-}
-
-/**
- * For a reader that can take the SHA-256 of `covered` while it copies the contents, and returns it if it did. The copy is
- * unchecked until this returns. The errors are those of `unseal`.
- */
-export function unsealBy<Header>(
-  format: Format<Header>,
-  data: Uint8Array,
-  read: (contents: Container<Header>, covered: Uint8Array) => Uint8Array | undefined,
-): void {
-  const covered = coveredOf(format.kind, data);
-  let taken: Uint8Array | undefined;
-  try {
-    taken = read(contentsOf(format, covered), covered);
-  } finally {
-    checkChecksum(format.kind, data, taken ?? checksum(covered));
-  }
 }
 
 /** Cuts a payload into parts of the sizes that its header implies. */

@@ -14,7 +14,7 @@ import { KeyHolder, type Decryptor, type Encryptor } from './key-holder.js';
 import { keyName, type KeyId } from './key-id.js';
 import { checkRoomToMake, checkRoomToOpen } from './key-memory.js';
 import { PublicEncryptor } from './public-encryptor.js';
-import { evaluationKeyLayout, ownerOfPublicKey, storedKeyBytes } from './public-keys.js';
+import { evaluationKeyBytes, ownerOfPublicKey } from './public-keys.js';
 import { SecretKey } from './secret-key.js';
 
 export interface KeyringOptions {
@@ -145,7 +145,7 @@ export class Keyring {
   async addKeys(ids: readonly KeyId[], { onFraction, signal }: KeyWatch = {}): Promise<number> {
     const { folder, owner } = this;
     const pathOf = (id: KeyId): string => folder.evaluationPath(owner, keyName(id));
-    const bytesOf = (id: KeyId): number => storedKeyBytes(owner.params, evaluationKeyLayout(id));
+    const bytesOf = (id: KeyId): number => evaluationKeyBytes(owner.params, id);
     const lacking = ids.filter((id) => !folder.digest(pathOf(id)));
     if (lacking.length === 0) return 0;
     const { holder } = this.needSecret(`Making ${lacking.length} evaluation keys`, MAKE_KEYS_THERE);

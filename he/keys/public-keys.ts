@@ -1,11 +1,11 @@
 // The stored form of the keys that anyone may hold: evaluation keys and the public key. Each is a list of encryptions
 // (b, a) of which only b is stored, after the seed that gives every a.
 import { z } from 'zod';
-import { damaged, seal, splitPayload, unseal, unsealBy, type Container, type Format } from '../formats/container.js';
+import { damaged, seal, splitPayload, unseal, type Format } from '../formats/container.js';
 import { checkOwner, ownerFields, ownerHeader, readOwner, type Owner } from '../formats/owner.js';
 import type { Params } from '../params.js';
 import { SEED_BYTES } from '../random.js';
-import { packedSize, writeKey } from '../ring/limbs.js';
+import { packedSize, packKey, unpackKey } from '../ring/limbs.js';
 import type { Basis, Poly } from '../ring/poly.js';
 import type { Ring } from '../ring/ring.js';
 import { keyName, type KeyId } from './key-id.js';
@@ -39,6 +39,11 @@ export function storedKeyBytes(params: Params, { basis, items }: KeyLayout): num
   return SEED_BYTES + items * packedSize(params, basis);
 }
 
+/** What an evaluation key takes on disk, and as much on a CPU. */
+export function evaluationKeyBytes(params: Params, id: KeyId): number {
+  return storedKeyBytes(params, evaluationKeyLayout(id));
+}
+
 export function saveKey(owner: Owner, { format, name }: KeyLayout, seed: Uint8Array, items: Uint8Array[]): Uint8Array {
   return seal(format, { ...ownerHeader(owner), name }, [seed, ...items]);
 }
@@ -47,28 +52,24 @@ export function ownerOfPublicKey(bytes: Uint8Array): Owner {
   return readOwner(PUBLIC_KEY.kind, unseal(PUBLIC_KEY, bytes).header);
 }
 
-function partsOf(
-  owner: Owner,
-  { format, name, basis, items }: KeyLayout,
-  { header, payload }: Container<KeyHeader>,
-): Uint8Array[] {
+/**
+ * The seed, and then each item's b. Bytes of any other kind, such as a secret key, are refused. `checksum` is as
+ * `unseal` takes it.
+ */
+export function readKey(owner: Owner, layout: KeyLayout, bytes: Uint8Array, checksum?: Uint8Array): Uint8Array[] {
+  const { format, name, basis, items } = layout;
+  const { header, payload } = unseal(format, bytes, checksum);
   checkOwner(format.kind, readOwner(format.kind, header), owner);
   if (header.name !== name) throw damaged(format.kind, `it is not the key ${name}`);
   const sizes = Array<number>(items).fill(packedSize(owner.params, basis));
   return splitPayload(format.kind, payload, [SEED_BYTES, ...sizes]);
 }
 
-/** The seed, and then each item's b. Bytes of any other kind, such as a secret key, are refused. */
-export function readKey(owner: Owner, layout: KeyLayout, bytes: Uint8Array): Uint8Array[] {
-  return partsOf(owner, layout, unseal(layout.format, bytes));
-}
-
 /** Puts a key on the device until `ring.free`. */
-export function loadKey(ring: Ring, owner: Owner, layout: KeyLayout, bytes: Uint8Array): Poly {
+export function loadKey(ring: Ring, owner: Owner, layout: KeyLayout, bytes: Uint8Array, checksum?: Uint8Array): Poly {
   const { format, basis, items } = layout;
-  return ring.lasting(() => {
-    const key = ring.allocate({ ...basis, count: items, polys: 2 });
-    unsealBy(format, bytes, (contents, covered) => writeKey(ring, key, partsOf(owner, layout, contents), covered));
-    return key;
-  });
+  const parts = readKey(owner, layout, bytes, checksum);
+  const stored = bytes.subarray(parts[0].byteOffset - bytes.byteOffset);
+  const packs = format === EVALUATION_KEY && ring.native?.packsKeys();
+  return ring.lasting(() => (packs ? packKey(ring, basis, items, stored) : unpackKey(ring, basis, parts)));
 }

@@ -2,6 +2,7 @@
 // ends agree bit for bit. The binding checks shapes before any call gets here.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <functional>
 #include <memory>
@@ -10,6 +11,7 @@
 #include <utility>
 #include <vector>
 
+#include "cpu/thread_pool.hpp"
 #include "modular.hpp"
 
 namespace ciphermax {
@@ -52,9 +54,17 @@ struct Shape {
 };
 
 struct Buffer {
-  explicit Buffer(Shape initial) : shape(initial) {}
+  explicit Buffer(Shape initial, bool is_packed = false) : shape(initial), packed(is_packed) {}
   virtual ~Buffer() = default;
   const Shape shape;
+  const bool packed;  // From `PackKey`. It has no limbs, and serves only as a key.
+};
+
+// Each item of a key is its packed polynomial, and then the uniform one of the seed's stream with the item's number.
+struct StoredKey {
+  std::shared_ptr<const void> pages;
+  const std::uint8_t* seed;
+  std::vector<const std::uint8_t*> items;
 };
 
 // Σ a·b + Σ scalar·term + constant. A product multiplies two lists of polynomials as polynomials in the secret. The
@@ -124,16 +134,13 @@ class Backend {
   // The contents start undefined.
   virtual std::unique_ptr<Buffer> Allocate(Shape shape) = 0;
   virtual void Write(Buffer& buffer, std::size_t limb, const u64* words) = 0;
-  // Writes every limb with the words that `make` gives. It may be called on several threads at once, while one runs
-  // `beside`.
-  virtual void WriteAll(Buffer& buffer, const std::function<void()>& beside,
-                        const std::function<void(std::size_t limb, u64* words)>& make) {
-    beside();
-    std::vector<u64> words(buffer.shape.words);
-    for (std::size_t limb = 0; limb < buffer.shape.limb_count(); limb++) {
-      make(limb, words.data());
-      Write(buffer, limb, words.data());
-    }
+  // Whether a key can stay in its stored form, which `PackKey` then holds on to.
+  virtual bool PacksKeys() const { return false; }
+  virtual std::unique_ptr<Buffer> PackKey(Shape /*shape*/, StoredKey&& /*stored*/) { return nullptr; }
+  // Runs tasks of the host's on all its threads.
+  virtual void Spread(int count, const std::function<void(int)>& task) {
+    ThreadPool(std::clamp<int>(static_cast<int>(std::thread::hardware_concurrency()), 1, std::max(1, count)))
+        .For(count, task);
   }
   virtual void Read(const Buffer& buffer, std::size_t limb, u64* words) = 0;
   // Sets one item of `out`, which has one polynomial, from the n integer coefficients of a polynomial in X^(N / n).

@@ -54,18 +54,14 @@ export interface NativeDevice extends CardCalls {
   write(buffer: Handle, limb: number, bytes: Uint8Array): boolean;
   /** Samples by rejection. False if the random bytes ran out. */
   writeUniform(buffer: Handle, limb: number, random: Uint8Array): boolean;
-  /**
-   * Fills a key on all threads: each item's first polynomial from its packed bytes, and its second from the seed. One
-   * thread meanwhile puts the SHA-256 of `file` in `checksum`. False if a word is not reduced. Undefined, with nothing
-   * written, if this build of Node lends the addon no cipher.
-   */
-  writeKey(
-    key: Handle,
-    seed: Uint8Array,
-    items: readonly Uint8Array[],
-    file: Uint8Array,
-    checksum: Uint8Array,
-  ): boolean | undefined;
+  /** The first bytes of an open file, where they lie. They must not be written to. */
+  mapFile(file: number, size: number): ArrayBuffer;
+  /** The SHA-256 of each, taken on all threads. Undefined if this build of Node lends the addon no OpenSSL. */
+  checksums(parts: readonly Uint8Array[]): Uint8Array | undefined;
+  /** Whether keys stay in their stored form. If they are in a mapped file, they are not even copied. */
+  packsKeys(): boolean;
+  /** `stored` is a seed, each item's packed polynomial, and eight bytes or more. Undefined if a word is not reduced. */
+  packKey(items: number, limbs: number, special: number, stored: Uint8Array): Handle | undefined;
   read(buffer: Handle, limb: number, bytes: Uint8Array): void;
   /** Rounds the coefficients, spreads them evenly over the N places, and adds the noise. */
   lift(out: Handle, item: number, coefficients: Float64Array, noise?: Int8Array): void;

@@ -1,9 +1,8 @@
 // Moves polynomials between a device and bytes.
 import { CiphermaxError } from '../../support/errors.js';
-import { CHECKSUM_BYTES } from '../formats/container.js';
 import type { Params } from '../params.js';
-import { expandSeed } from '../random.js';
-import { primeIndices, type Basis, type Poly } from './poly.js';
+import { expandSeed, SEED_BYTES } from '../random.js';
+import { PackedKey, primeIndices, type Basis, type Poly } from './poly.js';
 import type { Ring } from './ring.js';
 
 /** One polynomial of a buffer. */
@@ -65,23 +64,20 @@ export function writeUniform(ring: Ring, buffer: Poly, seed: Uint8Array, stream:
   });
 }
 
-/**
- * After the seed, each item of a key is its packed polynomial, and then the uniform one of the stream with its number.
- * Hashing takes as long as the rest, so it gives the SHA-256 of `file` too, if a thread could take that meanwhile.
- */
-export function writeKey(
-  ring: Ring,
-  key: Poly,
-  [seed, ...items]: readonly Uint8Array[],
-  file: Uint8Array,
-): Uint8Array | undefined {
-  const checksum = new Uint8Array(CHECKSUM_BYTES);
-  const reduced = ring.native?.writeKey(key.handle, seed, items, file, checksum);
-  if (reduced === false) throw notReduced();
-  if (reduced) return checksum;
+/** After the seed, each item of a key is its packed polynomial, and then the uniform one of the stream with its number. */
+export function unpackKey(ring: Ring, basis: Basis, [seed, ...items]: readonly Uint8Array[]): Poly {
+  const key = ring.allocate({ ...basis, count: items.length, polys: 2 });
   items.forEach((bytes, item) => {
     writePacked(ring, key, bytes, { item, poly: 0 });
     writeUniform(ring, key, seed, item, { item, poly: 1 });
   });
-  return undefined;
+  return key;
+}
+
+/** The same key for key switches alone, on a device that packs keys. `stored` is those parts, and then the checksum. */
+export function packKey(ring: Ring, basis: Basis, count: number, stored: Uint8Array): Poly {
+  const handle = ring.native!.packKey(count, basis.limbs, basis.special, stored);
+  if (handle === undefined) throw notReduced();
+  const shape = { ...basis, count, polys: 2, words: ring.params.degree };
+  return ring.own(new PackedKey(handle, shape, SEED_BYTES + count * packedSize(ring.params, basis)));
 }

@@ -33,6 +33,21 @@ export class Poly implements PolyShape {
   }
 }
 
+/** A key that a CPU keeps in its stored form. */
+export class PackedKey extends Poly {
+  constructor(
+    handle: number,
+    shape: PolyShape,
+    private readonly storedBytes: number,
+  ) {
+    super(handle, shape);
+  }
+
+  override get bytes(): number {
+    return this.storedBytes;
+  }
+}
+
 /** The primes in each digit of a key, which has an item for each digit. */
 export function digitSize({ limbs, count }: Pick<PolyShape, 'limbs' | 'count'>): number {
   return Math.ceil(limbs / count);

@@ -128,7 +128,11 @@ export class Ring {
   allocate({ count = 1, polys = 1, limbs, special, words = this.params.degree }: Basis & Partial<PolyShape>): Poly {
     this.onOperation?.();
     const handle = this.native?.allocate(count, polys, limbs, special, words) ?? 0;
-    const poly = new Poly(handle, { count, polys, limbs, special, words });
+    return this.own(new Poly(handle, { count, polys, limbs, special, words }));
+  }
+
+  /** Hands a buffer of this device to the present scope. */
+  own(poly: Poly): Poly {
     this.scopes.at(-1)?.add(poly);
     this.work.allocate(poly.bytes);
     return poly;

@@ -1,10 +1,9 @@
 // What a further token will cost, from dry runs.
 import { distinctKeys } from '../../he/keys/key-id.js';
-import { evaluationKeyLayout, storedKeyBytes } from '../../he/keys/public-keys.js';
+import { evaluationKeyBytes } from '../../he/keys/public-keys.js';
 import { DEFAULT_MATRIX_BUDGET } from '../../he/linear/matrix-cache.js';
 import type { Params } from '../../he/params.js';
 import { packedSize } from '../../he/ring/limbs.js';
-import { keyShape } from '../../jobs/dry-run.js';
 import { cacheLayout, ciphertextsOf, logSlotsOf } from '../../tensor/packing/layout.js';
 import type { ModelConfig } from '../files/config.js';
 import type { ClientModel } from '../run/conversation.js';
@@ -73,9 +72,12 @@ export function costOfStages(
   return {
     seconds: sum(plans.map(({ seconds }) => seconds)),
     bootstraps: sum(plans.map(({ bootstraps }) => bootstraps)),
-    keyBytes: sum(keys.map((id) => storedKeyBytes(params, evaluationKeyLayout(id)))),
+    keyBytes: sum(keys.map((id) => evaluationKeyBytes(params, id))),
     memoryBytes:
-      sum(keys.map((id) => keyShape(params, id).bytes)) + matrixBytes + working + cacheBytes(params, config, context),
+      sum(keys.map((id) => evaluationKeyBytes(params, id))) +
+      matrixBytes +
+      working +
+      cacheBytes(params, config, context),
   };
 }
 

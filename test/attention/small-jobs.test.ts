@@ -1,5 +1,5 @@
 import { readFileSync, writeFileSync } from 'node:fs';
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { afterAll, beforeAll, expect, onTestFinished, test, vi } from 'vitest';
 import { encryptPart } from '../../attention/service/client.js';
 import { keysOfParts } from '../../attention/service/needs.js';
 import { partsOf } from '../../attention/service/request.js';
@@ -73,32 +73,22 @@ test('a job whose rows do not fill their period is refused', async () => {
   expect(() => loadJob(saveJob({ ...job, layout: { ...job.layout, period: 256 } }))).toThrow(/do not repeat after 256/);
 });
 
-test('a worker that keeps no keys gives the same ciphertexts, in less memory', async () => {
-  const assignment = await assignmentOf(requestOf(8, 6, 2048));
-  const run = async (keyCacheBytes?: number) => {
-    const runner = new JobRunner(SOFTMAX_PROGRAMS, { device: 'cpu', threads: 1, keyCacheBytes });
-    return loadResult(await runner.run(assignment).finally(() => runner.close()));
-  };
-  const [kept, streamed] = [await run(), await run(0)];
-  expect(kept.report.bootstraps).toBeGreaterThan(2);
-  expect(streamed.ciphertexts).toEqual(kept.ciphertexts);
-  expect(streamed.report.counters.peakBytes).toBeLessThan(kept.report.counters.peakBytes);
-  expect(streamed.report.counters.bytesInUse).toBeLessThan(kept.report.counters.bytesInUse / 4);
-});
-
-test('a key that is damaged is refused by name, even in the middle of a job', async () => {
+test('a key whose file is written to is not used again, and spoils no result unnoticed', async () => {
   const assignment = await assignmentOf(requestOf(1, 4, 8));
   const { name, path } = assignment.keys.at(-1)!;
   const whole = readFileSync(path!);
-  writeFileSync(
-    path!,
-    whole.map((byte, i) => (i === 1000 ? byte ^ 1 : byte)),
-  );
-  const runner = new JobRunner(SOFTMAX_PROGRAMS, { device: 'cpu', threads: 1, keyCacheBytes: 0 });
-  await expect(runner.run(assignment)).rejects.toMatchObject({
-    code: 'BAD_FILE',
-    message: expect.stringContaining(name),
-  });
-  runner.close();
-  writeFileSync(path!, whole);
+  const overwrite = (flip: number) =>
+    writeFileSync(
+      path!,
+      whole.map((byte, i) => (i === 1000 ? byte ^ flip : byte)),
+    );
+  const runner = new JobRunner(SOFTMAX_PROGRAMS, { device: 'cpu', threads: 1 });
+  onTestFinished(() => (runner.close(), overwrite(0)));
+  const refusal = (text: string) => ({ code: 'BAD_FILE', message: expect.stringMatching(`${name}.*${text}`) });
+  const { ciphertexts } = loadResult(await runner.run(assignment));
+  const onProgress = vi.fn().mockImplementationOnce(() => overwrite(1));
+  await expect(runner.run({ ...assignment, onProgress })).rejects.toMatchObject(refusal('while a job used it'));
+  await expect(runner.run(assignment)).rejects.toMatchObject(refusal('checksum'));
+  overwrite(0);
+  expect(loadResult(await runner.run(assignment)).ciphertexts).toEqual(ciphertexts);
 });

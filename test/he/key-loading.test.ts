@@ -1,47 +1,91 @@
-import { createHash } from 'node:crypto';
+import { checkPrimeSync, createHash } from 'node:crypto';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { expandSeed } from '../../he/random.js';
-import { packedSize, readPacked, writeKey, writePacked, writeUniform } from '../../he/ring/limbs.js';
-import type { Poly } from '../../he/ring/poly.js';
+import { loadAddon } from '../../he/ring/addon.js';
+import { packedSize, packKey, readPacked, unpackKey, writeUniform } from '../../he/ring/limbs.js';
 import { Ring } from '../../he/ring/ring.js';
 import { KERNEL_RINGS } from './kit.js';
+import { runCase } from './operations.js';
 
-const SHAPE = { count: 2, polys: 2, limbs: 3, special: 2 };
-const seed = expandSeed(new Uint8Array(32), 7, 0, 32);
+const BASIS = { limbs: 5, special: 2 };
+const ITEMS = 3;
 
-describe.each(Object.entries(KERNEL_RINGS))('on %s, a key that is loaded on all threads', (_, paramsOf) => {
-  function open() {
-    const ring = Ring.open(paramsOf(), { device: 'cpu', threads: 3 });
-    onTestFinished(() => ring.close());
-    const packed = (poly: Poly, item: number, which: number) => {
-      const bytes = Buffer.alloc(packedSize(ring.params, SHAPE));
-      readPacked(ring, poly, bytes, { item, poly: which });
-      return bytes;
-    };
-    const source = ring.allocate(SHAPE);
-    const items = [0, 1].map((item) => {
-      writeUniform(ring, source, seed, 5 + item, { item, poly: 0 });
-      return packed(source, item, 0);
-    });
-    return { ring, packed, items };
-  }
+function open(params, kernels?: string) {
+  const ring = Ring.open(params, { device: 'cpu', kernels, threads: 3 });
+  onTestFinished(() => ring.close());
+  return ring;
+}
 
-  test('equals one that is loaded limb by limb, and comes with its checksum', (context) => {
-    const { ring, packed, items } = open();
-    const [fast, slow] = [ring.allocate(SHAPE), ring.allocate(SHAPE)];
-    const checksum = writeKey(ring, fast, [seed, ...items], items[0]);
-    context.skip(checksum === undefined, 'This Node lends the addon no cipher.');
-    expect(Buffer.from(checksum!)).toEqual(createHash('sha256').update(items[0]).digest());
-    items.forEach((bytes, item) => {
-      writePacked(ring, slow, bytes, { item, poly: 0 });
-      writeUniform(ring, slow, seed, item, { item, poly: 1 });
-      for (const poly of [0, 1]) expect(packed(fast, item, poly).equals(packed(slow, item, poly))).toBe(true);
-    });
+/** A seed, the items and room for a checksum. */
+function partsOf(ring: Ring, number: number) {
+  const seed = expandSeed(new Uint8Array(32), number, 0, 32);
+  const items = Array.from({ length: ITEMS }, (_, item) => {
+    const [source, bytes] = [ring.allocate(BASIS), Buffer.alloc(packedSize(ring.params, BASIS))];
+    writeUniform(ring, source, seed, 5 + item);
+    readPacked(ring, source, bytes);
+    return bytes;
   });
+  return [seed, ...items];
+}
 
-  test('is refused if its last word is not reduced', () => {
-    const { ring, items } = open();
-    items[1].fill(255, items[1].length - 8);
-    expect(() => writeKey(ring, ring.allocate(SHAPE), [seed, ...items], seed)).toThrow('larger than its modulus');
-  });
+const pack = (ring: Ring, parts) => packKey(ring, BASIS, ITEMS, Buffer.concat([...parts, Buffer.alloc(32)]));
+
+/** Primes far from a power of two, so that a candidate in a few hundred is rejected, or most tiles have some. */
+const rejecting = () => {
+  const params = KERNEL_RINGS['the toy ring']();
+  const below = (start: bigint) => {
+    let q = start - (start % 8192n) + 1n;
+    while (!checkPrimeSync(q)) q -= 8192n;
+    return q;
+  };
+  const shares = [511n, 510n, 500n, 300n, 509n, 400n, 505n];
+  return { ...params, primes: shares.map((share) => below(share << 39n)) };
+};
+
+describe.each(Object.entries({ ...KERNEL_RINGS, 'primes that reject candidates': rejecting }))(
+  'on %s',
+  (_, paramsOf) => {
+    test.for(loadAddon().kernelPaths())('a packed key switches as its words do, on the %s path', (path) => {
+      const ring = open(paramsOf(), path);
+      const stored = [1, 2, 3].map((number) => partsOf(ring, number));
+      const resultsWith = (keys) =>
+        runCase(ring, (_, make) => {
+          const steps = [{ galois: 1 }, ...keys.map((key, i) => ({ galois: 5 + 2 * i, key }))];
+          const weights = [1, 2].map(() => steps.map(() => make({ ...BASIS, polys: 1 })));
+          return [
+            ring.switchKeys(make({ count: 3 }), BASIS, steps),
+            ring.switchKeys(make(), { ...BASIS, limbs: 2 }, steps),
+            ...ring.switchAndWeigh(make({ count: 2 }), BASIS, steps, weights),
+            ring.rescale(5, { products: [[make({ count: 2 }), make()]] }, () => keys[0]),
+          ];
+        });
+      expect(resultsWith(stored.map((parts) => pack(ring, parts)))).toEqual(
+        resultsWith(stored.map((parts) => unpackKey(ring, BASIS, parts))),
+      );
+    });
+
+    test('a key is refused if its last word is not reduced', () => {
+      const ring = open(paramsOf());
+      const parts = partsOf(ring, 1);
+      parts[ITEMS].fill(255, parts[ITEMS].length - 8);
+      expect(() => pack(ring, parts)).toThrow('larger than its modulus');
+    });
+  },
+);
+
+test('a packed key serves as nothing but a key, and needs all its bytes', () => {
+  const ring = open(KERNEL_RINGS['the toy ring']());
+  const parts = partsOf(ring, 1);
+  expect(() => ring.sum(BASIS, { terms: [[pack(ring, parts), 1n]] })).toThrow('no polynomial');
+  expect(() => packKey(ring, BASIS, ITEMS, Buffer.concat(parts))).toThrow('do not fit');
+});
+
+test('checksums that are taken side by side are those of SHA-256', (context) => {
+  const ring = open(KERNEL_RINGS['the toy ring']());
+  const parts = partsOf(ring, 1);
+  const checksums = ring.native!.checksums(parts);
+  context.skip(checksums === undefined, 'This Node lends the addon no OpenSSL.');
+  expect(Buffer.from(checksums!)).toEqual(
+    Buffer.concat(parts.map((part) => createHash('sha256').update(part).digest())),
+  );
 });

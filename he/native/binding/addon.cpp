@@ -1,15 +1,12 @@
 // The Node-API class around a back end. he/ring/addon.ts describes each method.
 #include <array>
-#include <atomic>
 #include <cmath>
-#include <future>
 
 #include "card_calls.hpp"
 #include "devices.hpp"
 #include "embedding.hpp"
 #include "float_calls.hpp"
-#include "openssl.hpp"
-#include "words.hpp"
+#include "key_calls.hpp"
 
 namespace ciphermax {
 namespace {
@@ -21,6 +18,7 @@ class Device : public Napi::ObjectWrap<Device> {
       RingSpec spec{IntOf(info[0]), WordsOf(info[1])};
       CheckRing(spec);
       backend_ = OpenBackend(std::move(spec), info[2].As<Napi::Object>());
+      key_calls_.emplace(*backend_, buffers_);
       if (backend_->card() != nullptr) card_calls_.emplace(*backend_->card(), ring(), buffers_);
       return info.Env().Undefined();
     });
@@ -32,7 +30,6 @@ class Device : public Napi::ObjectWrap<Device> {
                         Method<&Device::Free>("free"),
                         Method<&Device::Write>("write"),
                         Method<&Device::WriteUniform>("writeUniform"),
-                        Method<&Device::WriteKey>("writeKey"),
                         Method<&Device::Read>("read"),
                         Method<&Device::Lift>("lift"),
                         Method<&Device::Encode>("encode"),
@@ -45,6 +42,10 @@ class Device : public Napi::ObjectWrap<Device> {
                         Method<&Device::InverseNtt>("inverseNtt"),
                         Method<&Device::Finish>("finish"),
                         Method<&Device::Close>("close"),
+                        KeyMethod<&KeyCalls::MapFile>("mapFile"),
+                        KeyMethod<&KeyCalls::Checksums>("checksums"),
+                        KeyMethod<&KeyCalls::PackKey>("packKey"),
+                        KeyMethod<&KeyCalls::PacksKeys>("packsKeys"),
                         CardMethod<&CardCalls::AddTable>("addTable"),
                         CardMethod<&CardCalls::WriteTable>("writeTable"),
                         CardMethod<&CardCalls::FreeTable>("freeTable"),
@@ -80,6 +81,16 @@ class Device : public Napi::ObjectWrap<Device> {
   }
 
   template <auto kMethod>
+  auto OnKeys(Info info) {
+    return (*key_calls_.*kMethod)(info);
+  }
+
+  template <auto kMethod>
+  static PropertyDescriptor KeyMethod(const char* name) {
+    return Method<&Device::OnKeys<kMethod>>(name);
+  }
+
+  template <auto kMethod>
   auto OnCard(Info info) {
     if (!card_calls_) throw std::invalid_argument("Invalid call to the addon: this device is no GPU.");
     return (*card_calls_.*kMethod)(info);
@@ -92,8 +103,15 @@ class Device : public Napi::ObjectWrap<Device> {
 
   const RingSpec& ring() const { return backend_->ring(); }
 
-  Buffer& BufferOf(const Napi::Value& handle) const { return buffers_.Find(handle); }
-  const Buffer* OptionalBuffer(const Napi::Value& handle) const { return buffers_.FindOptional(handle); }
+  Buffer& BufferOf(const Napi::Value& handle) const {
+    Buffer& buffer = buffers_.Find(handle);
+    Require(!buffer.packed, "a packed key is no polynomial");
+    return buffer;
+  }
+  const Buffer* OptionalBuffer(const Napi::Value& handle) const {
+    return handle.IsUndefined() ? nullptr : &BufferOf(handle);
+  }
+  const Buffer* OptionalKey(const Napi::Value& handle) const { return buffers_.FindOptional(handle); }
   Buffer& FullBuffer(const Napi::Value& handle) const {
     CheckFull(BufferOf(handle), ring());
     return BufferOf(handle);
@@ -135,61 +153,6 @@ class Device : public Napi::ObjectWrap<Device> {
     const Napi::Uint8Array bytes = BytesOf(info[2]);
     if (!SampleUniform(staging_, bytes.Data(), bytes.ByteLength(), q)) return false;
     backend_->Write(buffer, IntOf(info[1]), staging_.data());
-    return true;
-  }
-
-  Napi::Value WriteKey(Info info) {
-    if (!openssl_.available()) return info.Env().Undefined();
-    Buffer& key = FullBuffer(info[0]);
-    const Shape& shape = key.shape;
-    const Napi::Uint8Array seed = BytesOf(info[1]);
-    const std::vector<std::size_t> starts = PackedStarts(shape, ring());
-    std::vector<const std::uint8_t*> items;
-    for (const Napi::Value& item : ListOf(info[2])) {
-      Require(BytesOf(item).ByteLength() == starts.back(), "the bytes do not fit the key");
-      items.push_back(BytesOf(item).Data());
-    }
-    Require(shape.polys == 2 && items.size() == static_cast<std::size_t>(shape.count), "a key has the wrong shape");
-    Require(seed.ByteLength() == OpenSsl::kSeedBytes, "a seed has 32 bytes");
-    const Napi::Uint8Array file = BytesOf(info[3]);
-    Napi::Uint8Array checksum = BytesOf(info[4]);
-    Require(checksum.ByteLength() == OpenSsl::kDigestBytes, "a checksum has 32 bytes");
-    const auto hash = [this, to = checksum.Data(), from = file.Data(), size = file.ByteLength()] {
-      openssl_.Sha256(to, from, size);
-    };
-    const std::uint8_t* seed_bytes = seed.Data();
-    if (backend_->card() != nullptr) {
-      std::future<void> hashed = std::async(std::launch::async, hash);
-      const bool reduced = WriteKeyToCard(key, seed_bytes, items);
-      hashed.get();
-      return Napi::Boolean::New(info.Env(), reduced);
-    }
-    std::atomic<bool> reduced = true;
-    backend_->WriteAll(key, hash, [&](std::size_t limb, u64* words) {
-      const int position = static_cast<int>(limb % shape.width()), prime = shape.PrimeAt(position, ring());
-      const std::size_t poly = limb / shape.width(), width = (starts[position + 1] - starts[position]) / shape.words;
-      const u64 q = ring().primes[prime];
-      if (poly % 2 == 1) return openssl_.Expand(words, shape.words, q, seed_bytes, poly / 2, prime);
-      if (!Unpack(words, shape.words, items[poly / 2] + starts[position], width, q)) reduced = false;
-    });
-    return Napi::Boolean::New(info.Env(), reduced);
-  }
-
-  // Only the stored half travels.
-  bool WriteKeyToCard(Buffer& key, const std::uint8_t* seed, const std::vector<const std::uint8_t*>& items) {
-    const Shape& shape = key.shape;
-    const std::vector<std::size_t> starts = PackedStarts(shape, ring());
-    std::vector<UniformPoly> uniform;
-    for (int item = 0; item < shape.count; item++) {
-      for (int position = 0; position < shape.width(); position++) {
-        const std::size_t width = (starts[position + 1] - starts[position]) / shape.words;
-        const u64 q = Stage(shape, position);
-        if (!Unpack(staging_.data(), staging_.size(), items[item] + starts[position], width, q)) return false;
-        backend_->Write(key, shape.LimbIndex(item, 0, position), staging_.data());
-      }
-      uniform.push_back({item, 1, static_cast<u32>(item)});
-    }
-    backend_->card()->Expand(key, seed, uniform);
     return true;
   }
 
@@ -282,7 +245,7 @@ class Device : public Napi::ObjectWrap<Device> {
   void Rescale(Info info) {
     Buffer& out = FullBuffer(info[0]);
     const ProductSum sum = SumOf(info);
-    const Buffer* key = OptionalBuffer(info[4]);
+    const Buffer* key = OptionalKey(info[4]);
     CheckRescale(out.shape, sum, key, ring());
     backend_->Rescale(out, sum, key);
   }
@@ -291,7 +254,7 @@ class Device : public Napi::ObjectWrap<Device> {
     KeySwitch request{&BufferOf(info[1]), {}, {}, OptionalBuffer(info[4])};
     for (const Napi::Value& value : ListOf(info[2])) {
       const auto step = value.As<Napi::Object>();
-      request.steps.push_back({static_cast<u32>(IntOf(step.Get("galois"))), OptionalBuffer(step.Get("key"))});
+      request.steps.push_back({static_cast<u32>(IntOf(step.Get("galois"))), OptionalKey(step.Get("key"))});
     }
     for (const Napi::Value& row : ListOf(info[3])) {
       auto& weights = request.weights.emplace_back();
@@ -337,6 +300,7 @@ class Device : public Napi::ObjectWrap<Device> {
 
   void Close(Info /*info*/) {
     card_calls_.reset();
+    key_calls_.reset();
     buffers_.Clear();
     backend_.reset();
   }
@@ -344,10 +308,10 @@ class Device : public Napi::ObjectWrap<Device> {
   std::unique_ptr<Backend> backend_;
   // After the back end, so freed before it.
   Registry<Buffer> buffers_;
+  std::optional<KeyCalls> key_calls_;
   std::optional<CardCalls> card_calls_;
   std::vector<u64> staging_;
   Embedding embedding_;
-  const OpenSsl openssl_;
 };
 
 Napi::Object Initialize(Napi::Env env, Napi::Object exports) {

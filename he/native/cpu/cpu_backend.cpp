@@ -3,6 +3,8 @@
 
 #include <algorithm>
 
+#include "key_reader.hpp"
+
 namespace ciphermax {
 
 CpuBackend::CpuBackend(RingSpec spec, const std::string& path, int threads)
@@ -24,17 +26,10 @@ void CpuBackend::Write(Buffer& buffer, std::size_t limb, const u64* words) {
   std::copy_n(words, buffer.shape.words, static_cast<CpuBuffer&>(buffer).limbs[limb]);
 }
 
-void CpuBackend::WriteAll(Buffer& buffer, const std::function<void()>& beside,
-                          const std::function<void(std::size_t, u64*)>& make) {
-  // Most of the time goes to the first touch of fresh memory. A huge page holds four limbs, and two threads that met in
-  // one would both clear it, so each task takes a long run of neighbours.
-  const std::vector<u64*>& limbs = static_cast<CpuBuffer&>(buffer).limbs;
-  constexpr std::size_t kRun = 12;
-  cpu_.threads.For(static_cast<int>(1 + (limbs.size() + kRun - 1) / kRun), [&](std::size_t task) {
-    if (task == 0) return beside();
-    const std::size_t end = std::min(task * kRun, limbs.size());
-    for (std::size_t limb = (task - 1) * kRun; limb < end; limb++) make(limb, limbs[limb]);
-  });
+bool CpuBackend::PacksKeys() const { return cpu_.make_key_tile != nullptr || OpenSsl::Find() != nullptr; }
+
+std::unique_ptr<Buffer> CpuBackend::PackKey(Shape shape, StoredKey&& stored) {
+  return std::make_unique<PackedKey>(shape, std::move(stored), ring());
 }
 
 void CpuBackend::Read(const Buffer& buffer, std::size_t limb, u64* words) {

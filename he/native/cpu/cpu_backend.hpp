@@ -11,8 +11,9 @@ class CpuBackend : public Backend {
 
   std::unique_ptr<Buffer> Allocate(Shape shape) override;
   void Write(Buffer& buffer, std::size_t limb, const u64* words) override;
-  void WriteAll(Buffer& buffer, const std::function<void()>& beside,
-                const std::function<void(std::size_t, u64*)>& make) override;
+  bool PacksKeys() const override;
+  std::unique_ptr<Buffer> PackKey(Shape shape, StoredKey&& stored) override;
+  void Spread(int count, const std::function<void(int)>& task) override { cpu_.threads.For(count, task); }
   void Read(const Buffer& buffer, std::size_t limb, u64* words) override;
   void Lift(Buffer& out, int item, const std::vector<std::int64_t>& coefficients) override;
   void InverseNtt(Buffer& out, const Buffer& in) override;

@@ -2,10 +2,12 @@
 
 #include <algorithm>
 
+#include "dispatch.hpp"
+
 namespace ciphermax {
 
 CpuRing::CpuRing(const RingSpec& ring, const std::string& path, int thread_count)
-    : spec(ring), pool(ring.degree()), threads(thread_count), fields_(ring.size()) {
+    : spec(ring), pool(ring.degree()), threads(thread_count), make_key_tile(KeyTilesFor(path)), fields_(ring.size()) {
   threads.For(ring.size(), [&](int i) { fields_[i].emplace(ring, ring.primes[i], path, pool); });
 }
 

@@ -4,6 +4,7 @@
 #include <map>
 #include <optional>
 
+#include "key_tile.hpp"
 #include "prepared_conversion.hpp"
 #include "thread_pool.hpp"
 #include "tile_program.hpp"
@@ -39,6 +40,7 @@ class CpuRing {
   const RingSpec& spec;
   LimbPool pool;
   ThreadPool threads;
+  MakeKeyTile* const make_key_tile;  // Null without vector AES.
 
  private:
   struct Automorphism {

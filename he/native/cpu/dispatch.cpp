@@ -1,5 +1,9 @@
 #include "dispatch.hpp"
 
+#ifdef __x86_64__
+#include <cpuid.h>
+#endif
+
 namespace ciphermax {
 
 std::vector<std::string> AvailablePaths() {
@@ -23,6 +27,17 @@ const Kernels& KernelsFor([[maybe_unused]] const std::string& path, [[maybe_unus
   if (path == "avx2" && bits <= 50) return bits <= 48 ? kAvx2For48 : kAvx2For50;
 #endif
   return kPortable60;
+}
+
+MakeKeyTile* KeyTilesFor([[maybe_unused]] const std::string& path) {
+#ifdef __x86_64__
+  // Few compilers know vector AES by name.
+  u32 a = 0, b = 0, c = 0, d = 0;
+  if (__get_cpuid_count(7, 0, &a, &b, &c, &d) == 0 || (c & bit_VAES) == 0) return nullptr;
+  if (path == "avx512-ifma" && (c & bit_AVX512VBMI) != 0) return MakeKeyTile512;
+  if (path == "avx2") return MakeKeyTile256;
+#endif
+  return nullptr;
 }
 
 }  // namespace ciphermax

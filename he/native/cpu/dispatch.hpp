@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "kernels.hpp"
+#include "key_tile.hpp"
 
 namespace ciphermax {
 
@@ -13,5 +13,8 @@ std::vector<std::string> AvailablePaths();
 
 // The fastest kernels on an available path for residues of `bits` bits.
 const Kernels& KernelsFor(const std::string& path, int bits);
+
+// Null where OpenSSL has to expand seeds.
+MakeKeyTile* KeyTilesFor(const std::string& path);
 
 }  // namespace ciphermax

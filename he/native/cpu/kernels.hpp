@@ -95,12 +95,17 @@ struct Permutation {
 // A key switch fetches what it permutes this many words ahead, so `blocks` goes on that far past its end.
 constexpr int kSwitchHeadStart = 64;
 
-// One step of a key switch at one prime: permutation(passed[p]) + Σ_d permutation(digits[d]) · key[2d + p].
+// The two polynomials of a ciphertext or of a key's digit, at one prime.
+struct LimbPair {
+  const u64* polys[2];
+};
+
+// One step of a key switch at one prime: permutation(passed[p]) + Σ_d permutation(digits[d]) · key[d][p].
 struct LimbStep {
   Permutation permutation;
   const u64* passed[2];  // Either may be null.
   const u64* const* digits;
-  const u64* const* key;
+  const LimbPair* key;  // For each digit, from the start of the span.
   int digit_count;
 };
 
@@ -122,11 +127,6 @@ struct Switched {
   int steps;
 };
 
-// The two polynomials of a ciphertext or of a key's digit, at one prime.
-struct LimbPair {
-  const u64* polys[2];
-};
-
 struct PairProduct {
   LimbPair a, b;
 };
@@ -138,7 +138,7 @@ struct PairTerm {
 
 struct DigitTerm {
   const u64* digit;
-  LimbPair key;
+  LimbPair key;  // From the start of the tile.
 };
 
 // The first two polynomials of (constant + Σ a·b + Σ scalar·a + Σ digit·key + transformed) · factor. With a factor,
@@ -209,7 +209,8 @@ struct Kernels {
   void (*dot)(const Dot& dot, int start, const Prime& prime);
   // Σ y_i · weight_i + v · weight for every target, from word `start` up to `end`. Targets may overwrite sources.
   void (*convert)(const ConversionTask& task, int start, int end);
-  void (*sum_pairs)(const PairSum& sum, const Prime& prime);
+  // Over the tile at word `start`.
+  void (*sum_pairs)(const PairSum& sum, int start, const Prime& prime);
   // outs = addends + Σ steps. The addends are two limbs or null, and may be the results.
   void (*sum_steps)(u64* const* outs, const u64* const* addends, Span<LimbStep> steps, Words span, const Prime& prime);
   void (*keep_step)(Switched kept, int index, const LimbStep& step, Words span, const Prime& prime);

@@ -20,30 +20,29 @@ CIPHERMAX_INLINE static void MakeRoom(const A& a, typename A::Sum (&sums)[kCount
 template <class A>
 class KeyProducts {
  public:
-  static void SumPairs(const PairSum& request, const Prime& prime) {
+  static void SumPairs(const PairSum& request, int start, const Prime& prime) {
     const A a(prime);
     const PairSum sum = request;
     const int capacity = A::Capacity(prime.bits, prime.bits);
-    for (long tile = 0; tile < 1L << prime.log_degree; tile += kTile) {
-      for (long at = tile; at < tile + kTile; at += kWords) {
-        Sums sums;
-        Each([&](int poly, int j, int i) CIPHERMAX_LAMBDA {
-          const auto constant = A::Broadcast(poly == 0 ? sum.constant : 0);
-          sums[i] = sum.factor ? a.Resume(A::Get(sum.outs[poly] + at + j * kLanes), constant) : a.Start(constant);
-        });
-        AddPairs(a, sums, sum, at, capacity);
-        Each([&](int poly, int j, int i) CIPHERMAX_LAMBDA {
-          u64* out = sum.outs[poly] + at + j * kLanes;
-          sum.factor ? a.PutFactor(out, a.Fold(sums[i])) : a.StoreFolded(out, a.Fold(sums[i]));
-        });
-      }
-      if (!sum.factor) continue;
-      // In a loop of its own, this does not lengthen a chain that is too long already for a processor to overlap.
-      const auto factor = a.Constant(*sum.factor);
-      for (u64* out : sum.outs) {
-        for (long at = tile; at < tile + kTile; at += kLanes)
-          a.StoreProduct(out + at, a.Multiply(A::Get(out + at), factor));
-      }
+    for (long at = start; at < start + kTile; at += kWords) {
+      Sums sums;
+      Each([&](int poly, int j, int i) CIPHERMAX_LAMBDA {
+        const auto constant = A::Broadcast(poly == 0 ? sum.constant : 0);
+        sums[i] = sum.factor ? a.Resume(A::Get(sum.outs[poly] + at + j * kLanes), constant) : a.Start(constant);
+      });
+      AddPairs(a, sums, sum, at, at - start, capacity);
+      Each([&](int poly, int j, int i) CIPHERMAX_LAMBDA {
+        u64* out = sum.outs[poly] + at + j * kLanes;
+        if (j == 0) FetchAhead(out);
+        sum.factor ? a.PutFactor(out, a.Fold(sums[i])) : a.StoreFolded(out, a.Fold(sums[i]));
+      });
+    }
+    if (!sum.factor) return;
+    // In a loop of its own, this does not lengthen a chain that is too long already for a processor to overlap.
+    const auto factor = a.Constant(*sum.factor);
+    for (u64* out : sum.outs) {
+      for (long at = start; at < start + kTile; at += kLanes)
+        a.StoreProduct(out + at, a.Multiply(A::Get(out + at), factor));
     }
   }
 
@@ -56,7 +55,9 @@ class KeyProducts {
         sums[i] = a.Start(addends != nullptr ? A::Load(addends[poly] + at + j * kLanes) : A::Broadcast(0));
       });
       int room = capacity;
-      for (const LimbStep* step = steps.first; step != steps.end; step++) Add(a, sums, *step, at, room, capacity);
+      for (const LimbStep* step = steps.first; step != steps.end; step++) {
+        Add(a, sums, *step, at, at - span.start, room, capacity);
+      }
       Store(a, outs, at, sums);
     }
   }
@@ -110,10 +111,11 @@ class KeyProducts {
   static void Keep(Switched kept, int index, const LimbStep& request, Words span, const Prime& prime) {
     const A a(prime);
     LimbStep step = request;
-    const u64 *digits[kDigits + 1], *key[2 * kDigits + 1];
+    const u64* digits[kDigits + 1];
+    LimbPair key[kDigits + 1];
     if (kDigits > 0) {
       for (int i = 0; i < kDigits; i++) digits[i] = request.digits[i];
-      for (int i = 0; i < 2 * kDigits; i++) key[i] = request.key[i];
+      for (int i = 0; i < kDigits; i++) key[i] = request.key[i];
       step = {request.permutation, {request.passed[0], nullptr}, digits, key, kDigits};
     }
     // Every arithmetic has room for three terms.
@@ -123,7 +125,7 @@ class KeyProducts {
       Sums sums;
       Each([&](int, int, int i) CIPHERMAX_LAMBDA { sums[i] = a.Start(A::Broadcast(0)); });
       int room = capacity;
-      Add(a, sums, step, at, room, capacity);
+      Add(a, sums, step, at, at - span.start, room, capacity);
       Each([&](int, int, int i) CIPHERMAX_LAMBDA { a.PutFactor(out + i * kLanes, a.Fold(sums[i])); });
     }
   }
@@ -156,7 +158,8 @@ class KeyProducts {
     }
   }
 
-  CIPHERMAX_INLINE static void AddPairs(const A& a, Sums& sums, const PairSum& sum, long at, int capacity) {
+  CIPHERMAX_INLINE static void AddPairs(const A& a, Sums& sums, const PairSum& sum, long at, long in_key,
+                                        int capacity) {
     int room = capacity;
     const auto load = [at](const u64* limb, int j) CIPHERMAX_LAMBDA {
       if (j == 0) FetchAhead(limb + at);
@@ -191,13 +194,14 @@ class KeyProducts {
       CIPHERMAX_UNROLL
       for (int j = 0; j < kVectors; j++) {
         const auto x = load(term->digit, j);
-        a.Accumulate(sums[j], x, load(term->key.polys[0], j));
-        a.Accumulate(sums[kVectors + j], x, load(term->key.polys[1], j));
+        a.Accumulate(sums[j], x, A::Load(term->key.polys[0] + in_key + j * kLanes));
+        a.Accumulate(sums[kVectors + j], x, A::Load(term->key.polys[1] + in_key + j * kLanes));
       }
     }
   }
 
-  CIPHERMAX_INLINE static void Add(const A& a, Sums& sums, const LimbStep& step, long at, int& room, int capacity) {
+  CIPHERMAX_INLINE static void Add(const A& a, Sums& sums, const LimbStep& step, long at, long in_key, int& room,
+                                   int capacity) {
     const std::uint16_t* blocks = step.permutation.blocks + (at >> 3);
     typename A::Route routes[kVectors];
     CIPHERMAX_UNROLL
@@ -220,8 +224,7 @@ class KeyProducts {
     }
     for (long digit = 0; digit < step.digit_count; digit++) {
       MakeRoom(a, sums, room, capacity);
-      const u64* key[2]{step.key[2 * digit] + at, step.key[2 * digit + 1] + at};
-      for (const u64* words : key) FetchAhead(words);
+      const u64* key[2]{step.key[digit].polys[0] + in_key, step.key[digit].polys[1] + in_key};
       CIPHERMAX_UNROLL
       for (int j = 0; j < kVectors; j++) {
         const auto x = gather(step.digits[digit], j);

@@ -4,11 +4,12 @@
 
 #include "cpu_backend.hpp"
 #include "digits.hpp"
+#include "key_reader.hpp"
 
 namespace ciphermax {
 namespace {
 
-// Memory is fastest with a few long streams. So a pass reads at most this many digits' keys, over this many words.
+// A pass takes a tile of at most this many digits' keys, which stay in the first-level cache.
 constexpr int kDigitsAPass = 4;
 constexpr int kLongestSpan = 4096;
 // The switched steps of a span should stay in the second-level cache, with room for what streams past them.
@@ -25,7 +26,7 @@ class LimbSwitch {
         item_(item),
         prime_(prime),
         digits_(std::move(digits)) {
-    keys_.reserve(request.steps.size() * 2 * digits_.size());
+    keys_.reserve(request.steps.size() * digits_.size());
     for (std::size_t i = 0; i < request.steps.size(); i++) {
       const Buffer &input = *request.input, *key = request.steps[i].key;
       const int count = key != nullptr ? static_cast<int>(digits_.size()) : 0;
@@ -34,7 +35,8 @@ class LimbSwitch {
       for (int poly = 0; passes && poly < input.shape.polys - (key != nullptr ? 1 : 0); poly++) {
         step.passed[poly] = Limb(input, poly);
       }
-      for (int k = 0; k < 2 * count; k++) keys_.push_back(ring.LimbOf(*key, k / 2, k % 2, prime));
+      for (int digit = 0; digit < count; digit++) readers_.emplace_back(ring, *key, digit, prime);
+      keys_.resize(readers_.size());
     }
   }
 
@@ -49,7 +51,7 @@ class LimbSwitch {
     return limbs;
   }
 
-  void SumSteps(const Buffer& out) const {
+  void SumSteps(const Buffer& out) {
     const std::array<u64*, 2> outs = Limbs(out), addends = Limbs(request_.addend != nullptr ? *request_.addend : out);
     const long at_once = std::max<long>(1, kDigitsAPass / std::max<long>(1, static_cast<long>(digits_.size())));
     const LimbStep *first = steps_.data(), *end = first + steps_.size();
@@ -57,13 +59,16 @@ class LimbSwitch {
       const u64* const* held = request_.addend != nullptr ? addends.data() : nullptr;
       for (const LimbStep* step = first; step != end; held = outs.data()) {
         const Span<LimbStep> pass{step, step + std::min<long>(at_once, end - step)};
-        field_.kernels().sum_steps(outs.data(), held, pass, span, field_.prime());
+        for (int start = span.start; start < span.end; start += kTile) {
+          ReadKeys(pass);
+          field_.kernels().sum_steps(outs.data(), held, pass, {start, start + kTile}, field_.prime());
+        }
         step = pass.end;
       }
     });
   }
 
-  void WeighSteps(const std::vector<Buffer*>& outs) const {
+  void WeighSteps(const std::vector<Buffer*>& outs) {
     const int count = static_cast<int>(steps_.size());
     std::vector<std::vector<StepWeight>> rows(outs.size());
     for (std::size_t row = 0; row < rows.size(); row++) {
@@ -79,7 +84,13 @@ class LimbSwitch {
     const Switched kept{room[0].words, count};
     const Kernels& kernels = field_.kernels();
     ForEachSpan(words, [&](Words span) {
-      for (int step = 0; step < count; step++) kernels.keep_step(kept, step, steps_[step], span, field_.prime());
+      for (int step = 0; step < count; step++) {
+        for (int start = span.start; start < span.end; start += kTile) {
+          ReadKeys({&steps_[step], &steps_[step] + 1});
+          const Switched part{kept.words + 2L * count * (start - span.start), count};
+          kernels.keep_step(part, step, steps_[step], {start, start + kTile}, field_.prime());
+        }
+      }
       for (std::size_t row = 0; row < rows.size(); row++) {
         kernels.weigh_steps(Limbs(*outs[row]).data(), kept, SpanOf(rows[row]), span, field_.prime());
       }
@@ -94,6 +105,13 @@ class LimbSwitch {
   u64* Limb(const Buffer& buffer, int poly) const { return ring_.LimbOf(buffer, item_, poly, prime_); }
   std::array<u64*, 2> Limbs(const Buffer& buffer) const { return {Limb(buffer, 0), Limb(buffer, 1)}; }
 
+  // Gives these steps the next tile of their keys.
+  void ReadKeys(Span<LimbStep> steps) {
+    const LimbStep& last = steps.end[-1];
+    const long first = steps.first->key - keys_.data(), end = last.key + last.digit_count - keys_.data();
+    for (long i = first; i < end; i++) keys_[i] = readers_[i].Next(rooms_[i - first]);
+  }
+
   template <class Visit>
   void ForEachSpan(int words, Visit visit) const {
     const int degree = ring_.spec.degree();
@@ -105,7 +123,9 @@ class LimbSwitch {
   const KeySwitch& request_;
   const int item_, prime_;
   const std::vector<const u64*> digits_;
-  std::vector<const u64*> keys_;
+  KeyRoom* const rooms_ = KeyRooms(std::max<std::size_t>(kDigitsAPass, digits_.size()));
+  std::vector<KeyReader> readers_;
+  std::vector<LimbPair> keys_;
   std::vector<LimbStep> steps_;
 };
 
@@ -144,7 +164,7 @@ void CpuBackend::SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& r
       }
       // An input modulo Q counts as P times itself, which is zero at the special primes.
       const bool passes = input.shape.special > 0 || position < shape.limbs;
-      const LimbSwitch work(cpu_, request, permutations, item, prime, passes, std::move(limbs));
+      LimbSwitch work(cpu_, request, permutations, item, prime, passes, std::move(limbs));
       std::vector<const u64*> gathered = work.Gathered();
       if (own != nullptr) gathered.push_back(own);
       Lookahead lookahead(std::move(gathered), here.transforms);

@@ -4,6 +4,7 @@
 
 #include "cpu_backend.hpp"
 #include "digits.hpp"
+#include "key_reader.hpp"
 
 namespace ciphermax {
 namespace {
@@ -63,6 +64,7 @@ class Rescaling {
     std::vector<PairProduct> products;
     std::vector<PairTerm> terms;
     std::vector<DigitTerm> keyed;
+    std::vector<KeyReader> readers;
     u64 constant = 0;
     std::array<LimbPool::Limb, 2> other;
     if (position < summed_.limbs && of_ciphertexts_) {
@@ -81,17 +83,21 @@ class Rescaling {
     }
     for (int digit = 0; digit < static_cast<int>(digits.limbs.size()); digit++) {
       const LimbPool::Limb& limb = digits.limbs[digit] ? digits.limbs[digit] : lasts_[position];
-      keyed.push_back({limb.get(), pair(*key_, digit)});
+      keyed.push_back({limb.get(), {}});
+      readers.emplace_back(ring_, *key_, digit, prime);
     }
     std::vector<const u64*> upcoming;
     const auto expect = [&](const LimbPair& limbs) { upcoming.insert(upcoming.end(), limbs.polys, limbs.polys + 2); };
-    for (const DigitTerm& term : keyed) expect(term.key);
     for (const PairProduct& product : products) expect(product.a);
     Lookahead lookahead(std::move(upcoming), digits.transforms + (factor != nullptr ? 2 : 0));
     digits.Transform(field, lookahead);
     for (int poly = 0; factor != nullptr && poly < 2; poly++) field.LazyForwardNtt(outs[poly], lookahead.Next());
-    field.kernels().sum_pairs({{outs[0], outs[1]}, SpanOf(products), SpanOf(terms), SpanOf(keyed), constant, factor},
-                              field.prime());
+    const PairSum sum{{outs[0], outs[1]}, SpanOf(products), SpanOf(terms), SpanOf(keyed), constant, factor};
+    KeyRoom* rooms = KeyRooms(keyed.size());
+    for (int start = 0; start < ring_.spec.degree(); start += kTile) {
+      for (std::size_t digit = 0; digit < keyed.size(); digit++) keyed[digit].key = readers[digit].Next(rooms[digit]);
+      field.kernels().sum_pairs(sum, start, field.prime());
+    }
   }
 
   void Drop(int position) {

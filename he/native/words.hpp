@@ -1,10 +1,11 @@
 // Conversions between limbs and what TypeScript holds: packed bytes, random bytes and doubles.
 #pragma once
 
+#include <algorithm>
 #include <cstring>
 #include <vector>
 
-#include "../backend.hpp"
+#include "backend.hpp"
 
 static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "Stored words are little-endian.");
 
@@ -36,6 +37,19 @@ inline bool Unpack(u64* words, std::size_t count, const std::uint8_t* bytes, std
     reduced &= (word & mask) < q;
   }
   return reduced;
+}
+
+// Whether packed words are all below q. It reads up to four bytes after them.
+inline bool AllBelow(const std::uint8_t* bytes, std::size_t count, u64 q) {
+  const int width = (BitLength(q) + 7) / 8;
+  const u64 mask = ~u64{0} >> (64 - 8 * width);
+  u64 largest = 0;
+  for (std::size_t i = 0; i < count; i++) {
+    u64 word = 0;
+    std::memcpy(&word, bytes + i * width, 8);
+    largest = std::max(largest, word & mask);
+  }
+  return largest < q;
 }
 
 inline void Pack(std::uint8_t* bytes, const std::vector<u64>& words, std::size_t width) {

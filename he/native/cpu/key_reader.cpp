@@ -1,0 +1,80 @@
+#include "key_reader.hpp"
+
+#include <algorithm>
+
+#include "../words.hpp"
+
+namespace ciphermax {
+
+PackedKey::PackedKey(Shape initial, StoredKey from, const RingSpec& ring)
+    : Buffer(initial, true),
+      stored(std::move(from)),
+      starts(PackedStarts(initial, ring)),
+      round_keys(aes::RoundKeysOf(stored.seed)) {
+  for (u32& word : round_keys) word = __builtin_bswap32(word);
+}
+
+KeyRoom* KeyRooms(std::size_t count) {
+  thread_local std::vector<KeyRoom> rooms;
+  rooms.resize(std::max(rooms.size(), count));
+  return rooms.data();
+}
+
+KeyReader::KeyReader(const CpuRing& ring, const Buffer& key, int digit, int prime) : make_(ring.make_key_tile) {
+  if (!key.packed) {
+    whole_ = {{ring.LimbOf(key, digit, 0, prime), ring.LimbOf(key, digit, 1, prime)}};
+    return;
+  }
+  const auto& own = static_cast<const PackedKey&>(key);
+  const Field& field = ring.FieldOf(prime);
+  tile_ = {own.round_keys.data(),
+           static_cast<u64>(digit) << 32 | prime,
+           0,
+           field.q(),
+           ~u64{0} >> (64 - field.bits()),
+           own.stored.items[digit] + own.starts[key.shape.PositionOf(prime, ring.spec)],
+           (field.bits() + 7) / 8};
+  if (make_ == nullptr) cipher_ = OpenSsl::Find()->OpenCipher(own.stored.seed);
+}
+
+LimbPair KeyReader::Next(KeyRoom& room) {
+  if (whole_.polys[0] != nullptr) return std::exchange(whole_, {{whole_.polys[0] + kTile, whole_.polys[1] + kTile}});
+  // Primes lie just under a power of two, so few limbs have any candidate that is rejected.
+  if (drawn_ % 2 == 0 && Make(room.words[0], room.words[1])) {
+    drawn_ += kTile;
+  } else {
+    Reject(room);
+  }
+  tile_.packed += long{kTile} * tile_.width;
+  return {{room.words[0], room.words[1]}};
+}
+
+bool KeyReader::Make(u64* stored, u64* uniform) {
+  tile_.block = drawn_ / 2;
+  if (make_ != nullptr) return make_(tile_, stored, uniform);
+  const KeyTile tile = tile_;
+  for (long i = 0; i < kTile / 2; i++) {
+    uniform[2 * i] = __builtin_bswap64(tile.nonce);
+    uniform[2 * i + 1] = __builtin_bswap64(tile.block + i);
+  }
+  OpenSsl::Find()->Encrypt(cipher_, uniform, kTile);
+  Unpack(stored, kTile, tile.packed, tile.width, tile.q);
+  u64 below = ~u64{0};
+  for (int i = 0; i < kTile; i++) {
+    uniform[i] &= tile.mask;
+    below &= uniform[i] - tile.q;
+  }
+  return below >> 63 != 0;
+}
+
+void KeyReader::Reject(KeyRoom& room) {
+  u64 candidates[kTile];
+  for (int filled = 0; filled < kTile;) {
+    Make(room.words[0], candidates);
+    for (u64 i = drawn_ % 2; i < kTile && filled < kTile; i++, drawn_++) {
+      if (candidates[i] < tile_.q) room.words[1][filled++] = candidates[i];
+    }
+  }
+}
+
+}  // namespace ciphermax
