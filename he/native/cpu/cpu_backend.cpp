@@ -29,7 +29,7 @@ void CpuBackend::Write(Buffer& buffer, std::size_t limb, const u64* words) {
 bool CpuBackend::PacksKeys() const { return cpu_.make_key_tile != nullptr || OpenSsl::Find() != nullptr; }
 
 std::unique_ptr<Buffer> CpuBackend::PackKey(Shape shape, StoredKey&& stored) {
-  return std::make_unique<PackedKey>(shape, std::move(stored), ring());
+  return std::make_unique<PackedKey>(shape, std::move(stored), cpu_);
 }
 
 void CpuBackend::Read(const Buffer& buffer, std::size_t limb, u64* words) {

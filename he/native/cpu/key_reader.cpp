@@ -6,12 +6,14 @@
 
 namespace ciphermax {
 
-PackedKey::PackedKey(Shape initial, StoredKey from, const RingSpec& ring)
+PackedKey::PackedKey(Shape initial, StoredKey from, CpuRing& owner)
     : Buffer(initial, true),
+      ring(owner),
       stored(std::move(from)),
-      starts(PackedStarts(initial, ring)),
+      starts(PackedStarts(initial, owner.spec)),
       round_keys(aes::RoundKeysOf(stored.seed)) {
   for (u32& word : round_keys) word = __builtin_bswap32(word);
+  ring.pool.Charge(bytes());
 }
 
 KeyRoom* KeyRooms(std::size_t count) {

@@ -9,8 +9,11 @@
 namespace ciphermax {
 
 struct PackedKey : Buffer {
-  PackedKey(Shape initial, StoredKey from, const RingSpec& ring);
+  PackedKey(Shape initial, StoredKey from, CpuRing& owner);
+  ~PackedKey() override { ring.pool.Uncharge(bytes()); }
+  std::size_t bytes() const { return shape.count * starts.back(); }
 
+  CpuRing& ring;
   const StoredKey stored;
   const std::vector<std::size_t> starts;
   aes::RoundKeys round_keys;

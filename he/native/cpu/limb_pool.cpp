@@ -52,7 +52,8 @@ LimbPool::Limb LimbPool::Take() {
   if (free_.empty()) Grow();
   u64* limb = free_.back();
   free_.pop_back();
-  peak_ = std::max(peak_, ++in_use_);
+  in_use_ += limb_bytes_;
+  peak_ = std::max(peak_, in_use_);
   ASAN_UNPOISON_MEMORY_REGION(limb, limb_bytes_);
   return Limb(limb, Return{this});
 }
@@ -64,11 +65,22 @@ std::vector<LimbPool::Limb> LimbPool::Take(std::size_t count) {
   return limbs;
 }
 
+void LimbPool::Charge(std::size_t bytes) {
+  const std::lock_guard lock(mutex_);
+  in_use_ += bytes;
+  peak_ = std::max(peak_, in_use_);
+}
+
+void LimbPool::Uncharge(std::size_t bytes) {
+  const std::lock_guard lock(mutex_);
+  in_use_ -= bytes;
+}
+
 void LimbPool::Give(u64* limb) {
   const std::lock_guard lock(mutex_);
   ASAN_POISON_MEMORY_REGION(limb, limb_bytes_);
   free_.push_back(limb);
-  in_use_--;
+  in_use_ -= limb_bytes_;
 }
 
 }  // namespace ciphermax

@@ -25,8 +25,11 @@ class LimbPool {
 
   Limb Take();
   std::vector<Limb> Take(std::size_t count);
-  double bytes_in_use() const { return static_cast<double>(in_use_ * limb_bytes_); }
-  double peak_bytes() const { return static_cast<double>(peak_ * limb_bytes_); }
+  // Counts memory that lies elsewhere.
+  void Charge(std::size_t bytes);
+  void Uncharge(std::size_t bytes);
+  double bytes_in_use() const { return static_cast<double>(in_use_); }
+  double peak_bytes() const { return static_cast<double>(peak_); }
 
  private:
   void Give(u64* limb);
