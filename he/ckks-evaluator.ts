@@ -1,15 +1,15 @@
 import { bootstrapGroups, Bootstrapper } from './bootstrap/bootstrapper.js';
 import type { CkksCiphertext } from './ckks-ciphertext.js';
 import type { MatrixCache } from './linear/matrix-cache.js';
-import { checkLevel, checkSum, termFactor } from './evaluator.js';
+import { checkLevel, checkSum, termFactor, type BlockRow } from './evaluator.js';
 import type { BootstrapRequest, CircuitEvaluator, RotationStages, Sum, Target, VaryingSlots } from './evaluator.js';
 import { KeySwitcher, type KeyLookup } from './key-switcher.js';
 import { rescalingTier } from './keys/key-id.js';
 import { applyBlocks } from './linear/blocks.js';
-import { complexInput, complexMatrix, imaginaryPart, imaginaryUnit } from './linear/complex.js';
+import { imaginaryPart, imaginaryUnit } from './linear/complex.js';
 import { picking } from './linear/gather.js';
-import { dividesBabySteps, scheduleOf, type RealMatrix } from './linear/matrix.js';
-import { applyMatrix } from './linear/product.js';
+import type { RealMatrix } from './linear/matrix.js';
+import { applyMatrix, encodingOf } from './linear/product.js';
 import { summingStages } from './linear/rotations.js';
 import { pendingFor } from './operations.js';
 import { primeAt, type Params } from './params.js';
@@ -132,49 +132,26 @@ export class CkksEvaluator implements CircuitEvaluator<CkksCiphertext> {
     const { ring } = this;
     const { level, scale } = pendingFor(this.params, target);
     const switcher = new KeySwitcher(ring, this.keys, level);
-    const complex = terms.map(([matrix]) => complexMatrix(this.params.degree, matrix));
-    // The real part is half the sum with the conjugate.
-    const parts = complex.some(Boolean) ? 2 : 1;
     const term = (index: number): Poly => {
-      const [real, c] = terms[index];
-      const halved = complex[index];
-      const matrix = halved ?? real;
+      const [matrix, c] = terms[index];
       checkLevel(c, level);
-      const moduloQ = !scheduleOf(matrix).babies.some(Boolean) || dividesBabySteps(this.params.degree, matrix);
-      const special = moduloQ ? 0 : switcher.basis.special;
-      const encoding = { matrix, basis: { limbs: level + 1, special }, scale: scale / c.scale / parts };
-      return applyMatrix(switcher, this.matrices, halved ? complexInput(switcher, c.poly, halved) : c.poly, encoding);
+      return applyMatrix(switcher, this.matrices, c.poly, encodingOf(switcher, matrix, scale / c.scale));
     };
     const poly = this.scope(() => {
       let sum = term(0);
       for (let i = 1; i < terms.length; i++) sum = this.scope(() => switcher.add(sum, term(i)), sum);
-      return switcher.finish(
-        parts > 1 ? switcher.sumWithConjugates(sum, stages) : switcher.sumRotations(sum, stages),
-        true,
-      );
+      return switcher.finish(switcher.sumRotations(sum, stages), true);
     });
     return { level: target.level, scale: target.scale, poly, count: poly.count };
   }
 
-  multiplyBlocks(
-    real: readonly (readonly RealMatrix[])[],
-    inputs: readonly CkksCiphertext[],
-    target: Target,
-    stages: RotationStages = [],
-  ): CkksCiphertext[] {
-    const { degree } = this.params;
-    const { level, scale } = pendingFor(this.params, target);
-    for (const input of inputs) checkLevel(input, level);
-    const switcher = new KeySwitcher(this.ring, this.keys, level);
-    const halved = complexMatrix(degree, real[0][0]);
-    const polys = applyBlocks(switcher, {
-      blocks: halved ? real.map((row) => row.map((matrix) => complexMatrix(degree, matrix)!)) : real,
-      scale: scale / inputs[0].scale / (halved ? 2 : 1),
-      input: (i) => (halved ? complexInput(switcher, inputs[i].poly, halved) : inputs[i].poly),
-      finish: (sum) =>
-        switcher.finish(halved ? switcher.sumWithConjugates(sum, stages) : switcher.sumRotations(sum, stages), true),
+  multiplyBlocks(rows: readonly BlockRow[], inputs: readonly CkksCiphertext[]): CkksCiphertext[] {
+    for (const { target } of rows) for (const input of inputs) checkLevel(input, target.level + 1);
+    const switcherAt = (level: number): KeySwitcher => new KeySwitcher(this.ring, this.keys, level);
+    return applyBlocks(switcherAt, this.matrices, rows, inputs).map((poly, i) => {
+      const { level, scale } = rows[i].target;
+      return { level, scale, poly, count: poly.count };
     });
-    return polys.map((poly) => ({ level: target.level, scale: target.scale, poly, count: poly.count }));
   }
 
   bootstrap(c: CkksCiphertext, request: BootstrapRequest): CkksCiphertext {

@@ -1,6 +1,6 @@
 // The canonical embedding. Slot j of m is m(ζ^(g^j)) with g = −3. Since −3 is 5 mod 8, the usual special FFT holds,
 // and real values sit in the same slots as in Microsoft SEAL, whose generator is 3. Weights take the faster
-// way from slots to coefficients, in he/native/binding/embedding.hpp.
+// way from slots to coefficients, in he/native/cpu/slot_fft.hpp.
 
 export interface ComplexVector {
   readonly re: Float64Array;

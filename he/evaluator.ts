@@ -27,6 +27,13 @@ export interface Target {
 /** Stages of rotations. Each replaces a ciphertext by the sum of its rotations by these steps, so [0, 1] adds neighbours. */
 export type RotationStages = readonly (readonly number[])[];
 
+/** One output of a product of blocks, with a matrix for each input. */
+export interface BlockRow {
+  readonly matrices: readonly RealMatrix[];
+  readonly target: Target;
+  readonly stages?: RotationStages;
+}
+
 /** Slots that vary between runs: each is the tensor's value at its index, or 0 at an index of −1. */
 export interface VaryingSlots {
   readonly tensor: PlainTensor;
@@ -80,13 +87,8 @@ export interface CircuitEvaluator<C extends Stack> {
   realPart(product: C): C;
   /** Σ matrix · c, then `sumRotations`. It takes one level, and meets any target scale. */
   multiplyMatrices(terms: readonly (readonly [RealMatrix, C])[], target: Target, stages?: RotationStages): C;
-  /** The same for each row of blocks, with the inputs at one scale. The blocks must have the same offsets, from 0 on. */
-  multiplyBlocks(
-    blocks: readonly (readonly RealMatrix[])[],
-    inputs: readonly C[],
-    target: Target,
-    stages?: RotationStages,
-  ): C[];
+  /** The same for several outputs, which share the inputs' rotations. The inputs are stacks of one size. */
+  multiplyBlocks(rows: readonly BlockRow[], inputs: readonly C[]): C[];
   /** Needs `inputLevel` levels (see bootstrap/layout.ts) at any scale. Rescaling the result meets the target. */
   bootstrap(c: C, request: BootstrapRequest): C;
   /** `bootstrap` and `rescale` of each. Two at one scale that fill all slots cost 1.3 times as much as one. */

@@ -1,7 +1,7 @@
 // A float model of the evaluator. It encrypts nothing; it adds CKKS's noise, and keeps its rules on levels and scales.
 import { lazy } from '../support/lazy.js';
 import { bootstrapError, bootstrapInputLevel, highestBootstrapLevel } from './bootstrap/layout.js';
-import { checkLevel, checkSum, termFactor } from './evaluator.js';
+import { checkLevel, checkSum, termFactor, type BlockRow } from './evaluator.js';
 import type { BootstrapRequest, Stack, CircuitEvaluator, RotationStages, Sum, Target } from './evaluator.js';
 import { sumTerms, type FloatTerm } from './floats.js';
 import { dividesBabySteps, type RealMatrix } from './linear/matrix.js';
@@ -199,15 +199,10 @@ export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
     });
   }
 
-  multiplyBlocks(
-    blocks: readonly (readonly RealMatrix[])[],
-    inputs: readonly SimulatedCiphertext[],
-    target: Target,
-    stages?: RotationStages,
-  ): SimulatedCiphertext[] {
+  multiplyBlocks(rows: readonly BlockRow[], inputs: readonly SimulatedCiphertext[]): SimulatedCiphertext[] {
     const termsOf = (row: readonly RealMatrix[]): [RealMatrix, SimulatedCiphertext][] =>
       row.map((matrix, i) => [matrix, inputs[i]]);
-    return blocks.map((row) => this.multiplyMatrices(termsOf(row), target, stages));
+    return rows.map(({ matrices, target, stages }) => this.multiplyMatrices(termsOf(matrices), target, stages));
   }
 
   bootstrapAll(cs: readonly SimulatedCiphertext[], request: BootstrapRequest): SimulatedCiphertext[] {

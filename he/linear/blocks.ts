@@ -1,68 +1,146 @@
-// A matrix of blocks times several ciphertexts. Each input takes its baby steps once for all outputs, and each output
-// its giant steps once for all inputs. The blocks have the same diagonals, which are long and used only once.
+// A matrix of blocks times several ciphertexts, for weights that are encoded for each use. Each input takes its baby
+// steps once for all outputs, and each output its giant steps once for all inputs.
+//
+// The baby steps are taken two bits at a time. That needs only the keys that sums of slots have too, and costs little
+// beside dividing each step by P, which spares every plaintext the special primes.
+import type { CkksCiphertext } from '../ckks-ciphertext.js';
+import type { BlockRow } from '../evaluator.js';
 import type { KeySwitcher } from '../key-switcher.js';
+import { pendingFor } from '../operations.js';
 import type { Poly } from '../ring/poly.js';
-import { encodeRow } from './encode.js';
-import { scheduleOf, type Schedule, type SlotMatrix } from './matrix.js';
-import { dividedBabySteps, rotateOnto } from './product.js';
+import type { Ring } from '../ring/ring.js';
+import { weigh, type WeighedTerm } from '../ring/weighing.js';
+import { babyOf, planBlocks, type BlockPlan } from './block-plan.js';
+import { complexInput, complexMatrix } from './complex.js';
+import { diagonalBytes, encodeRow, type Encoding } from './encode.js';
+import { imaginaryOffsetOf } from './entries.js';
+import { weightReader } from './gather.js';
+import type { MatrixCache } from './matrix-cache.js';
+import { scheduleOf, strideOf, type SlotMatrix } from './matrix.js';
+import { dividedBabySteps, sumGiantSteps } from './product.js';
+import { summingStages } from './rotations.js';
 
-/** What all inputs' baby steps may take. */
-const BABY_BYTES = 2 ** 30;
-/** As a share of a giant step: it needs no decomposition of its own, but it is divided. */
-const BABY_COST = 0.55;
+/** The inputs grow by this factor and the plaintexts shrink, so that all baby steps together add less than a rounding. */
+const INPUT_GAIN = 8;
+/** The inner sums that one pass over the baby steps makes. */
+const PASS_SIZE = 4;
 
-function sharedSchedule({ ring, basis }: KeySwitcher, blocks: readonly (readonly SlotMatrix[])[]): Schedule {
-  const [[matrix]] = blocks;
-  const inputs = blocks[0].length;
-  const bytes = 16 * ring.params.degree * basis.limbs * inputs;
-  const cost = ({ babies, rows }: Schedule): number => BABY_COST * inputs * babies.length + blocks.length * rows.length;
-  const most = Math.min(scheduleOf(matrix).babies.length, BABY_BYTES / bytes);
-  let best = scheduleOf({ ...matrix, maxBabySteps: 1 });
-  for (let maxBabySteps = 2; maxBabySteps <= most; maxBabySteps *= 2) {
-    const schedule = scheduleOf({ ...matrix, maxBabySteps });
-    if (cost(schedule) < cost(best)) best = schedule;
+/** By baby step. */
+type Rotations = ReadonlyMap<number, Poly>;
+
+/** Gives the inner sums of some giant steps. */
+type InnerSums = (giants: readonly number[]) => Poly[];
+
+/** Of the baby steps, which lie below `span`. */
+function rotationsOf(switcher: KeySwitcher, input: Poly, babies: readonly number[], span: number): [number, Poly][] {
+  // Each result of a stage is decomposed for the next, so the stages with fewer results go first.
+  const stages = summingStages(strideOf([...babies, span]), span).sort((a, b) => a.length - b.length);
+  let reached: [number, Poly][] = [[0, input]];
+  let done = 0;
+  for (const stage of stages) {
+    done |= stage.at(-1)!;
+    const wanted = new Set(babies.map((baby) => baby & done));
+    reached = reached.flatMap(([from, poly]) => {
+      const steps = stage.filter((step) => wanted.has(from + step));
+      return dividedBabySteps(switcher, poly, steps).map((moved, i): [number, Poly] => [from + steps[i], moved]);
+    });
   }
-  return best;
+  return reached.filter(([baby]) => babies.includes(baby));
 }
 
-export interface BlockProduct {
-  /** For each output, a matrix for each input. Their offsets start at 0. */
-  readonly blocks: readonly (readonly SlotMatrix[])[];
-  /** Of the plaintexts. */
-  readonly scale: number;
-  input(index: number): Poly;
-  /** Gets each output before its rescaling. */
-  finish(sum: Poly): Poly;
+/** From plaintexts in memory, which a card may keep. */
+function encodedSums(ring: Ring, cache: MatrixCache, encodings: Encoding[], inputs: readonly Rotations[]): InnerSums {
+  const blocks = encodings.map((encoding) => ({ schedule: scheduleOf(encoding.matrix), kept: cache.get(encoding) }));
+  const innerSum = (giant: number): Poly => {
+    let sum: Poly | undefined;
+    for (const [i, { schedule, kept }] of blocks.entries()) {
+      const row = schedule.rows.findIndex((other) => other.giant === giant);
+      const added = (): Poly => {
+        const weights = kept?.[row] ?? encodeRow(ring, encodings[i], schedule, row);
+        const products = weights.flatMap((weight, baby): [Poly, Poly][] =>
+          weight ? [[inputs[i].get(schedule.babies[baby])!, weight]] : [],
+        );
+        return ring.sum(encodings[i].basis, { products, terms: sum ? [[sum, 1n]] : [] });
+      };
+      if (row >= 0) sum = ring.scope(added, sum);
+    }
+    return sum!;
+  };
+  return (giants) => giants.map(innerSum);
 }
 
-export function applyBlocks(switcher: KeySwitcher, { blocks, scale, input, finish }: BlockProduct): Poly[] {
-  const { ring } = switcher;
-  const basis = { limbs: switcher.basis.limbs, special: 0 };
-  const schedule = sharedSchedule(switcher, blocks);
-  const { babies, rows } = schedule;
+/** The same bits, with each plaintext encoded inside the product. Undefined where the device or a matrix forbids it. */
+function fusedSums(ring: Ring, encodings: Encoding[], inputs: readonly Rotations[]): InnerSums | undefined {
+  const readers = encodings.map(({ matrix, scale }) => weightReader(matrix, scale));
+  if (ring.device?.card || readers.includes(undefined)) return undefined;
+  const present = encodings.map(({ matrix }) => new Set(matrix.offsets));
+  const operands = inputs.flatMap((rotations, source) =>
+    [...rotations].map(([baby, poly]) => ({ source, baby, poly })),
+  );
+  const request = {
+    limbs: encodings[0].basis.limbs,
+    inputs: operands.map(({ poly }) => poly),
+    period: Math.max(...encodings.map(({ matrix }) => matrix.period)),
+    sources: () => readers.map((read) => read!()),
+  };
+  return (giants) => {
+    const terms = operands.flatMap(({ source, baby }, input) =>
+      giants.flatMap((giant, result): WeighedTerm[] => {
+        const real = giant + baby;
+        const imaginary = imaginaryOffsetOf(encodings[source].matrix, real);
+        return present[source].has(real) ? [{ result, input, source, rotation: -giant, real, imaginary }] : [];
+      }),
+    );
+    const sums = weigh(ring, { ...request, results: giants.length, terms });
+    // A dry run also sizes a card's memory, which holds a row of plaintexts and a second sum meanwhile.
+    const passing = inputs[0].size * diagonalBytes(ring, encodings[0]) + sums[0].bytes;
+    ring.work.allocate(passing);
+    ring.work.allocate(-passing);
+    return sums;
+  };
+}
+
+function plannedMatrices({ matrices }: BlockRow, { shift, span }: BlockPlan): SlotMatrix[] {
+  return matrices.map((matrix) => ({ ...(shift ? complexMatrix(matrix, shift) : matrix), span }));
+}
+
+/** `switcherAt` gives the key switches of a level. */
+export function applyBlocks(
+  switcherAt: (level: number) => KeySwitcher,
+  cache: MatrixCache,
+  rows: readonly BlockRow[],
+  inputs: readonly CkksCiphertext[],
+): Poly[] {
+  const top = switcherAt(1 + Math.max(...rows.map(({ target }) => target.level)));
+  const { ring } = top;
+  const { limbs } = top.basis;
+  const blocks = rows.map(({ matrices }) => matrices);
+  const shares = rows.map(({ target }) => (target.level + 2) / limbs);
+  const plan = planBlocks(ring.params.slots, blocks, 16 * ring.params.degree * limbs * inputs[0].count, shares);
+  const { shift, span } = plan;
+  const planned = rows.map((row) => plannedMatrices(row, plan));
+
+  const rotate = (index: number): [number, Poly][] => {
+    const babies = new Set(planned.flatMap((row) => row[index].offsets).map((offset) => babyOf(offset, span)));
+    const grown = ring.sum({ limbs, special: 0 }, { terms: [[inputs[index].poly, BigInt(INPUT_GAIN)]] });
+    const input = shift ? ring.scope(() => complexInput(top, grown, shift), grown) : grown;
+    return rotationsOf(top, input, [...babies], span);
+  };
+  const outputOf = ({ target, stages = [] }: BlockRow, matrices: SlotMatrix[], rotated: Rotations[]): Poly => {
+    const pending = pendingFor(ring.params, target);
+    const switcher = switcherAt(pending.level);
+    const basis = { limbs: pending.level + 1, special: 0 };
+    // The real part is half the sum with the conjugate.
+    const gain = shift ? 2 * INPUT_GAIN : INPUT_GAIN;
+    const encodings = matrices.map((matrix, i) => ({ matrix, basis, scale: pending.scale / inputs[i].scale / gain }));
+    const innerSums = fusedSums(ring, encodings, rotated) ?? encodedSums(ring, cache, encodings, rotated);
+    const offsets = matrices.flatMap((matrix) => matrix.offsets);
+    const giants = [...new Set(offsets.map((offset) => offset - babyOf(offset, span)))];
+    const sum = sumGiantSteps(switcher, giants, PASS_SIZE, (pass) => innerSums(pass.map((place) => giants[place])));
+    return switcher.finish(shift ? switcher.sumWithConjugates(sum, stages) : switcher.sumRotations(sum, stages), true);
+  };
   return ring.scope(() => {
-    const rotated = blocks[0].map((_, i) => ring.scope(() => dividedBabySteps(switcher, input(i), babies)));
-    const innerSum = (matrices: readonly SlotMatrix[], row: number): Poly => {
-      let sum: Poly | undefined;
-      for (const [i, matrix] of matrices.entries()) {
-        const added = (): Poly => {
-          const weights = encodeRow(ring, { matrix, basis, scale }, schedule, row);
-          const products = weights.flatMap((weight, baby): [Poly, Poly][] =>
-            weight ? [[rotated[i][baby], weight]] : [],
-          );
-          return ring.sum(basis, { products, terms: sum ? [[sum, 1n]] : [] });
-        };
-        sum = ring.scope(added, sum);
-      }
-      return sum!;
-    };
-    const outputOf = (matrices: readonly SlotMatrix[]): Poly => {
-      let sum = innerSum(matrices, rows.length - 1);
-      for (let row = rows.length - 2; row >= 0; row--) {
-        sum = rotateOnto(switcher, sum, rows[row + 1].giant - rows[row].giant, innerSum(matrices, row));
-      }
-      return finish(sum);
-    };
-    return blocks.map((matrices) => ring.scope(() => outputOf(matrices)));
+    const rotated = inputs.map((_, index) => new Map(ring.scope(() => rotate(index))));
+    return rows.map((row, i) => ring.scope(() => outputOf(row, planned[i], rotated)));
   });
 }

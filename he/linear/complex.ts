@@ -2,36 +2,26 @@
 //
 //   d · x + e · rotate(x, s) = Re((d + i · e) · (x − i · rotate(x, s)))
 //
-// That halves the plaintexts and the giant steps, for one rotation before the product and a conjugate after it.
+// That halves the plaintexts, for one rotation before the product and a conjugate after it.
 import type { KeySwitcher } from '../key-switcher.js';
 import type { Basis, Poly } from '../ring/poly.js';
 import type { Ring } from '../ring/ring.js';
-import { wordsOf, type RealMatrix, type SlotMatrix } from './matrix.js';
-import { rotateOnto } from './product.js';
+import type { RealMatrix, SlotMatrix } from './matrix.js';
 
-export interface ComplexMatrix extends SlotMatrix {
-  /** From a real diagonal to the one that is its imaginary part. */
-  readonly shift: number;
+/** Of the diagonal that is the real part of this one's plaintext. The shift is a power of two that divides the offset. */
+export const realOffsetOf = (offset: number, shift: number): number => offset & ~shift;
+
+export function canPair({ complex, offsets }: RealMatrix, shift: number): boolean {
+  const present = new Set(offsets);
+  return complex === true && offsets.every((offset) => present.has(realOffsetOf(offset, shift)));
 }
 
-/** The two further key switches take about as long as this many long diagonals. */
-const LEAST_SAVED = 16;
-
-/** Undefined unless the matrix allows it, and has enough long diagonals that are evenly spaced. */
-export function complexMatrix(degree: number, matrix: RealMatrix): ComplexMatrix | undefined {
-  const { name, period, offsets, maxBabySteps } = matrix;
-  if (!matrix.complex || wordsOf(degree, matrix) < degree || offsets.length < 2 * LEAST_SAVED) return undefined;
-  const stride = offsets[1] - offsets[0];
-  if (offsets.some((offset, i) => offset !== offsets[0] + i * stride)) return undefined;
-  // A round shift is a sum of few powers of two, and so takes few keys.
-  const half = LEAST_SAVED * Math.ceil(offsets.length / 2 / LEAST_SAVED);
-  const shift = half * stride;
+export function complexMatrix(matrix: RealMatrix, shift: number): SlotMatrix {
+  const { name, period, offsets } = matrix;
   return {
-    name: name && `complex ${name}`,
+    name: name && `complex ${shift} ${name}`,
     period,
-    offsets: offsets.slice(0, half),
-    maxBabySteps,
-    shift,
+    offsets: offsets.filter((offset) => offset === realOffsetOf(offset, shift)),
     entries: { rule: 'paired', of: matrix, shift },
   };
 }
@@ -48,13 +38,12 @@ export function imaginaryPart(ring: Ring, basis: Basis, z: Poly, real: Poly): Po
 }
 
 /** x − i · rotate(x, shift), modulo Q. */
-export function complexInput(switcher: KeySwitcher, input: Poly, { shift }: ComplexMatrix): Poly {
+export function complexInput(switcher: KeySwitcher, input: Poly, shift: number): Poly {
   const { ring } = switcher;
   const basis = { limbs: switcher.basis.limbs, special: 0 };
   return ring.scope(() => {
-    const copy = ring.sum(basis, { terms: [[input, 1n]] });
     const minusI = imaginaryUnit(ring, basis, -1);
-    const rotated = switcher.finish(rotateOnto(switcher, copy, shift), false);
+    const rotated = switcher.finish(switcher.apply(input, [switcher.rotation(shift)]), false);
     return ring.sum(basis, { products: [[rotated, minusI]], terms: [[input, 1n]] });
   });
 }

@@ -71,10 +71,14 @@ export interface MatrixData {
   readonly entries: RealEntries | FftEntries | TurnedEntries | PairedEntries;
 }
 
-/** Of a paired matrix: the real diagonal that is the imaginary part of the one at `offset`. The last ones have none. */
+const offsetSets = new WeakMap<readonly number[], ReadonlySet<number>>();
+
+/** Of a paired matrix: the real diagonal that is the imaginary part of the one at `offset`, if there is one. */
 export function imaginaryOffsetOf({ entries }: MatrixData, offset: number): number | undefined {
   if (entries.rule !== 'paired') return undefined;
-  return offset + entries.shift > entries.of.offsets.at(-1)! ? undefined : offset + entries.shift;
+  const { offsets } = entries.of;
+  if (!offsetSets.has(offsets)) offsetSets.set(offsets, new Set(offsets));
+  return offsetSets.get(offsets)!.has(offset + entries.shift) ? offset + entries.shift : undefined;
 }
 
 export function diagonalOf(matrix: MatrixData, offset: number): Diagonal {

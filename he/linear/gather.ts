@@ -1,4 +1,5 @@
 // Matrices and plaintexts as a card gathers them: from a tensor that it holds, by tables of indices.
+import type { WeightSource } from '../ring/addon.js';
 import { tableSourceOf, type GatherRequest, type TableSource } from '../ring/tables.js';
 import { fillCopies, type MatrixData } from './entries.js';
 import { forgetValues, nameOfTensor, valuesOf, variableOf, type Floats, type PlainTensor } from './plain-tensor.js';
@@ -43,6 +44,19 @@ export function weightGathering({ entries, period }: MatrixData): Gathering | un
     width,
     rowBits,
     period,
+  };
+}
+
+/** The same for the CPU. It reads the tensor only when it is called. */
+export function weightReader({ entries, period }: MatrixData, scale: number): (() => WeightSource) | undefined {
+  if (entries.rule === 'paired') return weightReader(entries.of, scale);
+  if (entries.rule !== 'weights') return undefined;
+  const { tensor, inputs, outputs, width, rowBits } = entries;
+  const layout = { inputs, outputs, width, rowBits, period, scale };
+  return () => {
+    if (tensor.rule !== 'gained' || valuesOf(tensor.gains).length !== width)
+      return { ...layout, values: valuesOf(tensor) };
+    return { ...layout, values: valuesOf(tensor.of), gains: new Float64Array(valuesOf(tensor.gains)) };
   };
 }
 

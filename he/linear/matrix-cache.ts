@@ -25,7 +25,7 @@ function namedOnCard(encoding: Encoding): Encoding {
   const { matrix } = encoding;
   const gathering = matrix.name === undefined && !varies(matrix) && weightGathering(matrix);
   if (!gathering) return encoding;
-  const name = JSON.stringify([gathering, matrix.entries.rule, matrix.offsets, matrix.maxBabySteps]);
+  const name = JSON.stringify([gathering, matrix.entries.rule, matrix.offsets, matrix.maxBabySteps, matrix.span]);
   return { ...encoding, matrix: { ...matrix, name } };
 }
 

@@ -11,11 +11,13 @@ export interface SlotMatrix extends MatrixData {
   readonly maxBabySteps?: number;
   /** Gives every diagonal a rotation of its own, and so a key. */
   readonly babyStepsOnly?: boolean;
+  /** The distance between giant steps, where several matrices must agree on it. */
+  readonly span?: number;
 }
 
 /** A matrix of real entries, as a circuit can use it. */
 export interface RealMatrix extends SlotMatrix {
-  /** Allows the faster product of complex.ts, in which the input's imaginary noise adds to its real noise. */
+  /** Allows a product of blocks the faster way of complex.ts, in which the input's imaginary noise adds to its real noise. */
   readonly complex?: boolean;
   readonly entries: RealEntries;
 }
@@ -46,12 +48,18 @@ function scheduleWith(offsets: readonly number[], span: number): Schedule {
   return { babies, rows: giants.map((giant) => ({ giant, used: babies.map((baby) => present.has(giant + baby)) })) };
 }
 
+/** The largest power of two that divides them all. */
+export function strideOf(offsets: readonly number[]): number {
+  const bits = offsets.reduce((all, offset) => all | offset, 0);
+  return bits & -bits || 1;
+}
+
 export function scheduleOf(matrix: SlotMatrix): Schedule {
   checkMatrix(matrix);
   const { offsets, maxBabySteps = Infinity } = matrix;
   if (matrix.babyStepsOnly) return { babies: offsets, rows: [{ giant: 0, used: offsets.map(() => true) }] };
-  const bits = offsets.reduce((all, offset) => all | offset, 0);
-  const stride = bits & -bits || 1;
+  if (matrix.span) return scheduleWith(offsets, matrix.span);
+  const stride = strideOf(offsets);
   const most = Math.min(maxBabySteps, 2 ** Math.ceil(Math.log2(2 * offsets.length) / 2));
   // Stored keys depend on this choice for a bootstrap's matrices, whose diagonals are evenly spaced.
   if (offsets.at(-1)! - offsets[0] === (offsets.length - 1) * stride) return scheduleWith(offsets, most * stride);

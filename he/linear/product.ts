@@ -6,7 +6,7 @@ import type { KeySwitcher } from '../key-switcher.js';
 import type { Poly } from '../ring/poly.js';
 import { diagonalBytes, encodeRow, type EncodedRow, type Encoding } from './encode.js';
 import type { MatrixCache } from './matrix-cache.js';
-import { scheduleOf, signedPowers } from './matrix.js';
+import { dividesBabySteps, scheduleOf, signedPowers, type SlotMatrix } from './matrix.js';
 
 /** What one pass may hold in plaintexts and inner sums. Each pass takes the baby steps again, unless they are divided. */
 const PASS_BYTES = 2 ** 29;
@@ -45,6 +45,42 @@ export function dividedBabySteps(switcher: KeySwitcher, input: Poly, babies: rea
   });
 }
 
+/**
+ * Σ rotate(inner sum, giant). `innerSums` gets the places of up to `passSize` giant steps at a time. Horner's rule runs
+ * from both ends toward zero, so that evenly spaced giant steps need two keys in all.
+ */
+export function sumGiantSteps(
+  switcher: KeySwitcher,
+  giants: readonly number[],
+  passSize: number,
+  innerSums: (pass: number[]) => Poly[],
+): Poly {
+  const { ring } = switcher;
+  const order = [...giants.keys()].sort((a, b) => Math.abs(giants[b]) - Math.abs(giants[a]));
+  return ring.scope(() => {
+    const sides = new Map<number, Partial>();
+    for (let first = 0; first < order.length; first += passSize) {
+      const pass = order.slice(first, first + passSize);
+      for (const [i, sum] of ring.scope(() => innerSums(pass)).entries()) {
+        const giant = giants[pass[i]];
+        const held = sides.get(Math.sign(giant));
+        const poly = held ? rotateOnto(switcher, held.poly, held.giant - giant, sum) : sum;
+        sides.set(Math.sign(giant), { giant, poly });
+      }
+    }
+    let total = sides.get(0)?.poly;
+    for (const side of [sides.get(1), sides.get(-1)])
+      if (side) total = rotateOnto(switcher, side.poly, side.giant, total);
+    return total!;
+  });
+}
+
+/** Modulo QP, so that the baby steps need no division, unless that would cost more. */
+export function encodingOf({ ring, basis }: KeySwitcher, matrix: SlotMatrix, scale: number): Encoding {
+  const moduloQ = !scheduleOf(matrix).babies.some(Boolean) || dividesBabySteps(ring.params.degree, matrix);
+  return { matrix, basis: { limbs: basis.limbs, special: moduloQ ? 0 : basis.special }, scale };
+}
+
 /** The product before its rescaling. It is modulo QP after a giant step, or if the encoding has special primes. */
 export function applyMatrix(switcher: KeySwitcher, cache: MatrixCache, input: Poly, encoding: Encoding): Poly {
   const { ring, basis } = switcher;
@@ -63,28 +99,9 @@ export function applyMatrix(switcher: KeySwitcher, cache: MatrixCache, input: Po
   };
   const sumBytes = 16 * input.count * ring.params.degree * (basis.limbs + basis.special);
   const passRows = Math.ceil(PASS_BYTES / (sumBytes + (cached ? 0 : babies.length * diagonalBytes(ring, encoding))));
-
-  // Horner's rule runs from both ends toward zero, so that evenly spaced giant steps need two keys in all.
-  const order = [...rows.keys()].sort((a, b) => Math.abs(rows[b].giant) - Math.abs(rows[a].giant));
+  const giants = rows.map(({ giant }) => giant);
   return ring.scope(() => {
     const divided = encoding.basis.special === 0 ? dividedBabySteps(switcher, input, babies) : undefined;
-    const sides = new Map<number, Partial>();
-    for (let first = 0; first < order.length; first += passRows) {
-      const pass = order.slice(first, first + passRows);
-      ring
-        .scope(() => innerSums(pass, divided))
-        .forEach((sum, i) => {
-          const { giant } = rows[pass[i]];
-          const held = sides.get(Math.sign(giant));
-          sides.set(Math.sign(giant), {
-            giant,
-            poly: held ? rotateOnto(switcher, held.poly, held.giant - giant, sum) : sum,
-          });
-        });
-    }
-    let total = sides.get(0)?.poly;
-    for (const side of [sides.get(1), sides.get(-1)])
-      if (side) total = rotateOnto(switcher, side.poly, side.giant, total);
-    return total!;
+    return sumGiantSteps(switcher, giants, passRows, (pass) => innerSums(pass, divided));
   });
 }

@@ -13,6 +13,7 @@
 
 #include "cpu/thread_pool.hpp"
 #include "modular.hpp"
+#include "weighing.hpp"
 
 namespace ciphermax {
 
@@ -149,6 +150,8 @@ class Backend {
   virtual void InverseNtt(Buffer& out, const Buffer& in) = 0;
   virtual void SumProducts(Buffer& out, const ProductSum& sum) = 0;
   virtual void SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& request) = 0;
+  // A card encodes and multiplies in two steps instead.
+  virtual void Weigh(const Weighing& /*request*/) { throw std::invalid_argument("Only the CPU weighs in one step."); }
   // Divides by the primes that `out` lacks among the special ones and the first `limbs` of `in`, and rounds.
   virtual void Divide(Buffer& out, const Buffer& in, int limbs) = 0;
   // Makes the sum with one limb more than `out`, relinearizes it if there is a key, and divides by that limb's prime.

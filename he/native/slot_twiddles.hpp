@@ -6,18 +6,28 @@
 
 namespace ciphermax {
 
+// From index `half` on are those of the stage on blocks of 2 · half slots: the powers (−3)^j of a root of order 8 ·
+// half.
 struct SlotTwiddles {
-  // Of the stage on blocks of `length` slots: the powers (−3)^j of a root of order 4 · length.
-  explicit SlotTwiddles(std::size_t length) {
-    const std::size_t order = 4 * length;
-    for (std::size_t exponent = 1; cos.size() < length / 2; exponent = exponent * (order - 3) % order) {
-      const double angle = 2 * M_PI * static_cast<double>(exponent) / static_cast<double>(order);
-      cos.push_back(std::cos(angle));
-      sin.push_back(std::sin(angle));
-    }
+  // They serve every ring, since none has more slots.
+  static const SlotTwiddles& Shared() {
+    static const SlotTwiddles twiddles(1 << 15);
+    return twiddles;
   }
 
-  std::vector<double> cos, sin;
+  std::vector<double> cos{0}, sin{0};
+
+ private:
+  explicit SlotTwiddles(std::size_t slots) {
+    for (std::size_t half = 1; half < slots; half *= 2) {
+      const std::size_t order = 8 * half;
+      for (std::size_t exponent = 1; cos.size() < 2 * half; exponent = exponent * (order - 3) % order) {
+        const double angle = 2 * M_PI * static_cast<double>(exponent) / static_cast<double>(order);
+        cos.push_back(std::cos(angle));
+        sin.push_back(std::sin(angle));
+      }
+    }
+  }
 };
 
 }  // namespace ciphermax

@@ -30,6 +30,14 @@ export interface Gather {
   readonly scale: number;
 }
 
+/** The same for the CPU, which reads the numbers where they are. Any gains are one for each column. */
+export interface WeightSource extends Pick<Gather, 'width' | 'rowBits' | 'period' | 'scale'> {
+  readonly values: Float64Array | Float32Array;
+  readonly gains?: Float64Array;
+  readonly inputs: Int32Array;
+  readonly outputs: Int32Array;
+}
+
 /** What only a GPU takes. he/native/card.hpp describes each. */
 interface CardCalls {
   addTable(numbers: TableNumbers): Handle;
@@ -78,6 +86,11 @@ export interface NativeDevice extends CardCalls {
     weights: (Handle | undefined)[][],
     addend?: Handle,
   ): void;
+  /**
+   * Only on the CPU: see he/native/weighing.hpp. A term is seven numbers: its result, input and source, the rotation, the
+   * real part's offset, whether there is an imaginary part, and its offset.
+   */
+  weigh(outs: Handle[], inputs: Handle[], sources: WeightSource[], terms: Int32Array): void;
   divide(out: Handle, input: Handle, limbs: number): void;
   rescale(out: Handle, factorPairs: Handle[], terms: Handle[], scalars: BigUint64Array, key?: Handle): void;
   raise(out: Handle, input: Handle): void;

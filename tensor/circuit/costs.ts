@@ -5,14 +5,13 @@ import type { Plan } from '../../attention/softmax/plan.js';
 import { bootstrapInputLevel, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
 import { belowHighestTier, sharedSize } from '../../he/bootstrap/shared-keys.js';
-import { scheduleOf } from '../../he/linear/matrix.js';
 import type { Params } from '../../he/params.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { ciphertextsOf, logSlotsOf, maskOf, periodOf, stagesOver } from '../packing/layout.js';
 import { scoreLevel } from './alarms.js';
 import { SQUARINGS_AFTER_GIANT } from './checks.js';
 import { diagonalDepths, diagonalSwitches } from './diagonals.js';
-import { sharesRotations, slotMapOf } from './slot-maps.js';
+import { linearSwitches } from './linear.js';
 import { FAR_LEVEL, NEAR_LEVEL, steepSquarings } from './steep-checks.js';
 import type { Step } from './step.js';
 
@@ -34,10 +33,8 @@ export interface Costs {
   readonly refresh?: Readonly<Record<'from' | 'lowest' | 'highest', number>> & { cost(level: number): number };
 }
 
-/** In key switches: a stage of up to three hoisted rotations, one baby step, and a product with a plaintext. */
-const SWITCHES = { stage: 1.5, babyStep: 0.25, diagonal: 0.05 };
-/** The same for a long diagonal that is encoded for one product, as half of a complex one. */
-const ENCODED_DIAGONAL = 0.1;
+/** In key switches: a stage of up to three hoisted rotations, and a product with a plaintext. */
+const SWITCHES = { stage: 1.5, diagonal: 0.05 };
 /** A polynomial's largest giant step stands a level above its result, and its check must end at level 1. */
 const LOWEST_POLYNOMIAL = SQUARINGS_AFTER_GIANT;
 /** A softmax that ends higher costs more than a bootstrap after it does, and each level tried is a plan to make. */
@@ -96,24 +93,8 @@ function optionsOf(params: Params, step: Step, count: number): Costs['at'] {
       return switches(step.kind === 'product' ? 1 : 0, count * (1 + SWITCHES.stage * stages));
     }
     case 'move':
-    case 'matmul': {
-      const { blocks, stages } = slotMapOf(logSlots, step);
-      if (sharesRotations(step, blocks)) {
-        const diagonals = blocks.length * blocks[0].matrix.offsets.length;
-        return switches(
-          1,
-          ENCODED_DIAGONAL * diagonals + Math.sqrt(diagonals) + count * SWITCHES.stage * stages.length,
-        );
-      }
-      const each = blocks.map(({ matrix }) => {
-        const { babies, rows } = scheduleOf(matrix);
-        return rows.length + SWITCHES.babyStep * babies.length + SWITCHES.diagonal * matrix.offsets.length;
-      });
-      return switches(
-        1,
-        each.reduce((a, b) => a + b, count * SWITCHES.stage * stages.length),
-      );
-    }
+    case 'matmul':
+      return switches(1, linearSwitches(params, step, SWITCHES.stage));
     case 'scores':
     case 'mix':
       return switches(Math.max(...diagonalDepths(logSlots, step)), diagonalSwitches(logSlots, step));

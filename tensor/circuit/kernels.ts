@@ -13,7 +13,7 @@ import { checksSize, scoreLevel, scoreSquarings } from './alarms.js';
 import { bootstrapped, turningReach } from './bootstrap.js';
 import { type Checks, intervalCheck, sizeCheck, sizeReach, SQUARINGS_AFTER_GIANT } from './checks.js';
 import { Diagonals } from './diagonals.js';
-import { sharesRotations, slotMapOf } from './slot-maps.js';
+import { runLinear } from './linear.js';
 import { farCheck, NEAR_LEVEL, nearCheck, steepSquarings } from './steep-checks.js';
 import type { PlacedStep } from './step.js';
 
@@ -29,6 +29,8 @@ export interface StepInput<C> {
 export interface Outcome<C> {
   readonly ciphertexts: Ciphertexts<C>;
   readonly checks: Checks<C>;
+  /** The results of the steps that ran beside this one. */
+  readonly beside?: readonly Ciphertexts<C>[];
 }
 
 type Of<Kind> = PlacedStep & { kind: Kind };
@@ -60,7 +62,8 @@ export class Kernels<C extends Stack> {
     this.logSlots = logSlotsOf(ev.params);
   }
 
-  run(step: PlacedStep, inputs: readonly StepInput<C>[]): Outcome<C> {
+  /** For `beside`, see `productsBeside`. */
+  run(step: PlacedStep, inputs: readonly StepInput<C>[], beside: readonly Of<'matmul'>[] = []): Outcome<C> {
     const [{ ciphertexts }] = inputs;
     const unchecked = (stage: string, body: () => [number, C][]): Outcome<C> => {
       return { ciphertexts: Object.fromEntries(this.observer.stage(stage, body)), checks: {} };
@@ -69,8 +72,11 @@ export class Kernels<C extends Stack> {
       case 'input':
         throw new RangeError('An input reads no step.');
       case 'move':
-      case 'matmul':
-        return unchecked(step.kind === 'move' ? 'moves' : 'weights', () => this.linear(step, ciphertexts));
+      case 'matmul': {
+        const stage = step.kind === 'move' ? 'moves' : 'weights';
+        const [own, ...others] = this.observer.stage(stage, () => runLinear(this.ev, [step, ...beside], ciphertexts));
+        return { ciphertexts: own, checks: {}, beside: others };
+      }
       case 'add':
         return unchecked('products', () => this.add(step, inputs));
       case 'product':
@@ -107,21 +113,6 @@ export class Kernels<C extends Stack> {
       size: checked.map(([, c]) => farCheck(ev, c, turningReach(step) * bound, this.sizeChecks++)),
     });
     return { ciphertexts: after, checks: observer.stage('alarm', step.steep ? steep : usual) };
-  }
-
-  private linear(step: Of<'move' | 'matmul'>, input: Ciphertexts<C>): [number, C][] {
-    const { blocks, stages } = slotMapOf(this.logSlots, step);
-    const present = blocks.filter(({ from }) => input[from]);
-    const groups = groupBy(present, ({ to }) => to);
-    if (sharesRotations(step, blocks)) {
-      const matrices = groups.map(([, group]) => group.map(({ matrix }) => matrix));
-      const inputs = groups[0][1].map(({ from }) => input[from]!);
-      return this.ev.multiplyBlocks(matrices, inputs, targetOf(step), stages).map((c, i) => [groups[i][0], c]);
-    }
-    return groups.map(([number, group]) => {
-      const terms = group.map(({ from, matrix }) => [matrix, input[from]!] as const);
-      return [number, this.ev.multiplyMatrices(terms, targetOf(step), stages)];
-    });
   }
 
   private add(step: Of<'add'>, inputs: readonly StepInput<C>[]): [number, C][] {

@@ -8,6 +8,7 @@ import { joinChecks, scoreLevel } from './alarms.js';
 import type { Checks } from './checks.js';
 import { diagonalDepths } from './diagonals.js';
 import { Kernels, type Ciphertexts, type Outcome } from './kernels.js';
+import { productsBeside } from './linear.js';
 import { sumChecks } from './steep-checks.js';
 import type { PlacedStep, TensorCircuit } from './step.js';
 
@@ -42,6 +43,8 @@ export function runCircuit<C extends Stack>(
   /** For each step, its result and any bootstrapped copy. */
   const values: Outcome<C>['ciphertexts'][][] = [];
   const checks: Checks<C>[][] = [];
+  /** The results of steps that ran beside an earlier one. */
+  const early = new Map<PlacedStep, Ciphertexts<C>>();
 
   // The original has no bootstrap's error, so it serves wherever its level does. A residual stream thus gathers none.
   const read = (index: number, level: number): Ciphertexts<C> => {
@@ -67,7 +70,11 @@ export function runCircuit<C extends Stack>(
         mask: maskOf(steps[input].layout.bits.flat()) >> logSlots,
       };
     });
-    return kernels.run(step, operands);
+    if (early.has(step)) return { ciphertexts: early.get(step)!, checks: {} };
+    const beside = productsBeside(steps, index);
+    const outcome = kernels.run(step, operands, beside);
+    beside.forEach((later, i) => early.set(later, outcome.beside![i]));
+    return outcome;
   };
 
   return ev.scope(() => {

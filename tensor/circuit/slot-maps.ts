@@ -19,8 +19,3 @@ export function slotMapOf(logSlots: number, step: LinearStep): SlotMap {
   if (!maps.has(step.layout)) maps.set(step.layout, build(logSlots, step));
   return maps.get(step.layout)!;
 }
-
-/** Whether a step is one product of blocks: see he/linear/blocks.ts. Matrices with a name are kept encoded instead. */
-export function sharesRotations(step: LinearStep, blocks: SlotMap['blocks']): boolean {
-  return step.kind === 'matmul' && step.wraps === true && blocks.length > 1 && blocks[0].matrix.name === undefined;
-}

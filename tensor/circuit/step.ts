@@ -19,7 +19,7 @@ export type Operation =
       readonly spread?: 'vector' | 'product';
       /** See RealMatrix. */
       readonly complex?: boolean;
-      /** Its rotations wrap around and every ciphertext has all rows, so its blocks can share their rotations. */
+      /** Its rotations wrap around and every ciphertext has all rows, as in a layout by columns. */
       readonly wraps?: boolean;
     }
   /** Σ sign · input + constant. The constant broadcasts to its own layout, which may cover the padding too. */

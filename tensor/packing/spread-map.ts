@@ -18,8 +18,6 @@ import type { WeightProduct } from './weight-map.js';
 const SHORTEST_BLOCK = 32;
 /** A long diagonal takes about five times as long to encode and multiply as a short one. */
 const LEAST_SAVING = 8;
-/** With the 4 to 16 giant steps that remain, more keys would save little. */
-const MAX_BABY_STEPS = 8;
 
 interface Spreading {
   readonly block: number;
@@ -81,7 +79,6 @@ export function spreadMaps(logSlots: number, product: WeightProduct): Record<'ve
   const multiplying: RealMatrix = {
     period: slots,
     offsets: span(0, block),
-    maxBabySteps: MAX_BABY_STEPS,
     complex,
     entries: {
       rule: 'weights',

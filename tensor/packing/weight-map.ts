@@ -3,7 +3,8 @@
 //
 // One row repeats, so rotations wrap around it, and n inputs take n diagonals. With rows side by side a rotation would
 // reach into the next row, so the diagonals run both ways, and each is zero where it leaves its own row.
-import type { RealMatrix } from '../../he/linear/matrix.js';
+import { realOffsetOf } from '../../he/linear/complex.js';
+import { strideOf, type RealMatrix } from '../../he/linear/matrix.js';
 import { tensorOf, type Constant } from '../constant.js';
 import { sizeOf } from '../shape.js';
 import { ascending, bitsFor, ciphertextsOf, freePositions, maskOf, pack, periodOf, span } from './layout.js';
@@ -16,7 +17,7 @@ export interface WeightProduct {
   /** The new axes, and then the last `contracted` axes of the source. */
   readonly weights: Constant;
   readonly contracted: number;
-  /** See RealMatrix. */
+  /** For weights that are too many to keep encoded. See RealMatrix. */
   readonly complex?: boolean;
 }
 
@@ -78,19 +79,30 @@ export function weightMap(logSlots: number, { from, to, weights, contracted, com
   };
   const highest = (table: Int32Array, [low, end]: [number, number]): number =>
     table.reduce((most, index, slot) => (index < 0 ? most : Math.max(most, (slot & (2 ** end - 1)) >> low)), 0);
-  const offsetsOf = (columns: Int32Array, results: Int32Array): number[] => {
+  const offsetsWithin = (reaches: readonly (readonly [behind: number, ahead: number])[]): number[] => {
     let offsets = [0];
-    for (const run of runs) {
-      const [behind, ahead] = wraps ? [0, 2 ** (run[1] - run[0]) - 1] : [highest(results, run), highest(columns, run)];
-      offsets = span(0 - behind, behind + ahead + 1).flatMap((k) => offsets.map((offset) => offset + k * 2 ** run[0]));
+    for (const [i, [behind, ahead]] of reaches.entries()) {
+      const unit = 2 ** runs[i][0];
+      offsets = span(0 - behind, behind + ahead + 1).flatMap((k) => offsets.map((offset) => offset + k * unit));
     }
-    return ascending(new Set(offsets));
+    // A diagonal needs its partner in a complex plaintext, even one that is all zero.
+    const stride = strideOf(offsets);
+    const partners = complex ? offsets.map((offset) => realOffsetOf(offset, stride)) : [];
+    return ascending(new Set([...offsets, ...partners]));
+  };
+  const lists = new Map<string, number[]>();
+  const offsetsOf = (columns: Int32Array, results: Int32Array): number[] => {
+    const reaches = runs.map((run): [number, number] =>
+      wraps ? [0, 2 ** (run[1] - run[0]) - 1] : [highest(results, run), highest(columns, run)],
+    );
+    if (!lists.has(reaches.join())) lists.set(reaches.join(), offsetsWithin(reaches));
+    return lists.get(reaches.join())!;
   };
 
   const tensor = tensorOf(weights);
   const width = sizeOf(inputs.shape);
   // Long diagonals for many rows, as in a prompt, take a gigabyte a matrix, and would crowd out what every step needs.
-  const worthKeeping = kept.length === 0 || period <= 2 ** logSlots / 8;
+  const worthKeeping = !complex && (kept.length === 0 || period <= 2 ** logSlots / 8);
   const name =
     weights.name && worthKeeping ? JSON.stringify([weights.name, inputs, outputs, summed, wraps]) : undefined;
   const tablesOf = (layout: Layout): Map<number, Int32Array> =>

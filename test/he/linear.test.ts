@@ -77,11 +77,6 @@ function expectProduct(terms, { stages = [], target = TARGET, input = { level: L
   }
 }
 
-const complexBand = (offsets: number[], maxBabySteps?: number) => ({
-  ...randomMatrix(offsets, slots, maxBabySteps),
-  complex: true,
-});
-
 const SHAPES = {
   'the main diagonal alone': () => randomMatrix([0]),
   'one diagonal off the main one': () => randomMatrix([-5]),
@@ -96,22 +91,11 @@ const SHAPES = {
   'many long diagonals for each baby step': () => randomMatrix(range(40, -13), slots, 4),
   'many long diagonals, none on a giant step': () => randomMatrix(range(16, -7, 2), slots, 4),
   'three baby steps': () => randomMatrix(range(20, -4), 32, 3),
-  'two diagonals in each plaintext': () => complexBand(range(32), 8),
-  'the same with an odd count, a stride and a shift of two rotations': () => complexBand(range(71, -60, 2), 4),
-  'diagonals too uneven to share plaintexts': () => complexBand([...range(40), 50]),
 };
 
 describe('a product on CKKS and on the simulator equals the plain one', () => {
   test.each(Object.keys(SHAPES))('for %s', (name) => {
     for (const budget of [0, Infinity]) expectProduct([[SHAPES[name](), uniform(slots, 1)]], { budget });
-  });
-
-  test.each([[[]], [[[0, 64]]], [[[0, 64, 128, 192]]]])('for a complex and a real term, summed by %j', (stages) => {
-    const terms = [
-      [complexBand(range(32)), uniform(slots, 1), uniform(slots, 2)],
-      [randomMatrix([0, 3]), uniform(slots, 3)],
-    ];
-    expectProduct(terms, { stages, input: { level: LEVEL + 1, scale } });
   });
 
   test('for random sparse matrices, periods, terms and stages', () => {
@@ -266,13 +250,4 @@ describe('the cache of encoded matrices', () => {
     });
     expect([reads, cache.bytes]).toEqual([[4, 27], SIZE]);
   });
-});
-
-test('a matrix that allows complex diagonals takes half the plaintexts', () => {
-  const bytesOf = (matrix) => {
-    const cache = new MatrixCache(ring, Infinity);
-    new CkksEvaluator(ring, lookup, cache).multiplyMatrices([[matrix, encrypt(uniform(slots, 1), LEVEL)]], TARGET);
-    return cache.bytes;
-  };
-  expect(bytesOf(complexBand(range(64), 4))).toBe(bytesOf(randomMatrix(range(64), slots, 4)) / 2);
 });

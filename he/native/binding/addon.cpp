@@ -7,6 +7,7 @@
 #include "embedding.hpp"
 #include "float_calls.hpp"
 #include "key_calls.hpp"
+#include "weighing_call.hpp"
 
 namespace ciphermax {
 namespace {
@@ -36,6 +37,7 @@ class Device : public Napi::ObjectWrap<Device> {
                         Method<&Device::Coefficients>("coefficients"),
                         Method<&Device::SumProducts>("sumProducts"),
                         Method<&Device::SwitchKeys>("switchKeys"),
+                        Method<&Device::Weigh>("weigh"),
                         Method<&Device::Divide>("divide"),
                         Method<&Device::Raise>("raise"),
                         Method<&Device::Rescale>("rescale"),
@@ -242,6 +244,8 @@ class Device : public Napi::ObjectWrap<Device> {
     backend_->SumProducts(out, sum);
   }
 
+  void Weigh(Info info) { backend_->Weigh(WeighingOf(info, buffers_, ring())); }
+
   void Rescale(Info info) {
     Buffer& out = FullBuffer(info[0]);
     const ProductSum sum = SumOf(info);
@@ -311,7 +315,7 @@ class Device : public Napi::ObjectWrap<Device> {
   std::optional<KeyCalls> key_calls_;
   std::optional<CardCalls> card_calls_;
   std::vector<u64> staging_;
-  Embedding embedding_;
+  HostEmbedding embedding_;
 };
 
 Napi::Object Initialize(Napi::Env env, Napi::Object exports) {

@@ -21,6 +21,7 @@ class CpuBackend : public Backend {
   void SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& request) override;
   void Rescale(Buffer& out, const ProductSum& sum, const Buffer* key) override;
   void Divide(Buffer& out, const Buffer& in, int limbs) override;
+  void Weigh(const Weighing& request) override;
   void Raise(Buffer& out, const Buffer& in) override;
   Counters Finish() override;
 

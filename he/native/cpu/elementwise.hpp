@@ -2,6 +2,7 @@
 #pragma once
 
 #include "key_products.hpp"
+#include "slot_fft.hpp"
 
 namespace ciphermax {
 
@@ -125,6 +126,8 @@ template <class A, class Transform = Ntt<A>>
 constexpr Kernels KernelsOf(decltype(Kernels::convert) convert = Elementwise<A>::Convert) {
   using K = KeyProducts<A>;
   return {A::kFormat,
+          SlotFft<A>::Embed,
+          SlotFft<A>::Reduce,
           Transform::Forward,
           Transform::Inverse,
           Elementwise<A>::DotProduct,

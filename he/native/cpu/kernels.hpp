@@ -199,8 +199,20 @@ struct Upcoming {
   int count;
 };
 
+constexpr int kFewestEmbedded = 64;
+
+// How slots become coefficients, with the factors of slot_twiddles.hpp.
+struct Embedding {
+  const double *cos, *sin;
+  double scale, limit;
+};
+
 struct Kernels {
   FactorFormat format;
+  // From `count` real parts and as many imaginary ones, which it overwrites. True if all results are below the limit.
+  bool (*embed)(double* coefficients, double* slots, int count, const Embedding& embedding);
+  // Rounds coefficients that are smaller than q − 1 and 2^50.
+  void (*reduce)(u64* out, const double* coefficients, int count, u64 q);
   // In place. It also takes the results of `convert`, which need not be canonical.
   void (*forward_ntt)(u64* limb, const Prime& prime, bool lazy, const Upcoming& upcoming);
   void (*inverse_ntt)(u64* out, const u64* in, const Prime& prime, const FinalFactors& factors,

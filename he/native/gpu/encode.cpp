@@ -35,11 +35,9 @@ u64 BitsOf(double value) {
 std::unique_ptr<Table> GpuBackend::AllocateTable(Size count, Size width) {
   // Tables are made outside any recording, and so is this one, which every encoding reads.
   if (!slot_twiddles_) {
-    std::vector<double> pairs(2);
-    for (Size length = 2; length <= degree() / 2; length *= 2) {
-      const SlotTwiddles stage(length);
-      for (Size j = 0; j < length / 2; j++) pairs.insert(pairs.end(), {stage.cos[j], stage.sin[j]});
-    }
+    const SlotTwiddles& twiddles = SlotTwiddles::Shared();
+    std::vector<double> pairs;
+    for (Size i = 0; i < degree() / 2; i++) pairs.insert(pairs.end(), {twiddles.cos[i], twiddles.sin[i]});
     auto table = std::make_unique<DeviceTable>(pairs.size(), sizeof(double), pool_);
     WriteTable(*table, pairs.data());
     slot_twiddles_ = std::move(table);

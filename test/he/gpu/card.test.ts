@@ -68,7 +68,7 @@ describe.for(['opencl:0', 'cuda:0'])('on %s', (device) => {
   });
 
   test('paired diagonals are too, and their weights go to the card once', () => {
-    const matrix = complexMatrix(params.degree, weights(params.slots, [...Array(40).keys()]))!;
+    const matrix = complexMatrix(weights(params.slots, [...Array(39).keys()]), 1);
     expect(encoded(ring, matrix)).toEqual(encoded(cpu, matrix));
     const before = uploaded();
     encoded(ring, matrix, 2 ** 40);
