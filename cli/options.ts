@@ -2,6 +2,7 @@ import { type Command, Option } from 'commander';
 import type { SoftmaxOptions } from '../attention/service/service.js';
 import type { Range } from '../attention/softmax/range.js';
 import { DEVICE_NAMES, idleDevice, isIdle, parseDeviceName } from '../he/ring/device-names.js';
+import { paramsNamed } from '../he/params.js';
 import { badArgument, CiphermaxError } from '../support/errors.js';
 import type { CommandContext } from './command.js';
 
@@ -34,10 +35,9 @@ const SHARED_OPTIONS: Record<keyof SharedFlags, () => Option> = {
     ]),
   simulate: () => new Option('--simulate', 'run the circuit on floats with injected noise; nothing is encrypted'),
   params: () =>
-    new Option('--params <name>', 'the CKKS parameters, n16 by default; the other is a toy for tests').choices([
-      'n16',
-      'insecure-n12',
-    ]),
+    new Option('--params <name>', 'the CKKS parameters: n16, the default, or insecure-n12, a toy for tests').argParser(
+      (name) => paramsNamed(name).name,
+    ),
 };
 
 /** Adds the shared flags, or only those named. A flag that is not given stays undefined, so the library decides. */

@@ -206,9 +206,10 @@ export class KeySets {
   }
 
   checkRoom(bytes: number): void {
+    if (bytes === 0) return;
     const needed = this.bytes + bytes;
     const limit = this.user.limits.keyBytes;
-    if (bytes === 0 || needed <= limit) return;
+    if (needed <= limit) return;
     const cause = `Your keys on this gateway would take ${formatBytes(needed)}, and your limit is ${formatBytes(limit)}`;
     throw new CiphermaxError('TOO_LARGE', `${cause}. Delete a key set that you no longer use, or ${ASK_OWNER}.`);
   }

@@ -37,6 +37,9 @@ const LITERALS: readonly ParameterLiteral[] = [
   { name: 'insecure-n12', logDegree: 12, scaleBits: 48, primeBits: CHAIN },
 ];
 
+/** For soaks, in which a job must take moments. It is offered to nobody, and has no kernels for CUDA. */
+const SOAKED: ParameterLiteral = { name: 'insecure-n10', logDegree: 10, scaleBits: 48, primeBits: CHAIN };
+
 /** For each width, the largest unused prime that is 1 mod 2N. */
 function findPrimes({ logDegree, primeBits }: ParameterLiteral): bigint[] {
   const step = 2n << BigInt(logDegree);
@@ -84,7 +87,7 @@ export const PARAMS_NAMES: readonly string[] = LITERALS.map(({ name }) => name);
 const created = new Map<string, Params>();
 
 export function paramsNamed(name = 'n16'): Params {
-  const literal = LITERALS.find((candidate) => candidate.name === name);
+  const literal = [...LITERALS, SOAKED].find((candidate) => candidate.name === name);
   if (!literal) throw badArgument('params', PARAMS_NAMES.join(' or '), name);
   if (!created.has(name)) created.set(name, createParams(literal));
   return created.get(name)!;

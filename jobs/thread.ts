@@ -12,7 +12,10 @@ import {
   type ThreadSetup,
   type ToThread,
 } from './thread-messages.js';
-import type { KeyReference } from './worker.js';
+import type { JobProgress, KeyReference } from './worker.js';
+
+/** Each message wakes the other thread, and a hundred of them are felt in a short job. */
+const PROGRESS_MS = 25;
 
 /** `programsFor` gets what the worker was opened with as `served`. */
 export function serveOnThread<Served>(programsFor: (served: Served | undefined) => ProgramTable): void {
@@ -23,6 +26,15 @@ export function serveOnThread<Served>(programsFor: (served: Served | undefined) 
   const runner = new JobRunner(programsFor(served as Served), { ...options, onWarning });
   const send = (message: FromThread, bytes?: Uint8Array): void => port.postMessage(message, transferOf(bytes));
   let receiveKey: (bytes?: Uint8Array) => void;
+  let reported = { round: -1, at: 0 };
+
+  function onProgress(progress: JobProgress): void {
+    const { round, fraction } = progress;
+    const at = performance.now();
+    if (round === reported.round && at - reported.at < PROGRESS_MS && fraction < 1) return;
+    reported = { round, at };
+    send({ type: 'progress', progress });
+  }
 
   function checkAbort(): void {
     beat(pulse);
@@ -61,7 +73,7 @@ export function serveOnThread<Served>(programsFor: (served: Served | undefined) 
     if (message.type !== 'run') return runner.release(message.type, message.ids);
     beat(pulse);
     runner
-      .run({ ...message, readKey, checkAbort, onProgress: (progress) => send({ type: 'progress', progress }) })
+      .run({ ...message, readKey, checkAbort, onProgress })
       .catch((error) => Promise.reject(diagnose(error)))
       // Before the answer, upon which an ending process takes a thread that is not at rest for stuck.
       .finally(() => rest(pulse))

@@ -33,6 +33,8 @@ const failuresIn = (ledger: string): number => statSync(ledger, { throwIfNoEntry
 export class GatewayKeys {
   /** What the gateway calls it, once it has been opened there. */
   id?: string;
+  /** The gateway may have lost it, so the next call opens it again. */
+  isInDoubt = false;
   /** Calls that need the same keys take turns, so that each is sent once. */
   private uploads: Promise<unknown> = Promise.resolve();
 
@@ -67,7 +69,7 @@ export class GatewayKeys {
   }
 
   /** What the gateway has of it. This also opens it there. */
-  async state({ signal, onProgress }: Listeners): Promise<KeySetState> {
+  private async state({ signal, onProgress }: Listeners): Promise<KeySetState> {
     const body = ownerHeader(this.keyring.owner);
     const state = await this.gateway.json(keySetSchema, {
       method: 'POST',
@@ -77,7 +79,12 @@ export class GatewayKeys {
       onProgress,
     });
     this.id = state.id;
+    this.isInDoubt = false;
     return state;
+  }
+
+  async openedId(listeners: Listeners): Promise<string> {
+    return this.id && !this.isInDoubt ? this.id : (await this.state(listeners)).id;
   }
 
   /** Makes and sends those that the gateway lacks. */

@@ -133,6 +133,9 @@ export class RemoteModel {
     try {
       if (keys.isRetired) throw replaced();
       return await body(keys);
+    } catch (error) {
+      keys.isInDoubt = true;
+      throw error;
     } finally {
       this.uses.set(keys, this.uses.get(keys)! - 1);
       if (keys.isRetired) {
@@ -152,7 +155,7 @@ export class RemoteModel {
   private async exchange(keys: GatewayKeys, call: RemoteCall<unknown>, listeners: Following): Promise<Returned> {
     const { gateway, params, stats } = this;
     const { name: model, digest } = this.listing;
-    const { id: keySet } = await keys.state(listeners);
+    const keySet = await keys.openedId(listeners);
     const request = { ...call.request, model, digest, keySet };
     const after = 'from' in request && 'after' in request.from ? request.from.after : undefined;
     const plan = await this.timed('plan', () => this.kept.plan(request, after, listeners));

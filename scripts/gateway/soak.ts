@@ -1,9 +1,9 @@
-// Users with keys of their own converse through two gateways on the toy ring, while gateways, workers and Redis are
-// killed and connections cut. Each answer is checked against the plain model, and at the end the usage, Redis, the logs
-// and the memory of the gateway that is never killed.
-//   node dist/scripts/gateway/soak.js [--users 20] [--jobs 10000] [--minutes N] [--fault-seconds 15] [--key-cache MiB] [--seed 1]
+// Users with keys of their own converse through two gateways on a toy ring, while gateways, workers and Redis are killed
+// and connections cut. Each answer is checked against the plain model, and all that the owner has is searched for tokens
+// and prompts. At the end it checks the usage, what is left behind, and the memory of the processes that were spared.
+//   node dist/scripts/gateway/soak.js [--users 20] [--jobs 10000] [--jobs-per-fault 100] [--params insecure-n10] [--seed 1]
 import { execFileSync } from 'node:child_process';
-import { mkdtempSync, rmSync } from 'node:fs';
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -20,44 +20,53 @@ import { openCheckpoint } from '../../models/files/weights.js';
 import { plainDecoder } from '../../models/run/plain.js';
 import { probeRedis } from '../../queue/connection.js';
 import { openEncryptedDecoder } from '../../service.js';
-import { PACKAGE_ROOT } from '../../support/paths.js';
 import { type Process, RedisServer, startWorker, stopAllProcesses } from '../queue/processes.js';
 import { uniforms } from '../queue/sample.js';
 import { startBalancer } from './balancer.js';
+import { filesIn, formsOfPrompt, holders } from './secrets.js';
+import { writeSoakModel } from './soak-model.js';
 import { type RunningGateway, startGateway } from './processes.js';
 
-/** One layer of width 8, so that the time goes into what is soaked. */
-const WEIGHTS = join(PACKAGE_ROOT, 'test/fixtures/model-v1/server');
-const PARAMS = 'insecure-n12';
 const PREFIX = [1];
-const TOKENS_PER_CONVERSATION = 4;
+const TOKENS_PER_CONVERSATION = 8;
+/** Some conversations start with it, so that there is a whole prompt to search for. */
+const PROMPT = [13, 4, 11, 15, 6, 9];
+const SHARE_WITH_PROMPT = 0.05;
+const SHARE_ABANDONED = 0.05;
 const SPECIAL_TOKENS = 3;
-const CALIBRATION_SEQUENCES = 2000;
+const CALIBRATION_SEQUENCES = 1000;
 const MOST_LOGIT_ERROR = 0.02;
-const PATIENCE_SECONDS = 5;
+/** These two outlast the pauses of a loaded machine. */
+const PATIENCE_SECONDS = 10;
+const LOCK_SECONDS = 12;
 /** An answer that is lost must fail the soak, not hang it. */
-const DEADLINE_MS = 600_000;
+const DEADLINE_MS = 900_000;
 /** Of the last quarter's median over the second's. */
-const MOST_GROWTH = 1.25;
+const MOST_GROWTH = 1.15;
+/** Redis holds the jobs in flight, whose number varies. */
+const SLACK_MEGABYTES = 5;
+const WATCHED = ['gateway', 'worker', 'redis'] as const;
 
-const DEFAULTS = { users: 20, jobs: 10_000, minutes: 1440, 'fault-seconds': 15, 'key-cache': 4000, seed: 1 };
+const DEFAULTS = { users: 20, jobs: 10_000, 'jobs-per-fault': 100, params: 'insecure-n10', seed: 1 };
 const { values } = parseArgs({
   options: Object.fromEntries(Object.entries(DEFAULTS).map(([name, n]) => [name, { type: 'string', default: `${n}` }])),
 });
 const setting = (name: keyof typeof DEFAULTS): number => integerParser(`--${name}`, 1)(String(values[name]));
+const params = String(values.params);
 
 const folder = mkdtempSync(join(tmpdir(), 'ciphermax-soak-'));
 const usersFile = join(folder, 'users.json');
 const serverHalf = await compileForRandomTokens();
 const model = await openModelFolder(serverHalf);
 const plain = plainDecoder(model.config, model.checkpoint!.weights);
-const redis = await RedisServer.start();
+const redis = await RedisServer.start(() => ['--dir', folder, '--rdbcompression', 'no']);
 const everyProcess: Process[] = [];
-const tally = { right: 0, abandoned: 0, refusedAfterDeaths: 0, worstError: 0, faults: {} as Record<string, number> };
+const tally = { right: 0, refusedAfterDeaths: 0, worstError: 0, faults: {} as Record<string, number> };
+/** By user, the calls that they left, which may have been done and counted. */
+const abandoned = Array<number>(setting('users')).fill(0);
 const failures: string[] = [];
-const samples: { gateway: number; redis: number }[] = [];
-const endsAt = Date.now() + 60_000 * setting('minutes');
-const goesOn = (): boolean => tally.right < setting('jobs') && Date.now() < endsAt && failures.length === 0;
+const samples: Record<(typeof WATCHED)[number], number>[] = [];
+const goesOn = (): boolean => tally.right < setting('jobs') && failures.length === 0;
 
 function tokenFor(draw: number, { vocabulary }: ModelConfig): number {
   return SPECIAL_TOKENS + Math.floor(draw * (vocabulary - SPECIAL_TOKENS));
@@ -65,10 +74,12 @@ function tokenFor(draw: number, { vocabulary }: ModelConfig): number {
 
 /** So that no alarm has cause to ring. Returns the server half. */
 async function compileForRandomTokens(): Promise<string> {
-  const checkpoint = openCheckpoint(WEIGHTS);
+  writeSoakModel(join(folder, 'weights'));
+  const checkpoint = openCheckpoint(join(folder, 'weights'));
   const { config, weights } = checkpoint;
   const sequences = Array.from({ length: CALIBRATION_SEQUENCES }, (_, i) => [
     ...PREFIX,
+    ...(i % 4 === 0 ? PROMPT : []),
     ...Array.from(uniforms(i, TOKENS_PER_CONVERSATION), (draw) => tokenFor(draw, config)),
   ]);
   const ranges = await calibrateModel(config, weights, sequences);
@@ -77,21 +88,14 @@ async function compileForRandomTokens(): Promise<string> {
 }
 
 async function hireWorker(): Promise<Process> {
-  const flags = ['--device=cpu', '--threads=1', '--lock=4', `--key-cache=${setting('key-cache')}`];
-  const worker = await startWorker(redis.url, [
-    ...flags,
-    '--ciphertext-cache=64',
-    '--params',
-    PARAMS,
-    '--model',
-    serverHalf,
-  ]);
+  const flags = ['--device=cpu', '--threads=1', `--lock=${LOCK_SECONDS}`, '--ciphertext-cache=16'];
+  const worker = await startWorker(redis.url, [...flags, '--params', params, '--model', serverHalf]);
   everyProcess.push(worker);
   return worker;
 }
 
 async function hireGateway(): Promise<RunningGateway> {
-  const flags = ['--params', PARAMS, '--model', serverHalf, '--grace=1', `--patience=${PATIENCE_SECONDS}`];
+  const flags = ['--params', params, '--model', serverHalf, '--grace=1', `--patience=${PATIENCE_SECONDS}`];
   const gateway = await startGateway(['--users', usersFile, '--redis', redis.url, ...flags]);
   everyProcess.push(gateway.process);
   return gateway;
@@ -99,16 +103,16 @@ async function hireGateway(): Promise<RunningGateway> {
 
 /** Returns how many answers this user got. */
 async function converse(user: number, server: string, token: string): Promise<number> {
-  const options = { server, token, params: PARAMS, keys: join(folder, `keys-${user}`), threads: 1, onProgress() {} };
+  const options = { server, token, params, keys: join(folder, `keys-${user}`), threads: 1, onProgress() {} };
   const decoder = await openEncryptedDecoder({ ...model, ...model.compiled! }, undefined, options);
   let answers = 0;
   for (let round = 0; goesOn(); round++) {
     const [encrypted, reference] = [decoder, plain].map((either) => either.converse(PREFIX));
-    const [whim, ...draws] = uniforms([setting('seed'), user, round].join(), 1 + TOKENS_PER_CONVERSATION);
+    const [opening, whim, ...draws] = uniforms([setting('seed'), user, round].join(), 2 + TOKENS_PER_CONVERSATION);
     for (const [i, draw] of draws.entries()) {
       if (!goesOn()) break;
-      const tokens = [tokenFor(draw, model.config)];
-      const leaves = whim < 0.05 && i === draws.length - 1;
+      const tokens = i === 0 && opening < SHARE_WITH_PROMPT ? PROMPT : [tokenFor(draw, model.config)];
+      const leaves = whim < SHARE_ABANDONED && i === draws.length - 1;
       const signal = AbortSignal.timeout(leaves ? Math.ceil(20_000 * whim) : DEADLINE_MS);
       try {
         const logits = await encrypted.advance(tokens, { signal });
@@ -119,7 +123,7 @@ async function converse(user: number, server: string, token: string): Promise<nu
         tally.right++;
         answers++;
       } catch (error) {
-        if (leaves && signal.aborted) tally.abandoned++;
+        if (leaves && signal.aborted) abandoned[user]++;
         else if (/gateways died|gateway or its workers failed/.test(String(error)) && diedTwice())
           tally.refusedAfterDeaths++;
         else failures.push(`user ${user}: ${error}`);
@@ -144,7 +148,7 @@ const tokens: string[] = [];
 for (let user = 0; user < setting('users'); user++) tokens.push(await addUser(usersFile, `user-${user}`));
 const [gateways, workers] = await Promise.all([
   Promise.all([hireGateway(), hireGateway()]),
-  Promise.all([hireWorker(), hireWorker()]),
+  Promise.all([hireWorker(), hireWorker(), hireWorker()]),
 ]);
 const balancer = await startBalancer(() => gateways.map(({ url }) => url));
 
@@ -165,27 +169,71 @@ const FAULTS: Record<string, () => Promise<void>> = {
     await redis.resume();
   },
   'drain a gateway': () => replaceGateway('SIGTERM'),
-  'let all users vanish': () => balancer.cut(1500 * PATIENCE_SECONDS),
+  'let all users vanish': () => balancer.cut(1200 * PATIENCE_SECONDS),
 };
+
+const megabytesOf = ({ child }: Process): number =>
+  Number(execFileSync('ps', ['-o', 'rss=', '-p', String(child.pid)])) / 1000;
+
+async function sample(): Promise<void> {
+  const [gateway, worker] = [gateways[0].process, workers[0]].map(megabytesOf);
+  samples.push({ gateway, worker, redis: (await probeRedis(redis.url)).usedBytes / 1e6 });
+}
+
+const data = defaultDataFolder(usersFile);
+const secrets = [...tokens, ...formsOfPrompt(PROMPT, model.embedding)];
+
+/** All that Redis holds now. */
+function dumpRedis(): Buffer {
+  const path = join(folder, 'dump.rdb');
+  execFileSync('redis-cli', ['-u', redis.url, 'SAVE']);
+  const bytes = readFileSync(path);
+  rmSync(path);
+  return bytes;
+}
+
+function search(things: Iterable<readonly [string, Buffer]>): void {
+  for (const name of holders(things, secrets)) failures.push(`${name} has a token or a prompt.`);
+}
 
 async function strike(): Promise<void> {
   const names = Object.keys(FAULTS);
-  for (let i = 0; goesOn(); i++) {
-    for (let second = 0; second < setting('fault-seconds') && goesOn(); second++) {
-      await sleep(1000);
-      const kilobytes = Number(execFileSync('ps', ['-o', 'rss=', '-p', String(gateways[0].process.child.pid)]));
-      samples.push({ gateway: kilobytes / 1000, redis: (await probeRedis(redis.url)).usedBytes / 1e6 });
-    }
+  for (let i = 1; goesOn(); i++) {
+    while (tally.right < i * setting('jobs-per-fault') && goesOn()) await sleep(100);
+    await sample();
+    // Calls come and go, so they are searched as they run.
+    search([['Redis', dumpRedis()]]);
+    search(filesIn(join(data, 'users'), 'keys'));
     const name = names[i % names.length];
     await FAULTS[name]();
     tally.faults[name] = (tally.faults[name] ?? 0) + 1;
-    console.error(`${tally.right} right; ${name}`);
+    const megabytes = WATCHED.map((which) => `${which} ${Math.round(samples.at(-1)![which])} MB`);
+    console.error(`${new Date().toISOString()} ${tally.right} right; ${megabytes.join(', ')}; ${name}`);
   }
 }
 
-function medianOfQuarter(quarter: number, of: 'gateway' | 'redis'): number {
+function medianOfQuarter(quarter: number, of: (typeof WATCHED)[number]): number {
   const part = samples.slice((quarter * samples.length) / 4, ((quarter + 1) * samples.length) / 4);
   return Math.round(part.map((sample) => sample[of]).sort((a, b) => a - b)[part.length >> 1]);
+}
+
+/** Returns how many jobs the workers were paid for. */
+function checkUsage(answers: readonly number[]): number {
+  const book = new UsageBook(data);
+  const totals = readUsers(usersFile).map((user) => book.total(user));
+  for (const [user, { calls }] of totals.entries()) {
+    if (calls >= answers[user] && calls <= answers[user] + abandoned[user]) continue;
+    failures.push(`user ${user}: ${calls} calls are counted, of ${answers[user]} and ${abandoned[user]} abandoned.`);
+  }
+  return totals.reduce((total, { jobs }) => total + jobs, 0);
+}
+
+function searchEverything(): void {
+  search(everyProcess.map(({ stdout, stderr }) => ['A log', Buffer.from(stdout + stderr)]));
+  search([['The users file', readFileSync(usersFile)]]);
+  search(filesIn(join(data, 'users')));
+  // The embedding table is public, and has the prompt's rows.
+  if (holders(filesIn(join(data, 'models')), secrets).length === 0) failures.push('The search misses what is there.');
 }
 
 try {
@@ -194,24 +242,22 @@ try {
     Promise.all(tokens.map((token, user) => converse(user, balancer.url, token))),
     strike(),
   ]);
-  const book = new UsageBook(defaultDataFolder(usersFile));
-  const counted = readUsers(usersFile).map((user) => book.total(user).calls);
-  const surplus = counted.reduce((total, calls, user) => total + calls - answers[user], 0);
-  if (counted.some((calls, user) => calls < answers[user])) failures.push('An answer was not counted.');
-  if (surplus > tally.abandoned) failures.push(`${surplus} more calls were counted than were answered.`);
-  if (everyProcess.some(({ stderr }) => tokens.some((token) => stderr.includes(token))))
-    failures.push('A log has a token.');
-  const megabytes = {
-    gateway: [0, 1, 2, 3].map((quarter) => medianOfQuarter(quarter, 'gateway')),
-    redis: [0, 1, 2, 3].map((quarter) => medianOfQuarter(quarter, 'redis')),
-  };
-  if (megabytes.gateway[3] > MOST_GROWTH * megabytes.gateway[1]) failures.push("The gateway's memory grew.");
+  const jobs = checkUsage(answers);
+  searchEverything();
+  const megabytes = WATCHED.map((which) => [which, [0, 1, 2, 3].map((i) => medianOfQuarter(i, which))] as const);
+  for (const [which, [, early, , late]] of megabytes)
+    if (late > MOST_GROWTH * early + SLACK_MEGABYTES) failures.push(`The memory of ${which} grew.`);
   const seconds = Math.round((Date.now() - started) / 1000);
-  console.log(JSON.stringify({ ...tally, seconds, answers, megabytes, failures }));
+  const facts = { ...tally, jobs, seconds, answers, abandoned, megabytes: Object.fromEntries(megabytes) };
+  console.log(JSON.stringify({ ...facts, failures }));
   process.exitCode = failures.length > 0 ? 1 : 0;
 } finally {
   balancer.close();
   await stopAllProcesses();
   await redis.close();
-  rmSync(folder, { recursive: true, force: true });
+  if (failures.length === 0) rmSync(folder, { recursive: true, force: true });
+  else {
+    for (const [i, { stderr }] of everyProcess.entries()) writeFileSync(join(folder, `process-${i}.log`), stderr);
+    console.error(`The files and logs are left in ${folder}.`);
+  }
 }
