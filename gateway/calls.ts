@@ -108,7 +108,9 @@ export class UserCalls {
       if (status.status === 'running' && !call.isClaimed) this.checkServing();
       if (status.status !== 'running' || leftMs <= 0 || gone.aborted || !this.place.users.refreshed(user))
         return status;
-      await this.pause(call, Math.min(LOOK_MS, leftMs), gone);
+      // A run here says when it ends, and only needs to see that its user is still there.
+      const lookMs = this.runs.has(call.id) ? this.place.patienceMs / 4 : LOOK_MS;
+      await this.pause(call, Math.min(lookMs, leftMs), gone);
       if (gone.aborted) return status;
     }
   }

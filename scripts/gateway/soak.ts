@@ -1,7 +1,7 @@
 // Users with keys of their own converse through two gateways on a toy ring, while gateways, workers and Redis are killed
 // and connections cut. Each answer is checked against the plain model, and all that the owner has is searched for tokens
 // and prompts. At the end it checks the usage, what is left behind, and the memory of the processes that were spared.
-//   node dist/scripts/gateway/soak.js [--users 20] [--jobs 10000] [--jobs-per-fault 100] [--params insecure-n10] [--seed 1]
+//   node dist/scripts/gateway/soak.js [--users 20] [--jobs 10000] [--jobs-per-fault 150] [--params insecure-n10] [--seed 1]
 import { execFileSync } from 'node:child_process';
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -47,7 +47,7 @@ const MOST_GROWTH = 1.15;
 const SLACK_MEGABYTES = 5;
 const WATCHED = ['gateway', 'worker', 'redis'] as const;
 
-const DEFAULTS = { users: 20, jobs: 10_000, 'jobs-per-fault': 100, params: 'insecure-n10', seed: 1 };
+const DEFAULTS = { users: 20, jobs: 10_000, 'jobs-per-fault': 150, params: 'insecure-n10', seed: 1 };
 const { values } = parseArgs({
   options: Object.fromEntries(Object.entries(DEFAULTS).map(([name, n]) => [name, { type: 'string', default: `${n}` }])),
 });
@@ -103,7 +103,7 @@ async function hireGateway(): Promise<RunningGateway> {
 
 /** Returns how many answers this user got. */
 async function converse(user: number, server: string, token: string): Promise<number> {
-  const options = { server, token, params, keys: join(folder, `keys-${user}`), threads: 1, onProgress() {} };
+  const options = { server, token, params, keys: join(folder, `keys-${user}`), threads: 1 };
   const decoder = await openEncryptedDecoder({ ...model, ...model.compiled! }, undefined, options);
   let answers = 0;
   for (let round = 0; goesOn(); round++) {
@@ -157,6 +157,7 @@ async function replaceGateway(signal: NodeJS.Signals): Promise<void> {
   gateways[1] = await hireGateway();
 }
 
+/** A cut spreads the users over both gateways again, so one comes before each gateway's end. */
 const FAULTS: Record<string, () => Promise<void>> = {
   'cut connections': () => balancer.cut(0),
   'kill a gateway': () => replaceGateway('SIGKILL'),
@@ -164,12 +165,12 @@ const FAULTS: Record<string, () => Promise<void>> = {
     await workers[1].stop();
     workers[1] = await hireWorker();
   },
+  'let all users vanish': () => balancer.cut(1200 * PATIENCE_SECONDS),
+  'drain a gateway': () => replaceGateway('SIGTERM'),
   async 'wipe Redis'() {
     await redis.kill({ wipe: true });
     await redis.resume();
   },
-  'drain a gateway': () => replaceGateway('SIGTERM'),
-  'let all users vanish': () => balancer.cut(1200 * PATIENCE_SECONDS),
 };
 
 const megabytesOf = ({ child }: Process): number =>
