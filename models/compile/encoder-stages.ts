@@ -55,7 +55,7 @@ export function encoderStageOf(
   const layout = columnMajor([...rows, config.width]);
   // Each size of bootstrap has keys of its own, and a run needs the two largest in any case.
   const fewSizes = true;
-  const levels = streamLevels(params, layout.shape, fewSizes, steep);
+  const levels = streamLevels(params, layout.shape, fewSizes);
 
   const x = new Factored(lowering.input({ key: STATE, ...layout, level: state?.level, scale: state?.scale }));
   const mask = maskLayout(logSlotsOf(params), [...rows, config.heads, config.headDim]);

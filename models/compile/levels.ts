@@ -2,7 +2,6 @@
 import { bootstrapInputLevel } from '../../he/bootstrap/layout.js';
 import { sharedSize } from '../../he/bootstrap/shared-keys.js';
 import type { Params } from '../../he/params.js';
-import { FAR_LEVEL } from '../../tensor/circuit/steep-checks.js';
 import { logSlotsOf, periodOf, rowMajor } from '../../tensor/packing/layout.js';
 import { withAxis, type Shape } from '../../tensor/shape.js';
 
@@ -22,12 +21,9 @@ export interface StreamLevels {
 }
 
 /** For a stream of [tokens, sequences, width]. */
-export function streamLevels(params: Params, shape: Shape, fewSizes: boolean, steep = false): StreamLevels {
+export function streamLevels(params: Params, shape: Shape, fewSizes: boolean): StreamLevels {
   const bootstrapLevel = (rows: Shape): number =>
-    Math.max(
-      bootstrapInputLevel(sharedSize(params, periodOf(logSlotsOf(params), rowMajor(rows).bits.flat()), fewSizes)),
-      steep ? FAR_LEVEL : 0,
-    );
+    bootstrapInputLevel(sharedSize(params, periodOf(logSlotsOf(params), rowMajor(rows).bits.flat()), fewSizes));
   const state = bootstrapLevel(shape);
   const sliced = shape[0] > 1 ? bootstrapLevel(withAxis(shape, 0, 1)) + 1 : 0;
   const scaledState = Math.max(state, sliced) + 1;

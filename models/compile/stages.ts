@@ -88,7 +88,7 @@ export function stageOf(params: Params, model: CalibratedModel, step: Span, inpu
   const t = new Operations(lowering);
   const shape = [span.tokens, span.gaps.length, config.width];
   const fewSizes = config.width <= SMALL_BOOTSTRAP;
-  const levels = streamLevels(params, shape, fewSizes, model.steep);
+  const levels = streamLevels(params, shape, fewSizes);
 
   const x = new Factored(lowering.input({ key: STATE, shape, level: state?.level, scale: state?.scale }));
   const factorPort = { key: FACTOR, shape: withAxis(shape, 2, 1), within: shape, level: levels.factor };

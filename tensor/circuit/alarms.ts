@@ -12,6 +12,7 @@ import {
   type Checks,
   type CheckPooling,
 } from './checks.js';
+import { steepLevel } from './steep-checks.js';
 import { LARGEST_SCALED, type PlacedStep, type TensorCircuit } from './step.js';
 
 /** An alarm's scale puts the `room` of its checks here. */
@@ -29,7 +30,7 @@ const exponentialDepth = ({ plan }: { readonly plan?: Plan }): number => polynom
 
 /** The level at which a softmax reads its scores. A steep check may need more than the plan does. */
 export function scoreLevel(plan: Plan, steep?: boolean): number {
-  return Math.max(plan.inputLevel, steep ? exponentialDepth({ plan }) + STEEP_SHARPNESS + 2 : 0);
+  return Math.max(plan.inputLevel, steep ? steepLevel(exponentialDepth({ plan }) + STEEP_SHARPNESS) + 1 : 0);
 }
 
 /** Of the check on the scores, which takes one more level to map them and ends at level 1. */

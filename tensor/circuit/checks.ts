@@ -6,7 +6,8 @@ import { expandSeed } from '../../he/random.js';
 
 export type CheckKind = 'interval' | 'size';
 
-export type Checks<C> = Partial<Record<CheckKind, readonly C[]>>;
+/** Only steep checks are ever `waiting` for their last squarings. */
+export type Checks<C> = Partial<Record<CheckKind | 'waiting', readonly C[]>>;
 
 /** How checks join in one alarm, which rings when their mean passes `room`. */
 export interface CheckPooling {

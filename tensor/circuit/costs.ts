@@ -12,7 +12,7 @@ import { scoreLevel } from './alarms.js';
 import { SQUARINGS_AFTER_GIANT } from './checks.js';
 import { diagonalDepths, diagonalSwitches } from './diagonals.js';
 import { linearSwitches } from './linear.js';
-import { FAR_LEVEL, NEAR_LEVEL, steepSquarings } from './steep-checks.js';
+import { ERROR_LEVEL, steepLevel, steepSquarings, WAITING_LEVEL } from './steep-checks.js';
 import type { Step } from './step.js';
 
 /** One way to have a step's result at a level. */
@@ -60,7 +60,7 @@ export function softmaxRequestAt(params: Params, step: SoftmaxStep, level: numbe
 }
 
 function softmaxAt(params: Params, step: SoftmaxStep, count: number, wanted: number): Option | undefined {
-  const level = SOFTMAX_LEVELS.find((candidate) => candidate >= Math.max(wanted, step.steep ? NEAR_LEVEL : 0));
+  const level = SOFTMAX_LEVELS.find((candidate) => candidate >= Math.max(wanted, step.steep ? ERROR_LEVEL : 0));
   if (level === undefined) return undefined;
   const request = softmaxRequestAt(params, step, level);
   const groups = count / request.ciphertexts;
@@ -100,7 +100,7 @@ function optionsOf(params: Params, step: Step, count: number): Costs['at'] {
       return switches(Math.max(...diagonalDepths(logSlots, step)), diagonalSwitches(logSlots, step));
     case 'polynomial': {
       const degree = step.coefficients.length - 1;
-      const lowest = step.steep ? steepSquarings(polynomialDepth(degree)) : LOWEST_POLYNOMIAL;
+      const lowest = step.steep ? steepLevel(steepSquarings(polynomialDepth(degree))) - 1 : LOWEST_POLYNOMIAL;
       return (wanted) => {
         const level = Math.max(wanted, lowest);
         return { level, inputLevel: level + polynomialDepth(degree), cost: count * polynomialCost(level, degree) };
@@ -122,8 +122,8 @@ export function costsOf(params: Params, step: Step): Costs {
   const extra = step.refreshStyle === 'straight' ? REFRESH_DEPTH : 0;
   const newKeys = step.fewSizes ? LAST_RESORT : NEW_KEYS;
   const refresh = {
-    from: Math.max(bootstrapInputLevel(slots), step.steep ? FAR_LEVEL : 0),
-    lowest: step.steep ? NEAR_LEVEL : 0,
+    from: bootstrapInputLevel(slots),
+    lowest: step.steep ? WAITING_LEVEL : 0,
     highest: highestBootstrapLevel(params, slots) - extra,
     cost: (level: number): number =>
       bootstrapCost(params, level + extra, slots, count) + (level + extra > highestShared ? newKeys : 0),

@@ -14,7 +14,16 @@ import { bootstrapped, turningReach } from './bootstrap.js';
 import { type Checks, intervalCheck, sizeCheck, sizeReach, SQUARINGS_AFTER_GIANT } from './checks.js';
 import { Diagonals } from './diagonals.js';
 import { runLinear } from './linear.js';
-import { farCheck, NEAR_LEVEL, nearCheck, steepSquarings } from './steep-checks.js';
+import {
+  ERROR_LEVEL,
+  errorCheck,
+  farCheck,
+  joined,
+  nearCheck,
+  steepCheck,
+  steepLevel,
+  steepSquarings,
+} from './steep-checks.js';
 import type { PlacedStep } from './step.js';
 
 /** A value's ciphertexts by their number. One that is absent is all zero. */
@@ -108,10 +117,12 @@ export class Kernels<C extends Stack> {
     const after = Object.fromEntries(entries.map(([n], i) => [n, this.snapped(refreshed[i], scale)]));
     const checked = checksSize(step) ? entries : [];
     const usual = (): Checks<C> => ({ size: checked.map(([, c]) => this.sizeCheck(c, bound)) });
-    const steep = (): Checks<C> => ({
-      interval: checked.map(([n]) => nearCheck(ev, after[n], sizeReach(step.refreshStyle !== undefined) * bound)),
-      size: checked.map(([, c]) => farCheck(ev, c, turningReach(step) * bound, this.sizeChecks++)),
-    });
+    const steep = (): Checks<C> => {
+      const reach = sizeReach(step.refreshStyle !== undefined) * bound;
+      const near = checked.map(([n]) => nearCheck(ev, after[n], reach, this.periodOf(step)));
+      const size = checked.map(([n, c]) => farCheck(ev, c, after[n], turningReach(step) * bound, this.sizeChecks++));
+      return joined([...near, { size }]);
+    };
     return { ciphertexts: after, checks: observer.stage('alarm', step.steep ? steep : usual) };
   }
 
@@ -201,7 +212,7 @@ export class Kernels<C extends Stack> {
     const shrink = Math.max(1, LEAST_POLYNOMIAL_SCALE / step.scale);
     const shrunk = coefficients.map((coefficient) => coefficient / shrink);
     const squarings = step.steep ? steepSquarings(depth) : SQUARINGS_AFTER_GIANT;
-    const evaluate = (number: number, x: C): [C, C] => {
+    const evaluate = (number: number, x: C): [C, Checks<C>] => {
       const level = step.level + depth;
       const u = onPadding(affine(ev, dropTo(x, level), gain, -middle, level), number, middle);
       const target = { level: step.level, scale: step.scale * shrink };
@@ -209,10 +220,10 @@ export class Kernels<C extends Stack> {
       const y = this.snapped(reinterpret(small, shrink), step.scale);
       const result = onPadding(y, number, -polynomialValue(coefficients, 0));
       // The polynomial has made the check's first squarings already.
-      return [result, observer.stage('alarm', () => intervalCheck(ev, giant, squarings))];
+      return [result, observer.stage('alarm', () => this.intervalCheck(step, giant, squarings))];
     };
     const results = entriesOf(input).map(([number, x]) => [number, ...ev.scope(() => evaluate(number, x))] as const);
-    return { ciphertexts: Object.fromEntries(results), checks: { interval: results.map(([, , check]) => check) } };
+    return { ciphertexts: Object.fromEntries(results), checks: joined(results.map(([, , checks]) => checks)) };
   }
 
   private softmax(step: Of<'softmax'>, input: Ciphertexts<C>): Outcome<C> {
@@ -224,12 +235,12 @@ export class Kernels<C extends Stack> {
       round: () => undefined,
       stage: (name, body) => observer.stage(name === 'bootstraps' ? name : 'softmax', body),
     };
-    const rowsOf = (scores: C[]): { probabilities: C[]; interval: C[]; size: C[] } => {
+    const rowsOf = (scores: C[]): { probabilities: C[]; checks: Checks<C> } => {
       const layout = { rows: lanes, lanes, dim: (scores.length * period) / lanes, period, fewSizes };
       const squarings = scoreSquarings(step);
-      const variable = (x: C): C => affine(ev, x, 4 / width, 0, squarings + 1);
-      const checkScores = (x: C): C => ev.scope(() => intervalCheck(ev, variable(x), squarings));
-      const interval = observer.stage('alarm', () => scores.map(checkScores));
+      const variable = (x: C): C => affine(ev, x, 4 / width, 0, step.steep ? steepLevel(squarings) : squarings + 1);
+      const checkScores = (x: C): Checks<C> => ev.scope(() => this.intervalCheck(step, variable(x), squarings));
+      const ofScores = observer.stage('alarm', () => scores.map(checkScores));
       // The circuit frees its inputs, so it gets copies.
       const copies = scores.map((x) => ev.sum({ terms: [[x, 1]] }, dropTo(x, plan.inputLevel)));
       const results = softmaxCircuit(ev, { plan, layout, scores: copies, center: 0, steadyScale: true }, inner);
@@ -237,27 +248,34 @@ export class Kernels<C extends Stack> {
       const checkSums = (): C => {
         const [terms, at] = [
           probabilities.map((p) => [p, 1] as const),
-          { level: step.steep ? NEAR_LEVEL : 1, scale: step.scale },
+          { level: step.steep ? ERROR_LEVEL : 1, scale: step.scale },
         ];
         const sums = ev.sumRotations(ev.sum({ terms }, at), summingStages(lanes, period), false);
         const error = ev.sum({ terms: [[sums, 1]], constant: -1 }, at);
         const bound = ROW_SUM_SLACK * Math.max(2 ** -bits, step.scoreNoise ?? 0);
-        return step.steep ? nearCheck(ev, error, sizeReach(false) * bound) : this.sizeCheck(error, bound);
+        return step.steep ? errorCheck(ev, error, sizeReach(false) * bound) : this.sizeCheck(error, bound);
       };
       const sums = observer.stage('alarm', checkSums);
-      if (step.steep) return { probabilities, interval: [...interval, sums], size: [] };
-      return { probabilities, interval, size: [sums] };
+      return { probabilities, checks: joined([...ofScores, step.steep ? { interval: [sums] } : { size: [sums] }]) };
     };
     const kept = ~(maskOf(step.places) >> logSlots);
     const ciphertexts: Ciphertexts<C> = {};
-    const checks = { interval: [] as C[], size: [] as C[] };
+    const checks: Checks<C>[] = [];
     for (const [, group] of groupBy(entriesOf(input), ([number]) => number & kept)) {
       const rows = ev.scope(() => rowsOf(group.map(([, x]) => dropTo(x, scoreLevel(plan, step.steep)))));
       group.forEach(([number], i) => (ciphertexts[number] = rows.probabilities[i]));
-      checks.interval.push(...rows.interval);
-      checks.size.push(...rows.size);
+      checks.push(rows.checks);
     }
-    return { ciphertexts, checks };
+    return { ciphertexts, checks: joined(checks) };
+  }
+
+  private periodOf({ layout }: PlacedStep): number {
+    return periodOf(this.logSlots, layout.bits.flat());
+  }
+
+  private intervalCheck(step: PlacedStep, u: C, squarings: number): Checks<C> {
+    if (step.steep) return steepCheck(this.ev, u, squarings, this.periodOf(step));
+    return { interval: [intervalCheck(this.ev, u, squarings)] };
   }
 
   private sizeCheck(x: C, bound: number): C {
