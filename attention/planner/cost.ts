@@ -3,7 +3,8 @@
 //
 // The constants here are empirical. A wrong one makes the search prefer a slower circuit, and never a less accurate one.
 // To judge a change, compare the time that `ciphermax plan` prints for a few shapes, which comes from that tally.
-import { bootstrapDepth } from '../../he/bootstrap/layout.js';
+import { radixOf } from '../../he/bootstrap/dft-matrices.js';
+import { fftOf, SPARSE_ROTATIONS } from '../../he/bootstrap/layout.js';
 import { rotationTier } from '../../he/keys/key-id.js';
 import type { Params } from '../../he/params.js';
 import { NESTED_DEPTH } from '../../he/polynomial/nested.js';
@@ -18,9 +19,9 @@ const SWITCHES_PER_DOUBLING = 0.6;
 const SINE = { height: 4.5, switches: 9 };
 /**
  * Fitted to the tallies of dry runs: the transforms are as much as 9 switches at the top for up to 2^6 slots, and a little
- * more for each doubling of the slots. What happens at the bottom of the chain costs the same at any height.
+ * more for each doubling of the slots and each giant step of the top run. What happens at the bottom of the chain costs the same at any height.
  */
-const TRANSFORMS = { switches: 9, freeSlotBits: 6, switchesPerBit: 0.85, fixed: 90 };
+const TRANSFORMS = { switches: 9, freeSlotBits: 6, switchesPerBit: 0.85, fixed: 86, perDiagonal: 0.13 };
 /** No time, but a penalty: the keys of the highest tier are large, and no other level shares them. */
 const HIGHEST_TIER_PENALTY = 600;
 
@@ -50,12 +51,14 @@ export function slotSumCost(params: Params, level: number, period: number): numb
 
 /** Of `count` ciphertexts. Two that fill all slots share their transforms. */
 export function bootstrapCost(params: Params, level: number, slots: number, count = 1): number {
-  const top = level + bootstrapDepth(slots);
-  const switches =
-    TRANSFORMS.switches + TRANSFORMS.switchesPerBit * Math.max(0, Math.log2(slots) - TRANSFORMS.freeSlotBits);
+  const { top, toSlots, toCoefficients } = fftOf(params, slots, level);
+  const giantSteps = Math.ceil(radixOf(toSlots[0]) / SPARSE_ROTATIONS.most) - 1;
+  const doublings = Math.max(0, Math.log2(slots) - TRANSFORMS.freeSlotBits);
+  const switches = TRANSFORMS.switches + TRANSFORMS.switchesPerBit * (doublings + giantSteps);
+  const bottom = TRANSFORMS.fixed + TRANSFORMS.perDiagonal * radixOf(toCoefficients[0]);
   // Only the highest tier has three digits.
   const keyCost = rotationTier(params, top).digits > 2 ? HIGHEST_TIER_PENALTY : 0;
   const each = keyCost + SINE.switches * switchCost(level + SINE.height);
   const groups = slots === params.slots ? Math.ceil(count / 2) : count;
-  return count * each + groups * (TRANSFORMS.fixed + switches * switchCost(top));
+  return count * each + groups * (bottom + switches * switchCost(top));
 }

@@ -20,7 +20,7 @@ import { reinterpret } from '../operations.js';
 import type { Params } from '../params.js';
 import type { Poly } from '../ring/poly.js';
 import type { Ring } from '../ring/ring.js';
-import { bootstrapDepth, bootstrapInputLevel, fftOf } from './layout.js';
+import { bootstrapInputLevel, fftOf } from './layout.js';
 import { evaluateSine } from './sine.js';
 import { Transforms } from './transforms.js';
 
@@ -53,13 +53,12 @@ export class Bootstrapper {
   run(cs: readonly CkksCiphertext[], request: BootstrapRequest): CkksCiphertext[] {
     const { slots, amplitude, level, scale, sharesKeys = false } = request;
     const { ev, ring, transforms } = this;
-    const top = level + bootstrapDepth(slots);
-    checkLevel({ level: ring.params.maxLevel }, top);
+    const fft = fftOf(ring.params, slots, level);
+    checkLevel({ level: ring.params.maxLevel }, fft.top);
     for (const c of cs) checkLevel(c, bootstrapInputLevel(slots));
-    const fft = fftOf(ring.params, slots);
     const turns = cs.map((c) => reinterpret(c, 1 / (2 * Math.PI * amplitude)));
     const sparse = ring.scope(() => this.toSparse(transforms.toCoefficients(turns, fft)));
-    const xs = ring.scope(() => transforms.toSlots(sparse, fft, { top, sharesKeys, count: cs.length }), sparse);
+    const xs = ring.scope(() => transforms.toSlots(sparse, fft, sharesKeys, cs.length), sparse);
     // The sine gives 2·sin(2πx).
     const target = { level, scale: (scale * amplitude) / 2 };
     return xs.map((x) => ring.scope(() => reinterpret(evaluateSine(ev, x, target), amplitude / 2), x));

@@ -17,6 +17,8 @@ export interface StageRun {
   readonly to: number;
 }
 
+export const radixOf = ({ from, to }: StageRun): number => 2 ** (to - from);
+
 /** A run of the FFT from coefficients to values, or its inverse, on slots of period `slots`. */
 export function dftMatrix(slots: number, run: StageRun, inverse: boolean): SlotMatrix {
   const stride = 2 ** run.from;

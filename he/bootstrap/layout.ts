@@ -1,5 +1,6 @@
 // How a bootstrap of so many slots is cut into levels. Planners and the simulator read this too.
 // Stored plans and programs count on these levels, so a bootstrap may come to take fewer, and never more.
+import { bootstrapTiers } from '../keys/key-id.js';
 import { roundingNoise, type Params } from '../params.js';
 import type { StageRun } from './dft-matrices.js';
 
@@ -50,46 +51,60 @@ export interface Fft {
   readonly toCoefficients: readonly StageRun[];
   /** From the highest bits down. */
   readonly toSlots: readonly StageRun[];
+  /** The level of the first rotations under the main secret. The top run of `toSlots` comes before. */
+  readonly top: number;
 }
 
 /**
- * Slots to coefficients runs on two to four limbs, where diagonals are cheap and levels are dear. One run of 8 bits has
- * 256 diagonals, which cost about as much as a level that the circuit before would otherwise have to keep.
+ * Slots to coefficients runs on two to four limbs, where diagonals are cheap and levels are dear. One run of 9 bits has
+ * 512 diagonals, which cost about as much as a level that the circuit before would otherwise have to keep.
  */
 function toCoefficientRuns(slots: number, bits: number): StageRun[] {
   if (slots > 2 ** 13) return evenRuns(bits, 5);
-  return runsBetween(slots <= 2 ** 9 ? [0, bits] : [0, Math.floor(bits / 2), bits]);
+  return runsBetween(slots <= 2 ** 10 ? [0, bits] : [0, Math.floor(bits / 2), bits]);
 }
 
-/** The top run of coefficients to slots takes a key for each diagonal. */
-const MOST_TOP_BITS = 5;
-
 /**
- * For 1, 2, 4, … slots, where the runs of coefficients to slots end, but for the top one. That one has 4 bits if it can.
- * Most cuts are at even bits, so that sizes share keys.
+ * For each size of the FFT in bits, where the runs of coefficients to slots end, but for the top one. Sizes with the same
+ * cuts have the same keys, so there are few kinds.
  */
-const CUTS = [[0], [0], [0], [0], [0], [0], [2], [2], [4], [4], [4], [5], [3, 7], [3, 7], [4, 8], [4, 9]];
+const CUTS = [[0], [0], [0], [0], [0], [2], [2], [4], [4], [4], [4], [3, 7], [3, 7], [4, 8], [4, 9], [5, 10]];
 
-/** All the slots have a bit more than their halves would, in as many runs, so that two ciphertexts can share them. */
-export function fftOf(params: Params, slots: number): Fft {
+/** The top run's baby steps, with a key each. Doubling the least would cost more than a bit of the replicas' sum. */
+export const SPARSE_ROTATIONS = { least: 16, most: 32 };
+
+/** Up to so many slots these cuts will do, with giant steps in the top run. That is slower, but a level less. */
+const SHORT = { slots: 2 ** 12, cuts: [4] };
+
+/** The short cuts serve the levels from which the usual ones would need larger keys, or pass the top of the chain. */
+function cutsOf(params: Params, slots: number, bits: number, level: number): readonly number[] {
+  const usual = CUTS[bits];
+  if (slots > SHORT.slots || usual.length === SHORT.cuts.length) return usual;
+  const top = level + SINE_DEPTH + usual.length;
+  return top < bootstrapTiers(params, top - 1, true).rotations.limbs ? usual : SHORT.cuts;
+}
+
+const pointsOfHalves = (slots: number): number => Math.ceil(slots / 2);
+
+/** Of a bootstrap that ends at `level`. All the slots take a bit more than halves would, so that two can share them. */
+export function fftOf(params: Params, slots: number, level: number): Fft {
   const halves = slots < params.slots;
-  const points = halves ? Math.ceil(slots / 2) : slots;
+  const points = halves ? pointsOfHalves(slots) : slots;
   const bits = Math.log2(points);
-  const cuts = CUTS[Math.log2(slots)];
-  const excess = Math.max(0, bits - cuts.at(-1)! - MOST_TOP_BITS);
-  const toSlots = runsBetween([0, ...cuts.map((cut) => cut + excess), bits]).reverse();
-  return { points, halves, toCoefficients: toCoefficientRuns(slots, bits), toSlots };
+  const cuts = cutsOf(params, slots, bits, level);
+  return {
+    points,
+    halves,
+    toCoefficients: toCoefficientRuns(slots, bits),
+    toSlots: runsBetween([0, ...cuts, bits]).reverse(),
+    top: level + SINE_DEPTH + cuts.length,
+  };
 }
 
 export function bootstrapInputLevel(slots: number): number {
-  return toCoefficientRuns(slots, Math.log2(Math.ceil(slots / 2))).length;
-}
-
-/** The levels from the first rotation under the main secret to the result. The FFT's top run comes before. */
-export function bootstrapDepth(slots: number): number {
-  return CUTS[Math.log2(slots)].length + SINE_DEPTH;
+  return toCoefficientRuns(slots, Math.log2(pointsOfHalves(slots))).length;
 }
 
 export function highestBootstrapLevel(params: Params, slots: number): number {
-  return params.maxLevel - bootstrapDepth(slots);
+  return params.maxLevel - SINE_DEPTH - (slots > SHORT.slots ? CUTS.at(-1)! : SHORT.cuts).length;
 }

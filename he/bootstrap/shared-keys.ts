@@ -5,13 +5,9 @@ import type { Params } from '../params.js';
 /** A small model's width. Fewer slots are hardly faster. */
 export const SMALL_BOOTSTRAP = 64;
 
-/**
- * Each size takes up to 0.7 GB of keys. 1024 holds a larger model's width, and its transform takes a level less than
- * that of 8192, which is the most that two input levels serve.
- */
-const SIZES = [SMALL_BOOTSTRAP, 1024, 8192];
-/** A small model would use 1024 only for its first 16 tokens, which is not worth the memory. */
-const FEW_SIZES = [SMALL_BOOTSTRAP, 8192];
+/** Sizes come in kinds that have the same keys: up to 128 slots, up to 2048, and up to 8192. A kind takes up to 0.5 GB. */
+const SIZES = [SMALL_BOOTSTRAP, 128, 256, 512, 1024, 2048, 4096, 8192];
+const FEW_SIZES = SIZES.filter((size) => size <= 128 || size > 2048);
 
 export function sharedSize(params: Params, slots: number, fewSizes = false): number {
   return Math.min(params.slots, (fewSizes ? FEW_SIZES : SIZES).find((size) => size >= slots) ?? Infinity);

@@ -18,39 +18,27 @@
 // 3. That run rescales by a prime which the later switches take as a special one, so it costs them no level.
 import type { CkksCiphertext } from '../ckks-ciphertext.js';
 import { galoisOfRotation } from '../encoding.js';
-import type { RotationStages } from '../evaluator.js';
 import { KeySwitcher, type KeyLookup } from '../key-switcher.js';
 import { oneDigitTier, bootstrapTiers } from '../keys/key-id.js';
 import { imaginaryPart, imaginaryUnit } from '../linear/complex.js';
+import { encodeRow, type Encoding } from '../linear/encode.js';
 import type { MatrixCache } from '../linear/matrix-cache.js';
-import type { SlotMatrix } from '../linear/matrix.js';
-import { applyMatrix } from '../linear/product.js';
+import { scheduleOf, type SlotMatrix } from '../linear/matrix.js';
+import { applyMatrix, rotateOnto } from '../linear/product.js';
 import { summingStages } from '../linear/rotations.js';
 import { primeAt } from '../params.js';
 import type { Poly } from '../ring/poly.js';
 import type { Ring, SwitchStep } from '../ring/ring.js';
-import { dftMatrix, withTurnedHalf, type StageRun } from './dft-matrices.js';
+import { dftMatrix, radixOf, withTurnedHalf, type StageRun } from './dft-matrices.js';
 import { FACTORED_SCALE } from './factored-cosine.js';
-import type { Fft } from './layout.js';
+import { SPARSE_ROTATIONS, type Fft } from './layout.js';
 import { SINE_GAIN } from './sine.js';
-
-/** The top run has at least so many diagonals. Doubling them again would cost more than one bit of the replicas' sum. */
-const SPARSE_ROTATIONS = 16;
 
 /** A giant step costs as much as five baby steps, so a matrix with no more diagonals than this takes none. */
 const FEW_DIAGONALS = 7;
 
 /** Enough for the entries of a matrix, and far from the 2^62 that an encoding can hold. */
 const ENTRY_BITS = 44;
-
-/** Where the way back to slots starts, and how many ciphertexts it ends in. */
-interface Ascent {
-  readonly top: number;
-  readonly sharesKeys: boolean;
-  readonly count: number;
-}
-
-const radixOf = ({ from, to }: StageRun): number => 2 ** (to - from);
 
 /** Each of its rotations also leads from the sparse secret to the main one. */
 class SparseSwitcher extends KeySwitcher {
@@ -62,17 +50,9 @@ class SparseSwitcher extends KeySwitcher {
 /** The FFT's top run. Offsets past its period meet the same diagonals again, and so begin the sum of the replicas. */
 function topMatrix(points: number, run: StageRun): SlotMatrix {
   const matrix = dftMatrix(points, run, true);
-  const offsets = Array.from({ length: Math.max(SPARSE_ROTATIONS, radixOf(run)) }, (_, i) => i * 2 ** run.from);
-  return { ...matrix, name: `${matrix.name} top`, offsets, babyStepsOnly: true };
-}
-
-/** Rotations by all multiples of `period`, two bits a stage. A bit that is left over joins the last stage. */
-function replicaStages(period: number, slots: number): RotationStages {
-  const stages: number[][] = [];
-  for (let stride = period; stride < slots; stride *= stages.at(-1)!.length) {
-    stages.push(Array.from({ length: slots / stride > 8 ? 4 : slots / stride }, (_, i) => i * stride));
-  }
-  return stages;
+  const length = Math.max(SPARSE_ROTATIONS.least, radixOf(run));
+  const offsets = Array.from({ length }, (_, i) => i * 2 ** run.from);
+  return { ...matrix, name: `${matrix.name} top`, offsets, span: SPARSE_ROTATIONS.most * 2 ** run.from };
 }
 
 /** Twice the real part of the first ciphertext, plus i times that of the second. Imaginary noise would cross over. */
@@ -128,10 +108,10 @@ export class Transforms {
    * From level 0 under the sparse secret to `top` under the main one, and on down the FFT's levels. Each slot of the
    * `count` results then has its coefficient over q0, times SINE_GAIN.
    */
-  toSlots(sparse: Poly, fft: Fft, { top, sharesKeys, count }: Ascent): CkksCiphertext[] {
+  toSlots(sparse: Poly, fft: Fft, sharesKeys: boolean, count: number): CkksCiphertext[] {
     const { ring } = this;
     const { params } = ring;
-    const { points, halves, toSlots: runs } = fft;
+    const { points, halves, top, toSlots: runs } = fft;
     // Replicas, butterflies and the conjugate add up N terms in all. Each run's entries take an equal share of the gain,
     // which leaves them 37 bits or more. The primes are not quite the default scale, and the result's scale says so.
     const wanted = params.scale * Math.sqrt(FACTORED_SCALE);
@@ -142,30 +122,45 @@ export class Transforms {
     const tiers = bootstrapTiers(params, top, sharesKeys);
     const [topRun, ...lowerRuns] = runs;
     const first = topMatrix(points, topRun);
+    const switchers = lowerRuns.map((_, i) => new KeySwitcher(ring, this.keys, top - i, tiers.rotations));
     let polys = ring.scope(() => {
       const switcher = new SparseSwitcher(ring, this.keys, top + 1, tiers.fromSparse);
       const encoding = { matrix: first, scale: entry * radixOf(topRun), basis: switcher.tier };
-      return [switcher.finish(applyMatrix(switcher, this.matrices, ring.raise(sparse, top + 2), encoding), true)];
+      return [this.topRun(switcher, switchers[0], ring.raise(sparse, top + 2), encoding)];
     });
     const period = first.offsets.length * 2 ** topRun.from;
-    // If the last matrix repeats as the replicas do, their sum can follow it, and take the conjugates in.
-    const sumsLast = !halves || 2 * points <= period;
-    const stages = sumsLast ? summingStages(period, params.slots) : [];
+    // The replicas' sum comes last, where it takes the conjugates in. But the halves must be summed before they are turned.
+    const stages = summingStages(period, params.slots);
+    const early = stages.splice(0, halves && period < 2 * points ? 1 : 0);
     const realParts = (switcher: KeySwitcher, z: Poly): Poly[] =>
       count === 1 ? [switcher.sumWithConjugates(z, stages)] : parted(switcher, z);
     lowerRuns.forEach((run, i) => {
-      const switcher = new KeySwitcher(ring, this.keys, top - i, tiers.rotations);
+      const switcher = switchers[i];
       const last = i === lowerRuns.length - 1;
       const plain = { ...dftMatrix(points, run, true), babyStepsOnly: 2 * radixOf(run) - 1 <= FEW_DIAGONALS };
       const matrix = halves && last ? withTurnedHalf(plain, 2 * points, -1) : plain;
       const encoding = { matrix, scale: entry * radixOf(run), basis: switcher.tier };
       polys = ring.scope(() => {
         const [poly] = polys;
-        const input = i === 0 && !sumsLast ? switcher.sumRotations(poly, replicaStages(period, params.slots)) : poly;
+        const input = i === 0 ? switcher.sumRotations(poly, early) : poly;
         const product = applyMatrix(switcher, this.matrices, input, encoding);
         return (last ? realParts(switcher, product) : [product]).map((part) => switcher.finish(part, true));
       }, polys);
     });
     return polys.map((poly) => ({ poly, level: top - lowerRuns.length, scale, count: poly.count }));
+  }
+
+  /** The baby steps lead from the sparse secret. Any giant steps follow the rescaling, under the main one. */
+  private topRun(babies: SparseSwitcher, giants: KeySwitcher, raised: Poly, encoding: Encoding): Poly {
+    const { ring } = this;
+    const schedule = scheduleOf(encoding.matrix);
+    const steps = schedule.babies.map((baby) => babies.rotation(baby));
+    const sums = ring.scope(() => {
+      const weights =
+        this.matrices.get(encoding) ?? schedule.rows.map((_, i) => encodeRow(ring, encoding, schedule, i));
+      return ring.switchAndWeigh(raised, babies.basis, steps, weights);
+    }, raised);
+    const rows = sums.map((sum) => ring.scope(() => babies.finish(sum, true), sum));
+    return rows.reduceRight((sum, row) => rotateOnto(giants, sum, encoding.matrix.span!, row));
   }
 }

@@ -5,6 +5,7 @@ import { highestBootstrapLevel, SINE_DEPTH } from '../../he/bootstrap/layout.js'
 import { evaluateSine, SINE_GAIN } from '../../he/bootstrap/sine.js';
 import type { BootstrapRequest } from '../../he/evaluator.js';
 import { download, upload } from '../../he/formats/ciphertexts.js';
+import { keyName } from '../../he/keys/key-id.js';
 import { paramsNamed } from '../../he/params.js';
 import { dryRunSteps } from '../../jobs/dry-run.js';
 import { worstBits } from '../compare.js';
@@ -52,6 +53,20 @@ describe('a bootstrap', () => {
       expect([result.level, result.scale / params.scale]).toEqual([level, expect.closeTo(1, 12)]);
       expect(worstBits(decrypt(result), sineOf(values))).toBeGreaterThan(promised);
     }
+  });
+
+  test('takes giant steps from the sparse secret to end a level higher with the same rotation keys', () => {
+    const values = uniform(params.slots, 5, -2, 2);
+    const high = request(params.slots, 14);
+    expect(worstBits(decrypt(ev.rescale(ev.bootstrap(encrypt(values, 2), high))), sineOf(values))).toBeGreaterThan(
+      promised,
+    );
+    const n16 = paramsNamed('n16');
+    const highKeys = (slots: number) =>
+      dryRunSteps(n16, (dry, stack) => dry.bootstrap(stack({ level: 2, scale: n16.scale }, 1), request(slots, 14)))
+        .keys.filter(({ limbs }) => limbs > 3)
+        .map(keyName);
+    for (const slots of [2048, 4096]) expect(highKeys(1024)).toEqual(expect.arrayContaining(highKeys(slots)));
   });
 
   test.each([-10, -3.3, 5.7])('takes an input at 2^%d times the default scale', (bits) => {

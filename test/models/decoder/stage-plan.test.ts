@@ -17,7 +17,7 @@ test.each([
   onTestFinished(() => bootstrap.mockRestore());
   planStage(paramsNamed('n16'), model, { model: '', prefix: [], past: 6, tokens: 1, gaps: NO_GAP }, 0);
   const sizes = bootstrap.mock.calls.map(([, { slots }]) => slots);
-  expect(sizes).toContain(8192);
+  expect(sizes.some((slots) => slots > 512)).toBe(true);
   expect(sizes.includes(1024)).toBe(needed);
 });
 
