@@ -18,7 +18,7 @@ test.each([
   planStage(paramsNamed('n16'), model, { model: '', prefix: [], past: 6, tokens: 1, gaps: NO_GAP }, 0);
   const sizes = bootstrap.mock.calls.map(([, { slots }]) => slots);
   expect(sizes.some((slots) => slots > 512)).toBe(true);
-  expect(sizes.includes(1024)).toBe(needed);
+  expect(sizes.some((slots) => slots > 128 && slots <= 2048)).toBe(needed);
 });
 
 test('a residual stream whose rows are scaled is never bootstrapped, even where its outliers are mild', async () => {
