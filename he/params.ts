@@ -1,5 +1,6 @@
 import { checkPrimeSync, createHash } from 'node:crypto';
-import { badArgument, CiphermaxError } from '../support/errors.js';
+import { badArgument } from '../support/errors.js';
+import { checkSecurity } from './security.js';
 
 export interface ParameterLiteral {
   readonly name: string;
@@ -21,9 +22,6 @@ export interface Params {
   readonly maxLevel: number;
   readonly fingerprint: string;
 }
-
-/** 128-bit security at N = 2^16 with a uniform ternary secret: Security Guidelines for Implementing HE. */
-const SECURE = { logDegree: 16, modulusBits: 1747 };
 
 /**
  * Every level has the same width, so any level can serve any step, and a bootstrap goes only as high as it must.
@@ -55,16 +53,8 @@ function findPrimes({ logDegree, primeBits }: ParameterLiteral): bigint[] {
 export function createParams(literal: ParameterLiteral): Params {
   const { name, logDegree, scaleBits } = literal;
   const primes = Object.freeze(findPrimes(literal));
-  const modulusBits = primes.reduce((product, prime) => product * prime).toString(2).length;
   const insecure = name.startsWith('insecure');
-  if (!insecure && (logDegree !== SECURE.logDegree || modulusBits > SECURE.modulusBits)) {
-    throw new CiphermaxError(
-      'INSECURE_PARAMETERS',
-      `The parameters "${name}" have N = 2^${logDegree} and a modulus of ${modulusBits} bits, but 128-bit security ` +
-        `is vouched for only at N = 2^${SECURE.logDegree} with at most ${SECURE.modulusBits} bits. ` +
-        'Shorten the chain, or start the name with "insecure".',
-    );
-  }
+  checkSecurity({ name, insecure, logDegree }, 'dense', primes);
   return Object.freeze({
     name,
     insecure,

@@ -18,10 +18,11 @@ import { TO_SPARSE } from '../keys/key-id.js';
 import type { MatrixCache } from '../linear/matrix-cache.js';
 import { reinterpret } from '../operations.js';
 import type { Params } from '../params.js';
+import { SPARSE_WEIGHT } from '../random.js';
 import type { Poly } from '../ring/poly.js';
 import type { Ring } from '../ring/ring.js';
 import { bootstrapInputLevel, fftOf } from './layout.js';
-import { evaluateSine } from './sine.js';
+import { checkFailure, evaluateSine } from './sine.js';
 import { Transforms } from './transforms.js';
 
 /** Two neighbours that fill all slots, and are alike, share all of a bootstrap but the sine. */
@@ -46,6 +47,7 @@ export class Bootstrapper {
     private readonly keys: KeyLookup,
     matrices: MatrixCache,
   ) {
+    checkFailure(ring.params, SPARSE_WEIGHT);
     this.transforms = new Transforms(ring, keys, matrices);
   }
 

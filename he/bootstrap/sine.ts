@@ -10,17 +10,37 @@
 //
 // The polynomial leaves the sine an error of 2^-27 for x within ±4, and 2^-25 within ±10, which a slot passes once in
 // 2^33. At the ends it leaves 2^-20.6, still within the error that `bootstrapError` allows the worst slot.
+import { CiphermaxError } from '../../support/errors.js';
 import type { Stack, CircuitEvaluator, Target } from '../evaluator.js';
 import { multiply, pendingFor, product } from '../operations.js';
-import { primeAt } from '../params.js';
+import { primeAt, type Params } from '../params.js';
+import { SECURITY_BITS } from '../security.js';
 import { evaluateFactoredCosine } from './factored-cosine.js';
 import { SINE_DEPTH } from './layout.js';
 
-/**
- * Under a secret of weight 32, x is a sum of 33 uniform numbers in ±1/2. It passes ±16 with probability
- * 2·0.5^33 / 33! = 2^-154.7, or 2^-139.7 in any of 2^15 slots.
- */
+/** The sine serves x within ±K. */
 const K = 16;
+
+/**
+ * A bound on the probability that one of so many raised coefficients leaves ±K, in bits. Under a secret of weight h, x is
+ * within 1/2 of a sum of h uniform numbers in ±1/2. The sums within d of either end fill two simplices of volume d^h / h!.
+ */
+export function failureBits(coefficients: number, weight: number): number {
+  const distance = Math.max(0, weight / 2 - (K - 1 / 2));
+  let bits = -Math.log2(2 * coefficients);
+  for (let i = 1; i <= weight; i++) bits -= Math.log2(distance / i);
+  return bits;
+}
+
+export function checkFailure({ degree }: Pick<Params, 'degree'>, weight: number): void {
+  const bits = failureBits(degree, weight);
+  if (bits >= SECURITY_BITS) return;
+  throw new CiphermaxError(
+    'INSECURE_PARAMETERS',
+    `Under a secret of weight ${weight}, a bootstrap of ${degree} coefficients could fail with probability ` +
+      `2^-${bits.toFixed(1)}, and a failure tells of the secret. The limit is 2^-${SECURITY_BITS}. Widen the sine.`,
+  );
+}
 
 /** The sine takes its input as x · SINE_GAIN, which puts x − 1/4 within ±2. */
 export const SINE_GAIN = 2 / (K + 0.25);

@@ -4,8 +4,9 @@ import type { PackedCiphertext } from '../formats/ciphertexts.js';
 import { MAX_NOISE, newSeed, sampleNoise, SEED_BYTES } from '../random.js';
 import type { Slots } from '../ring/addon.js';
 import { packedSize, readPacked, writePacked, writeUniform } from '../ring/limbs.js';
-import { digitSize, type Basis, type Poly } from '../ring/poly.js';
+import { digitSize, primeIndices, type Basis, type Poly } from '../ring/poly.js';
 import { overSpecial, type Ring, type Scalar } from '../ring/ring.js';
+import { checkSecurity } from '../security.js';
 import { keyName, TO_SPARSE, type KeyId } from './key-id.js';
 import { evaluationKeyLayout, publicKeyLayout, readKey, saveKey, type KeyLayout } from './public-keys.js';
 import type { SecretKey } from './secret-key.js';
@@ -93,6 +94,8 @@ export class KeyHolder implements Encryptor, Decryptor {
     const { ring } = this;
     const toSparse = id.kind === 'to-sparse';
     if (toSparse && keyName(id) !== keyName(TO_SPARSE)) throw new RangeError('The sparse secret is safe at q0·p only.');
+    const primes = primeIndices(ring.params, id).map((index) => ring.params.primes[index]);
+    checkSecurity(ring.params, toSparse ? 'sparse' : 'dense', primes);
     const layout = evaluationKeyLayout(id);
     const size = digitSize({ limbs: id.limbs, count: id.digits });
     return ring.scope(() => {

@@ -1,10 +1,13 @@
 import { expect, test } from 'vitest';
+import { checkFailure, failureBits } from '../../he/bootstrap/sine.js';
+import { CkksEvaluator } from '../../he/ckks-evaluator.js';
 import { KeyHolder } from '../../he/keys/key-holder.js';
 import { rotationTier, rescalingTier, TO_SPARSE } from '../../he/keys/key-id.js';
 import { SecretKey } from '../../he/keys/secret-key.js';
 import { createParams, paramsNamed } from '../../he/params.js';
-import { sampleNoise, sampleSparse, sampleTernary } from '../../he/random.js';
+import { sampleNoise, sampleSparse, sampleTernary, SPARSE_WEIGHT } from '../../he/random.js';
 import { Ring } from '../../he/ring/ring.js';
+import { checkSecurity } from '../../he/security.js';
 import { TOY } from './kit.js';
 
 const bitsOf = (primes: readonly bigint[]) => primes.reduce((sum, prime) => sum + Math.log2(Number(prime)), 0);
@@ -36,6 +39,25 @@ test('the key under the sparse secret has at most 121 bits, and cannot be made l
   const holder = new KeyHolder(ring, new SecretKey(ring.params));
   expect(() => holder.makeEvaluationKey({ ...TO_SPARSE, limbs: 2 })).toThrow(/sparse/);
   ring.close();
+});
+
+test('primes that would be too wide for the sparse secret get no key under it', () => {
+  const { primes } = paramsNamed();
+  expect(() => checkSecurity(paramsNamed(), 'sparse', primes.slice(0, 3))).toThrow(/146 bits under the sparse.*121/);
+  const params = { ...paramsNamed(TOY), insecure: false };
+  const ring = Ring.open(params, { device: 'cpu' });
+  expect(() => new KeyHolder(ring, new SecretKey(params)).makeEvaluationKey(TO_SPARSE)).toThrow(
+    /100 bits under the sparse/,
+  );
+  ring.close();
+});
+
+test('a bootstrap fails with a probability below 2^-128, and a heavier secret is refused', () => {
+  const n16 = paramsNamed();
+  // 2^16 · 2 · 0.5^32 / 32!
+  expect(failureBits(n16.degree, SPARSE_WEIGHT)).toBeCloseTo(132.66, 1);
+  expect(() => checkFailure(n16, SPARSE_WEIGHT + 1)).toThrow(/2\^-105\.7.*2\^-128/);
+  expect(() => new CkksEvaluator(new Ring({ ...n16, degree: 2 ** 21 }), undefined, undefined)).toThrow(/2\^-127\.7/);
 });
 
 test('secrets are uniform ternary or of weight 32, and noise is wide enough', () => {
