@@ -8,6 +8,7 @@ import { rescalingTier } from './keys/key-id.js';
 import { applyBlocks } from './linear/blocks.js';
 import { imaginaryPart, imaginaryUnit } from './linear/complex.js';
 import { picking } from './linear/gather.js';
+import { applyKept } from './linear/kept.js';
 import type { RealMatrix } from './linear/matrix.js';
 import { applyMatrix, encodingOf } from './linear/product.js';
 import { summingStages } from './linear/rotations.js';
@@ -148,7 +149,11 @@ export class CkksEvaluator implements CircuitEvaluator<CkksCiphertext> {
   multiplyBlocks(rows: readonly BlockRow[], inputs: readonly CkksCiphertext[]): CkksCiphertext[] {
     for (const { target } of rows) for (const input of inputs) checkLevel(input, target.level + 1);
     const switcherAt = (level: number): KeySwitcher => new KeySwitcher(this.ring, this.keys, level);
-    return applyBlocks(switcherAt, this.matrices, rows, inputs).map((poly, i) => {
+    const kept = inputs.length === 1 && rows.every(({ matrices }) => matrices[0].name !== undefined);
+    const polys = kept
+      ? applyKept(switcherAt, this.matrices, rows, inputs[0])
+      : applyBlocks(switcherAt, this.matrices, rows, inputs);
+    return polys.map((poly, i) => {
       const { level, scale } = rows[i].target;
       return { level, scale, poly, count: poly.count };
     });

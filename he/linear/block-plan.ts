@@ -5,7 +5,7 @@ import { checkMatrix, strideOf, type RealMatrix, type SlotMatrix } from './matri
 /** What all inputs' baby steps may take. */
 const BABY_BYTES = 2 ** 30;
 /** As shares of a giant step: a baby step, and encoding and multiplying a diagonal as long as all slots. */
-const COSTS = { baby: 0.9, encoding: 0.25, product: 0.03 };
+const COSTS = { baby: 1.1, encoding: 0.3, product: 0.03 };
 
 export interface BlockPlan {
   /** Set if diagonals are paired: see complex.ts. */

@@ -16,14 +16,14 @@ import { diagonalBytes, encodeRow, type Encoding } from './encode.js';
 import { imaginaryOffsetOf } from './entries.js';
 import { weightReader } from './gather.js';
 import type { MatrixCache } from './matrix-cache.js';
-import { scheduleOf, strideOf, type SlotMatrix } from './matrix.js';
+import { scheduleOf, strideOf, wordsOf, type SlotMatrix } from './matrix.js';
 import { dividedBabySteps, sumGiantSteps } from './product.js';
 import { summingStages } from './rotations.js';
 
 /** The inputs grow by this factor and the plaintexts shrink, so that all baby steps together add less than a rounding. */
 const INPUT_GAIN = 8;
-/** The inner sums that one pass over the baby steps makes. */
-const PASS_SIZE = 4;
+/** The inner sums that one pass over the baby steps makes. Short plaintexts leave the cache room for more. */
+const PASS_SIZES = { long: 4, short: 16 };
 
 /** By baby step. */
 type Rotations = ReadonlyMap<number, Poly>;
@@ -100,6 +100,28 @@ function fusedSums(ring: Ring, encodings: Encoding[], inputs: readonly Rotations
   };
 }
 
+/**
+ * Σ rotate(inner sum, giant), modulo QP. Neighbouring giant steps make a stage, as in a sum of slots: each is rotated
+ * straight to the stage's start by a key of its own, which spares it the division that Horner's rule would need.
+ */
+function sumStages(switcher: KeySwitcher, giants: number[], span: number, passSize: number, sums: InnerSums): Poly {
+  const { ring } = switcher;
+  const { length } = summingStages(span, 4 * span)[0];
+  const startOf = (giant: number): number => giant - babyOf(giant, length * span);
+  const starts = [...new Set(giants.map(startOf))];
+  const stageSums = (pass: number[]): Poly[] => {
+    const stages = pass.map((place) => giants.filter((giant) => startOf(giant) === starts[place]));
+    const inner = sums(stages.flat());
+    return stages.map((stage) => {
+      const steps = stage.map((giant) => [switcher.rotation(giant - startOf(giant))]);
+      const added = (held: Poly | undefined, poly: Poly, i: number): Poly =>
+        ring.scope(() => switcher.apply(poly, steps[i], held), [poly, held]);
+      return inner.splice(0, stage.length).reduce(added, undefined)!;
+    });
+  };
+  return sumGiantSteps(switcher, starts, passSize / length, stageSums);
+}
+
 function plannedMatrices({ matrices }: BlockRow, { shift, span }: BlockPlan): SlotMatrix[] {
   return matrices.map((matrix) => ({ ...(shift ? complexMatrix(matrix, shift) : matrix), span }));
 }
@@ -136,7 +158,9 @@ export function applyBlocks(
     const innerSums = fusedSums(ring, encodings, rotated) ?? encodedSums(ring, cache, encodings, rotated);
     const offsets = matrices.flatMap((matrix) => matrix.offsets);
     const giants = [...new Set(offsets.map((offset) => offset - babyOf(offset, span)))];
-    const sum = sumGiantSteps(switcher, giants, PASS_SIZE, (pass) => innerSums(pass.map((place) => giants[place])));
+    const passSize = PASS_SIZES[wordsOf(ring.params.degree, matrices[0]) < ring.params.degree ? 'short' : 'long'];
+    const alone = giants.every((giant) => giant === 0);
+    const sum = alone ? innerSums(giants)[0] : sumStages(switcher, giants, span, passSize, innerSums);
     return switcher.finish(shift ? switcher.sumWithConjugates(sum, stages) : switcher.sumRotations(sum, stages), true);
   };
   return ring.scope(() => {

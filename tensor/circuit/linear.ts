@@ -71,20 +71,24 @@ export function runLinear<C extends Stack>(
   const outputs = steps.flatMap((step, i) => {
     const { blocks, stages } = slotMapOf(logSlotsOf(ev.params), step);
     const common = { result: results[i], target: { level: step.level, scale: step.scale }, stages };
-    const shares = isBlockProduct(step, blocks);
-    return byOutput(blocks.filter(({ from }) => input[from])).map((row) => ({ ...common, shares, row }));
+    const fresh = isBlockProduct(step, blocks);
+    const rows = byOutput(blocks.filter(({ from }) => input[from]));
+    return rows.map((row) => ({
+      ...common,
+      row,
+      fresh,
+      shares: fresh || (step.kind === 'matmul' && row.length === 1),
+    }));
   });
   for (const { result, row, target, stages } of outputs.filter(({ shares }) => !shares)) {
     const terms = row.map(({ from, matrix }) => [matrix, input[from]!] as const);
     result[row[0].to] = ev.multiplyMatrices(terms, target, stages);
   }
   const sharing = outputs.filter(({ shares }) => shares);
-  for (const group of groupsOf(sharing, ({ row }) => inputsOf(row))) {
+  for (const group of groupsOf(sharing, ({ row, fresh }) => `${inputsOf(row)} ${fresh}`)) {
     const rows = group.map(({ row, target, stages }) => ({ matrices: matricesOf(row), target, stages }));
-    const products = ev.multiplyBlocks(
-      rows,
-      group[0].row.map(({ from }) => input[from]!),
-    );
+    const operands = group[0].row.map(({ from }) => input[from]!);
+    const products = ev.multiplyBlocks(rows, operands);
     for (const [i, { result, row }] of group.entries()) result[row[0].to] = products[i];
   }
   return results;

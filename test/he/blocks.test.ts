@@ -110,6 +110,28 @@ describe.for(Object.keys(PRODUCTS))('a product of blocks with %s', (name) => {
   });
 });
 
+test('matrices that stay encoded share their baby steps, and each meets its own level and scale', () => {
+  const kept = (offsets, target, stages?) =>
+    row([{ ...weights(offsets, { period: 64 }), name: `kept ${seed}`, maxBabySteps: 8 }], { target, stages });
+  const rows = [
+    kept(range(32), { level: 2, scale: scale / 5 }, [[0, 32]]),
+    kept(range(32), { level: 4, scale }),
+    kept(range(48, -16), { level: 3, scale }),
+    kept(range(32), { level: 0, scale: scale / 64 }),
+    kept(range(8, 0, 2), { level: 4, scale }),
+  ];
+  const x = uniform(slots, 1);
+  evaluator()
+    .multiplyBlocks(rows, [encrypt(x, 6)])
+    .forEach((c, i) => {
+      expect(c).toMatchObject(rows[i].target);
+      expect(worstBits(decrypt(c), plainProduct(rows[i], [x]))).toBeGreaterThan(26);
+    });
+  const keyLimbs = (some) =>
+    dryRunSteps(params, (ev, stack) => ev.multiplyBlocks(some, [stack({ level: 6, scale }, 1)])).work.keyLimbs;
+  expect(keyLimbs(rows.slice(1, 3))).toBeLessThan(0.8 * (keyLimbs([rows[1]]) + keyLimbs([rows[2]])));
+});
+
 test('each item of a stack gets the product', () => {
   const rows = PRODUCTS['paired diagonals of floats with gains']();
   const items = [1, 2].map((item) => uniform(slots, item));
@@ -138,7 +160,8 @@ test('outputs share the rotations of their input, and those need few keys', () =
       ),
     );
   expect(dry(3).work.keyLimbs).toBeLessThan(2 * dry(1).work.keyLimbs);
-  expect(dry(3).keys.length).toBeLessThanOrEqual(10);
+  // Three for each two bits of an offset, and the conjugation.
+  expect(dry(3).keys.length).toBeLessThanOrEqual(1.5 * Math.log2(512) + 1);
 });
 
 describe('the fused product', () => {
