@@ -47,12 +47,10 @@ void BasisChange::Convert() {
   }
 }
 
-Upcoming Lookahead::Next() {
-  const int left = static_cast<int>(limbs_.size());
-  const int share = std::min(Upcoming::kMost, (left + transforms_ - 1) / transforms_);
+Upcoming After(const std::vector<u64*>& limbs, std::size_t index, const std::vector<const u64*>& later) {
   Upcoming upcoming{};
-  for (; upcoming.count < share; limbs_.pop_back()) upcoming.limbs[upcoming.count++] = limbs_.back();
-  transforms_--;
+  if (index + 1 < limbs.size()) upcoming.limbs[upcoming.count++] = limbs[index + 1];
+  if (index < later.size()) upcoming.limbs[upcoming.count++] = later[index];
   return upcoming;
 }
 

@@ -12,12 +12,13 @@ class Digits {
   // What one prime needs of the digits. Its own digit has no limb here: that is the polynomial itself.
   struct AtPrime {
     std::vector<LimbPool::Limb> limbs;
-    int transforms = 0;
 
-    void Transform(const Field& field, Lookahead& lookahead) const {
+    std::vector<u64*> Untransformed() const {
+      std::vector<u64*> found;
       for (const LimbPool::Limb& limb : limbs) {
-        if (limb) field.ForwardNtt(limb.get(), lookahead.Next());
+        if (limb) found.push_back(limb.get());
       }
+      return found;
     }
   };
 
@@ -41,7 +42,6 @@ class Digits {
       LimbPool::Limb& limb = taken.limbs.emplace_back();
       if (position >= first && position < end) continue;
       limb = change_.Take(digit, position < first ? position : position - (end - first));
-      taken.transforms++;
     }
     return taken;
   }

@@ -33,7 +33,6 @@ class KeyProducts {
       AddPairs(a, sums, sum, at, at - start, capacity);
       Each([&](int poly, int j, int i) CIPHERMAX_LAMBDA {
         u64* out = sum.outs[poly] + at + j * kLanes;
-        if (j == 0) FetchAhead(out);
         sum.factor ? a.PutFactor(out, a.Fold(sums[i])) : a.StoreFolded(out, a.Fold(sums[i]));
       });
     }

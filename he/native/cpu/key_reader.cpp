@@ -42,7 +42,7 @@ KeyReader::KeyReader(const CpuRing& ring, const Buffer& key, int digit, int prim
 LimbPair KeyReader::Next(KeyRoom& room) {
   if (whole_.polys[0] != nullptr) return std::exchange(whole_, {{whole_.polys[0] + kTile, whole_.polys[1] + kTile}});
   // Primes lie just under a power of two, so few limbs have any candidate that is rejected.
-  if (drawn_ % 2 == 0 && Make(room.words[0], room.words[1])) {
+  if (drawn_ % kTile == 0 && Make(room.words[0], room.words[1])) {
     drawn_ += kTile;
   } else {
     Reject(room);
@@ -52,7 +52,7 @@ LimbPair KeyReader::Next(KeyRoom& room) {
 }
 
 bool KeyReader::Make(u64* stored, u64* uniform) {
-  tile_.block = drawn_ / 2;
+  tile_.block = drawn_ / kTile * (kTile / 2);
   if (make_ != nullptr) return make_(tile_, stored, uniform);
   const KeyTile tile = tile_;
   for (long i = 0; i < kTile / 2; i++) {
@@ -73,7 +73,7 @@ void KeyReader::Reject(KeyRoom& room) {
   u64 candidates[kTile];
   for (int filled = 0; filled < kTile;) {
     Make(room.words[0], candidates);
-    for (u64 i = drawn_ % 2; i < kTile && filled < kTile; i++, drawn_++) {
+    for (u64 i = drawn_ % kTile; i < kTile && filled < kTile; i++, drawn_++) {
       if (candidates[i] < tile_.q) room.words[1][filled++] = candidates[i];
     }
   }

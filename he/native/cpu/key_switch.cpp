@@ -10,7 +10,7 @@ namespace ciphermax {
 namespace {
 
 // A pass takes a tile of at most this many digits' keys, which stay in the first-level cache.
-constexpr int kDigitsAPass = 4;
+constexpr int kDigitsAPass = 8;
 constexpr int kLongestSpan = 4096;
 // The switched steps of a span should stay in the second-level cache, with room for what streams past them.
 constexpr int kKeptWords = 32768;
@@ -167,8 +167,13 @@ void CpuBackend::SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& r
       LimbSwitch work(cpu_, request, permutations, item, prime, passes, std::move(limbs));
       std::vector<const u64*> gathered = work.Gathered();
       if (own != nullptr) gathered.push_back(own);
-      Lookahead lookahead(std::move(gathered), here.transforms);
-      here.Transform(cpu_.FieldOf(prime), lookahead);
+      const std::vector<u64*> untransformed = here.Untransformed();
+      for (std::size_t i = 0; i < untransformed.size(); i++) {
+        cpu_.FieldOf(prime).ForwardNtt(untransformed[i], After(untransformed, i, gathered));
+      }
+      // The limbs that were freed last are still in the cache, and those of the results are not.
+      std::vector<LimbPool::Limb> warm = cpu_.pool.Take(2);
+      for (int poly = 0; poly < 2; poly++) CpuRing::Adopt(*outs[0], item, poly, position, std::move(warm[poly]));
       request.weights.empty() ? work.SumSteps(*outs[0]) : work.WeighSteps(outs);
     });
   }

@@ -12,7 +12,7 @@ constexpr int kPackedHeadStart = 4096;
 struct KeyTile {
   const u32* round_keys;  // In the order of their bytes.
   u64 nonce;
-  u64 block;
+  u64 block;  // A multiple of kTile / 2.
   u64 q;
   u64 mask;  // The bits of q.
   const std::uint8_t* packed;

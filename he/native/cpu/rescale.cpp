@@ -1,5 +1,6 @@
 // A sum of products, its relinearization and its rescaling in one. Neither the sum nor its switched form is ever
 // stored: the limbs that are divided away go first, and each kept limb is then made from the operands in one pass.
+#include <algorithm>
 #include <array>
 
 #include "cpu_backend.hpp"
@@ -86,16 +87,31 @@ class Rescaling {
       keyed.push_back({limb.get(), {}});
       readers.emplace_back(ring_, *key_, digit, prime);
     }
-    std::vector<const u64*> upcoming;
-    const auto expect = [&](const LimbPair& limbs) { upcoming.insert(upcoming.end(), limbs.polys, limbs.polys + 2); };
-    for (const PairProduct& product : products) expect(product.a);
-    Lookahead lookahead(std::move(upcoming), digits.transforms + (factor != nullptr ? 2 : 0));
-    digits.Transform(field, lookahead);
-    for (int poly = 0; factor != nullptr && poly < 2; poly++) field.LazyForwardNtt(outs[poly], lookahead.Next());
+    std::vector<const u64*> operands;
+    const auto expect = [&](const LimbPair& limbs) {
+      for (const u64* limb : limbs.polys) {
+        if (std::find(operands.begin(), operands.end(), limb) == operands.end()) operands.push_back(limb);
+      }
+    };
+    for (const PairProduct& product : products) {
+      expect(product.a);
+      expect(product.b);
+    }
+    for (const PairTerm& term : terms) expect(term.a);
+    std::vector<u64*> untransformed = digits.Untransformed();
+    if (factor != nullptr) untransformed.insert(untransformed.end(), outs, outs + 2);
+    for (std::size_t i = 0; i < untransformed.size(); i++) {
+      const Upcoming upcoming = After(untransformed, i, operands);
+      const bool digit = i + (factor != nullptr ? 2 : 0) < untransformed.size();
+      digit ? field.ForwardNtt(untransformed[i], upcoming) : field.LazyForwardNtt(untransformed[i], upcoming);
+    }
+
     const PairSum sum{{outs[0], outs[1]}, SpanOf(products), SpanOf(terms), SpanOf(keyed), constant, factor};
     KeyRoom* rooms = KeyRooms(keyed.size());
     for (int start = 0; start < ring_.spec.degree(); start += kTile) {
-      for (std::size_t digit = 0; digit < keyed.size(); digit++) keyed[digit].key = readers[digit].Next(rooms[digit]);
+      for (std::size_t digit = 0; digit < keyed.size(); digit++) {
+        keyed[digit].key = readers[digit].Next(rooms[digit]);
+      }
       field.kernels().sum_pairs(sum, start, field.prime());
     }
   }

@@ -17,16 +17,20 @@ bool MakeKeyTileWith(const KeyTile& request, u64* stored, u64* uniform) {
   const KeyTile tile = request;
   const typename V::Unpacker unpack(tile.width);
   const std::uint8_t* packed = tile.packed;
-  Vector counter, step, below = ~Vector{};
+  // A tile's counters differ only in their last byte.
+  static_assert(kTile <= 512);
+  Vector first, odd, highest{};
   for (int lane = 0; lane < kLanes; lane++) {
-    counter[lane] = lane % 2 == 0 ? tile.nonce : tile.block + lane / 2;
-    step[lane] = lane % 2 * kLanes / 2;
+    first[lane] = __builtin_bswap64(lane % 2 == 0 ? tile.nonce : tile.block + lane / 2);
+    odd[lane] = static_cast<u64>(lane % 2) << 56;
   }
-  for (int at = 0; at < kTile; at += kChains * kLanes) {
+  first ^= V::RoundKey(tile.round_keys);
+  Vector counter{};
+  for (int at = 0; at < kTile; at += kChains * kLanes, counter += odd * (kChains * kLanes / 2)) {
     Vector blocks[kChains];
     CIPHERMAX_UNROLL
-    for (int j = 0; j < kChains; j++, counter += step, packed += long{kLanes} * tile.width) {
-      blocks[j] = V::Swapped(counter) ^ V::RoundKey(tile.round_keys);
+    for (int j = 0; j < kChains; j++, packed += long{kLanes} * tile.width) {
+      blocks[j] = first ^ counter ^ (odd * (j * kLanes / 2));
       if (j * kLanes % 8 == 0) __builtin_prefetch(packed + kPackedHeadStart, 0, 2);
       V::Put(stored + at + long{j} * kLanes, unpack(packed));
     }
@@ -40,11 +44,11 @@ bool MakeKeyTileWith(const KeyTile& request, u64* stored, u64* uniform) {
     CIPHERMAX_UNROLL
     for (int j = 0; j < kChains; j++) {
       const Vector candidates = V::LastRound(blocks[j], key) & tile.mask;
-      below &= candidates - tile.q;
+      highest = V::Higher(highest, candidates, tile.q);
       V::Put(uniform + at + long{j} * kLanes, candidates);
     }
   }
-  return V::AllNegative(below);
+  return V::AllBelow(highest, tile.q);
 }
 
 }  // namespace ciphermax

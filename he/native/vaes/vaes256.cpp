@@ -28,16 +28,14 @@ struct Vaes256 {
   };
 
   static void Put(u64* to, Vector x) { _mm256_storeu_si256(reinterpret_cast<__m256i*>(to), Raw(x)); }
-  static Vector Swapped(Vector x) {
-    const Vector sources{0x01020304050607, 0x08090a0b0c0d0e0f, 0x01020304050607, 0x08090a0b0c0d0e0f};
-    return Words(_mm256_shuffle_epi8(Raw(x), Raw(sources)));
-  }
   static Vector RoundKey(const u32* key) {
     return Words(_mm256_broadcastsi128_si256(_mm_loadu_si128(reinterpret_cast<const __m128i*>(key))));
   }
   static Vector Round(Vector x, Vector key) { return Words(_mm256_aesenc_epi128(Raw(x), Raw(key))); }
   static Vector LastRound(Vector x, Vector key) { return Words(_mm256_aesenclast_epi128(Raw(x), Raw(key))); }
-  static bool AllNegative(Vector x) { return _mm256_movemask_pd(_mm256_castsi256_pd(Raw(x))) == 0xf; }
+  // AVX2 has no maximum of words, so the sign notes a candidate that reaches q.
+  static Vector Higher(Vector x, Vector y, u64 q) { return x | (q - 1 - y); }
+  static bool AllBelow(Vector x, u64 /*q*/) { return _mm256_movemask_pd(_mm256_castsi256_pd(Raw(x))) == 0; }
 };
 
 }  // namespace

@@ -26,16 +26,13 @@ struct Vaes512 {
   };
 
   static void Put(u64* to, Vector x) { _mm512_storeu_si512(to, Raw(x)); }
-  static Vector Swapped(Vector x) {
-    return Words(
-        _mm512_shuffle_epi8(Raw(x), _mm512_broadcast_i32x4(_mm_set_epi64x(0x08090a0b0c0d0e0f, 0x01020304050607))));
-  }
   static Vector RoundKey(const u32* key) {
     return Words(_mm512_broadcast_i32x4(_mm_loadu_si128(reinterpret_cast<const __m128i*>(key))));
   }
   static Vector Round(Vector x, Vector key) { return Words(_mm512_aesenc_epi128(Raw(x), Raw(key))); }
   static Vector LastRound(Vector x, Vector key) { return Words(_mm512_aesenclast_epi128(Raw(x), Raw(key))); }
-  static bool AllNegative(Vector x) { return _mm512_movepi64_mask(Raw(x)) == 0xff; }
+  static Vector Higher(Vector x, Vector y, u64 /*q*/) { return Words(_mm512_max_epu64(Raw(x), Raw(y))); }
+  static bool AllBelow(Vector x, u64 q) { return _mm512_movepi64_mask(Raw(x - q)) == 0xff; }
 };
 
 }  // namespace
