@@ -53,8 +53,8 @@ describe.each(Object.entries({ ...KERNEL_RINGS, 'primes that reject candidates':
           const steps = [{ galois: 1 }, ...keys.map((key, i) => ({ galois: 5 + 2 * i, key }))];
           const weights = [1, 2].map(() => steps.map(() => make({ ...BASIS, polys: 1 })));
           return [
-            ring.switchKeys(make({ count: 3 }), BASIS, steps),
-            ring.switchKeys(make(), { ...BASIS, limbs: 2 }, steps),
+            ring.switchKeys(make({ count: 5, limbs: 2 }), { ...BASIS, limbs: 2 }, steps),
+            ring.switchKeys(make(), BASIS, steps),
             ...ring.switchAndWeigh(make({ count: 2 }), BASIS, steps, weights),
             ring.rescale(5, { products: [[make({ count: 2 }), make()]] }, () => keys[0]),
           ];
@@ -88,4 +88,28 @@ test('checksums that are taken side by side are those of SHA-256', (context) => 
   expect(Buffer.from(checksums!)).toEqual(
     Buffer.concat(parts.map((part) => createHash('sha256').update(part).digest())),
   );
+});
+
+test('items that share the tiles of a key each get their own result', () => {
+  const ring = open(KERNEL_RINGS['the widest and the narrowest primes']());
+  const steps = [{ galois: 1 }, { galois: 5, key: pack(ring, partsOf(ring, 1)) }];
+  const one = ring.lift({ ...BASIS, words: 1 }, () => Float64Array.of(1));
+  const bytesOf = (poly, item: number) => {
+    const bytes = Buffer.alloc(packedSize(ring.params, BASIS));
+    readPacked(ring, poly, bytes, { item, poly: 1 });
+    return bytes.toString('base64');
+  };
+  const switched = (streams: number[]) => {
+    const input = ring.allocate({ ...BASIS, count: streams.length, polys: 2 });
+    streams.forEach((stream, item) =>
+      [0, 1].forEach((poly) => writeUniform(ring, input, new Uint8Array(32), 2 * stream + poly, { item, poly })),
+    );
+    const results = [
+      ring.switchKeys(input, BASIS, steps, input),
+      ...ring.switchAndWeigh(input, BASIS, steps, [[one, one]]),
+    ];
+    return streams.map((_, item) => results.map((result) => bytesOf(result, item)));
+  };
+  const streams = [0, 1, 2, 3, 4, 5];
+  expect(switched(streams)).toEqual(streams.flatMap((stream) => switched([stream])));
 });
