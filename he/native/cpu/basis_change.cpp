@@ -54,4 +54,13 @@ Upcoming After(const std::vector<u64*>& limbs, std::size_t index, const std::vec
   return upcoming;
 }
 
+Upcoming Lookahead::Next() {
+  const int left = static_cast<int>(limbs_.size());
+  const int share = std::min(Upcoming::kMost, (left + transforms_ - 1) / transforms_);
+  Upcoming upcoming{};
+  for (; upcoming.count < share; limbs_.pop_back()) upcoming.limbs[upcoming.count++] = limbs_.back();
+  transforms_--;
+  return upcoming;
+}
+
 }  // namespace ciphermax

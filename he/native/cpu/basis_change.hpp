@@ -33,4 +33,15 @@ class BasisChange {
 // What the NTT of one of `limbs` should fetch: the next of them, and one of the limbs that are needed after them all.
 Upcoming After(const std::vector<u64*>& limbs, std::size_t index, const std::vector<const u64*>& later);
 
+// Hands limbs that will soon be needed to the NTTs that come before, in equal shares.
+class Lookahead {
+ public:
+  Lookahead(std::vector<const u64*> limbs, int transforms) : limbs_(std::move(limbs)), transforms_(transforms) {}
+  Upcoming Next();
+
+ private:
+  std::vector<const u64*> limbs_;
+  int transforms_;
+};
+
 }  // namespace ciphermax
