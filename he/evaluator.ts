@@ -46,6 +46,11 @@ export interface BootstrapRequest extends Target {
    * has both kinds then needs one set.
    */
   readonly sharesKeys?: boolean;
+  /**
+   * Two matrices share a prime, so over 1024 slots it starts a level lower. That adds about 2^-21 of the values' root
+   * mean square where the amplitude times their scale is 2^46, and the root of any factor more.
+   */
+  readonly sharesPrime?: boolean;
   /** The period of the slots, a power of two. Fewer are faster. */
   readonly slots: number;
   /** The result is amplitude · sin(x / amplitude), for |x| up to half of the amplitude or a little more. */

@@ -1,6 +1,6 @@
 // A float model of the evaluator. It encrypts nothing; it adds CKKS's noise, and keeps its rules on levels and scales.
 import { lazy } from '../support/lazy.js';
-import { bootstrapError, bootstrapInputLevel, highestBootstrapLevel } from './bootstrap/layout.js';
+import { bootstrapError, bootstrapInputLevel, highestBootstrapLevel, sharedPrimeError } from './bootstrap/layout.js';
 import { checkLevel, checkSum, termFactor, type BlockRow } from './evaluator.js';
 import type { BootstrapRequest, Stack, CircuitEvaluator, RotationStages, Sum, Target } from './evaluator.js';
 import { sumTerms, type FloatTerm } from './floats.js';
@@ -211,17 +211,23 @@ export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
 
   bootstrap(c: SimulatedCiphertext, request: BootstrapRequest): SimulatedCiphertext {
     const { slots: period, amplitude } = request;
-    checkLevel(c, bootstrapInputLevel(period));
+    checkLevel(c, bootstrapInputLevel(period, request.sharesPrime));
     checkLevel({ level: highestBootstrapLevel(this.params, period) }, request.level);
     const target = pendingFor(this.params, request);
     const error = bootstrapError(this.params);
+    const rounding = sharedPrimeError(this.params, request, c.scale);
     const size = amplitude * target.scale;
     const toAngle = period / this.params.slots / c.scale / amplitude;
     return this.stack(target, c.count, (item) => {
       const out = this.summed([[itemOf(c, item), toAngle]]);
       const sines = fold(out, period);
-      for (let i = 0; i < period; i++) sines[i] = Math.sin(sines[i]);
-      sumTerms(sines, [[sines, size], this.noise((size * error.shared) / 8)]);
+      let squares = 0;
+      for (let i = 0; i < period; i++) {
+        sines[i] = Math.sin(sines[i]);
+        squares += sines[i] ** 2;
+      }
+      const shared = Math.hypot(error.shared / 8, rounding * Math.sqrt(squares / period));
+      sumTerms(sines, [[sines, size], this.noise(size * shared)]);
       sumTerms(out, [[repeat(out, period), 1], this.noise(size * error.typical)]);
       return out;
     });

@@ -55,7 +55,7 @@ export function bootstrapCost(params: Params, level: number, slots: number, coun
   const giantSteps = Math.ceil(radixOf(toSlots[0]) / SPARSE_ROTATIONS.most) - 1;
   const doublings = Math.max(0, Math.log2(slots) - TRANSFORMS.freeSlotBits);
   const switches = TRANSFORMS.switches + TRANSFORMS.switchesPerBit * (doublings + giantSteps);
-  const bottom = TRANSFORMS.fixed + TRANSFORMS.perDiagonal * radixOf(toCoefficients[0]);
+  const bottom = TRANSFORMS.fixed + TRANSFORMS.perDiagonal * radixOf(toCoefficients[0][0]);
   // Only the highest tier has three digits.
   const keyCost = rotationTier(params, top).digits > 2 ? HIGHEST_TIER_PENALTY : 0;
   const each = keyCost + SINE.switches * switchCost(level + SINE.height);

@@ -21,7 +21,7 @@ import type { Params } from '../params.js';
 import { SPARSE_WEIGHT } from '../random.js';
 import type { Poly } from '../ring/poly.js';
 import type { Ring } from '../ring/ring.js';
-import { bootstrapInputLevel, fftOf } from './layout.js';
+import { fftOf } from './layout.js';
 import { checkFailure, evaluateSine } from './sine.js';
 import { Transforms } from './transforms.js';
 
@@ -53,11 +53,11 @@ export class Bootstrapper {
 
   /** Of one group of `bootstrapGroups`. */
   run(cs: readonly CkksCiphertext[], request: BootstrapRequest): CkksCiphertext[] {
-    const { slots, amplitude, level, scale, sharesKeys = false } = request;
+    const { slots, amplitude, level, scale, sharesKeys = false, sharesPrime } = request;
     const { ev, ring, transforms } = this;
-    const fft = fftOf(ring.params, slots, level);
+    const fft = fftOf(ring.params, slots, level, sharesPrime);
     checkLevel({ level: ring.params.maxLevel }, fft.top);
-    for (const c of cs) checkLevel(c, bootstrapInputLevel(slots));
+    for (const c of cs) checkLevel(c, fft.toCoefficients.length);
     const turns = cs.map((c) => reinterpret(c, 1 / (2 * Math.PI * amplitude)));
     const sparse = ring.scope(() => this.toSparse(transforms.toCoefficients(turns, fft)));
     const xs = ring.scope(() => transforms.toSlots(sparse, fft, sharesKeys, cs.length), sparse);

@@ -1,7 +1,8 @@
 // How a bootstrap of so many slots is cut into levels. Planners and the simulator read this too.
 // Stored plans and programs count on these levels, so a bootstrap may come to take fewer, and never more.
+import type { BootstrapRequest } from '../evaluator.js';
 import { bootstrapTiers } from '../keys/key-id.js';
-import { roundingNoise, type Params } from '../params.js';
+import { primeAt, roundingNoise, type Params } from '../params.js';
 import type { StageRun } from './dft-matrices.js';
 
 /** One squaring, a polynomial of degree 14, and three double angles. */
@@ -47,8 +48,8 @@ export interface Fft {
   readonly points: number;
   /** The two are the halves of one ciphertext's period. Otherwise they are the same slot of two ciphertexts. */
   readonly halves: boolean;
-  /** From the lowest bits up. */
-  readonly toCoefficients: readonly StageRun[];
+  /** The runs of each level, from the lowest bits up. */
+  readonly toCoefficients: readonly (readonly StageRun[])[];
   /** From the highest bits down. */
   readonly toSlots: readonly StageRun[];
   /** The level of the first rotations under the main secret. The top run of `toSlots` comes before. */
@@ -59,9 +60,12 @@ export interface Fft {
  * Slots to coefficients runs on two to four limbs, where diagonals are cheap and levels are dear. One run of 9 bits has
  * 512 diagonals, which cost about as much as a level that the circuit before would otherwise have to keep.
  */
-function toCoefficientRuns(slots: number, bits: number): StageRun[] {
-  if (slots > 2 ** 13) return evenRuns(bits, 5);
-  return runsBetween(slots <= 2 ** 10 ? [0, bits] : [0, Math.floor(bits / 2), bits]);
+function toCoefficientLevels(slots: number, bits: number, sharesPrime: boolean): StageRun[][] {
+  const isOneRun = slots <= (sharesPrime ? 2 ** 7 : 2 ** 10);
+  const runs =
+    slots > 2 ** 13 ? evenRuns(bits, 5) : runsBetween(isOneRun ? [0, bits] : [0, Math.floor(bits / 2), bits]);
+  const first = runs.splice(0, sharesPrime ? 2 : 1);
+  return [first, ...runs.map((run) => [run])];
 }
 
 /**
@@ -69,6 +73,9 @@ function toCoefficientRuns(slots: number, bits: number): StageRun[] {
  * cuts have the same keys, so there are few kinds.
  */
 const CUTS = [[0], [0], [0], [0], [0], [2], [2], [4], [4], [4], [4], [3, 7], [3, 7], [4, 8], [4, 9], [5, 10]];
+
+/** Enough for the entries of a matrix, or of two together, and far from the 2^62 that an encoding can hold. */
+export const ENTRY_BITS = { single: 44, shared: 52 };
 
 /** The top run's baby steps, with a key each. Doubling the least would cost more than a bit of the replicas' sum. */
 export const SPARSE_ROTATIONS = { least: 16, most: 32 };
@@ -86,8 +93,8 @@ function cutsOf(params: Params, slots: number, bits: number, level: number): rea
 
 const pointsOfHalves = (slots: number): number => Math.ceil(slots / 2);
 
-/** Of a bootstrap that ends at `level`. All the slots take a bit more than halves would, so that two can share them. */
-export function fftOf(params: Params, slots: number, level: number): Fft {
+/** All the slots take a bit more than halves would, so that two can share them. */
+export function fftOf(params: Params, slots: number, level: number, sharesPrime = false): Fft {
   const halves = slots < params.slots;
   const points = halves ? pointsOfHalves(slots) : slots;
   const bits = Math.log2(points);
@@ -95,14 +102,31 @@ export function fftOf(params: Params, slots: number, level: number): Fft {
   return {
     points,
     halves,
-    toCoefficients: toCoefficientRuns(slots, bits),
+    toCoefficients: toCoefficientLevels(slots, bits, sharesPrime),
     toSlots: runsBetween([0, ...cuts, bits]).reverse(),
     top: level + SINE_DEPTH + cuts.length,
   };
 }
 
-export function bootstrapInputLevel(slots: number): number {
-  return toCoefficientRuns(slots, Math.log2(pointsOfHalves(slots))).length;
+export function bootstrapInputLevel(slots: number, sharesPrime = false): number {
+  return toCoefficientLevels(slots, Math.log2(pointsOfHalves(slots)), sharesPrime).length;
+}
+
+/**
+ * What the rounding of its diagonals adds to a run's result, relative to that and times their scale. A diagonal has two
+ * coefficients for each slot of its period, and there are two diagonals for each entry of a row, or the period is twice
+ * as long.
+ */
+export const entryNoise = ({ to }: StageRun): number => Math.sqrt(2 ** to / 3);
+
+/** The error that two runs with one prime add to a bootstrap of values at this scale, over their root mean square. */
+export function sharedPrimeError(params: Params, request: BootstrapRequest, scale: number): number {
+  const { halves, toCoefficients } = fftOf(params, request.slots, request.level, request.sharesPrime);
+  const [low, high] = toCoefficients[0];
+  if (!high) return 0;
+  const gain = primeAt(params, 0) / (2 * Math.PI * request.amplitude * scale) / (halves ? 1 : 2);
+  const entries = Math.min(2 ** (ENTRY_BITS.shared + 1), gain * params.scale);
+  return Math.sqrt((2 * entryNoise(low) * entryNoise(high)) / entries);
 }
 
 export function highestBootstrapLevel(params: Params, slots: number): number {

@@ -31,14 +31,11 @@ import type { Poly } from '../ring/poly.js';
 import type { Ring, SwitchStep } from '../ring/ring.js';
 import { dftMatrix, radixOf, withTurnedHalf, type StageRun } from './dft-matrices.js';
 import { FACTORED_SCALE } from './factored-cosine.js';
-import { SPARSE_ROTATIONS, type Fft } from './layout.js';
+import { ENTRY_BITS, entryNoise, SPARSE_ROTATIONS, type Fft } from './layout.js';
 import { SINE_GAIN } from './sine.js';
 
 /** A giant step costs as much as five baby steps, so a matrix with no more diagonals than this takes none. */
 const FEW_DIAGONALS = 7;
-
-/** Enough for the entries of a matrix, and far from the 2^62 that an encoding can hold. */
-const ENTRY_BITS = 44;
 
 /** Each of its rotations also leads from the sparse secret to the main one. */
 class SparseSwitcher extends KeySwitcher {
@@ -53,6 +50,13 @@ function topMatrix(points: number, run: StageRun): SlotMatrix {
   const length = Math.max(SPARSE_ROTATIONS.least, radixOf(run));
   const offsets = Array.from({ length }, (_, i) => i * 2 ** run.from);
   return { ...matrix, name: `${matrix.name} top`, offsets, span: SPARSE_ROTATIONS.most * 2 ** run.from };
+}
+
+/** Shares a scale between runs, so that their roundings add the same error. */
+function entryScales(runs: readonly StageRun[], scale: number): number[] {
+  if (runs.length === 1) return [scale];
+  const low = Math.sqrt((scale * entryNoise(runs[0])) / entryNoise(runs[1]));
+  return [low, scale / low];
 }
 
 /** Twice the real part of the first ciphertext, plus i times that of the second. Imaginary noise would cross over. */
@@ -80,25 +84,28 @@ export class Transforms {
    * Down to level 0, with the real part of each slot, times q0, as a coefficient. Halves are not summed here: what that
    * sum would cancel lies in coefficients that `toSlots` drops.
    */
-  toCoefficients(cs: readonly CkksCiphertext[], { points, halves, toCoefficients: runs }: Fft): Poly {
+  toCoefficients(cs: readonly CkksCiphertext[], { points, halves, toCoefficients: levels }: Fft): Poly {
     const { ring } = this;
     const { params } = ring;
-    // The first matrix brings the input's scale to q0. Where that is a large factor, an exact power of two takes a part.
+    // The first level brings the input's scale to q0. Where that is a large factor, an exact power of two takes a part.
     // Taking the real part doubles the values, and the mean of the halves halves them.
     const gain = primeAt(params, 0) / cs[0].scale / (halves ? 1 : 2);
-    const shift = Math.max(0, Math.floor(Math.log2(gain * params.scale)) - ENTRY_BITS);
-    const basis = { limbs: runs.length + 1, special: 0 };
+    const entryBits = levels[0].length > 1 ? ENTRY_BITS.shared : ENTRY_BITS.single;
+    const shift = Math.max(0, Math.floor(Math.log2(gain * params.scale)) - entryBits);
+    const basis = { limbs: levels.length + 1, special: 0 };
     let polys = cs.map((c) => ring.sum(basis, { terms: [[c.poly, 1n << BigInt(shift)]] }));
-    runs.forEach((run, i) => {
-      const level = runs.length - i;
+    levels.forEach((runs, i) => {
+      const level = levels.length - i;
       const switcher = new KeySwitcher(ring, this.keys, level, oneDigitTier(params, level));
-      const plain = dftMatrix(points, run, false);
-      const matrix = halves && level === 1 ? withTurnedHalf(plain, 2 * points, 1) : plain;
-      const scale = primeAt(params, level) * (i === 0 ? gain / 2 ** shift : 1);
+      const scales = entryScales(runs, primeAt(params, level) * (i === 0 ? gain / 2 ** shift : 1));
+      const applyRun = (input: Poly, run: StageRun, j: number): Poly => {
+        const plain = dftMatrix(points, run, false);
+        const matrix = halves && 2 ** run.to === points ? withTurnedHalf(plain, 2 * points, 1) : plain;
+        return applyMatrix(switcher, this.matrices, input, { matrix, scale: scales[j], basis: switcher.tier });
+      };
       polys = ring.scope(() => {
         const input = i === 0 ? joined(switcher, polys) : polys[0];
-        const product = applyMatrix(switcher, this.matrices, input, { matrix, scale, basis: switcher.tier });
-        return [switcher.finish(product, true)];
+        return [switcher.finish(runs.reduce(applyRun, input), true)];
       }, polys);
     });
     return polys[0];

@@ -23,7 +23,7 @@ export interface StreamLevels {
 /** For a stream of [tokens, sequences, width]. */
 export function streamLevels(params: Params, shape: Shape, fewSizes: boolean): StreamLevels {
   const bootstrapLevel = (rows: Shape): number =>
-    bootstrapInputLevel(sharedSize(params, periodOf(logSlotsOf(params), rowMajor(rows).bits.flat()), fewSizes));
+    bootstrapInputLevel(sharedSize(params, periodOf(logSlotsOf(params), rowMajor(rows).bits.flat()), fewSizes), true);
   const state = bootstrapLevel(shape);
   const sliced = shape[0] > 1 ? bootstrapLevel(withAxis(shape, 0, 1)) + 1 : 0;
   const scaledState = Math.max(state, sliced) + 1;

@@ -1,11 +1,12 @@
 // A bootstrap of a step's result, in each of the styles that step.ts names.
+import { bootstrapInputLevel } from '../../he/bootstrap/layout.js';
 import { refresh } from '../../he/bootstrap/refresh.js';
 import { sharedSize } from '../../he/bootstrap/shared-keys.js';
 import type { Stack, CircuitEvaluator } from '../../he/evaluator.js';
 import { reinterpret } from '../../he/operations.js';
 import { logSlotsOf, periodOf } from '../packing/layout.js';
 import { raised, sizeReach } from './checks.js';
-import type { PlacedStep } from './step.js';
+import type { PlacedStep, Step } from './step.js';
 
 /**
  * A bootstrap gives amplitude · sin(x / amplitude) with noise of 2^-25 of the amplitude. At 48 to 96 times the bound,
@@ -31,6 +32,15 @@ function amplitudeOf({ refreshStyle, sineBits = 0 }: PlacedStep): number {
 /** The noise that a bootstrap of a step's result leaves, in any style but the straight one. */
 export const bootstrapNoise = (step: PlacedStep): number => 2 ** -25 * powerOfTwoAbove(amplitudeOf(step) * step.bound);
 
+/** Up to this bound times scale, sharing a prime adds less than the noise. Only a softmax's result is higher. */
+const SHARING_SCALED = 2 ** 43;
+
+const maySharePrime = ({ refreshStyle, scale, bound }: Step): boolean =>
+  refreshStyle !== 'straight' && scale * bound <= SHARING_SCALED;
+
+/** The lowest level from which a step's result can be bootstrapped. */
+export const refreshLevel = (step: Step, slots: number): number => bootstrapInputLevel(slots, maySharePrime(step));
+
 export function bootstrapped<C extends Stack>(ev: CircuitEvaluator<C>, cs: readonly C[], step: PlacedStep): C[] {
   const { layout, bound, scale, refreshStyle, fewSizes } = step;
   const slots = sharedSize(ev.params, periodOf(logSlotsOf(ev.params), layout.bits.flat()), fewSizes);
@@ -44,5 +54,7 @@ export function bootstrapped<C extends Stack>(ev: CircuitEvaluator<C>, cs: reado
   }
   // A power of two, so that few different scales reach the bootstrap's first matrix.
   const amplitude = powerOfTwoAbove(amplitudeOf(step) * bound);
-  return ev.bootstrapAll(xs, { ...request, amplitude, scale });
+  // A stored program that has left a level for each matrix keeps its accuracy.
+  const sharesPrime = maySharePrime(step) && step.level <= refreshLevel(step, slots);
+  return ev.bootstrapAll(xs, { ...request, amplitude, scale, sharesPrime });
 }

@@ -2,13 +2,14 @@
 import { bootstrapCost, polynomialCost, switchCost } from '../../attention/planner/cost.js';
 import { planPeaked, type PeakedRequest } from '../../attention/planner/peaked.js';
 import type { Plan } from '../../attention/softmax/plan.js';
-import { bootstrapInputLevel, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
+import { highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
 import { belowHighestTier, sharedSize } from '../../he/bootstrap/shared-keys.js';
 import type { Params } from '../../he/params.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { ciphertextsOf, logSlotsOf, maskOf, periodOf, stagesOver } from '../packing/layout.js';
 import { scoreLevel } from './alarms.js';
+import { refreshLevel } from './bootstrap.js';
 import { SQUARINGS_AFTER_GIANT } from './checks.js';
 import { diagonalDepths, diagonalSwitches } from './diagonals.js';
 import { linearSwitches } from './linear.js';
@@ -122,7 +123,7 @@ export function costsOf(params: Params, step: Step): Costs {
   const extra = step.refreshStyle === 'straight' ? REFRESH_DEPTH : 0;
   const newKeys = step.fewSizes ? LAST_RESORT : NEW_KEYS;
   const refresh = {
-    from: bootstrapInputLevel(slots),
+    from: refreshLevel(step, slots),
     lowest: step.steep ? WAITING_LEVEL : 0,
     highest: highestBootstrapLevel(params, slots) - extra,
     cost: (level: number): number =>

@@ -1,6 +1,6 @@
 import { afterAll, describe, expect, test } from 'vitest';
 import { FACTORED_SCALE } from '../../he/bootstrap/factored-cosine.js';
-import { bootstrapError, bootstrapInputLevel } from '../../he/bootstrap/layout.js';
+import { bootstrapError, bootstrapInputLevel, sharedPrimeError } from '../../he/bootstrap/layout.js';
 import { highestBootstrapLevel, SINE_DEPTH } from '../../he/bootstrap/layout.js';
 import { evaluateSine, SINE_GAIN } from '../../he/bootstrap/sine.js';
 import type { BootstrapRequest } from '../../he/evaluator.js';
@@ -74,6 +74,21 @@ describe('a bootstrap', () => {
     const result = ev.rescale(ev.bootstrap(encrypt(values, 4, params.scale * 2 ** bits), request(256)));
     expect(worstBits(decrypt(result), sineOf(values))).toBeGreaterThan(promised);
   });
+
+  test.each([256, 1024, 2048])(
+    'takes %i slots from level 1 with a shared prime, and the error that is simulated',
+    (slots) => {
+      // At this scale the matrices' error stands far above the sine's noise.
+      const scale = 2 ** 52;
+      const values = uniform(slots, 6);
+      const shared = { ...request(slots), sharesPrime: true };
+      const result = decrypt(ev.rescale(ev.bootstrap(encrypt(values, 1, scale), shared)));
+      const errors = values.map((_, i) => result[i] - sineOf(values)(i));
+      const ratio = Math.hypot(...errors) / Math.hypot(...values) / sharedPrimeError(params, shared, scale);
+      expect(ratio).toBeGreaterThan(0.5);
+      expect(ratio).toBeLessThan(1.2);
+    },
+  );
 
   test('keeps the imaginary part of a slot from its partner', () => {
     const [re, im] = [uniform(16, 1, -2, 2), uniform(16, 2, -2, 2)];
