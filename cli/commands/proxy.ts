@@ -16,6 +16,14 @@ interface Flags extends SharedFlags, Pick<ModelFlags, 'host'> {
 
 const GRACE_SECONDS = 5;
 
+/** From the environment, since all users of a machine can see a command's flags. */
+function readApiKey(): string | undefined {
+  const key = process.env.CIPHERMAX_PROXY_KEY?.trim();
+  if (key === undefined || /^[!-~]+$/.test(key)) return key;
+  const remedy = 'Set it to a long random word, or unset it.';
+  throw new CiphermaxError('BAD_ARGUMENT', `CIPHERMAX_PROXY_KEY is not one word of ASCII. ${remedy}`);
+}
+
 export function registerProxy(program: Command, context: CommandContext): void {
   const command = addCommand(
     program,
@@ -30,14 +38,17 @@ export function registerProxy(program: Command, context: CommandContext): void {
   addSharedOptions(command, ['threads', 'keys', 'client', 'params']).action(async (flags: Flags) => {
     const { server, port, prefix } = flags;
     const { signal, progress } = context;
+    const apiKey = readApiKey();
     const models = new ProxyModels(await importHost(flags.host), { ...softmaxOptions(flags, context), server, prefix });
     const names = (await models.list()).map(({ name }) => name);
-    const app = createProxy(models, services);
+    const app = createProxy(models, services, apiKey);
     const url = await app.listen({ host: '127.0.0.1', port }).catch((error: NodeJS.ErrnoException) => {
       throw new CiphermaxError('BAD_ARGUMENT', `Cannot listen on port ${port} (${error.code}). Choose another --port.`);
     });
     context.runUntilStopped(GRACE_SECONDS);
     progress.print(`OpenAI's API is at ${url}/v1, with the models ${names.join(', ')}.`);
+    if (!apiKey)
+      progress.print('Any user of this machine can call it. To ask for an API key, set CIPHERMAX_PROXY_KEY.');
     if (!signal.aborted) await once(signal, 'abort');
     await app.close();
   });

@@ -1,4 +1,5 @@
 // OpenAI's API in the clear, for programs on this machine, in front of a gateway that gets only ciphertexts.
+import { createHash, timingSafeEqual } from 'node:crypto';
 import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
 import { isLoopback } from '../../models/remote/connection.js';
 import type { ListedModel } from '../../models/remote/protocol.js';
@@ -27,6 +28,16 @@ async function refuseWebPages({ headers }: FastifyRequest): Promise<void> {
     throw new Refusal(403, 'forbidden_origin', 'This proxy answers no web page. Call it from a program.');
 }
 
+const digestOf = (text: string): Buffer => createHash('sha256').update(text).digest();
+
+function requireKey(apiKey: string): (request: FastifyRequest) => Promise<void> {
+  return async ({ headers }) => {
+    const given = /^Bearer +(.*)$/i.exec(headers.authorization ?? '')?.[1] ?? '';
+    if (timingSafeEqual(digestOf(given), digestOf(apiKey))) return;
+    throw new Refusal(401, 'invalid_api_key', "The API key is wrong. Give that of the proxy's CIPHERMAX_PROXY_KEY.");
+  };
+}
+
 function refuse(error: unknown, _request: FastifyRequest, reply: FastifyReply): void {
   const { status, body } = openAiAnswerTo(error);
   // OpenAI's clients would repeat the request, and each failed result uses up some of the keys' life.
@@ -35,10 +46,12 @@ function refuse(error: unknown, _request: FastifyRequest, reply: FastifyReply): 
 
 const describe = ({ name }: ListedModel): object => ({ id: name, object: 'model', created: 0, owned_by: 'ciphermax' });
 
-export function createProxy(models: ProxyModels, services: ProxyServices): FastifyInstance {
+/** Without `apiKey`, it answers any user of this machine. */
+export function createProxy(models: ProxyModels, services: ProxyServices, apiKey?: string): FastifyInstance {
   const app = Fastify({ bodyLimit: MAX_BODY_BYTES, forceCloseConnections: true, frameworkErrors: refuse });
   app.removeContentTypeParser('text/plain');
   app.addHook('onRequest', refuseWebPages).setErrorHandler(refuse);
+  if (apiKey !== undefined) app.addHook('onRequest', requireKey(apiKey));
   app.addHook('onClose', () => models.close());
   app.setNotFoundHandler(() => {
     const routes = '/v1/models, /v1/completions, /v1/chat/completions and /v1/embeddings';

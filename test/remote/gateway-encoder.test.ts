@@ -38,9 +38,14 @@ const { url } = await owner.serve('--model', labels.server);
 const flags = ['--server', url, '--params', 'insecure-n12', '--threads', '1'];
 afterAll(stopAllProcesses);
 
-test("OpenAI's client gets embeddings through the proxy, pooled and normalized as the model's files say", async () => {
-  const proxy = await startCli(['proxy', '--port', '0', ...flags], env).says(/\/v1,/);
-  const { embeddings } = new OpenAI({ baseURL: /http\S+v1/.exec(proxy.stderr)![0], apiKey: 'unused' });
+test("OpenAI's client gets embeddings through the proxy with its key, pooled and normalized as the model's files say", async () => {
+  const proxy = await startCli(['proxy', '--port', '0', ...flags], { ...env, CIPHERMAX_PROXY_KEY: 'sesame' }).says(
+    /\/v1,/,
+  );
+  const client = (apiKey: string) => new OpenAI({ baseURL: /http\S+v1/.exec(proxy.stderr)![0], apiKey });
+  for (const wrong of ['sesam', env.CIPHERMAX_TOKEN])
+    await expect(client(wrong).models.list()).rejects.toMatchObject({ status: 401, code: 'invalid_api_key' });
+  const { embeddings } = client('sesame');
   const { data } = await embeddings.create({ model: 'vectors', input: texts });
   expect(data.map(({ embedding }) => embedding.length)).toEqual(vectors.answers.map((a) => a.embedding.length));
   for (const { embedding, index } of data)
@@ -50,6 +55,12 @@ test("OpenAI's client gets embeddings through the proxy, pooled and normalized a
   await refused({ dimensions: 3 }).toMatchObject({ status: 400, param: 'dimensions' });
   await refused({ input: 'a '.repeat(600) }).toMatchObject({ code: 'context_length_exceeded' });
   await refused({ input: [1, 2] }).toMatchObject({ status: 400, param: 'input' });
+});
+
+test('`embed` takes --server', async () => {
+  const run = startCli(['embed', texts[0], '--model', 'vectors', ...flags], env);
+  expect(await run.ended, run.stderr).toBe(0);
+  expect(worstError(JSON.parse(run.stdout), vectors.answers[0].embedding)).toBeLessThan(0.01);
 });
 
 test('`classify` takes --server, and costs what `estimate` says', async () => {
