@@ -1,38 +1,21 @@
 // A decoder behind a gateway. The driver stands on the owner's side, so a user chooses nothing but lengths and a prefix.
 import type { PackedCiphertext } from '../he/formats/ciphertexts.js';
-import type { Params } from '../he/params.js';
 import type { SimulatedCiphertext } from '../he/simulator.js';
-import type { RemoteCalls } from '../jobs/remote-calls.js';
 import type { DecoderRequest } from '../models/remote/protocol.js';
 import { simulatedBackend } from '../models/run/backends.js';
-import type { PublicModel } from '../models/run/conversation.js';
 import { DecoderDriver, initialState, type PlannedStep } from '../models/run/driver.js';
-import { openThread } from '../models/run/driver-jobs.js';
-import type { DriverFunctions } from '../models/run/driver-thread.js';
 import { badArgument, CiphermaxError } from '../support/errors.js';
-import { costOf, type ModelEngine, type PreparedCall, resultOf, type StepAnswer, type StepWork } from './engine.js';
+import { costOf, ModelEngine, type PreparedCall, resultOf, type StepAnswer, type StepWork } from './engine.js';
 
 interface Plan {
   readonly prefix: readonly number[];
   readonly steps: readonly PlannedStep[];
 }
 
-export class DecoderEngine implements ModelEngine<DecoderRequest, Plan> {
+export class DecoderEngine extends ModelEngine<DecoderRequest, Plan> {
   readonly kind = 'decoder';
-  readonly layers: number;
-  private readonly thread: RemoteCalls<DriverFunctions>;
   /** It runs nothing. All users share the plans that it keeps, which follow from lengths alone. */
-  private readonly planner: DecoderDriver<SimulatedCiphertext>;
-
-  constructor(
-    private readonly params: Params,
-    private readonly model: PublicModel,
-    private readonly context: number,
-  ) {
-    this.layers = model.config.layers;
-    this.thread = openThread(params, model);
-    this.planner = new DecoderDriver(params, this.model, simulatedBackend(this.thread), this.thread);
-  }
+  private readonly planner = new DecoderDriver(this.params, this.model, simulatedBackend(this.thread), this.thread);
 
   async prepare(
     { from, lengths }: DecoderRequest,
@@ -64,10 +47,6 @@ export class DecoderEngine implements ModelEngine<DecoderRequest, Plan> {
     const before = { prefix, rows: step.past, gaps: step.gaps, caches };
     const { state, outputs } = await driver.run(before, { steps: [step], keys: [] }, () => input, listeners);
     return resultOf(outputs[0], state.caches);
-  }
-
-  close(): Promise<void> {
-    return this.thread.close();
   }
 
   private check(prefix: readonly number[], rows: number): void {

@@ -1,35 +1,17 @@
 // An encoder behind a gateway. A call is one run, which leaves nothing to go on from.
 import type { PackedCiphertext } from '../he/formats/ciphertexts.js';
-import type { Params } from '../he/params.js';
-import type { SimulatedCiphertext } from '../he/simulator.js';
-import type { RemoteCalls } from '../jobs/remote-calls.js';
 import { asEncoder, headOf } from '../models/blocks/encoder.js';
 import type { EncoderRequest } from '../models/remote/protocol.js';
 import { simulatedBackend } from '../models/run/backends.js';
-import type { PublicModel } from '../models/run/conversation.js';
-import { openThread } from '../models/run/driver-jobs.js';
-import type { DriverFunctions } from '../models/run/driver-thread.js';
 import { EncoderDriver, type RunPlan } from '../models/run/encoder/driver.js';
 import { checkRunSize } from '../models/run/encoder/runs.js';
 import { CiphermaxError } from '../support/errors.js';
-import { costOf, type ModelEngine, type PreparedCall, resultOf, type StepAnswer, type StepWork } from './engine.js';
+import { costOf, ModelEngine, type PreparedCall, resultOf, type StepAnswer, type StepWork } from './engine.js';
 
-export class EncoderEngine implements ModelEngine<EncoderRequest, RunPlan> {
+export class EncoderEngine extends ModelEngine<EncoderRequest, RunPlan> {
   readonly kind = 'encoder';
-  readonly layers: number;
-  private readonly thread: RemoteCalls<DriverFunctions>;
   /** It runs nothing, and keeps its plans for all users. */
-  private readonly planner: EncoderDriver<SimulatedCiphertext>;
-
-  constructor(
-    private readonly params: Params,
-    private readonly model: PublicModel,
-    private readonly context: number,
-  ) {
-    this.layers = model.config.layers;
-    this.thread = openThread(params, model);
-    this.planner = new EncoderDriver(params, model, simulatedBackend(this.thread), this.thread);
-  }
+  private readonly planner = new EncoderDriver(this.params, this.model, simulatedBackend(this.thread), this.thread);
 
   async prepare({ run }: EncoderRequest, _: unknown, signal: AbortSignal): Promise<PreparedCall<RunPlan>> {
     const { config } = this.model;
@@ -46,9 +28,5 @@ export class EncoderEngine implements ModelEngine<EncoderRequest, RunPlan> {
   async runStep(plan: RunPlan, _: number, { input, backend, listeners }: StepWork): Promise<StepAnswer> {
     const driver = new EncoderDriver<PackedCiphertext>(this.params, this.model, backend, this.thread);
     return resultOf(await driver.run(plan, input, listeners), []);
-  }
-
-  close(): Promise<void> {
-    return this.thread.close();
   }
 }

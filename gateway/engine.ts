@@ -1,10 +1,15 @@
 // What a gateway needs of each kind of model.
 import type { PackedCiphertext } from '../he/formats/ciphertexts.js';
 import type { KeyId } from '../he/keys/key-id.js';
+import type { Params } from '../he/params.js';
+import type { RemoteCalls } from '../jobs/remote-calls.js';
 import type { StagePlan } from '../models/compile/stage-plan.js';
 import type { CallRequest, RemotePort } from '../models/remote/protocol.js';
 import type { Backend } from '../models/run/backends.js';
+import type { PublicModel } from '../models/run/conversation.js';
 import type { StepOutput } from '../models/run/driver.js';
+import { openThread } from '../models/run/driver-jobs.js';
+import type { DriverFunctions } from '../models/run/driver-thread.js';
 import { secondsOf } from '../models/run/progress.js';
 import type { Listeners } from '../support/progress.js';
 
@@ -36,14 +41,31 @@ export interface StepWork {
   readonly listeners: Listeners;
 }
 
-/** Its circuits must have steep checks. */
-export interface ModelEngine<Request extends CallRequest = CallRequest, Plan = unknown> {
-  readonly kind: Request['kind'];
+export abstract class ModelEngine<Request extends CallRequest = CallRequest, Plan = unknown> {
+  abstract readonly kind: Request['kind'];
   readonly layers: number;
+  protected readonly model: PublicModel;
+  protected readonly thread: RemoteCalls<DriverFunctions>;
+
+  constructor(
+    protected readonly params: Params,
+    model: Omit<PublicModel, 'steep'>,
+    protected readonly context: number,
+  ) {
+    // Only steep checks can be merged into the one alarm that a user gets.
+    this.model = { ...model, steep: true };
+    this.layers = model.config.layers;
+    this.thread = openThread(params, this.model);
+  }
+
   /** `before` is the plan of the call that this one follows. */
-  prepare(request: Request, before: Plan | undefined, signal: AbortSignal): Promise<PreparedCall<Plan>>;
-  runStep(plan: Plan, step: number, work: StepWork): Promise<StepAnswer>;
-  close(): Promise<void>;
+  abstract prepare(request: Request, before: Plan | undefined, signal: AbortSignal): Promise<PreparedCall<Plan>>;
+
+  abstract runStep(plan: Plan, step: number, work: StepWork): Promise<StepAnswer>;
+
+  close(): Promise<void> {
+    return this.thread.close();
+  }
 }
 
 export function costOf(stages: readonly StagePlan[]): Pick<PreparedCall, 'bootstraps' | 'seconds'> {

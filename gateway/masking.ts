@@ -16,7 +16,9 @@ const FLOOD_TERMS = 4;
 /** Uniform in ±size, with all of a double's bits. */
 function uniform(count: number, size: number): Float64Array {
   const words = randomFillSync(new Int32Array(2 * count));
-  return Float64Array.from({ length: count }, (_, i) => (size * (words[2 * i] + words[2 * i + 1] / 2 ** 32)) / 2 ** 31);
+  const values = new Float64Array(count);
+  for (let i = 0; i < count; i++) values[i] = (size * (words[2 * i] + words[2 * i + 1] / 2 ** 32)) / 2 ** 31;
+  return values;
 }
 
 export class Masking {
@@ -31,14 +33,8 @@ export class Masking {
 
   /** One for each level among the alarms of steep checks. */
   sumAlarms(alarms: readonly PackedCiphertext[]): PackedCiphertext[] {
-    const { ring, ev } = this;
-    const sumOf = ([first, ...others]: readonly PackedCiphertext[]): PackedCiphertext => {
-      let sum = upload(ring, [first]);
-      for (const alarm of others) sum = ring.scope(() => add(ev, sum, upload(ring, [alarm])), sum);
-      return download(ring, sum)[0];
-    };
-    const levels = [...new Set(alarms.map(({ level }) => level))];
-    return levels.map((level) => ring.scope(() => sumOf(alarms.filter((alarm) => alarm.level === level))));
+    const { ring } = this;
+    return ring.scope(() => this.sumsOf(alarms).flatMap((sum) => download(ring, sum)));
   }
 
   mergeAlarms(alarms: readonly PackedCiphertext[]): PackedCiphertext {
@@ -47,7 +43,7 @@ export class Masking {
     const terms = Array.from({ length: FLOOD_TERMS }, () => uniform(slots, FLOOD / FLOOD_TERMS));
     const flood = terms.reduce((sum, term) => sum.map((value, i) => value + term[i]));
     return ring.scope(() => {
-      const sums = this.sumAlarms(alarms).map((sum) => this.atLastLevel(upload(ring, [sum])));
+      const sums = this.sumsOf(alarms).map((sum) => this.atLastLevel(sum));
       return this.plus(ev.sum({ terms: sums.map((sum) => [sum, 1]) }, MERGED_ALARM), flood);
     });
   }
@@ -61,6 +57,17 @@ export class Masking {
     const masks = new Map(numbers.map((number, i) => [number, this.burying(ciphertexts[i].scale)]));
     for (const address of addressesOf(layout)) masks.get(address >> logSlots)![address & (slots - 1)] = 0;
     return ciphertexts.map((c, i) => ring.scope(() => this.plus(upload(ring, [c]), masks.get(numbers[i])!)));
+  }
+
+  private sumsOf(alarms: readonly PackedCiphertext[]): CkksCiphertext[] {
+    const { ring, ev } = this;
+    const sumOf = ([first, ...others]: readonly PackedCiphertext[]): CkksCiphertext => {
+      let sum = upload(ring, [first]);
+      for (const alarm of others) sum = ring.scope(() => add(ev, sum, upload(ring, [alarm])), sum);
+      return sum;
+    };
+    const levels = [...new Set(alarms.map(({ level }) => level))];
+    return levels.map((level) => sumOf(alarms.filter((alarm) => alarm.level === level)));
   }
 
   /**

@@ -71,7 +71,7 @@ export async function offerModel(
   );
   const { config } = checkpoint;
   const Kind = isEncoder(config) ? EncoderEngine : DecoderEngine;
-  const engine = new Kind(params, { digest, config, ranges, steep: true }, context);
+  const engine = new Kind(params, { digest, config, ranges }, context);
   const listing: ListedModel = { name, kind: engine.kind, digest, context, params: params.name, files };
   return { listing, folder, engine, turns: new Turns() };
 }
