@@ -53,7 +53,12 @@ export async function withTemporaryFolder<T>(parent: string, body: (folder: stri
 }
 
 export function removeAbandoned(folder: string): void {
-  if (Date.now() - (lastSweeps.get(folder) ?? 0) < SWEEP_EVERY_MS) return;
+  // The oldest come first. A server writes to ever new folders, and must not remember them all.
+  for (const [swept, at] of lastSweeps) {
+    if (Date.now() - at < SWEEP_EVERY_MS) break;
+    lastSweeps.delete(swept);
+  }
+  if (lastSweeps.has(folder)) return;
   lastSweeps.set(folder, Date.now());
   ifPossible(() => {
     for (const name of readdirSync(folder)) {
