@@ -80,18 +80,20 @@ export async function estimateRequest(opened: OpenedModel, size: RequestSize): P
   const model = { ...(await rangesOf(opened)), config, steep: options.server !== undefined };
   const work = encodes ? encoding(params, model, size) : await generating(params, model, size, opened);
   const { publicTokens, bootstraps, bytesSent, cost } = work;
-  const { slowness, keyBytesPerSecond } = measurePace(params, options);
+  const { slowness, keyBytesPerSecond, freshBytesPerSecond } = measurePace(params, options);
+  const { keyBytes } = cost;
+  const memoryBytes = cost.memoryBytes + 4 * countWeights(config) + PROCESS_BYTES;
   const seconds = {
-    keys: cost.keyBytes / keyBytesPerSecond,
-    prompt: slowness * work.promptSeconds + work.planSeconds.prompt,
+    keys: keyBytes / keyBytesPerSecond + keyBytes / freshBytesPerSecond,
+    prompt: slowness * work.promptSeconds + work.planSeconds.prompt + (memoryBytes - keyBytes) / freshBytesPerSecond,
     further: slowness * work.furtherSeconds + work.planSeconds.further,
   };
   const alarmBytes = packedSize(params, { limbs: MERGED_ALARM.level + 1, special: 0 });
   return {
     ...{ model: name, params: params.name, hardware: hardware(), ...size, publicTokens, bootstraps },
     seconds: { total: sum(Object.values(seconds)), ...seconds },
-    memoryBytes: cost.memoryBytes + 4 * countWeights(config) + PROCESS_BYTES,
-    keyBytes: cost.keyBytes,
+    memoryBytes,
+    keyBytes,
     bytesSent,
     bytesReceived: 2 * Math.max(1, size.newTokens) * (polynomialBytes(params, work.output) + alarmBytes),
   };
