@@ -25,7 +25,7 @@ import { uniforms } from '../queue/sample.js';
 import { startBalancer } from './balancer.js';
 import { filesIn, formsOfPrompt, holders } from './secrets.js';
 import { writeSoakModel } from './soak-model.js';
-import { type RunningGateway, startGateway } from './processes.js';
+import { residentMegabytes, type RunningGateway, startGateway } from './processes.js';
 
 const PREFIX = [1];
 const TOKENS_PER_CONVERSATION = 8;
@@ -173,11 +173,8 @@ const FAULTS: Record<string, () => Promise<void>> = {
   },
 };
 
-const megabytesOf = ({ child }: Process): number =>
-  Number(execFileSync('ps', ['-o', 'rss=', '-p', String(child.pid)])) / 1000;
-
 async function sample(): Promise<void> {
-  const [gateway, worker] = [gateways[0].process, workers[0]].map(megabytesOf);
+  const [gateway, worker] = [gateways[0].process, workers[0]].map(residentMegabytes);
   samples.push({ gateway, worker, redis: (await probeRedis(redis.url)).usedBytes / 1e6 });
 }
 

@@ -10,7 +10,9 @@ export const FLOOD = 0.3;
 /** For noise, and for the scales that squarings have moved. */
 const SLACK = 0.05;
 
-/** This leaves the quiet checks of a call 0.35 together, which is room for 180,000 at their largest. */
+/** For the quiet checks of a call together: 180,000 at their largest. */
+export const QUIET_ROOM = 1 - 2 * FLOOD - SLACK;
+
 export function mergedAlarmRings(slots: Float64Array): boolean {
-  return slots.some((value) => !(value >= -FLOOD - SLACK && value <= 1 - FLOOD - SLACK));
+  return slots.some((value) => !(value >= -FLOOD - SLACK && value <= FLOOD + QUIET_ROOM));
 }
