@@ -131,7 +131,9 @@ const viewOf = (bytes: Uint8Array): DataView => new DataView(bytes.buffer, bytes
 /** Fills `values` from little-endian bytes at any alignment. */
 export function decodeFloats(dtype: FloatType, bytes: Uint8Array, values: Float32Array | Float64Array): void {
   const view = viewOf(bytes);
-  if (dtype === 'F64') for (let i = 0; i < values.length; i++) values[i] = view.getFloat64(8 * i, true);
+  if (dtype === `F${8 * values.BYTES_PER_ELEMENT}`) {
+    new Uint8Array(values.buffer, values.byteOffset).set(bytes.subarray(0, values.byteLength));
+  } else if (dtype === 'F64') for (let i = 0; i < values.length; i++) values[i] = view.getFloat64(8 * i, true);
   else if (dtype === 'F32') for (let i = 0; i < values.length; i++) values[i] = view.getFloat32(4 * i, true);
   else {
     const table = dtype === 'F16' ? float16Values() : bfloat16Values();

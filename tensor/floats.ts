@@ -2,7 +2,17 @@
 import { plainSoftmax } from '../attention/softmax/reference.js';
 import { CiphermaxError } from '../support/errors.js';
 import { isConstant, viewShape, viewValues, type Axes, type Constant } from './constant.js';
-import { multiplyRows } from './float-matmul.js';
+import { attend, multiplyRows, scoresOf } from './float-matmul.js';
+import {
+  combined,
+  finiteInterval,
+  jointShape,
+  mapped,
+  measured,
+  spread,
+  sumAlong,
+  type Numbers,
+} from './float-loops.js';
 import {
   labelOf,
   type MoveTerm,
@@ -13,7 +23,7 @@ import {
 } from './primitives.js';
 import { hull, intervalOf, record, scoresKey, type Interval, type Ranges } from './ranges.js';
 import { acrossZero, notFinite, seesNothing } from './refusals.js';
-import { broadcastIndices, showShape, sizeOf, stridesOf, sumOverAxes, withAxis, type Shape } from './shape.js';
+import { showShape, sizeOf, stridesOf, sumOverAxes, withAxis, type Shape } from './shape.js';
 
 export interface FloatTensor {
   readonly shape: Shape;
@@ -30,39 +40,8 @@ export function shifted(shift: Shift | undefined, axis: number, index: number, s
   return source >= 0 && source < size ? source : NaN;
 }
 
-function spread(shape: Shape, operand: FloatTensor | Constant): ArrayLike<number> {
-  const values = isConstant(operand) ? operand.read() : operand.data;
-  return values.length === sizeOf(shape) ? values : broadcastIndices(shape, operand.shape).map((at) => values[at]);
-}
-
-const jointShape = (a: FloatTensor, b: FloatTensor | Constant): Shape =>
-  a.shape.map((size, axis) => Math.max(size, b.shape.at(axis - a.shape.length) ?? 1));
-
-function combine(a: FloatTensor, b: FloatTensor | Constant, f: (x: number, y: number) => number): FloatTensor {
-  const shape = jointShape(a, b);
-  const left = spread(shape, a);
-  const right = spread(shape, b);
-  const data = new Float64Array(sizeOf(shape));
-  for (let i = 0; i < data.length; i++) data[i] = f(left[i], right[i]);
-  return { shape, data };
-}
-
-function sumAlong(x: FloatTensor, axis: number): FloatTensor {
-  const shape = withAxis(x.shape, axis, 1);
-  const data = new Float64Array(sizeOf(shape));
-  broadcastIndices(x.shape, shape).forEach((at, i) => (data[at] += x.data[i]));
-  return { shape, data };
-}
-
-/** Of the root mean square at each index of the first axis. */
-function rowSizes({ shape: [rows = 1], data }: FloatTensor): Interval {
-  const length = data.length / rows;
-  const squares = new Float64Array(rows);
-  for (let row = 0; row < rows; row++) {
-    for (let i = row * length; i < (row + 1) * length; i++) squares[row] += data[i] ** 2;
-  }
-  return intervalOf(squares.map((sum) => Math.sqrt(sum / length)));
-}
+const numbersOf = (operand: FloatTensor | Constant): Numbers =>
+  isConstant(operand) ? { shape: operand.shape, data: operand.read() } : operand;
 
 /** A padding mask as one of the scores, [sequences, 1, keys]. */
 function keysSeen({ shape, data }: FloatTensor): Constant {
@@ -90,9 +69,9 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
   /** Records a value under a key. The inputs of a program pass through here too. */
   observe(key: string | undefined, x: FloatTensor): FloatTensor {
     if (!this.ranges || key === undefined) return x;
-    const interval = intervalOf(x.data);
-    if (!interval.every(Number.isFinite)) throw notFinite(key);
-    record(this.ranges, key, [interval, rowSizes(x)]);
+    const seen = measured(x);
+    if (!seen[0].every(Number.isFinite)) throw notFinite(key);
+    record(this.ranges, key, seen);
     return { ...x, key };
   }
 
@@ -112,7 +91,7 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
       const sources = sumOverAxes(shape, (axis, index) =>
         x.shape[axis] === 1 && shift?.axis !== axis ? 0 : shifted(shift, axis, index, x.shape[axis]) * strides[axis],
       );
-      const weights = weight && spread(shape, weight);
+      const weights = weight && spread(shape, numbersOf(weight));
       for (let i = 0; i < data.length; i++) if (sources[i] >= 0) data[i] += x.data[sources[i]] * (weights?.[i] ?? 1);
     }
     return this.observe(key, { shape, data });
@@ -125,9 +104,8 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
   }
 
   add(key: string, a: FloatTensor, b: FloatTensor | Constant, sign: 1 | -1): FloatTensor {
-    this.checkSize(key, jointShape(a, b));
-    const sum = combine(a, b, (x, y) => x + sign * y);
-    return this.observe(key, sum);
+    this.checkSize(key, jointShape(a.shape, b.shape));
+    return this.observe(key, combined(a, sign > 0 ? 'plus' : 'minus', numbersOf(b)));
   }
 
   addConstant(key: string, x: FloatTensor, constant: Constant): FloatTensor {
@@ -135,24 +113,25 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
   }
 
   multiply(key: string, a: FloatTensor, b: FloatTensor, summedAxis?: number): FloatTensor {
-    this.checkSize(key, jointShape(a, b));
-    const product = combine(a, b, (x, y) => x * y);
+    this.checkSize(key, jointShape(a.shape, b.shape));
+    const product = combined(a, 'times', b);
     return this.observe(key, summedAxis === undefined ? product : sumAlong(product, summedAxis));
   }
 
   sum(key: string, x: FloatTensor, axis: number, factor = 1): FloatTensor {
     const { shape, data } = sumAlong(x, axis);
-    return this.observe(key, { shape, data: data.map((sum) => sum * factor) });
+    return this.observe(key, { shape, data: mapped(data, (sum) => sum * factor) });
   }
 
   apply(key: string, x: FloatTensor, { f, relative }: SmoothFunction): FloatTensor {
-    const data = x.data.map((value) => f(value));
-    if (this.ranges && !data.every(Number.isFinite)) throw (relative ? acrossZero : notFinite)(key, intervalOf(x.data));
+    const data = mapped(x.data, f);
+    if (this.ranges && !intervalOf(data).every(Number.isFinite))
+      throw (relative ? acrossZero : notFinite)(key, intervalOf(x.data));
     return this.observe(key, { shape: x.shape, data });
   }
 
   relu(key: string, { shape, data }: FloatTensor): FloatTensor {
-    return this.observe(key, { shape, data: data.map((value) => Math.max(value, 0)) });
+    return this.observe(key, { shape, data: mapped(data, (value) => Math.max(value, 0)) });
   }
 
   softmax(key: string, x: FloatTensor, mask?: Constant, domain?: Interval, seen?: FloatTensor): FloatTensor {
@@ -175,26 +154,13 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
     const groups = sizeOf(q.shape.slice(1, -1));
     const shape = [...q.shape.slice(0, -1), keys];
     this.checkSize(key, [...shape, width]);
-    const eachPair = (visit: (score: number, query: number, key: number) => void): void => {
-      for (let row = 0; row < q.shape[0] * groups; row++) {
-        for (let p = 0; p < keys; p++) visit(row * keys + p, row * width, (p * groups + (row % groups)) * width);
-      }
-    };
-    const scores = new Float64Array(sizeOf(shape));
-    eachPair((score, query, at) => {
-      let sum = 0;
-      for (let i = 0; i < width; i++) sum += q.data[query + i] * k.data[at + i];
-      scores[score] = scale * sum;
-    });
+    const sizes = { groups, keys, width };
+    const scores = scoresOf(q.data, k.data, sizes, scale);
     const heads = q.shape.length > 2 ? q.shape.at(-2)! : 1;
     if (padding.bias) addByDistance(scores, padding.bias, groups, keys);
     const seen = mask ?? (padding.mask && keysSeen(padding.mask));
     const probabilities = this.probabilities(key, { shape, data: scores }, seen, heads).data;
-    const data = new Float64Array(q.data.length);
-    eachPair((score, query, at) => {
-      for (let i = 0; i < width; i++) data[query + i] += probabilities[score] * v.data[at + i];
-    });
-    return this.observe(key, { shape: q.shape, data });
+    return this.observe(key, { shape: q.shape, data: attend(probabilities, v.data, sizes) });
   }
 
   approximate(x: FloatTensor): FloatTensor {
@@ -216,8 +182,9 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
 
   /** Both masks as one. Next time any place may be the only one that is seen, and so a row's largest. */
   private privateMask(key: string, x: FloatTensor, seen: FloatTensor, mask?: Constant): Constant {
-    const own = combine(x, seen, (_, flag) => Math.round(flag));
-    const whole = mask ? combine(own, mask, (a, b) => a * b) : own;
+    const shape = jointShape(x.shape, seen.shape);
+    const own = { shape, data: mapped(spread(shape, seen), Math.round) };
+    const whole = mask ? combined(own, 'times', numbersOf(mask)) : own;
     if (this.ranges) {
       if (sumAlong(whole, x.shape.length - 1).data.includes(0)) throw seesNothing(key);
       const scores = intervalOf(x.data.filter((_, i) => whole.data[i]));
@@ -234,11 +201,11 @@ export class FloatPrimitives implements Primitives<FloatTensor> {
 
   private probabilities(key: string, x: FloatTensor, mask: Constant | undefined, heads: number): FloatTensor {
     const dim = x.shape.at(-1)!;
-    const scores = mask ? combine(x, mask, (score, seen) => (seen ? score : -Infinity)).data : x.data;
+    const scores = mask ? combined(x, 'where seen', numbersOf(mask)).data : x.data;
     if (this.ranges) {
       const seen = Array<Interval>(2 * heads).fill([Infinity, -Infinity]);
       for (let row = 0; row * dim < scores.length; row++) {
-        const [low, high] = intervalOf(scores.subarray(row * dim, (row + 1) * dim).filter(Number.isFinite));
+        const [low, high] = finiteInterval(scores, row * dim, dim);
         if (low > high) continue;
         const at = 2 * (row % heads);
         seen[at] = hull(seen[at], [low, high]);
