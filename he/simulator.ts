@@ -5,7 +5,7 @@ import { checkLevel, checkSum, termFactor, type BlockRow } from './evaluator.js'
 import type { BootstrapRequest, Stack, CircuitEvaluator, RotationStages, Sum, Target } from './evaluator.js';
 import { sumTerms, type FloatTerm } from './floats.js';
 import { dividesBabySteps, type RealMatrix } from './linear/matrix.js';
-import { addProduct } from './linear/plain-product.js';
+import { PlainProducts } from './linear/plain-product.js';
 import { pendingFor } from './operations.js';
 import { wrapSlots } from './overflow.js';
 import { primeAt, roundingNoise, type Params } from './params.js';
@@ -60,17 +60,22 @@ function fold(slots: Float64Array, period: number): Float64Array {
 
 export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
   private readonly pool: SlotPool;
+  private readonly products: PlainProducts;
   private readonly roundingNoise: number;
   /** By level. */
   private readonly moduli: number[] = [];
   private nextSample = 0;
 
-  /** An overflow throws, which finds a faulty circuit at once. For one with an alarm it can wrap around, as in CKKS. */
+  /**
+   * An overflow throws, which finds a faulty circuit at once. For one with an alarm it can wrap around, as in CKKS.
+   * Up to `weightBytes` of stored weights are kept between their uses.
+   */
   constructor(
     readonly params: Params,
-    private readonly options: { readonly overflow?: 'throw' | 'wrap' } = {},
+    private readonly options: { readonly overflow?: 'throw' | 'wrap'; readonly weightBytes?: number } = {},
   ) {
     this.pool = new SlotPool(params.slots);
+    this.products = new PlainProducts(params.slots, options.weightBytes);
     this.roundingNoise = roundingNoise(params);
     for (const prime of params.primes) this.moduli.push((this.moduli.at(-1) ?? 1) * Number(prime));
   }
@@ -191,7 +196,7 @@ export class Simulator implements CircuitEvaluator<SimulatedCiphertext> {
         const input = dividesBabySteps(this.params.degree, matrix) ? this.rotate(c, 0) : c;
         sum.items.forEach((out, item) => {
           const slots = itemOf(input, item);
-          addProduct(out, matrix, slots, pending.scale / c.scale);
+          this.products.add(out, matrix, slots, pending.scale / c.scale);
           sumTerms(out, [[out, 1], this.noise(this.weightNoise(matrix, slots))]);
         });
       }

@@ -95,8 +95,8 @@ export function finiteInterval(values: Float64Array, first: number, count: numbe
   return [low, high];
 }
 
-/** The interval of the values, NaN if one is, and that of the root mean square at each index of the first axis. */
-export function measured({ shape: [rows = 1], data }: Numbers<Float64Array>): [values: Interval, sizes: Interval] {
+/** The interval of the values, NaN if one is, and that of the root mean square of each row. */
+export function measured(data: Float64Array, rows: number): [values: Interval, sizes: Interval] {
   const length = data.length / rows;
   let low = Infinity;
   let high = -Infinity;

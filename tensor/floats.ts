@@ -60,16 +60,20 @@ function addByDistance(scores: Float64Array, bias: Constant, groups: number, key
 }
 
 export class FloatPrimitives implements Primitives<FloatTensor> {
-  /** Without `ranges` nothing is recorded. A result of more than `maxValues` is refused before it is made. */
+  /**
+   * Without `ranges` nothing is recorded. A result of more than `maxValues` is refused before it is made. The first
+   * `rowAxes` axes of a value tell its rows apart.
+   */
   constructor(
     private readonly ranges?: Ranges,
     private readonly maxValues = Infinity,
+    private readonly rowAxes = 1,
   ) {}
 
   /** Records a value under a key. The inputs of a program pass through here too. */
   observe(key: string | undefined, x: FloatTensor): FloatTensor {
     if (!this.ranges || key === undefined) return x;
-    const seen = measured(x);
+    const seen = measured(x.data, sizeOf(x.shape.slice(0, this.rowAxes)));
     if (!seen[0].every(Number.isFinite)) throw notFinite(key);
     record(this.ranges, key, seen);
     return { ...x, key };

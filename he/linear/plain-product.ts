@@ -1,126 +1,82 @@
 // A matrix times slots in the clear, for the simulator.
-//
-// The diagonals of weights are mostly zeros and copies. Rows and replicas all meet the same entries, so they are the
-// lanes of one product. In it each output reads a band of the inputs: those that the offsets reach from its slot.
+import { RecentlyUsed } from '../../support/recently-used.js';
 import { floatKernels, sumTerms, type FloatTerm } from '../floats.js';
 import type { BandPlan } from '../ring/addon.js';
-import { diagonalOf, type RealEntries } from './entries.js';
+import { tableSourceOf } from '../ring/tables.js';
+import { bandPlan, type WeightEntries } from './bands.js';
+import { diagonalOf } from './entries.js';
 import { checkMatrix, type RealMatrix } from './matrix.js';
-import { valuesOf } from './plain-tensor.js';
-
-type WeightEntries = Extract<RealEntries, { rule: 'weights' }>;
+import { nameOfTensor, valuesOf, variableOf, type Floats, type PlainTensor } from './plain-tensor.js';
 
 /** So many diagonals are held at a time. */
 const DIAGONALS_AT_ONCE = 16;
+/** A model's layers share theirs. One takes up to a megabyte, and most a twentieth of that. */
+const MAX_PLANS = 512;
 
-const plans = new WeakMap<RealMatrix, BandPlan & { readonly slots: number }>();
-const knownBits = new WeakMap<Int32Array, number>();
+export class PlainProducts {
+  private readonly plans = new RecentlyUsed<string, BandPlan>(MAX_PLANS);
+  /** A model asks for its weights in a cycle, so the first that fit stay. */
+  private readonly weights = new Map<string, Floats>();
+  private held = 0;
+  private readonly scratch: Float64Array;
 
-/** out += gain · matrix · slots */
-export function addProduct(out: Float64Array, matrix: RealMatrix, slots: Float64Array, gain: number): void {
-  const { entries, offsets } = matrix;
-  if (entries.rule === 'weights') {
-    if (plans.get(matrix)?.slots !== out.length) {
-      plans.set(matrix, { ...bandPlan(matrix, entries, out.length), slots: out.length });
+  /** Weights of up to `budget` bytes are read only once. */
+  constructor(
+    slots: number,
+    private readonly budget = 0,
+  ) {
+    this.scratch = new Float64Array(slots);
+  }
+
+  /** out += gain · matrix · slots */
+  add(out: Float64Array, matrix: RealMatrix, slots: Float64Array, gain: number): void {
+    const { entries, offsets } = matrix;
+    if (entries.rule === 'weights') return this.addWeighted(out, matrix, entries, slots, gain);
+    checkMatrix(matrix);
+    const termOf = (offset: number): FloatTerm => [slots, diagonalOf(matrix, offset).re, offset];
+    const sums = this.scratch.fill(0);
+    for (let first = 0; first < offsets.length; first += DIAGONALS_AT_ONCE) {
+      sumTerms(sums, [[sums, 1], ...offsets.slice(first, first + DIAGONALS_AT_ONCE).map(termOf)]);
     }
-    return floatKernels().multiplyBands(out, slots, valuesOf(entries.tensor), plans.get(matrix)!, gain);
+    sumTerms(out, [[out, 1] as const, [sums, gain] as const]);
   }
-  checkMatrix(matrix);
-  const termOf = (offset: number): FloatTerm => {
-    const { re } = diagonalOf(matrix, offset);
-    const scaled = new Float64Array(re.length);
-    sumTerms(scaled, [[re, gain]]);
-    return [slots, scaled, offset];
-  };
-  for (let first = 0; first < offsets.length; first += DIAGONALS_AT_ONCE) {
-    sumTerms(out, [[out, 1], ...offsets.slice(first, first + DIAGONALS_AT_ONCE).map(termOf)]);
-  }
-}
 
-/** The bits of a slot's number on which a table depends. */
-function tellingBits(table: Int32Array): number {
-  let bits = knownBits.get(table);
-  if (bits !== undefined) return bits;
-  bits = 0;
-  for (let bit = 1; bit < table.length; bit *= 2) {
-    for (let slot = bit; slot < table.length && !(bits & bit); slot = (slot + 1) | bit) {
-      if (table[slot] !== table[slot - bit]) bits |= bit;
+  private addWeighted(
+    out: Float64Array,
+    matrix: RealMatrix,
+    entries: WeightEntries,
+    slots: Float64Array,
+    gain: number,
+  ): void {
+    const { tensor, inputs } = entries;
+    const plan = this.planOf(matrix, entries);
+    if (tensor.rule !== 'gained') return floatKernels().multiplyBands(out, slots, this.valuesOf(tensor), plan, gain);
+    // The slots are far fewer than the weights.
+    const gains = valuesOf(tensor.gains);
+    const gained = this.scratch;
+    for (let slot = 0; slot < slots.length; slot++) {
+      const input = inputs[slot & (inputs.length - 1)];
+      gained[slot] = input < 0 ? 0 : slots[slot] * gains[input % gains.length];
     }
-  }
-  knownBits.set(table, bits);
-  return bits;
-}
-
-/** The numbers that have no other bits than these, in ascending order. */
-function numbersWithin(bits: number): number[] {
-  const numbers = [0];
-  for (let number = bits & -bits; number !== 0; number = (number - bits) & bits) numbers.push(number);
-  return numbers;
-}
-
-/** The first and the last of each run of offsets that are `stride` apart. */
-function runsOf(offsets: readonly number[], stride: number): [number, number][] {
-  const runs: [number, number][] = [];
-  for (const offset of offsets) {
-    if (runs.at(-1)?.[1] === offset - stride) runs.at(-1)![1] = offset;
-    else runs.push([offset, offset]);
-  }
-  return runs;
-}
-
-/** How many of some ascending numbers are below a limit. */
-function countBelow(numbers: readonly number[], limit: number): number {
-  let low = 0;
-  for (let high = numbers.length; low < high;) {
-    const middle = (low + high) >> 1;
-    if (numbers[middle] < limit) low = middle + 1;
-    else high = middle;
-  }
-  return low;
-}
-
-function bandPlan(matrix: RealMatrix, { width, inputs, outputs, rowBits }: WeightEntries, slots: number): BandPlan {
-  checkMatrix(matrix);
-  const { period, offsets } = matrix;
-  const offsetBits = offsets.reduce((all, offset) => all | offset, 0);
-  const stride = offsetBits & -offsetBits || period;
-  // An input has these bits in common with each output that reads it.
-  const shared = rowBits | (stride - 1);
-  const idle = shared & (period - 1) & ~tellingBits(inputs) & ~tellingBits(outputs);
-  const groups = new Map<number, { readonly targets: number[]; readonly places: number[] }>();
-  const targets = numbersWithin((period - 1) & ~idle).filter((slot) => outputs[slot & (outputs.length - 1)] >= 0);
-  for (const slot of targets) {
-    if (!groups.has(slot & shared)) groups.set(slot & shared, { targets: [], places: [] });
-    groups.get(slot & shared)!.targets.push(slot);
-  }
-  const lowestStep = ~idle & (idle + 1);
-  for (let place = offsets[0] & -lowestStep; place < period + offsets.at(-1)!; place += lowestStep) {
-    if (inputs[place & (inputs.length - 1)] >= 0) groups.get(place & shared)?.places.push(place);
+    floatKernels().multiplyBands(out, gained, this.valuesOf(tensor.of), plan, gain);
   }
 
-  const runs = runsOf(offsets, stride);
-  const bands: number[] = [];
-  let start = 0;
-  for (const { targets, places } of groups.values()) {
-    for (const slot of targets) {
-      const row = outputs[slot & (outputs.length - 1)] * width;
-      const before = bands.length;
-      for (const [low, high] of runs) {
-        const first = start + countBelow(places, slot + low);
-        const end = start + countBelow(places, slot + high + 1);
-        if (bands.length > before && bands.at(-1) === first) bands[bands.length - 1] = end;
-        else if (first < end) bands.push(slot, row, first, end);
-      }
+  private planOf(matrix: RealMatrix, entries: WeightEntries): BandPlan {
+    const tables = [entries.inputs, entries.outputs, new Int32Array(matrix.offsets)];
+    const name = [matrix.period, entries.width, entries.rowBits, ...tables.map((t) => tableSourceOf(t).name)].join();
+    const plan = this.plans.get(name) ?? bandPlan(matrix, entries, this.scratch.length);
+    this.plans.set(name, plan);
+    return plan;
+  }
+
+  private valuesOf(tensor: PlainTensor): Floats {
+    if (this.budget === 0 || variableOf(tensor)) return valuesOf(tensor);
+    const name = nameOfTensor(tensor);
+    const values = this.weights.get(name) ?? valuesOf(tensor);
+    if (!this.weights.has(name) && this.held + values.byteLength <= this.budget) {
+      this.held += values.byteLength;
+      this.weights.set(name, values);
     }
-    start += places.length;
+    return values;
   }
-  const places = [...groups.values()].flatMap((group) => group.places);
-  const shifts = new Int32Array(numbersWithin(idle | (slots - period)));
-  return {
-    bands: new Int32Array(bands),
-    sources: new Int32Array(places.map((place) => place & (slots - 1))),
-    columns: new Int32Array(places.map((place) => inputs[place & (inputs.length - 1)])),
-    shifts,
-    outShifts: shifts,
-  };
 }

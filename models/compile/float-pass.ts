@@ -1,6 +1,7 @@
 // The model on plain numbers: for calibration, for a public prefix, and for comparisons.
 import { FloatPrimitives, type FloatTensor } from '../../tensor/floats.js';
 import { Operations, Factored } from '../../tensor/operations.js';
+import { withAxis } from '../../tensor/shape.js';
 import type { Cache } from '../blocks/blocks.js';
 import { NO_GAP } from '../blocks/positions.js';
 import { FamilyStage, type Stream } from '../families/index.js';
@@ -32,7 +33,7 @@ export function embed(
 }
 
 /** Tokens at a time. Their scores stay small, and the event loop can run between them. */
-const PIECE = 32;
+const PIECE = 64;
 
 /** Position 0, and then pieces of the rest. */
 export function embedInPieces(
@@ -50,6 +51,32 @@ export interface FloatResult {
   readonly cache?: Cache<FloatTensor>;
 }
 
+/** Single tokens as the sequences of one batch. */
+function sideBySide(streams: readonly Stream<FloatTensor>[]): Stream<FloatTensor> {
+  const joined = (parts: readonly FloatTensor[]): FloatTensor => {
+    const [{ shape, data: first }] = parts;
+    const data = new Float64Array(parts.length * first.length);
+    parts.forEach((part, i) => data.set(part.data, i * first.length));
+    return { shape: withAxis(shape, 1, parts.length), data };
+  };
+  return {
+    x: joined(streams.map(({ x }) => x)),
+    factor: streams[0].factor && joined(streams.map(({ factor }) => factor!)),
+  };
+}
+
+/** One sequence's part of the result for such a batch. */
+function sequenceOf({ stream: { x, factor }, cache }: FloatResult, index: number): FloatResult {
+  const part = ({ shape, data }: FloatTensor): FloatTensor => {
+    const length = data.length / shape[1];
+    return { shape: withAxis(shape, 1, 1), data: data.subarray(index * length, (index + 1) * length) };
+  };
+  return {
+    stream: { x: part(x), factor: factor && part(factor) },
+    cache: cache && { keys: part(cache.keys), values: part(cache.values) },
+  };
+}
+
 /** A layer or the head. It holds its weights for as long as it lives. */
 export class FloatStage {
   private readonly stage: FamilyStage;
@@ -62,14 +89,14 @@ export class FloatStage {
 
   /** With `observed` it follows those choices, and widens those ranges to what it sees. */
   run({ x, factor }: Stream<FloatTensor>, earlier?: Cache<FloatTensor>, observed?: StageRanges): FloatResult {
-    const floats = new FloatPrimitives(observed?.ranges);
+    const floats = new FloatPrimitives(observed?.ranges, Infinity, 2);
     const t = new Operations<FloatTensor>(floats);
     const choices = observed?.choices ?? {};
     const takesFactor = entryScaling(this.outline, choices) === 'reused';
     const result = this.stage.run(t, {
       x: new Factored(floats.observe(STATE, x)),
       factor: takesFactor ? new Factored(floats.observe(FACTOR, factor!)) : undefined,
-      span: { past: earlier?.keys.shape[0] ?? 0, tokens: x.shape[0], gaps: NO_GAP },
+      span: { past: earlier?.keys.shape[0] ?? 0, tokens: x.shape[0], gaps: Array(x.shape[1]).fill(NO_GAP[0]) },
       choices,
       earlier: earlier && { keys: new Factored(earlier.keys), values: new Factored(earlier.values) },
     });
@@ -88,13 +115,21 @@ export class FloatStage {
     observed: readonly StageRanges[],
     before?: (done: number) => Promise<void>,
   ): Promise<Stream<FloatTensor>[][]> {
-    const outputs = sequences.map((): Stream<FloatTensor>[] => []);
-    for (const [index, pieces] of sequences.entries()) {
-      let last: FloatResult | undefined;
-      for (const [i, piece] of pieces.entries()) {
-        await before?.(index / sequences.length);
-        last = this.run(piece, last?.cache, observed[Math.min(i, 1)]);
-        if (!this.stage.isHead) outputs[index].push(last.stream);
+    const outputs: Stream<FloatTensor>[][] = [];
+    for (let start = 0; start < sequences.length; start += PIECE) {
+      const group = sequences.slice(start, start + PIECE);
+      await before?.(start / sequences.length);
+      // One token takes as long as sixteen, so the sequences start together.
+      const firsts = this.run(sideBySide(group.map(([first]) => first)), undefined, observed[0]);
+      for (const [i, pieces] of group.entries()) {
+        let last = sequenceOf(firsts, i);
+        const results = [last.stream];
+        for (const piece of pieces.slice(1)) {
+          await before?.((start + i) / sequences.length);
+          last = this.run(piece, last.cache, observed[1]);
+          if (!this.stage.isHead) results.push(last.stream);
+        }
+        outputs.push(this.stage.isHead ? [] : results);
       }
     }
     return outputs;

@@ -6,6 +6,7 @@ import { Simulator, type SimulatedCiphertext } from '../../he/simulator.js';
 import { UNOBSERVED } from '../../jobs/program.js';
 import { serveCalls } from '../../jobs/remote-calls.js';
 import { lazy } from '../../support/lazy.js';
+import { totalMemory } from '../../support/memory.js';
 import type { ModelJob, ModelStep } from './job.js';
 import type { ServedModel } from '../files/served.js';
 import { openServed } from './program.js';
@@ -26,7 +27,7 @@ const setup = workerData as DriverThreadSetup;
 const params = paramsNamed(setup.params);
 const circuitFor = lazy(() => openServed(setup.served!, setup.model.steep));
 const encoderCircuitFor = lazy(() => openServedEncoder(setup.served!, setup.model.steep));
-const simulator = new Simulator(params, { overflow: 'wrap' });
+const simulator = new Simulator(params, { overflow: 'wrap', weightBytes: totalMemory() / 8 });
 
 const functions = {
   plan: (step: ModelStep, stage: number, state?: Target): StagePlan =>

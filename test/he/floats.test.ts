@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { diagonalOf } from '../../he/linear/entries.js';
 import type { RealMatrix } from '../../he/linear/matrix.js';
-import { addProduct } from '../../he/linear/plain-product.js';
+import { PlainProducts } from '../../he/linear/plain-product.js';
 import { paramsNamed } from '../../he/params.js';
 import { loadAddon } from '../../he/ring/addon.js';
 import { Simulator } from '../../he/simulator.js';
@@ -80,13 +80,16 @@ test('a product that would leave its arrays is refused', () => {
 
 test('the simulator multiplies by the very diagonals of any matrix of weights', () => {
   const slots = 128;
+  const products = new PlainProducts(slots, 2000);
+  const given = { rule: 'given', values: wavy(100, 3) } as const;
+  const gained = { rule: 'gained', of: given, gains: { rule: 'given', values: wavy(5, 6) } } as const;
   const mask = fc.nat(63);
   const offsets = fc.uniqueArray(fc.integer({ min: -12, max: 12 }), { minLength: 1, maxLength: 20 });
   const rowBits = fc.oneof(fc.constant(0), mask, mask.map((bits) => ~bits)); // prettier-ignore
   const shapes = fc.tuple(power(7), offsets, power(3), rowBits, mask, mask);
   const property = fc.property(shapes, ([period, steps, stride, rowBits, inputBits, outputBits]) => {
     const table = (bits: number) => Int32Array.from({ length: period }, (_, slot) => (((slot & bits) + 3) % 11) - 1);
-    const tensor = { rule: 'given', values: wavy(100, 3) } as const;
+    const tensor = steps.length % 2 ? given : gained;
     const matrix: RealMatrix = {
       period,
       offsets: steps.map((step) => step * stride).sort((a, b) => a - b),
@@ -94,7 +97,7 @@ test('the simulator multiplies by the very diagonals of any matrix of weights', 
     };
     const x = wavy(slots, 4);
     const errors = new Float64Array(slots);
-    addProduct(errors, matrix, x, 2);
+    products.add(errors, matrix, x, 2);
     for (const offset of matrix.offsets) {
       const { re } = diagonalOf(matrix, offset);
       for (let i = 0; i < slots; i++) errors[i] -= 2 * re[i % period] * x[(i + offset) & (slots - 1)];
