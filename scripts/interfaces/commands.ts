@@ -59,6 +59,7 @@ export const COMMAND_CASES: Record<string, Case> = {
     'estimate',
     `--model=${s.decoder}`,
     `--prompt-tokens=${8 * size}`,
+    '--new-tokens=2',
     ...flagsOf(s),
   ]),
   'command softmax': command((s, size) => ['softmax', scoreFile(s, size), RANGE_FLAG, ...flagsOf(s)]),

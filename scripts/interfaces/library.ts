@@ -11,7 +11,10 @@ type Plugin = (
   options: object,
 ) => { pipeline(task: string, model: string, load: object): Promise<Pipeline> };
 
-const optionsOf = ({ params, threads }: Setting) => ({ params, threads, onProgress: (): void => undefined });
+type Options = Pick<Setting, 'params' | 'threads'> & { onProgress(): void };
+type Parties = { client(): ReturnType<typeof openClient>; evaluator(): ReturnType<typeof openEvaluator> };
+
+const optionsOf = ({ params, threads }: Setting): Options => ({ params, threads, onProgress: (): void => undefined });
 
 function opened<T extends { close(): unknown }>({ onEnd }: Setting, open: () => Promise<T>): () => Promise<T> {
   return lazy(async () => {
@@ -21,7 +24,7 @@ function opened<T extends { close(): unknown }>({ onEnd }: Setting, open: () => 
   });
 }
 
-const partiesOf = (setting: Setting) => ({
+const partiesOf = (setting: Setting): Parties => ({
   client: opened(setting, () => openClient(optionsOf(setting))),
   evaluator: opened(setting, () => openEvaluator(optionsOf(setting))),
 });
