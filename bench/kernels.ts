@@ -62,6 +62,7 @@ export interface KernelsOptions extends DeviceOptions {
 
 export const KEY_SWITCH_LEVEL = 11;
 const SINE_AMPLITUDE = 16;
+/** At a degree of 2^16. A smaller ring gets as many runs in less. */
 const SECONDS_A_TIMING = 1.5;
 
 /** The best of at least three runs, as for the peers, after one that makes the keys and matrices. */
@@ -74,7 +75,8 @@ function time(ring: Ring, body: () => unknown): number {
   };
   once();
   const runs = [once(), once(), once()];
-  while (runs.length * runs[0] < SECONDS_A_TIMING) runs.push(once());
+  const seconds = (SECONDS_A_TIMING * ring.params.degree) / 2 ** 16;
+  while (runs.length * runs[0] < seconds) runs.push(once());
   return Math.min(...runs);
 }
 

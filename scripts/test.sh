@@ -5,8 +5,8 @@ set -eu
 log=$(mktemp)
 trap 'rm -f "$log"' EXIT
 
-# Many tests wait for Redis or a timer. The checks and the sanitized build of the addon fill those gaps.
-nice -n 19 sh -ec 'sh scripts/check.sh; tsx scripts/build-native.ts --sanitize' >"$log" 2>&1 &
+# Many tests wait for Redis or a timer. The checks and the other builds of the addon fill those gaps.
+nice -n 19 sh -ec 'sh scripts/check.sh; tsx scripts/build-native.ts --sanitize; tsx scripts/build-native.ts --emulate' >"$log" 2>&1 &
 aside=$!
 failed=0
 vitest run || failed=1
