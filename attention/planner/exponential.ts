@@ -3,7 +3,7 @@ import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { minimax, type Approximation } from '../../he/polynomial/minimax.js';
 import { NESTED_DEPTH } from '../../he/polynomial/nested.js';
 import { nestedFor } from './nested-exponential.js';
-import type { PlanOutline, Problem } from './problem.js';
+import type { PlanOutline, Problem, RoundChoice } from './problem.js';
 import { estimateExponentialError } from './roots.js';
 
 /** Those that fill a depth, and those half way to the next. */
@@ -12,21 +12,36 @@ const MAX_CACHED = 4096;
 
 const cache = new Map<string, Approximation | undefined>();
 
+/** Rows of `dim` scores in a range `width` wide. The distances are from its top. */
+export interface PeakedRange {
+  readonly width: number;
+  readonly dim: number;
+  /** Of the lowest peak, down to which the result is within the tolerance. */
+  readonly depth: number;
+  readonly tolerance: number;
+  /** Of the lowest peak that the circuit still normalizes, so that the check of its row's sum lets it pass. */
+  readonly floor: number;
+}
+
+/** That check lets a sum be so many tolerances from 1, and a row that passes it must be no further from the truth. */
+const PASSING_TOLERANCES = 14;
+
 /**
- * With the lowest peak at v, a value y above v needs a relative error of tolerance / growth. One far below v vanishes
- * in the squarings, so its error may be as large as v · (tolerance / dim)^(1 / growth). That saves most of the degree.
+ * With a peak at v, a value y above v needs a relative error of tolerance / growth. One far below v vanishes in the
+ * squarings, so its error may be as large as v · (tolerance / dim)^(1 / growth). That saves most of the degree.
  */
-function peakedExponential({ width, dim, peak }: Problem, growth: number): Approximation | undefined {
-  const { depth, tolerance } = peak!;
-  const key = [width, dim, depth, tolerance, growth].join();
+export function peakedExponential(range: PeakedRange, growth: number): Approximation | undefined {
+  const { width, dim, depth, tolerance, floor } = range;
+  const key = [width, dim, depth, tolerance, floor, growth].join();
   if (cache.has(key)) return cache.get(key);
   const f = (u: number): number => Math.exp(((u / 4 - 1 / 2) * width) / growth);
-  const lowest = Math.exp(-depth / growth);
-  const allowed = (u: number): number => {
-    const share = (f(u) / lowest) ** growth;
-    const error = tolerance * Math.max(share, 1 / dim);
-    return share > 1 / dim ? (f(u) * tolerance) / growth : lowest * (share + error) ** (1 / growth) - f(u);
+  const allowedUnder = (distance: number, error: number, y: number): number => {
+    const peak = Math.exp(-distance / growth);
+    const share = (y / peak) ** growth;
+    return share > 1 / dim ? (y * error) / growth : peak * (share + error / dim) ** (1 / growth) - y;
   };
+  const allowed = (u: number): number =>
+    Math.min(allowedUnder(depth, tolerance, f(u)), allowedUnder(floor, PASSING_TOLERANCES * tolerance, f(u)));
   let found: Approximation | undefined;
   for (const degree of PEAKED_DEGREES) {
     const { coefficients, error } = minimax(f, degree, allowed);
@@ -38,12 +53,35 @@ function peakedExponential({ width, dim, peak }: Problem, growth: number): Appro
   return cache.set(key, found).get(key);
 }
 
+/**
+ * How far below the lowest peak the rounds still normalize a row, if so many squarings follow the first sum. Each round
+ * leaves room for a flat row, which a peaked one can use to be lower. Its root also goes on rising below its interval,
+ * by about e^rise.
+ */
+export function depthPassed(dim: number, remaining: number, rise: number): number {
+  return Math.ceil((2 ** remaining - 1) * Math.log(dim) + (2 ** (remaining + 1) - 1) * rise);
+}
+
+/** Empirical, for the rough roots of circuit.ts. */
+const ROOT_RISE = 0.25;
+
+function rangeOf({ width, dim, peak }: Problem, remaining: number): PeakedRange {
+  const { depth, tolerance } = peak!;
+  return { width, dim, depth, tolerance, floor: depth + depthPassed(dim, remaining, ROOT_RISE) };
+}
+
+/** The first round's squarings: those made for its sum, and those that follow it. */
+type FirstRound = Pick<RoundChoice, 'probe' | 'remaining'>;
+
+const growthOf = ({ probe, remaining }: FirstRound): number => 2 ** (probe + remaining);
+
 /** A way to take the exponential. */
 export type ExponentialChoice = Pick<PlanOutline, 'exponentialDegree' | 'nested'>;
 
 /** Those that leave the result an error of about `tolerance`. */
-export function exponentialChoices(problem: Problem, growth: number, tolerance: number): ExponentialChoice[] {
-  const degree = leastDegree(problem, growth, tolerance);
+export function exponentialChoices(problem: Problem, first: FirstRound, tolerance: number): ExponentialChoice[] {
+  const growth = growthOf(first);
+  const degree = leastDegree(problem, first, tolerance);
   if (degree === undefined) return [];
   // The nested form's error is known, so it needs no margin, and half reaches a result.
   const form = problem.peak ? undefined : nestedFor(problem.width / 2 / growth);
@@ -54,9 +92,10 @@ export function exponentialChoices(problem: Problem, growth: number, tolerance: 
   ];
 }
 
-function leastDegree(problem: Problem, growth: number, tolerance: number): number | undefined {
+function leastDegree(problem: Problem, first: FirstRound, tolerance: number): number | undefined {
+  const growth = growthOf(first);
   if (problem.peak) {
-    const length = peakedExponential(problem, growth)?.coefficients.length;
+    const length = peakedExponential(rangeOf(problem, first.remaining), growth)?.coefficients.length;
     return length && length - 1;
   }
   let degree = 2;
@@ -67,13 +106,14 @@ function leastDegree(problem: Problem, growth: number, tolerance: number): numbe
 /** It is `gain` at the top of the range, and its error is relative. Unless `exact`, it may lack its coefficients. */
 export function fitExponential(
   problem: Problem,
-  growth: number,
+  first: FirstRound,
   degree: number,
   gain: number,
   exact: boolean,
 ): Approximation {
+  const growth = growthOf(first);
   if (problem.peak) {
-    const { coefficients, error } = peakedExponential(problem, growth)!;
+    const { coefficients, error } = peakedExponential(rangeOf(problem, first.remaining), growth)!;
     return { coefficients: coefficients.map((coefficient) => gain * coefficient), error };
   }
   const halfWidth = problem.width / (2 * growth);

@@ -82,7 +82,7 @@ export function fitOutline(problem: Problem, outline: PlanOutline, exact: boolea
   const balanced = Math.sqrt((baseNoise * Math.exp(2 * halfWidth)) / (dim / 2) ** (1 / firstPower));
   const { lift, excess } = NESTED[problem.masked ? 'masked' : 'plain'];
   const gain = Math.min(balanced * (outline.nested ? lift : 1), (MAX_FIRST_SUM / dim) ** (1 / firstPower));
-  const exponential = fitExponential(problem, growth, outline.exponentialDegree, gain, exact);
+  const exponential = fitExponential(problem, outline.rounds[0], outline.exponentialDegree, gain, exact);
   const nested = outline.nested ? fitNested(halfWidth, gain * excess) : undefined;
   const { error } = nested ?? exponential;
   const bottomNoise = nested ? Math.hypot(nestedNoise(nested, -2) / excess, 1) : baseNoise;

@@ -233,10 +233,9 @@ class Search {
     const { probe } = choice;
     const sumLevel = choice.sumLevel + (choice.refreshSum ? 0 : 1);
     const level = Math.max(after.baseLevel, sumLevel + probe);
-    const growth = 2 ** (remaining + probe);
     const extra = sumCost(problem, sumLevel, probe) - sumCost(problem, choice.sumLevel, probe);
     const baseLevel = level + Number(masked);
-    for (const { exponentialDegree, nested } of exponentialChoices(problem, growth, this.tolerance)) {
+    for (const { exponentialDegree, nested } of exponentialChoices(problem, { probe, remaining }, this.tolerance)) {
       const inputLevel = baseLevel + polynomialDepth(exponentialDegree);
       // One level stays free, for scores that come at another scale.
       if (inputLevel > (problem.highestInput ?? params.maxLevel - 1)) continue;

@@ -33,7 +33,7 @@ function entryLevel(params: Params, steps: readonly Step[]): number {
   const needed = (step: Step, level: number): number => {
     if (step.kind === 'input') return level;
     const source = step.inputs[step.kind === 'scores' || step.kind === 'mix' ? 1 : 0];
-    return needed(steps[source], costsOf(params, step).at(level)!.inputLevel);
+    return needed(steps[source], costsOf(params, step).at(level)[0].inputLevel);
   };
   const [scores, mix] = ['scores', 'mix'].map((wanted) => steps.find(({ kind }) => kind === wanted)!);
   const bottomOf = (step: Step): number => costsOf(params, { ...step, refreshable: true }).refresh!.from;
@@ -64,7 +64,7 @@ export function encoderStageOf(
   const padding = padded ? new Factored(lowering.input({ key: PADDING, ...port })) : undefined;
   const value = runEncoderStage(new Operations(lowering), stage, { ...run, x, padding, choices });
 
-  lowering.revise((step) => ({ ...step, fewSizes, steep }));
+  lowering.revise((step) => ({ ...step, fewSizes, steep, transient: true }));
   lowering.revise(forWideScores);
   // One ciphertext is bootstrapped about as quickly as a root, which would need the keys of another size.
   const endsHigh = index + 1 < config.layers && ciphertextsOf(logSlotsOf(params), layout).length > 1;

@@ -87,7 +87,7 @@ export function stageOf(params: Params, model: CalibratedModel, step: Span, inpu
   if (form) lowering.placing = { first: form.first, mask: rowMask(span) };
   const t = new Operations(lowering);
   const shape = [span.tokens, span.gaps.length, config.width];
-  const fewSizes = config.width <= SMALL_BOOTSTRAP;
+  const fewSizes = config.width <= SMALL_BOOTSTRAP && span.tokens * span.gaps.length > 1;
   const levels = streamLevels(params, shape, fewSizes);
 
   const x = new Factored(lowering.input({ key: STATE, shape, level: state?.level, scale: state?.scale }));
@@ -110,7 +110,7 @@ export function stageOf(params: Params, model: CalibratedModel, step: Span, inpu
     kept.push(...caches.map((cache) => ({ value: t.valueOf(cache), level: CACHE_LEVEL })));
   }
 
-  lowering.revise((step) => ({ ...step, fewSizes, steep: model.steep }));
+  lowering.revise((step) => ({ ...step, fewSizes, steep: model.steep, transient: true }));
   lowering.revise(forWideScores);
   const circuit = lowering.finish([...handed, ...kept], 'one', input.placements);
   const [{ step: last, level }] = circuit.outputs;

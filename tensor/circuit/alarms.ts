@@ -1,5 +1,4 @@
 // Joins a circuit's checks into the few ciphertexts that the key holder decrypts.
-import type { Plan } from '../../attention/softmax/plan.js';
 import type { Stack, CircuitEvaluator } from '../../he/evaluator.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { ciphertextsOf, maskOf } from '../packing/layout.js';
@@ -13,7 +12,7 @@ import {
   type CheckPooling,
 } from './checks.js';
 import { steepLevel } from './steep-checks.js';
-import { LARGEST_SCALED, type PlacedStep, type TensorCircuit } from './step.js';
+import { LARGEST_SCALED, type PlacedStep, type SoftmaxPlan, type TensorCircuit } from './step.js';
 
 /** An alarm's scale puts the `room` of its checks here. */
 export const THRESHOLD = 1.25;
@@ -26,11 +25,15 @@ const SCORE_SHARPNESS = 3;
 /** Two more take a check from 20, at which sixteen together ring, past the gap of steep checks. */
 const STEEP_SHARPNESS = SCORE_SHARPNESS + 2;
 
-const exponentialDepth = ({ plan }: { readonly plan?: Plan }): number => polynomialDepth(plan!.exponential.length - 1);
+const exponentialDepth = ({ plan }: { readonly plan?: SoftmaxPlan }): number =>
+  polynomialDepth(plan!.exponential.length - 1);
+
+/** The levels that the whole check on the scores takes beyond the exponential's. */
+export const scoreCheckLevels = (steep?: boolean): number => (steep ? steepLevel(STEEP_SHARPNESS) : SCORE_SHARPNESS + 1) + 1;
 
 /** The level at which a softmax reads its scores. A steep check may need more than the plan does. */
-export function scoreLevel(plan: Plan, steep?: boolean): number {
-  return Math.max(plan.inputLevel, steep ? steepLevel(exponentialDepth({ plan }) + STEEP_SHARPNESS) + 1 : 0);
+export function scoreLevel(plan: SoftmaxPlan, steep?: boolean): number {
+  return Math.max(plan.inputLevel, steep ? exponentialDepth({ plan }) + scoreCheckLevels(steep) : 0);
 }
 
 /** Of the check on the scores, which takes one more level to map them and ends at level 1. */

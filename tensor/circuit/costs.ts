@@ -1,33 +1,33 @@
 // What each step needs and costs, for the placer. Costs are in the units of the softmax planner's cost model.
 import { bootstrapCost, polynomialCost, switchCost } from '../../attention/planner/cost.js';
+import { planOneTrack } from '../../attention/planner/one-track.js';
 import { planPeaked, type PeakedRequest } from '../../attention/planner/peaked.js';
-import type { Plan } from '../../attention/softmax/plan.js';
 import { highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
 import { belowHighestTier, sharedSize } from '../../he/bootstrap/shared-keys.js';
 import type { Params } from '../../he/params.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { ciphertextsOf, logSlotsOf, maskOf, periodOf, stagesOver } from '../packing/layout.js';
-import { scoreLevel } from './alarms.js';
+import { scoreCheckLevels, scoreLevel } from './alarms.js';
 import { refreshLevel } from './bootstrap.js';
 import { SQUARINGS_AFTER_GIANT } from './checks.js';
 import { diagonalDepths, diagonalSwitches } from './diagonals.js';
 import { linearSwitches } from './linear.js';
 import { ERROR_LEVEL, steepLevel, steepSquarings, WAITING_LEVEL } from './steep-checks.js';
-import type { Step } from './step.js';
+import type { SoftmaxPlan, Step } from './step.js';
 
 /** One way to have a step's result at a level. */
 export interface Option {
   readonly level: number;
   readonly inputLevel: number;
   readonly cost: number;
-  readonly plan?: Plan;
+  readonly plan?: SoftmaxPlan;
   readonly bits?: number;
 }
 
 export interface Costs {
-  /** Undefined if the result cannot stand that high. */
-  at(level: number): Option | undefined;
+  /** None if the result cannot stand that high. */
+  at(level: number): readonly Option[];
   /** By how much each input may stand below `inputLevel`. */
   readonly spared: readonly number[];
   /** A bootstrap starts at `from`, and ends between `lowest` and `highest`. */
@@ -60,31 +60,37 @@ export function softmaxRequestAt(params: Params, step: SoftmaxStep, level: numbe
   return { lanes, period, fewSizes, ciphertexts: numbers.length / groups, width, peak, bits, level };
 }
 
-function softmaxAt(params: Params, step: SoftmaxStep, count: number, wanted: number): Option | undefined {
-  const level = SOFTMAX_LEVELS.find((candidate) => candidate >= Math.max(wanted, step.steep ? ERROR_LEVEL : 0));
-  if (level === undefined) return undefined;
-  const request = softmaxRequestAt(params, step, level);
+function softmaxAt(params: Params, step: SoftmaxStep, count: number, wanted: number): Option[] {
+  const least = Math.max(wanted, step.steep ? ERROR_LEVEL : SOFTMAX_LEVELS[0]);
+  const request = softmaxRequestAt(params, step, least);
   const groups = count / request.ciphertexts;
   for (let { bits } = step; bits >= (step.leastBits ?? step.bits); bits--) {
-    const planned = planPeaked(params, { ...request, bits });
-    if (!planned) continue;
-    const { plan } = planned;
-    const option = { level, inputLevel: scoreLevel(plan, step.steep), cost: groups * planned.cost, plan };
-    return bits === step.bits ? option : { ...option, bits, cost: option.cost + LOST_BIT * (step.bits - bits) };
+    const planned = [
+      SOFTMAX_LEVELS.includes(least) && planPeaked(params, { ...request, bits }),
+      step.transient && planOneTrack(params, { ...request, bits, checkLevel: scoreCheckLevels(step.steep) }),
+    ].flatMap((found) => found || []);
+    if (planned.length === 0) continue;
+    return planned.map(({ plan, cost }) => ({
+      level: least,
+      inputLevel: scoreLevel(plan, step.steep),
+      cost: groups * cost + LOST_BIT * (step.bits - bits),
+      plan,
+      ...(bits < step.bits && { bits }),
+    }));
   }
-  return undefined;
+  return [];
 }
 
 function optionsOf(params: Params, step: Step, count: number): Costs['at'] {
   const logSlots = logSlotsOf(params);
   const switches = (depth: number, number: number): Costs['at'] => {
-    return (level) => ({ level, inputLevel: level + depth, cost: number * switchCost(level + depth) });
+    return (level) => [{ level, inputLevel: level + depth, cost: number * switchCost(level + depth) }];
   };
   switch (step.kind) {
     case 'input': {
       const { given } = step;
       if (given === undefined) return switches(0, count);
-      return (level) => (level <= given ? { level: given, inputLevel: 0, cost: 0 } : undefined);
+      return (level) => (level <= given ? [{ level: given, inputLevel: 0, cost: 0 }] : []);
     }
     case 'add':
       return switches(0, SWITCHES.diagonal * count);
@@ -104,7 +110,7 @@ function optionsOf(params: Params, step: Step, count: number): Costs['at'] {
       const lowest = step.steep ? steepLevel(steepSquarings(polynomialDepth(degree))) - 1 : LOWEST_POLYNOMIAL;
       return (wanted) => {
         const level = Math.max(wanted, lowest);
-        return { level, inputLevel: level + polynomialDepth(degree), cost: count * polynomialCost(level, degree) };
+        return [{ level, inputLevel: level + polynomialDepth(degree), cost: count * polynomialCost(level, degree) }];
       };
     }
     case 'softmax':
@@ -119,7 +125,7 @@ export function costsOf(params: Params, step: Step): Costs {
   const highestShared = highestBootstrapLevel(belowHighestTier(params), slots);
   const option = optionsOf(params, step, count);
   const depths = step.kind === 'scores' || step.kind === 'mix' ? diagonalDepths(logSlots, step) : [];
-  const known = new Map<number, Option | undefined>();
+  const known = new Map<number, readonly Option[]>();
   const extra = step.refreshStyle === 'straight' ? REFRESH_DEPTH : 0;
   const newKeys = step.fewSizes ? LAST_RESORT : NEW_KEYS;
   const refresh = {
@@ -132,7 +138,7 @@ export function costsOf(params: Params, step: Step): Costs {
   return {
     at(level) {
       if (!known.has(level)) known.set(level, option(level));
-      return known.get(level);
+      return known.get(level)!;
     },
     spared: depths.map((depth) => Math.max(...depths) - depth),
     refresh: step.refreshable ? refresh : undefined,

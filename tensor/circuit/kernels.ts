@@ -1,5 +1,6 @@
 // Each kind of step, on an evaluator.
 import { softmaxCircuit } from '../../attention/softmax/circuit.js';
+import { OneTrack } from '../../attention/softmax/one-track.js';
 import type { Stack, CircuitEvaluator, Target } from '../../he/evaluator.js';
 import { variableOf } from '../../he/linear/plain-tensor.js';
 import { summingStages } from '../../he/linear/rotations.js';
@@ -235,15 +236,27 @@ export class Kernels<C extends Stack> {
       round: () => undefined,
       stage: (name, body) => observer.stage(name === 'bootstraps' ? name : 'softmax', body),
     };
-    const rowsOf = (scores: C[]): { probabilities: C[]; checks: Checks<C> } => {
+    const checked = (values: readonly C[], gain: number, squarings: number): Checks<C>[] => {
+      const variable = (x: C): C => affine(ev, x, gain, 0, step.steep ? steepLevel(squarings) : squarings + 1);
+      const check = (x: C): Checks<C> => ev.scope(() => this.intervalCheck(step, variable(x), squarings));
+      return observer.stage('alarm', () => values.map(check));
+    };
+    const normalized = (scores: C[]): { results: C[]; ofScores: Checks<C>[] } => {
+      if ('moves' in plan) {
+        const { probabilities, giants } = new OneTrack(ev, { lanes, period, fewSizes, width }, inner).run(plan, scores);
+        // The exponential has made the check's first squarings already.
+        const made = polynomialDepth(plan.exponential.length - 1) - 1;
+        return { results: probabilities, ofScores: checked(giants, 1, scoreSquarings(step) - made) };
+      }
       const layout = { rows: lanes, lanes, dim: (scores.length * period) / lanes, period, fewSizes };
-      const squarings = scoreSquarings(step);
-      const variable = (x: C): C => affine(ev, x, 4 / width, 0, step.steep ? steepLevel(squarings) : squarings + 1);
-      const checkScores = (x: C): Checks<C> => ev.scope(() => this.intervalCheck(step, variable(x), squarings));
-      const ofScores = observer.stage('alarm', () => scores.map(checkScores));
+      const ofScores = checked(scores, 4 / width, scoreSquarings(step));
       // The circuit frees its inputs, so it gets copies.
       const copies = scores.map((x) => ev.sum({ terms: [[x, 1]] }, dropTo(x, plan.inputLevel)));
       const results = softmaxCircuit(ev, { plan, layout, scores: copies, center: 0, steadyScale: true }, inner);
+      return { results, ofScores };
+    };
+    const rowsOf = (scores: C[]): { probabilities: C[]; checks: Checks<C> } => {
+      const { results, ofScores } = normalized(scores);
       const probabilities = results.map((p) => this.snapped(p, step.scale));
       const checkSums = (): C => {
         const [terms, at] = [

@@ -5,7 +5,7 @@
 // one that costs more and asks at least as much of every value can never win, and is dropped.
 import type { Params } from '../../he/params.js';
 import { CiphermaxError } from '../../support/errors.js';
-import { costsOf, type Costs } from './costs.js';
+import { costsOf, type Costs, type Option } from './costs.js';
 import type { PlacedStep, Placement, Placements, Step, TensorCircuit } from './step.js';
 
 interface State {
@@ -22,9 +22,9 @@ const LEVEL_PRICE = 100;
 function advance(params: Params, state: State, index: number, { inputs }: Step, costs: Costs): State[] {
   const wanted = state.asked.get(index)!;
   const { refresh } = costs;
-  const take = (level: number, to?: number): State[] => {
-    const option = costs.at(level);
-    if (!option || option.inputLevel > params.maxLevel || option.level >= (to ?? Infinity)) return [];
+  const take = (level: number, to?: number): State[] => costs.at(level).flatMap((option) => follow(option, to));
+  const follow = (option: Option, to?: number): State[] => {
+    if (option.inputLevel > params.maxLevel || option.level >= (to ?? Infinity)) return [];
     const asked = new Map(state.asked);
     asked.delete(index);
     for (const [i, input] of inputs.entries()) {

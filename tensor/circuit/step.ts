@@ -1,5 +1,6 @@
 // A tensor program as steps on ciphertexts. Steps are plain data, and each comes after those that it reads.
 import { z } from 'zod';
+import { oneTrackSchema } from '../../attention/softmax/one-track.js';
 import { planSchema } from '../../attention/softmax/plan.js';
 import type { Constant } from '../constant.js';
 import type { Layout } from '../packing/layout.js';
@@ -83,6 +84,8 @@ export interface StepResult {
   readonly sineBits?: number;
   /** Its bootstraps keep to the sizes of a small model: see shared-keys.ts. */
   readonly fewSizes?: boolean;
+  /** It is never stored, so it may take forms that a program's file has no fields for. */
+  readonly transient?: boolean;
   /** Its checks are those of steep-checks.ts. That holds for all of a circuit's steps, or for none. */
   readonly steep?: boolean;
 }
@@ -96,12 +99,13 @@ export const placementSchema = z.object({
   /** The level of a bootstrapped copy, for readers that need more than `level`. */
   refresh: level.optional(),
   /** Of a softmax. */
-  plan: planSchema.optional(),
+  plan: z.union([planSchema, oneTrackSchema]).optional(),
   /** Of a softmax whose plan has fewer than its step asks for. */
   bits: z.int().min(1).max(52).optional(),
 });
 
 export type Placement = z.infer<typeof placementSchema>;
+export type SoftmaxPlan = NonNullable<Placement['plan']>;
 
 /** For each step. One that no output needs has none, unless it is an input. */
 export type Placements = (Placement | null)[];

@@ -10,12 +10,12 @@ import { writeRandomModel } from './random-model.js';
 test.each([
   [64, false],
   [128, true],
-])('a model of width %i needs the keys of a 1024-slot bootstrap: %s', async (width, needed) => {
+])('a prompt to a model of width %i needs the keys of a 1024-slot bootstrap: %s', async (width, needed) => {
   const config = { hidden_size: width, num_attention_heads: 8, num_key_value_heads: 8, num_hidden_layers: 1 };
   const { model } = await openCalibrated(writeRandomModel({ config }));
   const bootstrap = vi.spyOn(Bootstrapper.prototype, 'run');
   onTestFinished(() => bootstrap.mockRestore());
-  planStage(paramsNamed('n16'), model, { model: '', prefix: [], past: 6, tokens: 1, gaps: NO_GAP }, 0);
+  planStage(paramsNamed('n16'), model, { model: '', prefix: [], past: 6, tokens: 2, gaps: NO_GAP }, 0);
   const sizes = bootstrap.mock.calls.map(([, { slots }]) => slots);
   expect(sizes.some((slots) => slots > 512)).toBe(true);
   expect(sizes.some((slots) => slots > 128 && slots <= 2048)).toBe(needed);

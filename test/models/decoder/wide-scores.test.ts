@@ -8,6 +8,7 @@ import { NO_GAP } from '../../../models/blocks/positions.js';
 import { stageOf } from '../../../models/compile/stages.js';
 import { readModelConfig } from '../../../models/files/config.js';
 import { stepsFor } from '../../../models/run/steps.js';
+import { costsOf } from '../../../tensor/circuit/costs.js';
 import { Kernels } from '../../../tensor/circuit/kernels.js';
 import { maxValuesOf } from '../../../tensor/packing/layout.js';
 import { uniform } from '../../he/kit.js';
@@ -30,13 +31,18 @@ async function softmaxOf(lowest: number, highest: number, past: number, tokens: 
   return steps.find(({ kind }) => kind === 'softmax');
 }
 
+/** As the placer would have it, if there were no circuit of one track. */
+const withTwoTracks = (step) => ({ ...step, ...costsOf(N16, { ...step, transient: false }).at(3)[0] });
+
 test('a softmax gives up a bit only where no circuit has them all', async () => {
   expect((await softmaxOf(-40, 15, 40, 1)).bits).toBe(12);
-  expect((await softmaxOf(-280, 104, 40, 1)).bits).toBe(11);
+  const wide = await softmaxOf(-280, 104, 40, 1);
+  expect(wide.bits).toBe(12);
+  expect(withTwoTracks(wide).bits).toBe(11);
 });
 
 test("the noise of very wide scores' bootstrap does not ring the check of the rows' sums", async () => {
-  const step = await softmaxOf(-280, 104, 1, 11);
+  const step = withTwoTracks(await softmaxOf(-280, 104, 1, 11));
   const { width, peak, lanes, plan } = step;
   const scores = uniform(N16.slots, 1, -0.003, 0.003).map(
     (noise, slot) => noise + (slot % (lanes * plan.dim) < lanes ? (width - peak) / 2 : -0.49 * width),
