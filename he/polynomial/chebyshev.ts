@@ -23,7 +23,7 @@ export function polynomialValue(coefficients: ArrayLike<number>, u: number): num
 const floorPowerOfTwo = (x: number): number => 2 ** Math.floor(Math.log2(x));
 
 /** p = quotient · C_split + remainder. */
-function divide(p: readonly number[], split: number): { quotient: number[]; remainder: number[] } {
+export function divide(p: readonly number[], split: number): { quotient: number[]; remainder: number[] } {
   const quotient = p.slice(split);
   const remainder = p.slice(0, split);
   for (let k = 1; k < quotient.length; k++) remainder[split - k] -= quotient[k];
@@ -31,7 +31,7 @@ function divide(p: readonly number[], split: number): { quotient: number[]; rema
 }
 
 /** The last sum of p(u) by baby steps and giant steps, whose rescaling meets the target exactly. */
-function lastSum<C extends Stack>(
+export function lastSum<C extends Stack>(
   ev: CircuitEvaluator<C>,
   u: C,
   coefficients: readonly number[],

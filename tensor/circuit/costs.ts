@@ -7,6 +7,7 @@ import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
 import { belowHighestTier, sharedSize } from '../../he/bootstrap/shared-keys.js';
 import type { Params } from '../../he/params.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
+import { splitsOf } from '../../he/polynomial/parts.js';
 import { ciphertextsOf, logSlotsOf, maskOf, periodOf, stagesOver } from '../packing/layout.js';
 import { scoreCheckLevels, scoreLevel } from './alarms.js';
 import { refreshLevel } from './bootstrap.js';
@@ -23,6 +24,8 @@ export interface Option {
   readonly cost: number;
   readonly plan?: SoftmaxPlan;
   readonly bits?: number;
+  /** See `Placement`. `inputLevel` is then that of the other input. */
+  readonly joins?: 0 | 1;
 }
 
 export interface Costs {
@@ -34,8 +37,11 @@ export interface Costs {
   readonly refresh?: Readonly<Record<'from' | 'lowest' | 'highest', number>> & { cost(level: number): number };
 }
 
-/** In key switches: a stage of up to three hoisted rotations, and a product with a plaintext. */
-const SWITCHES = { stage: 1.5, diagonal: 0.05 };
+/**
+ * In key switches: a stage of up to three hoisted rotations, and a product with a plaintext. Each split of a polynomial
+ * takes some more to make its parts, and to join a factor to them.
+ */
+const SWITCHES = { stage: 1.5, diagonal: 0.05, parts: 2.5, split: 1.3 };
 /** A polynomial's largest giant step stands a level above its result, and its check must end at level 1. */
 const LOWEST_POLYNOMIAL = SQUARINGS_AFTER_GIANT;
 /** A softmax that ends higher costs more than a bootstrap after it does, and each level tried is a plan to make. */
@@ -81,7 +87,23 @@ function softmaxAt(params: Params, step: SoftmaxStep, count: number, wanted: num
   return [];
 }
 
-function optionsOf(params: Params, step: Step, count: number): Costs['at'] {
+/** For each input, the polynomial whose parts a product may read. */
+export type Joinable = readonly (Extract<Step, { kind: 'polynomial' }> | undefined)[];
+
+/** The ways for a product to read the parts of a polynomial. It pays for making them too. */
+function joiningOptions(logSlots: number, usual: Option, joinable: Joinable, products: number): Option[] {
+  return ([0, 1] as const).flatMap((joins) => {
+    const polynomial = joinable[joins];
+    const splits = polynomial?.transient ? splitsOf(polynomial.coefficients.length - 1) : 0;
+    if (splits === 0 || joinable[0] === joinable[1]) return [];
+    const inputLevel = usual.inputLevel + splits;
+    const making = SWITCHES.parts * ciphertextsOf(logSlots, polynomial!.layout).length;
+    const cost = usual.cost + (making + SWITCHES.split * products) * splits * switchCost(inputLevel);
+    return [{ ...usual, inputLevel, joins, cost }];
+  });
+}
+
+function optionsOf(params: Params, step: Step, joinable: Joinable, count: number): Costs['at'] {
   const logSlots = logSlotsOf(params);
   const switches = (depth: number, number: number): Costs['at'] => {
     return (level) => [{ level, inputLevel: level + depth, cost: number * switchCost(level + depth) }];
@@ -97,7 +119,11 @@ function optionsOf(params: Params, step: Step, count: number): Costs['at'] {
     case 'sum':
     case 'product': {
       const stages = stagesOver(step.summed.filter((at) => at < logSlots)).length;
-      return switches(step.kind === 'product' ? 1 : 0, count * (1 + SWITCHES.stage * stages));
+      const usual = switches(step.kind === 'product' ? 1 : 0, count * (1 + SWITCHES.stage * stages));
+      if (step.kind === 'sum') return usual;
+      const products = ciphertextsOf(logSlots, step.joint).length;
+      return (level) =>
+        usual(level).flatMap((option) => [option, ...joiningOptions(logSlots, option, joinable, products)]);
     }
     case 'move':
     case 'matmul':
@@ -118,12 +144,12 @@ function optionsOf(params: Params, step: Step, count: number): Costs['at'] {
   }
 }
 
-export function costsOf(params: Params, step: Step): Costs {
+export function costsOf(params: Params, step: Step, joinable: Joinable = []): Costs {
   const logSlots = logSlotsOf(params);
   const count = ciphertextsOf(logSlots, step.layout).length;
   const slots = sharedSize(params, periodOf(logSlots, step.layout.bits.flat()), step.fewSizes);
   const highestShared = highestBootstrapLevel(belowHighestTier(params), slots);
-  const option = optionsOf(params, step, count);
+  const option = optionsOf(params, step, joinable, count);
   const depths = step.kind === 'scores' || step.kind === 'mix' ? diagonalDepths(logSlots, step) : [];
   const known = new Map<number, readonly Option[]>();
   const extra = step.refreshStyle === 'straight' ? REFRESH_DEPTH : 0;

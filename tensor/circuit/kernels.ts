@@ -1,12 +1,12 @@
 // Each kind of step, on an evaluator.
 import { softmaxCircuit } from '../../attention/softmax/circuit.js';
 import { OneTrack } from '../../attention/softmax/one-track.js';
-import type { Stack, CircuitEvaluator, Target } from '../../he/evaluator.js';
+import type { Stack, CircuitEvaluator, Sum, Target } from '../../he/evaluator.js';
 import { variableOf } from '../../he/linear/plain-tensor.js';
 import { summingStages } from '../../he/linear/rotations.js';
 import { affine, dropTo, reinterpret } from '../../he/operations.js';
-import { primeAt } from '../../he/params.js';
 import { evaluateWithGiant, polynomialDepth, polynomialValue } from '../../he/polynomial/chebyshev.js';
+import { evaluateParts, joinParts, type Parts } from '../../he/polynomial/parts.js';
 import type { Observer } from '../../jobs/program.js';
 import { ciphertextsOf, hasPadding, logSlotsOf, maskOf, pack, periodOf, stagesOver } from '../packing/layout.js';
 import { broadcastStrides } from '../shape.js';
@@ -34,13 +34,22 @@ export interface StepInput<C> {
   readonly ciphertexts: Ciphertexts<C>;
   /** The bits of a ciphertext's number that it depends on. */
   readonly mask: number;
+  /** In place of the ciphertexts, for a product that joins them. */
+  readonly parts?: Outcome<C>['parts'];
 }
 
 export interface Outcome<C> {
   readonly ciphertexts: Ciphertexts<C>;
   readonly checks: Checks<C>;
+  /** Of a polynomial, by the number of the ciphertext. */
+  readonly parts?: Record<number, Parts<C> | undefined>;
   /** The results of the steps that ran beside this one. */
   readonly beside?: readonly Ciphertexts<C>[];
+}
+
+interface PendingSum<C> {
+  readonly sum: Sum<C>;
+  readonly pending: Target;
 }
 
 type Of<Kind> = PlacedStep & { kind: Kind };
@@ -165,18 +174,23 @@ export class Kernels<C extends Stack> {
         const terms = operands.map(([c]) => [c, 1] as const);
         return ev.sumRotations(ev.sum({ terms }, targetOf(step)), stages, false);
       }
-      const level = step.level + 1;
-      const [[a, b]] = operands;
-      // Raised before the rescaling, whose noise is then that of the result's own scale.
-      const scale =
-        a.scale * 2 ** Math.round(Math.log2((step.scale * primeAt(ev.params, level)) / (a.scale * b.scale)));
-      const lifted = (c: C): C => (scale === a.scale ? c : ev.sum({ terms: [[c, 1]] }, { level, scale }));
-      const sum = { products: operands.map(([left, right]) => [lifted(left), right] as const) };
-      const pending = { level, scale: scale * b.scale };
+      const { sum, pending } =
+        step.joins === undefined ? this.usualSum(step, operands) : joinedSum(numbers, step.joins);
       return stages.length > 0 ? ev.sumRotations(ev.sum(sum, pending), stages, true) : ev.rescaledSum(sum, pending);
     };
+    const joinedSum = (numbers: number[], joins: number): PendingSum<C> => {
+      const polynomial = inputs[joins];
+      const other = inputs[1 - joins];
+      const sums = numbers.map((number) => {
+        const parts = polynomial.parts![number & polynomial.mask]!;
+        const level = step.level + 1 + parts.splits.length;
+        const factor = this.lifted(other.ciphertexts[number & other.mask]!, parts.splits[0].remainder, step, level);
+        return joinParts(ev, parts, step.level, factor);
+      });
+      return { sum: { products: sums.flatMap(({ sum }) => sum.products) }, pending: sums[0].pending };
+    };
     const present = ciphertextsOf(logSlots, step.joint).filter((number) =>
-      inputs.every(({ ciphertexts, mask }) => ciphertexts[number & mask]),
+      inputs.every(({ ciphertexts, parts, mask }) => (parts ?? ciphertexts)[number & mask]),
     );
     return groupBy(present, (number) => number & kept).map(([number, group]) => {
       return [
@@ -187,6 +201,19 @@ export class Kernels<C extends Stack> {
         ),
       ];
     });
+  }
+
+  private usualSum(step: PlacedStep, operands: readonly C[][]): PendingSum<C> {
+    const level = step.level + 1;
+    const products = operands.map(([left, right]) => [this.lifted(left, right, step, level), right] as const);
+    return { sum: { products }, pending: { level, scale: products[0][0].scale * products[0][1].scale } };
+  }
+
+  /** A factor is raised before the rescaling, whose noise is then that of the result's own scale. */
+  private lifted(c: C, other: Target, result: Target, level: number): C {
+    const { ev } = this;
+    const scale = c.scale * 2 ** Math.round(Math.log2((result.scale * ev.params.scale) / (c.scale * other.scale)));
+    return scale === c.scale ? c : ev.sum({ terms: [[c, 1]] }, { level, scale });
   }
 
   /** Padding goes in at the middle of the interval, and comes out as zero. */
@@ -213,18 +240,37 @@ export class Kernels<C extends Stack> {
     const shrink = Math.max(1, LEAST_POLYNOMIAL_SCALE / step.scale);
     const shrunk = coefficients.map((coefficient) => coefficient / shrink);
     const squarings = step.steep ? steepSquarings(depth) : SQUARINGS_AFTER_GIANT;
-    const evaluate = (number: number, x: C): [C, Checks<C>] => {
+    const target = { level: step.level, scale: step.scale * shrink };
+    const finished = (small: C, number: number): C =>
+      onPadding(this.snapped(reinterpret(small, shrink), step.scale), number, -polynomialValue(coefficients, 0));
+    const atOnce = (u: C, number: number): { giant: C; result?: C; parts?: Parts<C> } => {
+      const [small, giant] = evaluateWithGiant(ev, u, shrunk, target);
+      return { giant, result: finished(small, number) };
+    };
+    const inParts = (u: C, number: number): ReturnType<typeof atOnce> => {
+      const { splits, last } = evaluateParts(ev, u, shrunk, target);
+      const restored = splits.map(({ remainder, giant }, i) => {
+        return { giant, remainder: i === 0 ? finished(remainder, number) : reinterpret(remainder, shrink) };
+      });
+      const parts = { splits: restored, last: reinterpret(last, shrink) };
+      const [{ giant }] = splits;
+      if (step.parts === 'only') return { giant, parts };
+      const { sum, pending } = joinParts(ev, parts, step.level);
+      return { giant, parts, result: this.snapped(ev.rescaledSum(sum, pending), step.scale) };
+    };
+    const evaluate = (number: number, x: C): { result?: C; parts?: Parts<C>; checks: Checks<C> } => {
       const level = step.level + depth;
       const u = onPadding(affine(ev, dropTo(x, level), gain, -middle, level), number, middle);
-      const target = { level: step.level, scale: step.scale * shrink };
-      const [small, giant] = observer.stage('polynomials', () => evaluateWithGiant(ev, u, shrunk, target));
-      const y = this.snapped(reinterpret(small, shrink), step.scale);
-      const result = onPadding(y, number, -polynomialValue(coefficients, 0));
+      const { giant, ...value } = observer.stage('polynomials', () => (step.parts ? inParts : atOnce)(u, number));
       // The polynomial has made the check's first squarings already.
-      return [result, observer.stage('alarm', () => this.intervalCheck(step, giant, squarings))];
+      return { ...value, checks: observer.stage('alarm', () => this.intervalCheck(step, giant, squarings)) };
     };
-    const results = entriesOf(input).map(([number, x]) => [number, ...ev.scope(() => evaluate(number, x))] as const);
-    return { ciphertexts: Object.fromEntries(results), checks: joined(results.map(([, , checks]) => checks)) };
+    const all = entriesOf(input).map(([number, x]) => ({ number, ...ev.scope(() => evaluate(number, x)) }));
+    return {
+      ciphertexts: Object.fromEntries(all.flatMap(({ number, result }) => (result ? [[number, result]] : []))),
+      parts: step.parts && Object.fromEntries(all.map(({ number, parts }) => [number, parts])),
+      checks: joined(all.map(({ checks }) => checks)),
+    };
   }
 
   private softmax(step: Of<'softmax'>, input: Ciphertexts<C>): Outcome<C> {

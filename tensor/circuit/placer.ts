@@ -5,7 +5,7 @@
 // one that costs more and asks at least as much of every value can never win, and is dropped.
 import type { Params } from '../../he/params.js';
 import { CiphermaxError } from '../../support/errors.js';
-import { costsOf, type Costs, type Option } from './costs.js';
+import { costsOf, type Costs, type Joinable, type Option } from './costs.js';
 import type { PlacedStep, Placement, Placements, Step, TensorCircuit } from './step.js';
 
 interface State {
@@ -18,36 +18,43 @@ interface State {
 const MAX_STATES = 400;
 /** To rank states beyond that: a bootstrap costs about 1200 and gives about 12 levels. */
 const LEVEL_PRICE = 100;
+/** More readers of a polynomial's parts would cost more than the level is worth, and each doubles the states. */
+const MAX_JOINING = 2;
+
+/** What is asked of a polynomial's parts stands under a number that no step has. */
+const partsOf = (index: number): number => -1 - index;
 
 function advance(params: Params, state: State, index: number, { inputs }: Step, costs: Costs): State[] {
-  const wanted = state.asked.get(index)!;
+  const whole = state.asked.get(index);
+  const ofParts = state.asked.get(partsOf(index));
   const { refresh } = costs;
-  const take = (level: number, to?: number): State[] => costs.at(level).flatMap((option) => follow(option, to));
-  const follow = (option: Option, to?: number): State[] => {
-    if (option.inputLevel > params.maxLevel || option.level >= (to ?? Infinity)) return [];
+  const follow = ({ level, inputLevel, cost, ...form }: Option, to?: number): State[] => {
+    if (inputLevel > params.maxLevel || level >= (to ?? Infinity)) return [];
     const asked = new Map(state.asked);
     asked.delete(index);
+    asked.delete(partsOf(index));
+    const ask = (value: number, least: number): unknown => asked.set(value, Math.max(asked.get(value) ?? 0, least));
     for (const [i, input] of inputs.entries()) {
-      asked.set(input, Math.max(asked.get(input) ?? 0, option.inputLevel - (costs.spared[i] ?? 0)));
+      if (i === form.joins) ask(partsOf(input), level);
+      else ask(input, inputLevel - (costs.spared[i] ?? 0));
     }
-    const placement = {
-      level: option.level,
-      refresh: to,
-      plan: option.plan,
-      ...(option.bits && { bits: option.bits }),
-    };
-    const cost = state.cost + option.cost + (to === undefined ? 0 : refresh!.cost(to));
-    return [{ asked, cost, path: { step: index, placement, rest: state.path } }];
+    const parts = whole === undefined ? 'only' : 'too';
+    const placement: Placement = { level, refresh: to, ...form, ...(ofParts !== undefined && { parts }) };
+    const total = state.cost + cost + (to === undefined ? 0 : refresh!.cost(to));
+    return [{ asked, cost: total, path: { step: index, placement, rest: state.path } }];
   };
+  const take = (level: number, to?: number): State[] =>
+    costs.at(Math.max(level, ofParts ?? 0)).flatMap((option) => follow(option, to));
+  const wanted = whole ?? 0;
   const refreshes = refresh && wanted > refresh.from && wanted <= refresh.highest;
   return [...take(wanted), ...(refreshes ? take(refresh.from, Math.max(wanted, refresh.lowest)) : [])];
 }
 
 function prune(states: State[]): State[] {
-  const values = [...(states[0]?.asked.keys() ?? [])];
+  const values = [...new Set(states.flatMap(({ asked }) => [...asked.keys()]))];
   const kept: { state: State; levels: number[]; total: number }[] = [];
   for (const state of states.sort((a, b) => a.cost - b.cost)) {
-    const levels = values.map((value) => state.asked.get(value)!);
+    const levels = values.map((value) => state.asked.get(value) ?? -1);
     if (kept.some((other) => other.levels.every((level, i) => level <= levels[i]))) continue;
     kept.push({ state, levels, total: levels.reduce((a, b) => a + b, 0) });
   }
@@ -67,10 +74,16 @@ export function choosePlacements(
   const asked = new Map<number, number>();
   for (const [index, { kind }] of steps.entries()) if (kind === 'input') asked.set(index, 0);
   for (const { step, level } of outputs) asked.set(step, Math.max(level, asked.get(step) ?? 0));
+  const readers = steps.map(() => 0);
+  for (const input of steps.flatMap(({ inputs }) => inputs)) readers[input]++;
+  const joinable = (input: number): Joinable[number] => {
+    const step = steps[input];
+    return step.kind === 'polynomial' && readers[input] <= MAX_JOINING ? step : undefined;
+  };
   let states: State[] = [{ asked, cost: 0 }];
   for (let index = steps.length - 1; index >= 0; index--) {
-    if (!states[0].asked.has(index)) continue;
-    const costs = costsOf(params, steps[index]);
+    if (!states[0].asked.has(index) && !states[0].asked.has(partsOf(index))) continue;
+    const costs = costsOf(params, steps[index], steps[index].inputs.map(joinable));
     states = prune(states.flatMap((state) => advance(params, state, index, steps[index], costs)));
     if (states.length > 0) continue;
     throw new CiphermaxError(

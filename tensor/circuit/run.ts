@@ -1,5 +1,6 @@
 // Runs a placed circuit on any evaluator.
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
+import { splitsOf } from '../../he/polynomial/parts.js';
 import type { Stack, CircuitEvaluator } from '../../he/evaluator.js';
 import { dropTo } from '../../he/operations.js';
 import type { Observer } from '../../jobs/program.js';
@@ -26,6 +27,16 @@ function inputLevelOf(logSlots: number, step: PlacedStep, input: number): number
   return step.level + (step.kind === 'add' || step.kind === 'sum' ? 0 : 1);
 }
 
+/** Of the polynomial whose parts a product reads. Each asks a level more of the other factor. */
+function splitsJoined(steps: readonly PlacedStep[], { kind, label, inputs, joins }: PlacedStep): number {
+  if (joins === undefined) return 0;
+  const joined = steps[inputs[joins]];
+  if (kind !== 'product' || joined.kind !== 'polynomial' || !joined.parts) {
+    throw new RangeError(`There are no parts for ${label} to join.`);
+  }
+  return splitsOf(joined.coefficients.length - 1);
+}
+
 /** `load` gives the ciphertexts of an input, in the order of their numbers. `onStep` hears of each step before it runs. */
 export function runCircuit<C extends Stack>(
   ev: CircuitEvaluator<C>,
@@ -42,6 +53,7 @@ export function runCircuit<C extends Stack>(
   for (const { step } of outputs) lastRead[step] = Infinity;
   /** For each step, its result and any bootstrapped copy. */
   const values: Outcome<C>['ciphertexts'][][] = [];
+  const parts: Outcome<C>['parts'][] = [];
   const checks: Checks<C>[][] = [];
   /** The results of steps that ran beside an earlier one. */
   const early = new Map<PlacedStep, Ciphertexts<C>>();
@@ -49,7 +61,9 @@ export function runCircuit<C extends Stack>(
   // The original has no bootstrap's error, so it serves wherever its level does. A residual stream thus gathers none.
   const read = (index: number, level: number): Ciphertexts<C> => {
     const { level: own, refresh = -1 } = steps[index];
-    if (Math.max(own, refresh) < level) throw new RangeError(`No copy of ${steps[index].label} has level ${level}.`);
+    if (Math.max(own, refresh) < level || steps[index].parts === 'only') {
+      throw new RangeError(`No copy of ${steps[index].label} has level ${level}.`);
+    }
     return values[index][own >= level ? 0 : 1];
   };
   const compute = (step: PlacedStep, index: number): Outcome<C> => {
@@ -64,11 +78,11 @@ export function runCircuit<C extends Stack>(
       }
       return { ciphertexts: Object.fromEntries(numbers.map((number, i) => [number, loaded[i]])), checks: {} };
     }
+    const splits = splitsJoined(steps, step);
     const operands = step.inputs.map((input, i) => {
-      return {
-        ciphertexts: read(input, inputLevelOf(logSlots, step, i)),
-        mask: maskOf(steps[input].layout.bits.flat()) >> logSlots,
-      };
+      const mask = maskOf(steps[input].layout.bits.flat()) >> logSlots;
+      if (i === step.joins) return { ciphertexts: {}, parts: parts[input], mask };
+      return { ciphertexts: read(input, inputLevelOf(logSlots, step, i) + splits), mask };
     });
     if (early.has(step)) return { ciphertexts: early.get(step)!, checks: {} };
     const beside = productsBeside(steps, index);
@@ -84,12 +98,16 @@ export function runCircuit<C extends Stack>(
       const outcomes = [
         ev.scope(
           () => compute(step, index),
-          finished.map((input) => values[input]),
+          finished.map((input) => [values[input], parts[input]]),
         ),
       ];
       if (step.refresh !== undefined) outcomes.push(ev.scope(() => kernels.refresh(step, outcomes[0].ciphertexts)));
       values[index] = outcomes.map(({ ciphertexts }) => ciphertexts);
-      for (const input of finished) values[input] = [];
+      parts[index] = outcomes[0].parts;
+      for (const input of finished) {
+        values[input] = [];
+        parts[input] = undefined;
+      }
       checks[index] = outcomes.map((outcome) => outcome.checks);
     });
     const output = ({ step, level }: (typeof outputs)[number]): C[] =>

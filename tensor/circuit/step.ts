@@ -16,8 +16,11 @@ export type Operation =
       readonly from: Layout;
       readonly weights: Constant;
       readonly contracted: number;
-      /** One of the two steps of packing/spread-map.ts. The first reads no weight, so products can share it. */
-      readonly spread?: 'vector' | 'product';
+      /**
+       * One of the two steps of packing/spread-map.ts. The first reads no weight, so products can share it. `mask` is that
+       * one without its rotations.
+       */
+      readonly spread?: 'mask' | 'vector' | 'product';
       /** See RealMatrix. */
       readonly complex?: boolean;
       /** Its rotations wrap around and every ciphertext has all rows, as in a layout by columns. */
@@ -102,6 +105,10 @@ export const placementSchema = z.object({
   plan: z.union([planSchema, oneTrackSchema]).optional(),
   /** Of a softmax whose plan has fewer than its step asks for. */
   bits: z.int().min(1).max(52).optional(),
+  /** Of a polynomial whose parts are read (he/polynomial/parts.ts), with its result or in its place. */
+  parts: z.enum(['too', 'only']).optional(),
+  /** Of a product that reads the parts of this input, and so takes no level after it. */
+  joins: z.literal([0, 1]).optional(),
 });
 
 export type Placement = z.infer<typeof placementSchema>;

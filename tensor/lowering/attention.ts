@@ -10,7 +10,7 @@
 //
 // Further queries lie side by side below the keys, which move up to make room. A single query's scores
 // take the free slots themselves, once they would need a larger bootstrap.
-import { bitsFor, freePositions, sameBits, trimmed } from '../packing/layout.js';
+import { bitsFor, freePositions, sameBits, trimmed, type Layout } from '../packing/layout.js';
 import { denseLayout, settle } from '../packing/relayout.js';
 import { withAxis, type Shape } from '../shape.js';
 import { reshaped, type Builder, type Purpose, type Value } from './builder.js';
@@ -30,16 +30,30 @@ function moveWithPadding(b: Builder, x: Value, bits: Value['bits'], placesEach: 
 
 /**
  * The softmax in a layout with no free slot between its scores. Those slots hold copies, so the way there has few
- * diagonals. The way back has none to start from, and so moves the places and the rows one after the other.
+ * diagonals. The way back has none to start from, and so moves the places and the rows one after the other. Ciphertexts
+ * meet in the `room` that the rows leave, and part only in the last move, so the moves between take one for several.
  */
-function denseProbabilities(b: Builder, scores: Value, request: SoftmaxNeeds): Value {
-  const places = scores.bits.at(-1)!;
-  const placesEach = 2 ** places.filter((at) => at < b.logSlots).length;
+function denseProbabilities(b: Builder, dots: Value, wish: Layout, room: number[], request: SoftmaxNeeds): Value {
+  const rows = wish.bits.slice(0, -1);
+  const apart = wish.bits.at(-1)!;
+  const inSlots = apart.filter((at) => at < b.logSlots);
+  const shared = room.filter((at) => at >= rows.flat().length);
+  const places = [...inSlots, ...shared, ...apart.slice(inSlots.length)].slice(0, apart.length);
+  const met = { shape: wish.shape, bits: [...rows, places] };
+  const scores = placedScores(
+    b,
+    reshaped(dots, wish.shape, dots.bits.slice(0, -1)),
+    met,
+    request,
+    dots.bits.at(-1),
+    met,
+  );
+  const placesEach = 2 ** inSlots.length;
   const { bits } = denseLayout(scores, scores.shape.length - 1);
   const dense = moveWithPadding(b, scores, bits, placesEach);
   b.forbidRefresh(dense.step);
   const halfway = moveWithPadding(b, probabilitiesOf(b, dense, request), [...bits.slice(0, -1), places], placesEach);
-  return moveWithPadding(b, halfway, scores.bits, placesEach);
+  return moveWithPadding(b, halfway, wish.bits, placesEach);
 }
 
 export function lowerAttention(b: Builder, [q, k, v]: readonly Value[], request: SoftmaxNeeds, result: Purpose): Value {
@@ -73,10 +87,11 @@ export function lowerAttention(b: Builder, [q, k, v]: readonly Value[], request:
 
   const scores = reshaped(dots, shape.slice(0, -1), dots.bits.slice(0, -1));
   const wish = { shape: scores.shape, bits: [[...beside, ...room.slice(0, packed)], ...heads, places] };
-  const placed = placedScores(b, scores, wish, request, dots.bits.at(-1));
   // A larger bootstrap would need the level that the move takes.
   const dense = queryBits === 0 && excess > 0 && excess <= room.length;
-  const normalized = (dense ? denseProbabilities : probabilitiesOf)(b, placed, request);
+  const normalized = dense
+    ? denseProbabilities(b, dots, wish, room, request)
+    : probabilitiesOf(b, placedScores(b, scores, wish, request, dots.bits.at(-1)), request);
   const probabilities = b.conform(normalized, [queries, ...heads, places]);
   const weighted = b.contract([probabilities, b.conform(v, [keys, ...inner])], joint, keyAxis, result);
 

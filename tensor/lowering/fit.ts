@@ -2,6 +2,7 @@
 // beyond it as the interval's check lets pass.
 import { polynomialValue } from '../../he/polynomial/chebyshev.js';
 import { interpolate, minimax, type RealFunction } from '../../he/polynomial/minimax.js';
+import { degreesInParts } from '../../he/polynomial/parts.js';
 import { lazy } from '../../support/lazy.js';
 import { reachOf } from '../circuit/checks.js';
 import type { SmoothFunction } from '../primitives.js';
@@ -15,7 +16,7 @@ const MAX_CACHED = 1024;
 
 const GRID = Float64Array.from({ length: GRID_POINTS }, (_, i) => 2 * Math.cos((Math.PI * i) / (GRID_POINTS - 1)));
 
-/** Of g on [−2, 2]. Three quarters of the depth's degree save some products, where they are enough. */
+/** Of g on [−2, 2]. A degree short of the depth's saves some products, and a factor's level: see parts.ts. */
 function fitAtDepth(g: RealFunction, depth: number, relative: boolean, tolerance: number): number[] | undefined {
   const wanted = GRID.map(g);
   if (!wanted.every(Number.isFinite) || (relative && intervalOf(wanted).reduce((a, b) => a * b) <= 0)) return undefined;
@@ -30,8 +31,11 @@ function fitAtDepth(g: RealFunction, depth: number, relative: boolean, tolerance
     relative ? minimax(g, degree, (u) => Math.abs(g(u))).coefficients : series().slice(0, degree + 1);
   const whole = ofDegree(2 ** depth - 1);
   if (!fits(whole)) return undefined;
-  const shorter = depth > 2 ? ofDegree(3 * 2 ** (depth - 2) - 1) : whole;
-  return fits(shorter) ? shorter : whole;
+  for (const degree of degreesInParts(depth)) {
+    const shorter = ofDegree(degree);
+    if (fits(shorter)) return shorter;
+  }
+  return whole;
 }
 
 /** The points of [−2, 2] as those of an interval. */

@@ -2,9 +2,9 @@
 import type { Params } from '../../he/params.js';
 import { CiphermaxError } from '../../support/errors.js';
 import { applyPlacements, choosePlacements } from '../circuit/placer.js';
-import { nominalScale, type Placements, type Step, type TensorCircuit } from '../circuit/step.js';
+import { nominalScale, type Operation, type Placements, type Step, type TensorCircuit } from '../circuit/step.js';
 import { isConstant, scalarOf, viewShape, type Axes, type Constant } from '../constant.js';
-import { cacheLayout, hasPadding, rowMajor, trimmed, type Layout } from '../packing/layout.js';
+import { cacheLayout, hasPadding, rowMajor, sameBits, trimmed, type Layout } from '../packing/layout.js';
 import { bitsWithin, jointLayout } from '../packing/relayout.js';
 import { reshaping } from '../packing/reshape.js';
 import { spreadingOf } from '../packing/spread-map.js';
@@ -154,7 +154,10 @@ export class Lowering implements Primitives<Value> {
 
     const name = JSON.stringify([x.step, from, spreading]);
     const copy = { ...b.purposeOf(x), label: purpose.label, scale: b.scaleOf(x), refreshable: false };
-    const vector = this.spreadVectors.get(name) ?? b.push({ ...product, spread: 'vector' }, [x], to, copy);
+    const vector =
+      this.spreadVectors.get(name) ??
+      this.maskedEarly(x, { ...product, spread: 'mask' }, spreading.summed, to, copy) ??
+      b.push({ ...product, spread: 'vector' }, [x], to, copy);
     this.spreadVectors.set(name, vector);
     return b.push({ ...product, spread: 'product' }, [vector], to, purpose);
   }
@@ -267,6 +270,28 @@ export class Lowering implements Primitives<Value> {
 
   cacheScale(key: string): number {
     return nominalScale(boundOf(this.purpose(key).range));
+  }
+
+  /**
+   * Spreads a product of two vectors, of which one is a polynomial. The other is ready long before, so it takes the mask, and the
+   * product itself the rotations.
+   */
+  private maskedEarly(
+    x: Value,
+    mask: Operation,
+    summed: readonly number[],
+    to: Layout,
+    purpose: Purpose,
+  ): Value | undefined {
+    const { b } = this;
+    const step = b.steps[x.step];
+    if (step.kind !== 'product' || step.summed.length > 0) return undefined;
+    const factors = step.inputs.map((input): Value => ({ ...x, step: input }));
+    const late = factors.find((factor) => b.steps[factor.step].kind === 'polynomial');
+    const early = factors.find((factor) => factor !== late)!;
+    if (!late || step.inputs.some((input) => !sameBits(b.steps[input].layout, x))) return undefined;
+    const masked = b.push(mask, [early], to, { ...purpose, scale: b.scaleOf(early) });
+    return b.push({ ...step, summed }, [late, masked], to, purpose);
   }
 
   /** A scale for x, and a width of at least `least`, which an integer then maps to [−2, 2] at the default scale. */

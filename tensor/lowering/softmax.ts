@@ -83,9 +83,9 @@ export function placedScores(
   wish: Layout,
   request: SoftmaxNeeds,
   partial: readonly number[] = [],
+  layout: Layout = softmaxLayout(b.logSlots, wish, wish.shape.length - 1),
 ): Value {
   const { scores, mask, gain } = request;
-  const layout = softmaxLayout(b.logSlots, wish, wish.shape.length - 1);
   if (!mask && gain === 1 && partial.length === 0 && sameBits(x, layout)) return x;
   const shape = [...(mask?.shape ?? []), 1];
   const gained = { shape, read: () => Float64Array.from(mask?.read() ?? [1], (seen) => seen * gain) };

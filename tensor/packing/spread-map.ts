@@ -24,6 +24,8 @@ interface Spreading {
   readonly window: number;
   /** The slot that each block with any value is taken from. */
   readonly starts: readonly number[];
+  /** The positions over which rotations then repeat each block. */
+  readonly summed: readonly number[];
 }
 
 /** The element in each slot of one period, or −1. */
@@ -46,14 +48,15 @@ export function spreadingOf(logSlots: number, { from, to, contracted }: WeightPr
       const earliest = (starts.at(-1) ?? -window) + window;
       starts.push(first + period * Math.ceil((earliest - first) / period));
     }
-    if (starts.at(-1)! + window <= starts[0] + 2 ** logSlots) return { block, window, starts };
+    const summed = span(Math.log2(block), Math.log2(window / block));
+    if (starts.at(-1)! + window <= starts[0] + 2 ** logSlots) return { block, window, starts, summed };
   }
   return undefined;
 }
 
-export function spreadMaps(logSlots: number, product: WeightProduct): Record<'vector' | 'product', SlotMap> {
+export function spreadMaps(logSlots: number, product: WeightProduct): Record<'mask' | 'vector' | 'product', SlotMap> {
   const { from, to, weights, complex } = product;
-  const { block, starts } = spreadingOf(logSlots, product)!;
+  const { block, starts, summed } = spreadingOf(logSlots, product)!;
   const slots = 2 ** logSlots;
   const width = sizeOf(from.shape);
   const columns = elementsOf(logSlots, from);
@@ -67,7 +70,6 @@ export function spreadMaps(logSlots: number, product: WeightProduct): Record<'ve
       for (let i = start; i < start + block; i++) spread[(i - back) & (slots - 1)] = columns[i & (columns.length - 1)];
     }
   }
-  const blockBits = Math.log2(block);
   const windowBits = Math.log2(results.length);
   const masking: RealMatrix = {
     name: `blocks of ${block} at ${starts.join()}`,
@@ -89,11 +91,10 @@ export function spreadMaps(logSlots: number, product: WeightProduct): Record<'ve
       rowBits: 0,
     },
   };
+  const masked = [{ from: 0, to: 0, matrix: masking }];
   return {
-    vector: {
-      blocks: [{ from: 0, to: 0, matrix: masking }],
-      stages: stagesOver(span(blockBits, windowBits - blockBits)),
-    },
+    mask: { blocks: masked, stages: [] },
+    vector: { blocks: masked, stages: stagesOver(summed) },
     product: {
       blocks: [{ from: 0, to: 0, matrix: multiplying }],
       stages: stagesOver(span(windowBits, logSlots - windowBits)),

@@ -10,7 +10,7 @@ import { writeRandomModel } from './random-model.js';
 test.each([
   [64, false],
   [128, true],
-])('a prompt to a model of width %i needs the keys of a 1024-slot bootstrap: %s', async (width, needed) => {
+])('a prompt to a model of width %i needs the keys of bootstraps of 256 to 2048 slots: %s', async (width, needed) => {
   const config = { hidden_size: width, num_attention_heads: 8, num_key_value_heads: 8, num_hidden_layers: 1 };
   const { model } = await openCalibrated(writeRandomModel({ config }));
   const bootstrap = vi.spyOn(Bootstrapper.prototype, 'run');

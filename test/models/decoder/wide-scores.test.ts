@@ -31,18 +31,18 @@ async function softmaxOf(lowest: number, highest: number, past: number, tokens: 
   return steps.find(({ kind }) => kind === 'softmax');
 }
 
-/** As the placer would have it, if there were no circuit of one track. */
-const withTwoTracks = (step) => ({ ...step, ...costsOf(N16, { ...step, transient: false }).at(3)[0] });
+/** With the first plan that the placer would have at a level, which is one of two tracks if there is one. */
+const plannedAt = (step, level: number) => ({ ...step, ...costsOf(N16, step).at(level)[0] });
 
 test('a softmax gives up a bit only where no circuit has them all', async () => {
-  expect((await softmaxOf(-40, 15, 40, 1)).bits).toBe(12);
-  const wide = await softmaxOf(-280, 104, 40, 1);
-  expect(wide.bits).toBe(12);
-  expect(withTwoTracks(wide).bits).toBe(11);
+  const step = await softmaxOf(-40, 15, 40, 1);
+  expect(step.bits).toBe(12);
+  expect(plannedAt({ ...step, width: 1218, peak: 305 }, 3).bits).toBeLessThan(12);
 });
 
 test("the noise of very wide scores' bootstrap does not ring the check of the rows' sums", async () => {
-  const step = withTwoTracks(await softmaxOf(-280, 104, 1, 11));
+  // This plan's last factor is a mean over the copies of a row.
+  const step = plannedAt(await softmaxOf(-280, 104, 1, 11), 2);
   const { width, peak, lanes, plan } = step;
   const scores = uniform(N16.slots, 1, -0.003, 0.003).map(
     (noise, slot) => noise + (slot % (lanes * plan.dim) < lanes ? (width - peak) / 2 : -0.49 * width),
