@@ -29,7 +29,8 @@ const exponentialDepth = ({ plan }: { readonly plan?: SoftmaxPlan }): number =>
   polynomialDepth(plan!.exponential.length - 1);
 
 /** The levels that the whole check on the scores takes beyond the exponential's. */
-export const scoreCheckLevels = (steep?: boolean): number => (steep ? steepLevel(STEEP_SHARPNESS) : SCORE_SHARPNESS + 1) + 1;
+export const scoreCheckLevels = (steep?: boolean): number =>
+  (steep ? steepLevel(STEEP_SHARPNESS) : SCORE_SHARPNESS + 1) + 1;
 
 /** The level at which a softmax reads its scores. A steep check may need more than the plan does. */
 export function scoreLevel(plan: SoftmaxPlan, steep?: boolean): number {

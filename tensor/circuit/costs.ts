@@ -9,6 +9,7 @@ import type { Params } from '../../he/params.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import { splitsOf } from '../../he/polynomial/parts.js';
 import { ciphertextsOf, logSlotsOf, maskOf, periodOf, stagesOver } from '../packing/layout.js';
+import { sizeOf } from '../shape.js';
 import { scoreCheckLevels, scoreLevel } from './alarms.js';
 import { refreshLevel } from './bootstrap.js';
 import { SQUARINGS_AFTER_GIANT } from './checks.js';
@@ -41,7 +42,9 @@ export interface Costs {
  * In key switches: a stage of up to three hoisted rotations, and a product with a plaintext. Each split of a polynomial
  * takes some more to make its parts, and to join a factor to them.
  */
-const SWITCHES = { stage: 1.5, diagonal: 0.05, parts: 2.5, split: 1.3 };
+const SWITCHES = { stage: 1.25, diagonal: 0.05, parts: 2.5, split: 1.3 };
+/** By dry runs, a token's products with weights cost this share of their count, since most share their baby steps. */
+const VECTOR_SHARE = 0.6;
 /** A polynomial's largest giant step stands a level above its result, and its check must end at level 1. */
 const LOWEST_POLYNOMIAL = SQUARINGS_AFTER_GIANT;
 /** A softmax that ends higher costs more than a bootstrap after it does, and each level tried is a plan to make. */
@@ -126,8 +129,10 @@ function optionsOf(params: Params, step: Step, joinable: Joinable, count: number
         usual(level).flatMap((option) => [option, ...joiningOptions(logSlots, option, joinable, products)]);
     }
     case 'move':
-    case 'matmul':
-      return switches(1, linearSwitches(params, step, SWITCHES.stage));
+    case 'matmul': {
+      const ofVector = step.kind === 'matmul' && sizeOf(step.from.shape.slice(0, -step.contracted)) === 1;
+      return switches(1, (ofVector ? VECTOR_SHARE : 1) * linearSwitches(params, step, SWITCHES.stage));
+    }
     case 'scores':
     case 'mix':
       return switches(Math.max(...diagonalDepths(logSlots, step)), diagonalSwitches(logSlots, step));
