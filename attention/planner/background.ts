@@ -44,9 +44,9 @@ export class BackgroundPlanner {
   }
 
   private async find(query: Query, stop: AbortController): Promise<Planned> {
-    const stored = await loadPlan(query);
+    const stored = loadPlan(query);
     const planned = stored ?? (await this.search('choosePlan', [query], query.problem, stop));
-    if (!stored) await storePlan(query, planned);
+    if (!stored) storePlan(query, planned);
     return remember(query, planned);
   }
 

@@ -8,11 +8,13 @@ import { serveCalls } from '../../jobs/remote-calls.js';
 import { lazy } from '../../support/lazy.js';
 import { totalMemory } from '../../support/memory.js';
 import type { ModelJob, ModelStep } from './job.js';
+import { hashJson } from '../files/folders.js';
 import type { ServedModel } from '../files/served.js';
 import { openServed } from './program.js';
 import type { EncoderJob, RunFields } from './encoder/job.js';
 import { openServedEncoder } from './encoder/program.js';
 import { encoderStageOf } from '../compile/encoder-stages.js';
+import { cachedStage } from '../compile/stage-cache.js';
 import { planOf, planStage, type StagePlan } from '../compile/stage-plan.js';
 import type { CalibratedModel } from '../compile/stages.js';
 
@@ -27,13 +29,18 @@ const setup = workerData as DriverThreadSetup;
 const params = paramsNamed(setup.params);
 const circuitFor = lazy(() => openServed(setup.served!, setup.model.steep));
 const encoderCircuitFor = lazy(() => openServedEncoder(setup.served!, setup.model.steep));
+const modelHash = lazy(() => hashJson([params.fingerprint, setup.model]));
 const simulator = new Simulator(params, { overflow: 'wrap', weightBytes: totalMemory() / 8 });
 
 const functions = {
-  plan: (step: ModelStep, stage: number, state?: Target): StagePlan =>
-    planStage(params, setup.model, step, stage, state),
-  planEncoder: (run: RunFields, stage: number, state?: Target): StagePlan =>
-    planOf(params, encoderStageOf(params, setup.model, run, { stage, state })),
+  plan(step: ModelStep, stage: number, state?: Target): StagePlan {
+    const facts = [modelHash(), { ...step, prefix: step.prefix.length }, stage, state];
+    return cachedStage(facts, () => planStage(params, setup.model, step, stage, state));
+  },
+  planEncoder(run: RunFields, stage: number, state?: Target): StagePlan {
+    const facts = [modelHash(), run, stage, state];
+    return cachedStage(facts, () => planOf(params, encoderStageOf(params, setup.model, run, { stage, state })));
+  },
   simulate(job: ModelJob | EncoderJob, inputs: readonly SimulatedCiphertext[]): SimulatedCiphertext[] {
     const circuit =
       job.name === 'encoder' ? encoderCircuitFor()(params, job, inputs) : circuitFor()(params, job, inputs);

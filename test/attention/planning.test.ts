@@ -42,14 +42,14 @@ test('a plan is kept on disk for the next process, and a damaged one is not used
   const query = queryOf(params, layout, ofWidth(22));
   const folder = join(cacheFolder(), 'plans');
   rmSync(folder, { recursive: true, force: true });
-  expect(await loadPlan(query)).toBeUndefined();
+  expect(loadPlan(query)).toBeUndefined();
   const planned = await new BackgroundPlanner().plan(params, layout, ofWidth(22));
-  expect(await loadPlan(query)).toEqual(planned);
-  expect(await loadPlan(queryOf(params, layout, { ...ofWidth(22), bits: 12 }))).toBeUndefined();
+  expect(loadPlan(query)).toEqual(planned);
+  expect(loadPlan(queryOf(params, layout, { ...ofWidth(22), bits: 12 }))).toBeUndefined();
 
   const path = join(folder, readdirSync(folder)[0]);
   writeFileSync(path, readFileSync(path, 'latin1').replace('"width":22', '"width":23'), 'latin1');
-  expect(await loadPlan(query)).toBeUndefined();
+  expect(loadPlan(query)).toBeUndefined();
 });
 
 test('a full folder of plans loses its older half', async () => {
@@ -61,7 +61,7 @@ test('a full folder of plans loses its older half', async () => {
     utimesSync(join(folder, `${i}.plan`), i, i);
   }
   await new BackgroundPlanner().plan(params, layout, ofWidth(19));
-  expect(await loadPlan(queryOf(params, layout, ofWidth(19)))).toBeDefined();
+  expect(loadPlan(queryOf(params, layout, ofWidth(19)))).toBeDefined();
   const kept = readdirSync(folder);
   expect([kept.length, kept.includes('1023.plan'), kept.includes('0.plan')]).toEqual([512, true, false]);
 });
