@@ -84,6 +84,7 @@ export function stageOf(params: Params, model: CalibratedModel, step: Span, inpu
   const next = stage.isHead ? 'none' : scalingAt(index + 1);
   const precision = { ...precisionOf(config), exact: scaledResiduals(outlineOf(config).stages[index], choices, next) };
   const lowering = new Lowering(params, ranges, precision, countWeights(config) > MANY_WEIGHTS);
+  lowering.byDiagonals = true;
   if (form) lowering.placing = { first: form.first, mask: rowMask(span) };
   const t = new Operations(lowering);
   const shape = [span.tokens, span.gaps.length, config.width];

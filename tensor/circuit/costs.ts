@@ -14,6 +14,7 @@ import { scoreCheckLevels, scoreLevel } from './alarms.js';
 import { refreshLevel } from './bootstrap.js';
 import { SQUARINGS_AFTER_GIANT } from './checks.js';
 import { diagonalDepths, diagonalSwitches } from './diagonals.js';
+import { rowDepths, rowSwitches } from './row-diagonals.js';
 import { linearSwitches } from './linear.js';
 import { ERROR_LEVEL, steepLevel, steepSquarings, WAITING_LEVEL } from './steep-checks.js';
 import type { SoftmaxPlan, Step } from './step.js';
@@ -136,6 +137,8 @@ function optionsOf(params: Params, step: Step, joinable: Joinable, count: number
     case 'scores':
     case 'mix':
       return switches(Math.max(...diagonalDepths(logSlots, step)), diagonalSwitches(logSlots, step));
+    case 'queries':
+      return switches(Math.max(...rowDepths(step)), rowSwitches(step, count));
     case 'polynomial': {
       const degree = step.coefficients.length - 1;
       const lowest = step.steep ? steepLevel(steepSquarings(polynomialDepth(degree))) - 1 : LOWEST_POLYNOMIAL;
@@ -149,13 +152,19 @@ function optionsOf(params: Params, step: Step, joinable: Joinable, count: number
   }
 }
 
+/** Of each input, where they differ. */
+function unlikeDepths(logSlots: number, step: Step): number[] {
+  if (step.kind === 'queries') return rowDepths(step);
+  return step.kind === 'scores' || step.kind === 'mix' ? diagonalDepths(logSlots, step) : [];
+}
+
 export function costsOf(params: Params, step: Step, joinable: Joinable = []): Costs {
   const logSlots = logSlotsOf(params);
   const count = ciphertextsOf(logSlots, step.layout).length;
   const slots = sharedSize(params, periodOf(logSlots, step.layout.bits.flat()), step.fewSizes);
   const highestShared = highestBootstrapLevel(belowHighestTier(params), slots);
   const option = optionsOf(params, step, joinable, count);
-  const depths = step.kind === 'scores' || step.kind === 'mix' ? diagonalDepths(logSlots, step) : [];
+  const depths = unlikeDepths(logSlots, step);
   const known = new Map<number, readonly Option[]>();
   const extra = step.refreshStyle === 'straight' ? REFRESH_DEPTH : 0;
   const newKeys = step.fewSizes ? LAST_RESORT : NEW_KEYS;

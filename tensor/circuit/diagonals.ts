@@ -21,13 +21,12 @@ import { lazy } from '../../support/lazy.js';
 import { ascending, bitsFor, ciphertextsOf, logSlotsOf, scatter, span } from '../packing/layout.js';
 import { stagesOver, type Layout } from '../packing/layout.js';
 import type { PlacedStep, Step } from './step.js';
+import { accumulated, liftFor, sumOfTurned } from './sums.js';
 
 type DiagonalStep = Extract<Step, { kind: 'scores' | 'mix' }>;
 type Of<Kind> = PlacedStep & { kind: Kind };
 type Numbered<C> = Readonly<Record<number, C | undefined>>;
 
-/** The most by which a shift raises the keys' scale, since its mask is encoded in 64 bits. */
-const MAX_KEY_GAIN = 2 ** 8;
 /** So many shifts start from one pair of rotations, and each takes a key of its own. */
 const SHIFTS_TOGETHER = 8;
 /** The skew of more places would take half a gigabyte to keep encoded. */
@@ -186,7 +185,7 @@ export class Diagonals<C extends Stack> {
         for (const j of span(0, stride)) {
           const shifted = shifts.next().value as C[];
           const weight = probabilities[this.numberOf(head, j)]!;
-          const added = (value: C, i: number): C => this.accumulated(sums[i], [[weight, value]], pending);
+          const added = (value: C, i: number): C => accumulated(ev, sums[i], [[weight, value]], pending);
           sums = ev.scope(() => shifted.map(added), [sums, shifted]);
         }
         return ev.scope(() => sums.map((sum) => ({ ...ev.rescale(sum), ...mixed })), sums);
@@ -194,10 +193,10 @@ export class Diagonals<C extends Stack> {
     };
     const ofHead = (head: number): C[] => {
       const terms = ev.scope(() => termsOf(head));
-      // Horner's rule turns the r-th back by r channels.
-      const turnedBack = (later: C[], own: C[]): C[] =>
-        ev.scope(() => own.map((term, i) => add(ev, term, ev.rotate(later[i], -lanes))), [later, own]);
-      const sums = terms.reduceRight(turnedBack).map((sum) => ev.sumRotations(sum, frame.overPlaces, false));
+      const turnsOf = (channel: number): C[] => terms.map((own) => own[channel]);
+      const sums = terms[0].map((_, i) =>
+        ev.sumRotations(sumOfTurned(ev, turnsOf(i), -lanes), frame.overPlaces, false),
+      );
       return paired ? sums.flatMap((sum) => ev.unpair(sum)).slice(0, frame.channels.length) : sums;
     };
     return frame.heads.flatMap((head) =>
@@ -212,7 +211,7 @@ export class Diagonals<C extends Stack> {
     // A real part doubles the scale.
     const pending = pendingFor(ev.params, { level: target.level, scale: target.scale / (paired ? 2 : 1) });
     const { level } = pending;
-    const lift = 2 ** Math.max(0, Math.ceil(Math.log2(pending.scale / (q[0]!.scale * k[0]!.scale * MAX_KEY_GAIN))));
+    const lift = liftFor(pending.scale / (q[0]!.scale * k[0]!.scale));
     const queryAt = { level, scale: q[0]!.scale * lift };
     const keys = ev.scope(() => this.skewed(head, k, level + 1));
     const shifts = this.shifts(keys, turns * stride, { level, scale: pending.scale / queryAt.scale });
@@ -224,7 +223,7 @@ export class Diagonals<C extends Stack> {
       for (const j of span(0, stride)) {
         const shifted = shifts.next().value as C[];
         const products = queries.map((query, i) => [query, shifted[i]] as const);
-        sums[j] = ev.scope(() => this.accumulated(sums[j], products, pending), [sums[j], shifted]);
+        sums[j] = ev.scope(() => accumulated(ev, sums[j], products, pending), [sums[j], shifted]);
       }
     }
     const finished = (sum: C): C => {
@@ -232,10 +231,6 @@ export class Diagonals<C extends Stack> {
       return paired ? ev.realPart(dot) : dot;
     };
     return sums.map((sum) => ev.scope(() => finished(sum), sum));
-  }
-
-  private accumulated(sum: C | undefined, products: readonly (readonly [C, C])[], pending: Target): C {
-    return this.ev.sum({ products, terms: sum ? [[sum, 1]] : [] }, pending);
   }
 
   private numberOf(head: number, j: number): number {

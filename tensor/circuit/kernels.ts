@@ -14,6 +14,7 @@ import { checksSize, scoreLevel, scoreSquarings } from './alarms.js';
 import { bootstrapped, turningReach } from './bootstrap.js';
 import { type Checks, intervalCheck, sizeCheck, sizeReach, SQUARINGS_AFTER_GIANT } from './checks.js';
 import { Diagonals } from './diagonals.js';
+import { RowDiagonals } from './row-diagonals.js';
 import { runLinear } from './linear.js';
 import {
   ERROR_LEVEL,
@@ -111,6 +112,8 @@ export class Kernels<C extends Stack> {
         return unchecked('attention', () =>
           new Diagonals(this.ev, step.operand).mix(step, ciphertexts, inputs[1].ciphertexts),
         );
+      case 'queries':
+        return unchecked('attention', () => new RowDiagonals(this.ev, step).run(ciphertexts, inputs[1].ciphertexts));
       case 'polynomial':
         return this.polynomial(step, ciphertexts);
       case 'softmax':

@@ -10,6 +10,7 @@ import type { Checks } from './checks.js';
 import { diagonalDepths } from './diagonals.js';
 import { Kernels, type Ciphertexts, type Outcome } from './kernels.js';
 import { productsBeside } from './linear.js';
+import { rowDepths } from './row-diagonals.js';
 import { sumChecks } from './steep-checks.js';
 import type { PlacedStep, TensorCircuit } from './step.js';
 
@@ -22,6 +23,7 @@ export interface CircuitResult<C> {
 
 function inputLevelOf(logSlots: number, step: PlacedStep, input: number): number {
   if (step.kind === 'scores' || step.kind === 'mix') return step.level + diagonalDepths(logSlots, step)[input];
+  if (step.kind === 'queries') return step.level + rowDepths(step)[input];
   if (step.kind === 'softmax') return scoreLevel(step.plan!, step.steep);
   if (step.kind === 'polynomial') return step.level + polynomialDepth(step.coefficients.length - 1);
   return step.level + (step.kind === 'add' || step.kind === 'sum' ? 0 : 1);

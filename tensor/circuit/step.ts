@@ -49,6 +49,13 @@ export type Operation =
     }
   /** The sum of values, laid out as `operand`, by the probabilities of such scores. */
   | { readonly kind: 'mix'; readonly operand: Layout }
+  /** See row-diagonals.ts. Of queries laid out as `operand` or their probabilities, and a cache with its rows at `keys`. */
+  | {
+      readonly kind: 'queries';
+      readonly part: 'dots' | 'mix';
+      readonly operand: Layout;
+      readonly keys: readonly number[];
+    }
   /** In the basis of he/polynomial/chebyshev.ts, of the interval mapped to [−2, 2]. */
   | { readonly kind: 'polynomial'; readonly interval: Interval; readonly coefficients: readonly number[] }
   /** Of scores in ±width / 2, whose largest in each row is within `peak` of the top. */

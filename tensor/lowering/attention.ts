@@ -10,7 +10,8 @@
 //
 // Further queries lie side by side below the keys, which move up to make room. A single query's scores
 // take the free slots themselves, once they would need a larger bootstrap.
-import { bitsFor, freePositions, sameBits, trimmed, type Layout } from '../packing/layout.js';
+import { BABY_STEPS } from '../circuit/row-diagonals.js';
+import { bitsFor, freePositions, rowMajor, sameBits, trimmed, type Layout } from '../packing/layout.js';
 import { denseLayout, settle } from '../packing/relayout.js';
 import { withAxis, type Shape } from '../shape.js';
 import { reshaped, type Builder, type Purpose, type Value } from './builder.js';
@@ -56,7 +57,33 @@ function denseProbabilities(b: Builder, dots: Value, wish: Layout, room: number[
   return moveWithPadding(b, halfway, wish.bits, placesEach);
 }
 
-export function lowerAttention(b: Builder, [q, k, v]: readonly Value[], request: SoftmaxNeeds, result: Purpose): Value {
+/** For queries whose scores all share the channels' slots, and a cache as it lies: see row-diagonals.ts. */
+function attentionByDiagonals(
+  b: Builder,
+  [q, k, v]: readonly Value[],
+  wish: Layout,
+  request: SoftmaxNeeds,
+  [dotted, mixed]: readonly Purpose[],
+): Value {
+  const operand = { shape: q.shape, bits: q.bits };
+  const [keys] = k.bits;
+  const rows = { shape: wish.shape, bits: [...wish.bits.slice(0, -1), keys] };
+  const partial = q.bits.at(-1)!.slice(q.bits[0].length);
+  const summing = { shape: [...rows.shape, 1], bits: [...rows.bits, partial] };
+  const dots = b.push({ kind: 'queries', part: 'dots', operand, keys }, [q, k], summing, dotted);
+  const placed = placedScores(b, reshaped(dots, rows.shape, rows.bits), wish, request, partial);
+  const inputs = [probabilitiesOf(b, placed, request), v];
+  return b.push({ kind: 'queries', part: 'mix', operand, keys }, inputs, operand, b.encodable(v, mixed, 1));
+}
+
+/** `byDiagonals` allows a kind of step that stored programs do not have. */
+export function lowerAttention(
+  b: Builder,
+  [q, k, v]: readonly Value[],
+  request: SoftmaxNeeds,
+  result: Purpose,
+  byDiagonals = false,
+): Value {
   const { logSlots } = b;
   const inner = q.bits.slice(1);
   const heads = inner.slice(0, -1);
@@ -80,13 +107,20 @@ export function lowerAttention(b: Builder, [q, k, v]: readonly Value[], request:
   const keyAxis = shape.length - 2;
   const channelAxis = shape.length - 1;
   const size = Math.max(...request.scores.tops.map((top) => Math.max(top, request.scores.width - top))) / request.gain;
-  const factors = [b.conform(q, [queries, ...inner]), b.conform(k, [keys, ...inner])];
-  const dots = b.contract(factors, joint, channelAxis, { label: request.label, range: [-size, size], bound: size });
   // Calibration never saw the masked ones.
+  const dotted = { label: request.label, range: [-size, size], bound: size, refreshable: false } as const;
+  const wish = { shape: shape.slice(0, -1), bits: [[...beside, ...room.slice(0, packed)], ...heads, places] };
+  const inOneCiphertext = sameBits(q, rowMajor(q.shape)) && q.bits.flat().length <= logSlots;
+  const allPacked = packed === queryBits && 2 ** packed >= BABY_STEPS;
+  if (byDiagonals && allPacked && inOneCiphertext && keys === k.bits[0] && sameBits(k, v)) {
+    return attentionByDiagonals(b, [q, k, v], wish, request, [dotted, result]);
+  }
+
+  const factors = [b.conform(q, [queries, ...inner]), b.conform(k, [keys, ...inner])];
+  const dots = b.contract(factors, joint, channelAxis, dotted);
   b.forbidRefresh(dots.step);
 
   const scores = reshaped(dots, shape.slice(0, -1), dots.bits.slice(0, -1));
-  const wish = { shape: scores.shape, bits: [[...beside, ...room.slice(0, packed)], ...heads, places] };
   // A larger bootstrap would need the level that the move takes.
   const dense = queryBits === 0 && excess > 0 && excess <= room.length;
   const normalized = dense

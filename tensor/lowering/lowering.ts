@@ -78,6 +78,8 @@ function withRoomForNoise([low, high]: Interval): Interval {
 export class Lowering implements Primitives<Value> {
   /** Makes `place` put its one row wherever `mask` has a 1, in some row from `first` up to its `start`. */
   placing?: { readonly first: number; readonly mask: Constant };
+  /** See `lowerAttention`. */
+  byDiagonals = false;
   protected readonly b: Builder;
   /** By the key of each ReLU, its largest error, which it has only close to zero. */
   readonly cornerErrors = new Map<string, number>();
@@ -246,7 +248,13 @@ export class Lowering implements Primitives<Value> {
   }
 
   attention(key: string, q: Value, k: Value, v: Value, scale: number, mask?: Constant): Value {
-    return lowerAttention(this.b, [q, k, v], this.softmaxRequest(key, scale, mask), this.purpose(key));
+    return lowerAttention(
+      this.b,
+      [q, k, v],
+      this.softmaxRequest(key, scale, mask),
+      this.purpose(key),
+      this.byDiagonals,
+    );
   }
 
   approximate(x: Value): Value {

@@ -30,6 +30,7 @@ const OPERANDS = {
   add: [1, 2],
   scores: [3],
   mix: [2],
+  queries: [2],
   product: [2],
   sum: [1],
   polynomial: [1],
@@ -108,6 +109,7 @@ function fitsOperands(params: Params, step: PlacedStep, operands: readonly Layou
     // Only a model's own circuits have these.
     case 'scores':
     case 'mix':
+    case 'queries':
       return false;
     case 'softmax': {
       const fits = Number.isInteger(Math.log2(step.lanes)) && step.lanes <= periodOf(logSlots, bits.flat());
