@@ -18,6 +18,8 @@ import { forWideScores, SHALLOW_LAYERS, type CalibratedModel, type Stage, type S
 
 /** One mask serves all layers. Their queries and keys come from a bootstrap and a product, and so stand no higher. */
 const MASK_LEVEL = 12;
+/** A mean takes a product and a mask. */
+const POOLING_DEPTH = 2;
 
 /** scripts/models/encoder-check.ts measures what these leave of the results. */
 function precisionOf({ layers }: ModelConfig): Precision {
@@ -67,8 +69,9 @@ export function encoderStageOf(
   lowering.revise((step) => ({ ...step, fewSizes, steep, transient: true }));
   lowering.revise(forWideScores);
   // One ciphertext is bootstrapped about as quickly as a root, which would need the keys of another size.
-  const endsHigh = index + 1 < config.layers && ciphertextsOf(logSlotsOf(params), layout).length > 1;
-  const toNext = endsHigh ? entryLevel(params, lowering.steps) : levels.state;
+  const isLast = index + 1 >= config.layers;
+  const endsHigh = !isLast && ciphertextsOf(logSlotsOf(params), layout).length > 1;
+  const toNext = endsHigh ? entryLevel(params, lowering.steps) : Math.max(levels.state, isLast ? POOLING_DEPTH : 0);
   const level = stage.isHead ? 0 : toNext;
   const circuit = lowering.finish([{ value, level }], 'one', placements);
   const result = circuit.steps[circuit.outputs[0].step];
