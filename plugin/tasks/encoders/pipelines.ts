@@ -88,10 +88,30 @@ interface QuantizingHost extends Host {
   quantize_embeddings(tensor: HostTensor, precision: string): HostTensor;
 }
 
+type AskedPooling = Pooling | 'last';
+
+const POOLING_NAMES: Readonly<Record<string, AskedPooling>> = {
+  none: 'none',
+  mean: 'mean',
+  cls: 'cls',
+  first_token: 'cls',
+  last_token: 'last',
+  eos: 'last',
+};
+
+/** Where a text's last token stands is private, so the client picks its row. */
+async function encodePooled(
+  encodings: Encodings,
+  texts: readonly TokenizedText[],
+  pooling: AskedPooling,
+): Promise<Float32Array[]> {
+  if (pooling !== 'last') return encodings.encode(texts, pooling);
+  return (await encodings.encode(texts, 'none')).map((rows) => rows.slice(-encodings.model.config.width));
+}
+
 async function extractFeatures(encodings: Encodings, input: unknown, options: Json): Promise<HostTensor> {
   const { model } = encodings;
-  const asked = choose(options, 'pooling', ['none', 'mean', 'cls', 'first_token'] as const, 'none');
-  const pooling: Pooling = asked === 'first_token' ? 'cls' : asked;
+  const pooling = POOLING_NAMES[choose(options, 'pooling', Object.keys(POOLING_NAMES), 'none')];
   const normalize = choose(options, 'normalize', [true, false], false);
   const quantize = choose(options, 'quantize', [true, false], false);
   const precision = choose(options, 'precision', ['binary', 'ubinary'], 'binary');
@@ -104,7 +124,7 @@ async function extractFeatures(encodings: Encodings, input: unknown, options: Js
   const { prepare, isOwn } = model.sentence;
   const prepared = isOwn && pooling !== 'none' ? inputs.map(({ text }) => ({ text: prepare(text) })) : inputs;
   const texts = prepareAll(encodings, prepared, options);
-  const outputs = await encodings.encode(texts, pooling);
+  const outputs = await encodePooled(encodings, texts, pooling);
   const longest = texts.reduce((most, { ids }) => Math.max(most, ids.length), 0);
   const stacked =
     pooling === 'none'
@@ -114,7 +134,7 @@ async function extractFeatures(encodings: Encodings, input: unknown, options: Js
   return quantize ? (model.host as QuantizingHost).quantize_embeddings(stacked, precision) : stacked;
 }
 
-function checkPooling({ name, sentence, options }: EncoderModel, pooling: Pooling): void {
+function checkPooling({ name, sentence, options }: EncoderModel, pooling: AskedPooling): void {
   if (sentence.refusal) throw sentence.refusal;
   if (sentence.isOwn && pooling !== sentence.pooling)
     warn(

@@ -25,7 +25,7 @@ describe.each(HOSTS)('$name', encoderCases);
 
 test('what cannot be honoured is refused by name, before any key is made', async () => {
   const { pipe, engine, hooked } = await loadEncoder(host, 'feature-extraction', bert('bare'));
-  await expect(pipe('a', { pooling: 'last_token' })).rejects.toThrow(/pooling.*last_token/);
+  await expect(pipe('a', { pooling: 'max' })).rejects.toThrow(/pooling.*max/);
   await expect(pipe('a', { stride: 2 })).rejects.toThrow(/`stride` is not an option/);
   await expect(pipe(['a', 1])).rejects.toThrow(/a list of texts/);
   await expect(pipe(LONG, { truncation: false })).rejects.toMatchObject({ code: 'TOO_LARGE' });
@@ -40,6 +40,12 @@ test('what cannot be honoured is refused by name, before any key is made', async
   await expect(hooked.AutoModelForMaskedLM.from_pretrained(bert('bare'))).rejects.toThrow(/AutoModelForMaskedLM/);
   await expect(loadEncoder(host, 'embeddings', bert('bare'), { prefix: 'a' })).rejects.toThrow(/no public prefix/);
   expect(engine.opened).toBe(0);
+});
+
+test("the last token's row is each text's own, and never one of its padding", async () => {
+  const { pipe } = await loadEncoder(host, 'feature-extraction', bert('bare'));
+  const rows = await pipe(texts.slice(0, 3), { pooling: 'last_token' });
+  expect(rows.tolist()).toEqual(near(PYTHON.states.slice(0, 3).map((states) => states.at(-1))));
 });
 
 test('a context shorter than the limit of Python cuts a text only on request', async () => {
