@@ -77,14 +77,23 @@ async function withPlans(params: Params, step: Step, signal?: AbortSignal): Prom
 }
 
 /**
- * A row's sum runs over neighbouring copies of its scores, to which a bootstrap gives different noise. A check that asked
- * for more bits than that leaves would ring on rows with two likely places.
+ * A row's sum runs over neighbouring copies of its scores, to which any earlier bootstrap gives different noise. A check
+ * that asked for more bits than that leaves would ring on rows with two likely places.
  */
-function withinNoise(step: PlacedStep, steps: readonly PlacedStep[]): PlacedStep {
-  if (step.kind !== 'softmax') return step;
-  const scores = steps[step.inputs[0]];
-  if (scores.refresh === undefined || scores.refreshStyle === 'straight') return step;
-  return { ...step, bits: Math.min(step.bits, 1 - Math.log2(bootstrapNoise(scores))) };
+function withinNoise(steps: readonly PlacedStep[]): PlacedStep[] {
+  /** For each step, the noise of the loudest bootstrap that it comes from, as a share of that value's bound. */
+  const shares: number[] = [];
+  for (const step of steps) {
+    const isNoisy = step.refresh !== undefined && step.refreshStyle !== 'straight';
+    shares.push(
+      Math.max(isNoisy ? bootstrapNoise(step) / step.bound : 0, ...step.inputs.map((input) => shares[input])),
+    );
+  }
+  return steps.map((step) => {
+    if (step.kind !== 'softmax') return step;
+    const [scores] = step.inputs;
+    return { ...step, bits: Math.min(step.bits, 1 - Math.log2(shares[scores] * steps[scores].bound)) };
+  });
 }
 
 /** `unscaled` are the ranges without the scaling, which say what the inputs may hold. */
@@ -125,7 +134,7 @@ export async function lower(
       return { layout: { shape: value.shape, bits: value.bits }, frame: frameOf(units) };
     });
     const placed = lowering.finish(wanted, 'each');
-    const circuit = { ...placed, steps: placed.steps.map((step) => withinNoise(step, placed.steps)) };
+    const circuit = { ...placed, steps: withinNoise(placed.steps) };
     return {
       params,
       circuit,

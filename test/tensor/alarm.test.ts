@@ -1,6 +1,7 @@
 // What the alarm lets pass is right, on ciphertexts and in the simulator alike.
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { plainSoftmax } from '../../attention/softmax/reference.js';
 import { unwrapAll, wrap } from '../../client/ciphertext.js';
 import { paramsNamed } from '../../he/params.js';
 import { polynomialDepth, polynomialValue } from '../../he/polynomial/chebyshev.js';
@@ -8,6 +9,7 @@ import { Keyring } from '../../he/keys/keyring.js';
 import { Simulator } from '../../he/simulator.js';
 import { reachOf } from '../../tensor/circuit/checks.js';
 import { fitPolynomial } from '../../tensor/lowering/fit.js';
+import { worstError } from '../compare.js';
 import { flipped } from '../he/damage.js';
 import { TOY, uniform } from '../he/kit.js';
 import { compileToy, toyParties } from './support.js';
@@ -47,6 +49,20 @@ describe('a check of one value, which fills all slots, does not wrap around to s
     }
     await expectRefused(program, apart(1.7 * 2 * 32));
   });
+});
+
+test.each([
+  ['the scores', 16, 16],
+  ['an earlier value', 26, 8],
+])('rows with two likely places ring no alarm after a bootstrap of %s', async (_, levels, top) => {
+  const deep = (t, x, times) => (times === 0 ? x : deep(t, t.multiply(x, -1), times - 1));
+  const peaked = (row: number) => [0, 1, 2, 3].map((j) => (j === row % 4 ? top : (-top * ((row + j) % 3)) / 2));
+  const rows = [0, 1, 2, 3, 4, 5, 6, 7];
+  const program = await compileToy((t, { x }) => t.softmax(deep(t, x, levels)), [{ x: rows.map(peaked) }], {
+    bits: 15,
+  });
+  const x = rows.map((row) => [top, top - row / 64, 0, -top / 2]);
+  expect(worstError(program.simulate({ x }).flat(), plainSoftmax(x.flat(), 4))).toBeLessThan(2 ** -12);
 });
 
 test('the simulator wraps around as a ciphertext does: equal slots together, and unlike ones into noise', async () => {
