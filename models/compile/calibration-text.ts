@@ -55,7 +55,7 @@ const CHATS: Turn[][] = [
   ],
 ];
 
-/** A float run costs two operations a weight for each token: at 2 GFLOP/s, these two come to two minutes. */
+/** A float run costs a product for each weight and token, so a larger model gets fewer tokens. */
 const FULL_TOKENS = 2500;
 const FULL_WEIGHTS = 50e6;
 /** Below this, a text would get fewer than a dozen tokens. */
