@@ -10,6 +10,7 @@ export interface Setting {
   /** Model folders. */
   readonly decoder: string;
   readonly encoder: string;
+  readonly classifier: string;
   /** Gives the folder with a model's two halves. It is compiled once for all cases. */
   compiled(model: string): Promise<string>;
   /** The case's own. It starts empty, and so does its cache. */

@@ -77,5 +77,5 @@ export const COMMAND_CASES: Record<string, Case> = {
   'command batch model': command((s, size) => [...batching(s, size, s.decoder), '--max-new-tokens=1', WHOLE]),
   'command batch embed': command((s, size) => [...batching(s, size, s.encoder), '--task=embed']),
   'command embed': command((s, size) => encoding(s, size, 'embed')),
-  'command classify': command((s, size) => encoding(s, size, 'classify')),
+  'command classify': command((s, size) => encoding(s, size, 'classify', s.classifier)),
 };

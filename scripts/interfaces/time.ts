@@ -1,6 +1,6 @@
 // Times every feature through every interface, beside the time that all its processes spend in the addon's operations:
 //   node dist/scripts/interfaces/time.js [--only REGEX] [--runs cold,warm,large] [--params n16] [--threads N]
-//     [--decoder FOLDER] [--encoder FOLDER] [--list]
+//     [--decoder FOLDER] [--encoder FOLDER] [--classifier FOLDER] [--list]
 // A cold run has no keys and no cache. A warm one follows it, and a large one then has ten times the input.
 import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -18,6 +18,7 @@ import { costOf, LOG_VARIABLE } from './meter.js';
 import { SERVER_CASES } from './servers.js';
 
 const SIZES: Record<string, number> = { cold: 1, warm: 1, large: 10 };
+const FIXTURES = join(PACKAGE_ROOT, 'test', 'fixtures', 'pipelines');
 const NAME_WIDTH = 40;
 const CELL_WIDTH = 12;
 
@@ -28,7 +29,8 @@ const { values: flags } = parseArgs({
     params: { type: 'string', default: 'n16' },
     threads: { type: 'string' },
     decoder: { type: 'string', default: DEMO_MODEL_FOLDER },
-    encoder: { type: 'string', default: join(PACKAGE_ROOT, 'test', 'fixtures', 'pipelines', 'labels') },
+    encoder: { type: 'string', default: join(FIXTURES, 'bare') },
+    classifier: { type: 'string', default: join(FIXTURES, 'labels') },
     list: { type: 'boolean' },
   },
 });
@@ -73,6 +75,7 @@ async function timeCase(name: string, prepare: Case): Promise<void> {
     threads: flags.threads === undefined ? undefined : integerParser('--threads', 1)(flags.threads),
     decoder: resolve(flags.decoder),
     encoder: resolve(flags.encoder),
+    classifier: resolve(flags.classifier),
     compiled,
     folder,
     onEnd: (close) => closers.unshift(close),
