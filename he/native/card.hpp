@@ -56,10 +56,10 @@ class Card {
   // As `writeUniform` in he/ring/limbs.ts.
   virtual void Expand(Buffer& out, const std::uint8_t* seed, const std::vector<UniformPoly>& polys) = 0;
 
-  // Work goes on as ever, and its launches are noted. Buffers that it allocates lie in an arena that all tapes share,
-  // so they must be freed before the end. The arena keeps the size that it first had.
-  virtual void StartRecording(std::size_t arena_bytes) = 0;
-  // In a pause, work is not noted, and its buffers are ordinary ones.
+  // The launches of work are noted, and unless it `runs`, nothing more. Buffers that it allocates lie in an arena that
+  // all tapes share, so they must be freed before the end. The arena keeps the size that it first had.
+  virtual void StartRecording(std::size_t arena_bytes, bool runs) = 0;
+  // In a pause, work runs and is not noted, and its buffers are ordinary ones.
   virtual void PauseRecording(bool paused) = 0;
   // Null if the launches cannot be repeated: the arena overflowed, a buffer moved, or data passed to or from the host.
   virtual std::unique_ptr<Tape> EndRecording() = 0;

@@ -46,7 +46,7 @@ interface CardCalls {
   /** Each plaintext is four numbers: a buffer, an item, the offset of its real part, and that of the other or NaN. */
   gather(from: Gather, plaintexts: Float64Array): void;
   expand(out: Handle, seed: Uint8Array, stream: number, item: number, poly: number): void;
-  startRecording(arenaBytes: number): void;
+  startRecording(arenaBytes: number, runs: boolean): void;
   pauseRecording(paused: boolean): void;
   endRecording(): Handle | undefined;
   cue(recording: Handle): number;

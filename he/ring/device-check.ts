@@ -100,6 +100,7 @@ function runOperations(
   const switched = run('a key switch', raised, (out) => native.switchKeys([out], square, [{ galois: 1, key }], []));
   run('a division', { ...stack, limbs: 2 }, (out) => native.divide(out, switched, 3));
   run('a rescaled product', { ...stack, limbs: 2 }, (out) => native.rescale(out, [x, x], [x], scalars, key));
+  run('a rescaled sum', { ...stack, limbs: 2 }, (out) => native.rescale(out, [], [x], scalars));
   run('a linear transform', raised, (out) => native.switchKeys([out], switched, steps, [[weight, weight]]));
   if (card?.encodes)
     run('an encoding', { ...stack, polys: 1 }, (out) => encodeMatrix({ degree, primes }, native, out, isCard));

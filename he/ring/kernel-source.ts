@@ -14,6 +14,7 @@ export function sourceFor({ logDegree, primes }: Params, { group, tile, doubles 
   const constants = {
     LOG_N: logDegree,
     PRIMES: primes.length,
+    PRIME_BITS: Math.max(...primes.map((prime) => prime.toString(2).length)),
     GROUP: group,
     LOG_TILE: Math.log2(tile),
     DOUBLES: doubles ? 1 : 0,

@@ -13,8 +13,9 @@ export class Recording {
   constructor(
     private readonly native: NativeDevice,
     arenaBytes: number,
+    runs: boolean,
   ) {
-    native.startRecording(arenaBytes);
+    native.startRecording(arenaBytes, runs);
   }
 
   get paused(): boolean {

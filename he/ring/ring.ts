@@ -103,9 +103,12 @@ export class Ring {
     }
   }
 
-  /** Runs `body` on a card that encodes. Whatever it allocates is freed, so its results must lie in lasting buffers. */
-  record<T>(arenaBytes: number, body: () => T): { recording: Recording; result: T } {
-    const recording = new Recording(this.native!, arenaBytes);
+  /**
+   * On a card that encodes, which unless it `runs` the launches now only notes them. Whatever `body` allocates is freed,
+   * so its results must lie in lasting buffers.
+   */
+  record<T>(arenaBytes: number, body: () => T, runs = true): { recording: Recording; result: T } {
+    const recording = new Recording(this.native!, arenaBytes, runs);
     this.underWay = recording;
     let done: { result: T } | undefined;
     try {

@@ -80,7 +80,7 @@ test.skipIf(!HAS_CUDA_TOOLS).each([
 });
 
 test('a device that computes wrongly fails the command, after the whole report', async () => {
-  const { code, report } = await doctor([], 'convert_basis');
+  const { code, report } = await doctor([], 'convert_columns');
   expect(code).toBe('DEVICE_FAILED');
   expect(report).toMatch(/FAILED: .*another result than the CPU[^]*\nKeys /);
 });

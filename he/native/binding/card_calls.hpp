@@ -61,7 +61,7 @@ class CardCalls {
   void StartRecording(Info info) {
     const std::int64_t bytes = info[0].As<Napi::Number>().Int64Value();
     Require(bytes >= 8, "an arena needs room");
-    card_.StartRecording(bytes);
+    card_.StartRecording(bytes, info[1].As<Napi::Boolean>());
   }
 
   void PauseRecording(Info info) { card_.PauseRecording(info[0].As<Napi::Boolean>()); }

@@ -1,65 +1,81 @@
-// Basis conversion in five launches, whatever the number of rows and digits: two passes of the inverse NTT, the
-// conversion, and two passes of the forward NTT.
+// Basis conversion in four launches, whatever the number of rows and digits: two passes of the inverse NTT, the
+// conversion with the first pass of the forward NTT, and its last pass.
 #include "gpu_backend.hpp"
 
 namespace ciphermax::gpu {
 namespace {
 
-// The table that a Digit points to.
-void AppendTable(Words& words, const Conversion& conversion, const RingSpec& ring) {
-  for (const Reciprocal& reciprocal : conversion.reciprocals) {
-    words.insert(words.end(), {reciprocal.shift, reciprocal.factor});
+// For the targets from `first` on. An odd one at the end is its own partner, whose result is not stored.
+Words ConverterOf(const Conversion& conversion, Size first, Size in, Size out, const RingSpec& ring) {
+  const Size count = conversion.sources.size(), targets = std::min<Size>(kTargets, conversion.targets.size() - first);
+  Converter converter{in, count, out, targets, {}};
+  std::vector<Source> sources(count + 1);
+  for (Size i = 0; i < count; i++) {
+    sources[i] = {conversion.reciprocals[i].shift, conversion.reciprocals[i].factor, {}};
   }
-  for (Size t = 0; t < conversion.targets.size(); t++) {
-    const int prime = conversion.targets[t];
-    words.push_back(prime);
+  for (Size lane = 0; lane < kTargets; lane++) {
+    const Size t = first + std::min(lane, targets - 1);
+    converter.primes[lane] = conversion.targets[t];
     // The forward NTT multiplies the dividend alone by the inverse.
-    const u64 q = ring.primes[prime], factor = conversion.dividing ? conversion.inverses[t] : 1;
-    for (const u64 weight : conversion.weights[t]) words.push_back(TimesTwo64(MulMod(weight, factor, q), q));
+    const u64 q = ring.primes[conversion.targets[t]], factor = conversion.dividing ? conversion.inverses[t] : 1;
+    for (Size i = 0; i <= count; i++) {
+      sources[i].weights[lane] = TimesTwo64(MulMod(conversion.weights[t][i], factor, q), q);
+    }
   }
+  Words words = WordsOf(converter);
+  for (const Source& source : sources) Append(words, source);
+  return words;
 }
 
 }  // namespace
 
-const Conversion* GpuBackend::ConversionOf(const ConversionName& name) {
-  return &conversions_.try_emplace(name, ring(), name).first->second;
-}
+const GpuBackend::BasisChange& GpuBackend::BasisChangeOf(const std::vector<ConversionName>& names, const Shape& in) {
+  const auto key = std::make_tuple(names, in.limbs, in.special);
+  const auto known = basis_changes_.find(key);
+  if (known != basis_changes_.end()) return known->second;
 
-// Each row of `out` gets the targets of all conversions, one after another. `shape` tells the primes of `in`.
-void GpuBackend::Convert(const View& out, const View& in, const Shape& shape, const Conversions& conversions) {
   std::vector<NttLimb> sources, targets;
-  Words digits, tables;
-  const Size tables_start = (sizeof(ConvertTask) + conversions.size() * sizeof(Digit)) / sizeof(u64);
-  for (const Conversion* conversion : conversions) {
-    const Size source_count = conversion->sources.size(), target_count = conversion->targets.size();
-    Append(digits, Digit{sources.size(), source_count, targets.size(), target_count, tables_start + tables.size()});
-    AppendTable(tables, *conversion, ring());
-    for (Size i = 0; i < source_count; i++) {
-      sources.push_back(InverseLimb(conversion->sources[i], shape, sources.size(), conversion->source_factors[i]));
+  Words converters;
+  // No conversion has more sources than the first.
+  const Size stride = (sizeof(Converter) + (names[0].sources.size() + 1) * sizeof(Source)) / sizeof(u64);
+  for (const ConversionName& name : names) {
+    const Conversion conversion(ring(), name);
+    for (Size t = 0; t < name.targets.size(); t++) {
+      if (t % kTargets == 0) {
+        Words converter = ConverterOf(conversion, t, sources.size(), targets.size(), ring());
+        converter.resize(stride);
+        converters.insert(converters.end(), converter.begin(), converter.end());
+      }
+      const u64 prime = name.targets[t];
+      targets.push_back({prime, 0, MultiplierOf(conversion.inverses[t], ring().primes[prime])});
     }
-    for (Size t = 0; t < target_count; t++) {
-      const u64 prime = conversion->targets[t], place = targets.size();
-      targets.push_back({prime, place, place, MultiplierOf(conversion->inverses[t], ring().primes[prime])});
+    for (Size i = 0; i < name.sources.size(); i++) {
+      sources.push_back(InverseLimb(name.sources[i], in, conversion.source_factors[i]));
     }
   }
+  const BasisChange change{LimbsOf(sources), LimbsOf(targets), constants_.Of(converters), converters.size() / stride,
+                           stride};
+  return basis_changes_.emplace(key, change).first->second;
+}
 
-  Block scratch(pool_, in.count * sources.size() * degree());
-  const View scaled{&scratch, 0, sources.size() * degree(), in.count};
-  Inverse(scaled, in, sources);
+// From sources after the first pass of the inverse NTT, which it overwrites, to targets before the last forward one.
+void GpuBackend::ConvertBegun(const View& out, const View& begun, const BasisChange& change) {
+  LaunchPass(Kernel::kInverseColumns, begun, begun, change.sources);
+  pool_.Place({begun.block, change.converters.block}, {out.block});
+  const ConvertTask task{begun.rows(), out.rows(), change.converters.address(), change.stride};
+  const Size moved = out.count * (change.sources.count + change.targets.count) * degree();
+  stream_.Launch(Kernel::kConvertColumns, WordsOf(task), TileGrid(change.converter_count, out.count), moved);
+}
 
-  pool_.Place({&scratch}, {out.block});
-  Words task;
-  Append(task, ConvertTask{scaled.rows(), out.rows()});
-  task.insert(task.end(), digits.begin(), digits.end());
-  task.insert(task.end(), tables.begin(), tables.end());
-  const Size moved = in.count * (sources.size() + targets.size()) * degree();
-  stream_.Launch(Kernel::kConvertBasis, task, WordGrid(in.count, conversions.size()), moved);
-
-  Forward(out, targets, {nullptr, conversions[0]->dividing ? &in : nullptr});
+void GpuBackend::Convert(const View& out, const View& in, const BasisChange& change, bool dividing) {
+  const Scratch begun(pool_, in.count, change.sources.count, degree());
+  LaunchPass(Kernel::kInverseRows, begun.view, in, change.sources);
+  ConvertBegun(out, begun.view, change);
+  EndForward(out, out, change.targets, dividing ? &in : nullptr);
 }
 
 void GpuBackend::DivideRows(const View& out, const View& in, const Shape& shape, int limbs, int kept) {
-  Convert(out, in, shape, {ConversionOf(DivisionOf(limbs, shape.special, kept, ring()))});
+  Convert(out, in, BasisChangeOf({DivisionOf(limbs, shape.special, kept, ring())}, shape), true);
 }
 
 void GpuBackend::Divide(Buffer& out, const Buffer& in, int limbs) {
@@ -67,7 +83,7 @@ void GpuBackend::Divide(Buffer& out, const Buffer& in, int limbs) {
 }
 
 void GpuBackend::Raise(Buffer& out, const Buffer& in) {
-  Convert(AllPolys(out), AllPolys(in), in.shape, {ConversionOf(RaisingOf(out.shape, ring()))});
+  Convert(AllPolys(out), AllPolys(in), BasisChangeOf({RaisingOf(out.shape, ring())}, in.shape), false);
 }
 
 }  // namespace ciphermax::gpu

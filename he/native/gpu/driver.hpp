@@ -1,6 +1,7 @@
 // What the host layer asks of OpenCL or CUDA: memory, and one queue that runs in order. Every call may throw a Failure.
 #pragma once
 
+#include <optional>
 #include <vector>
 
 #include "../backend.hpp"
@@ -61,8 +62,9 @@ class Driver {
 
   // The first call: the constants that every kernel gets.
   virtual void SetTable(const Words& table) = 0;
-  // Called with the queue empty. False if the device has no room for it, which leaves the driver sound.
-  virtual bool AddSlab(Size words) = 0;
+  // Called with the queue empty. Gives the address of its first word (tasks.hpp), or nothing if the device has no room
+  // for it, which leaves the driver sound.
+  virtual std::optional<u64> AddSlab(Size words) = 0;
   virtual std::unique_ptr<Command> Upload(u64 address, const Words& words) = 0;
   // Returns once the words have arrived.
   virtual void Download(u64 address, Size count, u64* words) = 0;

@@ -55,16 +55,17 @@ void GpuBackend::WriteTable(Table& table, const void* bytes) {
 void GpuBackend::Encode(const Gather& gather, const std::vector<Plaintext>& plaintexts) {
   for (Size first = 0; first < plaintexts.size(); first += kPlaintextsAtOnce) {
     const Size count = std::min(kPlaintextsAtOnce, plaintexts.size() - first);
-    Block integers(pool_, count * degree());
+    const Size terms = Size{2} * gather.period;
+    Block integers(pool_, count * terms);
     RoundSlots(integers, gather, &plaintexts[first], count);
     for (Size i = 0; i < count; i++) {
       const Plaintext& plaintext = plaintexts[first + i];
-      Reduce(*plaintext.out, plaintext.item, {&integers, i * degree(), 0, 1});
+      Reduce(*plaintext.out, plaintext.item, {&integers, i * terms, terms, 1});
     }
   }
 }
 
-// Gives N integers for each plaintext.
+// Gives two integers for each slot of a period.
 void GpuBackend::RoundSlots(Block& integers, const Gather& gather, const Plaintext* plaintexts, Size count) {
   const Size period = gather.period;
   Block work(pool_, count * 2 * period);
@@ -99,19 +100,6 @@ void GpuBackend::RoundSlots(Block& integers, const Gather& gather, const Plainte
     const Size groups = ((period >> task.stages) - 1) / group_ + 1;
     stream_.Launch(Kernel::kEncodeSlots, words, {groups, count, 1}, 4 * count * period);
   } while (task.low > 0);
-}
-
-// Sets one item of `out` from N integers.
-void GpuBackend::Reduce(Buffer& out, int item, const View& integers) {
-  std::vector<NttLimb> limbs;
-  for (const u64 prime : PrimesOf(out.shape, 0, out.shape.width(), ring())) {
-    limbs.push_back({prime, 0, limbs.size(), {}});
-  }
-  const View result{BlockOf(out), item * AllPolys(out).stride, 0, 1};
-  const Size shift = ShiftOf(out.shape);
-  if (shift == 0) return Forward(result, limbs, {&integers});
-  Block full(pool_, limbs.size() * degree());
-  Forward({&full, 0, 0, 1}, limbs, {&integers, nullptr, &result, shift});
 }
 
 }  // namespace ciphermax::gpu

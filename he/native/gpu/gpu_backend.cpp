@@ -24,7 +24,8 @@ GpuBackend::GpuBackend(RingSpec spec, std::unique_ptr<Driver> driver, const Sett
       group_(settings.group),
       tile_(settings.tile),
       stream_(std::move(driver), MakeTable(ring(), settings.doubles)),
-      pool_(stream_, settings.slab_words, settings.slabs) {}
+      pool_(stream_, settings.slab_words, settings.slabs),
+      constants_(pool_, stream_) {}
 
 std::unique_ptr<Buffer> GpuBackend::Allocate(Shape shape) { return std::make_unique<DeviceBuffer>(shape, pool_); }
 
@@ -58,26 +59,35 @@ Operand GpuBackend::OperandOf(const Buffer* buffer) const {
   return {BlockOf(*buffer)->address(), shape.count == 1 ? 0 : polys * poly, poly, polys, limbs, gap, ShiftOf(shape)};
 }
 
-void GpuBackend::SumProducts(Buffer& out, const ProductSum& sum) {
+void GpuBackend::SumProducts(Buffer& out, const ProductSum& sum) { LaunchSum(out, sum, nullptr); }
+
+void GpuBackend::LaunchSum(Buffer& out, const ProductSum& sum, const Begun* begun) {
   std::vector<const Buffer*> operands;
   for (const auto& [a, b] : sum.products) operands.insert(operands.end(), {a, b});
   operands.insert(operands.end(), sum.terms.begin(), sum.terms.end());
   Blocks blocks;
   for (const Buffer* operand : operands) blocks.push_back(BlockOf(*operand));
-  pool_.Place(blocks, {BlockOf(out)});
+  pool_.Place(blocks, {BlockOf(out), begun != nullptr ? begun->view.block : BlockOf(out)});
 
+  const u64 folded = sum.count / out.shape.count, width = out.shape.width();
+  SumTask head{OperandOf(&out), folded, sum.products.size(), sum.terms.size(), 0, width, {}};
+  Size moved = 0;
+  if (begun != nullptr) {
+    head.first_poly = begun->first_poly;
+    head.first_limb = begun->first_limb;
+    head.begun = begun->view.rows();
+    moved = begun->view.count * begun->view.stride;
+  }
   Words task;
-  const u64 folded = sum.count / out.shape.count;
-  Append(task, SumTask{OperandOf(&out), folded, sum.products.size(), sum.terms.size()});
+  Append(task, head);
   for (const Buffer* operand : operands) Append(task, OperandOf(operand));
   task.insert(task.end(), sum.scalars.begin(), sum.scalars.end());
 
   operands.push_back(&out);
-  Size moved = 0;
   for (const Buffer* operand : std::set<const Buffer*>(operands.begin(), operands.end())) {
-    moved += AllPolys(*operand).count * operand->shape.words * out.shape.width();
+    moved += AllPolys(*operand).count * operand->shape.words * width;
   }
-  stream_.Launch(Kernel::kSumProducts, task, WordGrid(out.shape.count, out.shape.width()), moved);
+  stream_.Launch(Kernel::kSumProducts, task, TileGrid(AllPolys(out).count, width), moved);
 }
 
 Counters GpuBackend::Finish() {

@@ -6,7 +6,7 @@
 
 #include "../card.hpp"
 #include "../conversion.hpp"
-#include "pool.hpp"
+#include "constants.hpp"
 #include "twiddles.hpp"
 
 namespace ciphermax::gpu {
@@ -38,7 +38,7 @@ class GpuBackend : public Backend, public Card {
   void WriteTable(Table& table, const void* bytes) override;
   void Encode(const Gather& gather, const std::vector<Plaintext>& plaintexts) override;
   void Expand(Buffer& out, const std::uint8_t* seed, const std::vector<UniformPoly>& polys) override;
-  void StartRecording(Size arena_bytes) override;
+  void StartRecording(Size arena_bytes, bool runs) override;
   void PauseRecording(bool paused) override;
   std::unique_ptr<Tape> EndRecording() override;
   Size Cue(Tape& tape) override;
@@ -58,15 +58,32 @@ class GpuBackend : public Backend, public Card {
     Rows rows() const { return {block->address() + offset, stride}; }
   };
 
-  // What the forward NTT does beside transforming; see NttTask.
-  struct Extras {
-    const View* integers = nullptr;
-    const View* addend = nullptr;
-    const View* shortened = nullptr;
-    Size shift = 0;
+  // Rows of whole limbs, which live for one operation.
+  struct Scratch {
+    Scratch(Pool& pool, Size rows, Size limbs, Size degree)
+        : block(pool, rows * limbs * degree), view{&block, 0, limbs * degree, rows} {}
+    mutable Block block;
+    const View view;
   };
 
-  using Conversions = std::vector<const Conversion*>;
+  // NttLimbs on the device.
+  struct Limbs {
+    Constant list;
+    Size count;
+  };
+
+  // One or more conversions from the limbs of a shape. A row of results has their targets one after another.
+  struct BasisChange {
+    Limbs sources, targets;
+    Constant converters;
+    Size converter_count, stride;
+  };
+
+  // See SumTask.
+  struct Begun {
+    View view;
+    Size first_poly, first_limb;
+  };
 
   static Block* BlockOf(const Buffer& buffer) { return &static_cast<const DeviceBuffer&>(buffer).block; }
   static View AllPolys(const Buffer& buffer);
@@ -75,25 +92,33 @@ class GpuBackend : public Backend, public Card {
   Size ShiftOf(const Shape& shape) const { return ring().log_degree + 1 - BitLength(shape.words); }
   Operand OperandOf(const Buffer* buffer) const;
   Grid WordGrid(Size rows, Size limbs) const { return {degree() / group_, rows, limbs}; }
+  Grid TileGrid(Size rows, Size limbs) const { return {degree() / tile_, rows, limbs}; }
 
-  NttLimb InverseLimb(int prime, const Shape& in, Size out, u64 factor) const;
-  void LaunchPass(Kernel kernel, const NttTask& task, const std::vector<NttLimb>& limbs, Size rows, Size moved);
-  void Forward(const View& view, std::vector<NttLimb> limbs, const Extras& extras);
-  void Inverse(const View& out, const View& in, const std::vector<NttLimb>& limbs);
+  void LaunchSum(Buffer& out, const ProductSum& sum, const Begun* begun);
 
-  void RoundSlots(Block& integers, const Gather& gather, const Plaintext* plaintexts, Size count);
+  Limbs LimbsOf(const std::vector<NttLimb>& limbs);
+  Limbs LimbsOf(const Shape& shape);
+  NttLimb InverseLimb(int prime, const Shape& in, u64 factor) const;
+  void LaunchPass(Kernel kernel, const View& out, const View& in, const Limbs& limbs, Size spread = 0);
+  void EndForward(const View& out, const View& in, const Limbs& limbs, const View* addend, Size shift = 0,
+                  Pool::Origin origin = Pool::Origin::kComputed);
   void Reduce(Buffer& out, int item, const View& integers);
+  void RoundSlots(Block& integers, const Gather& gather, const Plaintext* plaintexts, Size count);
 
-  const Conversion* ConversionOf(const ConversionName& name);
-  void Convert(const View& out, const View& in, const Shape& shape, const Conversions& conversions);
+  const BasisChange& BasisChangeOf(const std::vector<ConversionName>& names, const Shape& in);
+  void ConvertBegun(const View& out, const View& begun, const BasisChange& change);
+  void Convert(const View& out, const View& in, const BasisChange& change, bool dividing);
   void DivideRows(const View& out, const View& in, const Shape& shape, int limbs, int kept);
+  void Relinearize(const View& kept, const View& begun, const ProductSum& sum, const Shape& switched,
+                   const Buffer& key);
   void MultiplyByKeys(const std::vector<Buffer*>& outs, const KeySwitch& request, const Buffer& switched,
                       const View& digits);
 
   const Size group_, tile_;
   Stream stream_;
   Pool pool_;
-  std::map<ConversionName, Conversion> conversions_;
+  Constants constants_;
+  std::map<std::tuple<std::vector<ConversionName>, int, int>, BasisChange> basis_changes_;
   std::unique_ptr<Table> slot_twiddles_;
 };
 

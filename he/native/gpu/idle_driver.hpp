@@ -10,7 +10,7 @@ namespace ciphermax::gpu {
 class IdleDriver : public Driver {
  public:
   void SetTable(const Words& /*table*/) override {}
-  bool AddSlab(Size /*words*/) override { return true; }
+  std::optional<u64> AddSlab(Size /*words*/) override { return 0; }
   std::unique_ptr<Command> Upload(u64 /*address*/, const Words& /*words*/) override { return Ended(); }
   void Download(u64 /*address*/, Size count, u64* words) override { std::fill_n(words, count, 0); }
   std::unique_ptr<Command> Run(const Batch& /*batch*/) override { return Ended(); }

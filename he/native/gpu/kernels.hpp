@@ -11,17 +11,18 @@ enum class Kernel {
   kForwardRows,
   kInverseRows,
   kInverseColumns,
-  kConvertBasis,
+  kConvertColumns,
   kSumProducts,
   kSumSteps,
   kWeighSteps,
+  kRelinearize,
   kEncodeSlots,
   kExpandSeed,
 };
 
 // In the order of `Kernel`.
 inline constexpr std::array kKernelNames{"evaluate_short",  "forward_columns", "forward_rows", "inverse_rows",
-                                         "inverse_columns", "convert_basis",   "sum_products", "sum_steps",
-                                         "weigh_steps",     "encode_slots",    "expand_seed"};
+                                         "inverse_columns", "convert_columns", "sum_products", "sum_steps",
+                                         "weigh_steps",     "relinearize",     "encode_slots", "expand_seed"};
 
 }  // namespace ciphermax::gpu

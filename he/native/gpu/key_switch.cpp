@@ -12,19 +12,6 @@ int DigitSize(const KeySwitch& request) {
 
 }  // namespace
 
-void GpuBackend::Rescale(Buffer& out, const ProductSum& sum, const Buffer* key) {
-  const Shape& shape = out.shape;
-  const int limbs = shape.limbs + 1;
-  std::unique_ptr<Buffer> pending = Allocate({shape.count, key != nullptr ? 3 : 2, limbs, 0, shape.words});
-  SumProducts(*pending, sum);
-  if (key != nullptr) {
-    std::unique_ptr<Buffer> switched = Allocate({shape.count, 2, limbs, key->shape.special, shape.words});
-    SwitchKeys({switched.get()}, {pending.get(), {{1, key}}, {}, nullptr});
-    pending = std::move(switched);
-  }
-  Divide(out, *pending, limbs);
-}
-
 void GpuBackend::SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& request) {
   const Shape& shape = outs[0]->shape;
   const Buffer& input = *request.input;
@@ -35,22 +22,16 @@ void GpuBackend::SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& r
   }
   const Buffer& switched = divided ? *divided : input;
 
-  Conversions conversions;
-  Size row_words = 0;
-  for (const ConversionName& name : DigitConversions(shape, DigitSize(request), ring())) {
-    conversions.push_back(ConversionOf(name));
-    row_words += name.targets.size() * degree();
-  }
-  Block converted(pool_, shape.count * row_words);
-  const View digits{&converted, 0, row_words, static_cast<Size>(shape.count)};
-  Convert(digits, LastPolys(switched), switched.shape, conversions);
+  const BasisChange& change = BasisChangeOf(DigitConversions(shape, DigitSize(request), ring()), switched.shape);
+  const Scratch digits(pool_, shape.count, change.targets.count, degree());
+  Convert(digits.view, LastPolys(switched), change, false);
 
   for (Size first = 0; first < outs.size(); first += kWeighedRows) {
     const auto part = [first](const auto& all) {
       const auto at = [&](Size index) { return all.begin() + std::min(index, all.size()); };
       return std::vector(at(first), at(first + kWeighedRows));
     };
-    MultiplyByKeys(part(outs), {&input, request.steps, part(request.weights), request.addend}, switched, digits);
+    MultiplyByKeys(part(outs), {&input, request.steps, part(request.weights), request.addend}, switched, digits.view);
   }
 }
 

@@ -5,98 +5,89 @@ namespace ciphermax::gpu {
 
 namespace {
 
-Words Describe(const NttTask& task, const std::vector<NttLimb>& limbs) {
-  Words words;
-  Append(words, task);
-  for (const NttLimb& limb : limbs) Append(words, limb);
-  return words;
-}
-
-// The coefficients of a polynomial in X^(N / words), if it is one and is short enough for `evaluate_short`.
-std::optional<Words> ShortForm(const std::int64_t* coefficients, Size degree, Size words) {
-  if (words * words > 4 * degree) return std::nullopt;
-  Words kept;
-  for (Size i = 0, gap = degree / words; i < degree; i++) {
-    if ((i & (gap - 1)) == 0) {
-      kept.push_back(coefficients[i]);
-    } else if (coefficients[i] != 0) {
-      return std::nullopt;
-    }
-  }
-  return kept;
+// Every so many coefficients, up to `most`, take in all that are not zero.
+Size SpacingOf(const std::vector<std::int64_t>& coefficients, Size most) {
+  Size places = most;
+  for (Size i = 0; i < coefficients.size(); i++) places |= coefficients[i] != 0 ? i : 0;
+  return places & -places;
 }
 
 }  // namespace
 
-void GpuBackend::LaunchPass(Kernel kernel, const NttTask& task, const std::vector<NttLimb>& limbs, Size rows,
-                            Size moved) {
-  stream_.Launch(kernel, Describe(task, limbs), {degree() / tile_, rows, limbs.size()}, moved * rows * limbs.size());
+GpuBackend::Limbs GpuBackend::LimbsOf(const std::vector<NttLimb>& limbs) {
+  Words words;
+  for (const NttLimb& limb : limbs) Append(words, limb);
+  return {constants_.Of(words), limbs.size()};
 }
 
-// In place, but for the extras.
-void GpuBackend::Forward(const View& view, std::vector<NttLimb> limbs, const Extras& extras) {
-  const View& in = extras.integers != nullptr ? *extras.integers : view;
-  const Pool::Origin origin = extras.integers != nullptr ? Pool::Origin::kGiven : Pool::Origin::kComputed;
-  pool_.Place({in.block}, {view.block});
-  const NttTask columns{in.rows(), view.rows(), extras.integers != nullptr, 0, 0, {}};
-  LaunchPass(Kernel::kForwardColumns, columns, limbs, view.count, 2 * degree());
-
-  for (NttLimb& limb : limbs) limb.in = limb.out;
-  const View& out = extras.shortened != nullptr ? *extras.shortened : view;
-  const View& addend = extras.addend != nullptr ? *extras.addend : view;
-  pool_.Place({view.block, addend.block}, {out.block}, origin);
-  const NttTask rows{view.rows(), out.rows(), 0, extras.shift, extras.addend != nullptr, addend.rows()};
-  LaunchPass(Kernel::kForwardRows, rows, limbs, view.count, (1 + rows.adds) * degree() + (degree() >> rows.shift));
+// For the forward transform of a whole polynomial.
+GpuBackend::Limbs GpuBackend::LimbsOf(const Shape& shape) {
+  std::vector<NttLimb> limbs;
+  for (const u64 prime : PrimesOf(shape, 0, shape.width(), ring())) limbs.push_back({prime, 0, {}});
+  return LimbsOf(limbs);
 }
 
-void GpuBackend::Inverse(const View& out, const View& in, const std::vector<NttLimb>& limbs) {
-  pool_.Place({in.block}, {out.block});
-  const NttTask task{in.rows(), out.rows(), 0, 0, 0, {}};
-  LaunchPass(Kernel::kInverseRows, task, limbs, out.count, 2 * degree());
-  LaunchPass(Kernel::kInverseColumns, task, limbs, out.count, 2 * degree());
-}
-
-NttLimb GpuBackend::InverseLimb(int prime, const Shape& in, Size out, u64 factor) const {
+NttLimb GpuBackend::InverseLimb(int prime, const Shape& in, u64 factor) const {
   // q is 1 mod N, so 1/N is −(q − 1)/N.
   const u64 q = ring().primes[prime], scaled = MulMod(factor, q - (q - 1) / degree(), q);
-  return {static_cast<u64>(prime), static_cast<u64>(in.PositionOf(prime, ring())), out, MultiplierOf(scaled, q)};
+  return {static_cast<u64>(prime), static_cast<u64>(in.PositionOf(prime, ring())), MultiplierOf(scaled, q)};
+}
+
+// Any pass but the last of the forward direction.
+void GpuBackend::LaunchPass(Kernel kernel, const View& out, const View& in, const Limbs& limbs, Size spread) {
+  pool_.Place({in.block, limbs.list.block}, {out.block});
+  const NttTask task{in.rows(), out.rows(), limbs.list.address(), 0, spread, 0, {}};
+  stream_.Launch(kernel, WordsOf(task), TileGrid(out.count, limbs.count), 2 * degree() * out.count * limbs.count);
+}
+
+void GpuBackend::EndForward(const View& out, const View& in, const Limbs& limbs, const View* addend, Size shift,
+                            Pool::Origin origin) {
+  const View& added = addend != nullptr ? *addend : in;
+  pool_.Place({in.block, added.block, limbs.list.block}, {out.block}, origin);
+  const NttTask task{in.rows(), out.rows(), limbs.list.address(), shift, 0, addend != nullptr ? 1U : 0U, added.rows()};
+  const Size moved = ((1 + task.adds) * degree() + (degree() >> shift)) * out.count * limbs.count;
+  stream_.Launch(Kernel::kForwardRows, WordsOf(task), TileGrid(out.count, limbs.count), moved);
 }
 
 void GpuBackend::InverseNtt(Buffer& out, const Buffer& in) {
-  std::vector<NttLimb> limbs;
+  std::vector<NttLimb> list;
   for (const int prime : PrimesOf(out.shape, 0, out.shape.width(), ring())) {
-    limbs.push_back(InverseLimb(prime, in.shape, limbs.size(), 1));
+    list.push_back(InverseLimb(prime, in.shape, 1));
   }
-  Inverse(AllPolys(out), AllPolys(in), limbs);
+  const Limbs limbs = LimbsOf(list);
+  LaunchPass(Kernel::kInverseRows, AllPolys(out), AllPolys(in), limbs);
+  LaunchPass(Kernel::kInverseColumns, AllPolys(out), AllPolys(out), limbs);
+}
+
+// Sets one item of `out` from a row of n integers, the coefficients of a polynomial in X^(N / n).
+void GpuBackend::Reduce(Buffer& out, int item, const View& integers) {
+  const Limbs limbs = LimbsOf(out.shape);
+  const View result{BlockOf(out), item * AllPolys(out).stride, 0, 1};
+  const Size shift = ShiftOf(out.shape);
+  std::optional<Scratch> full;
+  const View& halfway = shift == 0 ? result : full.emplace(pool_, 1, limbs.count, degree()).view;
+  LaunchPass(Kernel::kForwardColumns, halfway, integers, limbs, ring().log_degree + 1 - BitLength(integers.stride));
+  EndForward(result, halfway, limbs, nullptr, shift, Pool::Origin::kGiven);
 }
 
 void GpuBackend::Lift(Buffer& out, int item, const std::vector<std::int64_t>& coefficients) {
   const Size words = out.shape.words;
-  std::vector<std::int64_t> spread(degree());
-  for (Size i = 0; i < coefficients.size(); i++) spread[i * (degree() / coefficients.size())] = coefficients[i];
-  const std::optional<Words> short_form = ShortForm(spread.data(), degree(), words);
-  const auto given = std::make_shared<const Words>(short_form ? *short_form : Words(spread.begin(), spread.end()));
+  const bool may_be_short = words * words <= 4 * degree();
+  const Size spacing = SpacingOf(coefficients, coefficients.size() / (may_be_short ? words : 1));
+  const auto given = std::make_shared<Words>(coefficients.size() / spacing);
+  for (Size i = 0; i < given->size(); i++) (*given)[i] = coefficients[i * spacing];
   Block staged(pool_, given->size());
   pool_.Place({}, {&staged});
   stream_.Upload(staged.address(), given);
+  const View integers{&staged, 0, given->size(), 1};
+  if (!may_be_short || given->size() > words) return Reduce(out, item, integers);
 
-  std::vector<NttLimb> limbs;
-  for (const u64 prime : PrimesOf(out.shape, 0, out.shape.width(), ring())) {
-    limbs.push_back({prime, 0, limbs.size(), {}});
-  }
-  const View integers{&staged, 0, 0, 1}, result{BlockOf(out), item * AllPolys(out).stride, 0, 1};
-  const Size shift = ShiftOf(out.shape);
-  if (short_form) {
-    pool_.Place({&staged}, {result.block}, Pool::Origin::kGiven);
-    const Words task = Describe({integers.rows(), result.rows(), 1, shift, 0, {}}, limbs);
-    stream_.Launch(Kernel::kEvaluateShort, task, {(words - 1) / group_ + 1, 1, limbs.size()},
-                   (1 + limbs.size()) * words);
-  } else if (shift == 0) {
-    Forward(result, limbs, {&integers});
-  } else {
-    Block full(pool_, limbs.size() * degree());
-    Forward({&full, 0, 0, 1}, limbs, {&integers, nullptr, &result, shift});
-  }
+  const Limbs limbs = LimbsOf(out.shape);
+  const View result{BlockOf(out), item * AllPolys(out).stride, 0, 1};
+  pool_.Place({&staged, limbs.list.block}, {result.block}, Pool::Origin::kGiven);
+  const NttTask task{integers.rows(), result.rows(), limbs.list.address(), ShiftOf(out.shape), 0, 0, {}};
+  const Grid grid{(words - 1) / group_ + 1, 1, limbs.count};
+  stream_.Launch(Kernel::kEvaluateShort, WordsOf(task), grid, (1 + limbs.count) * words);
 }
 
 }  // namespace ciphermax::gpu

@@ -24,8 +24,11 @@ Failure NoRoom(const std::string& need) {
 
 }  // namespace
 
-Block::Block(Pool& pool, Size words)
-    : pool_(pool), words_(words), room_((words + kLineWords - 1) / kLineWords * kLineWords), in_arena_(pool.noting()) {
+Block::Block(Pool& pool, Size words, Life life)
+    : pool_(pool),
+      words_(words),
+      room_((words + kLineWords - 1) / kLineWords * kLineWords),
+      in_arena_(life == Life::kPassing && pool.noting()) {
   if (room_ <= pool.slab_words_) return;
   throw NoRoom("A buffer of " + Mebibytes(words) + " is larger than the " + Mebibytes(pool.slab_words_) +
                " that the device can give in one piece");
@@ -35,6 +38,8 @@ Block::~Block() {
   if (identity_) *identity_ = nullptr;
   if (address_ != kNowhere) pool_.Remove(*this);
 }
+
+u64 Block::address() const { return pool_.origins_[SlabOf(address_)] + (address_ - StartOf(SlabOf(address_))); }
 
 Pool::Pool(Stream& stream, Size slab_words, Size most_slabs)
     : stream_(stream), slab_words_(slab_words), most_slabs_(most_slabs), next_slab_words_(slab_words) {}
@@ -81,12 +86,12 @@ bool Pool::PlaceAll(const Blocks& blocks) {
     if (!address && Grow(block->room_)) address = FindGap(*block);
     if (!address) address = MakeRoom(block->room_);
     if (!address) return false;
-    if (block->copy_) stream_.Upload(*address, block->copy_);
     slabs_[*address >> kSlabShift].blocks.emplace(*address, block);
     gaps_.Take(*address, block->room_);
     block->address_ = *address;
     Requeue(*block);
     used_words_ += block->room_;
+    if (block->copy_) stream_.Upload(block->address(), block->copy_);
   }
   return true;
 }
@@ -109,7 +114,8 @@ void Pool::Requeue(Block& block) {
 
 bool Pool::Grow(Size room) {
   while (slabs_.size() < most_slabs_ && next_slab_words_ >= room) {
-    if (stream_.AddSlab(next_slab_words_)) {
+    if (const std::optional<u64> origin = stream_.AddSlab(next_slab_words_)) {
+      origins_.push_back(*origin);
       gaps_.Add(StartOf(slabs_.size()), next_slab_words_);
       slabs_.push_back({next_slab_words_, {}});
       held_words_ += next_slab_words_;
@@ -181,7 +187,7 @@ void Pool::Evict(u64 from, u64 to) {
     if (is_arena && ArenaIsBusy()) continue;
     if (!block.copy_ && !is_arena) {
       auto copy = std::make_shared<Words>(block.words_);
-      stream_.Download(block.address_, block.words_, copy->data());
+      stream_.Download(block.address(), block.words_, copy->data());
       block.copy_ = std::move(copy);
     }
     Remove(block);

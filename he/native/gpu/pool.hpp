@@ -16,13 +16,15 @@ class Pool;
 // It takes room on the device when it is first placed.
 class Block {
  public:
-  Block(Pool& pool, Size words);
+  // Under a recording, a passing block lies in the arena.
+  enum class Life { kPassing, kLasting };
+  Block(Pool& pool, Size words, Life life = Life::kPassing);
   ~Block();
   Block(const Block&) = delete;
   Block& operator=(const Block&) = delete;
 
-  // Holds from one `Place` that names this block to the next one that does not.
-  u64 address() const { return address_; }
+  // As the driver has it. It holds from one `Place` that names this block to the next one that does not.
+  u64 address() const;
 
  private:
   friend class Pool;
@@ -30,7 +32,7 @@ class Block {
 
   Pool& pool_;
   const Size words_, room_;
-  u64 address_ = kNowhere;
+  u64 address_ = kNowhere;  // As OpenCL has it.
   Size last_use_ = 0;
   bool computed_ = false;
   bool in_arena_;
@@ -96,6 +98,7 @@ class Pool {
   Stream& stream_;
   const Size slab_words_, most_slabs_;
   std::vector<Slab> slabs_;
+  std::vector<u64> origins_;  // The driver's address of each.
   Gaps gaps_;
   // The blocks on the device, longest unused first: given ones with a copy, those without, and computed ones.
   std::array<std::list<Block*>, 3> lines_;

@@ -7,10 +7,12 @@ namespace {
 constexpr Size kBatchLaunches = 64;
 // Bounds the host memory that uploads hold while they wait their turn: 256 MiB.
 constexpr Size kMostSendingWords = Size{1} << 25;
-// Eight batches keep the device busy. With no bound, a whole job would be one wait at its end, which no abort could
-// cut short and no watchdog could tell from a hang.
-constexpr Size kMostLaunchesAhead = 8 * kBatchLaunches;
-constexpr Size kPieceLaunches = kMostLaunchesAhead / 2;
+// The host may be ahead by eight batches, or by what the device does in this span of time. That keeps a fast card busy
+// while the host prepares a stage. With no bound, a whole job would be one wait at its end, which no abort could cut
+// short and no watchdog could tell from a hang.
+constexpr Size kLeastLaunchesAhead = 8 * kBatchLaunches;
+constexpr std::chrono::milliseconds kSpanAhead{200};
+constexpr Size kPieceLaunches = kLeastLaunchesAhead / 2;
 
 void Add(Batch& batch, Kernel kernel, const Words& task, Grid grid) {
   batch.launches.push_back({kernel, static_cast<u32>(batch.tasks.size()), grid});
@@ -51,7 +53,7 @@ void Stream::CheckAlive() const {
   if (failed_) throw Failure("DEVICE_FAILED", "The device failed earlier. Close it and open it again.");
 }
 
-bool Stream::AddSlab(Size words) {
+std::optional<u64> Stream::AddSlab(Size words) {
   // With the queue empty, an error below can only be about this slab.
   Submit();
   Settle();
@@ -63,17 +65,28 @@ void Stream::Launch(Kernel kernel, const Words& task, Grid grid, Size moved) {
   if (task.size() > kBatchWords) {
     throw Failure("TOO_LARGE", "One operation has too many operands for a GPU. Split the sum into parts.");
   }
+  if (captured_ && !paused_) Capture(kernel, task, grid, moved);
+  if (muted_ && !paused_) return;
   if (pending_.launches.size() == kBatchLaunches || pending_.tasks.size() + task.size() > kBatchWords) Submit();
   Add(pending_, kernel, task, grid);
   launches_++;
   task_words_ += task.size();
   moved_words_ += moved;
-  if (captured_ && !paused_) Capture(kernel, task, grid, moved);
 }
 
-void Stream::StartCapture() {
+void Stream::StartCapture(bool runs) {
   captured_.emplace();
   paused_ = false;
+  muted_ = !runs;
+}
+
+std::optional<std::vector<Piece>> Stream::EndCapture(bool wanted) {
+  std::optional<std::vector<Piece>> pieces = std::exchange(captured_, std::nullopt);
+  const bool ran = !std::exchange(muted_, false);
+  if (!wanted || !pieces || failed_) return std::nullopt;
+  if (ran) return pieces;
+  for (Piece& piece : *pieces) Prepare(piece);
+  return pieces;
 }
 
 void Stream::Capture(Kernel kernel, const Words& task, Grid grid, Size moved) {
@@ -88,13 +101,15 @@ void Stream::SpoilCapture() {
   if (!paused_) captured_.reset();
 }
 
-// The driver records a piece only now, so a capture that never serves costs it nothing.
+void Stream::Prepare(Piece& piece) {
+  if (piece.recording) return;
+  piece.recording = Drive([&] { return driver_->Record(piece.batch); });
+  task_words_ += std::exchange(piece.batch, {}).tasks.size();
+}
+
 void Stream::Replay(Piece& piece) {
   Submit();
-  if (!piece.recording) {
-    piece.recording = Drive([&] { return driver_->Record(piece.batch); });
-    task_words_ += std::exchange(piece.batch, {}).tasks.size();
-  }
+  Prepare(piece);
   launches_ += piece.launches;
   replayed_ += piece.launches;
   moved_words_ += piece.moved_words;
@@ -115,13 +130,23 @@ void Stream::Retire() {
   queued_.pop_front();
 }
 
+Size Stream::LaunchesAhead() {
+  const auto now = std::chrono::steady_clock::now();
+  if (now - span_start_ >= kSpanAhead) {
+    const Size ended = queued_.front().launches_before;
+    ended_in_last_span_ = (ended - std::exchange(ended_before_span_, ended)) / ((now - span_start_) / kSpanAhead);
+    span_start_ = now;
+  }
+  return std::max(kLeastLaunchesAhead, ended_in_last_span_);
+}
+
 // Retires the commands that have ended, and waits for the others only where the host is too far ahead.
 void Stream::KeepPace() {
   while (!queued_.empty()) {
     const Queued& oldest = queued_.front();
     if (!Drive([&] { return oldest.command->HasEnded(); })) {
       const bool full = sending_words_ > kMostSendingWords;
-      if (!full && launches_ - oldest.launches_before <= kMostLaunchesAhead) return;
+      if (!full && launches_ - oldest.launches_before <= LaunchesAhead()) return;
       // Keeping pace is not counted as a wait, since the device has work all the while.
       if (full) waits_++;
     }
@@ -135,8 +160,12 @@ void Stream::Settle() {
 }
 
 void Stream::Upload(u64 address, const std::shared_ptr<const Words>& words) {
-  Submit();
   SpoilCapture();
+  Supply(address, words);
+}
+
+void Stream::Supply(u64 address, const std::shared_ptr<const Words>& words) {
+  Submit();
   uploaded_words_ += words->size();
   Enqueue(words, words->size(), [&] { return driver_->Upload(address, *words); });
 }

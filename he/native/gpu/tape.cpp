@@ -12,9 +12,9 @@ struct DeviceTape : Tape {
 
 }  // namespace
 
-void GpuBackend::StartRecording(Size arena_bytes) {
+void GpuBackend::StartRecording(Size arena_bytes, bool runs) {
   pool_.StartNoting(arena_bytes / sizeof(u64));
-  stream_.StartCapture();
+  stream_.StartCapture(runs);
 }
 
 void GpuBackend::PauseRecording(bool paused) {
@@ -24,7 +24,7 @@ void GpuBackend::PauseRecording(bool paused) {
 
 std::unique_ptr<Tape> GpuBackend::EndRecording() {
   std::optional<Footprint> footprint = pool_.EndNoting();
-  std::optional<std::vector<Piece>> pieces = stream_.EndCapture();
+  std::optional<std::vector<Piece>> pieces = stream_.EndCapture(footprint.has_value());
   if (!footprint || !pieces) return nullptr;
   auto tape = std::make_unique<DeviceTape>();
   tape->pieces = std::move(*pieces);

@@ -13,11 +13,14 @@ namespace ciphermax::gpu {
 
 enum {
   // OpenCL 1.2 cannot keep pointers in memory. So that one launch can have any number of operands, every kernel gets
-  // all slabs of the pool, and an address is a slab's number above a word's place in that slab.
+  // all slabs of the pool, and an address is a slab's number above a word's place in that slab. With CUDA it is the
+  // distance in words from the first slab.
   kSlabs = 8,
   kSlabShift = 48,
   // The most results of one `weigh_steps`, whose sums stay in registers.
   kWeighedRows = 8,
+  // The targets of one work-group of `convert_columns`.
+  kTargets = 2,
 };
 
 // A constant factor with its companion in Shoup's multiplication.
@@ -43,36 +46,52 @@ struct Operand {
   u64 address, item_stride, poly_stride, polys, limbs, gap, shift;
 };
 
-// Followed by an NttLimb for each limb of a row.
 struct NttTask {
   struct Rows in, out;
-  u64 lifts;  // The input is signed integers, which the forward transform reduces first.
-  u64 shift;  // The forward transform keeps one word in 2^shift.
-  u64 adds;   // The forward transform adds factor · addend, from the limb at the result's place.
+  u64 limbs;   // The address of an NttLimb for each limb of a row of `out`.
+  u64 shift;   // The forward transform keeps one word in 2^shift.
+  u64 spread;  // Its integers are the coefficients of a polynomial in X^(2^spread).
+  u64 adds;    // The forward transform adds factor · addend, from the limb at the result's place.
   struct Rows addend;
 };
 
-// `in` and `out` count limbs in a row. The inverse transform multiplies by the factor, which must carry 1/N.
+// `in` counts limbs in a row. The inverse transform multiplies by the factor, which must carry 1/N.
 struct NttLimb {
-  u64 prime, in, out;
+  u64 prime, in;
   struct Multiplier factor;
 };
 
-// Followed by a Digit for each conversion, and then by their tables.
+// Converters lie `stride` words apart.
 struct ConvertTask {
   struct Rows in, out;
+  u64 converters, stride;
 };
 
-// The table starts `table` words into the task. It has the shift and the factor of each source's `Reciprocal`, and
-// then, for each target, its prime and its weights times 2^64.
-struct Digit {
-  u64 in, sources, out, targets, table;
+// From a run of limbs to a few others. Followed by a Source for each source, and one for the quotient.
+struct Converter {
+  u64 in, sources, out, targets, primes[kTargets];
+};
+
+// The source's `Reciprocal`, and its weight at each target, times 2^64.
+struct Source {
+  u64 shift, factor, weights[kTargets];
 };
 
 // Followed by two Operands for each product, one for each term, and then the scalars of `ProductSum`.
 struct SumTask {
   struct Operand out;
   u64 folded, products, terms;
+  // The result's polynomials and limbs from these on also go there, through the first pass of the inverse NTT.
+  u64 first_poly, first_limb;
+  struct Rows begun;
+};
+
+struct RelinearizeTask {
+  struct Operand pending, key;
+  struct Rows digits;  // As in SwitchTask, but before the last pass of their NTT.
+  u64 digit_size;
+  // The result's limbs that a rescaling keeps, and the others after the first pass of the inverse NTT.
+  struct Rows kept, begun;
 };
 
 // Followed by the Steps, an Operand for each result, and a row of weights for each result if there are any.

@@ -84,7 +84,7 @@ describe.skipIf(!HAS_CUDA_TOOLS)('on the stand-in driver', () => {
     ['compiler', 'DEVICE_FAILED', /did not compile the kernels[^]*ptxas fatal/],
     ['no-room-for-a-context', 'OUT_OF_MEMORY', /Stop other programs/],
     ['lost', 'DEVICE_FAILED', /CUDA error 719: launch failure/],
-    ['convert_basis', 'DEVICE_FAILED', /another result than the CPU/],
+    ['convert_columns', 'DEVICE_FAILED', /another result than the CPU/],
   ])('a card that fails with %s is refused, and auto puts nothing in its place', (name, code, message) => {
     fault(name);
     expect(auto).toThrow(failure(code, message));

@@ -111,12 +111,16 @@ describe.for(['opencl:0', 'cuda:0'])('on %s', (device) => {
 
   describe('a recording', () => {
     const cubed = (on: Ring, x: Poly) => on.sum(BASIS, { products: [[on.sum(BASIS, { products: [[x, x]] }), x]] });
-    function record(more: () => unknown = () => undefined) {
+    function record(more: () => unknown = () => undefined, runs = true) {
       const [x, out] = [1, 2].map((stream) => seeded(ring, stream));
-      const { recording } = ring.record(2 * MIB, () => {
-        more();
-        ring.copy(cubed(ring, x), 2, out);
-      });
+      const { recording } = ring.record(
+        2 * MIB,
+        () => {
+          more();
+          ring.copy(cubed(ring, x), 2, out);
+        },
+        runs,
+      );
       return { x, out, replay: (beforePiece = () => undefined) => recording.replay(beforePiece) };
     }
     const expectCubeOf = (stream: number, out: Poly) =>
@@ -129,6 +133,13 @@ describe.for(['opencl:0', 'cuda:0'])('on %s', (device) => {
       expectCubeOf(1, out);
       expect(replay()).toBe(true);
       expectCubeOf(3, out);
+    });
+
+    test('that does not run leaves its buffers as they are, until it is replayed', () => {
+      const { out, replay } = record(undefined, false);
+      expect(bytesOf(ring, out)).toBe(bytesOf(cpu, seeded(cpu, 2)));
+      expect(replay()).toBe(true);
+      expectCubeOf(1, out);
     });
 
     test('notices a buffer that was freed', () => {

@@ -7,7 +7,7 @@ import { paramsNamed } from '../../../he/params.js';
 import { sourceFor } from '../../../he/ring/kernel-source.js';
 
 const sourceWith = (doubles: boolean) => sourceFor(paramsNamed('n16'), { group: 256, tile: 2048, doubles });
-const kernels = [...new Set(sourceWith(false).match(/(?<=^KERNEL\()\w+/gm))];
+const kernels = [...new Set(sourceWith(false).match(/(?<=^KERNEL(?:_IN)?\()\w+/gm))];
 
 /** No compiler can keep this array in registers. */
 const NEEDS_SCRATCH = `kernel void control(global uint* words) {

@@ -44,6 +44,6 @@ describe.each([
       });
       return device.native!.finish().launches - before;
     };
-    expect([launches(1), launches(6)]).toEqual([12, 12]);
+    expect([launches(1), launches(6)]).toEqual([10, 10]);
   });
 });

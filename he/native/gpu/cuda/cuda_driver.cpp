@@ -172,13 +172,14 @@ class CudaDriver : public Driver {
 
   void SetTable(const Words& table) override { Store(table_, table, "take its tables"); }
 
-  bool AddSlab(Size words) override {
+  std::optional<u64> AddSlab(Size words) override {
     Address slab = 0;
     const Result result = context_.Try(api_.allocate, &slab, words * sizeof(u64));
-    if (result == kOutOfMemory) return false;
+    if (result == kOutOfMemory) return std::nullopt;
     api_.Check(result, "allocate a buffer");
     slabs_.at(slab_count_++) = slab;
-    return true;
+    // Allocations are aligned, and a distance below zero wraps around again when it is multiplied.
+    return (slab - slabs_[0]) / sizeof(u64);
   }
 
   std::unique_ptr<Command> Upload(u64 address, const Words& words) override {
@@ -237,7 +238,7 @@ class CudaDriver : public Driver {
                                        "). Update it, or use --device cpu.\n" + log.data());
   }
 
-  Address AddressOf(u64 address) const { return slabs_[SlabOf(address)] + ByteOffsetOf(address); }
+  Address AddressOf(u64 address) const { return slabs_[0] + address * sizeof(u64); }
 
   void Store(Address& buffer, const Words& words, const char* action) {
     context_.Call(action, api_.allocate, &buffer, words.size() * sizeof(u64));

@@ -1,7 +1,7 @@
 // From a table of numbers to the integer coefficients of plaintexts: the inverse special FFT, up to three stages a
 // launch. The first launch gathers the slots, and the last rounds. The grid is butterflies × plaintexts.
 //
-// Each product and sum is that of he/native/binding/embedding.hpp, and none is fused, so the integers are the host's.
+// Each product and sum is that of he/native/cpu/slot_fft.hpp, and none is fused, so the integers are the host's.
 
 #if defined(cl_khr_fp64) || !defined(__OPENCL_C_VERSION__)
 #ifdef __OPENCL_C_VERSION__
@@ -28,12 +28,6 @@ INLINE double gathered(const struct Slabs* slabs, global const struct EncodeTask
   const u64 index = output * task->width + input;
   const double value = number_at(slabs, &task->values, index);
   return task->gains.count == 0 ? value : value * number_at(slabs, &task->gains, (u32)index % (u32)task->gains.count);
-}
-
-// A polynomial of fewer than N terms has zeros between them.
-INLINE void store_rounded(global u64* integers, u32 term, u32 gap, double value) {
-  integers[term * gap] = (long)rint(value);
-  for (u32 i = 1; i < gap; i++) integers[term * gap + i] = 0;
 }
 
 KERNEL(encode_slots) {
@@ -76,7 +70,7 @@ KERNEL(encode_slots) {
     }
   }
 
-  global u64* integers = pointer(&slabs, task->integers) + get_global_id(1) * N;
+  global u64* integers = pointer(&slabs, task->integers) + get_global_id(1) * 2 * period;
 #pragma unroll
   for (u32 j = 0; j < 8; j++) {
     const u32 place = first + (j << low);
@@ -88,8 +82,8 @@ KERNEL(encode_slots) {
     }
     u32 term = 0;
     for (u32 bit = 0; bit < log_period; bit++) term = 2 * term + (place >> bit & 1);
-    store_rounded(integers, term, N / 2 >> log_period, re[j] * as_double(task->factor));
-    store_rounded(integers, period + term, N / 2 >> log_period, im[j] * as_double(task->factor));
+    integers[term] = (long)rint(re[j] * as_double(task->factor));
+    integers[period + term] = (long)rint(im[j] * as_double(task->factor));
   }
 }
 

@@ -58,6 +58,8 @@ INLINE void add_step(struct Sum sums[2], const struct Slabs* slabs, const struct
     accumulate(&sums[0], digit, factor[0], s->m.q);
     accumulate(&sums[1], digit, factor[key->poly_stride], s->m.q);
   }
+  settle(&sums[0], s->m.q);
+  settle(&sums[1], s->m.q);
 }
 
 INLINE void store_result(const struct Sum sums[2], const struct Slabs* slabs, const struct Switch* s, u32 row) {

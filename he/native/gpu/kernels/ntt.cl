@@ -7,11 +7,18 @@
 #define ROW_STAGES (LOG_N - COLUMN_STAGES)
 #define LOG_COLUMNS (LOG_TILE - COLUMN_STAGES)
 #define FOR_TILE(i) for (u32 i = get_local_id(0); i < TILE; i += GROUP)
+// The same words, for arrays that stay in registers. OWN(k) is the place in the tile.
+#define OWN_WORDS (TILE / GROUP)
+#if OWN_WORDS > 16 || (!defined(__CUDACC__) && (defined(__x86_64__) || defined(__aarch64__)))
+// Here they would not, and unrolling would only keep the compiler busy.
+#define FOR_OWN(k) _Pragma("unroll 1") for (u32 k = 0; k < OWN_WORDS; k++)
+#else
+#define FOR_OWN(k) _Pragma("unroll") for (u32 k = 0; k < OWN_WORDS; k++)
+#endif
+#define OWN(k) (get_local_id(0) + (k)*GROUP)
 
-// What a work-group needs of its task.
+// What a work-group needs to transform its tile.
 struct Pass {
-  global const struct NttTask* task;
-  global const struct NttLimb* limb;
   global const struct Multiplier* twiddles;
   u64 q;
   struct Field field;
@@ -20,14 +27,11 @@ struct Pass {
   u32 origin, mirror;
 };
 
-INLINE struct Pass open_pass(global const struct Modulus* moduli, global const u64* words, bool columns) {
-  global const struct NttTask* task = (global const struct NttTask*)words;
-  global const struct NttLimb* limb = (global const struct NttLimb*)(task + 1) + get_group_id(2);
-  global const struct Multiplier* twiddles =
-      (global const struct Multiplier*)(moduli + PRIMES) + (limb->prime << LOG_N);
-  const u64 q = moduli[limb->prime].q;
+INLINE struct Pass open_pass(global const struct Modulus* moduli, u64 prime, bool columns) {
+  global const struct Multiplier* twiddles = (global const struct Multiplier*)(moduli + PRIMES) + (prime << LOG_N);
+  const u64 q = moduli[prime].q;
   const u32 origin = columns ? TILE : N + get_group_id(0) * TILE;
-  const struct Pass pass = {task, limb, twiddles, q, field_of(q, twiddles), origin, columns ? TILE - 1 : N - 1};
+  const struct Pass pass = {twiddles, q, field_of(q, twiddles), origin, columns ? TILE - 1 : N - 1};
   return pass;
 }
 
@@ -81,12 +85,40 @@ INLINE void transform(local Value* tile, const struct Pass* pass, u32 bit, u32 s
   barrier(CLK_LOCAL_MEM_FENCE);
 }
 
-INLINE global const u64* input_of(const struct Slabs* slabs, const struct Pass* pass) {
-  return limb_of_row(slabs, &pass->task->in, get_group_id(1), pass->limb->in);
+// The first pass of each direction, on a tile that has been filled. Other kernels end with these.
+INLINE void begin_forward(local Value* tile, const struct Pass* pass, global u64* out) {
+  transform(tile, pass, LOG_COLUMNS, COLUMN_STAGES, true);
+  FOR_TILE(i) out[column_place(i)] = bits_of(tile[slot(i)]);
 }
 
-INLINE global u64* output_of(const struct Slabs* slabs, const struct Pass* pass) {
-  return limb_of_row(slabs, &pass->task->out, get_group_id(1), 0) + (pass->limb->out << LOG_N >> pass->task->shift);
+INLINE void begin_inverse(local Value* tile, const struct Pass* pass, global u64* out) {
+  transform(tile, pass, 0, ROW_STAGES, false);
+  FOR_TILE(i) out[row_place(i)] = bits_of(tile[slot(i)]);
+}
+
+// The last pass of the forward direction, which leaves its result in the tile.
+INLINE void end_forward(local Value* tile, const struct Pass* pass, global const u64* in) {
+  FOR_TILE(i) tile[slot(i)] = from_bits(in[row_place(i)]);
+  transform(tile, pass, 0, ROW_STAGES, true);
+}
+
+// What a work-group needs of an NttTask.
+struct Ntt {
+  global const struct NttTask* task;
+  global const struct NttLimb* limb;
+  struct Pass pass;
+  global const u64* in;  // The row.
+  global u64* out;       // The limb.
+};
+
+INLINE struct Ntt open_ntt(const struct Slabs* slabs, global const struct Modulus* moduli, global const u64* words,
+                           bool columns) {
+  global const struct NttTask* task = (global const struct NttTask*)words;
+  global const struct NttLimb* limb = (global const struct NttLimb*)pointer(slabs, task->limbs) + get_group_id(2);
+  const u32 row = get_group_id(1);
+  const struct Ntt ntt = {task, limb, open_pass(moduli, limb->prime, columns), limb_of_row(slabs, &task->in, row, 0),
+                          limb_of_row(slabs, &task->out, row, 0) + ((u64)get_group_id(2) << LOG_N >> task->shift)};
+  return ntt;
 }
 
 // A negative integer is its bits less 2^64.
@@ -99,73 +131,72 @@ INLINE u64 lift(u64 bits, struct Modulus m) {
 // such, and this spares them the upload and the transform of N words.
 KERNEL(evaluate_short) {
   const struct Slabs slabs = SLABS;
-  const struct Pass pass = open_pass(moduli, tasks + at, false);
-  const u32 words = N >> pass.task->shift, place = get_global_id(0);
+  const struct Ntt ntt = open_ntt(&slabs, moduli, tasks + at, false);
+  const struct Pass pass = ntt.pass;
+  const u32 words = N >> ntt.task->shift, place = get_global_id(0);
   if (place >= words) return;
-  global const u64* integers = input_of(&slabs, &pass);
   u64 value = 0;
   for (u32 i = words; i-- > 0;) {
     const Value scaled = times(enter(value), pass.twiddles[(words + place) / 2], pass.field);
     const u64 product = below(leave(scaled, pass.field), pass.q);
-    value = below(lift(integers[i], moduli[pass.limb->prime]) + (place & 1 ? pass.q - product : product), pass.q);
+    value = below(lift(ntt.in[i], moduli[ntt.limb->prime]) + (place & 1 ? pass.q - product : product), pass.q);
   }
-  output_of(&slabs, &pass)[place] = value;
+  ntt.out[place] = value;
 }
 
+// Of signed integers. Residues begin their transform in `convert_columns`.
 KERNEL(forward_columns) {
   SHARED Value tile[TILE];
   const struct Slabs slabs = SLABS;
-  const struct Pass pass = open_pass(moduli, tasks + at, true);
-  global const u64* in = input_of(&slabs, &pass);
+  const struct Ntt ntt = open_ntt(&slabs, moduli, tasks + at, true);
+  const struct Modulus m = moduli[ntt.limb->prime];
+  const u32 spread = ntt.task->spread;
   FOR_TILE(i) {
-    const u64 x = in[column_place(i)];
-    tile[slot(i)] = enter(pass.task->lifts ? lift(x, moduli[pass.limb->prime]) : x);
+    const u32 place = column_place(i);
+    tile[slot(i)] = enter(place >> spread << spread == place ? lift(ntt.in[place >> spread], m) : 0);
   }
-  transform(tile, &pass, LOG_COLUMNS, COLUMN_STAGES, true);
-  global u64* out = output_of(&slabs, &pass);
-  FOR_TILE(i) out[column_place(i)] = bits_of(tile[slot(i)]);
+  begin_forward(tile, &ntt.pass, ntt.out);
 }
 
 // Its addend completes a division, so ModDown and rescaling need no pass of their own.
 KERNEL(forward_rows) {
   SHARED Value tile[TILE];
   const struct Slabs slabs = SLABS;
-  const struct Pass pass = open_pass(moduli, tasks + at, false);
-  global const u64* in = input_of(&slabs, &pass);
-  FOR_TILE(i) tile[slot(i)] = from_bits(in[row_place(i)]);
-  transform(tile, &pass, 0, ROW_STAGES, true);
-  global const u64* addend = limb_of_row(&slabs, &pass.task->addend, get_group_id(1), pass.limb->out);
-  global u64* out = output_of(&slabs, &pass);
-  const u32 shift = pass.task->shift;
-  FOR_TILE(i) {
-    const u32 place = row_place(i);
-    u64 x = leave(tile[slot(i)], pass.field);
-    if (pass.task->adds) x = below(x + multiply(addend[place], pass.limb->factor, pass.q), 2 * pass.q);
-    if (place >> shift << shift == place) out[place >> shift] = below(x, pass.q);
+  const struct Ntt ntt = open_ntt(&slabs, moduli, tasks + at, false);
+  end_forward(tile, &ntt.pass, ntt.in + get_group_id(2) * N);
+  global const u64* addend = limb_of_row(&slabs, &ntt.task->addend, get_group_id(1), get_group_id(2));
+  const u32 shift = ntt.task->shift;
+  const u64 q = ntt.pass.q;
+  u64 x[OWN_WORDS];
+  FOR_OWN(k) x[k] = leave(tile[slot(OWN(k))], ntt.pass.field);
+  // No store lies among these loads, so that all are under way at once.
+  if (ntt.task->adds) {
+    const struct Multiplier factor = ntt.limb->factor;
+    FOR_OWN(k) x[k] = below(x[k] + multiply(addend[row_place(OWN(k))], factor, q), 2 * q);
+  }
+  FOR_OWN(k) {
+    const u32 place = row_place(OWN(k));
+    if (place >> shift << shift == place) ntt.out[place >> shift] = below(x[k], q);
   }
 }
 
 KERNEL(inverse_rows) {
   SHARED Value tile[TILE];
   const struct Slabs slabs = SLABS;
-  const struct Pass pass = open_pass(moduli, tasks + at, false);
-  global const u64* in = input_of(&slabs, &pass);
+  const struct Ntt ntt = open_ntt(&slabs, moduli, tasks + at, false);
+  global const u64* in = ntt.in + ntt.limb->in * N;
   FOR_TILE(i) tile[slot(i)] = enter(in[row_place(i)]);
-  transform(tile, &pass, 0, ROW_STAGES, false);
-  global u64* out = output_of(&slabs, &pass);
-  FOR_TILE(i) out[row_place(i)] = bits_of(tile[slot(i)]);
+  begin_inverse(tile, &ntt.pass, ntt.out);
 }
 
 // Works in place, on the result of the rows.
 KERNEL(inverse_columns) {
   SHARED Value tile[TILE];
   const struct Slabs slabs = SLABS;
-  const struct Pass pass = open_pass(moduli, tasks + at, true);
-  global u64* out = output_of(&slabs, &pass);
-  FOR_TILE(i) tile[slot(i)] = from_bits(out[column_place(i)]);
-  transform(tile, &pass, LOG_COLUMNS, COLUMN_STAGES, false);
-  FOR_TILE(i) {
-    const u64 x = leave(tile[slot(i)], pass.field);
-    out[column_place(i)] = below(multiply(x, pass.limb->factor, pass.q), pass.q);
-  }
+  const struct Ntt ntt = open_ntt(&slabs, moduli, tasks + at, true);
+  const struct Multiplier factor = ntt.limb->factor;
+  const u64 q = ntt.pass.q;
+  FOR_TILE(i) tile[slot(i)] = from_bits(ntt.out[column_place(i)]);
+  transform(tile, &ntt.pass, LOG_COLUMNS, COLUMN_STAGES, false);
+  FOR_TILE(i) ntt.out[column_place(i)] = below(multiply(leave(tile[slot(i)], ntt.pass.field), factor, q), q);
 }

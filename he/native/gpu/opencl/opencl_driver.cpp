@@ -89,7 +89,7 @@ class OpenClDriver : public Driver {
     Bind(kTableArgument, table_.get());
   }
 
-  bool AddSlab(Size words) override {
+  std::optional<u64> AddSlab(Size words) override {
     Status status = kSuccess;
     Owned slab = context_.TryBuffer(words * sizeof(u64), status);
     // A driver may put off the allocation until the first use, so use it now.
@@ -100,11 +100,11 @@ class OpenClDriver : public Driver {
                                   nullptr, &event);
       if (const Owned written{event, api_.release_event}) status = OutcomeOf(api_, event);
     }
-    if (IsOutOfMemory(status) || status == kOutOfResources) return false;
+    if (IsOutOfMemory(status) || status == kOutOfResources) return std::nullopt;
     Check(status, "allocate a buffer");
     slabs_.push_back(std::move(slab));
     Bind(slabs_.size() - 1, slabs_.back().get());
-    return true;
+    return u64{slabs_.size() - 1} << kSlabShift;
   }
 
   std::unique_ptr<Command> Upload(u64 address, const Words& words) override {
