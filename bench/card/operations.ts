@@ -1,7 +1,10 @@
 // The time of each kind of launch, alone and in a stack. Opening the device has compared every kernel with the CPU.
 import { paramsNamed } from '../../he/params.js';
+import { SEED_BYTES } from '../../he/random.js';
 import { isIdle } from '../../he/ring/device-names.js';
+import { writeUniform } from '../../he/ring/limbs.js';
 import { Ring } from '../../he/ring/ring.js';
+import { tableSourceOf } from '../../he/ring/tables.js';
 import { formatBytes } from '../../support/memory.js';
 import { time } from '../describe.js';
 import { KEY_SWITCH_LEVEL } from '../kernels.js';
@@ -17,10 +20,30 @@ interface OperationTiming {
 const BASIS = { limbs: KEY_SWITCH_LEVEL + 1, special: 4 };
 const DIGITS = 3;
 const LARGE_STACK = 16;
+const WEIGHTS_WIDTH = 512;
 /** Long enough that the wait at its end does not count. */
 const SECONDS_A_TIMING = 0.03;
 /** What circuits spend most of their time on. */
 const TYPICAL = 'a product with its rescaling';
+
+/** Complex diagonals of a matrix of weights, as a card with no room to keep them makes them at each use. */
+function encodingOn(ring: Ring, count: number): () => unknown {
+  const { slots: period, scale } = ring.params;
+  const indices = tableSourceOf(Int32Array.from({ length: period }, (_, slot) => slot % WEIGHTS_WIDTH));
+  const values = tableSourceOf(new Float32Array(WEIGHTS_WIDTH ** 2));
+  const request = {
+    values,
+    inputs: indices,
+    outputs: indices,
+    width: WEIGHTS_WIDTH,
+    rowBits: 0,
+    rotation: 0,
+    period,
+    scale,
+  };
+  const offsets = Array.from({ length: count }, (_, i) => ({ real: i, imaginary: count + i }));
+  return () => ring.gather({ limbs: BASIS.limbs, special: 0 }, request, offsets);
+}
 
 /** The kernels take the same time on any values, so the operands are never written. */
 function operationsOn(ring: Ring, count: number): Record<string, () => unknown> {
@@ -38,6 +61,13 @@ function operationsOn(ring: Ring, count: number): Record<string, () => unknown> 
     'a sum of products': () => ring.sum(plain, { products: [[x, x]] }),
     'a rotation': () => ring.switchKeys(x, BASIS, steps.slice(0, 1)),
     'four weighted sums of four rotations': () => ring.switchAndWeigh(x, BASIS, steps, weights),
+    'a rescaling without a key': () => ring.rescale(BASIS.limbs, { terms: [[x, 1n]] }, () => steps[0].key),
+    ...(ring.tables && { 'encoding weights': encodingOn(ring, count) }),
+    'expanding a seed': () => {
+      const uniform = ring.allocate({ ...BASIS, count });
+      for (let item = 0; item < count; item++)
+        writeUniform(ring, uniform, new Uint8Array(SEED_BYTES), item, { item, poly: 0 });
+    },
     [TYPICAL]: () => ring.rescale(BASIS.limbs, { products: [[x, x]] }, () => steps[0].key),
   };
 }

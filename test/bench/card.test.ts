@@ -31,7 +31,7 @@ test.skipIf(!HAS_CUDA_TOOLS)('it checks and times each choice, and writes each r
     expect(stdout).toContain(`${ntt}, groups of 256: every kernel equals the CPU`);
   const results = parse(readFileSync(out, 'utf8'));
   expect(results).toHaveLength(stdout.trim().split('\n').length);
-  expect(results.filter(({ figures }) => figures?.launches > 0)).toHaveLength(2 * 2 * 6);
+  expect(results.filter(({ figures }) => figures?.launches > 0)).toHaveLength(2 * 2 * 9);
 });
 
 test.skipIf(!HAS_CUDA_TOOLS)('a card that computes wrongly fails, and is not timed', async () => {
