@@ -3,11 +3,10 @@
 //   call       the request and its plan. Its time is when the user last asked after it
 //   input      the user's ciphertexts
 //   run-N      the Nth gateway's claim, with its progress. It is written each second
-//   cache-N    each layer's cache after the call
+//   caches     the conversation's cache after the call, with the files that call-caches.ts names
 //   output     what the user gets
 //   end        the status, which is written last and once
 import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { readFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { deserialize, serialize } from 'node:v8';
 import { type CallRequest, type CallStatus, callStatusSchema } from '../models/remote/protocol.js';
@@ -18,11 +17,11 @@ import { parseJson } from '../support/json.js';
 import { putUnlessPresent, storeFile, writeOutput } from '../support/output-file.js';
 import { reserveTemporary } from '../support/temporary.js';
 import { ageOf, namesIn, readIfPresent, removeWhole, touch, userFolder } from './data-folder.js';
-import type { Caches, PreparedCall } from './engine.js';
+import type { PreparedCall } from './engine.js';
 import { notFound } from './limits.js';
 
 /** Raise the first number whenever a record changes. A call of another version is gone, and its user makes it again. */
-const RECORD = `call-1-${DECODER_PROGRAM.version}-${ENCODER_PROGRAM.version}`;
+const RECORD = `call-2-${DECODER_PROGRAM.version}-${ENCODER_PROGRAM.version}`;
 /** A gateway that has not written its claim for this long is taken for dead. */
 const CLAIM_LIFE_MS = 5000;
 
@@ -137,17 +136,6 @@ export class CallFolder {
 
   handBack(number: number): void {
     if (this.exists) writeFileSync(this.file(`handed-back-${number}`), '');
-  }
-
-  async readCaches(layers: number): Promise<Caches> {
-    const caches = [];
-    for (let layer = 0; layer < layers; layer++) caches.push(deserialize(await readFile(this.file(`cache-${layer}`))));
-    return caches;
-  }
-
-  async writeResult(caches: Caches, output: Uint8Array): Promise<void> {
-    for (const [layer, cache] of caches.entries()) await writeOutput(this.file(`cache-${layer}`), [serialize(cache)]);
-    await writeOutput(this.file('output'), [output]);
   }
 
   end(ending: CallEnding): void {

@@ -1,15 +1,19 @@
 // One gateway's work on a call that it has claimed. Only `compute` makes bytes for a user, from what masking.ts returns.
 import { readFile } from 'node:fs/promises';
 import { type PackedCiphertext, saveCiphertexts } from '../he/formats/ciphertexts.js';
+import { ResidentLost } from '../jobs/residency.js';
 import type { Worker } from '../jobs/worker.js';
 import type { CallStatus } from '../models/remote/protocol.js';
 import { type Backend, type Dispatch, workerBackend } from '../models/run/backends.js';
+import { checkLosses } from '../models/run/card-places.js';
 import { newStats } from '../models/run/conversation.js';
 import { CiphermaxError } from '../support/errors.js';
 import { systemCodeOf } from '../support/file-errors.js';
-import type { Progress } from '../support/progress.js';
+import { writeOutput } from '../support/output-file.js';
+import type { Listeners, Progress } from '../support/progress.js';
+import { CallCaches, type LoggedStep } from './call-caches.js';
 import { CallFolder, type CallRecord, type CallEnding } from './call-folder.js';
-import type { Caches } from './engine.js';
+import type { Caches, StepAnswer } from './engine.js';
 import { failureForUser } from './failures.js';
 import { readCallInputs } from './inputs.js';
 import { type KeySet, KeySets } from './key-sets.js';
@@ -32,6 +36,8 @@ export class CallRun {
   /** Of the jobs so far, by the plan's estimate. */
   private estimatedSeconds = 0;
   private parent?: CallFolder;
+  /** How often a card has lost the cache. */
+  private losses = 0;
 
   constructor(
     private readonly place: Workplace,
@@ -107,21 +113,27 @@ export class CallRun {
     };
     const outputs: PackedCiphertext[] = [];
     let alarms: PackedCiphertext[] = [];
-    let caches = await this.earlierCaches();
+    const after = followedBy(record.request);
+    this.parent = after === undefined ? undefined : CallFolder.of(place.data, user.id, after);
+    const caches = await CallCaches.after(this.parent);
+    let saved: Promise<void> | undefined;
     try {
-      for (const [i, { output }] of record.steps.entries()) {
-        const work = { input: inputs[i], caches, backend, listeners: { signal, onProgress } };
-        const result = await this.model.engine.runStep(record.plan, i, work);
-        caches = result.caches;
+      for (const [index, { output }] of record.steps.entries()) {
+        const step = { plan: record.plan, index, input: inputs[index] };
+        const result = await this.runStep(step, caches, backend, { signal, onProgress });
+        caches.advance(step, result.caches);
+        // The disk works while the masking does.
+        if (index === record.steps.length - 1) saved = caches.write(call);
+        saved?.catch(() => undefined);
         alarms = await masking.call('sumAlarms', [[...alarms, ...result.alarms]], signal);
         if (output) outputs.push(...(await masking.call('maskOutput', [result.output, output.layout], signal)));
       }
     } finally {
       // They are on the disk between calls, so Redis need hold none for a user who is idle.
-      backend.release(caches.flat(2));
+      backend.release(caches.now.flat(2));
     }
     const alarm = await masking.call('mergeAlarms', [alarms], signal);
-    await call.writeResult(caches, saveCiphertexts(keySet.owner, [...outputs, alarm]));
+    await Promise.all([saved, writeOutput(call.file('output'), [saveCiphertexts(keySet.owner, [...outputs, alarm])])]);
     await place.usage.record(user, {
       kind: 'call',
       model: this.model.listing.name,
@@ -130,11 +142,42 @@ export class CallRun {
     });
   }
 
-  private async earlierCaches(): Promise<Caches> {
-    const after = followedBy(this.record.request);
-    if (after === undefined) return [];
-    this.parent = CallFolder.of(this.place.data, this.user.id, after);
-    return this.parent.readCaches(this.model.engine.layers);
+  /** The user pays for each job that is answered, but not for steps that a lost card makes run again. */
+  private async runStep(
+    step: LoggedStep,
+    caches: CallCaches,
+    backend: Backend<PackedCiphertext>,
+    listeners: Listeners,
+  ): Promise<StepAnswer> {
+    const { signal } = this.stop;
+    const { engine, turns } = this.model;
+    const run = (
+      { plan, index, input }: LoggedStep,
+      before: Caches,
+      runJob: typeof backend.run,
+    ): Promise<StepAnswer> => {
+      const inTurns: typeof backend = {
+        secondsPerJob: backend.secondsPerJob,
+        run: (dispatch, stats) => turns.take(this.user.id, signal, () => runJob(dispatch, stats)),
+        release: backend.release,
+        close: backend.close,
+      };
+      return engine.runStep(plan, index, { input, caches: before, backend: inTurns, listeners });
+    };
+    // The next call may well come to yet another card, and should not have to repeat those steps too.
+    const saving = ({ reuse, ...dispatch }: Dispatch<PackedCiphertext>): Dispatch<PackedCiphertext> => ({
+      ...dispatch,
+      reuse: reuse && { ...reuse, checkpoint: reuse.checkpoint || this.losses > 0 },
+    });
+    for (let lost = false; ; lost = true) {
+      try {
+        if (lost) await caches.restore(async (earlier, before) => (await run(earlier, before, backend.run)).caches);
+        return await run(step, caches.now, (dispatch) => this.runJob(backend, saving(dispatch)));
+      } catch (error) {
+        if (!(error instanceof ResidentLost)) throw error;
+        checkLosses(++this.losses);
+      }
+    }
   }
 
   private backendFor({ id: stranger, folder, scoped }: KeySet): Backend<PackedCiphertext> {
@@ -144,15 +187,7 @@ export class CallRun {
       release: (digests) => workforce.release?.(digests, stranger),
       close: async () => undefined,
     };
-    const backend = workerBackend(worker, folder, scoped);
-    return {
-      get secondsPerJob() {
-        return backend.secondsPerJob;
-      },
-      run: (dispatch) => this.model.turns.take(this.user.id, this.stop.signal, () => this.runJob(backend, dispatch)),
-      release: backend.release,
-      close: backend.close,
-    };
+    return workerBackend(worker, folder, scoped);
   }
 
   /** A job that does not finish costs the part of its estimate that was done. */

@@ -3,7 +3,7 @@
 //   keys            the last job's, and others' up to a half
 //   raw tables      up to a quarter
 //   the arena       an eighth, for the temporaries of recordings
-//   caches          those of conversations in this process, and a sixteenth for spares
+//   caches          those of conversations, up to a quarter if clients share the worker, and a sixteenth for spares
 //   matrices        encoded ones take what is left. The rest are encoded from the raw tables at each use
 import { DEFAULT_MATRIX_BUDGET, MatrixCache } from '../he/linear/matrix-cache.js';
 import type { Params } from '../he/params.js';
@@ -40,7 +40,8 @@ export class Engine {
     this.ring = ring;
     this.keys = new KeyCache(ring, options.keyCacheBytes ?? (ownBytes / 2 || Math.min(6e9, totalMemory() / 3)));
     this.matrices = new MatrixCache(ring);
-    this.residents = new Residents(ring, (card?.budget ?? 0) / SHARES);
+    const budget = card?.budget ?? 0;
+    this.residents = new Residents(ring, { needed: budget / 4, spares: budget / SHARES });
     if (!card?.encodes) return;
     this.arenaBytes = Math.min(card.slabBytes, card.budget / 8, 8 * params.degree * MOST_ARENA_LIMBS);
     this.recorded = new Replayer(ring, this.arenaBytes);
@@ -52,8 +53,8 @@ export class Engine {
     if (!card) return;
     const share = card.budget / SHARES;
     const taken = this.keys.bytes + this.arenaBytes + (this.ring.tables?.bytes ?? 0) + this.residents.bytes;
-    // Two shares are for what this job adds, and for work outside the arena.
-    const room = share * (SHARES - 2 - Math.ceil(taken / share));
+    // One share is for what this job adds, and for work outside the arena.
+    const room = share * (SHARES - 1 - Math.ceil(taken / share));
     this.matrices.resize(Math.max(share, ownBytes > 0 ? room : Math.min(room, DEFAULT_MATRIX_BUDGET)));
     this.replayer = room > 0 ? this.recorded : undefined;
   }

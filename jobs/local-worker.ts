@@ -1,4 +1,5 @@
 // A worker in this process, on a thread of its own, so that the caller's event loop stays free.
+import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import type { Worker as Thread } from 'node:worker_threads';
 import { namesGpu } from '../he/ring/device-names.js';
@@ -26,6 +27,7 @@ const DEVICE_GONE = 'The device does not open again, so restart this process.';
 const LAST_BEAT_MS = 5000;
 
 export class LocalWorker implements Worker {
+  readonly id: string = randomUUID();
   description = '';
   private readonly abort = new Int32Array(new SharedArrayBuffer(4));
   private readonly pulse = createPulse();
@@ -40,7 +42,7 @@ export class LocalWorker implements Worker {
 
   constructor(entry: URL, { params, stallMs, served, ...given }: LocalWorkerOptions) {
     const { device, threads, kernels, keyCacheBytes, maxWorkSeconds } = given;
-    const options = { device, threads, kernels, keyCacheBytes, maxWorkSeconds };
+    const options = { id: this.id, device, threads, kernels, keyCacheBytes, maxWorkSeconds };
     this.setup = { options, params, served, abort: this.abort, pulse: this.pulse };
     this.stallMs = stallMs;
     this.thread = startThread(entry, this.setup);
@@ -59,7 +61,7 @@ export class LocalWorker implements Worker {
 
   get residence(): Residence | undefined {
     if (!namesGpu(this.description)) return undefined;
-    return { spare: (ids) => this.send({ type: 'spare', ids }), drop: (ids) => this.send({ type: 'drop', ids }) };
+    return { drop: (ids) => this.send({ type: 'drop', ids }) };
   }
 
   /** Whether the thread is caught in a call to its device. Nothing can stop it there, and Node waits for it at exit. */
@@ -111,10 +113,7 @@ export class LocalWorker implements Worker {
   }
 
   /** Ends only when the thread is free again, or never will be. */
-  private async run(
-    { job, keys, residents, readKey, onProgress }: Assignment,
-    stop: AbortController,
-  ): Promise<Uint8Array> {
+  private async run({ job, keys, alone, readKey, onProgress }: Assignment, stop: AbortController): Promise<Uint8Array> {
     const { thread, abort } = this;
     stop.signal.throwIfAborted();
     Atomics.store(abort, 0, 0);
@@ -139,10 +138,7 @@ export class LocalWorker implements Worker {
     thread.on('message', listener).on('exit', exit).ref();
     const unwatch = this.watchForStall();
     try {
-      this.send(
-        { type: 'run', job, residents, keys: keys.map(({ name, digest, path }) => ({ name, digest, path })) },
-        job,
-      );
+      this.send({ type: 'run', job, alone, keys: keys.map(({ name, digest, path }) => ({ name, digest, path })) }, job);
       return await orAbort(finished, this.failure);
     } finally {
       unwatch?.();

@@ -39,7 +39,7 @@ export function takeApart(
 ): { outline: Uint8Array; ciphertexts: Map<string, Uint8Array> } {
   const sizes = open(stored).ciphertexts.map(({ c0, c1 }) => c0.length + c1.length);
   // They end the payload, and only the checksum follows them.
-  const start = stored.length - CHECKSUM_BYTES - sizes.reduce((a, b) => a + b);
+  const start = stored.length - CHECKSUM_BYTES - sizes.reduce((a, b) => a + b, 0);
   let end = start;
   const parts = sizes.map((size) => stored.subarray(end, (end += size)));
   const references = parts.map((part) => ({ digest: digestOfParts(part), bytes: part.length }));

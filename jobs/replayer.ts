@@ -1,4 +1,4 @@
-// Records a part of a circuit when a card first runs it, and from then on replays the launches. These have fixed
+// Records a part of a circuit when a card first meets it, and runs it by replaying the launches. These have fixed
 // addresses, so the part's inputs and outputs are copied through ports, which stay where they are.
 import type { CkksCiphertext } from '../he/ckks-ciphertext.js';
 import type { KeyLookup } from '../he/key-switcher.js';
@@ -34,18 +34,25 @@ export class Replayer {
 
   /**
    * For one job, whose evaluator must look its keys up through the result. A recording serves only the very keys that it
-   * was made with, whatever fingerprint a job gives.
+   * was made with, whatever fingerprint a job gives. A rehearsal only records, so its results hold nothing.
    */
-  start(keys: KeyLookup, fingerprint: string, observer: Observer): { keys: KeyLookup; repeat: Repeat<CkksCiphertext> } {
+  start(
+    keys: KeyLookup,
+    fingerprint: string,
+    observer: Observer,
+    rehearsal = false,
+  ): { keys: KeyLookup; repeat: Repeat<CkksCiphertext> } {
     this.keys = keys;
     return {
       keys: (id) => this.noteKey(id, keys(id)),
       repeat: (part, inputs, body) => {
         const name = `${numberOf(part)} ${fingerprint}`;
         const given = inputs.map((input, i) => this.toPort(`input ${i}`, input));
-        const known = this.recorded.get(name);
-        const replayed = known && observer.stage('replays', () => this.replay(known));
-        const { outputs } = replayed ? known : this.record(name, () => body(given));
+        const record = (runs: boolean): Recorded => this.record(name, () => body(given), runs);
+        const known = this.recorded.get(name) ?? record(false);
+        const served = rehearsal || observer.stage('replays', () => this.replay(known));
+        // What spoiled that recording may spoil the next, so this one does the work as it goes.
+        const { outputs } = served ? known : record(true);
         return outputs.map((output) => ({ ...output, poly: this.ring.copy(output.poly, output.level + 1) }));
       },
     };
@@ -64,14 +71,17 @@ export class Replayer {
     });
   }
 
-  private record(name: string, body: () => CkksCiphertext[]): Recorded {
+  private record(name: string, body: () => CkksCiphertext[], runs: boolean): Recorded {
     const { ring } = this;
     this.recorded.delete(name);
     const before = ring.work.products;
-    const { recording, result } = ring.record(this.arenaBytes, () =>
-      body().map((output, i) => this.toPort(`output ${i}`, output)),
+    const { recording, result } = ring.record(
+      this.arenaBytes,
+      () => body().map((output, i) => this.toPort(`output ${i}`, output)),
+      runs,
     );
     const recorded = { recording, outputs: result, products: ring.work.products - before };
+    if (!runs) ring.work.multiply(-recorded.products, 0);
     this.recorded.set(name, recorded);
     return recorded;
   }

@@ -1,8 +1,9 @@
 // The worker's core: stored bytes in, stored bytes out. It takes no object that could hold a secret, and its key
 // loader refuses any file but an evaluation key.
+import { randomUUID } from 'node:crypto';
 import type { CkksCiphertext } from '../he/ckks-ciphertext.js';
 import { CkksEvaluator } from '../he/ckks-evaluator.js';
-import { download, upload, type PackedCiphertext } from '../he/formats/ciphertexts.js';
+import type { PackedCiphertext } from '../he/formats/ciphertexts.js';
 import { damaged } from '../he/formats/container.js';
 import type { KeyLookup } from '../he/key-switcher.js';
 import type { Params } from '../he/params.js';
@@ -12,11 +13,15 @@ import { dryRunJob, type DryRun } from './dry-run.js';
 import { Engine, type EngineOptions } from './engine.js';
 import { openJob, sealResult, type JobEnvelope } from './envelope.js';
 import type { JobKeys } from './key-cache.js';
-import { circuitFor, type Circuit, type Observer, type ProgramTable } from './program.js';
-import { stubOf, type Assignment } from './worker.js';
+import { circuitFor, type Circuit, type Inputs, type Observer, type ProgramTable } from './program.js';
+import { ResidentLost } from './residency.js';
+import { Transfers } from './transfers.js';
+import type { Assignment } from './worker.js';
 import { WorkMeter } from './work-meter.js';
 
 export interface RunnerOptions extends EngineOptions {
+  /** By which clients know the worker whose card keeps their ciphertexts. */
+  readonly id?: string;
   /** The most work that a job may be, in estimated seconds of one core. Without it there is no ceiling. */
   readonly maxWorkSeconds?: number;
 }
@@ -25,6 +30,15 @@ export interface RunnerOptions extends EngineOptions {
 export interface JobRun extends Omit<Assignment, 'signal'> {
   /** Called before each operation, of the dry run too. */
   readonly checkAbort?: () => void;
+}
+
+/** A job that is ready to be evaluated. */
+interface Prepared {
+  readonly job: JobEnvelope;
+  readonly circuit: Circuit;
+  readonly needs: DryRun;
+  readonly keys: JobKeys;
+  readonly transfers: Transfers;
 }
 
 const PROGRESS_STEPS = 100;
@@ -43,11 +57,14 @@ function timed<T>(seconds: Record<string, number>, name: string, body: () => T):
 
 export class JobRunner {
   private readonly engines = new Map<Params, Engine>();
+  private readonly id: string;
 
   constructor(
     private readonly programs: ProgramTable,
     private options: RunnerOptions = {},
-  ) {}
+  ) {
+    this.id = options.id ?? randomUUID();
+  }
 
   /** Opens the device for a parameter set, and describes it. */
   open(params: Params): string {
@@ -56,27 +73,29 @@ export class JobRunner {
 
   /** One run at a time. */
   async run(run: JobRun): Promise<Uint8Array> {
-    const job = this.withStubs(openJob(run.job), run);
-    const meter = new WorkMeter(job.owner.params, this.options.maxWorkSeconds, run.checkAbort);
-    return this.attempt(job, circuitFor(this.programs, job, meter.spend), meter, run);
+    const job = openJob(run.job);
+    try {
+      return await this.attempt(job, run);
+    } catch (error) {
+      if (!(error instanceof ResidentLost)) throw error;
+      const report = { device: this.open(job.owner.params), bootstraps: 0, seconds: {}, counters: {} };
+      return sealResult({ ...job, ciphertexts: [], report, lost: true });
+    }
   }
 
-  /** As `Residence` has them. */
-  release(how: 'spare' | 'drop', ids: readonly string[]): void {
-    for (const { residents } of this.engines.values()) residents[how](ids);
+  /** As `Residence` has it. */
+  drop(ids: readonly string[]): void {
+    for (const { residents } of this.engines.values()) residents.drop(ids);
   }
 
-  private withStubs(job: JobEnvelope, { residents }: JobRun): JobEnvelope {
-    if (!residents) return job;
-    const sent = [...job.ciphertexts];
-    const inputs = this.engineFor(job.owner.params).residents.claim(residents.inputs);
-    return { ...job, ciphertexts: inputs.map((resident) => (resident ? stubOf(resident) : sent.shift()!)) };
-  }
-
-  private async attempt(job: JobEnvelope, circuit: Circuit, meter: WorkMeter, run: JobRun): Promise<Uint8Array> {
-    const { owner } = job;
+  private async attempt(sent: JobEnvelope, run: JobRun): Promise<Uint8Array> {
+    const { owner } = sent;
     const engine = this.engineFor(owner.params);
     const { ring } = engine;
+    const transfers = new Transfers(engine, sent, { keyFingerprint: owner.keyFingerprint, alone: run.alone });
+    const job = { ...sent, ciphertexts: transfers.inputs };
+    const meter = new WorkMeter(owner.params, this.options.maxWorkSeconds, run.checkAbort);
+    const circuit = circuitFor(this.programs, job, meter.spend);
     try {
       const needs = dryRunJob(circuit, job, ring.device!.stackSize, meter.watch);
       const { wanted, bytes } = engine.keys.reserve(owner, needs.keys, run.keys);
@@ -98,12 +117,18 @@ export class JobRunner {
         }
         if (engine.replayer) engine.matrices.startJob(needs.matrices);
       });
-      const ciphertexts = this.evaluate(engine, keys, job, circuit, needs, run, seconds);
+      const ciphertexts = this.evaluate(engine, { job, circuit, needs, keys, transfers }, run, seconds);
       keys.checkUnchanged();
       const counters = ring.native!.finish();
       for (const name in counters) if (!GAUGES.includes(name)) counters[name] -= before[name];
-      const report = { device: ring.device!.description, bootstraps: needs.bootstraps, seconds, counters };
-      return sealResult({ ...job, ciphertexts, report });
+      const report = {
+        device: ring.device!.description,
+        bootstraps: job.rehearsal ? 0 : needs.bootstraps,
+        seconds,
+        counters,
+      };
+      const kept = transfers.kept.size > 0 ? { keeper: this.id, ids: [...transfers.kept] } : undefined;
+      return sealResult({ ...job, ciphertexts, report, kept });
     } catch (error) {
       const code = error instanceof CiphermaxError ? error.code : '';
       const memory = code === 'OUT_OF_MEMORY' && ring.device!.smallerBudget?.();
@@ -111,7 +136,7 @@ export class JobRunner {
       if (DEVICE_CODES.includes(code)) this.close();
       if (memory) {
         this.options = { ...this.options, memory };
-        return this.attempt(job, circuit, meter, run);
+        return this.attempt(sent, run);
       }
       throw error instanceof RangeError ? damaged('job', `it cannot be evaluated (${error.message})`) : error;
     }
@@ -123,12 +148,9 @@ export class JobRunner {
   }
 
   private evaluate(
-    { ring, matrices, residents, replayer }: Engine,
-    keys: JobKeys,
-    job: JobEnvelope,
-    circuit: Circuit,
-    needs: DryRun,
-    { onProgress, checkAbort, residents: ids }: JobRun,
+    { ring, matrices, replayer }: Engine,
+    { job, circuit, needs, keys, transfers }: Prepared,
+    { onProgress, checkAbort }: JobRun,
     seconds: Record<string, number>,
   ): PackedCiphertext[] {
     const stage = <T>(name: string, body: () => T): T => timed(seconds, name, body);
@@ -151,26 +173,19 @@ export class JobRunner {
       },
     };
     const lookUp: KeyLookup = (id) => keys.get(id);
-    const replays = replayer?.start(lookUp, job.owner.keyFingerprint, observer);
+    const replays = replayer?.start(lookUp, job.owner.keyFingerprint, observer, job.rehearsal !== undefined);
     const ev = new CkksEvaluator(ring, replays?.keys ?? lookUp, matrices);
+    const inputs: Inputs<CkksCiphertext> = {
+      stackSize: ring.device!.stackSize,
+      load: (first, end) => stage('transfers', () => transfers.load(first, end)),
+      repeat: replays?.repeat,
+    };
     try {
-      const onCard = residents.claim(ids?.inputs ?? []);
-      const load = (first: number, end: number): CkksCiphertext =>
-        onCard[first] ?? stage('transfers', () => upload(ring, job.ciphertexts.slice(first, end)));
-      const deliver = (stack: CkksCiphertext, i: number): PackedCiphertext[] => {
-        const id = ids?.results[i];
-        if (id === undefined) return download(ring, stack);
-        residents.keep(id, stack);
-        return [];
-      };
+      if (job.rehearsal && !replays) return [];
       return stage('evaluate', () =>
         ring.scope(() => {
-          const results = circuit.run(
-            ev,
-            { stackSize: ring.device!.stackSize, load, repeat: replays?.repeat },
-            observer,
-          );
-          return stage('transfers', () => results.flatMap(deliver));
+          const results = circuit.run(ev, inputs, observer);
+          return stage('transfers', () => transfers.deliver(results));
         }),
       );
     } finally {

@@ -11,9 +11,10 @@ import { CiphermaxError } from '../support/errors.js';
 import { blameOnWorker } from './blame.js';
 import { openResult, sealJob, type JobEnvelope, type Report, type ResultEnvelope } from './envelope.js';
 import { offerKeys } from './offer-keys.js';
+import { type Kept, ResidentLost, resultTravels } from './residency.js';
 import type { Assignment, Worker } from './worker.js';
 
-export interface JobOrder extends Pick<Assignment, 'model' | 'residents' | 'onProgress' | 'signal'> {
+export interface JobOrder extends Pick<Assignment, 'model' | 'alone' | 'onProgress' | 'signal'> {
   readonly job: Omit<JobEnvelope, 'tag'>;
   /** Every evaluation key that the job uses. */
   readonly keys: readonly KeyId[];
@@ -22,14 +23,15 @@ export interface JobOrder extends Pick<Assignment, 'model' | 'residents' | 'onPr
 }
 
 export interface CheckedResult {
-  /** Views of the result's bytes. */
+  /** Views of the result's bytes. Those that only stayed on a card are left out. */
   readonly ciphertexts: readonly PackedCiphertext[];
+  readonly kept?: Kept;
   readonly report: Report;
   readonly jobBytes: number;
   readonly resultBytes: number;
 }
 
-type DueResult = Pick<JobEnvelope, 'tag' | 'owner'> & Pick<JobOrder, 'expected'>;
+type DueResult = Pick<JobEnvelope, 'tag' | 'owner' | 'residency'> & Pick<JobOrder, 'expected'>;
 
 /** `folder` has the evaluation keys, and need hold no secret key. Whatever is wrong with a result is a `BAD_RESULT`. */
 export async function submitJob(
@@ -40,7 +42,9 @@ export async function submitJob(
   const tag = randomUUID();
   const assignment = { job: sealJob({ ...job, tag }), ...offerKeys(folder, job.owner, keys), ...watching };
   // Not awaited here, so that the job's ciphertexts need not outlive their sealed copy.
-  return awaitResult(worker, assignment, { tag, owner: job.owner, expected }).catch(blameOnWorker);
+  return awaitResult(worker, assignment, { tag, owner: job.owner, residency: job.residency, expected }).catch(
+    blameOnWorker,
+  );
 }
 
 /** A copy, for a ciphertext that should not keep its whole result alive. */
@@ -54,7 +58,8 @@ async function awaitResult(worker: Worker, assignment: Assignment, due: DueResul
   const bytes = await worker.evaluate(assignment);
   const result = readResult(bytes);
   checkResult(result, due);
-  return { ciphertexts: result.ciphertexts, report: result.report, jobBytes, resultBytes: bytes.length };
+  const { ciphertexts, kept, report } = result;
+  return { ciphertexts, kept, report, jobBytes, resultBytes: bytes.length };
 }
 
 function readResult(bytes: Uint8Array): ResultEnvelope {
@@ -68,12 +73,15 @@ function readResult(bytes: Uint8Array): ResultEnvelope {
   }
 }
 
-function checkResult(result: ResultEnvelope, { tag, owner, expected }: DueResult): void {
+function checkResult(result: ResultEnvelope, { tag, owner, residency, expected: all }: DueResult): void {
   const { ciphertexts } = result;
   if (result.tag !== tag) throw badResult('The worker answered another job.');
   if (!isDeepStrictEqual(ownerHeader(result.owner), ownerHeader(owner))) {
     throw badResult('The worker answered with ciphertexts of other keys.');
   }
+  if (result.lost && residency?.inputs.some((entry) => entry?.travels === false)) throw new ResidentLost();
+  const kept = new Set(result.kept?.ids);
+  const expected = all.filter((_, i) => resultTravels(residency?.results[i], kept));
   if (ciphertexts.length !== expected.length) {
     throw badResult(`The worker answered with ${ciphertexts.length} ciphertexts for ${expected.length}.`);
   }

@@ -2,7 +2,7 @@
 import { CiphermaxError, type ErrorCode } from '../support/errors.js';
 import type { Pulse } from './pulse.js';
 import type { RunnerOptions } from './runner.js';
-import { ResidentLost, type JobProgress, type KeyReference, type ResidentIds } from './worker.js';
+import type { JobProgress, KeyReference } from './worker.js';
 
 export interface ThreadSetup {
   readonly options: RunnerOptions;
@@ -18,9 +18,9 @@ export type ToThread =
       readonly type: 'run';
       readonly job: Uint8Array;
       readonly keys: readonly KeyReference[];
-      readonly residents?: ResidentIds;
+      readonly alone?: boolean;
     }
-  | { readonly type: 'spare' | 'drop'; readonly ids: readonly string[] }
+  | { readonly type: 'drop'; readonly ids: readonly string[] }
   /** Without bytes if reading failed. */
   | { readonly type: 'key'; readonly bytes?: Uint8Array }
   | { readonly type: 'close' };
@@ -28,7 +28,6 @@ export type ToThread =
 export interface Failure {
   readonly type: 'failed';
   readonly code?: ErrorCode;
-  readonly lost?: boolean;
   readonly message: string;
   readonly stack?: string;
   /** The device failed and does not open again, so no later job can succeed. */
@@ -45,11 +44,10 @@ export type FromThread =
 export function failureOf(error: unknown): Failure {
   const { message, stack } = error as Error;
   const code = error instanceof CiphermaxError ? error.code : undefined;
-  return { type: 'failed', code, lost: error instanceof ResidentLost, message, stack };
+  return { type: 'failed', code, message, stack };
 }
 
-export function errorOf({ code, lost, message, stack }: Failure): Error {
-  if (lost) return new ResidentLost();
+export function errorOf({ code, message, stack }: Failure): Error {
   return code ? new CiphermaxError(code, message) : Object.assign(new Error(message), { stack });
 }
 

@@ -70,7 +70,7 @@ export function serveOnThread<Served>(programsFor: (served: Served | undefined) 
       runner.close();
       return port.close();
     }
-    if (message.type !== 'run') return runner.release(message.type, message.ids);
+    if (message.type === 'drop') return runner.drop(message.ids);
     beat(pulse);
     runner
       .run({ ...message, readKey, checkAbort, onProgress })

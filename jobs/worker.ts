@@ -1,6 +1,4 @@
 // What a client needs of a worker, whether that runs in this process or behind a queue. Only public bytes pass here.
-import type { Target } from '../he/evaluator.js';
-import type { PackedCiphertext } from '../he/formats/ciphertexts.js';
 
 /** An evaluation key. The digest is the SHA-256 that ends its stored form, in hex, so it addresses the key by content. */
 export interface KeyReference {
@@ -28,30 +26,13 @@ export interface ModelRoute {
    * them, its ciphertexts are kept apart from all others, and a job that breaks a worker is not tried again.
    */
   readonly stranger?: string;
-}
-
-/**
- * Each of a job's inputs and results has an id here if it is on the worker's card, and then no place in the envelope.
- * The client chooses the ids. They never go through a queue.
- */
-export interface ResidentIds {
-  readonly inputs: readonly (string | undefined)[];
-  readonly results: readonly (string | undefined)[];
+  /** The worker that keeps the series' ciphertexts on its card. No other takes the job as long as that one lives. */
+  readonly keeper?: string;
 }
 
 /** The card of a worker in this process. */
 export interface Residence {
-  /** Says that only a fork would need these, so the card keeps them as long as it has room. */
-  spare(ids: readonly string[]): void;
   drop(ids: readonly string[]): void;
-}
-
-/** The card has failed since, or has dropped a spare. */
-export class ResidentLost extends Error {}
-
-/** What stands for a ciphertext on a card. */
-export function stubOf({ level, scale }: Target): PackedCiphertext {
-  return { level, scale, c0: new Uint8Array(0), c1: new Uint8Array(0) };
 }
 
 export interface Assignment {
@@ -62,7 +43,8 @@ export interface Assignment {
   /** Called only for keys that the worker lacks. The worker may take over the memory of what it returns. */
   readonly readKey: (key: KeyReference) => Promise<Uint8Array>;
   readonly model?: ModelRoute;
-  readonly residents?: ResidentIds;
+  /** See `Tenant`. This never goes through a queue. */
+  readonly alone?: boolean;
   readonly onProgress?: (progress: JobProgress) => void;
   readonly signal?: AbortSignal;
 }

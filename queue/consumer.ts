@@ -13,7 +13,7 @@ import { Health } from './health.js';
 import { JobSources, type TakenJob } from './job-sources.js';
 import type { Metrics } from './metrics.js';
 import { ROLL_CALL_MS, signIn, signOut, type WorkerEntry } from './roster.js';
-import { isForAnother, markBusy, markIdle, STAND_ASIDE_MS } from './steering.js';
+import { markBusy, markIdle, nextOwnJob } from './steering.js';
 import { atMost, repeat } from './waiting.js';
 
 /** After an error from Redis. */
@@ -23,7 +23,7 @@ const FAREWELL_MS = 3000;
 
 export interface ServeOptions {
   /** Its `failure` says that it can take no more jobs, and ends the serving with that error. */
-  readonly evaluator: Worker & { readonly description: string; readonly failure?: AbortSignal };
+  readonly evaluator: Worker & { readonly id?: string; readonly description: string; readonly failure?: AbortSignal };
   /** The digests of the models that the evaluator has. */
   readonly models?: readonly string[];
   /** How much memory the ciphertexts of their jobs may keep. */
@@ -43,7 +43,7 @@ export async function serveQueue(connection: Connection, options: ServeOptions):
   const models = [...new Set(options.models)];
   const { redis, address } = connection;
   const entry: WorkerEntry = {
-    id: randomUUID(),
+    id: evaluator.id ?? randomUUID(),
     host: hostname(),
     pid: process.pid,
     device: evaluator.description,
@@ -77,12 +77,8 @@ export async function serveQueue(connection: Connection, options: ServeOptions):
   async function serveNext(): Promise<Ending | undefined> {
     const token = randomUUID();
     if (models.length > 0) await markIdle(redis, entry.id);
-    const taken = await sources.next(token);
+    const taken = await nextOwnJob(redis, sources, entry.id, token);
     if (!taken) return undefined;
-    if (await isForAnother(redis, taken.job, entry.id)) {
-      await taken.job.moveToWait(token);
-      return sleep(STAND_ASIDE_MS, undefined);
-    }
     if (models.length > 0) await markBusy(redis, entry.id);
     busy = true;
     return serveJob(place, taken, token, options).finally(() => (busy = false));

@@ -41,16 +41,16 @@ export class JobSources {
     await Promise.all(this.sources.map((source) => source.startStalledCheckTimer()));
   }
 
-  /** The queues take turns, so that none starves another. When all are empty, this waits a while and gives nothing. */
-  async next(token: string): Promise<TakenJob | undefined> {
+  /** The queues take turns, so that none starves another. When all are empty, this gives nothing, perhaps after a while. */
+  async next(token: string, { waits }: { readonly waits: boolean }): Promise<TakenJob | undefined> {
     const { sources, waiter } = this;
     for (const source of [...sources]) {
       sources.push(sources.shift()!);
-      const job = await source.getNextJob(token, { block: !waiter });
+      const job = await source.getNextJob(token, { block: waits && !waiter });
       if (job) return { job, model: source.model };
     }
     // BullMQ adds to a queue's marker whenever a job is ready there.
-    await waiter?.bzpopmin(...sources.map((source) => source.toKey('marker')), IDLE_SECONDS);
+    if (waits) await waiter?.bzpopmin(...sources.map((source) => source.toKey('marker')), IDLE_SECONDS);
     return undefined;
   }
 

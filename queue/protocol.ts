@@ -59,6 +59,8 @@ const ticket = z.object({
     .optional(),
   /** The worker that has the keys. */
   prefers: z.uuid().optional(),
+  /** See ModelRoute. */
+  keeper: z.uuid().optional(),
 });
 
 /** The data of a BullMQ job. */

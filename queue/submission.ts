@@ -182,7 +182,8 @@ export class Submission {
     signal.throwIfAborted();
     const keys = assignment.keys.map(({ name, digest }) => ({ name, digest }));
     const prefers = stranger && sender.homes.get(this.series);
-    const ticket: Ticket = { version: TICKET_VERSION, client: sender.id, keys, stranger, prefers };
+    const keeper = assignment.model?.keeper;
+    const ticket: Ticket = { version: TICKET_VERSION, client: sender.id, keys, stranger, prefers, keeper };
     // The fixed id makes it harmless to add the job twice, as a reconnection may.
     const options = { jobId: this.id, attempts: ATTEMPTS, removeOnComplete: true, removeOnFail: KEPT_FAILURES };
     await this.queue.add(assignment.model ? 'model' : 'softmax', ticket, { ...options, stackTraceLimit: 0 });

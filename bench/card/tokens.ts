@@ -18,7 +18,7 @@ import { time } from '../describe.js';
 import { seededUniform } from '../score-samples.js';
 import type { ReportFinding, StepOrder } from './steps.js';
 
-/** After the public ones, each token is a step. The first makes the keys, and a later one records its launches. */
+/** After the public ones, each token is a step. The first makes the keys, and the second records its launches. */
 const TOKENS = { public: 8, encrypted: 5 };
 const CONTEXT = TOKENS.public + TOKENS.encrypted;
 /** Far above the noise of a sound run, and far below the spread of the logits. */
@@ -73,7 +73,7 @@ export async function timeTokens(modelFolder: string, order: StepOrder, report: 
   const ranges = await rangesFor(checkpoint, tokens, folder);
   const digest = order.step;
   const decoder = await openEncryptedDecoder(
-    { digest, config, ranges, embedding },
+    { digest, config, ranges, context: CONTEXT, embedding },
     { digest, files, ranges, context: CONTEXT },
     { device, params, threads, keys: join(folder, 'keys'), onProgress: () => undefined },
   );

@@ -56,7 +56,7 @@ function partSizes(kind: string, params: Params, entries: CiphertextList): numbe
 }
 
 export function ciphertextBytes(kind: string, params: Params, entries: CiphertextList): number {
-  return partSizes(kind, params, entries).reduce((a, b) => a + b);
+  return partSizes(kind, params, entries).reduce((a, b) => a + b, 0);
 }
 
 export function sliceCiphertexts(

@@ -5,8 +5,8 @@ import type { KeyId } from '../../he/keys/key-id.js';
 import type { Keyring } from '../../he/keys/keyring.js';
 import type { Params } from '../../he/params.js';
 import { Simulator, type SimulatedCiphertext } from '../../he/simulator.js';
+import { isStub } from '../../jobs/residency.js';
 import type { Listeners } from '../../support/progress.js';
-import { isOnCard } from './card-backend.js';
 
 export interface Cipher<C extends Target> {
   readonly params: Params;
@@ -29,7 +29,7 @@ export function keyringCipher(keyring: Keyring): Cipher<PackedCiphertext> {
     encrypt: (slots, target) => keyring.encryptor.encrypt(slots, target),
     decrypt: (ciphertext) => keyring.decryptor.decrypt(ciphertext),
     // What never left the card is like a value within a job, which nobody can check either.
-    isIntact: (ciphertext) => isOnCard(ciphertext) || keyring.isIntact(ciphertext),
+    isIntact: (ciphertext) => isStub(ciphertext) || keyring.isIntact(ciphertext),
     close: () => keyring.close(),
   };
 }

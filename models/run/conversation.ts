@@ -9,6 +9,8 @@ export interface PublicModel {
   readonly digest: string;
   readonly config: ModelConfig;
   readonly ranges: ModelRanges;
+  /** The tokens that it was compiled for, if those are fewer than the config's. */
+  readonly context?: number;
   /** Its circuits have the checks of steep-checks.ts. */
   readonly steep?: boolean;
 }

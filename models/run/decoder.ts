@@ -3,10 +3,11 @@
 import type { Target } from '../../he/evaluator.js';
 import type { Keyring } from '../../he/keys/keyring.js';
 import type { Params } from '../../he/params.js';
-import { ResidentLost, type Worker } from '../../jobs/worker.js';
+import { isStub, ResidentLost } from '../../jobs/residency.js';
+import type { Worker } from '../../jobs/worker.js';
 import type { Listeners } from '../../support/progress.js';
 import { simulatedBackend, workerBackend } from './backends.js';
-import { cardBackend } from './card-backend.js';
+import { checkLosses } from './card-places.js';
 import { keyringCipher, simulatedCipher } from './cipher.js';
 import {
   type ClientModel,
@@ -22,8 +23,13 @@ import { readLogits } from './logits.js';
 import type { ServedModel } from '../files/served.js';
 import { checkTokenIds, embeddingEncryptor, type TokenLists } from './tokens.js';
 
-/** A driver's state, and the private tokens that led to it. They make it again if a card loses its cache. */
-type KeyedState<C> = DecoderState<C> & { readonly tokens?: TokenLists };
+/** A driver's state, and what makes it again if a card loses its cache. */
+interface KeyedState<C> extends DecoderState<C> {
+  /** The private ones that led to it. */
+  readonly tokens?: TokenLists;
+  /** If only a card has some of the cache: the last state for which that was not so. */
+  readonly checkpoint?: KeyedState<C>;
+}
 
 class KeyedDecoder<C extends Target> extends KeyedModel<C, DecoderDriver<C>> implements Decoder {
   converse(prefix: readonly number[] = []): Conversation {
@@ -56,27 +62,31 @@ class KeyedDecoder<C extends Target> extends KeyedModel<C, DecoderDriver<C>> imp
     before: KeyedState<C>,
     lists: TokenLists,
     listeners: Listeners,
+    losses = 0,
   ): Promise<{ state: KeyedState<C>; logits: Float32Array[] }> {
     const { cipher, driver, model } = this;
     const lengths = lists.map(({ length }) => length);
     const plan = await driver.plan(before, lengths, listeners.signal);
     await cipher.makeKeys(plan.keys, listeners);
     const tokens = lists.map((list, sequence) => [...(before.tokens?.[sequence] ?? []), ...list]);
+    const from = before.checkpoint ?? before;
     try {
       const inputOf = embeddingEncryptor(cipher, model, before, lists);
       const { state, outputs } = await driver.run(before, plan, inputOf, listeners);
-      return { state: { ...state, tokens }, logits: readLogits(cipher, model.config, outputs) };
+      const checkpoint = state.caches.flat(2).some(isStub) ? from : undefined;
+      return { state: { ...state, tokens, checkpoint }, logits: readLogits(cipher, model.config, outputs) };
     } catch (error) {
       if (!(error instanceof ResidentLost)) throw error;
-      return this.run(initialState(before.prefix), tokens, listeners);
+      checkLosses(losses + 1);
+      const since = tokens.map((list, sequence) => list.slice(from.tokens?.[sequence].length));
+      return this.run(from, since, listeners, losses + 1);
     }
   }
 }
 
 export function encryptedDecoder(keyring: Keyring, worker: Worker, model: ClientModel, listeners: Listeners): Decoder {
   const { folder, owner } = keyring;
-  const { residence } = worker;
-  const backend = residence ? cardBackend(worker, residence, folder, owner) : workerBackend(worker, folder, owner);
+  const backend = workerBackend(worker, folder, owner, worker.residence);
   const driver = new DecoderDriver(owner.params, model, backend, openThread(owner.params, model));
   return new KeyedDecoder(keyringCipher(keyring), driver, model, listeners);
 }

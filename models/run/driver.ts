@@ -5,22 +5,23 @@ import type { KeyId } from '../../he/keys/key-id.js';
 import type { Params } from '../../he/params.js';
 import type { RemoteCalls } from '../../jobs/remote-calls.js';
 import type { Listeners } from '../../support/progress.js';
-import { RecentlyUsed } from '../../support/recently-used.js';
+import { ciphertextsOf, logSlotsOf } from '../../tensor/packing/layout.js';
 import { checkIsDecoder } from '../blocks/encoder.js';
 import type { StagePlan } from '../compile/stage-plan.js';
 import { formOf } from '../compile/step-form.js';
 import type { Backend } from './backends.js';
-import { cutIntoJobs, expectedOf, explainSize, type JobStages, keysOf, MAX_JOB_CIPHERTEXTS } from './driver-jobs.js';
+import { cutIntoJobs, expectedOf, type JobStages, keysOf, MAX_JOB_CIPHERTEXTS } from './driver-jobs.js';
 import type { DriverFunctions } from './driver-thread.js';
 import { newStats, type PublicModel } from './conversation.js';
 import { DECODER_PROGRAM, type ModelStep } from './job.js';
 import { ModelProgress, secondsOf, type ReportProgress } from './progress.js';
+import { type StagesAhead, StepPlans } from './step-plans.js';
 import { stepsFor, type DecoderStep, type History } from './steps.js';
 
 /** Without caches, nearly all are alarms, of 1.6 MB each. */
 const MAX_JOB_ALARMS = 256;
-/** Forms of further tokens whose plans are kept. */
-const MAX_FORMS = 64;
+/** A card that is lost takes no more rows of a cache with it. */
+const CHECKPOINT_ROWS = 32;
 
 /** The ciphertexts of a layer's keys, and those of its values. */
 type LayerCache<C> = readonly (readonly C[])[];
@@ -40,6 +41,8 @@ export interface PlannedStep extends DecoderStep {
 export interface CallPlan {
   readonly steps: readonly PlannedStep[];
   readonly keys: readonly KeyId[];
+  /** To be rehearsed after the steps. */
+  readonly ahead?: StagesAhead;
 }
 
 export interface StageOutput<C> {
@@ -70,7 +73,8 @@ export function initialState<C>(prefix: readonly number[]): DecoderState<C> {
 export class DecoderDriver<C extends Target> {
   readonly stats = newStats();
   private readonly progress: ModelProgress;
-  private readonly forms = new RecentlyUsed<string, StagePlan[]>(MAX_FORMS);
+  private readonly plans: StepPlans;
+  private readonly closing = new AbortController();
 
   constructor(
     private readonly params: Params,
@@ -79,6 +83,7 @@ export class DecoderDriver<C extends Target> {
     private readonly thread: RemoteCalls<DriverFunctions>,
   ) {
     this.progress = new ModelProgress(model.config.layers);
+    this.plans = new StepPlans(params, model, thread);
   }
 
   /** `lengths` has the number of each sequence's new tokens. */
@@ -90,13 +95,15 @@ export class DecoderDriver<C extends Target> {
       steps.push(await this.planStep(state.prefix, step, signal));
     }
     this.stats.seconds.plan = (this.stats.seconds.plan ?? 0) + (performance.now() - start) / 1000;
-    return { steps, keys: keysOf(steps.flatMap(({ stages }) => stages)) };
+    const onCard = this.backend.isOnCard?.(state.caches.flat(2));
+    const ahead = onCard ? this.plans.lookAhead(steps.at(-1)!.fields) : undefined;
+    return { steps, ahead, keys: keysOf([...steps.flatMap(({ stages }) => stages), ...(ahead?.stages ?? [])]) };
   }
 
   /** `inputOf` gives a step's encrypted embeddings, when its turn has come. */
   async run(
     state: DecoderState<C>,
-    { steps }: CallPlan,
+    { steps, ahead }: CallPlan,
     inputOf: (step: PlannedStep) => readonly C[],
     listeners: Listeners,
   ): Promise<{ state: DecoderState<C>; outputs: StepOutput<C>[] }> {
@@ -108,10 +115,12 @@ export class DecoderDriver<C extends Target> {
     const outputs: StepOutput<C>[] = [];
     const call = { before: state.caches, caches, report, signal: listeners.signal };
     for (const step of steps) outputs.push(await this.runStep(step, inputOf(step), call));
+    if (ahead) this.rehearse(ahead, caches.flat(2));
     return { state: { prefix: state.prefix, rows, gaps, caches }, outputs };
   }
 
   async close(): Promise<void> {
+    this.closing.abort();
     await Promise.all([this.thread.close(), this.backend.close()]);
   }
 
@@ -120,16 +129,7 @@ export class DecoderDriver<C extends Target> {
     const { digest: model, steep } = this.model;
     const fields = { model, steep, prefix: past === prefix.length ? prefix : [], past, tokens, gaps };
     const count = this.model.config.layers + (ending.length > 0 ? 1 : 0);
-    const form = formOf(this.params, this.model.config, step, fields.prefix.length > 0);
-    const known = (form && this.forms.get(form.name)) ?? [];
-    // Copies, since progress tells the stages of a call apart by identity.
-    const stages = known.slice(0, count).map((stage) => ({ ...stage }));
-    while (stages.length < count) {
-      const planned = this.thread.call('plan', [fields, stages.length, stages.at(-1)?.output], signal);
-      stages.push(await planned.catch((error: unknown) => explainSize(error, past + tokens)));
-      if (form) this.forms.set(form.name, stages);
-    }
-    return { ...step, fields, stages };
+    return { ...step, fields, stages: await this.plans.of(fields, count, signal) };
   }
 
   private async runStep(
@@ -152,7 +152,11 @@ export class DecoderDriver<C extends Target> {
           seconds: secondsOf(stages),
           keys: keysOf(stages),
           expected: expectedOf(stages),
-          caches: [...Array<boolean>(handed).fill(false), ...stages.flatMap(cachesAmongResults)],
+          reuse: {
+            inputs: [...stream.map(() => false), ...stages.flatMap((stage, i) => unchanged(stage, caches[first + i]))],
+            results: [...Array<boolean>(handed).fill(end < step.stages.length), ...stages.flatMap(cachesAmongResults)],
+            checkpoint: this.isCheckpoint(step),
+          },
           onProgress: ({ fraction }) => report(stages, first, fraction),
           signal,
         },
@@ -178,6 +182,25 @@ export class DecoderDriver<C extends Target> {
     return { stages: outputs, head: { ...step.stages.at(-1)!.output, ending, ciphertexts: stream } };
   }
 
+  /** The card does this while the client reads its token. The token that needs these stages meets any failure itself. */
+  private rehearse({ fields, first, stages }: StagesAhead, held: readonly C[]): void {
+    const { backend, params, stats } = this;
+    const job = { ...fields, ...DECODER_PROGRAM, first, placements: stages.map(({ placements }) => placements) };
+    const ports = [stages[0].input, ...stages.flatMap((stage, i) => stage.others.slice(i > 0 ? factorsOf(stage) : 0))];
+    const inputs = ports.flatMap(({ level, scale, layout }) =>
+      ciphertextsOf(logSlotsOf(params), layout).map(() => ({ level, scale })),
+    );
+    const rehearsal = { job, inputs, held, keys: keysOf(stages), signal: this.closing.signal };
+    backend.rehearse?.(rehearsal, stats).catch(() => undefined);
+  }
+
+  /** A ciphertext of the cache that has become full never changes again, so no later step would bring it back. */
+  private isCheckpoint({ past, tokens, gaps, stages }: PlannedStep): boolean {
+    const rows = past + tokens;
+    const next = formOf(this.params, this.model.config, { past: rows, tokens: 1, gaps }, false)!;
+    return stages[0].changed.length > 1 || next.first === rows || rows % CHECKPOINT_ROWS < tokens;
+  }
+
   private jobsFor(stages: readonly StagePlan[], caches: readonly LayerCache<C>[]): JobStages[] {
     const { keepsCaches } = this.backend;
     const sizeOf = (stage: StagePlan, index: number): number =>
@@ -189,6 +212,16 @@ export class DecoderDriver<C extends Target> {
       (keepsCaches ? MAX_JOB_ALARMS : MAX_JOB_CIPHERTEXTS);
     return cutIntoJobs(stages, this.backend.secondsPerJob, fits);
   }
+}
+
+/** How many of its other inputs belong to the stream. A layer's last two are its keys and values. */
+function factorsOf({ others, changed }: StagePlan): number {
+  return others.length - (changed.length > 0 ? 2 : 0);
+}
+
+/** For each ciphertext of a stage's cache. */
+function unchanged({ changed }: StagePlan, cache: LayerCache<unknown> = []): boolean[] {
+  return cache.flatMap((ciphertexts) => ciphertexts.map((_, place) => !changed.includes(place)));
 }
 
 /** For each of a stage's results after the stream. */

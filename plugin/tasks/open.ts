@@ -192,7 +192,7 @@ export async function withRanges(opened: OpenedModel): Promise<{ client: ClientM
   }
   const { digest, ranges } = await rangesOf(opened);
   return {
-    client: { digest, config, ranges, embedding },
+    client: { digest, config, ranges, context, embedding },
     served: queued ? undefined : { digest, files: checkpoint!.files, ranges, context },
   };
 }

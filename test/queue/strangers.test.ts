@@ -1,5 +1,5 @@
 // What the queue does for a gateway's users, with a stand-in for the evaluator.
-import { randomBytes } from 'node:crypto';
+import { randomBytes, randomUUID } from 'node:crypto';
 import { expect, test } from 'vitest';
 import { paramsNamed } from '../../he/params.js';
 import { packedSize } from '../../he/ring/limbs.js';
@@ -75,6 +75,29 @@ test("a user's jobs go to the worker that had the last, unless it is busy or gon
   await home.stop();
   await client.evaluate(jobOf('1'));
   expect(counts()).toEqual([7, 2]);
+});
+
+test('a job waits for the worker that keeps its cache until that is gone, and holds up no other', async () => {
+  const { url } = await startRedis();
+  const client = await rawClient(url);
+  const id = randomUUID();
+  const keptJob = () => ({ ...jobOf('1'), model: { ...jobOf('1').model, keeper: id } });
+  const waiting: (() => void)[] = [];
+  const evaluate = (assignment) => new Promise<void>((resolve) => waiting.push(resolve)).then(() => echo(assignment));
+  const keeper = await serveWith(url, echo, { models: [MODEL], evaluator: { id, evaluate, description: '' } });
+  const other = await serve(url, echo);
+  await eventually(async () => expect(await client.countWorkers(MODEL)).toBe(2));
+  const answers = [client.evaluate(keptJob()), client.evaluate(keptJob())];
+  await eventually(() => expect(waiting).toHaveLength(1));
+  await client.evaluate(jobOf('2'));
+  waiting[0]();
+  await eventually(() => expect(waiting).toHaveLength(2));
+  waiting[1]();
+  await Promise.all(answers);
+  expect(other.evaluate).toHaveBeenCalledTimes(1);
+  await keeper.stop();
+  await client.evaluate(keptJob());
+  expect(other.evaluate).toHaveBeenCalledTimes(2);
 });
 
 test.each(['OUT_OF_MEMORY', 'DEVICE_FAILED'] as const)('a job that ends in %s is not tried again', async (code) => {

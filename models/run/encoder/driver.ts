@@ -93,7 +93,6 @@ export class EncoderDriver<C extends Target> {
           seconds: secondsOf(stages),
           keys: keysOf(stages),
           expected: expectedOf(stages),
-          caches: [],
           onProgress: ({ fraction }) => report(stages, first, fraction),
           signal: listeners.signal,
         },

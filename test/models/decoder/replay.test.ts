@@ -6,6 +6,7 @@ import { MatrixCache } from '../../../he/linear/matrix-cache.js';
 import { idleDevice } from '../../../he/ring/device-names.js';
 import { openResult } from '../../../jobs/envelope.js';
 import { RemoteCalls } from '../../../jobs/remote-calls.js';
+import { Residents } from '../../../jobs/residents.js';
 import { JobRunner } from '../../../jobs/runner.js';
 import type { Worker } from '../../../jobs/worker.js';
 import type { Conversation } from '../../../models/run/conversation.js';
@@ -34,15 +35,14 @@ function runnerOn(device: string) {
   return runner;
 }
 
-async function decoderOn(worker: Omit<Worker, 'close'>) {
-  const decoder = encryptedDecoder(
-    await Keyring.open(QUIET, 'create'),
-    { ...worker, close: async () => {} },
-    model,
-    QUIET,
-  );
+async function decoderOn({ evaluate, residence }: Omit<Worker, 'close'>) {
+  // A rehearsal is not awaited, and a runner takes one job at a time.
+  let turn: Promise<any> = Promise.resolve();
+  const inTurn = (assignment) => (turn = turn.catch(() => {}).then(() => evaluate(assignment)));
+  const worker = { evaluate: inTurn, residence, close: async () => {} };
+  const decoder = encryptedDecoder(await Keyring.open(QUIET, 'create'), worker, model, QUIET);
   onTestFinished(() => decoder.close());
-  return decoder;
+  return Object.assign(decoder, { atRest: () => turn.then(() => new Promise(setImmediate)) });
 }
 
 function spyOn(...given: Parameters<typeof vi.spyOn>) {
@@ -87,8 +87,7 @@ test('tokens are right one by one, across forms and ciphertexts of the cache, al
 
 test('a further token is neither traced, planned nor dry-run again, and its cache stays on the card', async () => {
   const runner = runnerOn(idleDevice());
-  const residence = { spare: (ids) => runner.release('spare', ids), drop: (ids) => runner.release('drop', ids) };
-  const decoder = await decoderOn({ evaluate: (assignment) => runner.run(assignment), residence });
+  const decoder = await decoderOn({ evaluate: (assignment) => runner.run(assignment), residence: runner });
   const conversation = decoder.converse([1]);
   for (const token of [9, 4, 17]) await conversation.advance([token]);
   const spies = [
@@ -106,12 +105,34 @@ test('a further token is neither traced, planned nor dry-run again, and its cach
   expect(decoder.stats.bytesSent - before.sent).toBeLessThan(decoder.stats.bytesSent / 3.9);
 });
 
+test('the first token of the next form finds it planned and recorded', async () => {
+  const runner = runnerOn(idleDevice());
+  const decoder = await decoderOn({ evaluate: (assignment) => runner.run(assignment), residence: runner });
+  const calls = spyOn(RemoteCalls.prototype, 'call');
+  const conversation = decoder.converse(tokensOf(model.config, 13, 1));
+  while (conversation.length < 16) {
+    await conversation.advance([9]);
+    await vi.waitFor(
+      () => expect(calls.mock.settledResults.map(({ type }) => type)).not.toContain('incomplete'),
+      60_000,
+    );
+  }
+  await decoder.atRest();
+  const spies = [spyOn(Lowering.prototype, 'finish'), calls.mockClear(), spyOn(CkksEvaluator.prototype, 'sum')];
+  const before = { ...decoder.stats.card };
+  await conversation.advance([30]);
+  for (const spy of spies) expect(spy).not.toHaveBeenCalled();
+  expect(decoder.stats.card.argumentBytes - before.argumentBytes).toBeLessThan(10_000);
+});
+
 test("on PoCL, with no room for an encoded matrix, a replayed token has the CPU's very bits", async () => {
   const runners = ['opencl:0', 'cpu'].map(runnerOn);
   const resize = MatrixCache.prototype.resize;
   spyOn(MatrixCache.prototype, 'resize').mockImplementation(function (this: MatrixCache) {
     resize.call(this, 0);
   });
+  // Or else the CPU would lack the cache.
+  spyOn(Residents.prototype, 'keep').mockReturnValue(false);
   const replayed: boolean[] = [];
   const bytesOf = (result: Uint8Array) =>
     Buffer.concat(openResult(result).ciphertexts.flatMap(({ c0, c1 }) => [c0, c1]));
@@ -125,11 +146,11 @@ test("on PoCL, with no room for an encoded matrix, a replayed token has the CPU'
   });
   const conversation = decoder.converse([1]);
   for (const length of [2, 3, 4]) await expectRight(conversation, [1, 9, 4, 17].slice(0, length));
-  expect(replayed).toEqual([false, false, true]);
+  expect(replayed).toEqual([false, true, true]);
 });
 
 test.skipIf(!HAS_CUDA_TOOLS)(
-  'on CUDA, a cache on the card outlasts a fork and an abort, and a lost one is made again',
+  'on CUDA, a cache on the card outlasts a fork and an abort, a rehearsed form is right, and a lost cache is made again',
   async () => {
     const runner = runnerOn('cuda:0');
     let stopAfter = Infinity;
@@ -141,21 +162,24 @@ test.skipIf(!HAS_CUDA_TOOLS)(
             if (fraction > stopAfter) throw new Error('Enough.');
           },
         }),
-      residence: { spare: (ids) => runner.release('spare', ids), drop: (ids) => runner.release('drop', ids) },
+      residence: runner,
     });
-    const first = decoder.converse([1]);
+    const prefix = tokensOf(model.config, 13, 1);
+    const first = decoder.converse(prefix);
     await first.advance([9]);
     const second = first.fork();
-    await expectRight(first, [1, 9, 4]);
+    await expectRight(first, [...prefix, 9, 4]);
     stopAfter = 0.2;
     await expect(second.advance([30])).rejects.toThrow('Enough.');
     stopAfter = Infinity;
-    await expectRight(second, [1, 9, 17]);
+    await expectRight(second, [...prefix, 9, 17]);
     expect(decoder.stats.card.replayedLaunches).toBeGreaterThan(0);
     expect(decoder.stats.steps).toBe(3);
+    await second.advance([5]);
+    await expectRight(second, [...prefix, 9, 17, 5, 8]);
 
     // As after DEVICE_FAILED.
     runner.close();
-    await expectRight(first, [1, 9, 4, 6]);
+    await expectRight(first, [...prefix, 9, 4, 6]);
   },
 );
