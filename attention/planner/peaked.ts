@@ -3,7 +3,7 @@
 // The exponential still has to cover the whole range, but the rounds follow the spread of the peaks alone. Masked places
 // are simply put at the bottom of the range. The scores come from a bootstrap, so their level is priced too.
 import { highestBootstrapLevel } from '../../he/bootstrap/layout.js';
-import { belowHighestTier, sharedSize } from '../../he/bootstrap/shared-keys.js';
+import { belowHighestTier, sharedSize, type FewSizes } from '../../he/bootstrap/shared-keys.js';
 import type { Params } from '../../he/params.js';
 import type { Plan, Round } from '../softmax/plan.js';
 import { bootstrapCost } from './cost.js';
@@ -17,7 +17,7 @@ export interface PeakedRequest {
   /** After how many slots a ciphertext's rows repeat. */
   readonly period: number;
   /** See shared-keys.ts. */
-  readonly fewSizes?: boolean;
+  readonly fewSizes?: FewSizes;
   readonly ciphertexts: number;
   readonly width: number;
   /** How far below the top of the range a peak may be. */

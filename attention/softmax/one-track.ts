@@ -8,7 +8,7 @@
 // leaves them in [low · high, (low + high)² / 4], which is a quarter of their ratio for each level. The row is the whole
 // state, so one bootstrap may come between any two levels where the sums are near enough to each other.
 import { z } from 'zod';
-import { sharedSize } from '../../he/bootstrap/shared-keys.js';
+import { sharedSize, type FewSizes } from '../../he/bootstrap/shared-keys.js';
 import type { CircuitEvaluator, Stack } from '../../he/evaluator.js';
 import { summingStages } from '../../he/linear/rotations.js';
 import { affine, dropTo, multiply, reinterpret } from '../../he/operations.js';
@@ -42,7 +42,7 @@ export interface OneTrackRows {
   readonly lanes: number;
   readonly period: number;
   /** See shared-keys.ts. */
-  readonly fewSizes?: boolean;
+  readonly fewSizes?: FewSizes;
   /** Of the range of the scores, whose middle is zero. */
   readonly width: number;
 }

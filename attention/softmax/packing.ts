@@ -9,7 +9,7 @@
 //   the sums           Σa Σb Σa Σb Σa Σb Σa Σb    add the two, then add rotations by 2 and by 4
 //
 // Each copy of Σa is a replica. The replicas stand exactly where row a does, so normalizing needs no rotation.
-import { SMALL_BOOTSTRAP } from '../../he/bootstrap/shared-keys.js';
+import { SMALL_BOOTSTRAP, type FewSizes } from '../../he/bootstrap/shared-keys.js';
 import { countVisible, isVisible } from './mask.js';
 
 export interface RowLayout {
@@ -24,7 +24,7 @@ export interface RowLayout {
   /** Present where the rows take only this many slots, and then repeat: inside a larger circuit, or in a small job. */
   readonly period?: number;
   /** With a period: see shared-keys.ts. */
-  readonly fewSizes?: boolean;
+  readonly fewSizes?: FewSizes;
 }
 
 export type Pair = readonly [host: number, guest: number];

@@ -1,4 +1,5 @@
 // The circuit of one stage of an encoder, for one run. As for a decoder, a client and a worker both derive its steps.
+import type { FewSizes } from '../../he/bootstrap/shared-keys.js';
 import type { Params } from '../../he/params.js';
 import { costsOf } from '../../tensor/circuit/costs.js';
 import type { Step } from '../../tensor/circuit/step.js';
@@ -56,7 +57,7 @@ export function encoderStageOf(
   const rows = [run.tokens, run.sequences];
   const layout = columnMajor([...rows, config.width]);
   // Each size of bootstrap has keys of its own, and a run needs the two largest in any case.
-  const fewSizes = true;
+  const fewSizes: FewSizes = 'fewest';
   const levels = streamLevels(params, layout.shape, fewSizes);
 
   const x = new Factored(lowering.input({ key: STATE, ...layout, level: state?.level, scale: state?.scale }));

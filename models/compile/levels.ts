@@ -1,6 +1,6 @@
 // The levels at which values pass from stage to stage, and from step to step.
 import { bootstrapInputLevel } from '../../he/bootstrap/layout.js';
-import { sharedSize } from '../../he/bootstrap/shared-keys.js';
+import { sharedSize, type FewSizes } from '../../he/bootstrap/shared-keys.js';
 import type { Params } from '../../he/params.js';
 import { logSlotsOf, periodOf, rowMajor } from '../../tensor/packing/layout.js';
 import { withAxis, type Shape } from '../../tensor/shape.js';
@@ -21,7 +21,7 @@ export interface StreamLevels {
 }
 
 /** For a stream of [tokens, sequences, width]. */
-export function streamLevels(params: Params, shape: Shape, fewSizes: boolean): StreamLevels {
+export function streamLevels(params: Params, shape: Shape, fewSizes: FewSizes): StreamLevels {
   const bootstrapLevel = (rows: Shape): number =>
     bootstrapInputLevel(sharedSize(params, periodOf(logSlotsOf(params), rowMajor(rows).bits.flat()), fewSizes), true);
   const state = bootstrapLevel(shape);

@@ -2,6 +2,7 @@
 import { z } from 'zod';
 import { oneTrackSchema } from '../../attention/softmax/one-track.js';
 import { planSchema } from '../../attention/softmax/plan.js';
+import type { FewSizes } from '../../he/bootstrap/shared-keys.js';
 import type { Constant } from '../constant.js';
 import type { Layout } from '../packing/layout.js';
 import type { MoveTerm } from '../primitives.js';
@@ -93,7 +94,7 @@ export interface StepResult {
   /** The usual bootstrap's sine must keep so many bits of any value that the alarm lets pass. */
   readonly sineBits?: number;
   /** Its bootstraps keep to the sizes of a small model: see shared-keys.ts. */
-  readonly fewSizes?: boolean;
+  readonly fewSizes?: FewSizes;
   /** It is never stored, so it may take forms that a program's file has no fields for. */
   readonly transient?: boolean;
   /** Its checks are those of steep-checks.ts. That holds for all of a circuit's steps, or for none. */
