@@ -2,7 +2,8 @@
 //
 // Noise hurts most where two scores tie above the rest, as in accuracy.ts. A row's `growth` is the power to which the
 // squarings that follow raise it.
-import { bootstrapError } from '../../he/bootstrap/layout.js';
+import { bootstrapError, sharedPrimeError } from '../../he/bootstrap/layout.js';
+import { sharedSize } from '../../he/bootstrap/shared-keys.js';
 import { primeAt, roundingNoise, type Params } from '../../he/params.js';
 import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
 import type { Approximation } from '../../he/polynomial/minimax.js';
@@ -14,7 +15,9 @@ import { tailOf } from './roots.js';
 export type Draft =
   | { readonly kind: 'square'; readonly level: number }
   | { readonly kind: 'divide'; readonly level: number; readonly depth: number }
-  | { readonly kind: 'refresh'; readonly level: number; readonly copies: 1 | 4 | 16 };
+  | Refresh;
+
+type Refresh = Omit<Extract<Move, { kind: 'refresh' }>, 'amplitude'>;
 
 export interface Start {
   /** It is 1 at the top of the range. */
@@ -61,6 +64,8 @@ export class OneTrackFit {
   /** The standard deviation that the noise of one move may leave in a result. */
   private readonly allowance: number;
   private readonly tail: number;
+  /** Over the amplitude. All copies have the same. */
+  private readonly sharedPrimeNoise: number;
   private readonly exposures = new Map<number, number>();
 
   constructor(
@@ -74,14 +79,18 @@ export class OneTrackFit {
     this.angle = Math.sqrt(BEND_DIVISOR * SHARES.bend * error);
     this.tail = tailOf(10 * request.lanes);
     this.allowance = (SHARES.noise * error) / this.tail;
+    const slots = sharedSize(params, request.period, request.fewSizes);
+    const widest = { slots, level: 1, scale: params.scale, amplitude: roundedUp(TOP / this.angle), sharesPrime: true };
+    // A row's root mean square is at most its sum over the root of its length.
+    this.sharedPrimeNoise = (sharedPrimeError(params, widest, params.scale) * this.angle) / Math.sqrt(this.dim);
   }
 
   widestDivided(growth: number): number {
     return (TOP * this.allowance) / this.divisionNoise(growth);
   }
 
-  widestRefreshed(growth: number, copies: number): number {
-    return (this.angle * this.allowance) / this.refreshNoise(growth, copies);
+  widestRefreshed(growth: number, refresh: Refresh): number {
+    return (this.angle * this.allowance) / this.refreshNoise(growth, refresh);
   }
 
   /** Undefined if it has too few bits, or would normalize a row that is too low for its exponential. */
@@ -108,7 +117,7 @@ export class OneTrackFit {
       } else if (draft.kind === 'refresh') {
         const amplitude = roundedUp(top / this.angle);
         moves.unshift({ ...draft, amplitude });
-        variance += ((this.refreshNoise(growth, draft.copies) * amplitude * ratio) / top) ** 2;
+        variance += ((this.refreshNoise(growth, draft) * amplitude * ratio) / top) ** 2;
         bend += (top / amplitude) ** 2 / BEND_DIVISOR;
       } else {
         const sums: number[] = [];
@@ -181,9 +190,12 @@ export class OneTrackFit {
    * The same for an amplitude of 1. A sum runs over neighbouring copies of a row, so their noise makes a rough division's
    * factor differ inside the row as well.
    */
-  private refreshNoise(growth: number, copies: number): number {
-    const inFactors = growth > 1 && this.request.period < this.params.slots ? (growth * Math.sqrt(this.dim)) / 2 : 0;
-    return (bootstrapError(this.params).typical * Math.hypot(this.exposureAt(growth), inFactors)) / Math.sqrt(copies);
+  private refreshNoise(growth: number, refresh: Refresh): number {
+    const { params, request, dim } = this;
+    const exposure = this.exposureAt(growth);
+    const inFactors = growth > 1 && request.period < params.slots ? (growth * Math.sqrt(dim)) / 2 : 0;
+    const ofSine = (bootstrapError(params).typical * Math.hypot(exposure, inFactors)) / Math.sqrt(refresh.copies);
+    return refresh.sharesPrime ? Math.hypot(ofSine, exposure * this.sharedPrimeNoise) : ofSine;
   }
 
   /** What noise in a row of sum 1 moves a probability by. Places that will vanish may still hold most of that sum. */

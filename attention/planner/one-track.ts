@@ -123,18 +123,21 @@ class Search {
   private refreshes(after: Suffix, growth: number): Suffix[] {
     const { params, slots } = this;
     const { ciphertexts, period } = this.request;
-    const level = bootstrapInputLevel(slots);
-    if (after.level <= level || after.level > this.highest || after.moves.length === 0) return [];
-    const choices = ([1, 4, 16] as const).filter((copies) => copies * period <= params.slots);
-    return choices.map((copies, stages) => {
-      const mean = stages * ciphertexts * SWITCHES.stage * switchCost(after.level + 1);
-      return {
-        cost: after.cost + bootstrapCost(params, after.level, slots, ciphertexts) + mean,
-        level,
-        ratio: Math.min(after.ratio, this.fit.widestRefreshed(growth, copies)),
-        moves: [{ kind: 'refresh', level: after.level, copies }, ...after.moves],
-      };
-    });
+    if (after.level > this.highest || after.moves.length === 0) return [];
+    const means = ([1, 4, 16] as const).filter((copies) => copies * period <= params.slots);
+    const found = [false, true].flatMap((sharesPrime) =>
+      means.map((copies, stages): Suffix => {
+        const move = { kind: 'refresh', level: after.level, copies, sharesPrime } as const;
+        const mean = stages * ciphertexts * SWITCHES.stage * switchCost(after.level + 1);
+        return {
+          cost: after.cost + bootstrapCost(params, after.level, slots, ciphertexts) + mean,
+          level: bootstrapInputLevel(slots, sharesPrime),
+          ratio: Math.min(after.ratio, this.fit.widestRefreshed(growth, move)),
+          moves: [move, ...after.moves],
+        };
+      }),
+    );
+    return found.filter(({ level }) => level < after.level);
   }
 
   /** For n values, Σy² lies between (Σy)² / n and (Σy)². */

@@ -24,7 +24,13 @@ const moveSchema = z.discriminatedUnion('kind', [
   /** `sums` has low + high for each level. */
   z.object({ kind: z.literal('divide'), level, sums: z.array(z.number().positive()).min(1).max(16) }),
   /** The mean of so many copies of a row has less of the bootstrap's noise. */
-  z.object({ kind: z.literal('refresh'), level, amplitude: z.number().positive(), copies: z.literal([1, 4, 16]) }),
+  z.object({
+    kind: z.literal('refresh'),
+    level,
+    amplitude: z.number().positive(),
+    copies: z.literal([1, 4, 16]),
+    sharesPrime: z.boolean(),
+  }),
 ]);
 
 export const oneTrackSchema = z.object({
@@ -97,10 +103,10 @@ export class OneTrack<C extends Stack> {
     return held;
   }
 
-  private refresh(row: C[], { level, amplitude, copies }: Move & { kind: 'refresh' }): C[] {
+  private refresh(row: C[], { level, amplitude, copies, sharesPrime }: Move & { kind: 'refresh' }): C[] {
     const { ev } = this;
     const slots = sharedSize(ev.params, this.rows.period, this.rows.fewSizes);
-    const request = { slots, level, amplitude, scale: ev.params.scale / copies, sharesKeys: true };
+    const request = { slots, level, amplitude, scale: ev.params.scale / copies, sharesKeys: true, sharesPrime };
     if (copies === 1) return ev.bootstrapAll(row, request);
     const stages = summingStages(this.rows.period, copies * this.rows.period);
     return row.map((y) => reinterpret(ev.sumRotations(ev.bootstrap(y, request), stages, true), 1 / copies));

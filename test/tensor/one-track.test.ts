@@ -12,6 +12,8 @@ import { openKit, uniform } from '../he/kit.js';
 const N16 = paramsNamed('n16');
 const STORIES = { lanes: 64, dim: 16, width: 512, peak: 46, bits: 10, level: 2 };
 const SMOLLM = { lanes: 16, dim: 64, width: 77, peak: 27, bits: 12, level: 7 };
+/** Its bootstrap starts a level lower, with more noise. */
+const LATER = { ...STORIES, dim: 32, level: 1 };
 /** Its rows lie in two ciphertexts. */
 const LONG = { lanes: 2048, dim: 32, width: 64, peak: 12, bits: 10, level: 3 };
 
@@ -65,7 +67,7 @@ function expectSound(result, { bits }) {
   expect(result.sums).toBeLessThan(1.25);
 }
 
-test.each([STORIES, SMOLLM, LONG])('rows of $dim have $bits bits in the simulator, and ring no check', (shape) => {
+test.each([STORIES, SMOLLM, LATER, LONG])('$lanes rows of $dim have $bits bits in the simulator, and ring no check', (shape) => {
   expectSound(
     simulate(shape, (lane) => hardRow(shape, lane)),
     shape,
