@@ -1,12 +1,14 @@
 // The softmax of whole models, with its checks, on the hardest rows that its ranges allow and on rows beyond them.
 import { describe, expect, test } from 'vitest';
 import { planOneTrack } from '../../attention/planner/one-track.js';
+import { planPeaked } from '../../attention/planner/peaked.js';
 import { paramsNamed } from '../../he/params.js';
 import { Simulator } from '../../he/simulator.js';
 import { UNOBSERVED } from '../../jobs/program.js';
 import { scoreCheckLevels } from '../../tensor/circuit/alarms.js';
 import { Kernels } from '../../tensor/circuit/kernels.js';
 import { span } from '../../tensor/packing/layout.js';
+import { worstError } from '../compare.js';
 import { openKit, uniform } from '../he/kit.js';
 
 const N16 = paramsNamed('n16');
@@ -32,10 +34,10 @@ function hardRow({ dim, width, peak }, lane: number) {
 }
 
 function run(ev, encrypt, decrypt, shape, rowOf) {
-  const { lanes, dim, level } = shape;
+  const { lanes, dim, level, planner = planOneTrack } = shape;
   const period = Math.min(lanes * dim, ev.params.slots);
   const ciphertexts = (lanes * dim) / period;
-  const { plan } = planOneTrack(ev.params, { ...shape, period, ciphertexts, checkLevel: scoreCheckLevels() });
+  const { plan } = planner(ev.params, { ...shape, period, ciphertexts, checkLevel: scoreCheckLevels() });
   const places = span(Math.log2(lanes), Math.log2(dim));
   const layout = { shape: [lanes, dim], bits: [span(0, Math.log2(lanes)), places] };
   const step = { ...shape, kind: 'softmax', layout, places, plan, scale: ev.params.scale };
@@ -52,7 +54,13 @@ function run(ev, encrypt, decrypt, shape, rowOf) {
     return decrypt(c).reduce((worst, p, slot) => Math.max(worst, Math.abs(p - wanted(slot))), 0);
   });
   const loudest = (all) => Math.max(...all.map((c) => decrypt(c).reduce((most, x) => Math.max(most, Math.abs(x)), 0)));
-  return { bits: -Math.log2(Math.max(...errors)), scores: loudest(checks.interval), sums: loudest(checks.size) };
+  const first = decrypt(results[0]);
+  return {
+    bits: -Math.log2(Math.max(...errors)),
+    scores: loudest(checks.interval),
+    sums: loudest(checks.size),
+    rows: expected.map((wanted, lane) => ({ wanted, actual: wanted.map((_, place) => first[place * lanes + lane]) })),
+  };
 }
 
 function simulate(shape, rowOf) {
@@ -67,12 +75,15 @@ function expectSound(result, { bits }) {
   expect(result.sums).toBeLessThan(1.25);
 }
 
-test.each([STORIES, SMOLLM, LATER, LONG])('$lanes rows of $dim have $bits bits in the simulator, and ring no check', (shape) => {
-  expectSound(
-    simulate(shape, (lane) => hardRow(shape, lane)),
-    shape,
-  );
-});
+test.each([STORIES, SMOLLM, LATER, LONG])(
+  '$lanes rows of $dim have $bits bits in the simulator, and ring no check',
+  (shape) => {
+    expectSound(
+      simulate(shape, (lane) => hardRow(shape, lane)),
+      shape,
+    );
+  },
+);
 
 test('so they have on ciphertexts, whose noise is complex', () => {
   const { ev, encrypt, decrypt, ring } = openKit();
@@ -96,10 +107,20 @@ describe('a row beyond the ranges is right, or a check rings', () => {
     expect(results.at(-1).scores).toBeGreaterThan(20);
   });
 
-  test.each([2, dim])('with %i places whose peak is too low', (tied) => {
-    const results = [3, 10, 20, 30, 60].map((below) => simulate(STORIES, withRow(width / 2 - peak - below, tied)));
-    // Four checks ring together at 5.6, and let a row's sum be ten times as far from 1 as its bits allow.
-    for (const result of results.filter(({ sums }) => sums < 5.6)) expect(result.bits).toBeGreaterThan(bits - 3.4);
-    expect(results.at(-1).sums).toBeGreaterThan(5.6);
+  // At this width a fit for the peaks' range alone has ripples that weigh more than such rows do.
+  test.each([planOneTrack, planPeaked])('with a peak that is too low, by %o', (planner) => {
+    const shape = { ...STORIES, width: 363, level: 3, planner };
+    const lowRow = (lane: number) => {
+      const top = shape.width / 2 - peak - lane;
+      const seen = [top, ...uniform(1 + (lane % (dim - 1)), lane, top - 8, top)];
+      return span(0, dim).map((place) => seen[place] ?? -0.49 * shape.width);
+    };
+    const { rows, sums } = simulate(shape, lowRow);
+    const allowed = 10 * 2 ** -bits;
+    const passed = rows.filter(({ actual }) => Math.abs(actual.reduce((a, b) => a + b) - 1) < allowed);
+    expect(passed.length).toBeGreaterThan(4);
+    for (const { actual, wanted } of passed) expect(worstError(actual, wanted)).toBeLessThan(allowed);
+    // Four checks ring together at 5.6.
+    expect(sums).toBeGreaterThan(5.6);
   });
 });
