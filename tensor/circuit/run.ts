@@ -8,9 +8,10 @@ import { ciphertextsOf, logSlotsOf, maskOf } from '../packing/layout.js';
 import { joinChecks, scoreLevel } from './alarms.js';
 import type { Checks } from './checks.js';
 import { diagonalDepths } from './diagonals.js';
-import { Kernels, type Ciphertexts, type Outcome } from './kernels.js';
+import { Kernels } from './kernels.js';
 import { productsBeside } from './linear.js';
 import { rowDepths } from './row-diagonals.js';
+import type { Ciphertexts, Outcome } from './outcome.js';
 import { sumChecks } from './steep-checks.js';
 import type { PlacedStep, TensorCircuit } from './step.js';
 
