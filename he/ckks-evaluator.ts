@@ -1,4 +1,5 @@
-import { bootstrapGroups, Bootstrapper } from './bootstrap/bootstrapper.js';
+import { Bootstrapper } from './bootstrap/bootstrapper.js';
+import { bootstrapGroups } from './bootstrap/groups.js';
 import type { CkksCiphertext } from './ckks-ciphertext.js';
 import type { MatrixCache } from './linear/matrix-cache.js';
 import { checkLevel, checkSum, termFactor, type BlockRow } from './evaluator.js';

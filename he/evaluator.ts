@@ -96,7 +96,7 @@ export interface CircuitEvaluator<C extends Stack> {
   multiplyBlocks(rows: readonly BlockRow[], inputs: readonly C[]): C[];
   /** Needs `inputLevel` levels (see bootstrap/layout.ts) at any scale. Rescaling the result meets the target. */
   bootstrap(c: C, request: BootstrapRequest): C;
-  /** `bootstrap` and `rescale` of each. Two at one scale that fill all slots cost 1.3 times as much as one. */
+  /** `bootstrap` and `rescale` of each. Those at one scale that fill all slots share all but the sine. */
   bootstrapAll(cs: readonly C[], request: BootstrapRequest): C[];
 }
 

@@ -12,31 +12,18 @@
 // Hubaux, ACNS 2022). The result is a sine, not x itself. A caller that goes on to a polynomial fits that to the sine,
 // and so may let |x| reach 1/12; refresh.ts is for those who need x.
 import type { CkksCiphertext } from '../ckks-ciphertext.js';
-import { checkLevel, type BootstrapRequest, type CircuitEvaluator, type Stack } from '../evaluator.js';
+import { checkLevel, type BootstrapRequest, type CircuitEvaluator } from '../evaluator.js';
 import { KeySwitcher, type KeyLookup } from '../key-switcher.js';
 import { TO_SPARSE } from '../keys/key-id.js';
 import type { MatrixCache } from '../linear/matrix-cache.js';
 import { reinterpret } from '../operations.js';
-import type { Params } from '../params.js';
 import { SPARSE_WEIGHT } from '../random.js';
 import type { Poly } from '../ring/poly.js';
 import type { Ring } from '../ring/ring.js';
+import { itemOfStack, stacked } from './groups.js';
 import { fftOf } from './layout.js';
 import { checkFailure, evaluateSine } from './sine.js';
 import { Transforms } from './transforms.js';
-
-/** Two neighbours that fill all slots, and are alike, share all of a bootstrap but the sine. */
-export function bootstrapGroups<C extends Stack>(params: Params, cs: readonly C[], slots: number): C[][] {
-  const groups: C[][] = [];
-  for (const c of cs) {
-    const last = groups.at(-1);
-    const joins =
-      slots === params.slots && last?.length === 1 && last[0].scale === c.scale && last[0].count === c.count;
-    if (joins) last.push(c);
-    else groups.push([c]);
-  }
-  return groups;
-}
 
 export class Bootstrapper {
   private readonly transforms: Transforms;
@@ -58,12 +45,22 @@ export class Bootstrapper {
     const fft = fftOf(ring.params, slots, level, sharesPrime);
     checkLevel({ level: ring.params.maxLevel }, fft.top);
     for (const c of cs) checkLevel(c, fft.toCoefficients.length);
-    const turns = cs.map((c) => reinterpret(c, 1 / (2 * Math.PI * amplitude)));
-    const sparse = ring.scope(() => this.toSparse(transforms.toCoefficients(turns, fft)));
-    const xs = ring.scope(() => transforms.toSlots(sparse, fft, sharesKeys, cs.length), sparse);
+    const pairs = cs.length / 2;
+    const stacks = (): CkksCiphertext[] =>
+      [cs.slice(0, pairs), cs.slice(pairs)].map((half) => stacked(ring, half, fft.toCoefficients.length));
+    const sparse = ring.scope(() => {
+      const turns = (pairs > 1 ? stacks() : cs).map((c) => reinterpret(c, 1 / (2 * Math.PI * amplitude)));
+      return this.toSparse(transforms.toCoefficients(turns, fft));
+    });
+    const xs = ring.scope(() => transforms.toSlots(sparse, fft, sharesKeys, Math.min(2, cs.length)), sparse);
     // The sine gives 2·sin(2πx).
     const target = { level, scale: (scale * amplitude) / 2 };
-    return xs.map((x) => ring.scope(() => reinterpret(evaluateSine(ev, x, target), amplitude / 2), x));
+    const sineOf = (x: CkksCiphertext): CkksCiphertext => reinterpret(evaluateSine(ev, x, target), amplitude / 2);
+    const sinesOf = (x: CkksCiphertext): CkksCiphertext[] =>
+      pairs > 1
+        ? Array.from({ length: pairs }, (_, i) => ring.scope(() => sineOf(itemOfStack(ring, x, i))))
+        : [sineOf(x)];
+    return xs.flatMap((x) => ring.scope(() => sinesOf(x), x));
   }
 
   private toSparse(poly: Poly): Poly {

@@ -3,7 +3,7 @@ import type { BootstrapRequest, Stack, CircuitEvaluator } from '../evaluator.js'
 import { add, dropTo, reinterpret } from '../operations.js';
 import { pendingPolynomial } from '../polynomial/chebyshev.js';
 import { interpolate } from '../polynomial/minimax.js';
-import { bootstrapGroups } from './bootstrapper.js';
+import { bootstrapGroups } from './groups.js';
 import { bootstrapInputLevel } from './layout.js';
 
 /** The levels that the arcsine takes after a bootstrap. */

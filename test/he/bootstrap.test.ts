@@ -116,18 +116,21 @@ describe('a bootstrap', () => {
     expect(rotationKeys(low)).toEqual(rotationKeys(request(256, 12)));
   });
 
-  test('takes two full ciphertexts together, and keeps their values and their imaginary parts apart', () => {
-    const { slots, scale } = params;
-    const items = [1, 2, 3].map((seed) => uniform(slots, seed, -2, 2));
-    const inputs = items.map((values, i) => {
-      const real = encrypt(values, 2);
-      const im = uniform(slots, 4 + i, -2, 2);
-      const imaginary = ring.lift({ limbs: 3, special: 0 }, () => ({ re: new Float64Array(slots), im, scale }));
-      return ev.sum({ terms: [real, { ...real, poly: imaginary }].map((c) => [c, 1] as const) }, real);
-    });
-    const results = ev.bootstrapAll(inputs, request(slots));
-    items.forEach((values, i) => expect(worstBits(decrypt(results[i]), sineOf(values))).toBeGreaterThan(promised));
-  });
+  test.each([3, 4])(
+    'takes %i full ciphertexts in pairs, and keeps their values and imaginary parts apart',
+    (length) => {
+      const { slots, scale } = params;
+      const items = Array.from({ length }, (_, seed) => uniform(slots, seed, -2, 2));
+      const inputs = items.map((values, i) => {
+        const real = encrypt(values, 2);
+        const im = uniform(slots, 4 + i, -2, 2);
+        const imaginary = ring.lift({ limbs: 3, special: 0 }, () => ({ re: new Float64Array(slots), im, scale }));
+        return ev.sum({ terms: [real, { ...real, poly: imaginary }].map((c) => [c, 1] as const) }, real);
+      });
+      const results = ev.bootstrapAll(inputs, request(slots));
+      items.forEach((values, i) => expect(worstBits(decrypt(results[i]), sineOf(values))).toBeGreaterThan(promised));
+    },
+  );
 
   test('takes two full ciphertexts in under 1.4 times the work of one, and with the same keys', () => {
     const n16 = paramsNamed('n16');
