@@ -43,9 +43,13 @@ class Elementwise {
       for (const RunTerm* term = dot.runs.first; term != dot.runs.end; term++) {
         const int shift = term->shift;
         const u64 *left = open(term->a), *right = term->b + ((start + i) >> shift);
-        // The first two cases spare a shift for each vector.
+        // The hardware cannot follow the many short limbs of a matrix.
+        __builtin_prefetch(right + 16, 0, 2);
+        // The first three cases spare a shift for each vector.
         if (1 << shift >= kUnroll * kLanes) {
           add(left, [weight = A::Broadcast(*right)](int) { return weight; });
+        } else if (shift == 5) {
+          add(left, [right](int at) { return A::Broadcast(right[at >> 5]); });
         } else if (shift == 3) {
           add(left, [right](int at) { return A::Broadcast(right[at >> 3]); });
         } else {

@@ -48,17 +48,19 @@ void GatherSlots(double* slots, u32 count, const WeightSource& source, const Bor
   }
 }
 
-// Equal pieces of the pool's limbs.
+// Equal pieces of the pool's limbs. A cache line lies between them, or the same word of each would fall in one set.
 class Pieces {
  public:
   Pieces(CpuRing& ring, int count, int words)
-      : words_(words), each_(ring.spec.degree() / words), limbs_(ring.pool.Take((count + each_ - 1) / each_)) {}
+      : stride_(words + 8),
+        each_(std::max(1, ring.spec.degree() / stride_)),
+        limbs_(ring.pool.Take((count + each_ - 1) / each_)) {}
 
-  u64* Words(int index) const { return limbs_[index / each_].get() + static_cast<long>(index % each_) * words_; }
+  u64* Words(int index) const { return limbs_[index / each_].get() + static_cast<long>(index % each_) * stride_; }
   double* Doubles(int index) const { return reinterpret_cast<double*>(Words(index)); }
 
  private:
-  const int words_, each_;
+  const int stride_, each_;
   const std::vector<LimbPool::Limb> limbs_;
 };
 
