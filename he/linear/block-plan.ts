@@ -12,8 +12,8 @@ export interface BlockPlan {
   readonly shift?: number;
   /** The distance between giant steps. */
   readonly span: number;
-  /** In giant steps: of the inputs' rotations, and of the rest. */
-  readonly costs: Readonly<Record<'inputs' | 'outputs', number>>;
+  /** In giant steps. */
+  readonly cost: number;
 }
 
 /** For each output, a matrix for each input. */
@@ -42,17 +42,16 @@ export function planBlocks(
     const each = ({ offsets: own, period }: SlotMatrix): number =>
       offsets.get(own)!.length * (COSTS.product + (COSTS.encoding * period) / slots);
     const diagonals = blocks.map((row) => row.reduce((sum, matrix) => sum + each(matrix), 0));
+    // Pairing takes a rotation of each input and a conjugate of each output.
     const extra = shift ? 1 : 0;
     const plans: BlockPlan[] = [];
     for (let span = strideOf(all); span <= Math.max(slots, strideOf(all)); span *= 2) {
       const babies = distinct(all.map((offset) => babyOf(offset, span))).length;
       if (plans.length > 0 && babies * inputs * inputBytes > BABY_BYTES) break;
       const giants = rows.map((row) => distinct(row.map((offset) => offset - babyOf(offset, span))).length);
-      const costs = {
-        inputs: COSTS.baby * inputs * (babies - 1 + extra),
-        outputs: giants.reduce((sum, count, i) => sum + shares[i] * (count - 1 + extra + diagonals[i]), 0),
-      };
-      plans.push({ shift, span, costs });
+      const ofInputs = COSTS.baby * inputs * (babies - 1 + extra);
+      const cost = giants.reduce((sum, count, i) => sum + shares[i] * (count - 1 + extra + diagonals[i]), ofInputs);
+      plans.push({ shift, span, cost });
       if (giants.every((count) => count === 1)) break;
     }
     return plans;
@@ -60,6 +59,5 @@ export function planBlocks(
 
   const stride = strideOf(kinds.flatMap(({ offsets }) => offsets));
   const pairs = blocks.flat().every(({ complex }) => complex) && kinds.every((matrix) => canPair(matrix, stride));
-  const costOf = ({ costs }: BlockPlan): number => costs.inputs + costs.outputs;
-  return [...plansWith(), ...(pairs ? plansWith(stride) : [])].reduce((a, b) => (costOf(b) < costOf(a) ? b : a));
+  return [...plansWith(), ...(pairs ? plansWith(stride) : [])].reduce((a, b) => (b.cost < a.cost ? b : a));
 }

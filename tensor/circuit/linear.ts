@@ -36,8 +36,8 @@ export function linearSwitches(params: Params, step: LinearStep, stage: number):
   const { blocks, stages } = slotMapOf(logSlotsOf(params), step);
   const rows = byOutput(blocks);
   const ofBlocks = (group: Blocks[]): number => {
-    const { costs } = planBlocks(params.slots, group.map(matricesOf), 16 * params.degree * USUAL_LIMBS);
-    return costs.inputs + costs.outputs + group.length;
+    const { cost } = planBlocks(params.slots, group.map(matricesOf), 16 * params.degree * USUAL_LIMBS);
+    return cost + group.length;
   };
   const ofKept = ({ matrix }: Blocks[number]): number => {
     const { babies, rows: giants } = scheduleOf(matrix);
