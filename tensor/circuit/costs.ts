@@ -44,8 +44,11 @@ export interface Costs {
  * takes some more to make its parts, and to join a factor to them.
  */
 const SWITCHES = { stage: 1.25, diagonal: 0.05, parts: 2.5, split: 1.3 };
-/** By dry runs, a token's products with weights cost this share of their count, since most share their baby steps. */
-const VECTOR_SHARE = 0.6;
+/**
+ * By dry runs, products with weights cost this share of their count. Most of a token's share their baby steps, and a
+ * large model's giant steps are not divided by P.
+ */
+const WEIGHT_SHARE = 0.6;
 /** A polynomial's largest giant step stands a level above its result, and its check must end at level 1. */
 const LOWEST_POLYNOMIAL = SQUARINGS_AFTER_GIANT;
 /** A softmax that ends higher costs more than a bootstrap after it does, and each level tried is a plan to make. */
@@ -132,7 +135,8 @@ function optionsOf(params: Params, step: Step, joinable: Joinable, count: number
     case 'move':
     case 'matmul': {
       const ofVector = step.kind === 'matmul' && sizeOf(step.from.shape.slice(0, -step.contracted)) === 1;
-      return switches(1, (ofVector ? VECTOR_SHARE : 1) * linearSwitches(params, step, SWITCHES.stage));
+      const cheaper = ofVector || (step.kind === 'matmul' && step.complex);
+      return switches(1, (cheaper ? WEIGHT_SHARE : 1) * linearSwitches(params, step, SWITCHES.stage));
     }
     case 'scores':
     case 'mix':
