@@ -55,7 +55,8 @@ export class Engine {
     const taken = this.keys.bytes + this.arenaBytes + (this.ring.tables?.bytes ?? 0) + this.residents.bytes;
     // One share is for what this job adds, and for work outside the arena.
     const room = share * (SHARES - 1 - Math.ceil(taken / share));
-    this.matrices.resize(Math.max(share, ownBytes > 0 ? room : Math.min(room, DEFAULT_MATRIX_BUDGET)));
+    const budget = Math.max(share, ownBytes > 0 ? room : Math.min(room, DEFAULT_MATRIX_BUDGET));
+    this.matrices.resize(budget, Math.min(budget / 2, DEFAULT_MATRIX_BUDGET));
     this.replayer = room > 0 ? this.recorded : undefined;
   }
 }

@@ -8,6 +8,8 @@ import { scheduleOf } from './matrix.js';
 export const DEFAULT_MATRIX_BUDGET = Math.min(3e9, totalmem() / 6);
 /** Bounds the record of matrices that were asked for and not kept. */
 const MAX_REMEMBERED = 2 ** 14;
+/** A recording's matrix that so many jobs have not used belongs to a form that is over. */
+const STALE_JOBS = 64;
 
 interface Entry {
   readonly encoding: Encoding;
@@ -43,7 +45,9 @@ export class MatrixCache {
   private readonly entries = new Map<string, Entry>();
   private readonly lastAsked = new Map<string, number>();
   private clock = 0;
-  private jobStart = -Infinity;
+  /** By the clock, the latest first. */
+  private jobStarts: number[] = [];
+  private headroom = 0;
   private used = 0;
 
   constructor(
@@ -63,15 +67,19 @@ export class MatrixCache {
     return [...this.entries.values()].map(({ encoding }) => encoding);
   }
 
-  /** Those unused for longest go, until the rest fit. */
-  resize(budget: number): void {
+  /**
+   * Those unused for longest go, until the rest fit. The weights that a card names leave `headroom` free: they are the
+   * cheapest to encode at each use, and a later form's bootstraps would find no room.
+   */
+  resize(budget: number, headroom = 0): void {
+    this.headroom = headroom;
     this.budget = budget;
     for (const [name, entry] of this.entries) if (this.used > budget) this.evict(name, entry);
   }
 
   /** For a job that may record. It is known to need these. */
   startJob(needed: readonly Encoding[]): void {
-    this.jobStart = this.clock;
+    this.jobStarts = [this.clock, ...this.jobStarts.slice(0, STALE_JOBS)];
     for (const name of needed.map(nameOf)) if (this.entries.has(name)) this.use(name);
   }
 
@@ -86,7 +94,8 @@ export class MatrixCache {
     const encoding = recording ? namedOnCard(asked) : asked;
     if (encoding.matrix.name === undefined) return undefined;
     const name = nameOf(encoding);
-    const entry = this.entries.get(name) ?? this.admit(encoding, this.lastAsked.get(name) ?? -Infinity);
+    const headroom = encoding === asked ? 0 : this.headroom;
+    const entry = this.entries.get(name) ?? this.admit(encoding, this.lastAsked.get(name) ?? -Infinity, headroom);
     this.use(name);
     this.asked?.set(name, encoding);
     if (entry && recording) {
@@ -120,15 +129,16 @@ export class MatrixCache {
     return ring.lasting(() => schedule.rows.map((_, row) => encodeRow(ring, encoding, schedule, row)));
   }
 
-  private admit(encoding: Encoding, unusedSince: number): Entry | undefined {
+  private admit(encoding: Encoding, unusedSince: number, headroom = 0): Entry | undefined {
     const { ring, entries } = this;
     const bytes = encoding.matrix.offsets.length * diagonalBytes(ring, encoding);
     const victims: [string, Entry][] = [];
-    const latest = ring.recording ? Math.max(unusedSince, this.jobStart) : unusedSince;
-    let lacking = this.used + bytes - this.budget;
+    const latest = ring.recording ? Math.max(unusedSince, this.jobStarts[0] ?? -Infinity) : unusedSince;
+    const latestRecorded = Math.max(unusedSince, this.jobStarts[STALE_JOBS] ?? -Infinity);
+    let lacking = this.used + bytes + headroom - this.budget;
     for (const [name, entry] of entries) {
       if (lacking <= 0 || entry.lastUse > latest) break;
-      if (entry.recorded && entry.lastUse > unusedSince) continue;
+      if (entry.recorded && entry.lastUse > latestRecorded) continue;
       victims.push([name, entry]);
       lacking -= entry.bytes;
     }

@@ -199,3 +199,19 @@ test("a recording's matrices take the place of an earlier prompt's, but not of i
     expect(cache.held.map(({ scale }) => scale).sort()).toEqual([needed.scale, first.scale]);
   }
 });
+
+test("a recording's weights leave room for named matrices, and those of a form that is over give way", () => {
+  const ring = Ring.open(params, { device: idleDevice() });
+  onTestFinished(() => ring.close());
+  const encodingOf = (scale: number, name?: string) => ({ matrix: { ...weights(16, [0]), name }, basis: BASIS, scale });
+  const bytes = diagonalBytes(ring, encodingOf(1));
+  const cache = new MatrixCache(ring);
+  cache.resize(2 * bytes, bytes);
+  const isKept = (scale: number, name?: string) => {
+    cache.startJob([]);
+    return ring.record(MIB, () => cache.get(encodingOf(scale, name)) !== undefined).result;
+  };
+  expect([isKept(1), isKept(2), isKept(3, 'named'), isKept(4, 'named')]).toEqual([true, false, true, false]);
+  for (let job = 0; job < 64; job++) cache.startJob([]);
+  expect(isKept(5, 'named')).toBe(true);
+});
