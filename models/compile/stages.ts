@@ -61,6 +61,8 @@ function precisionOf({ layers }: ModelConfig): Precision {
 }
 
 export const SHALLOW_LAYERS = 8;
+/** Up to so many rows, a small model's bootstraps take the keys that its tokens' scores have anyway. */
+const FEW_ROWS = 32;
 /** Each squaring doubles the noise. In one layer of GPT-2 the peaks are 110 apart, and some lengths get no more bits. */
 const LEAST_SOFTMAX_BITS = 9;
 /** What the scores' bootstrap adds, as a share of their range: at least twice its standard deviation. */
@@ -88,7 +90,7 @@ export function stageOf(params: Params, model: CalibratedModel, step: Span, inpu
   if (form) lowering.placing = { first: form.first, mask: rowMask(span) };
   const t = new Operations(lowering);
   const shape = [span.tokens, span.gaps.length, config.width];
-  const fewSizes = config.width <= SMALL_BOOTSTRAP && span.tokens * span.gaps.length > 1;
+  const fewSizes = config.width <= SMALL_BOOTSTRAP && span.tokens * span.gaps.length > FEW_ROWS;
   const levels = streamLevels(params, shape, fewSizes);
 
   const x = new Factored(lowering.input({ key: STATE, shape, level: state?.level, scale: state?.scale }));

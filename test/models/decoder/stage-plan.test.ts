@@ -7,18 +7,15 @@ import { stageOf } from '../../../models/compile/stages.js';
 import { openCalibrated } from './calibrated.js';
 import { writeRandomModel } from './random-model.js';
 
-test.each([
-  [64, false],
-  [128, true],
-])('a prompt to a model of width %i needs the keys of bootstraps of 256 to 2048 slots: %s', async (width, needed) => {
-  const config = { hidden_size: width, num_attention_heads: 8, num_key_value_heads: 8, num_hidden_layers: 1 };
+test("a small model's layer takes a token in five bootstraps at most, and none above 1024 slots", async () => {
+  const config = { hidden_size: 64, num_attention_heads: 8, num_key_value_heads: 8, num_hidden_layers: 1 };
   const { model } = await openCalibrated(writeRandomModel({ config }));
   const bootstrap = vi.spyOn(Bootstrapper.prototype, 'run');
   onTestFinished(() => bootstrap.mockRestore());
-  planStage(paramsNamed('n16'), model, { model: '', prefix: [], past: 6, tokens: 2, gaps: NO_GAP }, 0);
+  planStage(paramsNamed('n16'), model, { model: '', prefix: [], past: 6, tokens: 1, gaps: NO_GAP }, 0);
   const sizes = bootstrap.mock.calls.map(([, { slots }]) => slots);
-  expect(sizes.some((slots) => slots > 512)).toBe(true);
-  expect(sizes.some((slots) => slots > 128 && slots <= 2048)).toBe(needed);
+  expect(sizes.length).toBeLessThanOrEqual(5);
+  expect(Math.max(...sizes)).toBe(1024);
 });
 
 test('a residual stream whose rows are scaled is never bootstrapped, even where its outliers are mild', async () => {
