@@ -5,6 +5,7 @@
 //   users/ID/keys/ID/           key-sets.ts
 //   users/ID/calls/ID/          call-folder.ts
 import { readdirSync, readFileSync, renameSync, statSync, utimesSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { systemCodeOf } from '../support/file-errors.js';
 import { reserveTemporary } from '../support/temporary.js';
@@ -43,9 +44,10 @@ export function touch(path: string): void {
   unlessAbsent(() => utimesSync(path, new Date(), new Date()));
 }
 
-/** Nobody sees a part of it. */
+/** Nobody sees a part of it, or waits while its files are freed. */
 export function removeWhole(folder: string): void {
   const temporary = reserveTemporary(dirname(folder));
   unlessAbsent(() => renameSync(folder, temporary.path));
-  temporary.remove();
+  const finish = (): void => temporary.remove();
+  rm(temporary.path, { recursive: true, force: true }).then(finish, finish);
 }
