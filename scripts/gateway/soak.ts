@@ -109,11 +109,9 @@ async function converse(user: number, server: string, token: string): Promise<nu
   for (let round = 0; goesOn(); round++) {
     const [encrypted, reference] = [decoder, plain].map((either) => either.converse(PREFIX));
     const [opening, whim, ...draws] = uniforms([setting('seed'), user, round].join(), 2 + TOKENS_PER_CONVERSATION);
-    // The first brings all of a user's keys, which would otherwise make a worker grow for long.
-    const hasPrompt = round === 0 || opening < SHARE_WITH_PROMPT;
     for (const [i, draw] of draws.entries()) {
       if (!goesOn()) break;
-      const tokens = i === 0 && hasPrompt ? PROMPT : [tokenFor(draw, model.config)];
+      const tokens = i === 0 && opening < SHARE_WITH_PROMPT ? PROMPT : [tokenFor(draw, model.config)];
       const leaves = whim < SHARE_ABANDONED && i === draws.length - 1;
       const signal = AbortSignal.timeout(leaves ? Math.ceil(20_000 * whim) : DEADLINE_MS);
       try {
@@ -176,7 +174,10 @@ const FAULTS: Record<string, () => Promise<void>> = {
 };
 
 async function sample(): Promise<void> {
-  const [gateway, worker] = [gateways[0].process, workers[0]].map(residentMegabytes);
+  // A prompt's keys keep coming to a worker for long, and --key-cache bounds them, so they are left out.
+  const keyBytes = workers[0].logs('job ended').reduce((total, { keyBytes }) => total + Number(keyBytes), 0);
+  const gateway = residentMegabytes(gateways[0].process);
+  const worker = residentMegabytes(workers[0]) - keyBytes / 1e6;
   samples.push({ gateway, worker, redis: (await probeRedis(redis.url)).usedBytes / 1e6 });
 }
 
