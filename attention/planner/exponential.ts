@@ -1,7 +1,8 @@
 // The polynomial for exp(x / growth), where the squarings that follow raise it to the power `growth`.
-import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
+import { polynomialDepth, polynomialValue } from '../../he/polynomial/chebyshev.js';
 import { minimax, type Approximation } from '../../he/polynomial/minimax.js';
 import { NESTED_DEPTH } from '../../he/polynomial/nested.js';
+import type { Plan } from '../softmax/plan.js';
 import { nestedFor } from './nested-exponential.js';
 import type { PlanOutline, Problem, RoundChoice } from './problem.js';
 import { estimateExponentialError } from './roots.js';
@@ -30,10 +31,8 @@ const PASSING_TOLERANCES = 14;
  * With a peak at v, a value y above v needs a relative error of tolerance / growth. One far below v vanishes in the
  * squarings, so its error may be as large as v · (tolerance / dim)^(1 / growth). That saves most of the degree.
  */
-export function peakedExponential(range: PeakedRange, growth: number): Approximation | undefined {
+function targetOf(range: PeakedRange, growth: number): Record<'f' | 'allowed', (u: number) => number> {
   const { width, dim, depth, tolerance, floor } = range;
-  const key = [width, dim, depth, tolerance, floor, growth].join();
-  if (cache.has(key)) return cache.get(key);
   const f = (u: number): number => Math.exp(((u / 4 - 1 / 2) * width) / growth);
   const allowedUnder = (distance: number, error: number, y: number): number => {
     const peak = Math.exp(-distance / growth);
@@ -42,6 +41,14 @@ export function peakedExponential(range: PeakedRange, growth: number): Approxima
   };
   const allowed = (u: number): number =>
     Math.min(allowedUnder(depth, tolerance, f(u)), allowedUnder(floor, PASSING_TOLERANCES * tolerance, f(u)));
+  return { f, allowed };
+}
+
+export function peakedExponential(range: PeakedRange, growth: number): Approximation | undefined {
+  const { width, dim, depth, tolerance, floor } = range;
+  const key = [width, dim, depth, tolerance, floor, growth].join();
+  if (cache.has(key)) return cache.get(key);
+  const { f, allowed } = targetOf(range, growth);
   let found: Approximation | undefined;
   for (const degree of PEAKED_DEGREES) {
     const { coefficients, error } = minimax(f, degree, allowed);
@@ -65,7 +72,9 @@ export function depthPassed(dim: number, remaining: number, rise: number): numbe
 /** Empirical, for the rough roots of circuit.ts. */
 const ROOT_RISE = 0.25;
 
-function rangeOf({ width, dim, peak }: Problem, remaining: number): PeakedRange {
+type Peaked = Pick<Problem, 'width' | 'dim' | 'peak'>;
+
+function rangeOf({ width, dim, peak }: Peaked, remaining: number): PeakedRange {
   const { depth, tolerance } = peak!;
   return { width, dim, depth, tolerance, floor: depth + depthPassed(dim, remaining, ROOT_RISE) };
 }
@@ -74,6 +83,21 @@ function rangeOf({ width, dim, peak }: Problem, remaining: number): PeakedRange 
 type FirstRound = Pick<RoundChoice, 'probe' | 'remaining'>;
 
 const growthOf = ({ probe, remaining }: FirstRound): number => 2 ** (probe + remaining);
+
+const PROBES = 2048;
+
+/** Whether a plan's exponential is as close as one that is fitted for it now. */
+export function holdsDownToFloor(problem: Peaked, { exponential, rounds: [{ probe }] }: Plan): boolean {
+  const valueAt = (u: number): number => polynomialValue(exponential, u);
+  // A plan does not store its squarings, but its slope at the top gives them.
+  const step = 2 ** -6;
+  const squarings = Math.round(Math.log2((step * problem.width) / 4 / Math.log(valueAt(2) / valueAt(2 - step))));
+  const { f, allowed } = targetOf(rangeOf(problem, squarings - probe), 2 ** squarings);
+  const gain = valueAt(2);
+  const nodes = Array.from({ length: PROBES + 1 }, (_, i) => 2 * Math.cos((Math.PI * i) / PROBES));
+  // The gain has the error at the top in it.
+  return nodes.every((u) => Math.abs(valueAt(u) / gain - f(u)) <= allowed(u) + f(u) * allowed(2));
+}
 
 /** A way to take the exponential. */
 export type ExponentialChoice = Pick<PlanOutline, 'exponentialDegree' | 'nested'>;

@@ -25,6 +25,8 @@ export interface PeakedRequest {
   readonly bits: number;
   /** Of the result. */
   readonly level: number;
+  /** Where the scores have a level already. */
+  readonly highestInput?: number;
 }
 
 export interface PeakedPlan {
@@ -58,17 +60,22 @@ function withUnitSlope(round: Round): Round {
 /** The places of a row. */
 export const dimOf = ({ ciphertexts, period, lanes }: PeakedRequest): number => (ciphertexts * period) / lanes;
 
+export function peakOf({ peak, bits, period }: PeakedRequest): NonNullable<Problem['peak']> {
+  return { depth: peak, tolerance: 2 ** -(bits + 0.5), period };
+}
+
 export function choosePeaked(whole: Params, request: PeakedRequest): PeakedPlan | undefined {
-  const { ciphertexts, width, peak, bits, level, ...rows } = request;
+  const { ciphertexts, width, bits, level, highestInput = Infinity, ...rows } = request;
   const params = belowHighestTier(whole);
   const dim = dimOf(request);
   const [lanes, period] = [rows.lanes, rows.period].map((slots) => sharedSize(params, slots, rows.fewSizes));
-  const tolerance = 2 ** -(bits + 0.5);
+  const peak = peakOf({ ...request, period });
+  const { tolerance } = peak;
   const problem: Problem = {
     ...{ params, lanes, ciphertexts, dim, width, masked: false, shortest: dim, levelsLeft: level },
-    peak: { depth: peak, tolerance, period },
+    peak,
   };
-  const highest = highestBootstrapLevel(params, period);
+  const highest = Math.min(highestInput, highestBootstrapLevel(params, period));
   const prices = Array.from({ length: highest + 1 }, (_, to) => bootstrapCost(params, to, period, ciphertexts));
   for (const guess of GUESSES) {
     const searched = guess.shallow ? { ...problem, highestInput: highest } : problem;

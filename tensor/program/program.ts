@@ -22,6 +22,7 @@ import {
 } from './stored-circuit.js';
 import type { StoredCircuit } from './stored-circuit.js';
 import type { Numbers, Sample } from './types.js';
+import { fromVersion1 } from './version-1.js';
 
 export interface Program<Inputs = Sample, Result = Numbers | Record<string, Numbers>> {
   /** The name of its CKKS parameters. */
@@ -51,6 +52,7 @@ export const MAX_NAME_LENGTH = 80;
 const name = z.string().max(MAX_NAME_LENGTH);
 const marked = z.literal(true).optional();
 const header = z.object({
+  version: z.number().optional(),
   params: z.string().max(40),
   paramsFingerprint: z.string().max(64),
   bits: z.number(),
@@ -78,7 +80,7 @@ const header = z.object({
     .readonly(),
   circuit: circuitSchema,
 });
-/** Version 1 lacks only optional fields, and so reads as it is. */
+/** Version 1 lacks only optional fields. */
 const FORMAT: Format<z.infer<typeof header>> = { kind: 'program', version: 2, earlier: [1], header };
 /** Below the limits of a container, with room for a job's own fields and ciphertexts. */
 const MAX_BYTES = { circuit: 3.9e6, constants: 2 ** 30 };
@@ -111,7 +113,9 @@ function readContent(bytes: Uint8Array): ProgramContent & { readonly predicted: 
   if (params?.fingerprint !== fields.paramsFingerprint)
     throw damaged(kind, 'this release does not have its parameters');
   const { inputs, outputs, bits } = fields;
-  const circuit = restoreCircuit(kind, params, fields.circuit, payload);
+  const saved = restoreCircuit(kind, params, fields.circuit, payload);
+  const stored = fields.version === 1 ? fromVersion1(params, fields.circuit) : fields.circuit;
+  const circuit = stored === fields.circuit ? saved : restoreCircuit(kind, params, stored, payload);
   const given = inputTargets(params, circuit);
   const fits = ({ layout, frame }: (typeof outputs)[number], i: number): boolean =>
     isLayout(params, layout) &&
@@ -136,7 +140,7 @@ function readContent(bytes: Uint8Array): ProgramContent & { readonly predicted: 
       inputs,
       outputs,
       digest: digestOf(bytes),
-      stored: fields.circuit,
+      stored,
       constants: payload,
       keys: needs.keys,
       targets,

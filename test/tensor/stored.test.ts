@@ -36,6 +36,17 @@ test('a stored program of version 1 simulates and runs', async () => {
   expect(Buffer.from(program.save())).toEqual(FIXTURE);
 });
 
+// A softmax of 4 rows of 16 at 7 bits, whose samples peak between -30 and 0. Its release gave rows from -54 down wrong.
+test('a stored softmax of version 1 is right or refused on a row far below its samples', async () => {
+  const program = loadProgram(readFileSync('test/fixtures/program-v1-wide-softmax.bin'));
+  const rowAt = (top: number) => [top, top - 1, top - 3, -221, -226, ...Array(11).fill(-170)];
+  const withPeak = (top: number) => ({ x: [top, 0, -1, -30].map(rowAt) });
+  for (const result of [program.simulate(withPeak(-62)), await parties.run(program, withPeak(-62))]) {
+    expect(bitsOf(result, (t, { x }) => t.softmax(x), withPeak(-62), [])).toBeGreaterThan(7);
+  }
+  expect(() => program.simulate(withPeak(-86))).toThrow(expect.objectContaining({ code: 'OUT_OF_RANGE' }));
+});
+
 test('a function compiles to the same bytes each time, which hold neither its code nor its samples', async () => {
   const secret = (t, { x }) =>
     t.apply(x, function bespoke(value) {
