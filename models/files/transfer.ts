@@ -1,7 +1,7 @@
 // Brings one file from a hub to the disk: whole and checked, or as a part that a later try goes on with.
 import { createHash, randomUUID } from 'node:crypto';
-import { constants, createReadStream, existsSync } from 'node:fs';
-import { type FileHandle, open, rename, rm } from 'node:fs/promises';
+import { constants, createReadStream, existsSync, fstatSync, renameSync, rmSync, statSync } from 'node:fs';
+import { type FileHandle, open, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { checkDiskRoom } from '../../support/disk-room.js';
 import { formatBytes } from '../../support/memory.js';
@@ -62,6 +62,8 @@ class Transfer {
     const { hub, file, part } = this;
     const path = join(this.folder, this.name);
     const handle = await open(part, constants.O_RDWR | constants.O_CREAT);
+    // Another download may finish the part first, and a third then start a new one under its name.
+    const isOurs = (): boolean => statSync(part, { throwIfNoEntry: false })?.ino === fstatSync(handle.fd).ino;
     let keepPart = this.total !== undefined && (versionOf(this.first) ?? hub.commit) !== undefined;
     try {
       await this.receive(handle);
@@ -70,18 +72,16 @@ class Transfer {
       if (isWebPage(buffer.toString('utf8', 0, bytesRead), this.first.response.headers.get('content-type')))
         return false;
       await handle.sync();
-      await handle.close();
-      await this.check()
-        .then(() => rename(part, path))
-        .catch((error: unknown) => {
-          const finishedElsewhere = !existsSync(part) && existsSync(path);
-          if (!finishedElsewhere) throw error;
-        });
+      await this.check().catch((error: unknown) => {
+        if (isOurs()) throw error;
+      });
+      if (isOurs()) renameSync(part, path);
+      else if (!existsSync(path)) throw hub.failure(`another download of ${file} failed`, 'Run this again');
       hub.options.onBytes?.(file, this.loaded, this.loaded);
       return true;
     } finally {
+      if (!keepPart && isOurs()) rmSync(part, { force: true });
       await handle.close();
-      if (!keepPart) await rm(part, { force: true });
     }
   }
 
