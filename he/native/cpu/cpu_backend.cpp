@@ -7,6 +7,13 @@
 
 namespace ciphermax {
 
+namespace {
+
+// For the digits of the operation that fills a new buffer.
+constexpr std::size_t kSpareLimbs = 63;
+
+}  // namespace
+
 CpuBackend::CpuBackend(RingSpec spec, const std::string& path, int threads)
     : Backend(std::move(spec)), cpu_(ring(), path, threads) {}
 
@@ -14,6 +21,7 @@ std::unique_ptr<Buffer> CpuBackend::Allocate(Shape shape) {
   auto buffer = std::make_unique<CpuBuffer>(shape);
   const std::size_t count = shape.limb_count();
   const bool full = shape.words == ring().degree();
+  if (full) cpu_.pool.Prepare(count + kSpareLimbs, cpu_.threads);
   buffer->full_limbs = cpu_.pool.Take(full ? count : 0);
   if (!full) buffer->short_limbs.reset(new u64[count * shape.words]);
   for (std::size_t i = 0; i < count; i++) {

@@ -20,6 +20,8 @@ constexpr std::size_t kSlabBytes = std::size_t{32} << 20;
 // An odd number of cache lines between limbs keeps the same tile of many limbs out of the same cache sets.
 constexpr std::size_t kSkewBytes = std::size_t{37} * 64;
 
+__attribute__((no_sanitize_address)) void Touch(volatile char* byte) { *byte = 0; }
+
 }  // namespace
 
 LimbPool::LimbPool(int words) : limb_bytes_(words * sizeof(u64)) {}
@@ -31,7 +33,7 @@ LimbPool::~LimbPool() {
   }
 }
 
-void LimbPool::Grow() {
+char* LimbPool::Grow() {
   const std::size_t stride = limb_bytes_ + kSkewBytes, count = kSlabBytes / stride;
   // Give runs in destructors, so it must never need to allocate.
   free_.reserve((slabs_.size() + 1) * count);
@@ -44,7 +46,20 @@ void LimbPool::Grow() {
 #ifdef MADV_HUGEPAGE
   madvise(start, kSlabBytes, MADV_HUGEPAGE);
 #endif
-  for (std::size_t i = count; i-- > 0;) free_.push_back(static_cast<u64*>(start) + i * (stride / sizeof(u64)));
+  // Below the limbs that were freed, which are warmer.
+  free_.insert(free_.begin(), count, nullptr);
+  for (std::size_t i = 0; i < count; i++) free_[count - 1 - i] = static_cast<u64*>(start) + i * (stride / sizeof(u64));
+  return static_cast<char*>(start);
+}
+
+void LimbPool::Prepare(std::size_t count, ThreadPool& threads) {
+  // A small ring would seldom fill its slab.
+  if (threads.size() == 1 || limb_bytes_ < kHugePage / 4) return;
+  const std::lock_guard lock(mutex_);
+  while (free_.size() < count) {
+    char* slab = Grow();
+    threads.For(kSlabBytes / kHugePage, [slab](int page) { Touch(slab + page * kHugePage); });
+  }
 }
 
 LimbPool::Limb LimbPool::Take() {

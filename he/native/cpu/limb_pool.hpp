@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "kernels.hpp"
+#include "thread_pool.hpp"
 
 namespace ciphermax {
 
@@ -25,6 +26,9 @@ class LimbPool {
 
   Limb Take();
   std::vector<Limb> Take(std::size_t count);
+  // Grows until so many limbs are free, and touches the new pages on all threads. In a virtual machine the first touch
+  // can take seconds a gigabyte, and two threads that meet in one huge page both pay for it.
+  void Prepare(std::size_t count, ThreadPool& threads);
   // Counts memory that lies elsewhere.
   void Charge(std::size_t bytes);
   void Uncharge(std::size_t bytes);
@@ -33,7 +37,7 @@ class LimbPool {
 
  private:
   void Give(u64* limb);
-  void Grow();
+  char* Grow();
 
   const std::size_t limb_bytes_;
   std::mutex mutex_;
