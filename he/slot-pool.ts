@@ -1,4 +1,5 @@
 // The simulator's memory. A scope frees what a ring's scope would, and the next operations fill the same arrays.
+import { Scopes } from './scopes.js';
 
 /** The items of one stack. They are emptied when freed, so a later use fails as it would on a device. */
 type Items = readonly Float64Array[];
@@ -14,7 +15,9 @@ function stacksIn(value: unknown, found: Set<Items> = new Set()): Set<Items> {
 }
 
 export class SlotPool {
-  private readonly scopes: Set<Items>[] = [];
+  private readonly scopes: Scopes<Items> = new Scopes(stacksIn, (stacks) => {
+    for (const items of stacks) for (const array of (items as Float64Array[]).splice(0)) this.give(array);
+  });
   private readonly spare: Float64Array[] = [];
 
   constructor(private readonly slots: number) {}
@@ -30,21 +33,11 @@ export class SlotPool {
 
   /** They then belong to the innermost scope, if there is one. */
   own(items: Items): Items {
-    this.scopes.at(-1)?.add(items);
+    this.scopes.own(items);
     return items;
   }
 
   scope<T>(body: () => T, consumed?: unknown): T {
-    const parent = this.scopes.at(-1);
-    const owned = new Set([...stacksIn(consumed)].filter((items) => parent?.delete(items)));
-    this.scopes.push(owned);
-    try {
-      const result = body();
-      for (const items of stacksIn(result)) if (owned.delete(items)) parent?.add(items);
-      return result;
-    } finally {
-      this.scopes.pop();
-      for (const items of owned) for (const array of (items as Float64Array[]).splice(0)) this.give(array);
-    }
+    return this.scopes.run(body, consumed);
   }
 }

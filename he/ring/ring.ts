@@ -1,4 +1,5 @@
 import type { Params } from '../params.js';
+import { Scopes } from '../scopes.js';
 import type { NativeDevice, Slots } from './addon.js';
 import type { Device } from './device.js';
 import { inverse } from './modular.js';
@@ -52,7 +53,7 @@ export class Ring {
   readonly tables?: Tables;
   /** Runs before each operation. It may throw to stop a long evaluation. */
   onOperation?: () => void;
-  private scopes: Set<Poly>[] = [];
+  private readonly scopes: Scopes<Poly> = new Scopes(polysIn, (polys) => this.free(polys));
   private underWay?: Recording;
 
   constructor(
@@ -79,28 +80,12 @@ export class Ring {
 
   /** Frees what `body` allocates, and whatever of `consumed` the enclosing scope owns, unless `body` returns it. */
   scope<T>(body: () => T, consumed?: unknown): T {
-    const parent = this.scopes.at(-1);
-    const owned = new Set([...polysIn(consumed)].filter((poly) => parent?.delete(poly)));
-    this.scopes.push(owned);
-    try {
-      const result = body();
-      for (const poly of polysIn(result)) if (owned.delete(poly)) parent?.add(poly);
-      return result;
-    } finally {
-      this.scopes.pop();
-      this.free([...owned]);
-    }
+    return this.scopes.run(body, consumed);
   }
 
   /** What `body` returns belongs to no scope, and lives until `free`. So no recording repeats it. */
   lasting<T>(body: () => T): T {
-    const outer = this.scopes;
-    this.scopes = [];
-    try {
-      return this.underWay ? this.underWay.aside(() => this.scope(body)) : this.scope(body);
-    } finally {
-      this.scopes = outer;
-    }
+    return this.scopes.outside(() => (this.underWay ? this.underWay.aside(() => this.scope(body)) : this.scope(body)));
   }
 
   /**
@@ -136,7 +121,7 @@ export class Ring {
 
   /** Hands a buffer of this device to the present scope. */
   own(poly: Poly): Poly {
-    this.scopes.at(-1)?.add(poly);
+    this.scopes.own(poly);
     this.work.allocate(poly.bytes);
     return poly;
   }
@@ -152,7 +137,7 @@ export class Ring {
         this.native.encode(out.handle, item, given, noise);
       }
     }
-    if (this.scopes.length > 0 && out.words === this.params.degree) this.work.ntts += out.count * out.limbs;
+    if (this.scopes.anyOpen && out.words === this.params.degree) this.work.ntts += out.count * out.limbs;
     return out;
   }
 
