@@ -11,7 +11,7 @@ import { openEncryptedEncoder } from '../service.js';
 import { formatBytes } from '../support/memory.js';
 import { formatTable } from '../support/table-text.js';
 import { heading, time } from './describe.js';
-import { evaluationKeyBytes, type Hardware, hardware } from './meter.js';
+import { keyFolderBytes, type Hardware, hardware } from './meter.js';
 
 export interface EncoderWorkload {
   /** Each text is a stretch of this one, which repeats. */
@@ -69,7 +69,7 @@ export async function measureEncoder(
     ...{ params: paramsNamed(options.params).name, hardware: hardware() },
     ...{ seconds, stageSeconds: encoder.stats.seconds, bootstraps: encoder.stats.bootstraps },
     agreement: expected && agreementOf(actual, expected),
-    ...{ keyBytes: evaluationKeyBytes(keys), keySeconds: keySeconds(), peakResidentBytes },
+    ...{ keyBytes: keyFolderBytes(keys), keySeconds: keySeconds(), peakResidentBytes },
   };
 }
 

@@ -50,7 +50,7 @@ function totals(records: readonly Readonly<Record<string, number>>[]): Record<st
 }
 
 /** The evaluation keys in the folder, which is what a worker is sent. */
-export function evaluationKeyBytes(folder: string): number {
+export function keyFolderBytes(folder: string): number {
   const names = readdirSync(folder, { recursive: true, encoding: 'utf8' });
   const keys = names.filter((name) => /evaluation.*\.key$/.test(name));
   return keys.reduce((bytes, name) => bytes + statSync(join(folder, name)).size, 0);
@@ -79,7 +79,7 @@ export class BenchMeter {
   }
 
   get keyBytes(): number {
-    return evaluationKeyBytes(this.folder);
+    return keyFolderBytes(this.folder);
   }
 
   async measure(request: SoftmaxRequest): Promise<Measurement> {

@@ -18,7 +18,7 @@ import type { Progress } from '../support/progress.js';
 import { formatTable } from '../support/table-text.js';
 import { heading, time } from './describe.js';
 import { describeEncoder, type EncoderReport, measureEncoder } from './encoder.js';
-import { evaluationKeyBytes, type Hardware, hardware, median } from './meter.js';
+import { keyFolderBytes, type Hardware, hardware, median } from './meter.js';
 
 export interface ModelWorkload extends Pick<ModelFlags, 'model' | 'host'> {
   /** With the start token, if the model has one. */
@@ -152,7 +152,7 @@ async function measure(
     ...{ params: paramsNamed(options.params).name, hardware: hardware() },
     ...{ publicTokens: plain.prefixOf(prompt).length, prompt: first, further },
     tokenSeconds: median(further.map(({ seconds }) => seconds)),
-    ...{ keyBytes: evaluationKeyBytes(options.keys), keySeconds },
+    ...{ keyBytes: keyFolderBytes(options.keys), keySeconds },
     peakResidentBytes: 1024 * process.resourceUsage().maxRSS,
   };
 }

@@ -12,7 +12,7 @@ import { pipeline } from 'node:stream/promises';
 import { type Owner, type OwnerHeader, ownerHeader, readOwner } from '../he/formats/owner.js';
 import { KeyFolder } from '../he/keys/key-folder.js';
 import { type KeyId, keyName } from '../he/keys/key-id.js';
-import { evaluationKeyLayout, readKey, saveKey, storedKeyBytes } from '../he/keys/public-keys.js';
+import { evaluationKeyBytes, evaluationKeyLayout, readKey, saveKey } from '../he/keys/public-keys.js';
 import type { Params } from '../he/params.js';
 import { keySetRequestSchema, type KeySetState, type UploadState } from '../models/remote/protocol.js';
 import { checkDiskRoom } from '../support/disk-room.js';
@@ -90,7 +90,7 @@ export class KeySet {
   bytesToAdd(ids: readonly KeyId[]): number {
     const begun = new Set(this.parts().map(({ name }) => name));
     const fresh = ids.filter((id) => !begun.has(keyName(id)));
-    return fresh.reduce((total, id) => total + storedKeyBytes(this.owner.params, evaluationKeyLayout(id)), 0);
+    return fresh.reduce((total, id) => total + evaluationKeyBytes(this.owner.params, id), 0);
   }
 
   /** `checkRoom` is asked before a new upload begins. What has come stays, if the body is cut. */
@@ -100,7 +100,7 @@ export class KeySet {
     checkRoom: (bytes: number) => void,
   ): Promise<UploadState> {
     const id = keyIdOf(this.owner.params, name);
-    const least = storedKeyBytes(this.owner.params, evaluationKeyLayout(id));
+    const least = evaluationKeyBytes(this.owner.params, id);
     if (bytes < least || bytes > least + MAX_FRAME_BYTES) throw badArgument('bytes', `about ${least}`, bytes);
     const isWhole = (): boolean => this.lacking([id]).length === 0;
     if (isWhole()) return { received: bytes, complete: true };

@@ -35,13 +35,10 @@ export function publicKeyLayout(params: Params): KeyLayout {
   return { format: PUBLIC_KEY, name: 'public', basis: { limbs: params.maxLevel + 1, special: 1 }, items: 1 };
 }
 
-export function storedKeyBytes(params: Params, { basis, items }: KeyLayout): number {
-  return SEED_BYTES + items * packedSize(params, basis);
-}
-
 /** What an evaluation key takes on disk, and as much on a CPU. */
 export function evaluationKeyBytes(params: Params, id: KeyId): number {
-  return storedKeyBytes(params, evaluationKeyLayout(id));
+  const { basis, items } = evaluationKeyLayout(id);
+  return SEED_BYTES + items * packedSize(params, basis);
 }
 
 export function saveKey(owner: Owner, { format, name }: KeyLayout, seed: Uint8Array, items: Uint8Array[]): Uint8Array {

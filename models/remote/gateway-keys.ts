@@ -10,7 +10,7 @@ import { ownerHeader } from '../../he/formats/owner.js';
 import { type KeyId, keyName } from '../../he/keys/key-id.js';
 import { defaultKeyRoot } from '../../he/keys/key-places.js';
 import { Keyring, type KeyringOptions } from '../../he/keys/keyring.js';
-import { evaluationKeyLayout, storedKeyBytes } from '../../he/keys/public-keys.js';
+import { evaluationKeyBytes } from '../../he/keys/public-keys.js';
 import { paramsNamed } from '../../he/params.js';
 import { badArgument } from '../../support/errors.js';
 import type { Listeners } from '../../support/progress.js';
@@ -101,7 +101,7 @@ export class GatewayKeys {
   }
 
   private async uploadAll(ids: readonly KeyId[], listeners: Listeners): Promise<void> {
-    const bytesOf = (id: KeyId): number => storedKeyBytes(this.keyring.owner.params, evaluationKeyLayout(id));
+    const bytesOf = (id: KeyId): number => evaluationKeyBytes(this.keyring.owner.params, id);
     const total = ids.reduce((bytes, id) => bytes + bytesOf(id), 0);
     let state = await this.state(listeners);
     let done = 0;
