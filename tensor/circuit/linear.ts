@@ -5,6 +5,7 @@ import { scheduleOf } from '../../he/linear/matrix.js';
 import type { Params } from '../../he/params.js';
 import { logSlotsOf } from '../packing/layout.js';
 import type { SlotMap } from '../packing/slot-map.js';
+import { groupBy } from './outcome.js';
 import { slotMapOf, type LinearStep } from './slot-maps.js';
 import type { Placement, PlacedStep } from './step.js';
 
@@ -21,11 +22,8 @@ function isBlockProduct(step: LinearStep, blocks: Blocks): boolean {
   return step.kind === 'matmul' && blocks[0].matrix.name === undefined;
 }
 
-function groupsOf<T>(items: readonly T[], keyOf: (item: T) => number | string): T[][] {
-  const groups = new Map<number | string, T[]>();
-  for (const item of items) (groups.get(keyOf(item)) ?? groups.set(keyOf(item), []).get(keyOf(item))!).push(item);
-  return [...groups.values()];
-}
+const groupsOf = <T>(items: readonly T[], keyOf: (item: T) => unknown): T[][] =>
+  groupBy(items, keyOf).map(([, group]) => group);
 
 const byOutput = (blocks: Blocks): Blocks[] => groupsOf(blocks, ({ to }) => to);
 const inputsOf = (row: Blocks): string => row.map(({ from }) => from).join();

@@ -29,8 +29,8 @@ export type Of<Kind> = PlacedStep & { kind: Kind };
 /** The primes are within 2^-21 of a power of two, so a chain of products stays this near to one. */
 const SCALE_DRIFT = 2 ** -16;
 
-export function groupBy<T>(items: readonly T[], keyOf: (item: T) => number): [number, T[]][] {
-  const groups = new Map<number, T[]>();
+export function groupBy<T, Key>(items: readonly T[], keyOf: (item: T) => Key): [Key, T[]][] {
+  const groups = new Map<Key, T[]>();
   for (const item of items) (groups.get(keyOf(item)) ?? groups.set(keyOf(item), []).get(keyOf(item))!).push(item);
   return [...groups];
 }
