@@ -21,7 +21,8 @@ function withSoundPlan(params: Params, step: StoredStep): StoredStep {
   throw new CiphermaxError('CANNOT_PLAN', `${cause}. Compile it again.`);
 }
 
-/** The circuit must have been checked. */
+/** The circuit must have been checked. It is returned itself if no step changes. */
 export function fromVersion1(params: Params, circuit: StoredCircuit): StoredCircuit {
-  return { ...circuit, steps: circuit.steps.map((step) => withSoundPlan(params, step)) };
+  const steps = circuit.steps.map((step) => withSoundPlan(params, step));
+  return steps.every((step, i) => step === circuit.steps[i]) ? circuit : { ...circuit, steps };
 }
