@@ -19,7 +19,8 @@ const SWITCHES_PER_DOUBLING = 0.6;
 const SINE = { height: 4.5, switches: 9 };
 /**
  * Fitted to the tallies of dry runs: the transforms are as much as 9 switches at the top for up to 2^6 slots, and a little
- * more for each doubling of the slots and each giant step of the top run. What happens at the bottom of the chain costs the same at any height.
+ * more for each doubling of the slots and each giant step of the top run. What happens at the bottom of the chain
+ * costs the same at any height.
  */
 const TRANSFORMS = { switches: 9, freeSlotBits: 6, switchesPerBit: 0.85, fixed: 86, perDiagonal: 0.13 };
 /** No time, but a penalty: the keys of the highest tier are large, and no other level shares them. */
