@@ -11,14 +11,14 @@ namespace ciphermax {
 template <class A>
 class CenteredConversion {
  public:
-  static void Convert(const ConversionTask& task, int start, int end) {
-    if (!task.narrow) return Elementwise<A>::Convert(task, start, end);
-    for (; start < end; start += kConversionTile) {
+  static void Convert(const ConversionTask& task, Fetcher& fetcher) {
+    if (!task.narrow) return Elementwise<A>::Convert(task, fetcher);
+    for (int start = 0; start < kStripWords; start += kConversionTile) {
       Group groups[kGroups];
       Prepare(groups, task, start);
       for (int t = 0; t < task.target_count; t++) {
         const auto weigh = task.targets[t].prime->bits <= 48 ? Weigh<true> : Weigh<false>;
-        weigh(task.outs[t] + start, groups, task.source_count, task.targets[t]);
+        weigh(task.outs[t] + start, groups, task.source_count, task.targets[t], fetcher);
       }
     }
   }
@@ -36,10 +36,6 @@ class CenteredConversion {
     typename A::Vector y[kMaxNarrowSources + 1][kUnroll];
   };
 
-  static void FetchGroup(const u64* words) {
-    for (int i = 0; i < kGroupWords; i += 8) __builtin_prefetch(words + i, 0, 2);
-  }
-
   static void Prepare(Group* groups, const ConversionTask& task, int start) {
     const int count = task.source_count;
     for (Group* group = groups; group != groups + kGroups; group++, start += kGroupWords) {
@@ -49,7 +45,6 @@ class CenteredConversion {
       for (int s = 0; s < count; s++) {
         const ConversionSource& source = task.sources[s];
         const __m256i shift = _mm256_set1_epi64x(source.shift), factor = _mm256_set1_epi64x(source.factor);
-        FetchGroup(source.y + start + kConversionTile);
         CIPHERMAX_UNROLL
         for (int j = 0; j < kUnroll; j++) {
           const auto bits = A::Get(source.y + start + j * A::kLanes);
@@ -67,7 +62,7 @@ class CenteredConversion {
   // Under a small prime the high part moves a quarter as far, so half the offset will do. That halves what a product
   // adds to the low part, which then has room for every source, and for v's term as it is.
   template <bool kSmall>
-  static void Weigh(u64* out, const Group* groups, int sources, const ConversionTarget& target) {
+  static void Weigh(u64* out, const Group* groups, int sources, const ConversionTarget& target, Fetcher& fetcher) {
     const A a(*target.prime);
     const auto offset = _mm256_set1_pd(kSmall ? A::kOffset / 2 : A::kOffset);
     for (int g = 0; g < kGroups; g++) {
@@ -90,7 +85,7 @@ class CenteredConversion {
         for (auto& sum : sums) sum = A::Start(a.RoughFold(sum));
         add(kCapacity, terms);
       }
-      FetchGroup(out + kConversionTile + g * kGroupWords);
+      TickEvery<kChunkWords>(fetcher, g * kGroupWords);
       CIPHERMAX_UNROLL
       for (int j = 0; j < kUnroll; j++) {
         a.StoreLifted(out + g * kGroupWords + j * A::kLanes, a.RoughFold(sums[j], offset));

@@ -30,6 +30,7 @@ class Avx2 {
 
   static Vector Get(const u64* from) { return _mm256_loadu_pd(reinterpret_cast<const double*>(from)); }
   static void Put(u64* to, Vector x) { _mm256_storeu_pd(reinterpret_cast<double*>(to), x); }
+  static void Stream(u64* to, Vector x) { _mm256_stream_pd(reinterpret_cast<double*>(to), x); }
   static Vector FromBits(Vector x) { return _mm256_or_pd(x, _mm256_set1_pd(kTwo52)) - kTwo52; }
   static Vector Load(const u64* from) { return FromBits(Get(from)); }
   static Vector Broadcast(u64 x) { return FromBits(Bits(x)); }
@@ -47,7 +48,7 @@ class Avx2 {
   Vector Canonical(Vector x) const { return Lifted(Shrink(x)); }
   void Store(u64* to, Vector x) const { Put(to, Canonical(x)); }
   void StoreProduct(u64* to, Vector x) const { Put(to, Lifted(x)); }
-  void StoreFolded(u64* to, Vector x) const { StoreProduct(to, x); }
+  Vector Residue(Vector x) const { return Lifted(x); }
   // Stores x + 2q, which only a forward NTT can take.
   void StoreLifted(u64* to, Vector x) const { Put(to, _mm256_xor_pd(x + (q_ + q_ + kTwo52), _mm256_set1_pd(kTwo52))); }
   void PutFactor(u64* to, Vector x) const { Put(to, x); }

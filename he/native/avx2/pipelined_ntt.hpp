@@ -6,7 +6,6 @@
 //               column 2                  First   Second  Store
 //
 // A column is four vectors, a stride apart. The last two stages lie inside a vector, and take a transposed column.
-// Fetching upcoming limbs gains nothing here, since the kernels that read them are bound by arithmetic.
 #pragma once
 
 #include <immintrin.h>
@@ -18,19 +17,52 @@ namespace ciphermax {
 template <class A>
 class PipelinedNtt {
  public:
-  static void Forward(u64* data, const Prime& prime, bool lazy, const Upcoming& upcoming) {
-    const Block whole{data, prime.forward, 1};
-    if (prime.log_degree == kFullLog) return ForwardBlock<kFullLog, true>(A(prime), whole, lazy);
-    if (prime.log_degree == kToyLog) return ForwardBlock<kToyLog, true>(A(prime), whole, lazy);
-    Ntt<A>::Forward(data, prime, lazy, upcoming);
+  static void Forward(u64* data, const Prime& prime, Fetcher& fetcher) {
+    const Block whole{data, prime.forward, 1, fetcher};
+    if (prime.log_degree == kFullLog) return ForwardBlock<kFullLog, true>(A(prime), whole, false);
+    if (prime.log_degree == kToyLog) return ForwardBlock<kToyLog, true>(A(prime), whole, false);
+    Ntt<A>::Forward(data, prime, fetcher);
   }
 
-  static void Inverse(u64* out, const u64* in, const Prime& prime, const FinalFactors& factors,
-                      const Upcoming& upcoming) {
-    if (prime.log_degree == kFullLog)
-      return InverseBlock<kFullLog, true>(A(prime), {out, prime.inverse, 1}, in, factors);
-    if (prime.log_degree == kToyLog) return InverseBlock<kToyLog, true>(A(prime), {out, prime.inverse, 1}, in, factors);
-    Ntt<A>::Inverse(out, in, prime, factors, upcoming);
+  static void Inverse(u64* out, const u64* in, const Prime& prime, const FinalFactors& factors, Fetcher& fetcher) {
+    const Block whole{out, prime.inverse, 1, fetcher};
+    if (prime.log_degree == kFullLog) return InverseBlock<kFullLog, true>(A(prime), whole, in, factors);
+    if (prime.log_degree == kToyLog) return InverseBlock<kToyLog, true>(A(prime), whole, in, factors);
+    Ntt<A>::Inverse(out, in, prime, factors, fetcher);
+  }
+
+  static void OuterForward(u64* columns, u64* strip, const Prime& prime, Fetcher& fetcher) {
+    const A a(prime);
+    const Block block{strip, prime.forward, 1, fetcher, columns};
+    if (prime.log_degree == kToyLog) return Run<ForwardPass<Across<kToyLog>, true>>(a, block);
+    if (prime.log_degree != kFullLog) return Ntt<A>::OuterForward(columns, strip, prime, fetcher);
+    Run<ForwardPass<Top<kLogStrip>, true>>(a, block);
+    Run<ForwardPass<Across<kFullLog>>>(a, block);
+  }
+
+  static void InnerForward(u64* limb, int row, const Prime& prime, bool lazy, Fetcher& fetcher) {
+    const Block block = RowOf(limb, row, prime, prime.forward, fetcher);
+    if (prime.log_degree == kFullLog) return ForwardBlock<LogRowOf(kFullLog)>(A(prime), block, lazy);
+    if (prime.log_degree == kToyLog) return ForwardBlock<LogRowOf(kToyLog)>(A(prime), block, lazy);
+    Ntt<A>::InnerForward(limb, row, prime, lazy, fetcher);
+  }
+
+  static void InnerInverse(u64* out, const u64* in, int row, const Prime& prime, Fetcher& fetcher) {
+    const Block block = RowOf(out, row, prime, prime.inverse, fetcher);
+    const u64* from = in + (block.data - out);
+    if (prime.log_degree == kFullLog) return InverseBlock<LogRowOf(kFullLog)>(A(prime), block, from, {});
+    if (prime.log_degree == kToyLog) return InverseBlock<LogRowOf(kToyLog)>(A(prime), block, from, {});
+    Ntt<A>::InnerInverse(out, in, row, prime, fetcher);
+  }
+
+  static void OuterInverse(u64* strip, const u64* columns, const Prime& prime, const FinalFactors& factors,
+                           Fetcher& fetcher) {
+    const A a(prime);
+    const Block block{strip, prime.inverse, 1, fetcher, const_cast<u64*>(columns)};
+    if (prime.log_degree == kToyLog) return Run<InversePass<Across<kToyLog>, true>>(a, block, factors);
+    if (prime.log_degree != kFullLog) return Ntt<A>::OuterInverse(strip, columns, prime, factors, fetcher);
+    Run<InversePass<Across<kFullLog>>>(a, block, factors);
+    Run<InversePass<Top<kLogStrip>, true>>(a, block, factors);
   }
 
  private:
@@ -41,13 +73,21 @@ class PipelinedNtt {
   static constexpr int kFullLog = 16, kToyLog = 12;
   // A block of 2^10 words and its twiddles stay in the first-level cache.
   static constexpr int kLogLeaf = 10;
+  static constexpr int kLogStrip = __builtin_ctz(kStripWords);
 
   // `node` numbers a block in the binary tree of stages, and is also the index of its twiddle.
   struct Block {
     u64* data;
     const Twiddles& table;
     long node;
+    Fetcher& fetcher;
+    u64* columns = nullptr;  // If it is a strip: where it lies in its limb.
   };
+
+  static Block RowOf(u64* limb, int row, const Prime& prime, const Twiddles& table, Fetcher& fetcher) {
+    const int log_row = LogRowOf(prime.log_degree);
+    return {limb + (row << log_row), table, (1 << (prime.log_degree - log_row)) + row, fetcher};
+  }
 
   // Column j of a group of four. j may run on into the next group.
   struct At {
@@ -70,9 +110,25 @@ class PipelinedNtt {
                             : (at.group + at.j / 4) >> __builtin_ctzl(kStride / 16);
     }
     u64* Place(At at, int row) const { return data + 16 * at.group + 4 * at.j + (3 * Part(at) + row) * kStride; }
+    // Where a forward pass writes, and an inverse one reads.
+    u64* Inward(At at, int row) const { return Place(at, row); }
+    static void Put(u64* to, V x) { A::Put(to, x); }
     Factors Twiddle(At at, int which) const {
       return A::Twiddle(table, which == 0 ? node + Part(at) : 2 * (node + Part(at)) + which - 1);
     }
+  };
+
+  // The pass between a strip and its limb, whose columns are four neighbouring rows.
+  template <int kLogDegree, long kWidth = (kStripWords >> (kLogDegree - LogRowOf(kLogDegree)))>
+  struct Across : Columns<kLogStrip, kWidth> {
+    u64* columns;
+
+    explicit Across(const Block& block) : Columns<kLogStrip, kWidth>(block), columns(block.columns) {}
+    u64* Inward(At at, int row) const {
+      return columns + ((4 * this->Part(at) + row) << LogRowOf(kLogDegree)) +
+             ((16 * at.group + 4 * at.j) & (kWidth - 1));
+    }
+    static void Put(u64* to, V x) { (kLogDegree < kLogStreamed ? A::Put : A::Stream)(to, x); }
   };
 
   struct Two {
@@ -96,6 +152,7 @@ class PipelinedNtt {
       first = next;
     };
     for (long group = 0; group < last; group++) {
+      TickEvery<2>(block.fetcher, group);
       CIPHERMAX_UNROLL
       for (int j = 0; j < 4; j++) step(group, j, true);
     }
@@ -125,10 +182,10 @@ class PipelinedNtt {
               a.Multiply(x1 - p.b, columns.Twiddle(at, 2))};
     }
     CIPHERMAX_INLINE void Store(At at, Four x) const {
-      A::Put(columns.Place(at, 0), x.a + x.c);
-      A::Put(columns.Place(at, 1), x.a - x.c);
-      A::Put(columns.Place(at, 2), x.b + x.d);
-      A::Put(columns.Place(at, 3), x.b - x.d);
+      Shape::Put(columns.Inward(at, 0), x.a + x.c);
+      Shape::Put(columns.Inward(at, 1), x.a - x.c);
+      Shape::Put(columns.Inward(at, 2), x.b + x.d);
+      Shape::Put(columns.Inward(at, 3), x.b - x.d);
     }
   };
 
@@ -203,7 +260,7 @@ class PipelinedNtt {
     Shape columns;
     FinalFactors factors;
 
-    CIPHERMAX_INLINE V Read(At at, int row) const { return A::Get(columns.Place(at, row)); }
+    CIPHERMAX_INLINE V Read(At at, int row) const { return A::Get(columns.Inward(at, row)); }
     CIPHERMAX_INLINE Two First(At at) const {
       return {a.Multiply(Read(at, 0) - Read(at, 1), columns.Twiddle(at, 1)),
               a.Multiply(Read(at, 2) - Read(at, 3), columns.Twiddle(at, 2))};
@@ -247,7 +304,7 @@ class PipelinedNtt {
 
   template <int kLog>
   static Block Quarter(const Block& block, long i) {
-    return {block.data + (i << (kLog - 2)), block.table, 4 * block.node + i};
+    return {block.data + (i << (kLog - 2)), block.table, 4 * block.node + i, block.fetcher};
   }
 
   template <int kLog, bool kWhole = false>

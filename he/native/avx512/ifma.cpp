@@ -13,8 +13,12 @@ class Ifma : public Lanes512<IfmaLanes> {
   struct Sum {
     Vector low, high;
   };
-  struct SplitFactors {
-    Factors near, far;
+  // The twiddles inside a vector are seven eighths of the table, and waiting for them costs more than a product. In
+  // bit-reversed order w[a + b] = w[a]·w[b] when a and b share no bit. So with lane j of a block multiplied by f^j,
+  // where f is its first twiddle of the last stage, every block can take the first ones of the table. The block's first
+  // stage does that, with f^j for its own words and f^j times its twiddle for their partners.
+  struct Twist {
+    Factors own, partner;
   };
   static constexpr FactorFormat kFormat = FactorFormat::kShoup52;
   static constexpr bool kRoomy = kSmall;
@@ -32,28 +36,25 @@ class Ifma : public Lanes512<IfmaLanes> {
 
   void Store(u64* to, Vector x) const { StoreProduct(to, Settle(x)); }
   void StoreProduct(u64* to, Vector x) const { Put(to, Below(x & kMask, q_)); }
-  void StoreFolded(u64* to, Vector x) const { Put(to, Below(Shrink(x), q_)); }
-  void PutFactor(u64* to, Vector x) const { StoreFolded(to, x); }
+  Vector Residue(Vector x) const { return Below(Shrink(x), q_); }
+  void PutFactor(u64* to, Vector x) const { Put(to, Residue(x)); }
 
-  // These twiddles are seven eighths of the table, and waiting for them costs more than a second product. In
-  // bit-reversed order w[a + b] = w[a]·w[b] when a and b share no bit, so the first kNear and every kNear-th suffice.
+  static Twist TwistOf(const Twiddles& table, long node) {
+    const u64* words = table.twists + kTwistWords * node;
+    return {{Get(words), Get(words + kLanes)}, {Get(words + 2 * kLanes), Get(words + 3 * kLanes)}};
+  }
   template <int kDistinct>
-  static SplitFactors LaneTwiddles(const Twiddles& table, long index) {
-    const long near = index & (kNear - 1), far = index & -kNear;
-    if (index % (8 * kDistinct) == 0) {
-      __builtin_prefetch(table.values + far + kNear);
-      __builtin_prefetch(table.quotients + far + kNear);
-    }
-    return {{Repeated<kDistinct>(table.values + near), Repeated<kDistinct>(table.quotients + near)},
-            Twiddle(table, far)};
+  static Factors LaneTwiddles(const Twiddles& table, long index) {
+    const long first = index & ((kDistinct << (kLogTwisted - 4)) - 1);
+    return {Repeated<kDistinct>(table.values + first), Repeated<kDistinct>(table.quotients + first)};
   }
-  void Forward(Vector& x, Vector& y, SplitFactors w) const {
-    y = Multiply(y, w.near);
-    Forward(x, y, w.far);
+  void Forward(Vector& x, Vector& y, Twist twist) const {
+    x = Shoup(x, twist.own, -Broadcast(kSmall ? 7 : 0));
+    Butterfly(x, y, twist.partner);
   }
-  void Inverse(Vector& x, Vector& y, SplitFactors w) const {
-    Inverse(x, y, w.near);
-    y = Multiply(y, w.far);
+  void Inverse(Vector& x, Vector& y, Twist twist) const {
+    Inverse(x, y, twist.partner);
+    x = Multiply(x, twist.own);
   }
 
   Vector Multiply(Vector x, Factors w) const { return Shoup(x, w, Vector{}); }
@@ -61,12 +62,7 @@ class Ifma : public Lanes512<IfmaLanes> {
   // Adding to a quotient is free, and takes multiples of q off the remainder.
   Vector Enter(Vector x) const { return kSmall ? x + (q_ << 2) + twice_q_ : x; }
   Vector Center(Vector x) const { return Low(x, High(-Broadcast(7), x, reciprocal_), minus_q_); }
-  void Forward(Vector& x, Vector& y, Factors w) const {
-    const Vector product = Shoup(y, w, Broadcast(kSmall ? 1 : 0));
-    if (!kSmall) x = Shrink(x);
-    y = (kSmall ? x : x + twice_q_) - product;
-    x += product;
-  }
+  void Forward(Vector& x, Vector& y, Factors w) const { Butterfly(x = kSmall ? x : Shrink(x), y, w); }
 
   Vector Settle(Vector x) const { return kSmall ? Barrett(x) : Shrink(x); }
   void Inverse(Vector& x, Vector& y, Factors w) const {
@@ -90,10 +86,14 @@ class Ifma : public Lanes512<IfmaLanes> {
   static Vector High(Vector sum, Vector x, Vector y) { return Words(_mm512_madd52hi_epu64(Raw(sum), Raw(x), Raw(y))); }
 
  private:
-  // With their quotients these are 8 KiB, which stay in the first-level cache beside a block of the transform.
-  static constexpr long kNear = 512;
   static constexpr u64 kMask = (u64{1} << 52) - 1;
 
+  // The product is summed straight onto x, which spares a register that would have to be cleared.
+  void Butterfly(Vector& x, Vector& y, Factors w) const {
+    const Vector both = kSmall ? x + x : x + x + twice_q_;
+    x = Low(Low(x, y, w.value), High(Broadcast(kSmall ? 1 : 0), y, w.quotient), minus_q_);
+    y = both - x;
+  }
   Vector Barrett(Vector x) const { return Low(x, High(Vector{}, x, reciprocal_), minus_q_); }
   Vector Shoup(Vector x, Factors w, Vector extra) const {
     return Low(Low(Vector{}, x, w.value), High(extra, x, w.quotient), minus_q_);

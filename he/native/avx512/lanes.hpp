@@ -29,6 +29,13 @@ struct Lanes512 {
     return x;
   }
   static void Put(u64* to, Vector x) { _mm512_storeu_si512(to, Raw(x)); }
+  static void Stream(u64* to, Vector x) {
+#ifdef __AVX512F__
+    _mm512_stream_si512(reinterpret_cast<__m512i*>(to), Raw(x));
+#else
+    Put(to, x);
+#endif
+  }
   static Vector Broadcast(u64 x) { return Vector{} + x; }
   static Factors Constant(Factor factor) { return {Broadcast(factor.value), Broadcast(factor.quotient)}; }
   static Factors Twiddle(const Twiddles& table, long at) { return Constant({table.values[at], table.quotients[at]}); }

@@ -11,14 +11,14 @@ namespace ciphermax {
 template <class A>
 class PairedConversion {
  public:
-  static void Convert(const ConversionTask& task, int start, int end) {
-    if (!task.narrow) return Elementwise<A>::Convert(task, start, end);
-    for (; start < end; start += kConversionTile) {
+  static void Convert(const ConversionTask& task, Fetcher& fetcher) {
+    if (!task.narrow) return Elementwise<A>::Convert(task, fetcher);
+    for (int start = 0; start < kStripWords; start += kConversionTile) {
       Group groups[kGroups];
       Prepare(groups, task, start);
       int t = 0;
-      for (; t + 1 < task.target_count; t += 2) Weigh<2>(groups, task, t, start);
-      if (t < task.target_count) Weigh<1>(groups, task, t, start);
+      for (; t + 1 < task.target_count; t += 2) Weigh<2>(groups, task, t, start, fetcher);
+      if (t < task.target_count) Weigh<1>(groups, task, t, start, fetcher);
     }
   }
 
@@ -44,10 +44,7 @@ class PairedConversion {
       CIPHERMAX_UNROLL
       for (V& sum : quotient) sum = A::Broadcast(u64{1} << 55);
       const auto take = [&](int s, int j) __attribute__((always_inline)) {
-        const u64* from = task.sources[s].y + start + j * A::kLanes;
-        // The others are fetched as the targets that replace them.
-        if (s >= task.target_count) __builtin_prefetch(from + kConversionTile, 0, 2);
-        const V y = A::Load(from);
+        const V y = A::Load(task.sources[s].y + start + j * A::kLanes);
         quotient[j] += Estimate(task.sources[s], y);
         return y;
       };
@@ -72,10 +69,11 @@ class PairedConversion {
 
   // Two targets at a time share their loads.
   template <int kTargets>
-  static void Weigh(const Group* groups, const ConversionTask& task, int first, int start) {
+  static void Weigh(const Group* groups, const ConversionTask& task, int first, int start, Fetcher& fetcher) {
     const ConversionTarget* targets = task.targets + first;
     const int count = task.source_count;
     for (const Group* group = groups; group != groups + kGroups; group++, start += kGroupWords) {
+      Tick(fetcher);
       V low[kTargets][kUnroll], high[kTargets][kUnroll];
       CIPHERMAX_UNROLL
       for (int t = 0; t < kTargets; t++) {
@@ -114,7 +112,6 @@ class PairedConversion {
         for (int j = 0; j < kUnroll; j++, out += A::kLanes) {
           const V carry = A::Words(_mm512_srai_epi64(A::Raw(low[t][j]), 52));
           A::Put(out, high[t][j] + carry - A::High(V{}, A::Low(V{}, low[t][j], inverse), q));
-          __builtin_prefetch(out + kConversionTile, 1, 2);
         }
       }
     }

@@ -22,8 +22,8 @@ class Wide : public Lanes512<Wide> {
 
   void Store(u64* to, Vector x) const { StoreProduct(to, Settle(x)); }
   void StoreProduct(u64* to, Vector x) const { Put(to, Below(x, q_)); }
-  void StoreFolded(u64* to, Vector x) const { StoreProduct(to, x); }
-  void PutFactor(u64* to, Vector x) const { StoreFolded(to, x); }
+  Vector Residue(Vector x) const { return Below(x, q_); }
+  void PutFactor(u64* to, Vector x) const { StoreProduct(to, x); }
 
   template <int kDistinct>
   static Factors LaneTwiddles(const Twiddles& table, long index) {

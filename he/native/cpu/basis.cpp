@@ -1,32 +1,62 @@
 // The two operations made of a basis conversion alone: dividing by primes, and raising the modulus.
-#include "basis_change.hpp"
 #include "cpu_backend.hpp"
+#include "digits.hpp"
 
 namespace ciphermax {
+namespace {
+
+// Ends a division at one prime, in the limb that the conversion left.
+class Quotient : public SpanTask {
+ public:
+  // With `room`, the quotient goes on into its inverse NTT.
+  Quotient(const Field& field, u64* limb, const u64* dividend, u64 inverse, u64* room)
+      : field_(field), limb_(limb), room_(room), program_(field) {
+    Terms terms;
+    terms.Add(WholeLimb(dividend));
+    terms.transformed = limb;
+    terms.factor = inverse;
+    program_.Write(WholeLimb(limb), std::move(terms));
+  }
+
+  void Expect(Words row, Expected& expected) const override {
+    program_.Expect(row, expected);
+    field_.ExpectForward(row, expected);
+    if (room_ == nullptr) return;
+    field_.ExpectInverse(row, expected);
+    expected.Add(room_, row);
+  }
+
+  void Run(Words row, Fetcher& fetcher) override {
+    field_.InnerForward(limb_, row, true, fetcher);
+    program_.Run(row);
+    if (room_ != nullptr) field_.InnerInverse(room_, limb_, row, fetcher);
+  }
+
+ private:
+  const Field& field_;
+  u64 *const limb_, *const room_;
+  TileProgram program_;
+};
+
+}  // namespace
 
 void CpuBackend::DivideItem(Buffer& out, int out_item, const Buffer& in, int item, int first_poly, int limbs,
-                            const std::function<void(int, const u64*)>& then) {
+                            Digits* digits) {
   const int kept = out.shape.limbs, polys = out.shape.polys;
   const ConversionName name = DivisionOf(limbs, in.shape.special, kept, ring());
   const auto input = [&](int poly, int prime) { return cpu_.LimbOf(in, item, first_poly + poly, prime); };
   BasisChange change(cpu_);
   for (int poly = 0; poly < polys; poly++) change.Add(name);
-  cpu_.threads.For(static_cast<int>(name.sources.size()) * polys, [&](int task) {
-    change.Enter(task % polys, task / polys, input(task % polys, name.sources[task / polys]));
-  });
+  change.Enter(input);
   change.Convert();
-  cpu_.threads.For(kept * polys, [&](int task) {
+  for (int poly = 0; poly < polys; poly++) {
+    for (int prime = 0; prime < kept; prime++) CpuRing::Adopt(out, out_item, poly, prime, change.Take(poly, prime));
+  }
+  cpu_.ForRows(kept * polys, [&](int task) {
     const int prime = task / polys, poly = task % polys;
-    u64* limb = CpuRing::Adopt(out, out_item, poly, prime, change.Take(poly, prime));
-    cpu_.FieldOf(prime).LazyForwardNtt(limb, {{input(poly, prime)}, 1});
-    Terms terms;
-    terms.Add(WholeLimb(input(poly, prime)));
-    terms.transformed = limb;
-    terms.factor = change.conversion(poly).inverses[prime];
-    TileProgram program(cpu_.FieldOf(prime));
-    program.Write(WholeLimb(limb), std::move(terms));
-    program.Run(0, ring().degree());
-    if (then) then(prime, limb);
+    return std::make_shared<Quotient>(cpu_.FieldOf(prime), cpu_.LimbOf(out, out_item, poly, prime), input(poly, prime),
+                                      change.conversion(poly).inverses[prime],
+                                      digits != nullptr ? digits->Room(prime) : nullptr);
   });
 }
 
@@ -39,12 +69,16 @@ void CpuBackend::Raise(Buffer& out, const Buffer& in) {
   const int count = shape.count * shape.polys;
   BasisChange change(cpu_);
   for (int i = 0; i < count; i++) change.Add(RaisingOf(shape, ring()));
-  cpu_.threads.For(count, [&](int i) { change.Enter(i, 0, cpu_.LimbOf(in, i / shape.polys, i % shape.polys, 0)); });
+  change.Enter([&](int i, int prime) { return cpu_.LimbOf(in, i / shape.polys, i % shape.polys, prime); });
   change.Convert();
-  cpu_.threads.For(shape.limbs * count, [&](int task) {
-    const int prime = task / count, i = task % count;
-    cpu_.FieldOf(prime).ForwardNtt(CpuRing::Adopt(out, i / shape.polys, i % shape.polys, prime, change.Take(i, prime)));
+  cpu_.ForRows(shape.limbs * count, [&](int task) {
+    return InnerForwardTask(cpu_.FieldOf(task / count), change.Room(task % count, task / count));
   });
+  for (int i = 0; i < count; i++) {
+    for (int prime = 0; prime < shape.limbs; prime++) {
+      CpuRing::Adopt(out, i / shape.polys, i % shape.polys, prime, change.Take(i, prime));
+    }
+  }
 }
 
 }  // namespace ciphermax

@@ -5,62 +5,126 @@
 namespace ciphermax {
 namespace {
 
-constexpr int kWordsPerTask = 4096;
+class InnerInverse : public SpanTask {
+ public:
+  InnerInverse(const Field& field, u64* out, const u64* in) : field_(field), out_(out), in_(in) {}
+
+  void Expect(Words row, Expected& expected) const override {
+    field_.ExpectInverse(row, expected);
+    expected.Add(in_, row);
+    expected.Add(out_, row);
+  }
+  void Run(Words row, Fetcher& fetcher) override { field_.InnerInverse(out_, in_, row, fetcher); }
+
+ private:
+  const Field& field_;
+  u64* const out_;
+  const u64* const in_;
+};
+
+class InnerForward : public SpanTask {
+ public:
+  InnerForward(const Field& field, u64* limb) : field_(field), limb_(limb) {}
+
+  void Expect(Words row, Expected& expected) const override {
+    field_.ExpectForward(row, expected);
+    expected.Add(limb_, row);
+  }
+  void Run(Words row, Fetcher& fetcher) override { field_.InnerForward(limb_, row, false, fetcher); }
+
+ private:
+  const Field& field_;
+  u64* const limb_;
+};
+
+// A few lines more than its words keep the same tile of many strips out of the same cache sets.
+struct alignas(64) Strip {
+  u64 words[kStripWords + 5 * 8];
+};
+
+// This thread's, until its next call.
+Strip* Strips(std::size_t count) {
+  thread_local std::vector<Strip> strips;
+  strips.resize(std::max(strips.size(), count));
+  return strips.data();
+}
+
+// A span stands for the strip with its number. The targets take the place of the sources.
+class StripConversion : public SpanTask {
+ public:
+  StripConversion(const CpuRing& ring, const PreparedConversion& conversion, const std::vector<LimbPool::Limb>& limbs)
+      : ring_(ring), conversion_(conversion), limbs_(limbs), rows_(ring.spec.degree() / ring.row_words()) {
+    for (const auto [shift, factor] : conversion.reciprocals) sources_.push_back({nullptr, shift, factor});
+    targets_.resize(conversion.targets.size());
+  }
+
+  void Expect(Words span, Expected& expected) const override {
+    for (std::size_t s = 0; s < sources_.size(); s++) {
+      for (int column = span.start / rows_; column < span.end / rows_; column += kChunkWords) {
+        expected.Add({limbs_[s].get() + column, rows_, ring_.row_words()});
+      }
+    }
+  }
+
+  void Run(Words span, Fetcher& fetcher) override {
+    const int column = span.start / rows_;
+    Strip* const strips = Strips(limbs_.size());
+    for (std::size_t s = 0; s < sources_.size(); s++) {
+      const Field& field = ring_.FieldOf(conversion_.sources[s]);
+      field.kernels().outer_inverse(strips[s].words, limbs_[s].get() + column, field.prime(),
+                                    conversion_.final_factors[s], fetcher);
+      sources_[s].y = strips[s].words;
+    }
+    for (std::size_t t = 0; t < targets_.size(); t++) targets_[t] = strips[t].words;
+    conversion_.kernels->convert(
+        {sources_.data(), static_cast<int>(sources_.size()), conversion_.prepared_targets.data(), targets_.data(),
+         static_cast<int>(targets_.size()), conversion_.operand_bits, conversion_.narrow},
+        fetcher);
+    for (std::size_t t = 0; t < targets_.size(); t++) {
+      const Field& field = ring_.FieldOf(conversion_.targets[t]);
+      field.kernels().outer_forward(limbs_[t].get() + column, targets_[t], field.prime(), fetcher);
+    }
+  }
+
+ private:
+  const CpuRing& ring_;
+  const PreparedConversion& conversion_;
+  const std::vector<LimbPool::Limb>& limbs_;
+  const int rows_;
+  std::vector<ConversionSource> sources_;
+  std::vector<u64*> targets_;
+};
 
 }  // namespace
 
 void BasisChange::Add(const ConversionName& name) {
-  jobs_.push_back({&ring_.ConversionOf(name), std::vector<LimbPool::Limb>(name.sources.size())});
+  jobs_.push_back({&ring_.ConversionOf(name), ring_.pool.Take(name.sources.size())});
 }
 
-u64* BasisChange::Room(int job, int source) {
-  LimbPool::Limb& limb = jobs_[job].limbs[source];
-  if (!limb) limb = ring_.pool.Take();
-  return limb.get();
-}
-
-void BasisChange::Enter(int job, int source, const u64* limb, const Upcoming& upcoming) {
-  const Conversion& of_job = conversion(job);
-  ring_.FieldOf(of_job.sources[source]).InverseNtt(Room(job, source), limb, of_job.source_factors[source], upcoming);
+void BasisChange::Enter(const std::function<const u64*(int job, int prime)>& limb_of) {
+  std::vector<std::pair<int, int>> sources;
+  for (int job = 0; job < size(); job++) {
+    for (std::size_t source = 0; source < jobs_[job].limbs.size(); source++) sources.emplace_back(job, source);
+  }
+  ring_.ForRows(static_cast<int>(sources.size()), [&](int index) {
+    const auto [job, source] = sources[index];
+    const int prime = conversion(job).sources[source];
+    return std::make_shared<InnerInverse>(ring_.FieldOf(prime), Room(job, source), limb_of(job, prime));
+  });
 }
 
 void BasisChange::Convert() {
-  const int degree = ring_.spec.degree(), words = std::min(kWordsPerTask, degree / 4);
   for (Job& job : jobs_) {
-    const PreparedConversion& conversion = *job.conversion;
-    std::vector<ConversionSource> sources;
-    for (std::size_t i = 0; i < job.limbs.size(); i++) {
-      sources.push_back({job.limbs[i].get(), conversion.reciprocals[i].shift, conversion.reciprocals[i].factor});
-    }
-    std::vector<u64*> targets;
-    for (std::size_t t = 0; t < conversion.targets.size(); t++) {
-      if (t == job.limbs.size()) job.limbs.push_back(ring_.pool.Take());
-      targets.push_back(job.limbs[t].get());
-    }
-    const ConversionTask task{sources.data(),   static_cast<int>(sources.size()), conversion.prepared_targets.data(),
-                              targets.data(),   static_cast<int>(targets.size()), conversion.operand_bits,
-                              conversion.narrow};
-    // Tile by tile, so that the sources are read from memory once and not once for each target.
-    ring_.threads.For(degree / words,
-                      [&](int part) { conversion.kernels->convert(task, part * words, (part + 1) * words); });
-    job.limbs.resize(targets.size());
+    while (job.limbs.size() < job.conversion->targets.size()) job.limbs.push_back(ring_.pool.Take());
   }
+  ring_.ForSpans(size(), kStripWords, [this](int job) {
+    return std::make_shared<StripConversion>(ring_, conversion(job), jobs_[job].limbs);
+  });
+  for (Job& job : jobs_) job.limbs.resize(job.conversion->targets.size());
 }
 
-Upcoming After(const std::vector<u64*>& limbs, std::size_t index, const std::vector<const u64*>& later) {
-  Upcoming upcoming{};
-  if (index + 1 < limbs.size()) upcoming.limbs[upcoming.count++] = limbs[index + 1];
-  if (index < later.size()) upcoming.limbs[upcoming.count++] = later[index];
-  return upcoming;
-}
-
-Upcoming Lookahead::Next() {
-  const int left = static_cast<int>(limbs_.size());
-  const int share = std::min(Upcoming::kMost, (left + transforms_ - 1) / transforms_);
-  Upcoming upcoming{};
-  for (; upcoming.count < share; limbs_.pop_back()) upcoming.limbs[upcoming.count++] = limbs_.back();
-  transforms_--;
-  return upcoming;
+std::shared_ptr<SpanTask> InnerForwardTask(const Field& field, u64* limb) {
+  return std::make_shared<InnerForward>(field, limb);
 }
 
 }  // namespace ciphermax

@@ -1,5 +1,6 @@
-// Polynomials on their way through basis conversions: `Enter` each source limb, `Convert` once, and then the targets
-// await their NTTs. Callers interleave these steps with their own, so that a limb is used while it is in the cache.
+// Polynomials on their way through basis conversions. Each source takes the inner stages of its inverse NTT into its
+// room. `Convert` takes the outer stages of both NTTs, and the targets then await their inner ones. Callers join the
+// inner stages with their own work, so that a row is used while it is in the cache.
 #pragma once
 
 #include "cpu_ring.hpp"
@@ -14,34 +15,24 @@ class BasisChange {
   const PreparedConversion& conversion(int job) const { return *jobs_[job].conversion; }
   int size() const { return static_cast<int>(jobs_.size()); }
 
-  // A limb that a source may be written to before it enters.
-  u64* Room(int job, int source);
-  void Enter(int job, int source, const u64* limb, const Upcoming& upcoming = {});
+  // Of a source before `Convert`, and of a target after it.
+  u64* Room(int job, int index) const { return jobs_[job].limbs[index].get(); }
+  // For callers that have no work of their own on the sources.
+  void Enter(const std::function<const u64*(int job, int prime)>& limb_of);
   void Convert();
   LimbPool::Limb Take(int job, int target) { return std::move(jobs_[job].limbs[target]); }
 
  private:
   struct Job {
     const PreparedConversion* conversion;
-    std::vector<LimbPool::Limb> limbs;  // The sources, and then the targets in the same memory.
+    std::vector<LimbPool::Limb> limbs;
   };
 
   CpuRing& ring_;
   std::vector<Job> jobs_;
 };
 
-// What the NTT of one of `limbs` should fetch: the next of them, and one of the limbs that are needed after them all.
-Upcoming After(const std::vector<u64*>& limbs, std::size_t index, const std::vector<const u64*>& later);
-
-// Hands limbs that will soon be needed to the NTTs that come before, in equal shares.
-class Lookahead {
- public:
-  Lookahead(std::vector<const u64*> limbs, int transforms) : limbs_(std::move(limbs)), transforms_(transforms) {}
-  Upcoming Next();
-
- private:
-  std::vector<const u64*> limbs_;
-  int transforms_;
-};
+// The inner stages of a forward NTT, where no other work can go with them.
+std::shared_ptr<SpanTask> InnerForwardTask(const Field& field, u64* limb);
 
 }  // namespace ciphermax

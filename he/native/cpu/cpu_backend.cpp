@@ -68,7 +68,7 @@ void CpuBackend::Lift(Buffer& out, int item, const std::vector<std::int64_t>& co
     terms.constant = bias;
     TileProgram program(field);
     program.Write(WholeLimb(whole), std::move(terms));
-    program.Run(0, static_cast<int>(size));
+    program.FetchAndRun({0, static_cast<int>(size)});
     field.ShortForwardNtt(whole, static_cast<int>(size));
     for (std::size_t i = 0; run > 1 && i < words; i++) limb[i] = scratch[i * run];
   });
@@ -79,7 +79,13 @@ void CpuBackend::InverseNtt(Buffer& out, const Buffer& in) {
   cpu_.threads.For(static_cast<int>(shape.limb_count()), [&](int task) {
     const int prime = shape.PrimeAt(task % shape.width(), ring());
     const int poly = task / shape.width() % shape.polys, item = task / shape.width() / shape.polys;
-    cpu_.FieldOf(prime).InverseNtt(cpu_.LimbOf(out, item, poly, prime), cpu_.LimbOf(in, item, poly, prime), 1);
+    u64 *to = cpu_.LimbOf(out, item, poly, prime), *from = cpu_.LimbOf(in, item, poly, prime);
+    Expected expected;
+    for (int row = cpu_.row_words(); row < shape.words; row += cpu_.row_words()) {
+      for (const u64* limb : {from, to}) expected.Add(limb, {row, row + cpu_.row_words()});
+    }
+    Fetcher fetcher = expected.Start();
+    cpu_.FieldOf(prime).InverseNtt(to, from, fetcher);
   });
 }
 
@@ -93,7 +99,7 @@ void CpuBackend::SumProducts(Buffer& out, const ProductSum& sum) {
     for (int poly = 0; poly < shape.polys; poly++) {
       program.Write(WholeLimb(cpu_.LimbOf(out, item, poly, prime)), cpu_.TermsOf(sum, shape, item, poly, position));
     }
-    program.Run(task % 2 * half, (task % 2 + 1) * half);
+    program.FetchAndRun({task % 2 * half, (task % 2 + 1) * half});
   });
 }
 

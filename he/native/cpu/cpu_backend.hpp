@@ -1,9 +1,11 @@
-// The back end that runs on this processor's cores, a limb to a task.
+// The back end that runs on this processor's cores.
 #pragma once
 
 #include "cpu_ring.hpp"
 
 namespace ciphermax {
+
+class Digits;
 
 class CpuBackend : public Backend {
  public:
@@ -26,9 +28,9 @@ class CpuBackend : public Backend {
   Counters Finish() override;
 
  private:
-  // `then` gets each limb of the result while it is in the cache.
+  // With `digits`, the one polynomial of the result enters those while it is in the cache.
   void DivideItem(Buffer& out, int out_item, const Buffer& in, int item, int first_poly, int limbs,
-                  const std::function<void(int prime, const u64* limb)>& then = nullptr);
+                  Digits* digits = nullptr);
 
   CpuRing cpu_;
 };

@@ -47,8 +47,10 @@ Permutation CpuRing::PermutationOf(u32 galois) {
     const std::vector<u32> sources = AutomorphismSources(spec, galois);
     patterns.resize(64);
     for (std::size_t i = 0; i < sources.size(); i++) {
-      if (i % 8 == 0) blocks.push_back(sources[i]);
-      patterns[blocks.back() % 8 * 8 + i % 8] = sources[i] % 8;
+      const auto first = static_cast<std::uint16_t>(sources[i]);
+      if (i % 8 == 0)
+        blocks.push_back({static_cast<std::uint16_t>(first & ~7), static_cast<std::uint16_t>(first % 8 * 8)});
+      patterns[blocks.back().pattern + i % 8] = sources[i] % 8;
     }
     blocks.resize(blocks.size() + kSwitchHeadStart / 8);
   }

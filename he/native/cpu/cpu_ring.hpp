@@ -6,7 +6,7 @@
 
 #include "key_tile.hpp"
 #include "prepared_conversion.hpp"
-#include "thread_pool.hpp"
+#include "spans.hpp"
 #include "tile_program.hpp"
 
 namespace ciphermax {
@@ -31,6 +31,12 @@ class CpuRing {
   static u64* Adopt(Buffer& buffer, int item, int poly, int position, LimbPool::Limb limb);
   int ShiftOf(const Buffer& buffer) const { return spec.log_degree + 1 - BitLength(buffer.shape.words); }
 
+  int row_words() const { return 1 << LogRowOf(spec.log_degree); }
+
+  // Runs `count` tasks, each on all its spans of so many words.
+  void ForSpans(int count, int words, const MakeTask& make) { RunSpans(threads, count, spec.degree(), words, make); }
+  void ForRows(int count, const MakeTask& make) { ForSpans(count, row_words(), make); }
+
   // One limb of a sum whose result has this shape.
   Terms TermsOf(const ProductSum& sum, const Shape& shape, int item, int poly, int position) const;
 
@@ -44,7 +50,7 @@ class CpuRing {
 
  private:
   struct Automorphism {
-    std::vector<std::uint16_t> blocks;
+    std::vector<BlockSource> blocks;
     std::vector<u64> patterns;
   };
 

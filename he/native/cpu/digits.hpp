@@ -9,19 +9,6 @@ namespace ciphermax {
 
 class Digits {
  public:
-  // What one prime needs of the digits. Its own digit has no limb here: that is the polynomial itself.
-  struct AtPrime {
-    std::vector<LimbPool::Limb> limbs;
-
-    std::vector<u64*> Untransformed() const {
-      std::vector<u64*> found;
-      for (const LimbPool::Limb& limb : limbs) {
-        if (limb) found.push_back(limb.get());
-      }
-      return found;
-    }
-  };
-
   // There are none without a key.
   Digits(CpuRing& ring, const Shape& shape, const Buffer* key)
       : change_(ring), limbs_(shape.limbs), size_(key != nullptr ? key->shape.digit_size() : 1) {
@@ -29,21 +16,19 @@ class Digits {
     for (const ConversionName& name : DigitConversions(shape, size_, ring.spec)) change_.Add(name);
   }
 
-  u64* Room(int prime) { return change_.Room(prime / size_, prime % size_); }
-  void Enter(int prime, const u64* limb, const Upcoming& upcoming = {}) {
-    change_.Enter(prime / size_, prime % size_, limb, upcoming);
+  int count() const { return change_.size(); }
+  // As `BasisChange` has these.
+  u64* Room(int prime) const { return change_.Room(prime / size_, prime % size_); }
+  void Enter(const std::function<const u64*(int prime)>& limb_of) {
+    change_.Enter([&](int, int prime) { return limb_of(prime); });
   }
   void Convert() { change_.Convert(); }
 
-  AtPrime Take(int position) {
-    AtPrime taken;
-    for (int digit = 0; digit < change_.size(); digit++) {
-      const int first = digit * size_, end = std::min(first + size_, limbs_);
-      LimbPool::Limb& limb = taken.limbs.emplace_back();
-      if (position >= first && position < end) continue;
-      limb = change_.Take(digit, position < first ? position : position - (end - first));
-    }
-    return taken;
+  // A converted digit at one prime. Null at its own, where it is the polynomial itself.
+  u64* At(int digit, int position) const {
+    const int first = digit * size_, end = std::min(first + size_, limbs_);
+    if (position >= first && position < end) return nullptr;
+    return change_.Room(digit, position < first ? position : position - (end - first));
   }
 
  private:

@@ -66,29 +66,32 @@ class Elementwise {
         CIPHERMAX_UNROLL
         for (int j = 0; j < kUnroll; j++) A::Include(sums[j], A::Load(left + j * kLanes));
       }
-      u64* out = const_cast<u64*>(open(dot.out));
+      u64* out = const_cast<u64*>(dot.in_tile ? dot.out.words + i : open(dot.out));
       if (dot.scaled) {
         const auto factor = a.Constant(dot.factor);
         CIPHERMAX_UNROLL
         for (int j = 0; j < kUnroll; j++) a.StoreProduct(out + j * kLanes, a.Multiply(a.Fold(sums[j]), factor));
       } else {
         CIPHERMAX_UNROLL
-        for (int j = 0; j < kUnroll; j++) a.StoreFolded(out + j * kLanes, a.Fold(sums[j]));
+        for (int j = 0; j < kUnroll; j++) A::Put(out + j * kLanes, a.Residue(a.Fold(sums[j])));
       }
     }
   }
 
-  static void Convert(const ConversionTask& task, int start, int end) {
+  static void Convert(const ConversionTask& task, Fetcher& fetcher) {
     // The sources and v, in the arithmetic's own form.
     alignas(64) u64 rows[kMaxSources + 1][kConversionTile];
     const int count = task.source_count;
-    for (; start < end; start += kConversionTile) {
+    for (int start = 0; start < kStripWords; start += kConversionTile) {
       Quotient(rows[count], task, start);
       for (int s = 0; s <= count; s++) {
         const u64* from = s < count ? task.sources[s].y + start : rows[s];
         for (int i = 0; i < kConversionTile; i += kLanes) A::Put(rows[s] + i, A::Load(from + i));
       }
-      for (int t = 0; t < task.target_count; t++) Weigh(task.outs[t] + start, rows, task, task.targets[t]);
+      for (int t = 0; t < task.target_count; t++) {
+        for (int i = 0; i < kConversionTile; i += kChunkWords) Tick(fetcher);
+        Weigh(task.outs[t] + start, rows, task, task.targets[t]);
+      }
     }
   }
 
@@ -121,7 +124,7 @@ class Elementwise {
         for (int j = 0; j < kUnroll; j++) a.Accumulate(sums[j], A::Get(rows[s] + i + j * kLanes), weight);
       }
       CIPHERMAX_UNROLL
-      for (int j = 0; j < kUnroll; j++) a.StoreFolded(out + i + j * kLanes, a.Fold(sums[j]));
+      for (int j = 0; j < kUnroll; j++) A::Put(out + i + j * kLanes, a.Residue(a.Fold(sums[j])));
     }
   }
 };
@@ -134,6 +137,10 @@ constexpr Kernels KernelsOf(decltype(Kernels::convert) convert = Elementwise<A>:
           SlotFft<A>::Reduce,
           Transform::Forward,
           Transform::Inverse,
+          Transform::OuterForward,
+          Transform::InnerForward,
+          Transform::InnerInverse,
+          Transform::OuterInverse,
           Elementwise<A>::DotProduct,
           convert,
           K::SumPairs,

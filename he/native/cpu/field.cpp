@@ -47,14 +47,44 @@ Twiddles Field::MakeTwiddles(const std::vector<u64>& powers, LimbPool& pool) {
     values[i] = factor.value;
     quotients[i] = factor.quotient;
   }
-  return {values, quotients};
+  return {values, quotients, kernels_->format == FactorFormat::kShoup52 ? MakeTwists(powers, pool) : nullptr};
+}
+
+const u64* Field::MakeTwists(const std::vector<u64>& powers, LimbPool& pool) {
+  constexpr int kLanes = 8, kLogLast = kLogTwisted - 1;
+  u64* const twists = tables_.emplace_back(pool.Take()).get();
+  for (std::size_t node = 1; node < powers.size() >> kLogLast; node++) {
+    u64 *words = twists + kTwistWords * node, power = 1;
+    for (int lane = 0; lane < kLanes; lane++, words++) {
+      const Factor own = FactorOf(power), partner = FactorOf(MulMod(power, powers[node], q()));
+      words[0] = own.value;
+      words[kLanes] = own.quotient;
+      words[2 * kLanes] = partner.value;
+      words[3 * kLanes] = partner.quotient;
+      power = MulMod(power, powers[node << kLogLast], q());
+    }
+  }
+  return twists;
+}
+
+void Field::Expect(const Twiddles& table, Words row, Expected& expected) const {
+  const int degree = 1 << prime_.log_degree;
+  const auto nodes = [&](int log_size) {
+    return Words{(degree + row.start) >> log_size, (degree + row.end) >> log_size};
+  };
+  for (int log_size = kLogTwisted; log_size > 3; log_size--) {
+    expected.Add(table.values, nodes(log_size));
+    expected.Add(table.quotients, nodes(log_size));
+  }
+  const auto [first, end] = nodes(kLogTwisted);
+  if (table.twists != nullptr) expected.Add(table.twists, {first * kTwistWords, end * kTwistWords});
 }
 
 Factor Field::FactorOf(u64 w) const { return MakeFactor(w, q(), kernels_->format); }
 
-void Field::InverseNtt(u64* out, const u64* in, u64 factor, const Upcoming& upcoming) const {
-  const u64 sum = MulMod(factor, inverse_degree_, q()), difference = MulMod(sum, last_inverse_twiddle_, q());
-  kernels_->inverse_ntt(out, in, prime_, {FactorOf(sum), FactorOf(difference)}, upcoming);
+FinalFactors Field::FinalFactorsOf(u64 factor) const {
+  const u64 sum = MulMod(factor, inverse_degree_, q());
+  return {FactorOf(sum), FactorOf(MulMod(sum, last_inverse_twiddle_, q()))};
 }
 
 }  // namespace ciphermax

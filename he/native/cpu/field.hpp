@@ -7,6 +7,7 @@
 #include "../backend.hpp"
 #include "kernels.hpp"
 #include "limb_pool.hpp"
+#include "spans.hpp"
 
 namespace ciphermax {
 
@@ -25,25 +26,36 @@ class Field {
   const Prime& prime() const { return prime_; }
   Factor FactorOf(u64 w) const;
 
-  void ForwardNtt(u64* limb, const Upcoming& upcoming = {}) const {
-    kernels_->forward_ntt(limb, prime_, false, upcoming);
-  }
+  void ForwardNtt(u64* limb, Fetcher& fetcher) const { kernels_->forward_ntt(limb, prime_, fetcher); }
   // Of a polynomial in X^(N / words). In bit-reversed order, its twiddles are the first of the whole table.
   void ShortForwardNtt(u64* limb, int words) const {
     Prime shorter = prime_;
     shorter.log_degree = BitLength(words) - 1;
-    kernels_->forward_ntt(limb, shorter, false, {});
+    Fetcher idle = IdleFetcher();
+    kernels_->forward_ntt(limb, shorter, idle);
   }
-  // Only the `transformed` of a dot product can read the result.
-  void LazyForwardNtt(u64* limb, const Upcoming& upcoming) const {
-    kernels_->forward_ntt(limb, prime_, true, upcoming);
+  void InverseNtt(u64* out, const u64* in, Fetcher& fetcher) const {
+    kernels_->inverse_ntt(out, in, prime_, FinalFactorsOf(1), fetcher);
   }
-  void InverseNtt(u64* out, const u64* in, u64 factor, const Upcoming& upcoming = {}) const;
+  // Only the `transformed` of a sum can read a lazy result.
+  void InnerForward(u64* limb, Words row, bool lazy, Fetcher& fetcher) const {
+    kernels_->inner_forward(limb, row.start >> LogRowOf(prime_.log_degree), prime_, lazy, fetcher);
+  }
+  void InnerInverse(u64* out, const u64* in, Words row, Fetcher& fetcher) const {
+    kernels_->inner_inverse(out, in, row.start >> LogRowOf(prime_.log_degree), prime_, fetcher);
+  }
+  void ExpectForward(Words row, Expected& expected) const { Expect(prime_.forward, row, expected); }
+  void ExpectInverse(Words row, Expected& expected) const { Expect(prime_.inverse, row, expected); }
+  // With which an inverse NTT also multiplies by `factor`.
+  FinalFactors FinalFactorsOf(u64 factor) const;
   // The prime as the kernels for `bits` bits want it, if those are wider than its own.
   const Prime& PrimeFor(int bits) const { return bits > 50 ? wide_prime_ : prime_; }
 
  private:
+  // What the inner stages read of a table, but for those inside a vector.
+  void Expect(const Twiddles& table, Words row, Expected& expected) const;
   Twiddles MakeTwiddles(const std::vector<u64>& powers, LimbPool& pool);
+  const u64* MakeTwists(const std::vector<u64>& powers, LimbPool& pool);
 
   const Kernels* kernels_;
   Prime prime_, wide_prime_;

@@ -16,6 +16,31 @@ using u128 = unsigned __int128;
 constexpr int kTile = 256;
 constexpr int kShortestNtt = 1024;
 
+// Seen as rows, a limb's NTT has outer stages, which mix each column, and inner ones, which mix each row. So the inner
+// stages can go with other work on a row, and the outer ones with a conversion of a strip of columns.
+static constexpr int LogRowOf(int log_degree) { return log_degree < 11 ? 9 : log_degree < 14 ? log_degree - 2 : 12; }
+constexpr int kStripWords = 1024;
+// From this degree on, results are written past the caches. They would be gone from there before they are read.
+constexpr int kLogStreamed = 16;
+// See `Twist` in avx512/ifma.cpp.
+constexpr int kLogTwisted = 9, kTwistWords = 32;
+
+// Words that will be read or written soon: `count` chunks, `stride` words apart.
+constexpr int kChunkWords = 64;
+struct Chunks {
+  const u64* first;
+  int count, stride;
+};
+
+// Kernels leave the memory bus idle while they compute, so at each tick they fetch words of the next task.
+struct Fetcher {
+  static constexpr int kWhole = 256;
+  const Chunks* present;  // The last of the list has no stride, and never ends.
+  // In chunks times kWhole.
+  u64 reached, pace;
+  long ticks;
+};
+
 // How a kernel set wants a constant factor w: with Shoup's quotient at 64 or 52 bits, or as a double in ±q/2 with w/q.
 enum class FactorFormat { kShoup64, kShoup52, kDouble };
 
@@ -28,6 +53,7 @@ struct Factor {
 struct Twiddles {
   const u64* values;
   const u64* quotients;
+  const u64* twists;  // Only with kShoup52: for each node, a `Twist`.
 };
 
 struct Prime {
@@ -76,6 +102,7 @@ struct Span {
 // out = (constant + transformed + Σ a·b) · factor. `transformed` is null, or a limb from a lazy forward NTT.
 struct Dot {
   Stream out;
+  bool in_tile;  // The result holds only the present tile.
   Span<VectorTerm> vectors;
   Span<RunTerm> runs;
   Span<ScalarTerm> scalars;
@@ -85,15 +112,19 @@ struct Dot {
   Factor factor;
 };
 
-// An automorphism keeps aligned blocks of any size together. For each block of eight words, `blocks` has the source of
-// its first word. The low three bits of that choose one of eight `patterns`, which places all eight in their block.
-struct Permutation {
-  const std::uint16_t* blocks;
-  const u64* patterns;
+// An automorphism keeps aligned blocks of any size together. Each block of eight words comes from one block, in the
+// order of one of eight patterns.
+struct BlockSource {
+  std::uint16_t block, pattern;  // Where each starts.
 };
 
-// A key switch fetches what it permutes this many words ahead, so `blocks` goes on that far past its end.
-constexpr int kSwitchHeadStart = 64;
+// A step fetches what it permutes this many words ahead, so `sources` goes on that far past its end.
+constexpr int kSwitchHeadStart = kTile;
+
+struct Permutation {
+  const BlockSource* sources;
+  const u64* patterns;
+};
 
 // The two polynomials of a ciphertext or of a key's digit, at one prime.
 struct LimbPair {
@@ -107,6 +138,7 @@ struct LimbStep {
   const u64* const* digits;
   const LimbPair* key;  // For each digit, from the start of the span.
   int digit_count;
+  bool fetches;  // Its words have not been expected.
 };
 
 // A weight of one step. Each of its words serves 2^shift words, where shift is zero or at least 3.
@@ -116,7 +148,7 @@ struct StepWeight {
   int shift;
 };
 
-// A span of words, which are a multiple of kSwitchHeadStart. It is the same span in every limb.
+// A span of words, which are a multiple of kTile. It is the same span in every limb.
 struct Words {
   int start, end;
 };
@@ -134,11 +166,13 @@ struct PairProduct {
 struct PairTerm {
   LimbPair a;
   u64 scalar;
+  bool in_tile;  // It holds only the present tile.
 };
 
 struct DigitTerm {
   const u64* digit;
   LimbPair key;  // From the start of the tile.
+  bool in_tile;  // So is the digit.
 };
 
 // The first two polynomials of (constant + Σ a·b + Σ scalar·a + Σ digit·key + transformed) · factor. With a factor,
@@ -192,13 +226,6 @@ struct ConversionTask {
   bool narrow;
 };
 
-// Limbs that will be read next. An NTT leaves the memory bus idle, so it fetches them into the cache as it goes.
-struct Upcoming {
-  static constexpr int kMost = 4;
-  const u64* limbs[kMost];
-  int count;
-};
-
 constexpr int kFewestEmbedded = 64;
 
 // How slots become coefficients, with the factors of slot_twiddles.hpp.
@@ -213,21 +240,27 @@ struct Kernels {
   bool (*embed)(double* coefficients, double* slots, int count, const Embedding& embedding);
   // Rounds coefficients that are smaller than q − 1 and 2^50.
   void (*reduce)(u64* out, const double* coefficients, int count, u64 q);
-  // In place. It also takes the results of `convert`, which need not be canonical.
-  void (*forward_ntt)(u64* limb, const Prime& prime, bool lazy, const Upcoming& upcoming);
-  void (*inverse_ntt)(u64* out, const u64* in, const Prime& prime, const FinalFactors& factors,
-                      const Upcoming& upcoming);
+  void (*forward_ntt)(u64* limb, const Prime& prime, Fetcher& fetcher);
+  void (*inverse_ntt)(u64* out, const u64* in, const Prime& prime, const FinalFactors& factors, Fetcher& fetcher);
+  // From a strip, which it overwrites, to those columns of a limb. The results of `convert` need not be canonical.
+  void (*outer_forward)(u64* columns, u64* strip, const Prime& prime, Fetcher& fetcher);
+  void (*inner_forward)(u64* limb, int row, const Prime& prime, bool lazy, Fetcher& fetcher);
+  void (*inner_inverse)(u64* out, const u64* in, int row, const Prime& prime, Fetcher& fetcher);
+  void (*outer_inverse)(u64* strip, const u64* columns, const Prime& prime, const FinalFactors& factors,
+                        Fetcher& fetcher);
   // Over the tile at word `start`.
   void (*dot)(const Dot& dot, int start, const Prime& prime);
-  // Σ y_i · weight_i + v · weight for every target, from word `start` up to `end`. Targets may overwrite sources.
-  void (*convert)(const ConversionTask& task, int start, int end);
+  // Σ y_i · weight_i + v · weight for every target, over a strip. Targets may overwrite sources.
+  void (*convert)(const ConversionTask& task, Fetcher& fetcher);
   // Over the tile at word `start`.
-  void (*sum_pairs)(const PairSum& sum, int start, const Prime& prime);
+  void (*sum_pairs)(const PairSum& sum, int start, const Prime& prime, Fetcher& fetcher);
   // outs = addends + Σ steps. The addends are two limbs or null, and may be the results.
-  void (*sum_steps)(u64* const* outs, const u64* const* addends, Span<LimbStep> steps, Words span, const Prime& prime);
-  void (*keep_step)(Switched kept, int index, const LimbStep& step, Words span, const Prime& prime);
+  void (*sum_steps)(u64* const* outs, const u64* const* addends, Span<LimbStep> steps, Words span, const Prime& prime,
+                    Fetcher& fetcher);
+  void (*keep_step)(Switched kept, int index, const LimbStep& step, Words span, const Prime& prime, Fetcher& fetcher);
   // outs = Σ weight · its step.
-  void (*weigh_steps)(u64* const* outs, Switched kept, Span<StepWeight> weights, Words span, const Prime& prime);
+  void (*weigh_steps)(u64* const* outs, Switched kept, Span<StepWeight> weights, Words span, const Prime& prime,
+                      Fetcher& fetcher);
 };
 
 // A number is the most bits that the set's primes may have. Smaller primes leave room to reduce less often.

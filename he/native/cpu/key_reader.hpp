@@ -17,6 +17,9 @@ struct PackedKey : Buffer {
   const StoredKey stored;
   const std::vector<std::size_t> starts;
   aes::RoundKeys round_keys;
+  // For each digit and position, the words before which a candidate is rejected. With those a reader can start
+  // anywhere.
+  std::vector<std::vector<int>> rejections;
 };
 
 struct alignas(64) KeyRoom {
@@ -26,13 +29,16 @@ struct alignas(64) KeyRoom {
 // This thread's, until its next call.
 KeyRoom* KeyRooms(std::size_t count);
 
-// Goes through one digit of a key at one prime, from its first word to its last. The key need not be packed.
+// Goes through one digit of a key at one prime. The key need not be packed.
 class KeyReader {
  public:
   KeyReader(const CpuRing& ring, const Buffer& key, int digit, int prime);
 
+  void Seek(int word);
   // The next kTile words of both polynomials, in `room` or where they lie.
   LimbPair Next(KeyRoom& room);
+  // Goes through the whole limb.
+  std::vector<int> FindRejections(int words);
 
  private:
   bool Make(u64* stored, u64* uniform);
@@ -42,6 +48,9 @@ class KeyReader {
   MakeKeyTile* make_;
   OpenSsl::Cipher cipher_{nullptr, nullptr};  // Without `make_`.
   KeyTile tile_{};
+  const std::uint8_t* packed_ = nullptr;
+  const std::vector<int>* rejections_ = nullptr;
+  int word_ = 0;
   u64 drawn_ = 0;  // Candidates so far, with the rejected ones.
 };
 

@@ -1,6 +1,7 @@
 // Hybrid key switching. After the digits are converted, each limb goes through its NTTs, automorphisms, key products
 // and weights span by span, so that only keys come from memory and only results go back.
 #include <deque>
+#include <set>
 
 #include "cpu_backend.hpp"
 #include "digits.hpp"
@@ -19,6 +20,15 @@ struct Decomposed {
   std::unique_ptr<Buffer> divided;  // If the input has special primes.
 };
 
+// How many rows of the digits the steps with keys take a row of their result from.
+int RowsRead(const CpuRing& ring, const KeySwitch& request) {
+  std::set<u32> moves;
+  for (const SwitchStep& step : request.steps) {
+    if (step.key != nullptr) moves.insert(step.galois % (2 * ring.spec.degree() / ring.row_words()));
+  }
+  return static_cast<int>(moves.size());
+}
+
 }  // namespace
 
 void CpuBackend::SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& request) {
@@ -33,47 +43,44 @@ void CpuBackend::SwitchKeys(const std::vector<Buffer*>& outs, const KeySwitch& r
     std::deque<Decomposed> group;
     for (int item = first; item < std::min(shape.count, first + kItemsAtOnce); item++) {
       Decomposed& own = group.emplace_back(cpu_, shape, key);
-      const auto enter = [&own](int prime, const u64* limb) { own.digits.Enter(prime, limb); };
       if (key != nullptr && input.shape.special > 0) {
         own.divided = Allocate({1, 1, shape.limbs, 0, shape.words});
-        DivideItem(*own.divided, 0, input, item, last, shape.limbs, enter);
-      } else if (key != nullptr) {
-        cpu_.threads.For(shape.limbs, [&](int prime) { enter(prime, cpu_.LimbOf(input, item, last, prime)); });
+        DivideItem(*own.divided, 0, input, item, last, shape.limbs, &own.digits);
+      } else {
+        own.digits.Enter([&](int prime) { return cpu_.LimbOf(input, item, last, prime); });
       }
       own.digits.Convert();
     }
 
-    // The special primes come first: they have one more NTT each, and long tasks are best started early.
-    cpu_.threads.For(shape.width(), [&](int task) {
-      const int position = shape.width() - 1 - task, prime = shape.PrimeAt(position, ring());
-      // The limbs that were freed last are still in the cache, and those of the results are not.
-      std::vector<LimbPool::Limb> warm = cpu_.pool.Take(2 * group.size());
-      std::vector<Digits::AtPrime> taken;
-      std::vector<LimbSwitch::Item> items;
-      std::vector<u64*> untransformed;
-      for (Decomposed& own : group) {
-        const int item = first + static_cast<int>(items.size());
-        std::vector<const u64*>& digits = items.emplace_back(LimbSwitch::Item{item, {}}).digits;
-        for (const LimbPool::Limb& limb : taken.emplace_back(own.digits.Take(position)).limbs) {
-          if (limb) {
-            digits.push_back(untransformed.emplace_back(limb.get()));
+    const int digits = group[0].digits.count();
+    const bool transforms = RowsRead(cpu_, request) == 1;
+    std::vector<std::vector<LimbSwitch::Item>> items(shape.width());
+    std::vector<std::pair<int, u64*>> untransformed;
+    for (int position = 0; position < shape.width(); position++) {
+      const int prime = shape.PrimeAt(position, ring());
+      for (const Decomposed& own : group) {
+        const int index = first + static_cast<int>(items[position].size());
+        LimbSwitch::Item& item = items[position].emplace_back(LimbSwitch::Item{index, {}, {}});
+        for (int digit = 0; digit < digits; digit++) {
+          u64* limb = own.digits.At(digit, position);
+          if (limb == nullptr) {
+            limb = own.divided ? cpu_.LimbOf(*own.divided, 0, 0, prime) : cpu_.LimbOf(input, index, last, prime);
+          } else if (transforms) {
+            item.untransformed.push_back(limb);
           } else {
-            digits.push_back(own.divided ? cpu_.LimbOf(*own.divided, 0, 0, prime)
-                                         : cpu_.LimbOf(input, item, last, prime));
+            untransformed.emplace_back(prime, limb);
           }
-        }
-        for (int poly = 0; poly < 2; poly++) {
-          CpuRing::Adopt(*outs[0], item, poly, position, std::move(warm[2 * (item - first) + poly]));
+          item.digits.push_back(limb);
         }
       }
-      // An input modulo Q counts as P times itself, which is zero at the special primes.
-      const bool passes = input.shape.special > 0 || position < shape.limbs;
-      LimbSwitch work(cpu_, request, permutations, prime, passes, std::move(items));
-      const std::vector<const u64*> gathered = work.Gathered();
-      for (std::size_t i = 0; i < untransformed.size(); i++) {
-        cpu_.FieldOf(prime).ForwardNtt(untransformed[i], After(untransformed, i, gathered));
-      }
-      request.weights.empty() ? work.SumSteps(*outs[0]) : work.WeighSteps(outs);
+    }
+    cpu_.ForRows(static_cast<int>(untransformed.size()), [&](int index) {
+      return InnerForwardTask(cpu_.FieldOf(untransformed[index].first), untransformed[index].second);
+    });
+    // Backward, since the last limbs to be transformed may still be in the cache.
+    cpu_.ForRows(shape.width(), [&](int task) {
+      const int position = shape.width() - 1 - task;
+      return std::make_shared<LimbSwitch>(cpu_, outs, request, permutations, position, items[position], transforms);
     });
   }
 }

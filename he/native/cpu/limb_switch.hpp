@@ -7,39 +7,44 @@
 
 namespace ciphermax {
 
-class LimbSwitch {
+class LimbSwitch : public SpanTask {
  public:
   struct Item {
     int index;
     std::vector<const u64*> digits;
+    // Those that await the inner stages of their NTT.
+    std::vector<u64*> untransformed;
   };
 
-  // Unless `passes`, the input's other polynomials are zero at this prime.
-  LimbSwitch(const CpuRing& ring, const KeySwitch& request, const std::vector<Permutation>& permutations, int prime,
-             bool passes, std::vector<Item> items);
+  // With `one_row`, all steps with keys take a row of their result from the same row. Only then may NTTs be left.
+  LimbSwitch(const CpuRing& ring, const std::vector<Buffer*>& outs, const KeySwitch& request,
+             const std::vector<Permutation>& permutations, int position, const std::vector<Item>& items, bool one_row);
 
-  // The input's limbs. Steps read them in scattered lines, which no hardware would fetch ahead.
-  std::vector<const u64*> Gathered() const;
-
-  void SumSteps(const Buffer& out);
-  void WeighSteps(const std::vector<Buffer*>& outs);
+  void Expect(Words span, Expected& expected) const override;
+  void Run(Words span, Fetcher& fetcher) override;
 
  private:
-  std::array<u64*, 2> Limbs(const Buffer& buffer, int item) const;
+  using Pair = std::array<u64*, 2>;
+
   const LimbStep* StepsOf(int item) const { return steps_.data() + item * request_.steps.size(); }
+  Words RowOfDigits(Words row) const;
+  void SumSteps(Words span, Fetcher& fetcher);
+  void WeighSteps(Words span, Fetcher& fetcher);
   // Gives the steps from `first` up to `end` the next tile of their keys.
   void ReadKeys(int first, int end);
 
-  const CpuRing& ring_;
+  const bool one_row_;
+  const int prime_;
   const Field& field_;
   const KeySwitch& request_;
-  const int prime_;
-  const std::vector<Item> items_;
+  const std::vector<Item>& items_;
   const int item_count_, step_count_, digit_count_;
-  KeyRoom* const rooms_;
   std::vector<KeyReader> readers_;
   std::vector<LimbPair> keys_;
   std::vector<LimbStep> steps_;
+  std::vector<std::vector<StepWeight>> weights_;
+  // For each result, and then for each item.
+  std::vector<Pair> outs_, addends_;
 };
 
 }  // namespace ciphermax

@@ -33,6 +33,9 @@ PreparedConversion::PreparedConversion(Conversion plain, const std::vector<std::
     source_total += fields[source]->q();
     operand_bits = std::max(operand_bits, fields[source]->bits());
   }
+  for (std::size_t s = 0; s < sources.size(); s++) {
+    final_factors.push_back(fields[sources[s]]->FinalFactorsOf(source_factors[s]));
+  }
   for (const auto* primes : {&sources, &targets}) {
     for (const int prime : *primes) widest = fields[prime]->q() > fields[widest]->q() ? prime : widest;
   }

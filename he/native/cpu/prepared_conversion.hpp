@@ -15,6 +15,7 @@ struct PreparedConversion : Conversion {
 
   // Those of the widest prime, which serve the others too.
   const Kernels* kernels = nullptr;
+  std::vector<FinalFactors> final_factors;  // Of each source.
   std::vector<ConversionTarget> prepared_targets;
   int operand_bits = 0;
   bool narrow = false;

@@ -18,135 +18,160 @@ bool OfCiphertexts(const ProductSum& sum, const Shape& out) {
          std::all_of(sum.products.begin(), sum.products.end(), both);
 }
 
-class Rescaling {
- public:
-  Rescaling(CpuRing& ring, Buffer& out, const ProductSum& sum, const Buffer* key, int item)
-      : ring_(ring),
-        out_(out),
-        sum_(sum),
-        key_(key),
-        item_(item),
-        kept_(out.shape.limbs),
-        summed_{out.shape.count, 3, kept_ + 1, 0, out.shape.words},
-        switched_{1, 2, kept_ + 1, key != nullptr ? key->shape.special : 0, out.shape.words},
-        digits_(ring, switched_, key),
-        division_(ring),
-        lasts_(summed_.limbs),
-        of_ciphertexts_(OfCiphertexts(sum, out.shape)) {}
+// What the tasks of one item share.
+struct Rescaling {
+  const CpuRing& ring;
+  const ProductSum& sum;
+  const Buffer* key;
+  int item;
+  Shape summed, switched;
+  const Digits& digits;
+};
 
-  void Run() {
-    if (key_ != nullptr) ring_.threads.For(summed_.limbs, [this](int prime) { Decompose(prime); });
-    digits_.Convert();
-    const ConversionName name = DivisionOf(switched_.limbs, switched_.special, kept_, ring_.spec);
-    for (int poly = 0; poly < 2; poly++) division_.Add(name);
-    ring_.threads.For(switched_.width() - kept_, [this](int task) { Drop(switched_.width() - 1 - task); });
-    division_.Convert();
-    ring_.threads.For(kept_, [this](int prime) { Keep(prime); });
+// Makes one limb of the sum's last polynomial, and starts it on its way to the digits.
+class Decomposition : public SpanTask {
+ public:
+  Decomposition(const Rescaling& of, int prime)
+      : field_(of.ring.FieldOf(prime)), room_(of.digits.Room(prime)), program_(field_) {
+    program_.Write(WholeLimb(room_), of.ring.TermsOf(of.sum, of.summed, of.item, 2, prime));
+  }
+
+  void Expect(Words row, Expected& expected) const override {
+    program_.Expect(row, expected);
+    field_.ExpectInverse(row, expected);
+  }
+
+  void Run(Words row, Fetcher& fetcher) override {
+    program_.Run(row);
+    field_.InnerInverse(room_, room_, row, fetcher);
   }
 
  private:
-  void Decompose(int prime) {
-    const u64* last = (lasts_[prime] = ring_.pool.Take()).get();
-    TileProgram program(ring_.FieldOf(prime));
-    program.Write(WholeLimb(last), ring_.TermsOf(sum_, summed_, item_, 2, prime));
-    program.Run(0, ring_.spec.degree());
-    digits_.Enter(prime, last);
+  const Field& field_;
+  u64* const room_;
+  TileProgram program_;
+};
+
+// One limb of both polynomials of the relinearized sum. With an inverse it is one of the result, and `outs` hold what
+// the division takes off. Without one it is divided away, and starts its inverse NTT in `outs`.
+class Relinearization : public SpanTask {
+ public:
+  Relinearization(const Rescaling& of, int position, std::array<u64*, 2> outs, std::optional<u64> inverse)
+      : prime_(of.switched.PrimeAt(position, of.ring.spec)),
+        field_(of.ring.FieldOf(prime_)),
+        outs_(outs),
+        program_(field_) {
+    if (inverse) factor_ = field_.FactorOf(*inverse);
+    for (int digit = 0; digit < of.digits.count(); digit++) {
+      u64* const converted = of.digits.At(digit, position);
+      if (converted != nullptr) converted_.push_back(Meet(converted));
+      keyed_.push_back({converted != nullptr ? converted : Summed(of, 2), {}, converted == nullptr});
+      readers_.emplace_back(of.ring, *of.key, digit, prime_);
+    }
+    for (u64* limb : outs) Meet(limb);
+    if (position >= of.summed.limbs) return;
+    if (OfCiphertexts(of.sum, of.summed)) {
+      TakeCiphertexts(of);
+    } else {
+      terms_.push_back({{{Summed(of, 0), Summed(of, 1)}}, 1, true});
+    }
+    for (const u64* limb : program_.limbs()) Meet(limb);
   }
 
-  // One limb of both polynomials of the relinearized sum. With a factor it is one of the result, and `outs` hold
-  // what the division takes off, before its NTT.
-  void Switch(u64* const (&outs)[2], int position, const Factor* factor) {
-    const Digits::AtPrime digits = digits_.Take(position);
-    const int prime = switched_.PrimeAt(position, ring_.spec);
-    const Field& field = ring_.FieldOf(prime);
-    const auto pair = [&](const Buffer& buffer, int item) {
-      return LimbPair{{ring_.LimbOf(buffer, item, 0, prime), ring_.LimbOf(buffer, item, 1, prime)}};
+  void Expect(Words row, Expected& expected) const override {
+    field_.ExpectForward(row, expected);
+    for (const u64* limb : limbs_) expected.Add(limb, row);
+    if (!factor_) field_.ExpectInverse(row, expected);
+  }
+
+  void Run(Words row, Fetcher& fetcher) override {
+    for (u64* limb : converted_) field_.InnerForward(limb, row, false, fetcher);
+    for (int poly = 0; factor_ && poly < 2; poly++) field_.InnerForward(outs_[poly], row, true, fetcher);
+    const PairSum sum{{outs_[0], outs_[1]}, SpanOf(products_), SpanOf(terms_),
+                      SpanOf(keyed_),       constant_,         factor_ ? &*factor_ : nullptr};
+    KeyRoom* rooms = KeyRooms(keyed_.size());
+    for (KeyReader& reader : readers_) reader.Seek(row.start);
+    for (int start = row.start; start < row.end; start += kTile) {
+      for (std::size_t digit = 0; digit < keyed_.size(); digit++) {
+        keyed_[digit].key = readers_[digit].Next(rooms[digit]);
+      }
+      program_.Run({start, start + kTile});
+      field_.kernels().sum_pairs(sum, start, field_.prime(), fetcher);
+    }
+    for (int poly = 0; !factor_ && poly < 2; poly++) field_.InnerInverse(outs_[poly], outs_[poly], row, fetcher);
+  }
+
+ private:
+  template <class Word>
+  Word* Meet(Word* limb) {
+    if (std::find(limbs_.begin(), limbs_.end(), limb) == limbs_.end()) limbs_.push_back(limb);
+    return limb;
+  }
+
+  void TakeCiphertexts(const Rescaling& of) {
+    const auto pair = [&](const Buffer* buffer) {
+      return LimbPair{{of.ring.LimbOf(*buffer, of.item, 0, prime_), of.ring.LimbOf(*buffer, of.item, 1, prime_)}};
     };
-    std::vector<PairProduct> products;
-    std::vector<PairTerm> terms;
-    std::vector<DigitTerm> keyed;
-    std::vector<KeyReader> readers;
-    u64 constant = 0;
-    std::array<LimbPool::Limb, 2> other;
-    if (position < summed_.limbs && of_ciphertexts_) {
-      for (const auto& [a, b] : sum_.products) products.push_back({pair(*a, item_), pair(*b, item_)});
-      const auto scalar = [&](std::size_t row) { return sum_.scalars[row * summed_.limbs + position]; };
-      for (std::size_t t = 0; t < sum_.terms.size(); t++) terms.push_back({pair(*sum_.terms[t], item_), scalar(t)});
-      constant = scalar(sum_.terms.size());
-    } else if (position < summed_.limbs) {
-      TileProgram program(field);
-      for (int poly = 0; poly < 2; poly++) {
-        program.Write(WholeLimb((other[poly] = ring_.pool.Take()).get()),
-                      ring_.TermsOf(sum_, summed_, item_, poly, position));
-      }
-      program.Run(0, ring_.spec.degree());
-      terms.push_back({{{other[0].get(), other[1].get()}}, 1});
+    const auto scalar = [&](std::size_t row) { return of.sum.scalars[row * of.summed.limbs + prime_]; };
+    for (const auto& [a, b] : of.sum.products) {
+      const PairProduct& product = products_.emplace_back(PairProduct{pair(a), pair(b)});
+      for (const u64* limb : {product.a.polys[0], product.a.polys[1], product.b.polys[0], product.b.polys[1]})
+        Meet(limb);
     }
-    for (int digit = 0; digit < static_cast<int>(digits.limbs.size()); digit++) {
-      const LimbPool::Limb& limb = digits.limbs[digit] ? digits.limbs[digit] : lasts_[position];
-      keyed.push_back({limb.get(), {}});
-      readers.emplace_back(ring_, *key_, digit, prime);
-    }
-    std::vector<const u64*> operands;
-    const auto expect = [&](const LimbPair& limbs) {
-      for (const u64* limb : limbs.polys) {
-        if (std::find(operands.begin(), operands.end(), limb) == operands.end()) operands.push_back(limb);
-      }
-    };
-    for (const PairProduct& product : products) {
-      expect(product.a);
-      expect(product.b);
-    }
-    for (const PairTerm& term : terms) expect(term.a);
-    std::vector<u64*> untransformed = digits.Untransformed();
-    if (factor != nullptr) untransformed.insert(untransformed.end(), outs, outs + 2);
-    for (std::size_t i = 0; i < untransformed.size(); i++) {
-      const Upcoming upcoming = After(untransformed, i, operands);
-      const bool digit = i + (factor != nullptr ? 2 : 0) < untransformed.size();
-      digit ? field.ForwardNtt(untransformed[i], upcoming) : field.LazyForwardNtt(untransformed[i], upcoming);
-    }
-
-    const PairSum sum{{outs[0], outs[1]}, SpanOf(products), SpanOf(terms), SpanOf(keyed), constant, factor};
-    KeyRoom* rooms = KeyRooms(keyed.size());
-    for (int start = 0; start < ring_.spec.degree(); start += kTile) {
-      for (std::size_t digit = 0; digit < keyed.size(); digit++) {
-        keyed[digit].key = readers[digit].Next(rooms[digit]);
-      }
-      field.kernels().sum_pairs(sum, start, field.prime());
-    }
+    // The kernel fetches these itself: the ticks have no room for many.
+    for (std::size_t t = 0; t < of.sum.terms.size(); t++) terms_.push_back({pair(of.sum.terms[t]), scalar(t), false});
+    constant_ = scalar(of.sum.terms.size());
   }
 
-  void Drop(int position) {
-    const int source = position - kept_;
-    u64* const limbs[2]{division_.Room(0, source), division_.Room(1, source)};
-    Switch(limbs, position, nullptr);
-    for (int poly = 0; poly < 2; poly++) division_.Enter(poly, source, limbs[poly]);
+  // One polynomial of the sum, a tile at a time. Making the last one again is cheaper than keeping it in memory.
+  const u64* Summed(const Rescaling& of, int poly) {
+    program_.WriteTile(tiles_[poly], of.ring.TermsOf(of.sum, of.summed, of.item, poly, prime_));
+    return tiles_[poly];
   }
 
-  void Keep(int prime) {
-    const Field& field = ring_.FieldOf(prime);
-    const auto adopt = [&](int poly) { return CpuRing::Adopt(out_, item_, poly, prime, division_.Take(poly, prime)); };
-    u64* const limbs[2]{adopt(0), adopt(1)};
-    const Factor factor = field.FactorOf(division_.conversion(0).inverses[prime]);
-    Switch(limbs, prime, &factor);
-  }
-
-  CpuRing& ring_;
-  Buffer& out_;
-  const ProductSum& sum_;
-  const Buffer* key_;
-  const int item_, kept_;
-  const Shape summed_, switched_;
-  Digits digits_;
-  BasisChange division_;
-  std::vector<LimbPool::Limb> lasts_;  // Of the sum's last polynomial, which the key switches.
-  const bool of_ciphertexts_;
+  const int prime_;
+  const Field& field_;
+  const std::array<u64*, 2> outs_;
+  std::optional<Factor> factor_;
+  std::vector<u64*> converted_;
+  std::vector<const u64*> limbs_;
+  std::vector<PairProduct> products_;
+  std::vector<PairTerm> terms_;
+  std::vector<DigitTerm> keyed_;
+  std::vector<KeyReader> readers_;
+  u64 constant_ = 0;
+  TileProgram program_;
+  alignas(64) u64 tiles_[3][kTile];
 };
 
 }  // namespace
 
 void CpuBackend::Rescale(Buffer& out, const ProductSum& sum, const Buffer* key) {
-  for (int item = 0; item < out.shape.count; item++) Rescaling(cpu_, out, sum, key, item).Run();
+  const int kept = out.shape.limbs;
+  const Shape summed{out.shape.count, 3, kept + 1, 0, out.shape.words};
+  const Shape switched{1, 2, kept + 1, key != nullptr ? key->shape.special : 0, out.shape.words};
+  const ConversionName name = DivisionOf(switched.limbs, switched.special, kept, ring());
+  for (int item = 0; item < out.shape.count; item++) {
+    Digits digits(cpu_, switched, key);
+    const Rescaling of{cpu_, sum, key, item, summed, switched, digits};
+    cpu_.ForRows(key != nullptr ? summed.limbs : 0,
+                 [&](int prime) { return std::make_shared<Decomposition>(of, prime); });
+    digits.Convert();
+
+    BasisChange division(cpu_);
+    const auto rooms = [&](int index) { return std::array{division.Room(0, index), division.Room(1, index)}; };
+    for (int poly = 0; poly < 2; poly++) division.Add(name);
+    cpu_.ForRows(switched.width() - kept, [&](int source) {
+      return std::make_shared<Relinearization>(of, kept + source, rooms(source), std::nullopt);
+    });
+    division.Convert();
+    cpu_.ForRows(kept, [&](int prime) {
+      return std::make_shared<Relinearization>(of, prime, rooms(prime), division.conversion(0).inverses[prime]);
+    });
+    for (int poly = 0; poly < 2; poly++) {
+      for (int prime = 0; prime < kept; prime++) CpuRing::Adopt(out, item, poly, prime, division.Take(poly, prime));
+    }
+  }
 }
 
 }  // namespace ciphermax

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "field.hpp"
+#include "spans.hpp"
 
 namespace ciphermax {
 
@@ -39,10 +40,18 @@ class TileProgram {
   explicit TileProgram(const Field& field) : field_(field) {}
 
   void Write(Stream out, Terms terms);
+  // Each tile of the result takes the place of the last.
+  void WriteTile(u64* out, Terms terms);
+  // Those that it reads or writes.
+  const std::vector<const u64*>& limbs() const { return limbs_; }
 
-  void Run(int start, int end);
+  // For words that nobody has expected.
+  void FetchAndRun(Words span);
+  void Expect(Words span, Expected& expected) const;
+  void Run(Words span) const;
 
  private:
+  Dot& Add(Stream out, bool in_tile, Terms terms);
   void Meet(Stream& stream);
 
   const Field& field_;

@@ -3,10 +3,8 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
-#include <set>
 
 #include "../slot_twiddles.hpp"
-#include "basis_change.hpp"
 #include "cpu_backend.hpp"
 
 namespace ciphermax {
@@ -127,7 +125,7 @@ class Weigher {
     batch.small[index] = static_cast<char>(kernels.embed(batch.coefficients.Doubles(index), slots, count, embedding));
   }
 
-  void Encode(u64* limb, const double* coefficients, bool small, const Field& field, Lookahead& lookahead) const {
+  void Encode(u64* limb, const double* coefficients, bool small, const Field& field, Fetcher& fetcher) const {
     if (small) field.kernels().reduce(limb, coefficients, terms_, field.q());
     const auto q = static_cast<std::int64_t>(field.q());
     for (int i = 0; !small && i < terms_; i++) {
@@ -136,7 +134,7 @@ class Weigher {
       const std::int64_t rest = std::llrint(coefficients[i]) % q;
       limb[i] = rest < 0 ? rest + q : rest;
     }
-    if (terms_ == shape_.words) return field.ForwardNtt(limb, lookahead.Next());
+    if (terms_ == shape_.words) return field.ForwardNtt(limb, fetcher);
     field.ShortForwardNtt(limb, terms_);
     // The products take no run shorter than 8 words.
     if (words_ == 2 * terms_) Repeat<2>(limb);
@@ -155,12 +153,9 @@ class Weigher {
     for (int i = 0; i < batch.count; i++) by_out[request_.terms[batch.first + i].out].push_back(i);
     const int shift = BitLength(shape_.words) - BitLength(words_);
     TileProgram program(field);
-    std::set<const u64*> operands;
     for (int part = 0; part < shape_.count * shape_.polys; part++) {
       const auto limb_of = [&](const Buffer* buffer) {
-        const u64* limb = ring_.LimbOf(*buffer, part / shape_.polys, part % shape_.polys, prime);
-        operands.insert(limb);
-        return WholeLimb(limb);
+        return WholeLimb(ring_.LimbOf(*buffer, part / shape_.polys, part % shape_.polys, prime));
       };
       for (const auto& [out, indices] : by_out) {
         Terms terms;
@@ -171,11 +166,14 @@ class Weigher {
         program.Write(limb_of(request_.outs[out]), std::move(terms));
       }
     }
-    Lookahead lookahead({operands.begin(), operands.end()}, batch.count);
+    // The NTTs bring the operands as far as the last cache.
+    Expected expected(kBatchLimbs * 2 * shape_.words);
+    program.Expect({0, shape_.words}, expected);
+    Fetcher fetcher = expected.Start();
     for (int i = 0; i < batch.count; i++) {
-      Encode(plaintexts.Words(i), batch.coefficients.Doubles(i), batch.small[i] != 0, field, lookahead);
+      Encode(plaintexts.Words(i), batch.coefficients.Doubles(i), batch.small[i] != 0, field, fetcher);
     }
-    program.Run(0, shape_.words);
+    program.FetchAndRun({0, shape_.words});
   }
 
   CpuRing& ring_;

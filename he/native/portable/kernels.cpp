@@ -22,12 +22,15 @@ class Portable {
   static u64 Load(const u64* from) { return *from; }
   static u64 Get(const u64* from) { return *from; }
   static void Put(u64* to, u64 x) { *to = x; }
+  // Put, past the caches where the processor can.
+  static void Stream(u64* to, u64 x) { *to = x; }
   void Store(u64* to, u64 x) const { StoreProduct(to, Settle(x)); }
   // Stores what Multiply or Settle returned: [0, 2q).
   void StoreProduct(u64* to, u64 x) const { *to = Below(x, q_); }
-  void StoreFolded(u64* to, u64 x) const { StoreProduct(to, x); }
+  // The canonical word of what Fold returned.
+  u64 Residue(u64 x) const { return Below(x, q_); }
   // Stores what Fold returned, in a form that Get gives back as a factor for Accumulate.
-  void PutFactor(u64* to, u64 x) const { StoreFolded(to, x); }
+  void PutFactor(u64* to, u64 x) const { StoreProduct(to, x); }
   static u64 Broadcast(u64 x) { return x; }
 
   // Where a permutation takes a vector from, given the start of a block and each lane's place in it.

@@ -19,26 +19,26 @@ bool MakeKeyTileWith(const KeyTile& request, u64* stored, u64* uniform) {
   const std::uint8_t* packed = tile.packed;
   // A tile's counters differ only in their last byte.
   static_assert(kTile <= 512);
-  Vector first, odd, highest{};
-  for (int lane = 0; lane < kLanes; lane++) {
-    first[lane] = __builtin_bswap64(lane % 2 == 0 ? tile.nonce : tile.block + lane / 2);
-    odd[lane] = static_cast<u64>(lane % 2) << 56;
-  }
-  first ^= V::RoundKey(tile.round_keys);
+  // The last byte of each block.
+  constexpr Vector kOdd = V::kOdd << 56;
+  const Vector numbers = (-V::kOdd & __builtin_bswap64(tile.block)) + (V::kPairs << 56);
+  const Vector first = (((V::kOdd - 1) & __builtin_bswap64(tile.nonce)) | numbers) ^ V::RoundKey(tile.round_keys);
+  Vector highest{};
   Vector counter{};
-  for (int at = 0; at < kTile; at += kChains * kLanes, counter += odd * (kChains * kLanes / 2)) {
+  for (int at = 0; at < kTile; at += kChains * kLanes, counter += kOdd * (kChains * kLanes / 2)) {
     Vector blocks[kChains];
     CIPHERMAX_UNROLL
-    for (int j = 0; j < kChains; j++, packed += long{kLanes} * tile.width) {
-      blocks[j] = first ^ counter ^ (odd * (j * kLanes / 2));
-      if (j * kLanes % 8 == 0) __builtin_prefetch(packed + kPackedHeadStart, 0, 2);
-      V::Put(stored + at + long{j} * kLanes, unpack(packed));
-    }
+    for (int j = 0; j < kChains; j++) blocks[j] = first ^ counter ^ (kOdd * (j * kLanes / 2));
     CIPHERMAX_UNROLL
     for (long round = 1; round < kRounds; round++) {
       const Vector key = V::RoundKey(tile.round_keys + 4 * round);
       CIPHERMAX_UNROLL
       for (Vector& block : blocks) block = V::Round(block, key);
+      // Between the rounds, the cipher's units are never left without work.
+      if (round > kChains) continue;
+      if ((round - 1) * kLanes % 8 == 0) __builtin_prefetch(packed + kPackedHeadStart, 0, 2);
+      V::Put(stored + at + (round - 1) * kLanes, unpack(packed));
+      packed += long{kLanes} * tile.width;
     }
     const Vector key = V::RoundKey(tile.round_keys + 4L * kRounds);
     CIPHERMAX_UNROLL

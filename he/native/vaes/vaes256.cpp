@@ -6,6 +6,8 @@ namespace {
 
 struct Vaes256 {
   using Vector = u64 __attribute__((vector_size(32)));
+  // The second word of each block: a 1, and the block's number.
+  static constexpr Vector kOdd{0, 1, 0, 1}, kPairs{0, 0, 0, 1};
   static __m256i Raw(Vector x) { return reinterpret_cast<__m256i>(x); }
   static Vector Words(__m256i x) { return reinterpret_cast<Vector>(x); }
 

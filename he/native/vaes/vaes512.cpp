@@ -6,6 +6,8 @@ namespace {
 
 struct Vaes512 {
   using Vector = u64 __attribute__((vector_size(64)));
+  // The second word of each block: a 1, and the block's number.
+  static constexpr Vector kOdd{0, 1, 0, 1, 0, 1, 0, 1}, kPairs{0, 0, 0, 1, 0, 2, 0, 3};
   static __m512i Raw(Vector x) { return reinterpret_cast<__m512i>(x); }
   static Vector Words(__m512i x) { return reinterpret_cast<Vector>(x); }
 
