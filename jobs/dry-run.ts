@@ -17,6 +17,8 @@ export interface DryRun {
   readonly keys: readonly KeyId[];
   /** Those that fit the cache. */
   readonly matrices: readonly Encoding[];
+  /** Those of them that it uses more than once, or that the next tokens will. */
+  readonly recurring: readonly Encoding[];
   readonly matrixBytes: ReadonlyMap<string, number>;
   readonly bootstraps: number;
   /** Its peak leaves the keys out. */
@@ -101,6 +103,7 @@ export function dryRunSteps(params: Params, steps: DrySteps, watch?: Watch): Dry
   return {
     keys: [...keys.values()],
     matrices: matrices.held,
+    recurring: matrices.recurring,
     matrixBytes: matrices.sizes,
     bootstraps: ev.bootstraps,
     work: ring.work,

@@ -39,7 +39,7 @@ export class Engine {
     const { card, ownBytes } = ring.device!;
     this.ring = ring;
     this.keys = new KeyCache(ring, options.keyCacheBytes ?? (ownBytes / 2 || Math.min(6e9, totalMemory() / 3)));
-    this.matrices = new MatrixCache(ring);
+    this.matrices = new MatrixCache(ring, DEFAULT_MATRIX_BUDGET, !card);
     const budget = card?.budget ?? 0;
     this.residents = new Residents(ring, { needed: budget / 4, spares: budget / SHARES });
     if (!card?.encodes) return;

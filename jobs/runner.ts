@@ -109,9 +109,9 @@ export class JobRunner {
       const seconds = { loadKeys: secondsSince(start) };
       const before = ring.native!.finish();
       engine.arrange();
-      // A worker encodes each matrix once, for all its jobs.
+      // A worker keeps these for all its jobs. A CPU waits with the others until a second job asks for them.
       timed(seconds, 'matrices', () => {
-        for (const encoding of needs.matrices) {
+        for (const encoding of ring.device!.card ? needs.matrices : needs.recurring) {
           run.checkAbort?.();
           engine.matrices.warm(encoding);
         }

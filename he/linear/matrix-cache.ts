@@ -16,6 +16,8 @@ interface Entry {
   readonly rows: EncodedRow[];
   readonly bytes: number;
   lastUse: number;
+  /** It was asked for more than once, or by work that will be repeated. */
+  recurs?: boolean;
   /** A recording has used it. */
   recorded?: boolean;
 }
@@ -37,9 +39,10 @@ function namedOnCard(encoding: Encoding): Encoding {
  * A model asks for more matrices than fit, in a cycle, and dropping the longest unused would then drop each one just
  * before its turn. So a matrix replaces only those that have not been used since it was itself last asked for.
  * One that a recording asks for will serve every token, so it also replaces those of a prompt that is over.
+ * A prompt uses many matrices just once, so a `patient` cache keeps none until it is asked for again.
  */
 export class MatrixCache {
-  /** If set, it collects the named matrices that are asked for. */
+  /** If set, it collects the named matrices that some work asks for, which will be repeated. */
   asked?: Map<string, Encoding>;
   /** In the order of their last use. */
   private readonly entries = new Map<string, Entry>();
@@ -53,6 +56,7 @@ export class MatrixCache {
   constructor(
     private readonly ring: Ring,
     private budget: number = DEFAULT_MATRIX_BUDGET,
+    private readonly patient = false,
   ) {}
 
   get bytes(): number {
@@ -65,6 +69,10 @@ export class MatrixCache {
 
   get held(): Encoding[] {
     return [...this.entries.values()].map(({ encoding }) => encoding);
+  }
+
+  get recurring(): Encoding[] {
+    return [...this.entries.values()].flatMap(({ encoding, recurs }) => (recurs ? encoding : []));
   }
 
   /**
@@ -83,9 +91,10 @@ export class MatrixCache {
     for (const name of needed.map(nameOf)) if (this.entries.has(name)) this.use(name);
   }
 
-  /** Encodes a matrix ahead of its use, if there is room to spare. */
+  /** Encodes a matrix that will recur ahead of its use, if there is room to spare. */
   warm(encoding: Encoding): void {
-    if (!this.entries.has(nameOf(encoding))) this.admit(encoding, -Infinity);
+    const entry = this.entries.get(nameOf(encoding)) ?? this.admit(encoding, -Infinity);
+    if (entry) entry.recurs = true;
   }
 
   /** Undefined if the matrix is not kept: the caller then encodes it piece by piece. */
@@ -95,7 +104,10 @@ export class MatrixCache {
     if (encoding.matrix.name === undefined) return undefined;
     const name = nameOf(encoding);
     const headroom = encoding === asked ? 0 : this.headroom;
-    const entry = this.entries.get(name) ?? this.admit(encoding, this.lastAsked.get(name) ?? -Infinity, headroom);
+    const before = this.lastAsked.get(name);
+    const waits = this.patient && before === undefined;
+    const entry = this.entries.get(name) ?? (waits ? undefined : this.admit(encoding, before ?? -Infinity, headroom));
+    if (entry && (before !== undefined || this.asked)) entry.recurs = true;
     this.use(name);
     this.asked?.set(name, encoding);
     if (entry && recording) {

@@ -40,19 +40,21 @@ Field::Field(const RingSpec& ring, u64 q, const std::string& path, LimbPool& poo
 }
 
 Twiddles Field::MakeTwiddles(const std::vector<u64>& powers, LimbPool& pool) {
+  // With twists, the stages inside a vector need only the first entries, and all fits in one limb.
+  const bool twisted = kernels_->format == FactorFormat::kShoup52;
+  const std::size_t count = twisted ? std::max<std::size_t>(powers.size() / 8, 1 << (kLogTwisted - 1)) : powers.size();
   u64* values = tables_.emplace_back(pool.Take()).get();
-  u64* quotients = tables_.emplace_back(pool.Take()).get();
-  for (std::size_t i = 0; i < powers.size(); i++) {
+  u64* quotients = twisted ? values + count : tables_.emplace_back(pool.Take()).get();
+  for (std::size_t i = 0; i < count; i++) {
     const Factor factor = FactorOf(powers[i]);
     values[i] = factor.value;
     quotients[i] = factor.quotient;
   }
-  return {values, quotients, kernels_->format == FactorFormat::kShoup52 ? MakeTwists(powers, pool) : nullptr};
+  return {values, quotients, twisted ? MakeTwists(powers, quotients + count) : nullptr};
 }
 
-const u64* Field::MakeTwists(const std::vector<u64>& powers, LimbPool& pool) {
+const u64* Field::MakeTwists(const std::vector<u64>& powers, u64* twists) const {
   constexpr int kLanes = 8, kLogLast = kLogTwisted - 1;
-  u64* const twists = tables_.emplace_back(pool.Take()).get();
   for (std::size_t node = 1; node < powers.size() >> kLogLast; node++) {
     u64 *words = twists + kTwistWords * node, power = 1;
     for (int lane = 0; lane < kLanes; lane++, words++) {

@@ -55,7 +55,7 @@ class Field {
   // What the inner stages read of a table, but for those inside a vector.
   void Expect(const Twiddles& table, Words row, Expected& expected) const;
   Twiddles MakeTwiddles(const std::vector<u64>& powers, LimbPool& pool);
-  const u64* MakeTwists(const std::vector<u64>& powers, LimbPool& pool);
+  const u64* MakeTwists(const std::vector<u64>& powers, u64* twists) const;
 
   const Kernels* kernels_;
   Prime prime_, wide_prime_;
