@@ -1,8 +1,10 @@
 // Files that appear whole or not at all.
-import { constants, existsSync, linkSync, mkdirSync, renameSync, type Stats, writeFileSync } from 'node:fs';
+import { closeSync, constants, existsSync, linkSync, mkdirSync, openSync, renameSync, type Stats } from 'node:fs';
+import { writeFile as writeWithCallback, writeFileSync } from 'node:fs';
 import { access, open, realpath, rename, stat, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { pipeline } from 'node:stream/promises';
+import { promisify } from 'node:util';
 import { badArgument } from './errors.js';
 import { explainPathError, systemCodeOf } from './file-errors.js';
 import { reserveTemporary } from './temporary.js';
@@ -11,6 +13,7 @@ type Chunks = Iterable<string | Uint8Array> | AsyncIterable<string | Uint8Array>
 
 /** For a file that only its owner may read. */
 export const PRIVATE_MODE = 0o600;
+const PUBLIC_MODE = 0o644;
 
 const isStandardOutput = (path: string | undefined): path is undefined | '-' => path === undefined || path === '-';
 
@@ -75,12 +78,25 @@ interface StoreOptions {
 
 /** For the package's own files, such as keys and caches. It makes the folder, and throws the system's errors. */
 export function storeFile(path: string, contents: string | Uint8Array, options: StoreOptions = {}): void {
-  const { mode = 0o644, flush = false, putInPlace = renameSync } = options;
+  const { mode = PUBLIC_MODE, flush = false, putInPlace = renameSync } = options;
   mkdirSync(dirname(path), { recursive: true });
   const temporary = reserveTemporary(dirname(path));
   try {
     writeFileSync(temporary.path, contents, { flag: 'wx', mode, flush });
     putInPlace(temporary.path, path);
+  } finally {
+    temporary.remove();
+  }
+}
+
+/** The same, with the bytes written by another thread in one piece, so that this one may compute meanwhile. */
+export async function storeBeside(path: string, bytes: Uint8Array, putInPlace: (temporary: string) => void): Promise<void> {
+  mkdirSync(dirname(path), { recursive: true });
+  const temporary = reserveTemporary(dirname(path));
+  try {
+    const file = openSync(temporary.path, 'wx', PUBLIC_MODE);
+    await promisify(writeWithCallback)(file, bytes).finally(() => closeSync(file));
+    putInPlace(temporary.path);
   } finally {
     temporary.remove();
   }

@@ -8,7 +8,7 @@ import { join } from 'node:path';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { checkDiskRoom } from '../../support/disk-room.js';
 import { explainPathError } from '../../support/file-errors.js';
-import { PRIVATE_MODE, putUnlessPresent, storeFile } from '../../support/output-file.js';
+import { PRIVATE_MODE, putUnlessPresent, storeBeside, storeFile } from '../../support/output-file.js';
 import { CHECKSUM_BYTES, declaredLength, digestOf, PREFIX_BYTES } from '../formats/container.js';
 import type { Owner } from '../formats/owner.js';
 import type { Params } from '../params.js';
@@ -93,11 +93,16 @@ export class KeyFolder {
 
   /** Leaves a whole file that is there already. */
   add(path: string, bytes: Uint8Array): void {
-    this.write(path, bytes, (temporary) => {
-      // A crash can leave a key cut short.
-      if (path !== this.secretPath && fs.existsSync(path) && !this.digest(path)) fs.rmSync(path, { force: true });
-      putUnlessPresent(temporary, path);
-    });
+    this.write(path, bytes, (temporary) => this.putUnlessWhole(temporary, path));
+  }
+
+  /** The same for an evaluation key, while the next one is being made. */
+  async addBeside(path: string, bytes: Uint8Array): Promise<void> {
+    try {
+      await storeBeside(path, bytes, (temporary) => this.putUnlessWhole(temporary, path));
+    } catch (error) {
+      throw this.explain(error, path);
+    }
   }
 
   /** Makes a file equal to these bytes, and tells whether it took the place of other contents. */
@@ -111,6 +116,12 @@ export class KeyFolder {
     }
     this.write(path, bytes, (temporary) => fs.renameSync(temporary, path));
     return size !== undefined;
+  }
+
+  private putUnlessWhole(temporary: string, path: string): void {
+    // A crash can leave a key cut short.
+    if (path !== this.secretPath && fs.existsSync(path) && !this.digest(path)) fs.rmSync(path, { force: true });
+    putUnlessPresent(temporary, path);
   }
 
   private write(path: string, bytes: Uint8Array, putInPlace: (temporary: string) => void): void {

@@ -8,8 +8,10 @@ const SLAB_BYTES = 34 * 2 ** 20;
 const THREAD_STACK_BYTES = 8 * 2 ** 20;
 /** For each prime: 4 of NTT tables, 1 of the secret, 3 to make or check the public key, and 2 of its bytes. */
 const LIMBS_A_PRIME = 10;
-/** A key's digits, the file that joins them, and the last key's garbage. */
-const COPIES_OF_A_KEY = 3;
+/** At most, while the next is made. */
+export const KEYS_BEING_WRITTEN = 3;
+/** Those, a key's digits, and the last key's garbage. */
+const COPIES_OF_A_KEY = KEYS_BEING_WRITTEN + 2;
 
 export function checkRoomToOpen({ degree, primes }: Params, threads: number = availableParallelism()): void {
   const stacks = Number.isInteger(threads) ? (threads - 1) * THREAD_STACK_BYTES : 0;

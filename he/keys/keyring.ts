@@ -12,7 +12,7 @@ import { KeyFolder } from './key-folder.js';
 import type { PackedCiphertext } from '../formats/ciphertexts.js';
 import { KeyHolder, type Decryptor, type Encryptor } from './key-holder.js';
 import { keyName, type KeyId } from './key-id.js';
-import { checkRoomToMake, checkRoomToOpen } from './key-memory.js';
+import { checkRoomToMake, checkRoomToOpen, KEYS_BEING_WRITTEN } from './key-memory.js';
 import { PublicEncryptor } from './public-encryptor.js';
 import { evaluationKeyBytes, ownerOfPublicKey } from './public-keys.js';
 import { SecretKey } from './secret-key.js';
@@ -153,17 +153,22 @@ export class Keyring {
     folder.checkRoom(owner, total);
     checkRoomToMake(Math.max(...lacking.map(bytesOf)));
     let done = 0;
-    for (const id of lacking) {
-      onFraction?.(done / total);
-      await breathe();
-      signal?.throwIfAborted();
-      try {
+    const writes: Promise<void>[] = [];
+    try {
+      for (const id of lacking) {
+        onFraction?.(done / total);
+        await Promise.all([breathe(), writes.at(-KEYS_BEING_WRITTEN)]);
+        signal?.throwIfAborted();
         // Another call may have made it meanwhile.
-        if (!folder.digest(pathOf(id))) folder.add(pathOf(id), holder.makeEvaluationKey(id));
-      } catch (error) {
-        throw explainAllocation('Making keys', error);
+        if (!folder.digest(pathOf(id))) writes.push(folder.addBeside(pathOf(id), holder.makeEvaluationKey(id)));
+        // A failure is met when its turn comes.
+        writes.at(-1)?.catch(() => undefined);
+        done += bytesOf(id);
       }
-      done += bytesOf(id);
+      await Promise.all(writes);
+    } catch (error) {
+      await Promise.allSettled(writes);
+      throw explainAllocation('Making keys', error);
     }
     onFraction?.(1);
     return lacking.length;
