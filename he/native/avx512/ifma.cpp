@@ -30,6 +30,7 @@ class Ifma : public Lanes512<IfmaLanes> {
         twice_q_(q_ + q_),
         half_range_(kSmall ? q_ << 3 : twice_q_),
         reciprocal_(Broadcast(prime.one.quotient)),
+        two52_(Broadcast(prime.two52)),
         excess_(Broadcast(prime.excess)),
         low_shift_(Held(Broadcast(prime.bits))),
         high_shift_(Held(Broadcast(52 - prime.bits))) {}
@@ -71,13 +72,15 @@ class Ifma : public Lanes512<IfmaLanes> {
     y = Multiply(difference, w);
   }
 
-  // Barrett's reduction takes a sum below 2^(52 + bits), and leaves less than 4q.
-  static int Capacity(int operand_bits, int /*prime_bits*/) { return operand_bits <= 48 ? 15 : 3; }
+  // Barrett's reduction takes a sum below 2^(52 + bits), and leaves less than 4q. That is only three products under a
+  // large prime, so there the high part is folded once before.
+  static int Capacity(int operand_bits, int /*prime_bits*/) { return operand_bits <= 48 || !kSmall ? 15 : 3; }
   static Sum Start(Vector x) { return {x & kMask, Vector{}}; }
   static Sum Resume(Vector lazy, Vector x) { return {(lazy & kMask) + x, Vector{}}; }
   static void Include(Sum& sum, Vector x) { sum.low += x; }
   static void Accumulate(Sum& sum, Vector x, Vector y) { sum = {Low(sum.low, x, y), High(sum.high, x, y)}; }
   Vector Fold(Sum sum) const {
+    if (!kSmall) sum = {Low(sum.low, sum.high, two52_), High(Vector{}, sum.high, two52_)};
     const Vector top = (sum.high << high_shift_) + (sum.low >> low_shift_);
     return Low(sum.low, High(top, top, excess_), minus_q_);
   }
@@ -100,7 +103,7 @@ class Ifma : public Lanes512<IfmaLanes> {
   }
   Vector Shrink(Vector x) const { return Below(x & kMask, twice_q_); }
 
-  Vector q_, minus_q_, twice_q_, half_range_, reciprocal_, excess_, low_shift_, high_shift_;
+  Vector q_, minus_q_, twice_q_, half_range_, reciprocal_, two52_, excess_, low_shift_, high_shift_;
 };
 
 }  // namespace

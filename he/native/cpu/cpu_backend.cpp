@@ -11,6 +11,15 @@ namespace {
 
 // For the digits of the operation that fills a new buffer.
 constexpr std::size_t kSpareLimbs = 63;
+// Of all the limbs of a sum together, in one span.
+constexpr int kSummedWords = 1 << 16;
+
+struct Summing : SpanTask {
+  explicit Summing(const Field& field) : program(field) {}
+  void Expect(Words span, Expected& expected) const override { program.Expect(span, expected); }
+  void Run(Words span, Fetcher& /*fetcher*/) override { program.Run(span); }
+  TileProgram program;
+};
 
 }  // namespace
 
@@ -91,15 +100,19 @@ void CpuBackend::InverseNtt(Buffer& out, const Buffer& in) {
 
 void CpuBackend::SumProducts(Buffer& out, const ProductSum& sum) {
   const Shape& shape = out.shape;
-  // Each limb is two tasks, so that an odd number of limbs leaves no thread idle for long.
-  const int width = shape.width(), half = ring().degree() / 2;
-  cpu_.threads.For(shape.count * width * 2, [&](int task) {
-    const int position = task / 2 % width, prime = shape.PrimeAt(position, ring()), item = task / 2 / width;
-    TileProgram program(cpu_.FieldOf(prime));
+  const int width = shape.width(), items = sum.count / shape.count;
+  int streams = shape.polys;
+  for (const auto& [a, b] : sum.products) streams += items * (a->shape.polys + b->shape.polys);
+  for (const Buffer* term : sum.terms) streams += items * term->shape.polys;
+  int words = cpu_.row_words();
+  while (words > kTile && streams * words > kSummedWords) words /= 2;
+  cpu_.ForSpans(shape.count * width, words, [&](int task) {
+    const int position = task % width, prime = shape.PrimeAt(position, ring()), item = task / width;
+    const auto summing = std::make_shared<Summing>(cpu_.FieldOf(prime));
     for (int poly = 0; poly < shape.polys; poly++) {
-      program.Write(WholeLimb(cpu_.LimbOf(out, item, poly, prime)), cpu_.TermsOf(sum, shape, item, poly, position));
+      summing->program.Write(WholeLimb(cpu_.LimbOf(out, item, poly, prime)), cpu_.TermsOf(sum, shape, item, poly, position));
     }
-    program.FetchAndRun({task % 2 * half, (task % 2 + 1) * half});
+    return summing;
   });
 }
 

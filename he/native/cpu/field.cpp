@@ -22,7 +22,7 @@ Prime MakePrime(const RingSpec& ring, u64 q, FactorFormat format) {
   const auto power = [&](int exponent) { return MakeFactor(PowMod(2, exponent, q), q, format); };
   const int bits = BitLength(q);
   const u64 excess = ShoupQuotient(1, q, 52 + bits) - (u64{1} << 52);
-  return {q, bits, ring.log_degree, {}, {}, power(0), power(30), power(60), power(64), excess};
+  return {q, bits, ring.log_degree, {}, {}, power(0), power(30), power(60), power(64), PowMod(2, 52, q), excess};
 }
 
 }  // namespace

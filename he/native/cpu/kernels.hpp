@@ -63,6 +63,7 @@ struct Prime {
   Twiddles forward;
   Twiddles inverse;
   Factor one, two30, two60, two64;  // Powers of two modulo q, which fold long sums.
+  u64 two52;  // Modulo q.
   u64 excess;                       // floor(2^(52 + bits) / q) − 2^52
 };
 

@@ -200,7 +200,6 @@ class KeyProducts {
       MakeRoom(a, sums, room, capacity);
       const auto scalar = A::Broadcast(term->scalar);
       const long from = term->in_tile ? in_key : at;
-      for (const u64* limb : term->a.polys) FetchAhead(limb + from);
       Each([&](int poly, int j, int i)
                CIPHERMAX_LAMBDA { a.Accumulate(sums[i], A::Load(term->a.polys[poly] + from + j * kLanes), scalar); });
     }

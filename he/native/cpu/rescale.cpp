@@ -110,15 +110,10 @@ class Relinearization : public SpanTask {
 
   void TakeCiphertexts(const Rescaling& of) {
     const auto pair = [&](const Buffer* buffer) {
-      return LimbPair{{of.ring.LimbOf(*buffer, of.item, 0, prime_), of.ring.LimbOf(*buffer, of.item, 1, prime_)}};
+      return LimbPair{{Meet(of.ring.LimbOf(*buffer, of.item, 0, prime_)), Meet(of.ring.LimbOf(*buffer, of.item, 1, prime_))}};
     };
     const auto scalar = [&](std::size_t row) { return of.sum.scalars[row * of.summed.limbs + prime_]; };
-    for (const auto& [a, b] : of.sum.products) {
-      const PairProduct& product = products_.emplace_back(PairProduct{pair(a), pair(b)});
-      for (const u64* limb : {product.a.polys[0], product.a.polys[1], product.b.polys[0], product.b.polys[1]})
-        Meet(limb);
-    }
-    // The kernel fetches these itself: the ticks have no room for many.
+    for (const auto& [a, b] : of.sum.products) products_.push_back({pair(a), pair(b)});
     for (std::size_t t = 0; t < of.sum.terms.size(); t++) terms_.push_back({pair(of.sum.terms[t]), scalar(t), false});
     constant_ = scalar(of.sum.terms.size());
   }
