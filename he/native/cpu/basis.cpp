@@ -12,10 +12,10 @@ class Quotient : public SpanTask {
   Quotient(const Field& field, u64* limb, const u64* dividend, u64 inverse, u64* room)
       : field_(field), limb_(limb), room_(room), program_(field) {
     Terms terms;
-    terms.Add(WholeLimb(dividend));
+    terms.Add(dividend);
     terms.transformed = limb;
     terms.factor = inverse;
-    program_.Write(WholeLimb(limb), std::move(terms));
+    program_.Write(limb, std::move(terms));
   }
 
   void Expect(Words row, Expected& expected) const override {

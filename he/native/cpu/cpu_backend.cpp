@@ -11,9 +11,6 @@ namespace {
 
 // For the digits of the operation that fills a new buffer.
 constexpr std::size_t kSpareLimbs = 63;
-// Of all the limbs of a sum together, in one span.
-constexpr int kSummedWords = 1 << 16;
-
 struct Summing : SpanTask {
   explicit Summing(const Field& field) : program(field) {}
   void Expect(Words span, Expected& expected) const override { program.Expect(span, expected); }
@@ -72,12 +69,12 @@ void CpuBackend::Lift(Buffer& out, int item, const std::vector<std::int64_t>& co
     const LimbPool::Limb scratch = cpu_.pool.Take();
     u64 *limb = cpu_.LimbOf(out, item, 0, prime), *whole = run == 1 ? limb : scratch.get();
     Terms terms;
-    terms.Add(WholeLimb(low.get()));
-    terms.Add(WholeLimb(high.get()), two32);
+    terms.Add(low.get());
+    terms.Add(high.get(), two32);
     terms.constant = bias;
     TileProgram program(field);
-    program.Write(WholeLimb(whole), std::move(terms));
-    program.FetchAndRun({0, static_cast<int>(size)});
+    program.Write(whole, std::move(terms));
+    program.DrainAndRun(static_cast<int>(size));
     field.ShortForwardNtt(whole, static_cast<int>(size));
     for (std::size_t i = 0; run > 1 && i < words; i++) limb[i] = scratch[i * run];
   });
@@ -100,20 +97,16 @@ void CpuBackend::InverseNtt(Buffer& out, const Buffer& in) {
 
 void CpuBackend::SumProducts(Buffer& out, const ProductSum& sum) {
   const Shape& shape = out.shape;
-  const int width = shape.width(), items = sum.count / shape.count;
-  int streams = shape.polys;
-  for (const auto& [a, b] : sum.products) streams += items * (a->shape.polys + b->shape.polys);
-  for (const Buffer* term : sum.terms) streams += items * term->shape.polys;
-  int words = cpu_.row_words();
-  while (words > kTile && streams * words > kSummedWords) words /= 2;
-  cpu_.ForSpans(shape.count * width, words, [&](int task) {
+  const int width = shape.width();
+  const auto make = [&](int task) {
     const int position = task % width, prime = shape.PrimeAt(position, ring()), item = task / width;
-    const auto summing = std::make_shared<Summing>(cpu_.FieldOf(prime));
+    auto summing = std::make_shared<Summing>(cpu_.FieldOf(prime));
     for (int poly = 0; poly < shape.polys; poly++) {
-      summing->program.Write(WholeLimb(cpu_.LimbOf(out, item, poly, prime)), cpu_.TermsOf(sum, shape, item, poly, position));
+      summing->program.Write(cpu_.LimbOf(out, item, poly, prime), cpu_.TermsOf(sum, shape, item, poly, position));
     }
     return summing;
-  });
+  };
+  cpu_.ForSpans(shape.count * width, make(0)->program.SpanWords(cpu_.row_words()), make);
 }
 
 Counters CpuBackend::Finish() {

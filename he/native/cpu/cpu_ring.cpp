@@ -24,12 +24,12 @@ Terms CpuRing::TermsOf(const ProductSum& sum, const Shape& shape, int item, int 
   for (const int end = item + sum.count / shape.count; item < end; item++) {
     for (const auto& [a, b] : sum.products) {
       for (int i = std::max(0, poly + 1 - b->shape.polys); i <= std::min(poly, a->shape.polys - 1); i++) {
-        terms.Add(WholeLimb(LimbOf(*a, item, i, prime)), LimbOf(*b, item, poly - i, prime), ShiftOf(*b));
+        terms.Add(LimbOf(*a, item, i, prime), LimbOf(*b, item, poly - i, prime), ShiftOf(*b));
       }
     }
     for (std::size_t t = 0; t < sum.terms.size(); t++) {
       if (poly >= sum.terms[t]->shape.polys) continue;
-      terms.Add(WholeLimb(LimbOf(*sum.terms[t], item, poly, prime)), sum.scalars[t * width + position]);
+      terms.Add(LimbOf(*sum.terms[t], item, poly, prime), sum.scalars[t * width + position]);
     }
   }
   if (poly == 0) terms.constant = sum.scalars[sum.terms.size() * width + position];

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "key_products.hpp"
+#include "ntt.hpp"
 #include "slot_fft.hpp"
 
 namespace ciphermax {
@@ -14,14 +15,7 @@ class Elementwise {
     const Dot dot = request;
     const int capacity = A::Capacity(prime.bits, prime.bits);
     for (int i = 0; i < kTile; i += kUnroll * kLanes) {
-      const auto open = [start, i](const Stream& stream) CIPHERMAX_LAMBDA {
-        const u64* words = stream.words + start + i;
-        if (stream.fetch != nullptr) {
-          CIPHERMAX_UNROLL
-          for (int j = 0; j < kUnroll * kLanes; j += 8) __builtin_prefetch(stream.fetch + start + i + j, 0, 2);
-        }
-        return words;
-      };
+      const auto open = [start, i](const u64* limb) CIPHERMAX_LAMBDA { return limb + start + i; };
       typename A::Sum sums[kUnroll];
       const auto constant = A::Broadcast(dot.constant);
       CIPHERMAX_UNROLL
@@ -66,7 +60,7 @@ class Elementwise {
         CIPHERMAX_UNROLL
         for (int j = 0; j < kUnroll; j++) A::Include(sums[j], A::Load(left + j * kLanes));
       }
-      u64* out = const_cast<u64*>(dot.in_tile ? dot.out.words + i : open(dot.out));
+      u64* out = dot.out + (dot.in_tile ? 0 : start) + i;
       if (dot.scaled) {
         const auto factor = a.Constant(dot.factor);
         CIPHERMAX_UNROLL

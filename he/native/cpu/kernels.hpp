@@ -63,7 +63,7 @@ struct Prime {
   Twiddles forward;
   Twiddles inverse;
   Factor one, two30, two60, two64;  // Powers of two modulo q, which fold long sums.
-  u64 two52;  // Modulo q.
+  u64 two52;                        // Modulo q.
   u64 excess;                       // floor(2^(52 + bits) / q) − 2^52
 };
 
@@ -73,25 +73,18 @@ struct FinalFactors {
   Factor difference;
 };
 
-// A limb that a kernel goes through.
-struct Stream {
-  const u64* words;
-  const u64* fetch;  // Null, or words of any limb to fetch while a kernel uses this stream, at the same place.
-};
-
 struct VectorTerm {
-  Stream a, b;
+  const u64 *a, *b;
 };
 
 // Each word of the limb b serves 2^shift words of a, with shift at least 3.
 struct RunTerm {
-  Stream a;
-  const u64* b;
+  const u64 *a, *b;
   int shift;
 };
 
 struct ScalarTerm {
-  Stream a;
+  const u64* a;
   u64 b;
 };
 
@@ -102,7 +95,7 @@ struct Span {
 
 // out = (constant + transformed + Σ a·b) · factor. `transformed` is null, or a limb from a lazy forward NTT.
 struct Dot {
-  Stream out;
+  u64* out;
   bool in_tile;  // The result holds only the present tile.
   Span<VectorTerm> vectors;
   Span<RunTerm> runs;

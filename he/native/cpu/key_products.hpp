@@ -2,7 +2,7 @@
 // polynomials of the result, so nothing but keys and results goes through memory.
 #pragma once
 
-#include "ntt.hpp"
+#include "ticks.hpp"
 
 namespace ciphermax {
 

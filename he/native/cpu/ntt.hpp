@@ -1,42 +1,12 @@
 // The negacyclic NTT in SEAL's order, written once over an arithmetic A of A::kLanes lanes.
 //
-// It goes depth first in passes of up to four stages, so that all but the first run in the first-level cache.
+// It goes depth first in passes of up to three stages, so that the later ones run in the first-level cache.
 // Between passes the words are in A's own lazy form.
 #pragma once
 
-#include "kernels.hpp"
-
-#define CIPHERMAX_INLINE [[gnu::always_inline]] inline
-#define CIPHERMAX_LAMBDA __attribute__((always_inline))
-// Unrolled, the sanitizers' checks would take minutes to compile.
-#ifdef __SANITIZE_ADDRESS__
-#define CIPHERMAX_UNROLL
-#else
-#define CIPHERMAX_UNROLL _Pragma("GCC unroll 16")
-#endif
+#include "ticks.hpp"
 
 namespace ciphermax {
-
-// A kernel ticks about every 64 cycles. A pace below one chunk fetches some twice, which is cheaper than a branch.
-CIPHERMAX_INLINE static void Tick(Fetcher& fetcher) {
-  long chunk = fetcher.reached / Fetcher::kWhole;
-  if (__builtin_expect(chunk >= fetcher.present->count, 0)) {
-    fetcher.present++;
-    fetcher.reached %= Fetcher::kWhole;
-    chunk = 0;
-  }
-  const u64* const words = fetcher.present->first + chunk * fetcher.present->stride;
-  CIPHERMAX_UNROLL
-  for (int i = 0; i < kChunkWords; i += 8) __builtin_prefetch(words + i, 0, 2);
-  fetcher.reached += fetcher.pace;
-  fetcher.ticks++;
-}
-
-// For a loop that has come to word `at`.
-template <int kEvery>
-CIPHERMAX_INLINE static void TickEvery(Fetcher& fetcher, long at) {
-  if (at % kEvery == 0) Tick(fetcher);
-}
 
 template <class A>
 class Ntt {

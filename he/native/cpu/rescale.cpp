@@ -33,7 +33,7 @@ class Decomposition : public SpanTask {
  public:
   Decomposition(const Rescaling& of, int prime)
       : field_(of.ring.FieldOf(prime)), room_(of.digits.Room(prime)), program_(field_) {
-    program_.Write(WholeLimb(room_), of.ring.TermsOf(of.sum, of.summed, of.item, 2, prime));
+    program_.Write(room_, of.ring.TermsOf(of.sum, of.summed, of.item, 2, prime));
   }
 
   void Expect(Words row, Expected& expected) const override {
@@ -110,7 +110,8 @@ class Relinearization : public SpanTask {
 
   void TakeCiphertexts(const Rescaling& of) {
     const auto pair = [&](const Buffer* buffer) {
-      return LimbPair{{Meet(of.ring.LimbOf(*buffer, of.item, 0, prime_)), Meet(of.ring.LimbOf(*buffer, of.item, 1, prime_))}};
+      return LimbPair{
+          {Meet(of.ring.LimbOf(*buffer, of.item, 0, prime_)), Meet(of.ring.LimbOf(*buffer, of.item, 1, prime_))}};
     };
     const auto scalar = [&](std::size_t row) { return of.sum.scalars[row * of.summed.limbs + prime_]; };
     for (const auto& [a, b] : of.sum.products) products_.push_back({pair(a), pair(b)});

@@ -9,17 +9,6 @@ namespace {
 alignas(64) constexpr u64 kNothing[kChunkWords]{};
 constexpr Chunks kLast{kNothing, INT_MAX, 0};
 
-// Reads what the ticks have not come to. One limb after another, that is twice as fast as a kernel's many at once.
-void Drain(const Fetcher& fetcher) {
-  long first = static_cast<long>(fetcher.reached / Fetcher::kWhole);
-  for (const Chunks* chunks = fetcher.present; chunks->stride != 0; chunks++, first = 0) {
-    for (long chunk = first; chunk < chunks->count; chunk++) {
-      const volatile u64* words = chunks->first + chunk * chunks->stride;
-      for (int i = 0; i < kChunkWords; i += 8) static_cast<void>(words[i]);
-    }
-  }
-}
-
 // Each thread has a stretch of the spans, and helps with the others' when it is through. Threads that took neighbouring
 // spans all along would fetch each other's lines.
 class Stretches {
@@ -61,6 +50,16 @@ Fetcher Expected::Start(long ticks) {
 void Expected::Clear() {
   list_.clear();
   count_ = 0;
+}
+
+void Drain(const Fetcher& fetcher) {
+  long first = static_cast<long>(fetcher.reached / Fetcher::kWhole);
+  for (const Chunks* chunks = fetcher.present; chunks->stride != 0; chunks++, first = 0) {
+    for (long chunk = first; chunk < chunks->count; chunk++) {
+      const volatile u64* words = chunks->first + chunk * chunks->stride;
+      for (int i = 0; i < kChunkWords; i += 8) static_cast<void>(words[i]);
+    }
+  }
 }
 
 void RunSpans(ThreadPool& threads, int count, int degree, int words, const MakeTask& make) {

@@ -37,6 +37,9 @@ class Expected {
 // With nothing to fetch.
 Fetcher IdleFetcher();
 
+// Reads what the ticks have not come to. One limb after another, that is twice as fast as a kernel's many at once.
+void Drain(const Fetcher& fetcher);
+
 // Each thread has its own.
 class SpanTask {
  public:

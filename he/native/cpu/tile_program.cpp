@@ -5,38 +5,48 @@
 namespace ciphermax {
 namespace {
 
-constexpr int kFetchAhead = 2 * kTile;
+// Of all its limbs together, in one span.
+constexpr std::size_t kCachedWords = 1 << 16;
 
 }  // namespace
 
-void TileProgram::Meet(Stream& stream) {
-  streams_.push_back(&stream);
-  const bool known = std::find(limbs_.begin(), limbs_.end(), stream.words) != limbs_.end();
-  if (!known) limbs_.push_back(stream.words);
+void TileProgram::Meet(const u64* limb) {
+  if (std::find(limbs_.begin(), limbs_.end(), limb) == limbs_.end()) limbs_.push_back(limb);
 }
 
-void TileProgram::Write(Stream out, Terms terms) { Meet(Add(out, false, std::move(terms)).out); }
+void TileProgram::Write(u64* out, Terms terms) {
+  Add(out, false, std::move(terms));
+  Meet(out);
+}
 
-void TileProgram::WriteTile(u64* out, Terms terms) { Add(WholeLimb(out), true, std::move(terms)); }
+void TileProgram::WriteTile(u64* out, Terms terms) { Add(out, true, std::move(terms)); }
 
-Dot& TileProgram::Add(Stream out, bool in_tile, Terms terms) {
-  Terms& kept = terms_.emplace_back(std::move(terms));
-  for (VectorTerm& term : kept.vectors) {
+void TileProgram::Add(u64* out, bool in_tile, Terms terms) {
+  const Terms& kept = terms_.emplace_back(std::move(terms));
+  for (const VectorTerm& term : kept.vectors) {
     Meet(term.a);
     Meet(term.b);
   }
-  for (RunTerm& term : kept.runs) Meet(term.a);
-  for (ScalarTerm& term : kept.scalars) Meet(term.a);
-  return steps_.emplace_back(Dot{out, in_tile, SpanOf(kept.vectors), SpanOf(kept.runs), SpanOf(kept.scalars),
-                                 kept.constant, kept.transformed, kept.factor != 1, field_.FactorOf(kept.factor)});
+  for (const RunTerm& term : kept.runs) Meet(term.a);
+  for (const ScalarTerm& term : kept.scalars) Meet(term.a);
+  steps_.push_back({out, in_tile, SpanOf(kept.vectors), SpanOf(kept.runs), SpanOf(kept.scalars), kept.constant,
+                    kept.transformed, kept.factor != 1, field_.FactorOf(kept.factor)});
 }
 
-void TileProgram::FetchAndRun(Words span) {
-  // There are too many limbs for the hardware to follow. Fetching them at an even pace keeps the memory busy.
-  for (std::size_t i = 0; i < limbs_.size(); i++) {
-    streams_[i * streams_.size() / limbs_.size()]->fetch = limbs_[i] + kFetchAhead;
+int TileProgram::SpanWords(int most) const {
+  int words = most;
+  while (words > kTile && limbs_.size() * words > kCachedWords) words /= 2;
+  return words;
+}
+
+void TileProgram::DrainAndRun(int words) const {
+  Expected expected;
+  for (int start = 0, length = SpanWords(words); start < words; start += length) {
+    expected.Clear();
+    Expect({start, start + length}, expected);
+    Drain(expected.Start());
+    Run({start, start + length});
   }
-  Run(span);
 }
 
 void TileProgram::Expect(Words span, Expected& expected) const {

@@ -10,8 +10,6 @@
 
 namespace ciphermax {
 
-inline Stream WholeLimb(const u64* limb) { return {limb, nullptr}; }
-
 template <class T>
 Span<T> SpanOf(const std::vector<T>& terms) {
   return {terms.data(), terms.data() + terms.size()};
@@ -26,11 +24,10 @@ struct Terms {
   const u64* transformed = nullptr;
   u64 factor = 1;
 
-  void Add(Stream a, u64 scalar = 1) { scalars.push_back({a, scalar}); }
-  void Add(Stream a, Stream b) { vectors.push_back({a, b}); }
+  void Add(const u64* a, u64 scalar = 1) { scalars.push_back({a, scalar}); }
   // Each word of the limb serves 2^shift words of a.
-  void Add(Stream a, const u64* limb, int shift) {
-    if (shift == 0) return Add(a, WholeLimb(limb));
+  void Add(const u64* a, const u64* limb, int shift) {
+    if (shift == 0) return vectors.push_back({a, limb});
     runs.push_back({a, limb, shift});
   }
 };
@@ -39,25 +36,27 @@ class TileProgram {
  public:
   explicit TileProgram(const Field& field) : field_(field) {}
 
-  void Write(Stream out, Terms terms);
+  void Write(u64* out, Terms terms);
   // Each tile of the result takes the place of the last.
   void WriteTile(u64* out, Terms terms);
   // Those that it reads or writes.
   const std::vector<const u64*>& limbs() const { return limbs_; }
 
+  // The longest span, up to `most` words, whose limbs stay in the second-level cache.
+  int SpanWords(int most) const;
+
   // For words that nobody has expected.
-  void FetchAndRun(Words span);
+  void DrainAndRun(int words) const;
   void Expect(Words span, Expected& expected) const;
   void Run(Words span) const;
 
  private:
-  Dot& Add(Stream out, bool in_tile, Terms terms);
-  void Meet(Stream& stream);
+  void Add(u64* out, bool in_tile, Terms terms);
+  void Meet(const u64* limb);
 
   const Field& field_;
   std::deque<Terms> terms_;
-  std::vector<Stream*> streams_;
-  std::deque<Dot> steps_;
+  std::vector<Dot> steps_;
   std::vector<const u64*> limbs_;
 };
 

@@ -155,7 +155,7 @@ class Weigher {
     TileProgram program(field);
     for (int part = 0; part < shape_.count * shape_.polys; part++) {
       const auto limb_of = [&](const Buffer* buffer) {
-        return WholeLimb(ring_.LimbOf(*buffer, part / shape_.polys, part % shape_.polys, prime));
+        return ring_.LimbOf(*buffer, part / shape_.polys, part % shape_.polys, prime);
       };
       for (const auto& [out, indices] : by_out) {
         Terms terms;
@@ -173,7 +173,7 @@ class Weigher {
     for (int i = 0; i < batch.count; i++) {
       Encode(plaintexts.Words(i), batch.coefficients.Doubles(i), batch.small[i] != 0, field, fetcher);
     }
-    program.FetchAndRun({0, shape_.words});
+    program.DrainAndRun(shape_.words);
   }
 
   CpuRing& ring_;

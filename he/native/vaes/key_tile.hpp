@@ -5,7 +5,7 @@
 #include <immintrin.h>
 
 #include "../cpu/key_tile.hpp"
-#include "../cpu/ntt.hpp"
+#include "../cpu/unrolling.hpp"
 
 namespace ciphermax {
 
