@@ -90,7 +90,11 @@ export function storeFile(path: string, contents: string | Uint8Array, options: 
 }
 
 /** The same, with the bytes written by another thread in one piece, so that this one may compute meanwhile. */
-export async function storeBeside(path: string, bytes: Uint8Array, putInPlace: (temporary: string) => void): Promise<void> {
+export async function storeBeside(
+  path: string,
+  bytes: Uint8Array,
+  putInPlace: (temporary: string) => void,
+): Promise<void> {
   mkdirSync(dirname(path), { recursive: true });
   const temporary = reserveTemporary(dirname(path));
   try {

@@ -81,10 +81,12 @@ class KeyProducts {
 
   static void Weigh(u64* const* outs, Switched kept, Span<StepWeight> weights, Words span, const Prime& prime,
                     Fetcher& fetcher) {
-    bool repeat = true;
-    for (const StepWeight* weight = weights.first; weight != weights.end; weight++) repeat &= weight->shift > 0;
-    repeat ? Weigh<true>(outs, kept, weights, span, prime, fetcher)
-           : Weigh<false>(outs, kept, weights, span, prime, fetcher);
+    int least = kLogLongRun;
+    for (const StepWeight* weight = weights.first; weight != weights.end; weight++) {
+      if (weight->shift < least) least = weight->shift;
+    }
+    const auto weigh = least == kLogLongRun ? Weigh<kLogLongRun> : least > 0 ? Weigh<3> : Weigh<0>;
+    weigh(outs, kept, weights, span, prime, fetcher);
   }
 
  private:
@@ -92,6 +94,8 @@ class KeyProducts {
   // Of each polynomial at a time. The sums of both must stay in the registers, of which AVX-512 has twice as many.
   static constexpr int kVectors = kLanes == 8 ? 4 : 2;
   static constexpr int kWords = kVectors * kLanes;
+  // One word of a weight then serves all vectors.
+  static constexpr int kLogLongRun = 5;
   static constexpr int kFetched = 32;
   static constexpr long kKept = 2L * kWords;
 
@@ -144,8 +148,8 @@ class KeyProducts {
     }
   }
 
-  // `kRepeat` says that every weight is a short one.
-  template <bool kRepeat>
+  // No weight has a shift below `kLeast`.
+  template <int kLeast>
   static void Weigh(u64* const* outs, Switched kept, Span<StepWeight> weights, Words span, const Prime& prime,
                     Fetcher& fetcher) {
     const A a(prime);
@@ -158,14 +162,15 @@ class KeyProducts {
       for (const StepWeight* weight = weights.first; weight != weights.end; weight++) {
         MakeRoom(a, sums, room, capacity);
         const u64 *step = steps + weight->step * kKept, *words = weight->words;
-        const bool whole = !kRepeat && weight->shift == 0;
+        const bool whole = kLeast == 0 && weight->shift == 0;
         typename A::Vector w[kVectors];
         if (whole) FetchAhead(words + at);
         CIPHERMAX_UNROLL
         for (int j = 0; j < kVectors; j++) {
-          w[j] = whole                 ? A::Load(words + at + j * kLanes)
-                 : j * kLanes % 8 == 0 ? A::Broadcast(words[(at + j * kLanes) >> weight->shift])
-                                       : w[j - 1];
+          w[j] = whole ? A::Load(words + at + j * kLanes)
+                 : j * kLanes % (kLeast > 3 ? 1 << kLeast : 8) == 0
+                     ? A::Broadcast(words[(at + j * kLanes) >> weight->shift])
+                     : w[j - 1];
         }
         Each([&](int, int j, int i) CIPHERMAX_LAMBDA { a.Accumulate(sums[i], A::Get(step + i * kLanes), w[j]); });
       }

@@ -10,6 +10,8 @@ constexpr int kDigitsAPass = 8;
 // The switched steps that wait for their weights should stay in the second-level cache, with room for what streams past
 // them.
 constexpr long kKeptWords = 32768;
+// Several results take so many of those at a time, which stay in the first-level cache.
+constexpr long kSharedWords = 2048;
 
 struct alignas(64) Line {
   u64 words[8];
@@ -128,6 +130,8 @@ void LimbSwitch::WeighSteps(Words span, Fetcher& fetcher) {
   const long kept_a_word = 2L * step_count_;
   int words = span.end - span.start;
   while (words > kTile && item_count_ * kept_a_word * words > kKeptWords) words /= 2;
+  int shared = words;
+  while (weights_.size() > 1 && shared > kChunkWords && kept_a_word * shared > kSharedWords) shared /= 2;
   thread_local std::vector<Line> room;
   room.resize(std::max<std::size_t>(room.size(), item_count_ * kept_a_word * words / 8));
   const auto kept = [&](long item, int offset) {
@@ -144,10 +148,12 @@ void LimbSwitch::WeighSteps(Words span, Fetcher& fetcher) {
         }
       }
     }
-    for (std::size_t row = 0; row < weights_.size(); row++) {
-      for (int item = 0; item < item_count_; item++) {
-        kernels.weigh_steps(outs_[row * item_count_ + item].data(), kept(item, 0), SpanOf(weights_[row]),
-                            {first, first + words}, field_.prime(), fetcher);
+    for (int item = 0; item < item_count_; item++) {
+      for (int start = first; start < first + words; start += shared) {
+        for (std::size_t row = 0; row < weights_.size(); row++) {
+          kernels.weigh_steps(outs_[row * item_count_ + item].data(), kept(item, start - first), SpanOf(weights_[row]),
+                              {start, start + shared}, field_.prime(), fetcher);
+        }
       }
     }
   }

@@ -4,7 +4,8 @@
 
 #include <utility>
 
-#include "ntt.hpp"
+#include "kernels.hpp"
+#include "unrolling.hpp"
 
 namespace ciphermax {
 
