@@ -34,8 +34,8 @@ export function cacheBytes(params: Params, { layers, heads, headDim }: ModelConf
   return 4 * layers * length * packedSize(params, { limbs: CACHE_LEVEL + 1, special: 0 });
 }
 
-/** For each degree of the ring: `predictCost` gives one small layer 5 GB of keys and temporaries at N = 2^16. */
-const LEAST_BYTES_PER_DEGREE = 5e9 / 2 ** 16;
+/** For each degree of the ring: `predictCost` gives one small layer 2.7 GB of keys and temporaries at N = 2^16. */
+const LEAST_BYTES_PER_DEGREE = 2.7e9 / 2 ** 16;
 
 /** A lower estimate of `memoryBytes` that takes no planning, to refuse a model at once. */
 export function leastMemory(params: Params, config: ModelConfig, tokens: number): number {

@@ -235,6 +235,37 @@ describe('the cache of encoded matrices', () => {
     expect(cache.held).toEqual(after);
   });
 
+  test('keeps a matrix only from its second use on, if it is patient', () => {
+    const cache = new MatrixCache(new Ring(params), 3 * SIZE, true);
+    const [once, twice, warmed] = range(3).map(() => encodingOf());
+    cache.warm(warmed);
+    expect([once, twice, twice, warmed].map((encoding) => Boolean(cache.get(encoding)))).toEqual([
+      false,
+      false,
+      true,
+      true,
+    ]);
+    expect(cache.held).toEqual([twice, warmed]);
+  });
+
+  test('names as recurring what a dry run uses twice, or in work that will be repeated', () => {
+    const matrices = range(3).map(() => randomMatrix(range(4)));
+    const [once, twice, repeated] = matrices;
+    const part = {};
+    const run = () =>
+      dryRunSteps(params, (ev, stack, _, repeat) => {
+        const x = stack({ level: LEVEL, scale }, 1);
+        const times = (matrix) => ev.multiplyMatrices([[matrix, x]], TARGET);
+        [once, twice, twice].forEach(times);
+        repeat(part, [x], () => [times(repeated)]);
+      });
+    // The second run remembers the repeated part.
+    for (const { recurring, matrices: all } of [run(), run()]) {
+      expect(all.map(({ matrix }) => matrix)).toEqual(matrices);
+      expect(recurring.map(({ matrix }) => matrix)).toEqual([twice, repeated]);
+    }
+  });
+
   test('encodes a matrix once if it fits, and each time if not, and the product is right either way', () => {
     const [cache, x] = [new MatrixCache(ring, SIZE), uniform(slots, 7)];
     const ev = new CkksEvaluator(ring, lookup, cache);
