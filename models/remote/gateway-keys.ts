@@ -20,6 +20,8 @@ import { keySetSchema, type KeySetState, pathOf, ROUTES, uploadSchema } from './
 
 export const MAX_FAILURES = 4;
 const PIECE_BYTES = 2 ** 23;
+/** The next is made and sent while the gateway checks and stores one. */
+const KEYS_AT_ONCE = 3;
 /** How often an upload may have to go back. */
 const MAX_SETBACKS = 8;
 
@@ -103,24 +105,37 @@ export class GatewayKeys {
   private async uploadAll(ids: readonly KeyId[], listeners: Listeners): Promise<void> {
     const bytesOf = (id: KeyId): number => evaluationKeyBytes(this.keyring.owner.params, id);
     const total = ids.reduce((bytes, id) => bytes + bytesOf(id), 0);
-    let state = await this.state(listeners);
+    const state = await this.state(listeners);
+    const waiting = [...ids];
     let done = 0;
-    for (const id of ids) {
-      listeners.onProgress?.({ status: 'keys', fraction: done / total });
-      for (let setbacks = 0; !state.keys[keyName(id)]?.complete; setbacks++) {
-        try {
-          await this.uploadKey(id, state, listeners);
-          break;
-        } catch (error) {
-          // A piece was cut, or another process sends the same key, or what had come was of a key that was made anew.
-          const isGone = (error as NodeJS.ErrnoException).code === 'ENOENT';
-          if (setbacks === MAX_SETBACKS || !(isGone || hasCode(error, 'CONFLICT', 'BAD_FILE'))) throw error;
-          state = await this.state(listeners);
+    const uploadInTurn = async (): Promise<void> => {
+      try {
+        for (let id = waiting.shift(); id; id = waiting.shift()) {
+          listeners.onProgress?.({ status: 'keys', fraction: done / total });
+          await this.uploadWhole(id, state, listeners);
+          done += bytesOf(id);
         }
+      } finally {
+        waiting.length = 0;
       }
-      done += bytesOf(id);
-    }
+    };
+    const turns = Array.from({ length: KEYS_AT_ONCE }, uploadInTurn);
+    await Promise.all(turns).finally(() => Promise.allSettled(turns));
     listeners.onProgress?.({ status: 'keys', fraction: 1 });
+  }
+
+  private async uploadWhole(id: KeyId, known: KeySetState, listeners: Listeners): Promise<void> {
+    let state = known;
+    for (let setbacks = 0; !state.keys[keyName(id)]?.complete; setbacks++) {
+      try {
+        return await this.uploadKey(id, state, listeners);
+      } catch (error) {
+        // A piece was cut, or another process sends the same key, or what had come was of a key that was made anew.
+        const isGone = (error as NodeJS.ErrnoException).code === 'ENOENT';
+        if (setbacks === MAX_SETBACKS || !(isGone || hasCode(error, 'CONFLICT', 'BAD_FILE'))) throw error;
+        state = await this.state(listeners);
+      }
+    }
   }
 
   /** A key is kept only until it has arrived, so the user's disk needs no room for all of them. */
