@@ -1,5 +1,5 @@
 // Which partial outlines the search goes on with.
-import type { Problem } from './problem.js';
+import type { Frame } from './problem.js';
 import type { RootChoice } from './root-choices.js';
 
 /** A round, linked to those after it. */
@@ -53,27 +53,27 @@ const singleScore = ({ cost, baseLevel, factorLevel, spread }: Suffix): number =
   SINGLE_PRICE.level * (baseLevel + factorLevel) -
   SINGLE_PRICE.tighterSpread * Math.log2(Math.min(spread, SINGLE_PRICE.looseSpread));
 
-const ranksAsSingle = ({ peak, ciphertexts }: Problem): boolean => peak !== undefined || ciphertexts === 1;
+const ranksAsSingle = ({ period, ciphertexts }: Frame): boolean => period !== undefined || ciphertexts === 1;
 
 const dominates = (a: Suffix, b: Suffix): boolean =>
   a.cost <= b.cost && a.baseLevel <= b.baseLevel && a.factorLevel <= b.factorLevel && a.spread >= b.spread;
 
 /** The most promising suffixes of a cell: a level or a tight spread is priced at what it will cost earlier rounds. */
 export function mostPromising(
-  problem: Problem,
+  frame: Frame,
   cell: readonly Suffix[],
   remaining: number,
   ahead: number,
-  beam = ranksAsSingle(problem) ? SINGLE_BEAM : BEAM,
+  beam = ranksAsSingle(frame) ? SINGLE_BEAM : BEAM,
 ): Suffix[] {
   const products = PRICE.exponentialProducts + PRICE.productsPerSquaring * ahead;
-  const levelPrice = PRICE.limb * problem.ciphertexts * products + PRICE.auxiliaryPerSquaring * ahead;
+  const levelPrice = PRICE.limb * frame.ciphertexts * products + PRICE.auxiliaryPerSquaring * ahead;
   const wideScore = ({ cost, baseLevel, factorLevel, spread }: Suffix): number =>
     cost +
     levelPrice * baseLevel +
     PRICE.factorLevel * factorLevel -
     PRICE.tighterSpread * Math.log2(Math.min(spread, PRICE.looseSpread));
-  const scoreOf = ranksAsSingle(problem) ? singleScore : wideScore;
+  const scoreOf = ranksAsSingle(frame) ? singleScore : wideScore;
   const ranked = cell.map((suffix) => ({ suffix, score: scoreOf(suffix) })).sort((a, b) => a.score - b.score);
   const wanted = beam * (remaining === 0 ? FINAL_BEAMS : 1);
   const best: Suffix[] = [];

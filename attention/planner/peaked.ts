@@ -5,12 +5,14 @@
 import { highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { belowHighestTier, sharedSize, type FewSizes } from '../../he/bootstrap/shared-keys.js';
 import type { Params } from '../../he/params.js';
+import { RecentlyUsed } from '../../support/recently-used.js';
 import type { Plan, Round } from '../softmax/plan.js';
 import { bootstrapCost } from './cost.js';
+import { outlinesOf } from './outlines.js';
 import { MIXED, rate } from './planner.js';
-import type { Problem } from './problem.js';
+import { frameOf, type Frame, type Problem } from './problem.js';
 import { RootReach, type NoiseGuess } from './root-reach.js';
-import { searchOutlines, type Style } from './search.js';
+import { searchRounds, type Opening, type Style } from './search.js';
 
 export interface PeakedRequest {
   readonly lanes: number;
@@ -35,8 +37,10 @@ export interface PeakedPlan {
   readonly cost: number;
 }
 
+type Guess = NoiseGuess & { readonly beam: number; readonly shallow?: boolean };
+
 /** Tried in turn, as in planner.ts: the first suits rough results, and the others keep small sums out of the noise. */
-const GUESSES: readonly (NoiseGuess & { beam: number; shallow?: boolean })[] = [
+const GUESSES: readonly Guess[] = [
   { factorSpan: 256, maxReach: 12, beam: 50 },
   { factorSpan: 4096, maxReach: 9, beam: 100 },
   { factorSpan: 65536, maxReach: 7, beam: 100 },
@@ -46,6 +50,8 @@ const GUESSES: readonly (NoiseGuess & { beam: number; shallow?: boolean })[] = [
 /** The search's estimates of errors are good to about this factor. */
 const ESTIMATE_MARGIN = 1.2;
 const MAX_CACHED = 1024;
+/** A model's layers have a few frames for each level that the placer tries. */
+const MAX_SEARCHES = 32;
 
 /**
  * Gives a root of degree 1 the slope −1 exactly, which keeps the result at the default scale. For sums within 1 ± ε,
@@ -64,6 +70,17 @@ export function peakOf({ peak, bits, period }: PeakedRequest): NonNullable<Probl
   return { depth: peak, tolerance: 2 ** -(bits + 0.5), period };
 }
 
+const searches = new RecentlyUsed<string, Opening[]>(MAX_SEARCHES);
+
+function openingsOf(frame: Frame, guess: Guess, tolerance: number): Opening[] {
+  const { fingerprint, maxLevel } = frame.params;
+  const name = JSON.stringify([{ ...frame, params: [fingerprint, maxLevel] }, guess, tolerance]);
+  const style: Style = { ...MIXED, squareFirst: 'any', beam: guess.beam };
+  const openings = searches.get(name) ?? searchRounds(frame, new RootReach(frame, guess), style, tolerance);
+  searches.set(name, openings);
+  return openings;
+}
+
 export function choosePeaked(whole: Params, request: PeakedRequest): PeakedPlan | undefined {
   const { ciphertexts, width, bits, level, highestInput = Infinity, ...rows } = request;
   const params = belowHighestTier(whole);
@@ -79,8 +96,8 @@ export function choosePeaked(whole: Params, request: PeakedRequest): PeakedPlan 
   const prices = Array.from({ length: highest + 1 }, (_, to) => bootstrapCost(params, to, period, ciphertexts));
   for (const guess of GUESSES) {
     const searched = guess.shallow ? { ...problem, highestInput: highest } : problem;
-    const style: Style = { ...MIXED, squareFirst: 'any', beam: guess.beam };
-    const outlines = searchOutlines(searched, new RootReach(problem, guess), style, tolerance / ESTIMATE_MARGIN);
+    const aim = tolerance / ESTIMATE_MARGIN;
+    const outlines = outlinesOf(searched, openingsOf(frameOf(searched), guess, aim), aim);
     const priced = outlines
       .filter(({ inputLevel }) => inputLevel <= highest)
       .map((outline) => ({ outline, price: outline.cost + prices[outline.inputLevel] }));

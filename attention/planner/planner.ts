@@ -6,9 +6,10 @@ import { MAX_DIM, MAX_WIDTH, type Plan } from '../softmax/plan.js';
 import type { Algorithm, Range } from '../softmax/range.js';
 import { predictBits, residualOf } from './accuracy.js';
 import { fitOutline } from './fit.js';
-import type { PlanOutline, Problem } from './problem.js';
+import { outlinesOf } from './outlines.js';
+import { frameOf, type PlanOutline, type Problem } from './problem.js';
 import { RootReach, type NoiseGuess } from './root-reach.js';
-import { searchOutlines, type Style } from './search.js';
+import { searchRounds, type Style } from './search.js';
 
 const VERSION_A: Style = {
   accumulate: false,
@@ -133,8 +134,8 @@ export function choosePlan({ problem, algorithm, bits: wanted }: Query): Planned
     do {
       for (const { margin, ...guess } of attempts.splice(0, 1)) {
         const reach = new RootReach(problem, guess);
-        const outlines = styles.flatMap((style) => searchOutlines(problem, reach, style, tolerance / margin));
-        for (const outline of outlines) candidates.push({ outline });
+        const openings = styles.flatMap((style) => searchRounds(frameOf(problem), reach, style, tolerance / margin));
+        for (const outline of outlinesOf(problem, openings, tolerance / margin)) candidates.push({ outline });
       }
       for (const candidate of candidates.sort((a, b) => a.outline.cost - b.outline.cost)) {
         candidate.bits ??= rate(problem, candidate.outline, false, tolerance)?.bits ?? 0;

@@ -21,6 +21,22 @@ export interface Problem {
 /** How far below the top of the range a row's largest score may be. */
 export const depthOf = ({ peak, width }: Problem): number => peak?.depth ?? width;
 
+/** What a root's cost and noise depend on. */
+export type Rows = Pick<Problem, 'params' | 'lanes' | 'ciphertexts' | 'dim'>;
+
+/** What the search for rounds depends on. Most layers of a model have the same. */
+export interface Frame extends Rows, Pick<Problem, 'highestInput' | 'levelsLeft'> {
+  readonly maxSquarings: number;
+  /** Of the problem's `peak`. */
+  readonly period?: number;
+}
+
+export function frameOf(problem: Problem): Frame {
+  const { params, lanes, ciphertexts, dim, highestInput, levelsLeft, peak } = problem;
+  const maxSquarings = Math.ceil(Math.log2(depthOf(problem)));
+  return { params, lanes, ciphertexts, dim, highestInput, levelsLeft, maxSquarings, period: peak?.period };
+}
+
 /** The choices of one round, with the levels that follow from the rounds after it. `Round` in plan.ts explains most. */
 export interface RoundChoice {
   /** Squarings that remain between this round's sum and the result. */

@@ -1,7 +1,7 @@
 // The ways through the auxiliary track, from a sum to a factor at the level that later rounds ask for.
 import { bootstrapInputLevel, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { bootstrapCost, polynomialCost, slotSumCost, squaringsCost, switchCost } from './cost.js';
-import type { Problem } from './problem.js';
+import type { Rows } from './problem.js';
 import type { RootMethod } from './root-reach.js';
 import { degreeAt } from './roots.js';
 
@@ -28,26 +28,26 @@ const LAST_SQUARE_SWITCHES = 0.2;
 /** sum · y, y², and their product. */
 const NEWTON_PRODUCTS = 3;
 
-export function sumCost({ params, lanes, ciphertexts }: Problem, sumLevel: number, probe: number): number {
+export function sumCost({ params, lanes, ciphertexts }: Rows, sumLevel: number, probe: number): number {
   const squarings =
     squaringsCost(sumLevel + probe, Math.max(0, probe - 1)) + LAST_SQUARE_SWITCHES * switchCost(sumLevel);
   return ciphertexts * squarings + switchCost(sumLevel) + slotSumCost(params, sumLevel + 1, lanes);
 }
 
 /** The mean of a factor's replicas, which is part of each choice of `rootChoices`. */
-export function meanCost({ params, lanes }: Problem, factorLevel: number): number {
+export function meanCost({ params, lanes }: Rows, factorLevel: number): number {
   return slotSumCost(params, factorLevel + 1, lanes);
 }
 
 /** A root of degree 1, which costs no level. */
-export function linearChoice(problem: Problem, level: number): RootChoice {
+export function linearChoice(rows: Rows, level: number): RootChoice {
   const method = { probe: 0, depth: 0, newtonSteps: 0, refreshSum: false, refreshFactor: false };
-  return { ...method, cost: sumCost(problem, level, 0), sumLevel: level, rootLevel: level };
+  return { ...method, cost: sumCost(rows, level, 0), sumLevel: level, rootLevel: level };
 }
 
 /** Families of choices that differ in depth alone, the shallowest first. */
-export function rootChoices(problem: Problem, demand: RootDemand): RootChoice[][] {
-  const { params, lanes } = problem;
+export function rootChoices(rows: Rows, demand: RootDemand): RootChoice[][] {
+  const { params, lanes } = rows;
   const { probe, factorLevel, accumulates } = demand;
   const [low, high] = [bootstrapInputLevel(lanes), highestBootstrapLevel(params, lanes)];
 
@@ -59,12 +59,12 @@ export function rootChoices(problem: Problem, demand: RootDemand): RootChoice[][
       if (start > (refreshSum ? high : params.maxLevel)) break;
       const sumLevel = refreshSum ? low : start;
       const cost =
-        sumCost(problem, sumLevel, probe) +
+        sumCost(rows, sumLevel, probe) +
         (refreshSum ? bootstrapCost(params, start, lanes) : 0) +
         polynomialCost(start - depth, degreeAt(depth)) +
         (NEWTON_PRODUCTS * newtonSteps + Number(accumulates)) * switchCost(rootLevel + newtonSteps) +
         (refreshFactor ? bootstrapCost(params, factorLevel, lanes) : 0) +
-        meanCost(problem, factorLevel);
+        meanCost(rows, factorLevel);
       choices.push({ probe, depth, newtonSteps, refreshSum, refreshFactor, cost, sumLevel, rootLevel });
     }
     return choices;

@@ -1,4 +1,4 @@
-import type { Problem } from './problem.js';
+import type { Rows } from './problem.js';
 import { estimateRootError, factorBootstrap, rootBounds, sumError } from './roots.js';
 
 /** How a round takes its root. */
@@ -32,12 +32,12 @@ const MIN_ROOT_SHARE = 0.25;
 /** A sum's noise widens the spread at both ends, which makes 2, with a quarter to spare. */
 const NOISE_SPREAD = 2.5;
 
-/** How wide an interval of sums each way of taking a root can serve, in one problem. */
+/** How wide an interval of sums each way of taking a root can serve, for rows of one shape. */
 export class RootReach {
   private readonly spreads = new Map<number, number[]>();
 
   constructor(
-    private readonly problem: Problem,
+    private readonly rows: Rows,
     private readonly guess: NoiseGuess,
   ) {}
 
@@ -59,13 +59,13 @@ export class RootReach {
 
   /** The logarithm of the spread that a root leaves: the largest normalized sum over the smallest. */
   private spreadOf(method: RootMethod, ratio: number, accumulates: boolean): number {
-    const { problem } = this;
+    const { rows } = this;
     const { probe, depth, newtonSteps, refreshSum, refreshFactor } = method;
-    const noise = sumError(problem, ratio, probe, refreshSum);
+    const noise = sumError(rows, ratio, probe, refreshSum);
     if (noise.room * ratio > MAX_ROOM_SHARE || Math.log(ratio) > this.guess.maxReach) return Infinity;
     let [low, high] = rootBounds(estimateRootError(ratio, probe, refreshSum, depth), probe, newtonSteps);
     if (refreshFactor) {
-      const { bounds } = factorBootstrap(problem, accumulates ? this.guess.factorSpan : ratio ** (2 ** -probe));
+      const { bounds } = factorBootstrap(rows, accumulates ? this.guess.factorSpan : ratio ** (2 ** -probe));
       [low, high] = [low * bounds[0], high * bounds[1]];
     }
     return low > MIN_ROOT_SHARE ? 2 ** probe * Math.log(high / low) + NOISE_SPREAD * noise.shared * ratio : Infinity;

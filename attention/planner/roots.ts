@@ -3,7 +3,7 @@ import { bootstrapError } from '../../he/bootstrap/layout.js';
 import { roundingNoise } from '../../he/params.js';
 import { minimax, type RealFunction } from '../../he/polynomial/minimax.js';
 import { SUM_AMPLITUDE, SUM_REACH } from '../softmax/plan.js';
-import type { Problem } from './problem.js';
+import type { Problem, Rows } from './problem.js';
 
 /** (sum / high)^(−1 / 2^probe) in the polynomial's variable, for sums in [high / ratio, high]. */
 export function rootFunction(ratio: number, probe: number, bootstrapped: boolean): RealFunction {
@@ -72,7 +72,7 @@ export function rootBounds(error: number, probe: number, newtonSteps: number): B
 }
 
 /** The standard deviation that one rounding adds to a value at the default scale. */
-export function unitNoise({ params }: Problem): number {
+export function unitNoise({ params }: Rows): number {
   return roundingNoise(params) / params.scale;
 }
 
@@ -85,7 +85,7 @@ export function tailOf(count: number): number {
 }
 
 /** A bootstrap's worst error after its replicas are averaged, as a share of the amplitude. */
-function averagedBootstrapError({ params, lanes }: Problem): number {
+function averagedBootstrapError({ params, lanes }: Rows): number {
   const { worst, shared } = bootstrapError(params);
   return shared + worst * Math.sqrt(lanes / params.slots);
 }
@@ -104,13 +104,13 @@ const BOOTSTRAP_ERROR_MARGIN = 1.1;
 /** Empirical: averaging a sum's replicas costs rotations, and is done once the noise is this share of the smallest sum. */
 const AVERAGE_ABOVE = 0.05;
 
-export function sumError(problem: Problem, ratio: number, probe: number, bootstrapped: boolean): SumError {
+export function sumError(rows: Rows, ratio: number, probe: number, bootstrapped: boolean): SumError {
   // A sum of rounded values has the noise of them all. A sum of squares is rounded once, after it is taken.
-  const rounding = tailOf(problem.lanes) * unitNoise(problem) * (probe === 0 ? 2 + Math.sqrt(problem.dim) : 2);
+  const rounding = tailOf(rows.lanes) * unitNoise(rows) * (probe === 0 ? 2 + Math.sqrt(rows.dim) : 2);
   if (!bootstrapped) return { room: rounding, shared: rounding, average: false };
   const share = (error: number): number => rounding + error * (1 - 1 / ratio) * BOOTSTRAP_ERROR_MARGIN;
-  const shared = share(averagedBootstrapError(problem));
-  const single = share(bootstrapError(problem.params).worst);
+  const shared = share(averagedBootstrapError(rows));
+  const single = share(bootstrapError(rows.params).worst);
   const average = single * ratio > AVERAGE_ABOVE && shared < single / 2;
   return { room: average ? shared : single, shared, average };
 }
@@ -122,8 +122,8 @@ const MAX_ANGLE = 0.5;
  * The bootstrap returns sin(x), not x. That error is the same for a whole row, so the next normalization removes it. At
  * an angle a the bounds lie a²/6 + 2·noise/a apart, which is least where a³ = 6·noise.
  */
-export function factorBootstrap(problem: Problem, ratio: number): { angle: number; bounds: Bounds } {
-  const noise = averagedBootstrapError(problem) * ratio;
+export function factorBootstrap(rows: Rows, ratio: number): { angle: number; bounds: Bounds } {
+  const noise = averagedBootstrapError(rows) * ratio;
   const angle = Math.min(MAX_ANGLE, Math.cbrt(6 * noise));
   return { angle, bounds: [Math.sin(angle) / angle - noise / angle, 1 + noise / angle] };
 }

@@ -1,20 +1,17 @@
-// A beam search for cheap outlines. It runs from the result backward, since both the levels that a round needs and the
+// A beam search for cheap rounds. It runs from the result backward, since both the levels that a round needs and the
 // roughness that it may leave follow from the rounds after it.
 //
 // A partial outline (`Suffix`) is the last few rounds. It asks the round before it for a base and a factor at certain
 // levels, and for row sums within a `spread`: the logarithm of the largest over the smallest. Suffixes are kept in cells,
 // by the squarings that they cover and by the `probe` of the round before (the squarings made only for its sum). The
-// best few of a cell are extended by one round, in each way that the style allows. An outline is complete once the
-// `reach` of its first root, the widest spread that it can normalize, covers all that the exponential can give.
+// best few of a cell are extended by one round, in each way that the style allows. outlines.ts completes them.
 import { bootstrapInputLevel, highestBootstrapLevel } from '../../he/bootstrap/layout.js';
 import { REFRESH_DEPTH } from '../../he/bootstrap/refresh.js';
-import { polynomialDepth } from '../../he/polynomial/chebyshev.js';
-import { mostPromising, type LinkedRound, type Suffix } from './beam.js';
-import { bootstrapCost, nestedCost, polynomialCost, squaringsCost, switchCost } from './cost.js';
-import { exponentialChoices } from './exponential.js';
-import { depthOf, type PlanOutline, type Problem, type RoundChoice } from './problem.js';
+import { mostPromising, type Suffix } from './beam.js';
+import { bootstrapCost, squaringsCost, switchCost } from './cost.js';
+import type { Frame } from './problem.js';
 import type { RootReach } from './root-reach.js';
-import { linearChoice, meanCost, sumCost, rootChoices, type RootChoice } from './root-choices.js';
+import { linearChoice, meanCost, rootChoices, type RootChoice } from './root-choices.js';
 import { mayWait } from './shortcuts.js';
 
 /** Which rounds an outline may have. circuit.ts names the versions. */
@@ -30,29 +27,23 @@ export interface Style {
   readonly beam?: number;
 }
 
+/** A round that may be the first, with those after it. */
+export interface Opening {
+  readonly after: Suffix;
+  readonly root: RootChoice;
+  readonly reach: number;
+  readonly remaining: number;
+}
+
 /** Rounds after the last squaring, which only correct the sum. */
 const MAX_FINAL_ROUNDS = 4;
-/** What an input costs beside its polynomial, in key switches. */
-const INPUT_SWITCHES = 0.7;
 
 /** Radices that pack small numbers into the key of a map. The chain has fewer levels, and no range as many squarings. */
 const PROBES = 32;
 const LEVELS = 64;
 
-function roundsOf(step: LinkedRound | undefined): RoundChoice[] {
-  if (!step) return [];
-  const { after, root, remaining, level, carry, refreshBase, refreshProduct } = step;
-  const { probe, depth, newtonSteps, refreshSum, sumLevel, rootLevel } = root;
-  const refreshFactor = root.refreshFactor ? after.factorLevel : undefined;
-  const polynomial = { depth, newtonSteps, rootLevel, refreshFactor };
-  return [
-    { remaining, level, carry, refreshBase, refreshProduct, probe, sumLevel, refreshSum, ...polynomial },
-    ...roundsOf(after.step),
-  ];
-}
-
 /** The level from which factor · base is bootstrapped, and the cost of that product and its bootstrap to each level. */
-function productRefreshOf({ params, ciphertexts }: Problem, period: number): { level: number; costs: number[] } {
+function productRefreshOf({ params, ciphertexts }: Frame, period: number): { level: number; costs: number[] } {
   const level = bootstrapInputLevel(period);
   const length = highestBootstrapLevel(params, period) + 1;
   const each = (to: number): number => bootstrapCost(params, to, period, ciphertexts) / ciphertexts;
@@ -61,21 +52,22 @@ function productRefreshOf({ params, ciphertexts }: Problem, period: number): { l
 
 class Search {
   private productRefresh?: ReturnType<typeof productRefreshOf>;
-  readonly outlines: PlanOutline[] = [];
+  readonly openings: Opening[] = [];
   private readonly cells: (Map<number, Suffix> | undefined)[] = [];
   private readonly choices = new Map<number, RootChoice[][]>();
-  private readonly maxSquarings: number;
+  /** From which the base is bootstrapped. */
+  private readonly refreshLevel: number;
   /** The cost of bootstrapping the base to each level, where the style and the chain allow it. */
   private readonly refreshCosts: number[];
 
   constructor(
-    private readonly problem: Problem,
+    private readonly frame: Frame,
     private readonly reach: RootReach,
     private readonly style: Style,
     private readonly tolerance: number,
   ) {
-    const { params, ciphertexts } = problem;
-    this.maxSquarings = Math.ceil(Math.log2(depthOf(problem)));
+    const { params, ciphertexts } = frame;
+    this.refreshLevel = bootstrapInputLevel(params.slots);
     const length = style.refreshBase ? highestBootstrapLevel(params, params.slots) - REFRESH_DEPTH + 1 : 0;
     this.refreshCosts = Array.from(
       { length },
@@ -84,20 +76,20 @@ class Search {
   }
 
   run(): void {
-    const level = this.problem.levelsLeft + 1;
+    const level = this.frame.levelsLeft + 1;
     this.offer(0, 0, { cost: 0, baseLevel: level, factorLevel: level, spread: 2 * this.tolerance });
     // Rounds that square nothing lead back to the same cell.
     for (let pass = 0; pass < MAX_FINAL_ROUNDS; pass++) this.extendCell(0, 0);
-    for (let remaining = 0; remaining <= this.maxSquarings; remaining++) {
-      for (let probe = remaining === 0 ? 1 : 0; remaining + probe <= this.maxSquarings; probe++) {
+    for (let remaining = 0; remaining <= this.frame.maxSquarings; remaining++) {
+      for (let probe = remaining === 0 ? 1 : 0; remaining + probe <= this.frame.maxSquarings; probe++) {
         this.extendCell(remaining, probe);
       }
     }
   }
 
   private offer(remaining: number, probe: number, suffix: Suffix): void {
-    if (Math.max(suffix.baseLevel + 2, suffix.factorLevel) >= this.problem.params.maxLevel) return;
-    if (suffix.baseLevel >= (this.problem.highestInput ?? Infinity)) return;
+    if (Math.max(suffix.baseLevel + 2, suffix.factorLevel) >= this.frame.params.maxLevel) return;
+    if (suffix.baseLevel >= (this.frame.highestInput ?? Infinity)) return;
     const cell = (this.cells[remaining * PROBES + probe] ??= new Map());
     // Spreads within a factor of √2 count as one.
     const name = (Math.round(2 * Math.log2(suffix.spread)) * LEVELS + suffix.baseLevel) * LEVELS + suffix.factorLevel;
@@ -107,7 +99,7 @@ class Search {
   private takeBest(remaining: number, probe: number): Suffix[] {
     const cell = [...(this.cells[remaining * PROBES + probe]?.values() ?? [])];
     this.cells[remaining * PROBES + probe] = undefined;
-    return mostPromising(this.problem, cell, remaining, this.maxSquarings - remaining, this.style.beam);
+    return mostPromising(this.frame, cell, remaining, this.frame.maxSquarings - remaining, this.style.beam);
   }
 
   private extendCell(remaining: number, probe: number): void {
@@ -119,11 +111,11 @@ class Search {
     for (const after of this.takeBest(remaining, probe)) {
       // A root of degree 1 leaves the scale a little off, which only another such root can bear.
       if (final && (after.step?.root.depth ?? 0) === 0) {
-        const root = linearChoice(this.problem, after.factorLevel);
+        const root = linearChoice(this.frame, after.factorLevel);
         this.carry(after, root, this.reach.of(root, after.spread, false), 0, 0);
       }
       this.forEachChoice(after, probe, false, (root, reach) => {
-        this.complete(after, root, reach, remaining);
+        this.open(after, root, reach, remaining);
         if (final) this.carry(after, root, reach, 0, 0);
         for (const stride of carrying) this.carry(after, root, reach, remaining, stride);
       });
@@ -144,9 +136,9 @@ class Search {
     const name = (factorLevel * PROBES + probe) * 2 + Number(accumulates);
     if (!this.choices.has(name)) {
       const { newtonSteps } = this.style;
-      this.choices.set(name, rootChoices(this.problem, { probe, factorLevel, accumulates, newtonSteps }));
+      this.choices.set(name, rootChoices(this.frame, { probe, factorLevel, accumulates, newtonSteps }));
     }
-    const average = meanCost(this.problem, factorLevel);
+    const average = meanCost(this.frame, factorLevel);
     for (const family of this.choices.get(name)!) {
       let reached = 0;
       for (const root of family) {
@@ -161,7 +153,7 @@ class Search {
 
   /** If Σy lies within a spread F, then Σy^s lies within F^s · n^(s−1). */
   private spreadBefore(reach: number, stride: number): number {
-    return (reach - (2 ** stride - 1) * Math.log(this.problem.dim)) / 2 ** stride;
+    return (reach - (2 ** stride - 1) * Math.log(this.frame.dim)) / 2 ** stride;
   }
 
   /** Puts a round that keeps the base in front. Its sum comes `stride` squarings after the one before. */
@@ -170,7 +162,7 @@ class Search {
     if (spread <= 0) return;
     const level = root.sumLevel + root.probe;
     // Before one squaring, the factor can nearly always be taken out of the sum.
-    const products = Math.min(this.problem.ciphertexts, root.probe === 1 ? 2 : Infinity);
+    const products = Math.min(this.frame.ciphertexts, root.probe === 1 ? 2 : Infinity);
     this.offer(remaining + stride, root.probe - stride, {
       step: { after, root, remaining, level, carry: undefined, refreshBase: undefined },
       cost: after.cost + root.cost + products * switchCost(level + 1),
@@ -182,12 +174,12 @@ class Search {
 
   /** Puts a round that makes a new base in front, for each probe that the round before it may have. */
   private carry(after: Suffix, root: RootChoice, reach: number, remaining: number, stride: number): void {
-    const { params, ciphertexts, peak } = this.problem;
+    const { ciphertexts, period } = this.frame;
     const spread = this.spreadBefore(reach, stride);
     if (spread <= 0) return;
     const needed = Math.max(after.baseLevel, root.sumLevel + root.probe);
-    const inputLevel = bootstrapInputLevel(params.slots);
-    const mostBefore = Math.min(this.maxSquarings - remaining - stride, this.style.accumulate ? Infinity : 2);
+    const inputLevel = this.refreshLevel;
+    const mostBefore = Math.min(this.frame.maxSquarings - remaining - stride, this.style.accumulate ? Infinity : 2);
     for (const refreshBase of needed >= inputLevel && needed < this.refreshCosts.length
       ? [undefined, needed]
       : [undefined]) {
@@ -204,9 +196,9 @@ class Search {
         });
       }
     }
-    if (!peak) return;
+    if (period === undefined) return;
     // A rough result can bear one plain bootstrap of factor · base, which then serves both tracks.
-    const { level, costs } = (this.productRefresh ??= productRefreshOf(this.problem, peak.period));
+    const { level, costs } = (this.productRefresh ??= productRefreshOf(this.frame, period));
     for (let before = 0; before <= mostBefore; before++) {
       const carry = before + stride - root.probe;
       const refreshProduct = needed + carry;
@@ -222,42 +214,18 @@ class Search {
     }
   }
 
-  /** Makes this round the first, if its root reaches over all that the exponential can give. */
-  private complete(after: Suffix, choice: RootChoice, reach: number, remaining: number): void {
-    const { problem } = this;
-    const { params, ciphertexts, masked, peak } = problem;
-    if (reach < depthOf(problem) / 2 ** remaining + (peak ? Math.log(problem.dim) : 0)) return;
+  /** Keeps this round as a first one, if it reaches over the narrowest range that has as many squarings. */
+  private open(after: Suffix, root: RootChoice, reach: number, remaining: number): void {
+    const { maxSquarings, period } = this.frame;
     // Far below a peak the polynomial may be negative, so only its squares can be summed.
-    if (peak && choice.probe === 0) return;
-    // The first sum is the one whose interval cannot be arranged, so mapping it takes a level.
-    const { probe } = choice;
-    const sumLevel = choice.sumLevel + (choice.refreshSum ? 0 : 1);
-    const level = Math.max(after.baseLevel, sumLevel + probe);
-    const extra = sumCost(problem, sumLevel, probe) - sumCost(problem, choice.sumLevel, probe);
-    const baseLevel = level + Number(masked);
-    for (const { exponentialDegree, nested } of exponentialChoices(problem, { probe, remaining }, this.tolerance)) {
-      const inputLevel = baseLevel + polynomialDepth(exponentialDegree);
-      // One level stays free, for scores that come at another scale.
-      if (inputLevel > (problem.highestInput ?? params.maxLevel - 1)) continue;
-      const products = nested ? nestedCost(baseLevel) : polynomialCost(baseLevel, exponentialDegree);
-      let rounds: RoundChoice[] | undefined;
-      this.outlines.push({
-        cost: after.cost + choice.cost + extra + ciphertexts * (products + INPUT_SWITCHES * switchCost(inputLevel)),
-        exponentialDegree,
-        nested,
-        inputLevel,
-        // Most outlines are never looked at.
-        get rounds(): RoundChoice[] {
-          return (rounds ??= roundsOf({ after, root: { ...choice, sumLevel }, remaining, level }));
-        },
-      });
-    }
+    if (period !== undefined && root.probe === 0) return;
+    if (reach >= 2 ** (maxSquarings - 1 - remaining)) this.openings.push({ after, root, reach, remaining });
   }
 }
 
-/** Outlines in a style whose polynomials should leave an error of about `tolerance`. Noise is not yet counted. */
-export function searchOutlines(problem: Problem, reach: RootReach, style: Style, tolerance: number): PlanOutline[] {
-  const search = new Search(problem, reach, style, tolerance);
+/** Rounds in a style whose polynomials should leave an error of about `tolerance`. */
+export function searchRounds(frame: Frame, reach: RootReach, style: Style, tolerance: number): Opening[] {
+  const search = new Search(frame, reach, style, tolerance);
   search.run();
-  return search.outlines;
+  return search.openings;
 }

@@ -1,7 +1,7 @@
 import { mkdirSync, readdirSync, readFileSync, rmSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { BackgroundPlanner } from '../../attention/planner/background.js';
 import { NESTED_EXPONENTIALS, fitNested } from '../../attention/planner/nested-exponential.js';
 import { choosePeaked, isPlanned, planPeaked } from '../../attention/planner/peaked.js';
@@ -36,6 +36,19 @@ test("so is the plan of a program's softmax, and an abort ends its search", asyn
   const planned = await planner.planPeaked(params, request);
   expect(planned!.plan).toEqual(choosePeaked(params, request)!.plan);
   expect(planPeaked(params, request)).toBe(planned);
+});
+
+test('a plan does not depend on the layers that were planned before it', async () => {
+  const layer = { lanes: 64, period: 1024, ciphertexts: 1, width: 80, peak: 31, bits: 10, level: 2 };
+  const others = [{ peak: 16.5 }, { width: 300 }, { peak: 33 }, { level: 4 }, { bits: 12 }, { period: 4096 }];
+  const requests = [layer, ...others.map((other) => ({ ...layer, ...other }))];
+  const alone = [];
+  for (const request of requests) {
+    vi.resetModules();
+    const fresh = await import('../../attention/planner/peaked.js');
+    alone.push(fresh.choosePeaked(params, request)!.plan);
+  }
+  expect(requests.map((request) => choosePeaked(params, request)!.plan)).toEqual(alone);
 });
 
 test('a plan is kept on disk for the next process, and a damaged one is not used', async () => {
