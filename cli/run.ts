@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setFlagsFromString } from 'node:v8';
 import { Command, CommanderError } from 'commander';
 import { CiphermaxError, isBadInput } from '../support/errors.js';
 import { explainPathError } from '../support/file-errors.js';
@@ -49,7 +50,17 @@ function createProgram(): Command {
     .helpCommand('help [command]', "print a command's options and an example")
     .showHelpAfterError('Add --help for the usage.')
     .configureOutput({ outputError: (message, write) => write(hidePasswords(message)) })
+    .hook('preAction', (_, command) => letHeapGrow(command))
     .exitOverride();
+}
+
+/**
+ * V8 counts the buffers of a socket towards its next full collection, which in a small heap is due every 30 MB. That is
+ * a quarter of the work of sending keys. So these processes keep to V8's own largest factor, which is four.
+ */
+function letHeapGrow(command: Command): void {
+  const { redis, server } = command.opts();
+  if (redis || server || ['serve', 'worker'].includes(command.name())) setFlagsFromString('--heap-growing-percent=300');
 }
 
 interface Interrupts extends Omit<CommandContext, 'progress'> {

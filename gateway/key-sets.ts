@@ -6,7 +6,7 @@
 //
 // Workers know a key by its fingerprint and its digest. So with ours, two users who send the same bytes share nothing.
 import { createHash } from 'node:crypto';
-import { createWriteStream, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { closeSync, createWriteStream, mkdirSync, openSync, readSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { type Owner, type OwnerHeader, ownerHeader, readOwner } from '../he/formats/owner.js';
@@ -15,6 +15,7 @@ import { type KeyId, keyName } from '../he/keys/key-id.js';
 import { evaluationKeyBytes, evaluationKeyLayout, readKey, saveKey } from '../he/keys/public-keys.js';
 import type { Params } from '../he/params.js';
 import { keySetRequestSchema, type KeySetState, type UploadState } from '../models/remote/protocol.js';
+import { borrowBytes, returnBytes } from '../support/borrowed-bytes.js';
 import { checkDiskRoom } from '../support/disk-room.js';
 import { badArgument, CiphermaxError } from '../support/errors.js';
 import { parseJson } from '../support/json.js';
@@ -118,7 +119,7 @@ export class KeySet {
     }
     // By position, so that a connection that was given up, and still delivers, does no harm.
     await pipeline(limited(body, bytes - offset), createWriteStream(path, { flags: 'r+', start: offset }));
-    if (fileSize(path) === bytes) this.takeIn(id, path);
+    if (fileSize(path) === bytes) this.takeIn(id, path, bytes);
     return isWhole() ? { received: bytes, complete: true } : { received: fileSize(path) ?? 0, complete: false };
   }
 
@@ -131,12 +132,18 @@ export class KeySet {
   }
 
   /** At once, so that only one key is in memory at a time. */
-  private takeIn(id: KeyId, upload: string): void {
+  private takeIn(id: KeyId, upload: string, length: number): void {
     const layout = evaluationKeyLayout(id);
+    const bytes = borrowBytes(length);
+    const file = openSync(upload, 'r');
     try {
-      const [seed, ...items] = readKey(this.owner, layout, readFileSync(upload));
-      storeFile(this.pathOf(layout.name), saveKey(this.scoped, layout, seed, items), { flush: true });
+      const parts = readKey(this.owner, layout, bytes.subarray(0, readSync(file, bytes)));
+      const scoped = saveKey(this.scoped, layout, (places) => places.forEach((place, i) => place.set(parts[i])));
+      storeFile(this.pathOf(layout.name), scoped, { flush: true });
+      returnBytes(scoped);
     } finally {
+      closeSync(file);
+      returnBytes(bytes);
       rmSync(upload, { force: true });
     }
   }

@@ -31,7 +31,7 @@ function offerNamed(folder: KeyFolder, owner: Owner, names: readonly string[]): 
       .filter(({ digest }) => digest),
     readKey: async ({ name }) => {
       if (!paths.has(name)) throw badResult('The worker asked for a key that is not its to have.');
-      return folder.load(paths.get(name)!, (bytes) => bytes);
+      return folder.borrow(paths.get(name)!);
     },
   };
 }

@@ -1,8 +1,10 @@
 // A blob is one Redis hash: chunks under 0, 1, 2, ... and a manifest with the SHA-256 of each. It is written under a
-// draft name and then renamed, so it appears, expires and goes as a whole.
+// draft name and then renamed, so it appears, expires and goes as a whole. A key's chunks have no checksums, since both
+// ends compare all of it with the digest that names it.
 import { createHash, randomUUID } from 'node:crypto';
 import type { Redis } from 'ioredis';
 import { z } from 'zod';
+import { returnBytes } from '../support/borrowed-bytes.js';
 import { CiphermaxError } from '../support/errors.js';
 import { CHECKSUM_BYTES, digestOf } from '../he/formats/container.js';
 import { MAX_KEY_BYTES } from '../he/keys/key-folder.js';
@@ -43,6 +45,7 @@ export interface WriteOptions {
   readonly lifeMs: number;
   /** The blob is stored only if this key still exists. */
   readonly onlyBeside?: string;
+  readonly isKey?: boolean;
   readonly signal?: AbortSignal;
 }
 
@@ -53,12 +56,21 @@ export function hasDigest(key: Uint8Array, digest: string): boolean {
   return digestOf(key) === digest && sha256(key.subarray(0, -CHECKSUM_BYTES)) === digest;
 }
 
-/** A key from its client's file. */
-export async function readSoundKey({ readKey }: Pick<Assignment, 'readKey'>, key: KeyReference): Promise<Uint8Array> {
+/** Sends a key from its client's file. */
+export async function writeKeyBlob(
+  redis: Redis,
+  name: string,
+  { readKey }: Pick<Assignment, 'readKey'>,
+  key: KeyReference,
+  options: WriteOptions,
+): Promise<void> {
   const bytes = await readKey(key);
-  if (bytes.length <= MAX_KEY_BYTES && hasDigest(bytes, key.digest)) return bytes;
-  const cause = `The file ${key.path ?? `${key.name}.key`} is damaged`;
-  throw new CiphermaxError('BAD_FILE', `${cause}. A client with the secret key makes it again once it is deleted.`);
+  if (bytes.length > MAX_KEY_BYTES || !hasDigest(bytes, key.digest)) {
+    const cause = `The file ${key.path ?? `${key.name}.key`} is damaged`;
+    throw new CiphermaxError('BAD_FILE', `${cause}. A client with the secret key makes it again once it is deleted.`);
+  }
+  await writeBlob(redis, name, bytes, { ...options, isKey: true });
+  returnBytes(bytes);
 }
 
 export function checkSize(kind: string, bytes: number, maxBytes: number): void {
@@ -73,14 +85,14 @@ export function corrupt(kind: string, problem: string): CiphermaxError {
 
 /** False if `onlyBeside` has gone. */
 export async function writeBlob(redis: Redis, name: string, data: Uint8Array, options: WriteOptions): Promise<boolean> {
-  const { lifeMs, onlyBeside, signal } = options;
+  const { lifeMs, onlyBeside, isKey, signal } = options;
   const bytes = Buffer.from(data.buffer, data.byteOffset, data.length);
   for (let tries = 0; tries < WRITE_TRIES; tries++) {
     const draft = names.draft(randomUUID());
     const checksums: string[] = [];
     try {
       await forEachChunk(bytes, signal, async (chunk, index) => {
-        checksums[index] = sha256(chunk);
+        checksums[index] = isKey ? '' : sha256(chunk);
         await redis.multi().hset(draft, index, chunk).pexpire(draft, LEASE_MS).exec().catch(ignoreCutTransaction);
       });
       const manifest = JSON.stringify({ version: BLOB_VERSION, bytes: bytes.length, checksums } satisfies Manifest);
@@ -110,6 +122,7 @@ export interface ReadOptions {
 /** Undefined if the blob is not there, or goes meanwhile. The result owns its whole ArrayBuffer. */
 export async function readBlob(redis: Redis, name: string, options: ReadOptions): Promise<Uint8Array | undefined> {
   const { kind, signal } = options;
+  const isSound = (chunk: Buffer, checksum: string): boolean => kind === 'key' || sha256(chunk) === checksum;
   const readField = async (field: string, maxBytes: number): Promise<Buffer | null> => {
     const length = await redis.hstrlen(name, field).catch((error: Error) => {
       throw error.message.startsWith('WRONGTYPE') ? corrupt(kind, 'it is not a hash') : error;
@@ -128,8 +141,8 @@ export async function readBlob(redis: Redis, name: string, options: ReadOptions)
   await forEachChunk(bytes, signal, async (place, index) => {
     const chunk = whole && (await readField(String(index), CHUNK_BYTES));
     if (!chunk) whole = false;
-    else if (chunk.length === place.length && sha256(chunk) === manifest.checksums[index]) place.set(chunk);
-    else throw corrupt(kind, `the checksum of chunk ${index} is wrong`);
+    else if (chunk.length === place.length && isSound(chunk, manifest.checksums[index])) place.set(chunk);
+    else throw corrupt(kind, `the checksum of chunk ${index}, or its length, is wrong`);
   });
   return whole ? bytes : undefined;
 }

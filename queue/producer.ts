@@ -5,7 +5,7 @@ import type { Progress } from '../support/progress.js';
 import { onAbort, orAbort } from '../support/signals.js';
 import type { Assignment, Worker } from '../jobs/worker.js';
 import { CiphermaxError } from '../support/errors.js';
-import { checkSize, readSoundKey, writeBlob } from './blobs.js';
+import { checkSize, writeKeyBlob } from './blobs.js';
 import { Connection } from './connection.js';
 import { JobQueue } from './job-queue.js';
 import { Leases } from './leases.js';
@@ -113,8 +113,7 @@ class Producer implements QueueClient, Sender {
       if (missing.length > 0) this.report(`Sending evaluation keys to ${this.connection.address}.`);
       for (const key of missing) {
         signal.throwIfAborted();
-        const bytes = await readSoundKey({ readKey }, key);
-        await writeBlob(redis, names.key(key.digest), bytes, { lifeMs: KEY_LIFE_MS, signal });
+        await writeKeyBlob(redis, names.key(key.digest), { readKey }, key, { lifeMs: KEY_LIFE_MS, signal });
       }
     });
     this.keyUploads = sent.catch(() => {});

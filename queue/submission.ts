@@ -4,7 +4,7 @@ import { randomUUID } from 'node:crypto';
 import type { Queue } from 'bullmq';
 import { onAbort, orAbort } from '../support/signals.js';
 import type { Assignment } from '../jobs/worker.js';
-import { readBlob, readSoundKey, writeBlob } from './blobs.js';
+import { readBlob, writeBlob, writeKeyBlob } from './blobs.js';
 import { type Cargo, outlinedCargo, wholeCargo } from './cargo.js';
 import { CiphertextBlobs } from './ciphertext-blobs.js';
 import { type Connection, isRedisFull } from './connection.js';
@@ -133,8 +133,8 @@ export class Submission {
     sending.add(digest);
     sent.add(name);
     try {
-      const bytes = await readSoundKey(this.assignment, key);
-      await writeBlob(redis, name, bytes, { lifeMs: LEASE_MS, onlyBeside: this.input, signal: this.stop.signal });
+      const options = { lifeMs: LEASE_MS, onlyBeside: this.input, signal: this.stop.signal };
+      await writeKeyBlob(redis, name, this.assignment, key, options);
     } finally {
       sending.delete(digest);
     }

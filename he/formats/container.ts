@@ -44,17 +44,27 @@ const asBuffer = (bytes: Uint8Array): Buffer => Buffer.from(bytes.buffer, bytes.
 
 /** The result owns its whole ArrayBuffer, so it can be transferred to another thread. */
 export function seal<Header>(format: Format<Header>, header: Header, parts: readonly Uint8Array[]): Uint8Array {
+  const sizes = parts.map(({ length }) => length);
+  return sealInPlace(format, header, sizes, (places) => places.forEach((place, i) => place.set(parts[i])));
+}
+
+/** `fill` writes every byte of the payload's parts, which have these sizes. */
+export function sealInPlace<Header>(
+  format: Format<Header>,
+  header: Header,
+  sizes: readonly number[],
+  fill: (parts: Uint8Array[]) => void,
+  allocate: (length: number) => Buffer = Buffer.allocUnsafeSlow,
+): Uint8Array {
   const json = Buffer.from(JSON.stringify({ kind: format.kind, version: format.version, ...header }));
-  const payloadBytes = parts.reduce((total, part) => total + part.length, 0);
-  const bytes = Buffer.allocUnsafeSlow(PREFIX_BYTES + json.length + payloadBytes + CHECKSUM_BYTES);
+  const payloadBytes = sizes.reduce((a, b) => a + b, 0);
+  const end = PREFIX_BYTES + json.length + payloadBytes;
+  const bytes = allocate(end + CHECKSUM_BYTES);
   bytes.set(MAGIC);
   bytes.writeUInt32LE(json.length, 8);
   bytes.writeBigUInt64LE(BigInt(payloadBytes), 12);
-  let end = PREFIX_BYTES;
-  for (const part of [json, ...parts]) {
-    bytes.set(part, end);
-    end += part.length;
-  }
+  bytes.set(json, PREFIX_BYTES);
+  fill(splitPayload(format.kind, bytes.subarray(end - payloadBytes, end), sizes));
   bytes.set(checksum(bytes.subarray(0, end)), end);
   return bytes;
 }

@@ -5,6 +5,7 @@ import { createHash } from 'node:crypto';
 import fs from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { readBorrowed } from '../../support/borrowed-bytes.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { checkDiskRoom } from '../../support/disk-room.js';
 import { explainPathError } from '../../support/file-errors.js';
@@ -62,14 +63,23 @@ export class KeyFolder {
   }
 
   /** What `parse` makes of a key file. Its errors name the file. */
-  async load<T>(path: string, parse: (bytes: Uint8Array) => T): Promise<T> {
+  async load<T>(
+    path: string,
+    parse: (bytes: Uint8Array) => T,
+    read: (path: string) => Promise<Uint8Array> = readFile,
+  ): Promise<T> {
     try {
       if (fs.statSync(path).size > MAX_KEY_BYTES)
         throw new CiphermaxError('BAD_FILE', 'It is too large for a key. Move it away.');
-      return parse(await readFile(path));
+      return parse(await read(path));
     } catch (error) {
       throw this.explain(error, path);
     }
+  }
+
+  /** An evaluation key's file, in borrowed bytes. */
+  borrow(path: string): Promise<Uint8Array> {
+    return this.load(path, (bytes) => bytes, readBorrowed);
   }
 
   /** The digest of a key file, without reading it all. Undefined if it is absent or cut short. */

@@ -56,7 +56,10 @@ export class KeyHolder implements Encryptor, Decryptor {
   encrypt(values: Float64Array, { level, scale }: Target): PackedCiphertext {
     const seed = newSeed();
     const message = (): Slots => ({ re: values, scale });
-    return { level, scale, c0: this.hide({ limbs: level + 1, special: 0 }, seed, 0, message), c1: seed };
+    const basis = { limbs: level + 1, special: 0 };
+    const c0 = Buffer.allocUnsafe(packedSize(this.ring.params, basis));
+    this.hide(c0, basis, seed, 0, message);
+    return { level, scale, c0, c1: seed };
   }
 
   decrypt(ciphertext: PackedCiphertext): Float64Array {
@@ -75,7 +78,7 @@ export class KeyHolder implements Encryptor, Decryptor {
 
   makePublicKey(): Uint8Array {
     const layout = publicKeyLayout(this.ring.params);
-    return this.makeKey(layout, (seed) => this.hide(layout.basis, seed, 0, ZERO));
+    return this.makeKey(layout, (bytes, seed) => this.hide(bytes, layout.basis, seed, 0, ZERO));
   }
 
   /**
@@ -101,10 +104,10 @@ export class KeyHolder implements Encryptor, Decryptor {
     return ring.scope(() => {
       const source = this.sourceOf(id, layout.basis);
       const under = toSparse ? this.negated(layout.basis, 'sparse') : this.#minusSecret;
-      return this.makeKey(layout, (seed, digit) => {
+      return this.makeKey(layout, (bytes, seed, digit) => {
         const gadget: Scalar = (_, index) => (index < id.limbs && Math.floor(index / size) === digit ? 1n : 0n);
         const noiseFactor = overSpecial(ring.params, id);
-        return this.hide(layout.basis, seed, digit, ZERO, {
+        this.hide(bytes, layout.basis, seed, digit, ZERO, {
           terms: [[source, gadget]],
           minusSecret: under,
           noiseFactor,
@@ -136,10 +139,14 @@ export class KeyHolder implements Encryptor, Decryptor {
     return expected.equals(actual);
   }
 
-  private makeKey(layout: KeyLayout, makeItem: (seed: Uint8Array, item: number) => Uint8Array): Uint8Array {
-    const seed = newSeed();
-    const items = Array.from({ length: layout.items }, (_, item) => makeItem(seed, item));
-    return saveKey(this.secret, layout, seed, items);
+  private makeKey(
+    layout: KeyLayout,
+    writeItem: (bytes: Uint8Array, seed: Uint8Array, item: number) => void,
+  ): Uint8Array {
+    return saveKey(this.secret, layout, ([seed, ...items]) => {
+      seed.set(newSeed());
+      items.forEach((bytes, item) => writeItem(bytes, seed, item));
+    });
   }
 
   private sourceOf({ kind, galois }: KeyId, basis: Basis): Poly {
@@ -153,23 +160,22 @@ export class KeyHolder implements Encryptor, Decryptor {
     return this.ring.lift(basis, () => this.secret.coefficients(which).map((value) => -value));
   }
 
-  /** The packed b = −a·s + (e + message) · noiseFactor + terms, where the seed's stream gives a. */
+  /** Packs b = −a·s + (e + message) · noiseFactor + terms, where the seed's stream gives a. */
   private hide(
+    bytes: Uint8Array,
     basis: Basis,
     seed: Uint8Array,
     stream: number,
     message: () => Float64Array | Slots,
     { terms = [], minusSecret = this.#minusSecret, noiseFactor = 1n }: KeyParts = {},
-  ): Uint8Array {
+  ): void {
     const { ring } = this;
-    return ring.scope(() => {
+    ring.scope(() => {
       const a = ring.allocate(basis);
       writeUniform(ring, a, seed, stream);
       const noisy = ring.lift(basis, message, sampleNoise(ring.params.degree));
       const b = ring.sum(basis, { products: [[a, minusSecret]], terms: [[noisy, noiseFactor], ...terms] });
-      const bytes = Buffer.allocUnsafe(packedSize(ring.params, basis));
       readPacked(ring, b, bytes);
-      return bytes;
     });
   }
 }

@@ -1,6 +1,7 @@
 // A client's keys: those of a folder, with the secret key if it is there.
 import { existsSync } from 'node:fs';
 import { setImmediate as breathe } from 'node:timers/promises';
+import { returnBytes } from '../../support/borrowed-bytes.js';
 import { badArgument, CiphermaxError } from '../../support/errors.js';
 import { explainAllocation } from '../../support/memory.js';
 import { checkOwner, type Owner } from '../formats/owner.js';
@@ -160,7 +161,10 @@ export class Keyring {
         await Promise.all([breathe(), writes.at(-KEYS_BEING_WRITTEN)]);
         signal?.throwIfAborted();
         // Another call may have made it meanwhile.
-        if (!folder.digest(pathOf(id))) writes.push(folder.addBeside(pathOf(id), holder.makeEvaluationKey(id)));
+        if (!folder.digest(pathOf(id))) {
+          const bytes = holder.makeEvaluationKey(id);
+          writes.push(folder.addBeside(pathOf(id), bytes).then(() => returnBytes(bytes)));
+        }
         // A failure is met when its turn comes.
         writes.at(-1)?.catch(() => undefined);
         done += bytesOf(id);

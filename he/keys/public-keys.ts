@@ -1,7 +1,8 @@
 // The stored form of the keys that anyone may hold: evaluation keys and the public key. Each is a list of encryptions
 // (b, a) of which only b is stored, after the seed that gives every a.
 import { z } from 'zod';
-import { damaged, seal, splitPayload, unseal, type Format } from '../formats/container.js';
+import { borrowBytes } from '../../support/borrowed-bytes.js';
+import { damaged, sealInPlace, splitPayload, unseal, type Format } from '../formats/container.js';
 import { checkOwner, ownerFields, ownerHeader, readOwner, type Owner } from '../formats/owner.js';
 import type { Params } from '../params.js';
 import { SEED_BYTES } from '../random.js';
@@ -35,14 +36,20 @@ export function publicKeyLayout(params: Params): KeyLayout {
   return { format: PUBLIC_KEY, name: 'public', basis: { limbs: params.maxLevel + 1, special: 1 }, items: 1 };
 }
 
-/** What an evaluation key takes on disk, and as much on a CPU. */
-export function evaluationKeyBytes(params: Params, id: KeyId): number {
-  const { basis, items } = evaluationKeyLayout(id);
-  return SEED_BYTES + items * packedSize(params, basis);
+/** Of the seed, and then of each item's b. */
+function partSizes(params: Params, { basis, items }: KeyLayout): number[] {
+  return [SEED_BYTES, ...Array<number>(items).fill(packedSize(params, basis))];
 }
 
-export function saveKey(owner: Owner, { format, name }: KeyLayout, seed: Uint8Array, items: Uint8Array[]): Uint8Array {
-  return seal(format, { ...ownerHeader(owner), name }, [seed, ...items]);
+/** What an evaluation key takes on disk, and as much on a CPU. */
+export function evaluationKeyBytes(params: Params, id: KeyId): number {
+  return partSizes(params, evaluationKeyLayout(id)).reduce((a, b) => a + b);
+}
+
+/** `fill` writes the seed, and then each item's b. The result is borrowed. */
+export function saveKey(owner: Owner, layout: KeyLayout, fill: (parts: Uint8Array[]) => void): Uint8Array {
+  const header = { ...ownerHeader(owner), name: layout.name };
+  return sealInPlace(layout.format, header, partSizes(owner.params, layout), fill, borrowBytes);
 }
 
 export function ownerOfPublicKey(bytes: Uint8Array): Owner {
@@ -54,12 +61,11 @@ export function ownerOfPublicKey(bytes: Uint8Array): Owner {
  * `unseal` takes it.
  */
 export function readKey(owner: Owner, layout: KeyLayout, bytes: Uint8Array, checksum?: Uint8Array): Uint8Array[] {
-  const { format, name, basis, items } = layout;
+  const { format, name } = layout;
   const { header, payload } = unseal(format, bytes, checksum);
   checkOwner(format.kind, readOwner(format.kind, header), owner);
   if (header.name !== name) throw damaged(format.kind, `it is not the key ${name}`);
-  const sizes = Array<number>(items).fill(packedSize(owner.params, basis));
-  return splitPayload(format.kind, payload, [SEED_BYTES, ...sizes]);
+  return splitPayload(format.kind, payload, partSizes(owner.params, layout));
 }
 
 /** Puts a key on the device until `ring.free`. */

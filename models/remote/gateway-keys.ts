@@ -4,7 +4,6 @@
 //   KEYS/gateways/HOST-HASH/N/PARAMS/           the Nth key set
 //   KEYS/gateways/HOST-HASH/N/PARAMS.failures   a byte for each of its failures, which all processes append to
 import { appendFileSync, rmSync, statSync } from 'node:fs';
-import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ownerHeader } from '../../he/formats/owner.js';
 import { type KeyId, keyName } from '../../he/keys/key-id.js';
@@ -12,6 +11,7 @@ import { defaultKeyRoot } from '../../he/keys/key-places.js';
 import { Keyring, type KeyringOptions } from '../../he/keys/keyring.js';
 import { evaluationKeyBytes } from '../../he/keys/public-keys.js';
 import { paramsNamed } from '../../he/params.js';
+import { readBorrowed, returnBytes } from '../../support/borrowed-bytes.js';
 import { badArgument } from '../../support/errors.js';
 import type { Listeners } from '../../support/progress.js';
 import { orAbort } from '../../support/signals.js';
@@ -144,7 +144,7 @@ export class GatewayKeys {
     const key = keyName(id);
     const file = keyring.folder.evaluationPath(keyring.owner, key);
     const isNew = (await keyring.addKeys([id], { signal })) > 0;
-    const bytes = await readFile(file);
+    const bytes = await readBorrowed(file);
     let offset = isNew ? 0 : (keySet.keys[key]?.received ?? 0);
     for (;;) {
       const body = bytes.subarray(offset, offset + PIECE_BYTES);
@@ -155,6 +155,7 @@ export class GatewayKeys {
       if (received <= offset) gateway.fault('takes no more of a key');
       offset = received;
     }
+    returnBytes(bytes);
     // The sparse secret's security is reckoned for one key under it, so that one is never made twice.
     if (id.kind !== 'to-sparse') rmSync(file, { force: true });
   }

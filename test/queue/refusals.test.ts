@@ -59,7 +59,12 @@ test('each kind of bad job is refused once, with its cause, and the worker serve
 });
 
 test.each<[string, (admin: Redis, name: string) => Promise<unknown>, RegExp]>([
-  ['a flipped chunk', (admin, name) => admin.hset(name, 0, 'x'), /key is corrupt.*checksum of chunk 0/],
+  ['a cut chunk', (admin, name) => admin.hset(name, 0, 'x'), /key is corrupt.*chunk 0, or its length/],
+  [
+    'a flipped chunk',
+    async (admin, name) => admin.hset(name, 0, (await admin.hgetBuffer(name, '0'))!.fill(255, 0, 1)),
+    /key is corrupt.*not the one that its name says/,
+  ],
   ['other content', replace, /key is corrupt.*not the one that its name says/],
 ])('a key with %s fails one job, and is sent afresh with the next', async (_, damage, cause) => {
   const { url, admin } = await startRedis();
